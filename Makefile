@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint screenshots bench soak lock
+
+demo: .venv-demo/.ready
+	.venv-demo/bin/refcache demo
+
+test: .venv/.ready
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: .venv/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-actions action.yml
+
+screenshots: .venv/.ready
+	$(BIN)/python -m tests.tui.screenshots
+
+# make bench ARGS="--repository /some/repo --only warm"
+bench: .venv-bench/.ready
+	.venv-bench/bin/pip install --quiet --no-deps --force-reinstall .
+	.venv-bench/bin/python -m benchmarks.run $(ARGS)
+
+soak: .venv/.ready
+	$(BIN)/python -m tests.soak $(ARGS)
+
+# Needs uv.
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate pyproject.toml -o requirements.lock
+	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate --extra dev pyproject.toml -o requirements-dev.lock
+
+define make-environment
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "refcache needs Python 3.11 or newer: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --requirement $<
+	$(@D)/bin/pip install --quiet $(1)
+	@touch $@
+endef
+
+.venv/.ready: requirements-dev.lock pyproject.toml
+	$(call make-environment,--no-deps --editable .)
+
+.venv-demo/.ready: requirements.lock pyproject.toml
+	$(call make-environment,--no-deps --editable .)
+
+.venv-bench/.ready: requirements.lock pyproject.toml
+	$(call make-environment,git-cache-clone==0.2.0)

@@ -1,0 +1,83 @@
+"""One family of errors. Each carries its cause, what to do about it, and an exit status."""
+
+from __future__ import annotations
+
+import errno
+from enum import StrEnum
+
+from refcache.text import printable
+
+
+class RefcacheError(Exception):
+    """Anything that refcache reports on purpose."""
+
+    title = "Failed"
+    exit_status = 1
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        self.message = printable(message, keep="\n")
+        self.hint = printable(hint, keep="\n")
+        super().__init__(f"{self.message} {self.hint}".strip())
+
+
+class InputError(RefcacheError):
+    """An argument, a setting or a file that someone wrote can't be used."""
+
+    title = "Bad input"
+    exit_status = 2
+
+
+class BusyError(RefcacheError):
+    """Another process holds what is needed."""
+
+    title = "Busy"
+    exit_status = 3
+
+
+class CacheError(RefcacheError):
+    """The cache directory can't be used. A checkout goes on without it."""
+
+    title = "Cache fault"
+
+
+class CancelledError(RefcacheError):
+    title = "Cancelled"
+    exit_status = 130
+
+    def __init__(self) -> None:
+        super().__init__("Interrupted.")
+
+
+class Failure(StrEnum):
+    ACCESS = "access"
+    NOT_FOUND = "not-found"
+    MISSING_REF = "missing-ref"
+    NETWORK = "network"
+    DISK_FULL = "disk-full"
+    DAMAGE = "damage"
+    OTHER = "other"
+
+
+class GitError(RefcacheError):
+    """Git failed. `failure` says in what way."""
+
+    title = "Git failed"
+
+    def __init__(self, failure: Failure, message: str, hint: str = "") -> None:
+        super().__init__(message, hint)
+        self.failure = failure
+
+    @property
+    def refused(self) -> bool:
+        # Hosts answer 404 for a private repository that the caller may not see.
+        return self.failure in (Failure.ACCESS, Failure.NOT_FOUND)
+
+
+def explain(error: BaseException) -> str:
+    """An error as one sentence for a person."""
+    if not isinstance(error, OSError):
+        return str(error)
+    where = f": {error.filename}" if isinstance(error.filename, str) else ""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return printable(f"The disk is full{where}.")
+    return printable(f"{error.strerror or error}{where}.")

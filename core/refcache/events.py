@@ -1,0 +1,100 @@
+"""What long work tells its caller, and how the caller stops it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+
+from refcache.errors import CancelledError
+from refcache.text import printable
+
+POLL_SECONDS = 0.05
+
+
+class CacheUse(StrEnum):
+    HIT = "hit"
+    UPDATED = "updated"
+    MISS = "miss"
+    BYPASSED = "bypassed"
+
+
+class Level(StrEnum):
+    STEP = "step"  # a new stage of the work begins
+    OUTPUT = "output"  # a line from git or the remote
+    RESULT = "result"
+    WARNING = "warning"
+
+
+@dataclass(frozen=True)
+class Message:
+    url: str
+    level: Level
+    text: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    url: str
+    phase: str
+    percent: int | None = None
+    bytes: int | None = None
+    rate: int | None = None  # bytes per second
+
+
+Event = Message | Progress
+Listener = Callable[[Event], None]
+
+
+class CancelToken:
+    """Call `cancel` from any thread; the work then raises CancelledError."""
+
+    def __init__(self, parent: CancelToken | None = None) -> None:
+        self._parent = parent
+        self._cancelled = False
+
+    def cancel(self) -> None:
+        self._cancelled = True
+
+    @property
+    def cancelled(self) -> bool:
+        return self._cancelled or (self._parent is not None and self._parent.cancelled)
+
+
+class Work:
+    """A caller's listener and cancel token, handed down through one operation."""
+
+    def __init__(self, listener: Listener | None = None, cancel: CancelToken | None = None) -> None:
+        self._listener = listener
+        self.cancel = CancelToken(cancel)
+
+    def branch(self, also: Listener | None = None) -> Work:
+        """Work that can be cancelled by itself, and that `also` hears too."""
+
+        def tell_both(event: Event) -> None:
+            self.emit(event)
+            if also:
+                also(event)
+
+        return Work(tell_both, self.cancel)
+
+    def emit(self, event: Event) -> None:
+        if self._listener:
+            self._listener(event)
+
+    def say(self, level: Level, text: str, url: str = "") -> None:
+        self.emit(Message(url, level, printable(text, keep="\n")))
+
+    def warn(self, text: str, url: str = "") -> None:
+        self.say(Level.WARNING, text, url)
+
+    def check(self) -> None:
+        if self.cancel.cancelled:
+            raise CancelledError
+
+    def sleep(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            self.check()
+            time.sleep(min(left, POLL_SECONDS))

@@ -1,0 +1,48 @@
+"""Running steps side by side. Plain threads, since concurrent.futures is slow to import."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from refcache.events import Work
+
+T = TypeVar("T")
+
+
+def run_all(steps: Sequence[Callable[[Work], T]], work: Work, jobs: int) -> list[T]:
+    """Run at most `jobs` steps at a time. The first failure cancels the rest, and is raised once they end."""
+    shared = work.branch()
+    waiting = list(enumerate(steps))[::-1]
+    results: dict[int, T] = {}
+    errors: list[BaseException] = []
+
+    def drain() -> None:
+        while not errors:
+            try:
+                index, step = waiting.pop()
+            except IndexError:
+                return
+            try:
+                shared.check()
+                results[index] = step(shared)
+            except BaseException as error:
+                errors.append(error)
+                shared.cancel.cancel()
+
+    threads = [threading.Thread(target=drain) for _ in range(min(jobs, len(steps)) - 1)]
+    try:
+        for thread in threads:
+            thread.start()
+        drain()
+        for thread in threads:
+            thread.join()
+    finally:
+        shared.cancel.cancel()
+        for thread in threads:
+            if thread.is_alive():
+                thread.join()
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(len(steps))]
