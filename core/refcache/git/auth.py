@@ -1,0 +1,84 @@
+"""Who we are to a remote, and how git is told without a secret reaching argv."""
+
+from __future__ import annotations
+
+import binascii
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from refcache.errors import InputError
+from refcache.git.configfile import Config
+from refcache.urls import GITHUB, RepoUrl, parse_repository, parse_server
+
+
+@dataclass(frozen=True, kw_only=True)
+class Credentials:
+    """A token for one server, or an SSH key. With neither, git uses the user's own helpers and agent."""
+
+    token: str | None = field(default=None, repr=False)
+    server_url: str | None = None
+    ssh_key: str | None = field(default=None, repr=False)
+    ssh_known_hosts: str | None = None
+    ssh_strict: bool = True
+    ssh_user: str = "git"
+
+    def __post_init__(self) -> None:
+        if self.token and not self.token.isprintable():
+            raise InputError("The token has a line break or a control character.", "Give only the token.")
+
+
+def locate(repository: str, credentials: Credentials) -> RepoUrl:
+    ssh_user = credentials.ssh_user if credentials.ssh_key else None
+    return parse_repository(repository, credentials.server_url, ssh_user)
+
+
+def basic_credential(user: str, password: str) -> str:
+    return binascii.b2a_base64(os.fsencode(f"{user}:{password}"), newline=False).decode()
+
+
+class Access:
+    """Credentials made ready for git."""
+
+    def __init__(self, credentials: Credentials, urls: Iterable[RepoUrl], ssh_command: str = "") -> None:
+        origins = {url.origin for url in urls if url.origin}
+        # The token is for one server: the one named, else the only one in sight.
+        server = credentials.server_url or (origins.pop() if len(origins) == 1 else GITHUB)
+        self.server = parse_server(server)
+        self.credentials = credentials
+        self.ssh_command = ssh_command
+
+    def config(self, url: RepoUrl) -> Config:
+        """The settings that authenticate to `url`, and to the token's server."""
+        pairs: list[tuple[str, str]] = []
+        for origin, (user, password) in self._logins(url).items():
+            if password is None:
+                # As git treats `https://name@host`: ask the helpers, then try the name as a token.
+                pairs += [(f"credential.{origin}.username", user)]
+                pairs += [(f"credential.{origin}.helper", "!echo password= #")]
+                continue
+            scopes = [f"{origin}/"]
+            if origin == url.origin and "=" not in url.path:
+                scopes.append(origin + url.path)  # outranks any header in the user's own config
+            for scope in scopes:
+                # The empty value drops inherited headers: servers answer two with HTTP 400.
+                pairs += [(f"http.{scope}.extraheader", "")]
+                pairs += [
+                    (f"http.{scope}.extraheader", f"AUTHORIZATION: basic {basic_credential(user, password)}")
+                ]
+        return tuple(pairs)
+
+    def secrets(self, url: RepoUrl) -> tuple[str, ...]:
+        found = []
+        for user, password in self._logins(url).values():
+            found += [basic_credential(user, password or ""), password or user]
+        # Masking a one-letter password would garble the messages that failures are sorted by.
+        return tuple(secret for secret in found if len(secret) >= 6)
+
+    def _logins(self, url: RepoUrl) -> dict[str, tuple[str, str | None]]:
+        logins: dict[str, tuple[str, str | None]] = {}
+        if self.credentials.token and self.server.origin:
+            logins[self.server.origin] = ("x-access-token", self.credentials.token)
+        if url.origin and url.login and (url.login[1] is not None or url.origin not in logins):
+            logins[url.origin] = url.login
+        return logins

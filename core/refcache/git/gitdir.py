@@ -1,0 +1,95 @@
+"""Writing a git directory. By hand it takes no process, and thousands of refs go in one write."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.git.configfile import Config, render_config
+from refcache.git.refs import Refs
+from refcache.git.runner import Git
+
+# Leaves LFS pointers as they are, without starting git-lfs.
+WITHOUT_LFS: Config = (
+    ("filter.lfs.process", ""),
+    ("filter.lfs.smudge", ""),
+    ("filter.lfs.clean", ""),
+    ("filter.lfs.required", "false"),
+)
+_FOLDERS = ("objects/info", "objects/pack", "refs/heads", "refs/tags", "hooks", "info")
+
+
+def create_git_dir(path: Path, *, sha256: bool, extended: bool = False) -> Config:
+    """Lay out an empty repository as `git init` would, and return the config that it starts with."""
+    for folder in _FOLDERS:
+        os.makedirs(path / folder, exist_ok=True)
+    (path / "HEAD").write_text("ref: refs/heads/master\n")
+    config = (
+        ("core.repositoryformatversion", "1" if sha256 or extended else "0"),
+        *_probe_file_system(path),
+        ("core.bare", "false"),
+        ("core.logallrefupdates", "true"),
+        *([("extensions.objectformat", "sha256")] if sha256 else []),
+    )
+    write_config(path, config)
+    return config
+
+
+def _probe_file_system(path: Path) -> list[tuple[str, str]]:
+    head = path / "HEAD"
+    mode = head.stat().st_mode
+    keeps_modes = False
+    with suppress(OSError):
+        head.chmod(mode ^ 0o100)
+        keeps_modes = head.stat().st_mode != mode
+        head.chmod(mode)
+    found = [("core.filemode", str(keeps_modes).lower())]
+    try:
+        os.symlink("HEAD", path / "probe")
+        os.unlink(path / "probe")
+    except PermissionError:
+        found.append(("core.symlinks", "false"))
+    if (path / "head").exists():
+        found.append(("core.ignorecase", "true"))
+    if sys.platform == "darwin":
+        found.append(("core.precomposeunicode", "true"))
+    return found
+
+
+def write_config(path: Path, config: Iterable[tuple[str, str]]) -> None:
+    _write(path / "config", render_config(config))
+
+
+def write_packed_refs(path: Path, refs: Refs) -> None:
+    lines = ["# pack-refs with: peeled fully-peeled sorted \n"]
+    for name in sorted(refs.targets, key=os.fsencode):
+        lines.append(f"{refs.targets[name]} {name}\n")
+        if name in refs.peeled:
+            lines.append(f"^{refs.peeled[name]}\n")
+    _write(path / "packed-refs", os.fsencode("".join(lines)))
+
+
+def write_ref(path: Path, name: str, target: str) -> None:
+    """Point a ref at an object, or at another ref."""
+    (path / name).parent.mkdir(parents=True, exist_ok=True)
+    _write(path / name, os.fsencode(f"ref: {target}\n" if target.startswith("refs/") else f"{target}\n"))
+
+
+def _write(path: Path, data: bytes) -> None:
+    # ext4 flushes a file that is truncated and written again, but not a new one.
+    path.unlink(missing_ok=True)
+    path.write_bytes(data)
+
+
+def write_alternates(path: Path, objects: Path) -> None:
+    _write(path / "objects/info/alternates", os.fsencode(objects) + b"\n")
+
+
+def write_files(git: Git, commit: str) -> None:
+    """Make the index and the tracked files match the commit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # Git before 2.32 ignores the setting and uses one worker.
+    git.configured(("checkout.workers", str(min(cores, 8)))).run("read-tree", "--reset", "-u", commit)

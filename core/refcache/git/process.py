@@ -1,0 +1,132 @@
+"""One child process: feeding it, hearing it, and making sure that it ends."""
+
+from __future__ import annotations
+
+import os
+import re
+import selectors
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from refcache.events import POLL_SECONDS, Work
+
+_LONGEST_LINE = 8192
+# If we are killed, the pipe closes without a line and the shell ends git's whole process group.
+_WATCHDOG = 'read -r _ || kill -s KILL -- "-$0"'
+
+
+class StalledError(Exception):
+    """The process said nothing for too long."""
+
+
+def run_process(
+    argv: Sequence[str],
+    work: Work,
+    *,
+    env: Mapping[str, str],
+    cwd: Path | None,
+    stdin: bytes | Path,
+    on_line: Callable[[str], None],
+    stall_timeout: float | None,
+    locks: Sequence[int],
+    umask: int,
+) -> tuple[int, bytes]:
+    """Run to the end, and return the exit status and stdout. Lines of stderr go to `on_line`.
+
+    The child inherits `locks`, so they stay held for as long as it could write.
+    """
+    work.check()
+    with open(stdin if isinstance(stdin, Path) else os.devnull, "rb") as source:
+        process = subprocess.Popen(
+            argv,
+            env=env,
+            cwd=cwd or "/",
+            stdin=subprocess.PIPE if stdin and isinstance(stdin, bytes) else source,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            pass_fds=locks,
+            umask=umask,
+            start_new_session=True,  # also leaves ssh no terminal to prompt on
+        )
+    with process, _ending_with_us(process):
+        output = _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, work, stall_timeout)
+        return process.wait(), output
+
+
+@contextmanager
+def _ending_with_us(process: subprocess.Popen[bytes]) -> Iterator[None]:
+    watchdog = None
+    try:
+        watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", _WATCHDOG, str(process.pid)],
+            env={},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        yield
+    except BaseException:
+        # SIGTERM first lets git remove its lock files.
+        with suppress(ProcessLookupError, PermissionError, subprocess.TimeoutExpired):
+            os.killpg(process.pid, signal.SIGTERM)
+            process.wait(1)
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        raise
+    finally:
+        if watchdog:
+            watchdog.communicate(b"\n")
+
+
+def _pump(
+    process: subprocess.Popen[bytes],
+    stdin: bytes,
+    on_line: Callable[[str], None],
+    work: Work,
+    stall_timeout: float | None,
+) -> bytes:
+    assert process.stdout and process.stderr
+    output = bytearray()
+    partial_line = b""
+    unsent = memoryview(stdin)
+    last_heard = time.monotonic()
+    with selectors.PollSelector() as selector:
+        selector.register(process.stdout, selectors.EVENT_READ)
+        selector.register(process.stderr, selectors.EVENT_READ)
+        if process.stdin:
+            os.set_blocking(process.stdin.fileno(), False)
+            selector.register(process.stdin, selectors.EVENT_WRITE)
+        while selector.get_map():
+            work.check()
+            ready = selector.select(POLL_SECONDS)
+            if ready:
+                last_heard = time.monotonic()
+            elif process.poll() is not None and not selector.select(0):
+                break  # a daemon that git started, such as an ssh master, keeps the pipes open
+            elif stall_timeout and time.monotonic() - last_heard > stall_timeout:
+                raise StalledError
+            for key, _ in ready:
+                if process.stdin and key.fileobj is process.stdin:
+                    try:
+                        unsent = unsent[os.write(key.fd, unsent[:65536]) :]
+                    except BrokenPipeError:
+                        unsent = unsent[:0]
+                    if not unsent:
+                        selector.unregister(process.stdin)
+                        process.stdin.close()
+                elif not (chunk := os.read(key.fd, 65536)):
+                    selector.unregister(key.fileobj)
+                elif key.fileobj is process.stdout:
+                    output += chunk
+                else:
+                    *lines, partial_line = re.split(rb"[\r\n]", partial_line + chunk)
+                    partial_line = partial_line[:_LONGEST_LINE]
+                    for line in lines:
+                        on_line(line[:_LONGEST_LINE].decode(errors="replace"))
+    on_line(partial_line.decode(errors="replace"))
+    return bytes(output)

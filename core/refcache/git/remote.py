@@ -1,0 +1,68 @@
+"""A remote repository, reached with the caller's URL and credentials."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from refcache.errors import Failure, GitError
+from refcache.events import Work
+from refcache.git.auth import Access
+from refcache.git.refs import Refs, Wanted, unknown_commit, unknown_ref
+from refcache.git.runner import Git
+from refcache.urls import RepoUrl
+
+
+def git_for(url: RepoUrl, access: Access, work: Work, stall_timeout: float) -> Git:
+    return Git(
+        work,
+        url.text,
+        config=access.config(url),
+        env=(("GIT_SSH_COMMAND", access.ssh_command),) if access.ssh_command else (),
+        secrets=access.secrets(url),
+        stall_timeout=stall_timeout,
+    )
+
+
+def list_remote(git: Git, *, everything: bool) -> Refs:
+    """Ask the remote for its refs. Only the full listing has HEAD, but it also has every pull request."""
+    scope = ["--symref"] if everything else ["--heads", "--tags"]
+    return Refs.parse(git.at(None).reach("ls-remote", *scope, "--", git.url))
+
+
+def read_refs(git: Git) -> Refs:
+    """The refs of git's own repository. Fails as damage if one points at a missing object."""
+    listing = git.run("show-ref", "--dereference", ok=(0, 1))
+    head = os.fsdecode(Path(git.git_dir or "", "HEAD").read_bytes())
+    return Refs.parse(listing, head.removeprefix("ref:").strip())
+
+
+def fetch(
+    git: Git,
+    refspecs: Sequence[str],
+    *options: str,
+    remote: str = "",
+    before_retry: Callable[[], None] | None = None,
+) -> None:
+    arguments = ("--progress", "--no-tags", *options, "--", remote or git.url, *refspecs)
+    git.reach("fetch", *arguments, before_retry=before_retry)
+
+
+def fetch_wanted(git: Git, wanted: Wanted, attempt: Callable[[str], None]) -> None:
+    """Call `attempt` with the source to fetch: the commit, or the ref if the server won't serve by SHA.
+
+    After the second kind the caller must check that the commit came along, since the ref may have moved.
+    """
+    for source in filter(None, (wanted.commit, wanted.ref)):
+        try:
+            return attempt(source)
+        except GitError as error:
+            if error.failure is not Failure.MISSING_REF:
+                raise
+    raise unknown_commit(wanted.commit, git.url) if wanted.commit else unknown_ref(wanted, git.url)
+
+
+def peel(git: Git, object_id: str) -> str:
+    """The commit that an object is or points at. Empty if the repository doesn't have one."""
+    return git.run("rev-parse", "--quiet", "--verify", f"{object_id}^{{commit}}", ok=(0, 1)).strip()

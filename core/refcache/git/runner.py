@@ -1,0 +1,186 @@
+"""How git is started: an explicit git directory, a clean environment, no prompts."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import deque
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.errors import Failure, GitError, RefcacheError
+from refcache.events import Level, Work
+from refcache.git.configfile import Config
+from refcache.git.process import StalledError, run_process
+from refcache.git.progress import parse_progress
+from refcache.units import format_age
+from refcache.urls import redact
+
+OLDEST_GIT = (2, 18)
+RETRY_DELAYS = (0.5, 2.0)
+
+# These say how this machine reaches remotes. Any other GIT_ variable could redirect git or trace a secret.
+_KEPT_VARIABLES = ("GIT_SSH", "GIT_SSL_", "GIT_PROXY_", "GIT_HTTP_", "GIT_EXEC_PATH", "GIT_CONFIG_")
+_DROPPED_VARIABLES = ("GIT_", "REFCACHE_TOKEN", "INPUT_")
+_ENVIRONMENT = {
+    "LC_ALL": "C",
+    "GIT_TERMINAL_PROMPT": "0",
+    "GIT_ASKPASS": "",
+    "SSH_ASKPASS_REQUIRE": "never",
+    "GCM_INTERACTIVE": "never",
+    "GIT_ALLOW_PROTOCOL": "file:git:http:https:ssh",
+    "GIT_DEFAULT_REF_FORMAT": "files",
+    "GIT_NO_REPLACE_OBJECTS": "1",
+    "GIT_LFS_FORCE_PROGRESS": "1",
+}
+_CONFIG: Config = (
+    ("protocol.version", "2"),
+    ("gc.auto", "0"),
+    ("maintenance.auto", "false"),
+    ("fetch.writeCommitGraph", "false"),
+    ("fetch.showForcedUpdates", "false"),
+    ("advice.fetchShowForcedUpdates", "false"),
+    ("fetch.recurseSubmodules", "false"),
+    ("submodule.recurse", "false"),
+    ("clone.defaultRemoteName", "origin"),
+    # A pack lands whole or not at all. Loose objects from a killed fetch could lack their trees.
+    ("fetch.unpackLimit", "1"),
+    # A saved index must be one complete file that git checks against the disk.
+    ("core.fsmonitor", ""),
+    ("core.ignoreStat", "false"),
+    ("core.splitIndex", "false"),
+    ("index.sparse", "false"),
+)
+
+
+class Git(NamedTuple):
+    """Git, set up for one repository."""
+
+    work: Work
+    url: str = ""  # for events and messages
+    git_dir: Path | None = None
+    work_tree: Path | None = None
+    config: Config = ()
+    env: tuple[tuple[str, str], ...] = ()
+    secrets: tuple[str, ...] = ()
+    locks: tuple[int, ...] = ()
+    umask: int = -1
+    stall_timeout: float | None = None
+
+    def __repr__(self) -> str:
+        return f"Git({self.url!r}, {self.git_dir!r})"
+
+    def at(self, git_dir: Path | None, work_tree: Path | None = None) -> Git:
+        return self._replace(git_dir=git_dir, work_tree=work_tree)
+
+    def configured(self, *pairs: tuple[str, str]) -> Git:
+        return self._replace(config=(*self.config, *pairs))
+
+    def holding(self, lock: int | None) -> Git:
+        return self if lock is None else self._replace(locks=(*self.locks, lock))
+
+    def run(self, *args: str, stdin: bytes | Path = b"", ok: tuple[int, ...] = (0,)) -> str:
+        """Do local work, and return what git printed."""
+        return self._run(args, stdin, ok, None)
+
+    def reach(self, *args: str, before_retry: Callable[[], None] | None = None) -> str:
+        """Talk to the remote, under the stall timeout, trying again after network faults."""
+        delays = list(RETRY_DELAYS)
+        while True:
+            try:
+                return self._run(args, b"", (0,), self.stall_timeout)
+            except StalledError:
+                raise GitError(
+                    Failure.NETWORK,
+                    f"{self.url} stalled: it sent nothing for {format_age(self.stall_timeout or 0)}.",
+                    "Check the network, or raise stall-timeout.",
+                ) from None
+            except GitError as error:
+                if error.failure is not Failure.NETWORK or not delays:
+                    raise
+                self.work.say(Level.OUTPUT, f"Trying again: {error.message}", self.url)
+            self.work.sleep(delays.pop(0))
+            if before_retry:
+                before_retry()
+
+    def _run(
+        self, args: tuple[str, ...], stdin: bytes | Path, ok: tuple[int, ...], stall: float | None
+    ) -> str:
+        said: deque[str] = deque(maxlen=200)
+
+        def hear(line: str) -> None:
+            for secret in self.secrets:
+                line = line.replace(secret, "***")
+            if progress := parse_progress(self.url, line):
+                self.work.emit(progress)
+            if progress and not re.search("fatal: |error: ", line):
+                return
+            if line := redact(line).strip():
+                said.append(line)
+                if not line.startswith(("Cloning into", "* [new ", "From ", "remote: Total")):
+                    self.work.say(Level.OUTPUT, line, self.url)
+
+        try:
+            status, output = run_process(
+                ["git", *args],
+                self.work,
+                env=self._environment(),
+                cwd=self.work_tree,
+                stdin=stdin,
+                on_line=hear,
+                stall_timeout=stall,
+                locks=self.locks,
+                umask=self.umask,
+            )
+        except FileNotFoundError as error:
+            if error.filename != "git":
+                raise
+            raise _no_git() from None
+        if status not in ok:
+            from refcache.git.failures import sort_failure
+
+            raise sort_failure(self.url, list(said), status)
+        return os.fsdecode(output)
+
+    def _environment(self) -> dict[str, str]:
+        env = {
+            name: value
+            for name, value in os.environ.items()
+            if name.startswith(_KEPT_VARIABLES) or not name.startswith(_DROPPED_VARIABLES)
+        }
+        env |= _ENVIRONMENT
+        env.update(self.env)
+        # Without a repository, a GIT_DIR that is none keeps git from finding one around us.
+        env["GIT_DIR"] = str(self.git_dir or os.devnull)
+        if self.work_tree:
+            env["GIT_WORK_TREE"] = str(self.work_tree)
+        # What `-c` sets, but out of argv. GIT_CONFIG_COUNT would need git 2.31.
+        env["GIT_CONFIG_PARAMETERS"] = " ".join(
+            "'" + f"{key}={value}".replace("'", "'\\''") + "'" for key, value in (*_CONFIG, *self.config)
+        )
+        return env
+
+
+def git_version() -> tuple[int, ...]:
+    """The version of the git on PATH, or () if there is none."""
+    return _version_on(os.environ.get("PATH", ""))
+
+
+@lru_cache(maxsize=4)
+def _version_on(path: str) -> tuple[int, ...]:
+    try:
+        match = re.search(r"(\d+)\.(\d+)(?:\.(\d+))?", Git(Work()).run("version"))
+    except (RefcacheError, OSError):
+        return ()
+    return tuple(map(int, match.groups("0"))) if match else ()
+
+
+def require_git() -> None:
+    if git_version() < OLDEST_GIT:
+        raise _no_git()
+
+
+def _no_git() -> RefcacheError:
+    return RefcacheError("This needs git 2.18 or newer on PATH.", "Install git.")

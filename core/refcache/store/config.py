@@ -1,0 +1,146 @@
+"""Settings: a flag, then a REFCACHE_ variable, then config.toml."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from refcache.errors import InputError
+from refcache.store.files import read_text_file
+from refcache.text import meaningful_lines, unquote
+from refcache.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
+
+
+class Borrowed(StrEnum):
+    """What removal does with an idle entry that a workspace still borrows."""
+
+    KEEP = "keep"
+    DETACH = "detach"
+    FORCE = "force"
+
+
+class FreeSpace(NamedTuple):
+    """An amount of free disk: bytes, or a percentage of the disk."""
+
+    amount: float
+    is_percent: bool = False
+
+    @classmethod
+    def parse(cls, text: str) -> FreeSpace:
+        if "%" not in text:
+            return cls(parse_size(text))
+        match = re.fullmatch(r"([0-9]{1,3}(?:\.[0-9]{1,3})?)\s*%", text.strip())
+        if not match or float(match[1]) > 100:
+            raise InputError(f"'{text}' is not a share of the disk.", "Give 0% to 100%, or a size.")
+        return cls(float(match[1]), is_percent=True)
+
+    def of(self, disk_bytes: int) -> int:
+        return int(disk_bytes * self.amount / 100 if self.is_percent else self.amount)
+
+    def __str__(self) -> str:
+        return f"{self.amount:g}%" if self.is_percent else format_exact_size(int(self.amount))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Sizes are in bytes, and ages and timeouts in seconds."""
+
+    max_size: int | None = None
+    max_age: float | None = None
+    min_free: FreeSpace | None = None
+    borrowed: Borrowed = Borrowed.KEEP
+    lease_time: float = 6 * HOUR
+    lock_timeout: float = 10 * MINUTE
+    stall_timeout: float = 2 * MINUTE
+    shared: bool = False
+
+
+def parse_switch(text: str) -> bool:
+    word = text.strip().lower()
+    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise InputError(f"'{text}' is neither true nor false.")
+    return word in ("true", "yes", "on", "1")
+
+
+def _parse_borrowed(text: str) -> Borrowed:
+    try:
+        return Borrowed(text.strip().lower())
+    except ValueError:
+        raise InputError(f"'{text}' is not keep, detach or force.") from None
+
+
+PARSERS: dict[str, Callable[[str], Any]] = {
+    "max-size": parse_size,
+    "max-age": parse_age,
+    "min-free": FreeSpace.parse,
+    "borrowed": _parse_borrowed,
+    "lease-time": parse_age,
+    "lock-timeout": parse_age,
+    "stall-timeout": parse_age,
+    "shared": parse_switch,
+}
+
+
+def load_settings(path: Path, overrides: Mapping[str, str]) -> tuple[Settings, list[str]]:
+    """The settings, and what was wrong with any that had to be left out.
+
+    A job must survive a typo in the file, so one bad line doesn't take the others with it.
+    """
+    problems: list[str] = []
+    sources = _read_file(path, problems) if os.path.exists(path) else []
+    for key in PARSERS:
+        variable = "REFCACHE_" + key.upper().replace("-", "_")
+        if os.environ.get(variable):
+            sources.append((variable, key, os.environ[variable]))
+    values = {}
+    for where, key, text in sources:
+        try:
+            values[key.replace("-", "_")] = _parse(key, text)
+        except InputError as error:
+            problems.append(f"{where}: {error}")
+    values |= {key.replace("-", "_"): _parse(key, text) for key, text in overrides.items()}
+    return Settings(**values), problems
+
+
+def _parse(key: str, text: str) -> Any:
+    if key not in PARSERS:
+        raise InputError(f"'{key[:80]}' is an unknown key.", f"The keys are {', '.join(PARSERS)}.")
+    return PARSERS[key](text)
+
+
+def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
+    """Read line by line: tomllib would refuse `max-size = 50 gb`, and can't say where a value stood."""
+    try:
+        lines = meaningful_lines(read_text_file(path))
+    except InputError as error:
+        problems.append(str(error))
+        return []
+    found: dict[str, tuple[str, str, str]] = {}
+    for number, line in lines:
+        where = f"{path}, line {number}"
+        key, value = _split(line)
+        if not key or not value:
+            problems.append(f"{where}: expected `key = \"value\"`, found '{line[:80]}'.")
+        elif key in found and found[key][2] != value:
+            problems.append(f"{where}: {key} is set twice. Keep one.")
+        else:
+            found[key] = (where, key, value)
+    return list(found.values())
+
+
+def _split(line: str) -> tuple[str, str]:
+    key, _, value = line.partition("=")
+    return re.sub(r"[\s_]+", "-", unquote(key.strip()).lower()), unquote(value.strip())
+
+
+def edited_config(path: Path, changes: Mapping[str, str | None]) -> bytes:
+    """The file with these keys set, or removed where None. Its other lines and comments stay."""
+    lines = read_text_file(path).lstrip("\ufeff").splitlines() if path.exists() else []
+    lines = [line for line in lines if _split(line)[0] not in changes]
+    lines += [f'{key} = "{value}"' for key, value in changes.items() if value is not None]
+    return "".join(f"{line}\n" for line in lines).encode()

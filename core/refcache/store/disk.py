@@ -1,0 +1,163 @@
+"""An open cache directory: its folders, its permissions, and the two renames that change it."""
+
+from __future__ import annotations
+
+import json
+import os
+import stat
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+
+from refcache.errors import CacheError, InputError, explain
+from refcache.store.config import Settings, load_settings
+from refcache.store.files import Record, read_small, remove, replace_file, scan, unique_name
+from refcache.store.layout import CACHEDIR_TAG, FORMAT_VERSION
+
+
+class Store:
+    def __init__(self, root: Path, overrides: Mapping[str, str] | None = None) -> None:
+        self.root = Path(os.path.realpath(os.path.expanduser(root)))
+        self.home = self.root / ".refcache"
+        self.config_file = self.home / "config.toml"
+        self.locks = self.home / "locks"
+        self.records = self.home / "records"
+        self.borrowers = self.home / "borrowers"
+        self.pins = self.home / "pins"
+        self.activity = self.home / "activity"
+        self.staging = self.home / "staging"
+        self.trash = self.home / "trash"
+        self._overrides = overrides or {}
+
+    @property
+    def folders(self) -> tuple[Path, ...]:
+        own = (self.locks, self.records, self.borrowers, self.pins, self.activity, self.staging, self.trash)
+        return (self.home, *own)
+
+    @cached_property
+    def _loaded(self) -> tuple[Settings, list[str]]:
+        return load_settings(self.config_file, self._overrides)
+
+    @property
+    def settings(self) -> Settings:
+        return self._loaded[0]
+
+    @property
+    def setting_problems(self) -> list[str]:
+        return self._loaded[1]
+
+    def reload_settings(self) -> None:
+        self.__dict__.pop("_loaded", None)
+
+    def require_valid_settings(self) -> None:
+        if self.setting_problems:
+            raise InputError("\n".join(self.setting_problems[:20]))
+
+    @property
+    def writable(self) -> bool:
+        nearest = next(path for path in (self.root, *self.root.parents) if os.path.exists(path))
+        return all(os.access(path, os.W_OK) for path in (nearest, *self.folders) if os.path.exists(path))
+
+    def check_format(self) -> bool:
+        """Refuse a cache that we might misread. Returns whether it states its version."""
+        if os.path.exists(self.root) and not os.path.isdir(self.root):
+            raise CacheError(f"The cache {self.root} is not a directory.", "Choose another with --cache-dir.")
+        if link := next((folder for folder in self.folders if os.path.islink(folder)), None):
+            raise CacheError(f"{link} is a symlink, which refcache won't follow.", "Remove it.")
+        version = read_small(self.home / "version").strip()
+        if version.isdigit() and int(version[:9]) > FORMAT_VERSION:
+            raise CacheError(
+                f"The cache {self.root} has format version {int(version[:9])}, "
+                f"and this refcache knows only version {FORMAT_VERSION}.",
+                "Upgrade refcache, or use another directory.",
+            )
+        return version.isdigit()
+
+    def prepare(self) -> None:
+        """Make the cache ready to be written."""
+        versioned = self.check_format()
+        try:
+            self.root.mkdir(parents=True, exist_ok=True)
+            for folder in (self.root, *self.folders):
+                self.make_dir(folder)
+            if not versioned:
+                # A full disk must not stop a prune, and the next write tries again.
+                with suppress(OSError):
+                    if not os.path.lexists(self.root / "CACHEDIR.TAG"):
+                        self.write(self.root / "CACHEDIR.TAG", CACHEDIR_TAG)
+                    self.write(self.home / "version", b"%d\n" % FORMAT_VERSION)
+        except OSError as error:
+            raise self._unwritable(explain(error)) from None
+        if not self.writable:
+            raise self._unwritable("Permission denied.")
+
+    def _unwritable(self, reason: str) -> CacheError:
+        return CacheError(
+            f"The cache {self.root} is not writable. {reason}",
+            "Fix that, or choose another with --cache-dir.",
+        )
+
+    def make_dir(self, path: Path) -> None:
+        with suppress(FileExistsError):
+            os.mkdir(path)
+        self.share(path)
+
+    def share(self, path: str | Path) -> None:
+        """In a shared cache, give the group what the owner has."""
+        if not self.settings.shared:
+            return
+        with suppress(PermissionError, FileNotFoundError):
+            mode = os.lstat(path).st_mode
+            wanted = mode | (mode & stat.S_IRWXU) >> 3 | (stat.S_ISGID if stat.S_ISDIR(mode) else 0)
+            if wanted != mode and not stat.S_ISLNK(mode):
+                os.chmod(path, stat.S_IMODE(wanted))
+
+    def share_tree(self, top: str | Path) -> None:
+        if self.settings.shared:
+            self.share(top)
+            for folder, subfolders, files in os.walk(top):
+                for name in (*subfolders, *files):
+                    self.share(os.path.join(folder, name))
+
+    @property
+    def umask(self) -> int:
+        """For git's writes into the cache; -1 keeps the user's."""
+        return 0o002 if self.settings.shared else -1
+
+    def write(self, path: Path, data: bytes) -> None:
+        # The temporary file is in staging, so that a kill leaves nothing inside an entry.
+        mode = 0o664 if self.settings.shared else None
+        try:
+            replace_file(path, data, mode, scratch=self.staging)
+        except FileNotFoundError:
+            # We were paused for so long that a sweep took the file for a leftover.
+            replace_file(path, data, mode, scratch=self.staging)
+
+    def write_record(self, path: Path, record: Record) -> None:
+        self.write(path, json.dumps(record).encode() + b"\n")
+
+    @contextmanager
+    def staged(self, key: str) -> Iterator[Path]:
+        """A place to build in. The caller holds the write lock of `key`, which marks it as alive."""
+        self.sweep_staging(key)
+        path = self.staging / f"{key}.{unique_name()}"
+        try:
+            yield path
+        finally:
+            with suppress(OSError):
+                remove(path)
+
+    def sweep_staging(self, key: str) -> None:
+        for entry in scan(self.staging):
+            if entry.name.startswith(f"{key}."):
+                with suppress(OSError):
+                    remove(entry.path)
+
+    def discard(self, path: Path) -> Path:
+        """Take something out of the cache in one step. The caller then removes what is returned."""
+        if path.parent != Path(os.path.realpath(path.parent)):
+            raise CacheError(f"{path} is behind a symlink, which refcache won't follow.")
+        destination = self.trash / unique_name()
+        os.rename(path, destination)
+        return destination

@@ -1,0 +1,96 @@
+"""Bookkeeping: each mirror's record, and the counters that outlive entries.
+
+None of it is needed to serve a job, so a write that fails is a warning and never an error.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from refcache.errors import BusyError, CacheError, explain
+from refcache.events import CacheUse, Work
+from refcache.store import locks
+from refcache.store.disk import Store
+from refcache.store.files import Record, read_record, whole_number
+from refcache.units import format_time
+
+COUNTERS = (
+    *(use.value for use in CacheUse),
+    "fetched_bytes",
+    "evictions",
+    "evicted_bytes",
+    "failures",
+)
+_DAYS_KEPT = 90
+_RECENT_USES = 10
+_LOCK_TIMEOUT = 5
+
+
+def current_job() -> str:
+    env = os.environ
+    if env.get("GITHUB_RUN_ID"):
+        name = " / ".join(filter(None, (env.get("GITHUB_WORKFLOW"), env.get("GITHUB_JOB"))))
+        return f"{name or 'run'} #{env['GITHUB_RUN_ID']}"[:200]
+    return (env.get("REFCACHE_JOB") or env.get("CI_JOB_NAME") or env.get("BUILD_TAG") or "")[:200]
+
+
+def record_path(store: Store, name: str) -> Path:
+    """The record of a mirror, or of a repository's folder of snapshots."""
+    return store.records / f"{name}.json"
+
+
+def counters_path(store: Store) -> Path:
+    return store.home / "counters.json"
+
+
+@contextmanager
+def editing(store: Store, path: Path, work: Work) -> Iterator[Record]:
+    """Change a record, keeping the keys that we don't know."""
+    yielded = False
+    try:
+        # The caller may be cancelled already, and what it did should still be written down.
+        with locks.hold(store, locks.lock_path(store, "records", "edit"), Work(), timeout=_LOCK_TIMEOUT):
+            record = read_record(path)
+            yielded = True
+            yield record
+            store.write_record(path, record)
+    except (OSError, BusyError) as error:
+        work.warn(f"A record was not updated. {explain(error)}")
+        if not yielded:
+            yield {}
+
+
+def section(record: Record, key: str) -> Record:
+    """A nested object of a record, made anew if it is garbled."""
+    if not isinstance(record.get(key), dict):
+        record[key] = {}
+    found: Record = record[key]
+    return found
+
+
+def add_counts(store: Store, work: Work, **amounts: int) -> None:
+    with editing(store, counters_path(store), work) as record:
+        days = section(record, "days")
+        for bucket in (section(record, "total"), section(days, format_time(time.time())[:10])):
+            for name, amount in amounts.items():
+                bucket[name] = (whole_number(bucket.get(name)) or 0) + amount
+        for day in sorted(days)[:-_DAYS_KEPT]:
+            del days[day]
+
+
+def count_failure(store: Store) -> None:
+    with suppress(OSError, CacheError):
+        if store.check_format():
+            add_counts(store, Work(), failures=1)
+
+
+def note_use(record: Record, use: CacheUse, what: str) -> None:
+    now = format_time(time.time())
+    record["last_accessed"] = now
+    record["hits"] = (whole_number(record.get("hits")) or 0) + (use in (CacheUse.HIT, CacheUse.UPDATED))
+    earlier = record["recent"] if isinstance(record.get("recent"), list) else []
+    record["recent"] = [*earlier, [now, use.value, what[:200], current_job()]][-_RECENT_USES:]

@@ -1,0 +1,133 @@
+"""Locks that die with their holder.
+
+Each repository has a `write` lock for the one process that changes it, and a `use` lock that readers
+share and removal takes alone. They are plain flocks: filelock has no shared flock, and importing it
+takes longer than a whole cache hit may.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from refcache.errors import BusyError
+from refcache.events import Work
+from refcache.store.disk import Store
+from refcache.units import format_age
+
+# Long enough to outlast another process's glance at a lock, too short to count as waiting.
+BRIEFLY = 0.2
+
+
+def lock_path(store: Store, key: str, purpose: str) -> Path:
+    return store.locks / f"{key}.{purpose}"
+
+
+@contextmanager
+def hold(
+    store: Store,
+    path: Path,
+    work: Work,
+    *,
+    timeout: float,
+    shared: bool = False,
+    holder: Callable[[], str] = lambda: "another process",
+    on_wait: Callable[[], None] | None = None,
+) -> Iterator[int]:
+    """Hold a lock file, and yield its descriptor for git to inherit."""
+    try:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    except PermissionError:
+        # Another user's file. Only NFS needs it open for writing.
+        if not path.exists():
+            raise
+        descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW)
+    try:
+        store.share(path)
+        with _locked(descriptor, work, timeout, shared, holder, on_wait):
+            yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def using(store: Store, key: str, work: Work) -> Iterator[None]:
+    """Keep an entry from being removed."""
+    path = lock_path(store, key, "use")
+    timeout = max(store.settings.lock_timeout, BRIEFLY)
+    with hold(store, path, work, timeout=timeout, shared=True, holder=lambda: "a prune"):
+        yield
+
+
+@contextmanager
+def alone(store: Store, key: str, work: Work, timeout: float = BRIEFLY) -> Iterator[None]:
+    """Keep readers out of an entry. Raises BusyError if there are any."""
+    with hold(store, lock_path(store, key, "use"), work, timeout=timeout, holder=lambda: "a running job"):
+        yield
+
+
+@contextmanager
+def directory(path: Path, work: Work, timeout: float) -> Iterator[int | None]:
+    """Keep other checkouts out of a workspace, on file systems that can lock a directory."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        try:
+            _try_lock(descriptor, shared=False)
+        except OSError:
+            yield None
+            return
+        with _locked(descriptor, work, timeout, False, lambda: f"another checkout into {path}", None):
+            yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def is_held(path: Path) -> bool:
+    """Whether someone holds this lock exclusively. Works on a read-only cache."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW)
+    except OSError:
+        return False
+    try:
+        return not _try_lock(descriptor, shared=True)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def _locked(
+    descriptor: int,
+    work: Work,
+    timeout: float,
+    shared: bool,
+    holder: Callable[[], str],
+    on_wait: Callable[[], None] | None,
+) -> Iterator[None]:
+    deadline = time.monotonic() + timeout
+    pause = 0.001
+    while not _try_lock(descriptor, shared):
+        if time.monotonic() >= deadline:
+            waited = f" after {format_age(timeout)}" if timeout > BRIEFLY else ""
+            raise BusyError(f"Still locked by {holder()}{waited}.", "Try again when it has finished.")
+        if on_wait:
+            on_wait()
+            on_wait = None
+        work.sleep(pause)
+        pause = min(pause * 2, 0.03)
+    try:
+        yield
+    finally:
+        # Closing is not enough: a daemon that git started may have inherited the descriptor.
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+
+
+def _try_lock(descriptor: int, shared: bool) -> bool:
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
