@@ -1,0 +1,1 @@
+"""Bringing a directory to the state of a fresh clone."""

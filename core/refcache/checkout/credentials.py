@@ -1,0 +1,113 @@
+"""The private folder that holds a job's secrets while git needs them."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from refcache.git.auth import Access, Credentials
+from refcache.git.configfile import Config, render_config
+from refcache.store.files import read_small, remove, scan, unique_name
+from refcache.urls import RepoUrl, digest
+
+_PREFIX = "refcache-credentials-"
+# Where the runner mounts RUNNER_TEMP in the containers of Docker actions.
+_CONTAINER_TEMP = "/github/runner_temp"
+# GitHub's published host keys.
+_GITHUB_HOST_KEYS = (
+    "github.com ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIOMqqnkVzrm0SdG6UOoqKLsabgH5C9okWi0dh2l9GKJl\n"
+    "github.com ecdsa-sha2-nistp256 AAAAE2VjZHNhLXNoYTItbmlzdHAyNTYAAAAIbmlzdHAyNTYAAABBBEmKSENjQEezOmxkZMy7o"
+    "pKgwFB9nkt5YRrYMjNuG5N87uRgg6CLrbo5wAdT/y6v0mKV0U2w0WZ2YB/++Tpockg=\n"
+)
+
+
+def _temp_dir() -> Path:
+    return Path(os.path.abspath(os.environ.get("RUNNER_TEMP") or os.environ.get("TMPDIR") or "/tmp"))
+
+
+def _prefix_for(workspace: Path) -> str:
+    """Lets `release` find the folder even if the job deleted the workspace."""
+    return f"{_PREFIX}{digest(str(workspace), 12)}-"
+
+
+class Secrets:
+    """The folder is made only when there is something to put in it."""
+
+    def __init__(self, workspace: Path) -> None:
+        self.folder = _temp_dir() / (_prefix_for(workspace) + unique_name())
+
+    def access(self, credentials: Credentials, urls: Iterable[RepoUrl]) -> Access:
+        return Access(credentials, urls, self._ssh_command(credentials) if credentials.ssh_key else "")
+
+    def persist(self, access: Access, url: RepoUrl) -> Config:
+        """What a repository's config needs so that the job's own git commands authenticate."""
+        local: Config = (("core.sshCommand", access.ssh_command),) if access.ssh_command else ()
+        hidden = access.config(url)
+        if not hidden:
+            return local
+        if not access.ssh_command:
+            hidden += ((f"url.{access.server.origin}/.insteadOf", f"git@{access.server.host}:"),)
+        name = f"{unique_name()}.config"
+        self._write(name, render_config(hidden))
+        # Git skips an include that doesn't exist, so both places can be named.
+        places = (self.folder, f"{_CONTAINER_TEMP}/{self.folder.name}")
+        return (*local, *(("include.path", f"{place}/{name}") for place in places))
+
+    def discard(self) -> None:
+        remove(self.folder)
+
+    def _ssh_command(self, credentials: Credentials) -> str:
+        key = (credentials.ssh_key or "").replace("\r\n", "\n").strip()
+        self._write("key", os.fsencode(f"{key}\n"))
+        own_hosts = b""
+        with suppress(OSError):
+            own_hosts = Path(os.path.expanduser("~/.ssh/known_hosts")).read_bytes()
+        given = (credentials.ssh_known_hosts or "").replace("\r\n", "\n")
+        self._write("known_hosts", own_hosts + os.fsencode(f"\n{given}\n{_GITHUB_HOST_KEYS}"))
+        folder = shlex.quote(str(self.folder))
+        if os.environ.get("RUNNER_TEMP") == str(self.folder.parent):
+            # In a container the same folder has another path, which RUNNER_TEMP gives there.
+            fallback = re.sub(r'([$`"\\}])', r"\\\1", str(self.folder.parent))
+            folder = f'"${{RUNNER_TEMP:-{fallback}}}"/{self.folder.name}'
+        strict = " -o StrictHostKeyChecking=yes -o CheckHostIP=no" if credentials.ssh_strict else ""
+        # Without strict checking ssh would ask about a new host, and nobody is there to answer.
+        lenient = "" if credentials.ssh_strict else " -o StrictHostKeyChecking=accept-new"
+        return f'ssh -i {folder}/key{strict}{lenient} -o UserKnownHostsFile=\\"{folder}/known_hosts\\"'
+
+    def _write(self, name: str, content: bytes) -> None:
+        self.folder.parent.mkdir(parents=True, exist_ok=True)
+        self.folder.mkdir(mode=0o700, exist_ok=True)
+        with open(os.open(self.folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+            file.write(content)
+
+
+@contextmanager
+def temporary_access(credentials: Credentials, urls: Iterable[RepoUrl]) -> Iterator[Access]:
+    secrets = Secrets(Path())
+    try:
+        yield secrets.access(credentials, urls)
+    finally:
+        secrets.discard()
+
+
+def remove_secrets(workspace: Path, noted_folder: object) -> None:
+    """Delete a workspace's secrets. `noted_folder` comes from a file that the job could have changed."""
+    candidates = [entry.path for entry in scan(_temp_dir())] + [str(noted_folder)]
+    for folder in candidates:
+        if os.path.basename(folder).startswith(_prefix_for(workspace)):
+            remove(folder)
+
+
+def remove_references(git_dir: Path) -> None:
+    """Take the lines that name a secrets folder out of a repository's config and its submodules'."""
+    for folder, subfolders, files in os.walk(git_dir):
+        if "HEAD" in files:
+            subfolders[:] = ["modules"] if "modules" in subfolders else []
+        config = Path(folder, "config")
+        if _PREFIX.encode() in (text := read_small(config)):
+            lines = text.splitlines(keepends=True)
+            config.write_bytes(b"".join(line for line in lines if _PREFIX.encode() not in line))

@@ -1,0 +1,54 @@
+"""Where a checkout goes, and whether we may clear that place."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from refcache.checkout.options import CheckoutOptions
+from refcache.errors import InputError
+from refcache.store.files import is_real_dir
+from refcache.urls import RepoUrl
+
+
+def real(path: str | Path) -> Path:
+    if "\0" in str(path):
+        raise InputError("A path can't hold a NUL character.")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def choose_destination(url: RepoUrl, options: CheckoutOptions, cache_root: Path) -> Path:
+    workspace = real(options.workspace) if options.workspace else None
+    if workspace is None:
+        path = real(options.path or url.name)
+    else:
+        path = real(workspace / (options.path or "."))
+        if not path.is_relative_to(workspace):
+            raise InputError(
+                f"The path {path} is outside the workspace {workspace}.", "Choose a path inside it."
+            )
+    hint = "Choose another path."
+    if cache_root.is_relative_to(path) and (options.use_cache or cache_root.exists()):
+        raise InputError(f"{path} holds the cache {cache_root}, which a checkout would delete.", hint)
+    if path.is_relative_to(cache_root):
+        raise InputError(f"{path} is inside the cache {cache_root}.", hint)
+    if url.is_local and real(url.path).is_relative_to(path):
+        raise InputError(f"{path} holds the repository that it would be checked out from.", hint)
+    if path.exists() and not path.is_dir():
+        if workspace in (None, path):
+            raise InputError(f"{path} is a file.", hint)
+        path.unlink()
+    if workspace is None and path.is_dir() and not _is_ours_or_empty(path):
+        raise InputError(
+            f"{path} has files that refcache didn't put there, and a checkout would delete them.",
+            "Choose an empty directory, or allow it with --workspace.",
+        )
+    return path
+
+
+def _is_ours_or_empty(path: Path) -> bool:
+    names = os.listdir(path)
+    if not is_real_dir(path / ".git"):
+        return not names
+    # A checkout that was killed at once leaves nothing but an empty .git.
+    return is_real_dir(path / ".git/refcache") or (names == [".git"] and not os.listdir(path / ".git"))

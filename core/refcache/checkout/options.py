@@ -1,0 +1,70 @@
+"""What a checkout is asked to do, and what it reports."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+
+from refcache.errors import InputError
+from refcache.events import CacheUse
+from refcache.mirrors.refresh import Refresh
+
+
+class Submodules(StrEnum):
+    NONE = "false"
+    DIRECT = "true"
+    RECURSIVE = "recursive"
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckoutOptions:
+    """The inputs of actions/checkout, and ours, under the same names."""
+
+    ref: str | None = None
+    commit: str | None = None
+    path: str | Path | None = None
+    workspace: str | Path | None = None
+    use_cache: bool = True
+    dissociate: bool = False
+    fetch_depth: int | None = None  # 0 with a cache, 1 without
+    fetch_tags: bool = False
+    clean: bool = True
+    submodules: Submodules = Submodules.NONE
+    lfs: bool = False
+    sparse_checkout: tuple[str, ...] = ()
+    sparse_checkout_cone_mode: bool = True
+    filter: str | None = None
+    persist_credentials: bool = True
+    set_safe_directory: bool = True
+    refresh: Refresh = Refresh.ALWAYS
+    stale_if_error: bool = False
+
+    def __post_init__(self) -> None:
+        for name, kind in (("submodules", Submodules), ("refresh", Refresh)):
+            value = getattr(self, name)
+            try:
+                object.__setattr__(self, name, kind(str(value).lower()))
+            except ValueError:
+                raise InputError(f"{name} can't be '{value}'.", f"Give one of {', '.join(kind)}.") from None
+        if self.fetch_depth is not None and not 0 <= self.fetch_depth < 2**31:
+            raise InputError(
+                f"fetch-depth can't be {self.fetch_depth}.", "Give 0 for all history, or a count."
+            )
+        if self.filter and not re.fullmatch(
+            r"blob:none|blob:limit=\d+[kmgKMG]?|tree:\d+|object:type=\w+|(sparse:oid=|combine:)\S+",
+            self.filter,
+        ):
+            raise InputError(f"'{self.filter}' is not a git filter.", "Give one such as blob:none or tree:0.")
+        if self.refresh is Refresh.NEVER and not self.use_cache:
+            raise InputError("Refresh 'never' needs a cache to check out from.")
+
+
+@dataclass(frozen=True)
+class CheckoutResult:
+    path: Path
+    commit: str
+    ref: str  # as given; the default branch if none was; empty for a SHA
+    mirror: Path | None
+    cache: CacheUse

@@ -1,0 +1,126 @@
+"""A whole checkout, and the release that ends it."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
+from refcache.checkout.destination import choose_destination
+from refcache.checkout.gitmodules import check_limits
+from refcache.checkout.job import Job, Target
+from refcache.checkout.options import CheckoutOptions, CheckoutResult
+from refcache.checkout.repository import check_out
+from refcache.checkout.sparse import sparse_patterns
+from refcache.checkout.workspace import Workspace, read_state
+from refcache.errors import CacheError, InputError
+from refcache.events import Level, Work
+from refcache.git.auth import Credentials, locate
+from refcache.git.refs import Wanted
+from refcache.git.runner import OLDEST_GIT, Git, git_version
+from refcache.mirrors.refresh import Refresh
+from refcache.parallel import run_all
+from refcache.store import locks
+from refcache.store.borrowers import end_leases
+from refcache.store.disk import Store
+from refcache.store.files import is_real_dir, make_accessible
+
+_SUBMODULE_JOBS = 8
+
+
+def checkout(
+    store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
+) -> CheckoutResult:
+    url = locate(repository, credentials)
+    wanted = Wanted.parse(options.ref, options.commit)
+    sparse = sparse_patterns(options.sparse_checkout, options.sparse_checkout_cone_mode)
+    path = choose_destination(url, options, store.root)
+    if git_version() < OLDEST_GIT:
+        from refcache.checkout.archive import check_out_archive
+
+        return check_out_archive(url, wanted, path, options, credentials, store.settings.stall_timeout, work)
+    if options.lfs:
+        from refcache.mirrors.lfs import require_lfs
+
+        require_lfs(Git(work))
+    cached = options.use_cache and _open_cache(store, options, work)
+    made = _make_directory(path)
+    with locks.directory(path, work, store.settings.lock_timeout) as lock:
+        release_credentials(path)
+        secrets = Secrets(path)
+        try:
+            job = Job(options, path, store, cached, secrets.access(credentials, [url]), secrets, lock)
+            cone = options.sparse_checkout_cone_mode
+            workspace = Workspace(url, path, path / ".git", clean=options.clean, sparse=sparse, cone=cone)
+            workspace.remember(secrets=str(secrets.folder), cache=str(store.root) if cached else None)
+            result = _check_out_all(job, Target(workspace, wanted, 0), work)
+        except BaseException:
+            secrets.discard()
+            with suppress(OSError):
+                release_credentials(path)
+                if cached:
+                    end_leases(store, path)
+                for folder in made:
+                    folder.rmdir()
+            raise
+        if not options.persist_credentials:
+            secrets.discard()
+    return result
+
+
+def _open_cache(store: Store, options: CheckoutOptions, work: Work) -> bool:
+    try:
+        store.prepare()
+    except CacheError as error:
+        if options.refresh is Refresh.NEVER:
+            raise
+        work.warn(f"{error.message} Checking out without the cache.")
+        return False
+    for problem in store.setting_problems:
+        work.warn(f"A setting is ignored. {problem}")
+    if options.fetch_depth:
+        work.warn(
+            f"fetch-depth is {options.fetch_depth}, but with a cache all history is free. "
+            "Leave fetch-depth out unless the job needs a shallow clone."
+        )
+    return True
+
+
+def _make_directory(path: Path) -> list[Path]:
+    """Returns the folders that had to be made, innermost first."""
+    missing = [folder for folder in (path, *path.parents) if not os.path.exists(folder)]
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except (NotADirectoryError, FileExistsError, PermissionError) as error:
+        raise InputError(f"Can't make {path}: {error.strerror}.", "Choose another path.") from None
+    make_accessible(path)
+    return missing
+
+
+def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
+    url = top.workspace.url.text
+    if top.workspace.lost_its_mirror():
+        work.warn(f"The mirror that {job.path} borrowed from is gone. Rebuilding the workspace.", url)
+    work.say(Level.STEP, f"Checking out {url}", url)
+    filled, pending = check_out(job, top, work)
+    if pending:
+        work.say(Level.STEP, "Checking out submodules", url)
+    total = 0
+    # Level by level, so that no thread waits for another while it holds a place in the pool.
+    while pending:
+        total += len(pending)
+        check_limits(pending[0].level, total)
+        done = run_all([partial(check_out, job, target) for target in pending], work, _SUBMODULE_JOBS)
+        pending = [target for checked_out in done for target in checked_out.submodules]
+    ref = filled.resolved.ref if top.wanted.is_default else top.wanted.ref
+    return CheckoutResult(job.path, filled.resolved.commit, ref, filled.mirror, filled.use)
+
+
+def release_credentials(path: Path) -> None:
+    """No git runs here: by now the workspace's config is the job's."""
+    remove_secrets(path, read_state(path / ".git").get("secrets"))
+    if is_real_dir(path / ".git"):
+        with suppress(PermissionError):
+            remove_references(path / ".git")

@@ -1,0 +1,213 @@
+"""One repository's directory: resetting what the last job left, and writing the new state.
+
+Nothing that a job could have changed is believed. The git directory is made anew, and the index is
+replaced by the copy that we saved, so every file touched since then shows as changed.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.checkout.tree import Tree, parents_of, read_tree, remove_tracked, sweep
+from refcache.errors import Failure, GitError
+from refcache.git.configfile import Config, origin_url, read_config_text
+from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_files, write_ref
+from refcache.git.runner import Git
+from refcache.store.files import Record, is_real_dir, make_accessible, read_record, read_small, remove, scan
+from refcache.urls import RepoUrl, digest
+
+_OWN_OBJECTS = ("objects/pack", *(f"objects/{number:02x}" for number in range(256)))
+
+
+def read_state(git_dir: Path) -> Record:
+    """What the last checkout noted about itself."""
+    return read_record(git_dir / "refcache/state.json")
+
+
+class Workspace:
+    def __init__(
+        self, url: RepoUrl, path: Path, git_dir: Path, *, clean: bool, sparse: str, cone: bool
+    ) -> None:
+        self.url = url
+        self.path = path
+        self.git_dir = git_dir
+        self.sparse = sparse
+        self._cone = cone
+        self._state = read_state(git_dir) if is_real_dir(git_dir) else {}
+        previous = origin_url(read_config_text(git_dir)) if is_real_dir(git_dir) else None
+        self.holds_this_repository = url.identity == self._state.get(
+            "repository", previous and previous.identity
+        )
+        self.was_empty = not scan(path) and not os.path.lexists(git_dir)
+        # As with actions/checkout, another repository's files go even without `clean`.
+        self._clean = clean or not self.holds_this_repository
+        self._tracked_before: set[str] | None = None
+        self._written: tuple[str, str] | None = None  # commit and recipe, once we have written files
+        self._config: Config = ()
+        self.kept_objects = False
+        self.tree = Tree(set(), set(), {}, "")
+
+    def lost_its_mirror(self) -> bool:
+        lines = read_small(self.git_dir / "objects/info/alternates").splitlines()
+        return self.holds_this_repository and any(not os.path.exists(line) for line in lines)
+
+    def reset(
+        self, git: Git, *, sha256: bool, source: str, mirror: Path | None = None, extended: bool = False
+    ) -> None:
+        """Make the git directory anew. Objects stay only if the same kind of `source` fetched them."""
+        if not is_real_dir(self.git_dir):
+            remove(self.git_dir)
+        self.kept_objects = (
+            bool(source) and self.holds_this_repository and self._state.get("source") == source
+        )
+        whole = {"modules", "refcache"} if self.holds_this_repository else set()
+        files = {"index"} if self.holds_this_repository else set()
+        if self.kept_objects:
+            whole.update(_OWN_OBJECTS, ["lfs/objects"])
+            files.update(["shallow", "packed-refs"])
+        self.git_dir.mkdir(parents=True, exist_ok=True)
+        sweep(self.git_dir, files, (parents_of(whole) | {"refcache"}) - whole, whole)
+        for name in files:
+            if (self.git_dir / name).is_symlink():
+                remove(self.git_dir / name)
+        (self.git_dir / "refcache").mkdir(exist_ok=True)
+        self.remember(repository=self.url.identity, source=source)
+        self._write_state()
+        self.holds_this_repository = True
+        self._config = (
+            *create_git_dir(self.git_dir, sha256=sha256, extended=extended),
+            *self._link_to_superproject(),
+            *self._sparse_config(),
+            ("gc.auto", "0"),
+            ("remote.origin.url", self.url.text),
+            ("remote.origin.fetch", "+refs/heads/*:refs/remotes/origin/*"),
+        )
+        self.write_config(())
+        if mirror:
+            write_alternates(self.git_dir, mirror / "objects")
+        if self._tracked_before is None:
+            self._tracked_before = set() if self._clean else self._indexed(git)
+        remove(self.git_dir / "index")
+
+    def write_config(self, extra: Config) -> None:
+        write_config(self.git_dir, (*self._config, *extra))
+
+    def remember(self, **facts: object) -> None:
+        """Facts for `release` and the next checkout. They are written by `reset`."""
+        self._state |= facts
+
+    def _write_state(self) -> None:
+        state = self.git_dir / "refcache/state.json"
+        make_accessible(state.parent)
+        remove(state)
+        state.write_text(json.dumps(self._state))
+
+    def forget_objects(self) -> None:
+        self._state.pop("source", None)
+
+    def _link_to_superproject(self) -> Config:
+        if self.git_dir == self.path / ".git":
+            return ()
+        make_accessible(self.path)
+        remove(self.path / ".git")
+        (self.path / ".git").write_bytes(os.fsencode(f"gitdir: {os.path.relpath(self.git_dir, self.path)}\n"))
+        return (("core.worktree", os.path.relpath(self.path, self.git_dir)),)
+
+    def _sparse_config(self) -> Config:
+        if not self.sparse:
+            return ()
+        (self.git_dir / "info/sparse-checkout").write_bytes(os.fsencode(self.sparse))
+        return (("core.sparseCheckout", "true"), ("core.sparseCheckoutCone", str(self._cone).lower()))
+
+    def _indexed(self, git: Git) -> set[str]:
+        """The paths in the job's index and in ours."""
+        paths: set[str] = set()
+        for index in (self.git_dir / "index", *self._saved_indexes()):
+            with suppress(GitError):
+                reader = git._replace(env=(*git.env, ("GIT_INDEX_FILE", str(index))))
+                paths.update(reader.run("ls-files", "-z").split("\0")[:-1])
+        return paths
+
+    def _saved_indexes(self) -> list[Path]:
+        return [Path(file.path) for file in scan(self.git_dir / "refcache") if file.name.startswith("index-")]
+
+    def place(self, git: Git, commit: str, *, lfs: bool, keep_submodules: bool) -> None:
+        """Make the files those of the commit. It may be called again, if the first commit was a guess."""
+        if self._written and self._written[0] == commit:
+            return
+        write_ref(self.git_dir, "HEAD", commit)
+        self.tree = read_tree(git, commit)
+        recipe = digest(f"{lfs}\0{self.tree.conversions}", 16)
+        incremental = self._restore_index(recipe)
+        if not self.was_empty or self._written:
+            self._clear(incremental, keep_submodules)
+        try:
+            write_files(git, commit)
+        except GitError as error:
+            if not incremental or error.failure not in (Failure.DAMAGE, Failure.OTHER):
+                raise
+            # The fault may be the index's, so try without it before blaming the objects.
+            remove(self.git_dir / "index")
+            self._clear(False, keep_submodules)
+            write_files(git, commit)
+        finally:
+            self.was_empty = False
+        self._written = (commit, recipe)
+
+    def _restore_index(self, recipe: str) -> bool:
+        """Whether unchanged files can stay: git doesn't rewrite them when only their conversion changes."""
+        index, saved = self.git_dir / "index", self.git_dir / f"refcache/index-{recipe}"
+        usable = False
+        if self._written and self._written[1] == recipe and index.exists():
+            # Nobody has touched the files, so git needn't read those that are as new as the index.
+            os.utime(index, (time.time() + 2,) * 2)
+            usable = True
+        elif saved.is_file() and not saved.is_symlink():
+            os.replace(saved, index)
+            usable = True
+        for stale in self._saved_indexes():
+            remove(stale)
+        if self.sparse or not usable:
+            remove(index)
+        return usable and not self.sparse
+
+    def _clear(self, incremental: bool, keep_submodules: bool) -> None:
+        submodules = set(self.tree.submodules) if keep_submodules and not self.sparse else set()
+        if self._clean:
+            files = self.tree.files if incremental else set()
+            folders = self.tree.folders if incremental else parents_of(submodules)
+            sweep(self.path, files | {".git"}, folders, {".git", *submodules})
+        else:
+            tracked = self._tracked_before or set()
+            doomed = tracked - self.tree.files if incremental else tracked | self.tree.files
+            make_accessible(self.path)
+            remove_tracked(self.path, doomed - submodules, self.tree.folders)
+
+    def save_index(self) -> None:
+        if not self._written or self.sparse:
+            return
+        index, saved = self.git_dir / "index", self.git_dir / f"refcache/index-{self._written[1]}"
+        saved.write_bytes(index.read_bytes())
+        # Git tells by the index's time which files could have changed without showing it.
+        status = index.stat()
+        os.utime(saved, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+    def start_over(self) -> None:
+        """Forget a failed attempt, so that the next one checks every file."""
+        self._written = None
+
+    def withdraw(self, git: Git) -> None:
+        """Leave none of the repository's files. Without `clean`, the job's own files stay."""
+        if not self.holds_this_repository:
+            return
+        if self._clean:
+            sweep(self.path)
+            remove(self.git_dir)
+        else:
+            self.reset(git, sha256=b"sha256" in read_small(self.git_dir / "config"), source="")
+            remove_tracked(self.path, self._tracked_before or (), ())
+            sweep(self.git_dir, ["refcache/state.json"], ["refcache"])

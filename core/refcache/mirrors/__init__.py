@@ -1,0 +1,1 @@
+"""Bare repositories in the cache: finding, filling and mending them."""

@@ -1,0 +1,60 @@
+"""Making a mirror in staging, and replacing a damaged one."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.errors import CacheError
+from refcache.mirrors.mirror import Mirror
+from refcache.mirrors.packs import salvage
+from refcache.store.borrowers import Borrowers
+from refcache.store.files import is_real_dir, remove
+from refcache.store.ledger import add_counts, record_path
+from refcache.store.sizes import measure
+from refcache.units import format_time
+
+
+def create(mirror: Mirror) -> None:
+    """Needs the write lock."""
+    with mirror.store.staged(mirror.key) as staging:
+        _clone(mirror, staging)
+        publish(mirror, staging)
+
+
+def publish(mirror: Mirror, staging: Path) -> None:
+    # What is recorded under this name is of a mirror that was deleted by hand.
+    record_path(mirror.store, mirror.path.name).unlink(missing_ok=True)
+    os.rename(staging, mirror.path)
+    mirror.note(last_fetched=format_time(time.time()))
+
+
+def rebuild(mirror: Mirror, damaged_generation: int | None) -> None:
+    """Replace a damaged mirror, unless another process just did. The old one stays if the clone fails."""
+    store = mirror.store
+    with mirror.writing("rebuild"), store.staged(mirror.key) as staging:
+        if not mirror.exists() or mirror.generation() != damaged_generation:
+            return
+        _clone(mirror, staging)
+        if Borrowers(store).of(mirror.path.name):
+            salvage(mirror.git, mirror.path, staging)
+        if is_real_dir(mirror.path / "lfs"):
+            os.rename(mirror.path / "lfs", staging / "lfs")
+        wreck = store.discard(mirror.path)
+        os.rename(staging, mirror.path)
+        mirror.note(last_fetched=format_time(time.time()), damage=None)
+    with suppress(OSError):
+        remove(wreck)
+
+
+def _clone(mirror: Mirror, staging: Path) -> None:
+    # --no-local: a path is read like any remote, so its other refs and objects stay behind.
+    options = ("--bare", "--no-local", "--template=", "--progress")
+    git = mirror.git.at(None)
+    git.reach("clone", *options, "--", mirror.url.text, str(staging), before_retry=lambda: remove(staging))
+    if (staging / "shallow").exists():
+        raise CacheError(f"{mirror.url} is a shallow repository, which can't be mirrored.")
+    mirror.adopt(staging)
+    add_counts(mirror.store, git.work, fetched_bytes=measure(staging / "objects/pack").allocated)

@@ -1,0 +1,148 @@
+"""One repository's mirror: its place, its locks and its record."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from refcache.errors import Failure, GitError
+from refcache.events import CacheUse, Work
+from refcache.git.configfile import Config, origin_url, read_config_text, render_config
+from refcache.git.refs import Refs
+from refcache.git.remote import peel, read_refs
+from refcache.git.runner import Git
+from refcache.mirrors.health import debris, packs, visible_damage
+from refcache.mirrors.lookup import find_mirror, mirror_url
+from refcache.store import ledger
+from refcache.store.activity import writing
+from refcache.store.disk import Store
+from refcache.store.files import Record, read_record
+from refcache.store.layout import mirror_name, repository_key
+from refcache.store.sizes import measure
+from refcache.units import format_time
+from refcache.urls import RepoUrl
+
+# Git's own clean-up knows nothing of the workspaces that borrow from a mirror.
+_NO_AUTOMATIC_GC: Config = (
+    ("gc.auto", "0"),
+    ("gc.pruneExpire", "never"),
+    ("maintenance.auto", "false"),
+    ("refcache.managed", "true"),
+)
+_ON_DEMAND_REFS_KEPT = 2000
+
+
+class Mirror:
+    def __init__(self, store: Store, url: RepoUrl, git: Git, path: Path | None = None) -> None:
+        """`git` brings the caller's credentials. Give `path` to mean one folder, and not the URL's mirror."""
+        self.store = store
+        self.url = url
+        self.key = repository_key(url.identity)
+        self.path = path or find_mirror(store, url) or store.root / mirror_name(url)
+        self._git = git._replace(umask=store.umask)
+
+    @property
+    def git(self) -> Git:
+        return self._git.at(self.path)
+
+    def reporting_to(self, work: Work) -> Mirror:
+        """A handle of its own for another thread."""
+        return Mirror(self.store, self.url, self._git._replace(work=work), self.path)
+
+    def exists(self) -> bool:
+        """Looks again, since another process may have made the mirror under another spelling."""
+        if not self.path.exists():
+            self.path = find_mirror(self.store, self.url) or self.path
+        return self.path.exists()
+
+    def generation(self) -> int | None:
+        """Changes when the mirror is rebuilt."""
+        return self.path.stat().st_ino if self.path.exists() else None
+
+    def refs(self) -> Refs:
+        if problem := visible_damage(self.path):
+            raise GitError(Failure.DAMAGE, f"The mirror of {self.url} is damaged: {problem}.")
+        return read_refs(self.git)
+
+    def held_commit(self, refs: Refs, object_id: str) -> str:
+        """The commit, if a ref keeps it alive. One that is merely present could expire under a borrower."""
+        for name, target in refs.targets.items():
+            if object_id in (target, refs.peeled.get(name)):
+                return refs.commit_of(name)
+        commit = peel(self.git, object_id)
+        return commit if commit and not self.git.run("rev-list", "-1", commit, "--not", "--all") else ""
+
+    @contextmanager
+    def writing(self, action: str, timeout: float | None = None) -> Iterator[None]:
+        """Hold the write lock. Meanwhile `git` inherits it and shows its progress to other processes."""
+        unlocked = self._git
+        with writing(self.store, self.key, self.url.text, action, unlocked.work, timeout) as writer:
+            self._git = unlocked._replace(work=writer.work).holding(writer.lock)
+            try:
+                self.store.sweep_staging(self.key)
+                if self.exists():
+                    self.sweep()
+                yield
+            except BaseException:
+                with suppress(OSError):
+                    self.sweep()
+                raise
+            finally:
+                self._git = unlocked
+
+    def sweep(self) -> None:
+        for leftover in debris(self.path):
+            leftover.unlink(missing_ok=True)
+
+    @property
+    def adopted(self) -> bool:
+        config = read_config_text(self.path)
+        return "[refcache]" in config and (not self.store.settings.shared or "sharedRepository" in config)
+
+    def adopt(self, path: Path) -> None:
+        """Make a bare repository safe to borrow from. Needs the write lock."""
+        config = read_config_text(path)
+        if (known := origin_url(config)) and known.login:
+            lines = config.splitlines(keepends=True)
+            config = "".join(line for line in lines if not (line.lstrip().startswith("url") and "@" in line))
+            config += os.fsdecode(render_config([("remote.origin.url", known.text)]))
+            (path / "FETCH_HEAD").unlink(missing_ok=True)
+        shared = [("core.sharedRepository", "group")] if self.store.settings.shared else []
+        self.store.write(path / "config", os.fsencode(config) + render_config([*shared, *_NO_AUTOMATIC_GC]))
+        self.store.share_tree(path)
+
+    def pack_sizes(self) -> dict[str, int]:
+        return {pack.name: pack.stat().st_size for pack in packs(self.path)}
+
+    def record(self) -> Record:
+        return read_record(ledger.record_path(self.store, self.path.name))
+
+    @contextmanager
+    def editing(self) -> Iterator[Record]:
+        with ledger.editing(
+            self.store, ledger.record_path(self.store, self.path.name), self._git.work
+        ) as record:
+            record["url"] = (mirror_url(self.store, self.path.name) or self.url).text
+            yield record
+
+    def note(self, **facts: object) -> None:
+        """Record the mirror's size after a change, along with these facts."""
+        size = measure(self.path).allocated
+        with self.editing() as record:
+            record.setdefault("last_accessed", format_time(time.time()))
+            record.update(facts, size_bytes=size)
+
+    def note_use(self, use: CacheUse, what: str, on_demand_ref: str, *, asked_remote: bool) -> None:
+        with self.editing() as record:
+            ledger.note_use(record, use, what)
+            if asked_remote:
+                record["last_fetched"] = record["last_accessed"]
+            if on_demand_ref:
+                asked = ledger.section(record, "asked")
+                asked.pop(on_demand_ref, None)
+                asked[on_demand_ref] = record["last_accessed"]
+                for name in list(asked)[:-_ON_DEMAND_REFS_KEPT]:
+                    del asked[name]

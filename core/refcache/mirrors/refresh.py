@@ -1,0 +1,186 @@
+"""Bringing a mirror up to date with the fewest questions to the remote."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from enum import StrEnum
+from typing import NamedTuple
+
+from refcache.errors import BusyError, Failure, GitError, InputError, RefcacheError
+from refcache.events import CacheUse
+from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
+from refcache.git.remote import fetch, fetch_wanted, list_remote, peel
+from refcache.git.runner import git_version
+from refcache.mirrors.build import create
+from refcache.mirrors.health import packs
+from refcache.mirrors.mirror import Mirror
+from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
+from refcache.store.ledger import add_counts
+from refcache.units import format_time
+
+_BRANCHES_AND_TAGS = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
+_HEAD_PROBE = f"{OURS}HEAD"
+# With more pull requests than this, listing them just to learn the default branch is too slow.
+_CROWDED = 2000
+
+
+class Refresh(StrEnum):
+    ALWAYS = "always"
+    IF_MISSING = "if-missing"
+    NEVER = "never"
+
+
+class Served(NamedTuple):
+    refs: Refs
+    resolved: Resolved
+    use: CacheUse
+    asked_remote: bool
+
+
+def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh, stale_ok: bool) -> Served:
+    """Make sure that the mirror has what is wanted. `cached` is its refs, or None if there is no mirror."""
+    if refresh is not Refresh.ALWAYS and (served := _serve_offline(mirror, cached, wanted)):
+        return served
+    if refresh is Refresh.NEVER:
+        what = wanted.commit or wanted.ref or "the default branch"
+        raise RefcacheError(
+            f"The cache doesn't have {what} of {mirror.url}, and refresh is 'never'.", "Warm it first."
+        )
+    try:
+        refs, use = update(mirror, cached, wanted)
+    except GitError as error:
+        down = error.failure is Failure.NETWORK
+        if not (stale_ok and down and (served := _serve_offline(mirror, cached, wanted))):
+            raise
+        mirror.git.work.warn(f"{error.message} Serving from the cache, which may be out of date.")
+        return served
+    resolved = refs.resolve(wanted, mirror.url.text)
+    if not (commit := mirror.held_commit(refs, resolved.commit) or peel(mirror.git, resolved.commit)):
+        raise unknown_commit(resolved.commit, mirror.url.text)
+    return Served(refs, resolved._replace(commit=commit), use, asked_remote=True)
+
+
+def _serve_offline(mirror: Mirror, refs: Refs | None, wanted: Wanted) -> Served | None:
+    if refs is None:
+        return None
+    try:
+        resolved = refs.resolve(wanted, mirror.url.text)
+    except InputError:
+        return None
+    commit = mirror.held_commit(refs, resolved.commit) or _hold_on_to(mirror, resolved.commit)
+    return Served(refs, resolved._replace(commit=commit), CacheUse.HIT, False) if commit else None
+
+
+def _hold_on_to(mirror: Mirror, object_id: str) -> str:
+    """Put a ref on a commit that the mirror still has, though no ref leads to it any more."""
+    if not peel(mirror.git, object_id):
+        return ""
+    with mirror.writing("keep a commit"), suppress(GitError):
+        commit = peel(mirror.git, object_id)
+        mirror.git.run("rev-list", "--objects", "--quiet", object_id, "--not", "--all")
+        mirror.git.run("update-ref", Wanted(commit=commit).kept_as, commit)
+        return commit
+    return ""
+
+
+def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[Refs, CacheUse]:
+    """Make or refresh the mirror. With `wanted`, also fetch that if no branch or tag brings it."""
+    if cached is None:
+        with mirror.writing("clone"):
+            if not mirror.exists():
+                create(mirror)
+                return _fetch_the_rest(mirror, mirror.refs(), wanted), CacheUse.MISS
+        cached = mirror.refs()
+    elif wanted and wanted.commit and not mirror.held_commit(cached, wanted.commit):
+        # A fetch is certain, so don't ask first, unless someone else may be fetching it for us.
+        with suppress(BusyError), mirror.writing("fetch", timeout=0):
+            return _fetch(mirror, wanted, None), CacheUse.UPDATED
+    listing = _ask(mirror, cached, wanted)
+    if _is_current(mirror, cached, listing, wanted):
+        return cached, CacheUse.HIT
+    with mirror.writing("fetch"):
+        if _is_current(mirror, cached := mirror.refs(), listing, wanted):
+            return cached, CacheUse.HIT
+        return _fetch(mirror, wanted, listing), CacheUse.UPDATED
+
+
+def _ask(mirror: Mirror, cached: Refs, wanted: Wanted | None) -> Refs:
+    crowded = mirror.record().get("crowded") is True
+    if crowded and wanted and (wanted.commit or not (wanted.is_default or wanted.on_demand)):
+        listing = list_remote(mirror.git, everything=False)
+        if cached.head in listing.targets:
+            return listing._replace(head=cached.head)
+    listing = list_remote(mirror.git, everything=True)
+    if crowded != (len(listing.targets) - len(listing.followed()) > _CROWDED):
+        mirror.note(crowded=not crowded)
+    if wanted and wanted.on_demand and not wanted.commit and wanted.ref not in listing.targets:
+        raise unknown_ref(wanted, mirror.url.text)
+    return listing
+
+
+def _is_current(mirror: Mirror, cached: Refs, listing: Refs, wanted: Wanted | None) -> bool:
+    if cached.followed() != listing.followed() or cached.head != listing.head:
+        return False
+    if wanted is None:
+        return True
+    if wanted.on_demand and not wanted.commit:
+        return cached.targets.get(wanted.kept_as) == listing.targets[wanted.ref]
+    return bool(mirror.held_commit(cached, cached.resolve(wanted, mirror.url.text).commit))
+
+
+def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
+    # The star keeps the fetch from failing where HEAD names no branch.
+    refspecs = [*_BRANCHES_AND_TAGS, *([] if listing else [f"+HEAD*:{_HEAD_PROBE}*"])]
+    if wanted and wanted.on_demand:
+        kept_as = wanted.kept_as
+        fetch_wanted(mirror.git, wanted, lambda source: _download(mirror, *refspecs, f"+{source}:{kept_as}"))
+    else:
+        _download(mirror, *refspecs)
+    refs = mirror.refs()
+    probed = refs.targets.pop(_HEAD_PROBE, None)
+    (mirror.path / _HEAD_PROBE).unlink(missing_ok=True)
+    if listing is None and probed != refs.targets.get(refs.head, ""):
+        listing = list_remote(mirror.git, everything=True)
+    if listing and listing.head != refs.head:
+        _set_head(mirror, listing.head)
+        refs = mirror.refs()
+    refs = _fetch_the_rest(mirror, refs, wanted)
+    if len(packs(mirror.path)) >= TOO_MANY_PACKS:
+        merge_small_packs(mirror.git, mirror.path)
+    mirror.note(last_fetched=format_time(time.time()))
+    return refs
+
+
+def _set_head(mirror: Mirror, head: str) -> None:
+    if is_commit_id(head):
+        _download(mirror, f"+{head}:{Wanted(commit=head).kept_as}")
+        mirror.git.run("update-ref", "--no-deref", "HEAD", head)
+    else:
+        mirror.git.run("symbolic-ref", "HEAD", head or f"{HEADS}refcache/no-default-branch")
+
+
+def _fetch_the_rest(mirror: Mirror, refs: Refs, wanted: Wanted | None) -> Refs:
+    """Fetch a commit or ref that is on no branch or tag, and keep it under a ref of ours."""
+    if wanted is None:
+        return refs
+    if wanted.commit:
+        missing = not mirror.held_commit(refs, refs.resolve(wanted, mirror.url.text).commit)
+    else:
+        missing = wanted.on_demand and wanted.kept_as not in refs.targets
+    if not missing:
+        return refs
+    # Under a branch's name, the branch itself has been fetched and didn't bring the commit.
+    extra = wanted if wanted.on_demand else Wanted(commit=wanted.commit)
+    fetch_wanted(mirror.git, extra, lambda source: _download(mirror, f"+{source}:{extra.kept_as}"))
+    mirror.note()
+    return mirror.refs()
+
+
+def _download(mirror: Mirror, *refspecs: str) -> None:
+    before = mirror.pack_sizes()
+    # Not --atomic: that fails when branch `a` gives way to `a/b`.
+    options = ["--prune", *(["--no-write-fetch-head"] if git_version() >= (2, 29) else [])]
+    fetch(mirror.git, refspecs, *options, before_retry=mirror.sweep)
+    if added := sum(size for name, size in mirror.pack_sizes().items() if name not in before):
+        add_counts(mirror.store, mirror.git.work, fetched_bytes=added)
