@@ -1,0 +1,105 @@
+"""A git cache for build machines. The names listed here are the whole public API."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from refcache.admin.doctor import Finding, Verdict
+    from refcache.admin.entries import Entry, Kind, Repository, State
+    from refcache.admin.outcome import Outcome
+    from refcache.admin.plan import Item, Plan, Rule, plan_prune, plan_removal
+    from refcache.admin.report import Counts, Detail, Stats
+    from refcache.admin.survey import Survey
+    from refcache.cache import Cache
+    from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
+    from refcache.errors import (
+        BusyError,
+        CacheError,
+        CancelledError,
+        Failure,
+        GitError,
+        InputError,
+        RefcacheError,
+    )
+    from refcache.events import CacheUse, CancelToken, Event, Level, Message, Progress
+    from refcache.git.auth import Credentials
+    from refcache.mirrors.refresh import Refresh
+    from refcache.snapshots.hit import SnapshotResult
+    from refcache.store.activity import Activity
+    from refcache.store.borrowers import Borrower
+    from refcache.store.config import Borrowed, FreeSpace, Settings
+
+# Loaded on first use, so that a command pays only for what it runs.
+_HOMES = {
+    "cache": "Cache",
+    "admin.doctor": "Finding Verdict",
+    "admin.entries": "Entry Kind Repository State",
+    "admin.outcome": "Outcome",
+    "admin.plan": "Item Plan Rule plan_prune plan_removal",
+    "admin.report": "Counts Detail Stats",
+    "admin.survey": "Survey",
+    "checkout.options": "CheckoutOptions CheckoutResult Submodules",
+    "errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
+    "events": "CacheUse CancelToken Event Level Message Progress",
+    "git.auth": "Credentials",
+    "mirrors.refresh": "Refresh",
+    "snapshots.hit": "SnapshotResult",
+    "store.activity": "Activity",
+    "store.borrowers": "Borrower",
+    "store.config": "Borrowed FreeSpace Settings",
+}
+__all__ = [
+    "Activity",
+    "Borrowed",
+    "Borrower",
+    "BusyError",
+    "Cache",
+    "CacheError",
+    "CacheUse",
+    "CancelToken",
+    "CancelledError",
+    "CheckoutOptions",
+    "CheckoutResult",
+    "Counts",
+    "Credentials",
+    "Detail",
+    "Entry",
+    "Event",
+    "Failure",
+    "Finding",
+    "FreeSpace",
+    "GitError",
+    "InputError",
+    "Item",
+    "Kind",
+    "Level",
+    "Message",
+    "Outcome",
+    "Plan",
+    "Progress",
+    "RefcacheError",
+    "Refresh",
+    "Repository",
+    "Rule",
+    "Settings",
+    "SnapshotResult",
+    "State",
+    "Stats",
+    "Submodules",
+    "Survey",
+    "Verdict",
+    "plan_prune",
+    "plan_removal",
+]
+
+
+def __getattr__(name: str) -> object:
+    from importlib import import_module
+
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"refcache.{module}"), name)
+    raise AttributeError(f"module 'refcache' has no attribute '{name}'")

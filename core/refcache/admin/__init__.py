@@ -1,0 +1,1 @@
+"""Seeing and managing what a cache holds."""

@@ -1,0 +1,92 @@
+"""What happens after a job: tidy the mirrors that it used, and enforce the saved policy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.admin.entries import Entry, Kind
+from refcache.admin.inventory import Inventory
+from refcache.admin.maintain import maintain_if_needed, open_mirror
+from refcache.admin.plan import Plan, Rule, plan_prune
+from refcache.admin.removal import apply_plan
+from refcache.admin.survey import take_survey
+from refcache.checkout.destination import real
+from refcache.checkout.run import release_credentials
+from refcache.errors import BusyError, CacheError, GitError, explain
+from refcache.events import Work
+from refcache.store import locks
+from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
+from refcache.store.disk import Store
+from refcache.store.layout import repository_key
+
+_MOST_ROUNDS = 3
+
+
+def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
+    workspace = real(directory)
+    release_credentials(workspace)
+    if not store.home.is_dir():
+        return None
+    try:
+        store.prepare()
+        return _keep_house(store, end_leases(store, workspace), work)
+    except (CacheError, OSError) as error:
+        # The secrets are gone, a lease runs out by itself, and a cache fault never fails a job.
+        work.warn(explain(error))
+        return None
+
+
+def release_borrower(store: Store, borrower: Borrower) -> None:
+    if borrower.checked and borrower.git_dir:
+        release_credentials(borrower.workspace)
+        end_leases(store, borrower.workspace)
+    else:
+        end_lease(store, borrower.record)
+
+
+def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
+    for name in set(used):
+        entry = Inventory(store).entry(name)
+        if entry and entry.kind is Kind.MIRROR and not entry.damage:
+            try:
+                maintain_if_needed(open_mirror(store, entry, work))
+                forget_dangling(store, entry, work)
+            except (GitError, CacheError, OSError) as error:
+                work.warn(f"The mirror of {entry.url} was not maintained. {explain(error)}")
+    if store.setting_problems:
+        work.warn(f"The policy is not enforced, since a setting is wrong. {store.setting_problems[0]}")
+        return None
+    return _enforce_policy(store, work)
+
+
+def _enforce_policy(store: Store, work: Work) -> Plan | None:
+    # Whoever finds the lock taken leaves this flag, and the holder goes round again for them.
+    wanted = store.locks / "policy.wanted"
+    with suppress(OSError):
+        wanted.touch()
+    result = None
+    with suppress(BusyError):
+        for _ in range(_MOST_ROUNDS):
+            with locks.hold(store, locks.lock_path(store, "policy", "enforce"), work, timeout=0):
+                wanted.unlink(missing_ok=True)
+                plan = plan_prune(take_survey(store, Inventory(store)), Rule.of(store.settings))
+                result = apply_plan(store, plan, work)
+            if not wanted.exists():
+                break
+    if result and result.shortfall:
+        work.warn(result.shortfall)
+    return result
+
+
+def forget_dangling(store: Store, entry: Entry, work: Work) -> bool:
+    """Returns False if the entry is in use: a job records itself a moment before it borrows."""
+    key = repository_key(entry.repository) if entry.kind is Kind.MIRROR else entry.name.partition("/")[0]
+    try:
+        with locks.alone(store, key, work, timeout=0):
+            for record in Borrowers(store).dangling(entry.name):
+                record.unlink(missing_ok=True)
+    except BusyError:
+        return False
+    return True

@@ -1,0 +1,25 @@
+"""Saving a prune rule as the cache's policy."""
+
+from __future__ import annotations
+
+import filelock
+
+from refcache.admin.plan import Rule
+from refcache.errors import BusyError
+from refcache.store.config import Borrowed, edited_config
+from refcache.store.disk import Store
+from refcache.units import format_age, format_exact_size
+
+
+def save_policy(store: Store, rule: Rule) -> None:
+    changes = {
+        "max-age": None if rule.older_than is None else format_age(rule.older_than),
+        "max-size": None if rule.max_size is None else format_exact_size(rule.max_size),
+        "min-free": None if rule.min_free is None else str(rule.min_free),
+        "borrowed": None if rule.borrowed == Borrowed.KEEP else str(rule.borrowed),
+    }
+    try:
+        with filelock.FileLock(store.locks / "config.edit", timeout=5, mode=0o664):
+            store.write(store.config_file, edited_config(store.config_file, changes))
+    except filelock.Timeout:
+        raise BusyError(f"Another process is saving {store.config_file}.", "Try again.") from None

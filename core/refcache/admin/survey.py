@@ -1,0 +1,100 @@
+"""Everything that a prune plan depends on, read from disk once so that planning needs no more."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.admin.entries import Entry, Kind
+from refcache.admin.inventory import Inventory
+from refcache.admin.leftovers import Leftover, find_leftovers
+from refcache.mirrors.lfs import stored_objects
+from refcache.mirrors.packs import object_files
+from refcache.store.disk import Store
+from refcache.store.files import scan
+from refcache.store.layout import repository_key
+from refcache.store.sizes import disk_space, measure
+
+
+class LfsObject(NamedTuple):
+    last_used: float
+    size: int
+    linked: bool
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A cache at one moment. Pass it to `plan_prune`."""
+
+    root: Path
+    entries: Sequence[Entry]
+    leftovers: Sequence[tuple[Leftover, int]]
+    linked: dict[str, int]  # by entry: bytes that have hard links elsewhere
+    linked_if_detached: dict[str, int]
+    lfs: dict[str, list[LfsObject]]
+    disk_bytes: int
+    free_bytes: int
+    now: float
+
+    @property
+    def cache_bytes(self) -> int:
+        return sum(entry.size_bytes for entry in self.entries) + sum(size for _, size in self.leftovers)
+
+
+def lfs_objects(mirror: str) -> dict[str, LfsObject]:
+    found = {}
+    for file in stored_objects(mirror):
+        with suppress(FileNotFoundError):
+            status = file.stat(follow_symlinks=False)
+            found[file.path] = LfsObject(status.st_mtime, status.st_blocks * 512, status.st_nlink > 1)
+    return found
+
+
+def take_survey(store: Store, inventory: Inventory) -> Survey:
+    entries = list(inventory.scan())
+    interrupted = {note.name.partition(".")[0] for note in scan(store.activity)}
+    suspects = []
+    linked, linked_if_detached, lfs = {}, {}, {}
+    for entry in entries:
+        if entry.kind is not Kind.MIRROR:
+            continue
+        path = f"{store.root}/{entry.name}"
+        if objects := lfs_objects(path):
+            lfs[entry.name] = list(objects.values())
+        has_links, has_debris = _glance_at_packs(path)
+        if has_links or any(found.linked for found in objects.values()):
+            linked[entry.name] = measure(path).linked
+        if has_debris or (interrupted and repository_key(entry.repository) in interrupted):
+            suspects.append(entry)
+        if _has_borrower_on_this_disk(entry):
+            shared_lfs = sum(found.size for found in objects.values() if found.linked)
+            linked_if_detached[entry.name] = measure(*object_files(entry.path)).allocated + shared_lfs
+    leftovers = [
+        (item, measure(item.path).allocated) for item in find_leftovers(store, inventory.strays, suspects)
+    ]
+    return Survey(
+        store.root, entries, leftovers, linked, linked_if_detached, lfs, *disk_space(store.root), time.time()
+    )
+
+
+def _glance_at_packs(mirror: str) -> tuple[bool, bool]:
+    """Whether a mirror is worth a closer look for hard links, and for debris."""
+    has_links = has_debris = False
+    with suppress(OSError):
+        for file in scan(f"{mirror}/objects/pack"):
+            has_debris |= file.name.startswith(("tmp_", ".tmp-"))
+            has_links |= file.name.endswith(".pack") and file.stat().st_nlink > 1
+    return has_links, has_debris
+
+
+def _has_borrower_on_this_disk(entry: Entry) -> bool:
+    with suppress(OSError):
+        return any(
+            os.stat(borrower.path).st_dev == os.stat(entry.root).st_dev for borrower in entry.borrowers
+        )
+    return False

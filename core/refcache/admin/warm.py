@@ -1,0 +1,140 @@
+"""Making and refreshing mirrors ahead of the jobs that need them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from refcache.admin.entries import Entry
+from refcache.admin.inventory import Inventory
+from refcache.admin.outcome import Outcome, attempt
+from refcache.checkout.credentials import temporary_access
+from refcache.checkout.gitmodules import check_limits, read_submodules
+from refcache.checkout.tree import read_tree
+from refcache.events import CacheUse, Work
+from refcache.git.auth import Access, Credentials
+from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_ref
+from refcache.git.refs import Refs, Wanted
+from refcache.git.remote import git_for
+from refcache.git.runner import Git, require_git
+from refcache.mirrors.borrowing import with_mirror
+from refcache.mirrors.lfs import download, downloading, keep, lend, lfs_key, objects_of, require_lfs
+from refcache.mirrors.lookup import recorded_url
+from refcache.mirrors.mirror import Mirror
+from refcache.mirrors.refresh import update
+from refcache.parallel import run_all
+from refcache.store.disk import Store
+from refcache.store.files import read_record
+from refcache.store.ledger import count_failure, record_path
+from refcache.units import format_time
+from refcache.urls import RepoUrl, parse_url
+
+_SUMMARIES = {CacheUse.HIT: "up to date", CacheUse.UPDATED: "updated", CacheUse.MISS: "mirrored"}
+
+
+class Wish(NamedTuple):
+    url: RepoUrl
+    # A scheduled refresh of everything must not make unused mirrors look wanted.
+    counts_as_use: bool
+    commit: str = ""  # a submodule's pinned commit
+
+
+def warming_url(store: Store, entry: Entry) -> RepoUrl:
+    """The spelling that last worked for warming: jobs may use another, with credentials that we lack."""
+    warmed = recorded_url(read_record(record_path(store, entry.name)), "warm_url")
+    return warmed if warmed and warmed.identity == entry.repository else parse_url(entry.url)
+
+
+def cached_urls(store: Store) -> list[RepoUrl]:
+    return [parse_url(entry.url) for entry in Inventory(store).scan(measure_missing=False) if entry.url]
+
+
+def warm(
+    store: Store,
+    urls: Sequence[RepoUrl],
+    refresh: Iterable[Entry],
+    credentials: Credentials,
+    work: Work,
+    *,
+    recursive: bool,
+    lfs: bool,
+    jobs: int,
+) -> list[Outcome]:
+    require_git()
+    if lfs:
+        require_lfs(Git(work))
+    wishes = [Wish(url, counts_as_use=True) for url in urls]
+    known = [Wish(warming_url(store, entry), counts_as_use=False) for entry in refresh if entry.url]
+    # Picking one mirror out of many hosts' must not decide which host gets the token.
+    guessing = known and credentials.token and not credentials.server_url
+    with temporary_access(credentials, [*urls, *(cached_urls(store) if guessing else ())]) as access:
+        return _Warming(store, access, recursive, lfs).run([*wishes, *known], work, jobs)
+
+
+class _Warming(NamedTuple):
+    store: Store
+    access: Access
+    recursive: bool
+    lfs: bool
+
+    def run(self, wishes: Sequence[Wish], work: Work, jobs: int) -> list[Outcome]:
+        outcomes: list[Outcome] = []
+        seen: set[tuple[str, str]] = set()
+        depth = submodules = 0
+        while wishes:
+            distinct = {(wish.url.identity, wish.commit): wish for wish in reversed(wishes)}
+            fresh = [wish for key, wish in reversed(distinct.items()) if key not in seen]
+            seen.update(distinct)
+            found: list[Wish] = []
+            outcomes += run_all([partial(self._try, wish, found) for wish in fresh], work, jobs)
+            wishes, depth, submodules = found, depth + 1, submodules + len(found)
+            if wishes:
+                check_limits(depth, submodules)
+        return outcomes
+
+    def _try(self, wish: Wish, found: list[Wish], work: Work) -> Outcome:
+        def warm() -> Outcome:
+            git = git_for(wish.url, self.access, work, self.store.settings.stall_timeout)
+            mirror = Mirror(self.store, wish.url, git)
+            return with_mirror(mirror, partial(self._warm, mirror, wish, found))
+
+        outcome = attempt(wish.url.text, work, warm)
+        if outcome.error:
+            count_failure(self.store)
+        return outcome
+
+    def _warm(
+        self, mirror: Mirror, wish: Wish, found: list[Wish], cached: Refs | None, rebuilt: bool
+    ) -> Outcome:
+        wanted = Wanted(commit=wish.commit)
+        refs, use = update(mirror, cached, wanted if wish.commit else None)
+        now = format_time(time.time())
+        asked = {"last_accessed": now} if wish.counts_as_use else {}
+        mirror.note(last_fetched=now, warm_url=wish.url.text, **asked)
+        if (wish.commit or refs.head) and (self.lfs or self.recursive):
+            commit = refs.resolve(wanted, wish.url.text).commit
+            if self.lfs:
+                _warm_lfs(mirror, commit)
+            if self.recursive:
+                modules = read_submodules(
+                    mirror.git, commit, read_tree(mirror.git, commit), wish.url, self.access
+                )
+                found += (Wish(module.url, wish.counts_as_use, module.commit) for module in modules)
+        use = CacheUse.MISS if rebuilt else use
+        return Outcome(wish.url.text, _SUMMARIES[use], mirror.path, use)
+
+
+def _warm_lfs(mirror: Mirror, commit: str) -> None:
+    """In a scratch workspace, so that git-lfs finds the endpoint just as it does for a checkout."""
+    with downloading(mirror, mirror.git) as git, mirror.store.staged(lfs_key(mirror.key)) as scratch:
+        git_dir = scratch / ".git"
+        config = create_git_dir(git_dir, sha256=len(commit) == 64)
+        write_config(git_dir, (*config, ("remote.origin.url", mirror.url.text)))
+        write_alternates(git_dir, mirror.path / "objects")
+        write_ref(git_dir, "HEAD", commit)
+        git = git.at(git_dir, scratch)
+        if lend(mirror, git_dir, objects_of(git, commit)):
+            download(git, commit)
+            keep(mirror, git_dir)

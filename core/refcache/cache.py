@@ -1,0 +1,351 @@
+"""Cache: the one door to refcache, for the commands, the UI and other programs.
+
+Imports sit inside the methods so that each command loads only what it runs: start-up is most of a hit.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from refcache.errors import CacheError, CancelledError, InputError, RefcacheError, explain
+from refcache.events import CancelToken, Listener, Work
+from refcache.git.auth import Credentials, locate
+from refcache.store.config import Settings
+from refcache.store.disk import Store
+from refcache.store.layout import default_cache_dir, repository_key
+from refcache.store.ledger import count_failure
+
+if TYPE_CHECKING:
+    from refcache.admin.doctor import Finding
+    from refcache.admin.entries import Entry, Repository
+    from refcache.admin.outcome import Outcome
+    from refcache.admin.plan import Plan, Rule
+    from refcache.admin.report import Detail, Stats
+    from refcache.admin.survey import Survey
+    from refcache.admin.watch import Watch
+    from refcache.checkout.options import CheckoutOptions, CheckoutResult
+    from refcache.snapshots.hit import SnapshotResult
+    from refcache.store.activity import Activity
+    from refcache.store.borrowers import Borrower
+
+
+class Cache:
+    """A cache directory. Methods block, print nothing, and raise only RefcacheError.
+
+    Long ones take `on_event`, which may be called from other threads, and `cancel`.
+    """
+
+    def __init__(
+        self,
+        directory: str | Path | None = None,
+        *,
+        credentials: Credentials | None = None,
+        settings: Mapping[str, str] | None = None,
+    ) -> None:
+        """`settings` has keys and values as in config.toml, and outranks that file and the environment."""
+        self._store = Store(Path(directory or default_cache_dir()), settings)
+        self._credentials = credentials or Credentials()
+
+    @property
+    def path(self) -> Path:
+        return self._store.root
+
+    @property
+    def settings(self) -> Settings:
+        self._store.reload_settings()
+        return self._store.settings
+
+    @property
+    def writable(self) -> bool:
+        return self._store.writable
+
+    # Jobs
+
+    def checkout(
+        self,
+        repository: str,
+        options: CheckoutOptions | None = None,
+        *,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> CheckoutResult:
+        """Make a directory equal to a fresh clone, and take a lease on the mirrors that it borrows."""
+        from refcache.checkout.options import CheckoutOptions
+        from refcache.checkout.run import checkout
+
+        options = options or CheckoutOptions()
+        with self._serving(count=options.use_cache):
+            return checkout(self._store, repository, options, self._credentials, Work(on_event, cancel))
+
+    def release(
+        self, directory: str | Path, *, on_event: Listener | None = None, cancel: CancelToken | None = None
+    ) -> Plan | None:
+        """End a job. Returns what the policy removed, or None if this process didn't enforce it."""
+        from refcache.admin.housekeeping import release
+
+        with self._serving(count=False):
+            return release(self._store, directory, Work(on_event, cancel))
+
+    def snapshot(
+        self,
+        repository: str,
+        *,
+        ref: str | None = None,
+        subdirectory: str | None = None,
+        borrower: str | Path | None = None,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> SnapshotResult:
+        """The files of one commit, in a folder of the cache that is to be read and not changed."""
+        from refcache.git.refs import Wanted
+        from refcache.snapshots.hit import Request, reuse
+
+        store, work = self._store, Work(on_event, cancel)
+        with self._serving(count=True):
+            url, wanted = locate(repository, self._credentials), Wanted.parse(ref)
+            request = Request.checked(url, ref, subdirectory, borrower)
+            store.prepare()
+            for problem in store.setting_problems:
+                work.warn(f"A setting is ignored. {problem}")
+            if wanted.commit and (found := reuse(store, request, wanted.commit, work)):
+                return found
+            from refcache.checkout.credentials import temporary_access
+            from refcache.git.remote import git_for
+            from refcache.snapshots.build import snapshot
+
+            with temporary_access(self._credentials, [url]) as access:
+                return snapshot(
+                    store, request, wanted, git_for(url, access, work, store.settings.stall_timeout)
+                )
+
+    # Looking
+
+    def entries(self, *, filter: str = "", sort: str = "size", measure: bool = False) -> list[Entry]:
+        """Sizes come from the records, unless `measure` asks to walk every entry."""
+        from refcache.admin.inventory import Inventory
+        from refcache.admin.query import filter_rows, sort_rows
+
+        with self._reading():
+            inventory = Inventory(self._store)
+            found = map(inventory.measure, inventory.scan()) if measure else inventory.scan()
+            return sort_rows(filter_rows(found, filter, time.time()), sort)
+
+    def find(self, repositories: Iterable[str]) -> list[Repository]:
+        """Look repositories up by any spelling of their URL, or by the name that lists show."""
+        from refcache.admin.entries import group_entries
+
+        cached = {found.repository: found for found in group_entries(self.entries())}
+        chosen = {}
+        for text in repositories:
+            url = None if text in cached else locate(text, self._credentials)
+            if (name := url.identity if url else text) not in cached:
+                raise InputError(f"{url} is not in the cache {self.path}.", "`refcache list` shows what is.")
+            chosen[name] = cached[name]
+        return list(chosen.values())
+
+    def describe(self, repository: Repository) -> Detail:
+        from refcache.admin.report import describe
+
+        with self._reading():
+            return describe(self._store, repository)
+
+    def stats(self) -> Stats:
+        from refcache.admin.report import summarize
+
+        entries = self.entries()
+        with self._reading():
+            return summarize(self._store, entries)
+
+    def metrics(self) -> str:
+        """Prometheus text."""
+        from refcache.admin.entries import group_entries
+        from refcache.admin.metrics import render_metrics
+        from refcache.admin.report import summarize
+
+        entries = self.entries()
+        with self._reading():
+            return render_metrics(summarize(self._store, entries), group_entries(entries))
+
+    def activity(self) -> list[Activity]:
+        """What any process is fetching, building or repacking now."""
+        from refcache.store.activity import running
+
+        with _as_our_error(CacheError):
+            return running(self._store)
+
+    def watch(self) -> Watch:
+        """For the UI, which shows the cache continuously. Not part of the stable API."""
+        from refcache.admin.watch import Watch
+
+        return Watch(self._store)
+
+    # Filling
+
+    def warm(
+        self,
+        repositories: Sequence[str] = (),
+        *,
+        refresh: Iterable[Entry] = (),
+        recursive: bool = False,
+        lfs: bool = False,
+        jobs: int = 4,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> list[Outcome]:
+        """Make or update mirrors. Entries in `refresh` are updated too, without that counting as a use."""
+        from refcache.admin.warm import warm
+
+        urls = [locate(text, self._credentials) for text in repositories]
+        with self._writing():
+            work = Work(on_event, cancel)
+            return warm(
+                self._store, urls, refresh, self._credentials, work, recursive=recursive, lfs=lfs, jobs=jobs
+            )
+
+    def export_bundles(
+        self,
+        directory: str | Path,
+        entries: Iterable[Entry] | None = None,
+        *,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> list[Outcome]:
+        from refcache.admin.bundles import export_bundles
+
+        mirrors = self._mirrors(entries)
+        with self._writing():
+            return export_bundles(self._store, mirrors, Path(directory).absolute(), Work(on_event, cancel))
+
+    def import_bundles(
+        self, source: str | Path, *, on_event: Listener | None = None, cancel: CancelToken | None = None
+    ) -> list[Outcome]:
+        from refcache.admin.bundles import import_bundles
+
+        with self._reading():
+            return import_bundles(self._store, str(source), Work(on_event, cancel))
+
+    # Removing
+
+    def survey(self) -> Survey:
+        """What `plan_prune` and `plan_removal` decide from."""
+        from refcache.admin.inventory import Inventory
+        from refcache.admin.survey import take_survey
+
+        with self._reading():
+            self._store.require_valid_settings()
+            return take_survey(self._store, Inventory(self._store))
+
+    def apply(
+        self, plan: Plan, *, on_event: Listener | None = None, cancel: CancelToken | None = None
+    ) -> Plan:
+        """Carry a plan out, sparing whatever has come into use since. Returns what happened."""
+        from refcache.admin.removal import apply_plan
+
+        if not plan.removed:
+            return plan
+        with self._writing():
+            return apply_plan(self._store, plan, Work(on_event, cancel))
+
+    def save_policy(self, rule: Rule) -> None:
+        """Make this the rule that is enforced after jobs. `unreferenced` is not part of a policy."""
+        from refcache.admin.policy import save_policy
+
+        with self._writing():
+            save_policy(self._store, rule)
+
+    def pin(self, repository: Repository, pinned: bool = True) -> None:
+        """Keep a repository's mirror and snapshots from any removal, or stop doing so."""
+        with self._writing():
+            marker = self._store.pins / repository_key(repository.repository)
+            if not pinned:
+                marker.unlink(missing_ok=True)
+            elif not marker.exists():
+                marker.touch()
+
+    def end_lease(self, borrower: Borrower) -> None:
+        """Release one borrower, on whichever host it is."""
+        from refcache.admin.housekeeping import release_borrower
+
+        with self._writing():
+            release_borrower(self._store, borrower)
+
+    def detach(self, entry: Entry, borrower: Borrower, *, cancel: CancelToken | None = None) -> None:
+        """Give an idle workspace its own links to a mirror's objects."""
+        from refcache.admin.detach import detach
+
+        with self._writing():
+            detach(self._store, entry, borrower, Work(None, cancel))
+
+    # Upkeep
+
+    def maintain(
+        self,
+        entries: Iterable[Entry] | None = None,
+        *,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> list[Outcome]:
+        from refcache.admin.maintain import maintain_all
+
+        mirrors = self._mirrors(entries)
+        with self._writing():
+            return maintain_all(self._store, mirrors, Work(on_event, cancel))
+
+    def doctor(
+        self,
+        entries: Sequence[Entry] | None = None,
+        *,
+        repair: bool = False,
+        quick: bool = False,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> list[Finding]:
+        """Check the machine and the whole cache, or only `entries`. `quick` doesn't read every object."""
+        from refcache.admin.doctor import Doctor
+        from refcache.admin.warm import cached_urls
+        from refcache.checkout.credentials import temporary_access
+
+        with self._reading(), temporary_access(self._credentials, cached_urls(self._store)) as access:
+            return Doctor(self._store, access, Work(on_event, cancel), repair=repair, quick=quick).examine(
+                entries
+            )
+
+    def _mirrors(self, entries: Iterable[Entry] | None) -> list[Entry]:
+        return [entry for entry in (self.entries() if entries is None else entries) if entry.kind == "mirror"]
+
+    @contextmanager
+    def _serving(self, *, count: bool) -> Iterator[None]:
+        self._store.reload_settings()
+        try:
+            with _as_our_error(RefcacheError):
+                yield
+        except RefcacheError as error:
+            if count and not isinstance(error, CancelledError):
+                count_failure(self._store)
+            raise
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        with _as_our_error(CacheError):
+            self._store.reload_settings()
+            self._store.check_format()
+            yield
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._reading():
+            self._store.require_valid_settings()
+            self._store.prepare()
+            yield
+
+
+@contextmanager
+def _as_our_error(kind: type[RefcacheError]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise kind(explain(error)) from error

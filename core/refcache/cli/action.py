@@ -1,0 +1,132 @@
+"""The GitHub Action: inputs from the runner's environment, and results in its files and log."""
+
+from __future__ import annotations
+
+import os
+import re
+from argparse import Namespace
+from pathlib import Path
+
+from refcache.cache import Cache
+from refcache.checkout.options import CheckoutOptions, Submodules
+from refcache.cli.action_log import ActionLog
+from refcache.cli.workflow import apply_workflow
+from refcache.errors import InputError, RefcacheError, explain
+from refcache.events import CacheUse, CancelToken
+from refcache.git.auth import Credentials, basic_credential
+from refcache.mirrors.refresh import Refresh
+from refcache.store.config import parse_switch
+from refcache.store.files import unique_name
+from refcache.urls import GITHUB
+
+_VERDICTS = {
+    CacheUse.HIT: "Cache hit: no git objects were downloaded.",
+    CacheUse.UPDATED: "Cache hit: only what was new was downloaded.",
+    CacheUse.MISS: "Cache miss: the repository is mirrored now, for the next job.",
+    CacheUse.BYPASSED: "The cache was not used.",
+}
+
+
+def action(args: Namespace) -> int:
+    log = ActionLog()
+    try:
+        (_main if args.stage == "main" else _post)(log, args.cancel)
+    except (RefcacheError, OSError) as error:
+        log.annotate("error" if args.stage == "main" else "warning", explain(error))
+        return 1 if args.stage == "main" else 0
+    return 0
+
+
+def _input(name: str) -> str:
+    # Only ASCII space: a branch may be named a no-break space and 40 hex digits, and isn't a SHA.
+    return os.environ.get(f"INPUT_{name.upper()}", "").strip(" \t\r\n\v\f")
+
+
+def _switch(name: str, default: bool) -> bool:
+    try:
+        return parse_switch(_input(name)) if _input(name) else default
+    except InputError as error:
+        raise InputError(f"The input {name} is wrong: {error}") from None
+
+
+def _credentials(log: ActionLog) -> Credentials:
+    token, key = _input("token"), _input("ssh-key")
+    log.mask(token, token and basic_credential("x-access-token", token), *key.splitlines())
+    return Credentials(
+        token=token or None,
+        server_url=_input("github-server-url") or os.environ.get("GITHUB_SERVER_URL") or GITHUB,
+        ssh_key=key or None,
+        ssh_known_hosts=_input("ssh-known-hosts"),
+        ssh_strict=_switch("ssh-strict", True),
+        ssh_user=_input("ssh-user") or "git",
+    )
+
+
+def _options() -> CheckoutOptions:
+    depth = _input("fetch-depth")
+    if depth and not re.fullmatch("[0-9]{1,10}", depth):
+        raise InputError(f"The input fetch-depth is wrong: '{depth}' is not a number of commits.")
+    submodules = Submodules.RECURSIVE
+    if _input("submodules").lower() != submodules:
+        submodules = Submodules.DIRECT if _switch("submodules", False) else Submodules.NONE
+    return CheckoutOptions(
+        ref=_input("ref"),
+        path=_input("path"),
+        use_cache=bool(_input("reference-cache")),
+        dissociate=_switch("dissociate", False),
+        fetch_depth=int(depth) if depth else None,
+        fetch_tags=_switch("fetch-tags", False),
+        clean=_switch("clean", True),
+        submodules=submodules,
+        lfs=_switch("lfs", False),
+        sparse_checkout=tuple(_input("sparse-checkout").splitlines()),
+        sparse_checkout_cone_mode=_switch("sparse-checkout-cone-mode", True),
+        filter=_input("filter") or None,
+        persist_credentials=_switch("persist-credentials", True),
+        set_safe_directory=_switch("set-safe-directory", True),
+        refresh=_input("refresh") or Refresh.ALWAYS,  # type: ignore[arg-type]  # checked there
+        stale_if_error=_switch("stale-if-error", False),
+    )
+
+
+def _main(log: ActionLog, cancel: CancelToken) -> None:
+    credentials = _credentials(log)
+    workspace = os.environ.get("GITHUB_WORKSPACE")
+    if not workspace:
+        raise InputError("GITHUB_WORKSPACE is not set.", "Outside a workflow, use `refcache checkout`.")
+    log.show_progress = _switch("show-progress", True)
+    allow_unsafe = _switch("allow-unsafe-pr-checkout", False)
+    repository, options = apply_workflow(
+        _input("repository"), _options(), credentials, allow_unsafe=allow_unsafe
+    )
+    cache = Cache(_input("reference-cache"), credentials=credentials)
+    _append(
+        "GITHUB_STATE",
+        path=str(Path(workspace, options.path or ".")),
+        cache=str(cache.path) if options.use_cache else "",
+    )
+    result = cache.checkout(repository, options, on_event=log, cancel=cancel)
+    log.end_group()
+    log.line(_VERDICTS[result.cache] if options.use_cache else "No cache: set reference-cache to use one.")
+    _append("GITHUB_OUTPUT", ref=result.ref, commit=result.commit, cache=result.cache)
+
+
+def _post(log: ActionLog, cancel: CancelToken) -> None:
+    from refcache.cli.deleting import describe_total
+
+    if path := os.environ.get("STATE_path"):  # noqa: SIM112 (the runner keeps our case)
+        # With no cache there are still credentials to remove.
+        cache = Cache(os.environ.get("STATE_cache") or os.devnull)  # noqa: SIM112
+        pruned = cache.release(path, on_event=log, cancel=cancel)
+        log.line(f"Released {path}")
+        if pruned and pruned.removed:
+            log.line(describe_total(pruned, done=True))
+
+
+def _append(variable: str, **values: str) -> None:
+    if path := os.environ.get(variable):
+        with open(path, "a", encoding="utf-8", errors="surrogateescape") as file:
+            for name, value in values.items():
+                # A value can't guess this delimiter, so it can't add outputs of its own.
+                end = f"refcache_{unique_name()}"
+                file.write(f"{name}<<{end}\n{value}\n{end}\n")

@@ -1,0 +1,70 @@
+"""Running one command, and turning how it ended into a message and an exit status."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from argparse import Namespace
+from importlib import import_module
+
+from refcache.cli.arguments import COMMANDS, Command, build_parser
+from refcache.errors import CancelledError, RefcacheError, explain
+from refcache.events import CancelToken
+
+
+def run(argv: list[str], extra: dict[str, Command] | None = None, default: str | None = None) -> int:
+    """`extra` adds commands from a layer above, and `default` is the one to run when none is named."""
+    commands = {**(extra or {}), **COMMANDS}
+    cancel = CancelToken()
+
+    def interrupt(*_: object) -> None:
+        cancel.cancel()
+        raise KeyboardInterrupt
+
+    # A runner cancels a job with SIGTERM, and its secrets must still be removed.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, interrupt)
+    try:
+        args = _parse(argv, commands, default)
+        args.cancel, args.commands = cancel, commands
+        module, _, function = commands[args.command].handler.partition(":")
+        status: int = getattr(import_module(module), function)(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except KeyboardInterrupt:
+        return _fail(CancelledError())
+    except OSError as error:
+        return _fail(RefcacheError(explain(error)))
+    except RefcacheError as error:
+        return _fail(error)
+    return status
+
+
+def _parse(argv: list[str], commands: dict[str, Command], default: str | None) -> Namespace:
+    words = [word for before, word in zip(["", *argv], argv, strict=False) if before != "--cache-dir"]
+    named = next((word for word in words if not word.startswith("-")), None)
+    about_us = {"-h", "--help", "--version"}.intersection(argv)
+    if default and named is None and not about_us:
+        named, argv = default, [default, *argv]
+    parser = build_parser(commands, named if argv and argv[0] == named and named in commands else None)
+    args, rest = parser.parse_known_args(argv)
+    # argparse takes only the first run of positionals, but people put flags between URLs.
+    if rest and hasattr(args, "urls") and not any(word.startswith("-") for word in rest):
+        args.urls += rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if args.command is None:
+        parser.error("a command is needed")
+    args.cache_dir = args.cache_dir or args.leading_cache_dir
+    return args
+
+
+def _fail(error: RefcacheError) -> int:
+    print(f"refcache: {error.message}", file=sys.stderr)
+    if error.hint:
+        print(f"  {error.hint}", file=sys.stderr)
+    return error.exit_status

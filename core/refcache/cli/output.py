@@ -1,0 +1,40 @@
+"""Results on stdout, as JSON or as text."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Collection, Sequence
+
+from refcache.text import printable
+
+
+def print_json(value: object) -> None:
+    """An array gets a line for each element: indenting would take json's slow path."""
+    if isinstance(value, list) and value:
+        encode = json.JSONEncoder(default=str, check_circular=False).encode
+        print("[\n" + ",\n".join(map(encode, value)) + "\n]")
+    else:
+        print(json.dumps(value, default=str))
+
+
+def print_line(text: str = "") -> None:
+    print(printable(text))
+
+
+def print_path(path: os.PathLike[str]) -> None:
+    """Scripts need the very bytes. A terminal needs them harmless."""
+    sys.stdout.buffer.write(os.fsencode(printable(str(path)) if sys.stdout.isatty() else path) + b"\n")
+
+
+def print_table(rows: Sequence[Sequence[str]], right: Collection[int] = (), indent: str = "") -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    cells = [f"{{:{'>' if index in right else '<'}{width}}}" for index, width in enumerate(widths)]
+    line = (indent + "  ".join(cells)).format
+    if rows:
+        print("\n".join(printable(line(*row).rstrip()) for row in rows))
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr)
