@@ -1,0 +1,155 @@
+import os
+import random
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from refcache import Cache, CheckoutOptions, Level, Message
+from refcache.store.files import remove
+from tests.support.machine import isolated_environment
+from tests.support.repos import Upstream
+from tests.support.server import GitServer
+from tests.support.sshd import SSHD, SshServer
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("FAIL_ON_SKIP") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nA test was skipped, and FAIL_ON_SKIP is set.")
+        session.exitstatus = 1
+
+
+@pytest.fixture
+def tmp_path():
+    """Unlike pytest's own, other users can reach this one."""
+    path = Path(tempfile.mkdtemp(prefix="refcache-test-", dir="/tmp")).resolve()
+    path.chmod(0o755)
+    yield path
+    remove(path)
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    environment = isolated_environment(tmp_path / "home") | {"REFCACHE_DIR": str(tmp_path / "cache")}
+    for name in os.environ.keys() - environment.keys():
+        if not name.startswith(("PYTEST_", "TEXTUAL_SNAPSHOT")):
+            monkeypatch.delenv(name)
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("refcache.git.runner.RETRY_DELAYS", (0.01, 0.01))
+
+
+@pytest.fixture
+def server(tmp_path):
+    server = GitServer(tmp_path / "upstream")
+    yield server
+    server.close()
+
+
+@pytest.fixture
+def other_server(tmp_path):
+    server = GitServer(tmp_path / "upstream")
+    yield server
+    server.close()
+
+
+@pytest.fixture
+def make_repo(server):
+    def make(name, files=None, *, bulk=0, sha256=False):
+        """`bulk` adds that many bytes that don't compress."""
+        repo = Upstream(server.root / f"{name}.git", f"{server.url}/{name}", sha256)
+        noise = random.Random(name)
+        padding = {f"bulk/{n}": noise.randbytes(bulk // 10) for n in range(10 if bulk else 0)}
+        repo.commit({"README": name, **(files or {}), **padding})
+        return repo
+
+    return make
+
+
+@pytest.fixture
+def repo(make_repo):
+    files = {
+        "src/a.c": "a",
+        "src/deep/b.c": "b",
+        "docs/guide": "g",
+        "run": ("100755", "#!"),
+        "link": ("120000", "run"),
+    }
+    repo = make_repo("acme/app", {**files, ".gitignore": "*.o\n"})
+    repo.tag("v1")
+    repo.tag("light", annotated=False)
+    repo.commit({"feature.txt": "f"}, on="feature")
+    repo.commit()
+    repo.commit({"pr.txt": "p"}, on="refs/pull/7/merge")
+    return repo
+
+
+@pytest.fixture
+def cache(tmp_path):
+    return Cache(tmp_path / "cache")
+
+
+@pytest.fixture
+def ws(tmp_path):
+    return tmp_path / "ws"
+
+
+@pytest.fixture
+def warnings():
+    return []
+
+
+@pytest.fixture
+def checkout(cache, ws, warnings):
+    def hear(event):
+        if isinstance(event, Message) and event.level is Level.WARNING:
+            warnings.append(event.text)
+
+    def checkout(repo, path=ws, using=cache, **options):
+        return using.checkout(
+            getattr(repo, "url", repo), CheckoutOptions(path=path, **options), on_event=hear
+        )
+
+    return checkout
+
+
+@pytest.fixture(params=[True, False], ids=["cached", "direct"])
+def use_cache(request):
+    return request.param
+
+
+@pytest.fixture
+def sshd(tmp_path, server, monkeypatch):
+    if not SSHD or not shutil.which("ssh"):
+        pytest.skip("needs the openssh-server and openssh-client packages")
+    sshd = SshServer(tmp_path / "sshd", server.root)
+    monkeypatch.setenv("PATH", f"{sshd.bin}:{os.environ['PATH']}")
+    yield sshd
+    sshd.close()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk]).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.fixture
+def open_to_all(tmp_path):
+    """Lets other users make files in the test's folders."""
+    for folder in (tmp_path, tmp_path / "home", tmp_path / "home/tmp"):
+        folder.chmod(0o1777)

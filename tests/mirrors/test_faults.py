@@ -1,0 +1,234 @@
+import os
+import random
+import threading
+
+import pytest
+
+from refcache import Cache, CancelledError, CancelToken, GitError, Progress
+from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
+from tests.support.machine import overwrite, processes_mentioning, refcache, start, wait_for
+from tests.support.repos import git
+
+
+def add_bulk(repo, seed=0):
+    return repo.commit({"bulk": random.Random(seed).randbytes(600_000)})
+
+
+@pytest.mark.parametrize("warm_before", [False, True])
+def test_sixteen_checkouts_at_once_download_once(repo, cache, server, tmp_path, warm_before):
+    if warm_before:
+        cache.warm([repo.url])
+    commit = add_bulk(repo)
+    server.reset_counts()
+    server.latency = 0.05
+    spellings = [repo.url, f"{repo.url}.git"] * 8
+    jobs = [start("checkout", url, "--path", f"ws{n}", "--json") for n, url in enumerate(spellings)]
+    assert [job.communicate()[1].count("warning") + job.returncode for job in jobs] == [0] * 16
+    assert server.packs_sent == 1
+    (entry,) = cache.entries()
+    assert len(entry.borrowers) == 16
+    assert {git(tmp_path / f"ws{n}", "rev-parse", "HEAD^{commit}") for n in range(16)} == {commit}
+
+
+@pytest.mark.parametrize("warm_before", [False, True])
+def test_a_fetch_killed_five_times_leaves_nothing_behind(repo, cache, server, checkout, ws, warm_before):
+    if warm_before:
+        cache.warm([repo.url])
+    add_bulk(repo)
+    server.stall = "pack"
+    for _ in range(5):
+        server.stalled.clear()
+        job = start("warm", repo.url)
+        assert server.stalled.wait(30)
+        wait_for(lambda: list(cache.path.rglob("tmp_pack_*")))
+        job.kill()
+        job.communicate()
+        wait_for(lambda: not processes_mentioning(f"{server.url}/"))
+    for mirror in cache.path.glob("*.git"):
+        for name in ("packed-refs.lock", "refs/heads/main.lock"):
+            (mirror / name).touch()
+    server.stall = None
+    assert checkout(repo).cache != "bypassed"
+    assert [
+        path for pattern in ("tmp_*", "*.lock", "*.keep", "staging/*") for path in cache.path.rglob(pattern)
+    ] == []
+    assert_equals_fresh_clone(ws, repo.url)
+
+
+def test_two_hundred_fetches_leave_few_packs(repo, cache):
+    for _ in range(200):
+        repo.commit()
+        (outcome,) = cache.warm([repo.url])
+    assert len(list(outcome.path.glob("objects/pack/*.pack"))) <= 16
+    assert git(outcome.path, "rev-list", "--count", "main") == "202"
+
+
+def truncate_a_pack(mirror):
+    pack = max(mirror.glob("objects/pack/*.pack"), key=os.path.getsize)
+    overwrite(pack, pack.read_bytes()[:-40])
+
+
+def garble_a_pack(mirror):
+    pack = max(mirror.glob("objects/pack/*.pack"), key=os.path.getsize)
+    data = pack.read_bytes()
+    overwrite(pack, data[:-220] + bytes(200) + data[-20:])
+
+
+def loosen(mirror):
+    for pack in list(mirror.glob("objects/pack/*.pack")):
+        data = pack.read_bytes().decode(errors="surrogateescape")
+        for part in pack.parent.glob(f"{pack.stem}.*"):
+            part.unlink()
+        git(mirror, "unpack-objects", input=data)
+    blob = git(mirror, "rev-parse", "main:README")
+    return mirror / "objects" / blob[:2] / blob[2:]
+
+
+DAMAGE = {
+    "truncated-pack": truncate_a_pack,
+    "garbled-pack": garble_a_pack,
+    "deleted-pack": lambda mirror: next(mirror.glob("objects/pack/*.pack")).unlink(),
+    "empty-object": lambda mirror: overwrite(loosen(mirror), b""),
+    "garbled-object": lambda mirror: overwrite(loosen(mirror), b"junk"),
+    "deleted-object": lambda mirror: loosen(mirror).unlink(),
+    "no-head": lambda mirror: (mirror / "HEAD").unlink(),
+    "garbled-refs": lambda mirror: (mirror / "packed-refs").write_text("junk\n"),
+    "empty-ref": lambda mirror: (mirror / "refs/heads/main").write_text(""),
+    "garbled-config": lambda mirror: (mirror / "config").write_text("[core]\nrepositoryformatversion=0\n[[["),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_mirror_is_rebuilt_once_and_the_job_succeeds(
+    repo, cache, server, checkout, ws, warnings, damage
+):
+    DAMAGE[damage](cache.warm([repo.url])[0].path)
+    server.reset_counts()
+    assert checkout(repo).cache == "miss"
+    assert (server.packs_sent, len(warnings)) == (1, 1)
+    assert_equals_fresh_clone(ws, repo.url)
+
+
+def test_a_rebuild_keeps_what_other_borrowers_stand_on(repo, cache, checkout, ws, tmp_path):
+    add_bulk(repo)
+    cache.warm([repo.url])
+    repo.commit({"only-here": "x"}, on="doomed")
+    mirror = checkout(repo, ref="doomed").mirror
+    repo.delete("doomed")
+    truncate_a_pack(mirror)
+    assert checkout(repo, tmp_path / "second").cache == "miss"
+    assert_whole(ws)
+
+
+@pytest.mark.parametrize(
+    ("status", "words", "tries"),
+    [(401, "refused access", 1), (404, "not found", 1), (503, "can't be reached", 3)],
+)
+def test_a_remotes_error_is_named_and_the_mirror_untouched(
+    repo, cache, server, checkout, ws, status, words, tries
+):
+    mirror = cache.warm([repo.url])[0].path
+    before = files_of(mirror)
+    server.reset_counts()
+    server.fail_with = status
+    with pytest.raises(GitError, match=f"{words}.*{status}"):
+        checkout(repo)
+    assert server.conversations == tries
+    assert files_of(mirror) == before
+    assert not ws.exists()
+    assert cache.stats().total.failures == 1
+
+
+def test_passing_network_faults_are_retried(repo, server, checkout):
+    add_bulk(repo)
+    drops = iter([False, False, True])
+    server.fail_with, server.drop = [502], lambda: next(drops, False)
+    assert checkout(repo).cache == "miss"
+    assert server.conversations == 3
+
+
+def test_stale_if_error_serves_only_what_is_cached_when_the_remote_is_down(
+    repo, cache, server, checkout, warnings
+):
+    cache.warm([repo.url])
+    cached, newer = repo.rev(), repo.commit()
+    server.fail_with = 503
+    assert checkout(repo, stale_if_error=True).commit == cached
+    assert "may be out of date" in warnings[0]
+    with pytest.raises(GitError, match="503"):
+        checkout(repo, stale_if_error=True, commit=newer)
+
+
+@pytest.mark.parametrize("stall", ["answer", "pack"])
+def test_a_silent_remote_ends_at_the_stall_timeout_and_leaves_no_process(repo, cache, server, stall):
+    add_bulk(repo)
+    server.stall = stall
+    ran = refcache("checkout", repo.url, "--stall-timeout", "2s", status=1)
+    assert "sent nothing for 2 seconds" in ran.stderr
+    wait_for(lambda: not processes_mentioning(f"{server.url}/"))
+    assert list(cache.path.glob(".refcache/staging/*")) == cache.entries() == []
+
+
+@pytest.fixture
+def stalled_fetch(repo, cache, server):
+    cache.warm([repo.url])
+    add_bulk(repo)
+    server.stall = "pack"
+    job = start("warm", repo.url, env={"REFCACHE_JOB": "nightly"})
+    assert server.stalled.wait(30)
+    server.stall = None
+    yield job
+    server.resume.set()
+    job.communicate()
+
+
+def test_a_hit_does_not_wait_for_a_stalled_fetch(stalled_fetch, repo, cache, checkout):
+    assert checkout(repo, ref=repo.rev("main~1"), refresh="if-missing").cache == "hit"
+    assert stalled_fetch.poll() is None
+    assert cache.entries()[0].state == "fetching"
+    assert [(activity.job, activity.pid) for activity in cache.activity()] == [("nightly", stalled_fetch.pid)]
+
+
+def test_a_wait_is_bounded_and_names_the_holder(stalled_fetch, repo, cache, checkout, ws, warnings):
+    impatient = Cache(cache.path, settings={"lock-timeout": "0.3s"})
+    assert checkout(repo, using=impatient).cache == "bypassed"
+    assert f"nightly, pid {stalled_fetch.pid}" in warnings[0]
+    assert_equals_fresh_clone(ws, repo.url)
+    refcache("warm", repo.url, "--lock-timeout", "0.3s", status=3)
+    refcache("remove", repo.url, "--yes", "--borrowed", "force", status=3)
+
+
+def test_progress_is_typed_and_cancel_ends_git(repo, cache, server):
+    repo.commit({f"f{n}": random.Random(n).randbytes(20_000) for n in range(100)})
+    server.bandwidth = 300_000
+    cancel, seen = CancelToken(), []
+
+    def hear(event):
+        if isinstance(event, Progress) and event.rate:
+            seen.append(event)
+            threading.Thread(target=cancel.cancel).start()
+
+    with pytest.raises(CancelledError):
+        cache.warm([repo.url], on_event=hear, cancel=cancel)
+    assert (seen[0].phase, seen[0].url) == ("Receiving objects", repo.url)
+    assert 0 < seen[0].percent < 100
+    assert 0 < seen[0].bytes < 2_000_000
+    wait_for(lambda: not processes_mentioning(f"{server.url}/"))
+    assert cache.entries() == cache.activity() == []
+
+
+def test_ten_thousand_pull_refs_are_not_mirrored_and_one_is_kept_when_asked_for(
+    repo, cache, server, checkout
+):
+    commit = repo.rev()
+    with open(repo.path / "packed-refs", "w") as packed:
+        packed.writelines(f"{commit} refs/pull/{n}/head\n" for n in range(10_000))
+    repo.commit({"bulk": random.Random(0).randbytes(300_000)}, on="refs/pull/7/merge")
+    mirror = checkout(repo, ref="refs/pull/7/merge").mirror
+    assert [ref for ref in git(mirror, "show-ref").split() if "pull" in ref] == ["refs/refcache/pull/7/merge"]
+    checkout(repo, ref="main")
+    newer = repo.commit(on="refs/pull/7/merge")
+    server.reset_counts()
+    checkout(repo, ref="refs/pull/7/merge", commit=newer)
+    checkout(repo, ref="main")
+    assert server.bytes_sent < 20_000

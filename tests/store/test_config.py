@@ -1,0 +1,80 @@
+import pytest
+
+from refcache import Cache, FreeSpace, InputError, Rule, Settings
+from refcache.units import DAY
+from tests.support.machine import refcache
+
+CLEAN = 'max-size = "50GB"\nmax-age = "30d"\nmin-free = "10%"\nshared = true\n'
+EXPECTED = Settings(max_size=50 * 10**9, max_age=30 * DAY, min_free=FreeSpace(10, True), shared=True)
+
+
+@pytest.fixture
+def config(cache):
+    (cache.path / ".refcache").mkdir(parents=True)
+    return cache.path / ".refcache/config.toml"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.replace("\n", "\r").encode(),
+        "# Größe\n".encode("cp1252") + CLEAN.encode(),
+        b"  MAX_SIZE=50 gb  # plenty\n\n'Max Age' = '30 Days'\nmin-free\t=\t10 %\nShared = True",
+        CLEAN.replace('"50GB"', "\u201c50\u00a0GB\u201d").encode(),
+    ],
+)
+def test_any_ordinary_way_of_saving_reads_like_a_clean_file(cache, config, content):
+    config.write_bytes(content)
+    assert cache.settings == EXPECTED
+    cache.survey()
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("max-sise = 1GB", "'max-sise' is an unknown key"),
+        ("max-size = 50", "'50' is not a size"),
+        ("max-size = 1,5GB", "'1,5GB' is not a size"),
+        ("max-age = 6M", "minutes or months"),
+        ("min-free = 150%", "not a share"),
+        ("[policy]", "expected"),
+        ("shared = false", "set twice"),
+    ],
+)
+def test_what_is_unclear_is_named_with_its_file_and_line(config, line, words):
+    config.write_text(f"shared = true\n\n{line}\n")
+    ran = refcache("prune", "--dry-run", status=2)
+    assert f"{config}, line 3" in ran.stderr
+    assert words in ran.stderr
+
+
+def test_a_bad_line_fails_no_job_and_prunes_nothing(repo, cache, config, checkout, ws, warnings):
+    config.write_text('max-size = "1kB"\nborrowed = "force"\nmin-fre = "1GB"\n')
+    assert checkout(repo).cache == "miss"
+    assert "min-fre" in warnings[0]
+    assert "policy is not enforced" in refcache("release", ws).stderr
+    assert len(cache.entries()) == 1
+
+
+def test_a_flag_beats_a_variable_which_beats_the_file(cache, config, monkeypatch):
+    config.write_text("max-size = 1GB\nmax-age = 1d\nlease-time = 1s")
+    monkeypatch.setenv("REFCACHE_MAX_SIZE", "2GB")
+    monkeypatch.setenv("REFCACHE_MAX_AGE", "2d")
+    settings = Cache(cache.path, settings={"max-size": "3GB"}).settings
+    assert (settings.max_size, settings.max_age, settings.lease_time) == (3 * 10**9, 2 * DAY, 1)
+
+
+def test_saving_a_policy_keeps_the_other_lines(cache, config):
+    config.write_text("# ours\nMax_Size = 1GB\nmax-age = 1d\nlease-time = 2h\n", encoding="utf-16")
+    cache.save_policy(Rule(max_size=1536 * 2**20, min_free=FreeSpace(12.5, True)))
+    assert config.read_text() == '# ours\nlease-time = 2h\nmax-size = "1.5 GiB"\nmin-free = "12.5%"\n'
+
+
+def test_a_file_over_the_limit_is_refused_by_name(cache, config):
+    config.write_bytes(b"#" * 10_000_001)
+    with pytest.raises(InputError, match="limit of 10 MB"):
+        cache.survey()

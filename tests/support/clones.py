@@ -1,0 +1,52 @@
+"""The rule of checkout: the result equals a fresh clone's."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from tests.support.repos import git
+
+
+def files_of(top):
+    """Every file, link and folder, but for the git directories of the checkout and its submodules."""
+    found = {}
+    for folder, subfolders, names in os.walk(top):
+        if folder == str(top) and ".git" in subfolders:
+            subfolders.remove(".git")
+        for path in (Path(folder, name) for name in (*subfolders, *names)):
+            key = str(path.relative_to(top))
+            if path.is_symlink():
+                found[key] = ("link", os.readlink(path))
+            elif path.is_dir():
+                found[key] = "folder"
+            elif path.name != ".git":
+                found[key] = (path.read_bytes(), bool(path.stat().st_mode & 0o100))
+    return found
+
+
+def state_of(workspace):
+    return {
+        "files": files_of(workspace),
+        "commit": git(workspace, "rev-parse", "HEAD"),
+        "branch": git(workspace, "symbolic-ref", "-q", "HEAD", check=False),
+        "refs": git(
+            workspace,
+            "for-each-ref",
+            "--format=%(refname) %(objectname) %(*objectname) %(symref) %(upstream)",
+        ),
+        "status": git(workspace, "status", "--porcelain", "--ignored"),
+        "index": git(workspace, "ls-files", "--stage", "-v"),
+    }
+
+
+def assert_equals_fresh_clone(workspace, url, ref=None, *clone_options):
+    scratch = Path(tempfile.mkdtemp(dir=os.environ["TMPDIR"]))
+    git(scratch, "clone", "-q", *(["--branch", ref] if ref else []), *clone_options, url, "fresh")
+    assert state_of(workspace) == state_of(scratch / "fresh")
+    shutil.rmtree(scratch)
+    assert_whole(workspace)
+
+
+def assert_whole(workspace):
+    assert git(workspace, "fsck", "--full", "--no-dangling") == ""

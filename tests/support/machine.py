@@ -1,0 +1,94 @@
+"""Running refcache as a user would, and looking at what it did to the machine."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+REFCACHE = str(Path(sys.executable).with_name("refcache"))
+PROJECT = Path(__file__).parents[2]
+
+needs_root = pytest.mark.skipif(
+    os.geteuid() != 0 or sys.platform != "linux",
+    reason="needs root on Linux, to switch users or mount a tmpfs",
+)
+needs_lfs = pytest.mark.skipif(not shutil.which("git-lfs"), reason="needs the git-lfs package")
+needs_node = pytest.mark.skipif(not shutil.which("node"), reason="needs the nodejs package")
+
+
+def isolated_environment(home):
+    """A throwaway HOME, and no way out: any host but loopback meets a proxy that isn't there."""
+    home.mkdir(exist_ok=True)
+    (home / "tmp").mkdir(exist_ok=True)
+    (home / ".gitconfig").write_text("[user]\nname = Test\nemail = test@example.invalid\n")
+    kept = ("PATH", "LANG", "TERM", "TEST_SERVER_PATH", "PYTEST_CURRENT_TEST")
+    return {
+        **{name: os.environ[name] for name in kept if name in os.environ},
+        "HOME": str(home),
+        "TMPDIR": str(home / "tmp"),
+        "GIT_CONFIG_NOSYSTEM": "1",
+        "GIT_TERMINAL_PROMPT": "0",
+        "GIT_SSH_COMMAND": "false",
+        "http_proxy": "http://127.0.0.1:1",
+        "https_proxy": "http://127.0.0.1:1",
+        "no_proxy": "127.0.0.1,localhost",
+    }
+
+
+class Ran(subprocess.CompletedProcess):
+    @property
+    def json(self):
+        return json.loads(self.stdout)
+
+
+def start(*args, env=None, user=None, **options):
+    """`user` is a user id to run as, in a group that all such users share."""
+    program = (
+        [REFCACHE] if user is None else [sys.executable, str(PROJECT / "tests/support/as_user.py"), str(user)]
+    )
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    command = [*program, *map(str, args)]
+    return subprocess.Popen(command, env={**os.environ, **(env or {})}, text=True, **(pipes | options))
+
+
+def refcache(*args, status=0, **options):
+    process = start(*args, **options)
+    out, err = process.communicate(timeout=120)
+    assert "Traceback" not in err, err
+    assert process.returncode == status, f"exit {process.returncode}\n{out}{err}"
+    return Ran(args, status, out, err)
+
+
+def wait_for(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return result
+
+
+def processes_mentioning(text):
+    listing = subprocess.run(
+        ["ps", "-Aww", "-o", "args="], capture_output=True, text=True, errors="replace"
+    ).stdout
+    return [line for line in listing.splitlines() if text in line]
+
+
+def files_containing(secret, *folders):
+    files = (path for folder in folders for path in Path(folder).rglob("*") if path.is_file())
+    return [path for path in files if secret.encode() in path.read_bytes()]
+
+
+def du(path):
+    return int(subprocess.check_output(["du", "-sk", path]).split()[0]) * 1024
+
+
+def overwrite(path, data):
+    """Git makes its object files read-only."""
+    path.chmod(0o644)
+    path.write_bytes(data)

@@ -1,0 +1,56 @@
+"""A real sshd on loopback that serves the test repositories."""
+
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+
+from tests.support.machine import wait_for
+
+SSHD = shutil.which("sshd", path=os.environ["PATH"] + ":/usr/sbin")
+
+
+def make_key(path):
+    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", path], check=True)
+    return path
+
+
+class SshServer:
+    def __init__(self, folder, root):
+        folder.mkdir()
+        self.user = getpass.getuser()
+        self.key = make_key(folder / "client")
+        self.log = folder / "log"
+        host_key = make_key(folder / "host")
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            self.port = probe.getsockname()[1]
+        self.known_hosts = f"[127.0.0.1]:{self.port} {host_key.with_suffix('.pub').read_text()}"
+        (folder / "config").write_text(
+            f"ListenAddress 127.0.0.1:{self.port}\nHostKey {host_key}\nPidFile none\n"
+            f"AuthorizedKeysFile {self.key}.pub\nStrictModes no\nUsePAM yes\nAcceptEnv GIT_PROTOCOL\n"
+            "PasswordAuthentication no\nKbdInteractiveAuthentication no\n"
+            f"SetEnv HOME={folder}\n"
+            f'ForceCommand cd {root} && eval "$SSH_ORIGINAL_COMMAND"\n'
+        )
+        if os.geteuid() == 0:
+            os.makedirs("/run/sshd", exist_ok=True)
+        self._process = subprocess.Popen([SSHD, "-D", "-f", folder / "config", "-E", self.log])
+        wait_for(lambda: self.log.exists() and "listening" in self.log.read_text())
+        # ssh reads its config from the real home whatever HOME says, and scp-style URLs have no port.
+        self.bin = folder / "bin"
+        self.bin.mkdir()
+        (self.bin / "ssh").write_text(
+            f"#!/bin/sh\nexec {shutil.which('ssh')} -F /dev/null -p {self.port} -o User={self.user} "
+            '-o IdentitiesOnly=yes "$@"\n'
+        )
+        (self.bin / "ssh").chmod(0o755)
+
+    @property
+    def logins(self):
+        return self.log.read_text().count("Accepted publickey")
+
+    def close(self):
+        self._process.terminate()
+        self._process.wait()
