@@ -45,9 +45,10 @@ class Cache:
         *,
         credentials: Credentials | None = None,
         settings: Mapping[str, str] | None = None,
+        read_only: bool = False,
     ) -> None:
         """`settings` has keys and values as in config.toml, and outranks that file and the environment."""
-        self._store = Store(Path(directory or default_cache_dir()), settings)
+        self._store = Store(Path(directory or default_cache_dir()), settings, read_only=read_only)
         self._credentials = credentials or Credentials()
 
     @property
@@ -58,6 +59,10 @@ class Cache:
     def settings(self) -> Settings:
         self._store.reload_settings()
         return self._store.settings
+
+    @property
+    def credentials(self) -> Credentials:
+        return self._credentials
 
     @property
     def writable(self) -> bool:
@@ -190,21 +195,26 @@ class Cache:
         repositories: Sequence[str] = (),
         *,
         refresh: Iterable[Entry] = (),
+        alongside: Sequence[str] = (),
         recursive: bool = False,
         lfs: bool = False,
         jobs: int = 4,
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        """Make or update mirrors. Entries in `refresh` are updated too, without that counting as a use."""
-        from refcache.admin.warm import warm
+        """Make or update mirrors. Entries in `refresh` are updated too, without that counting as a use.
 
-        urls = [locate(text, self._credentials) for text in repositories]
+        A caller that splits one list over several calls gives the whole as `alongside`, so that a token
+        with no named server goes to no more hosts than it would in one call.
+        """
+        from refcache.admin.warm import WarmRequest, warm
+
+        urls, others = (
+            [locate(text, self._credentials) for text in texts] for texts in (repositories, alongside)
+        )
         with self._writing():
-            work = Work(on_event, cancel)
-            return warm(
-                self._store, urls, refresh, self._credentials, work, recursive=recursive, lfs=lfs, jobs=jobs
-            )
+            request = WarmRequest(urls, list(refresh), others, recursive, lfs, jobs)
+            return warm(self._store, request, self._credentials, Work(on_event, cancel))
 
     def export_bundles(
         self,
@@ -251,13 +261,13 @@ class Cache:
             return apply_plan(self._store, plan, Work(on_event, cancel))
 
     def save_policy(self, rule: Rule) -> None:
-        """Make this the rule that is enforced after jobs. `unreferenced` is not part of a policy."""
+        """Make this the rule that is enforced after jobs. `free_up` and `unreferenced` aren't saved."""
         from refcache.admin.policy import save_policy
 
         with self._writing():
             save_policy(self._store, rule)
 
-    def pin(self, repository: Repository, pinned: bool = True) -> None:
+    def pin(self, repository: Repository, *, pinned: bool = True) -> None:
         """Keep a repository's mirror and snapshots from any removal, or stop doing so."""
         with self._writing():
             marker = self._store.pins / repository_key(repository.repository)

@@ -96,6 +96,19 @@ def redact(text: str) -> str:
     return re.sub(r"(?<![^\s'/])([^\s:/@]+):(?!//)[^\s@]+@", r"\1:***@", text)
 
 
+def hide_logins(text: str, logins: dict[str, str]) -> str:
+    """Swap the credentials of http(s) URLs for stand-ins, and note in `logins` what each stands for."""
+
+    def swap(match: re.Match[str]) -> str:
+        if match[2] in logins:
+            return match[0]
+        stand_in = f"***{len(logins) + 1}"
+        logins[stand_in] = match[2]
+        return f"{match[1]}{stand_in}@"
+
+    return re.sub(r"(?i)(https?://)([^\s/]+)@", swap, text)
+
+
 def parse_url(text: str) -> RepoUrl:
     """Read a URL, an scp-style address or an absolute path."""
     if len(text) > MAX_URL_LENGTH:

@@ -31,7 +31,7 @@ def find_damage(store: Store, entry: Entry, work: Work, *, quick: bool) -> str |
     damage = inspect(entry, git, quick) and entry.path.exists() and inspect(entry, git, quick)
     if not damage:
         return entry.damage
-    if entry.kind is Kind.MIRROR and store.locks.is_dir() and store.writable:
+    if entry.kind is Kind.MIRROR and store.keeps_records:
         # So that lists show it, and the next job rebuilds it.
         with ledger.editing(store, ledger.record_path(store, entry.name), work) as record:
             record["damage"] = damage

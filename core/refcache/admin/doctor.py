@@ -140,7 +140,7 @@ class Doctor:
             raise RefcacheError("Only its owner or root can change that.")
 
     def _locks(self) -> Iterator[Trouble]:
-        if not (self._store.locks.is_dir() and self._store.writable):
+        if not self._store.keeps_records:
             yield Finding("locks", Verdict.NOTE, "Not tested, since refcache hasn't written here."), None
             return
         probe = self._store.locks / f"probe-{unique_name()}"

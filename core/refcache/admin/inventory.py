@@ -47,6 +47,18 @@ def _modified(*paths: str) -> float:
     return 0
 
 
+def _names_in(top: os.DirEntry[str], groups: list[str], strays: list[str]) -> Iterator[str]:
+    if _is_mirror_name(top.name):
+        yield top.name
+    elif _is_group_name(top.name) and os.access(top.path, os.R_OK | os.X_OK):
+        groups.append(top.name)
+        for child in scan(top.path):
+            if _is_snapshot_name(child.name) and child.is_dir(follow_symlinks=False):
+                yield f"{top.name}/{child.name}"
+            elif child.name != layout.REPO_RECORD:
+                strays.append(child.path)
+
+
 class Inventory:
     """Keep one with `remember` to scan again cheaply: only changed records are then read."""
 
@@ -61,13 +73,15 @@ class Inventory:
     def scan(self, *, measure_missing: bool = True) -> Iterator[Entry]:
         self._store.check_format()
         add_claims = self._claims()
-        self.groups, self.strays = [], []
+        groups: list[str] = []
+        strays: list[str] = []
         for top in scan(self._root):
             if not top.is_dir(follow_symlinks=False):
                 continue
-            for name in self._names_in(top):
+            for name in _names_in(top, groups, strays):
                 if entry := self._recall(name):
                     yield add_claims(self.measure(entry) if measure_missing and not entry.measured else entry)
+        self.groups, self.strays = groups, strays
 
     def entry(self, name: str) -> Entry | None:
         """One entry as it is now."""
@@ -79,7 +93,7 @@ class Inventory:
         size = measure(entry.path).allocated
         if entry.measured and size == entry.size_bytes:
             return entry
-        if self._store.locks.is_dir() and self._store.writable and size:
+        if self._store.keeps_records and size:
             self._save_size(entry, size)
         if self._memory is not None and (known := self._memory.get(entry.name)):
             self._memory[entry.name] = (known[0], replace(known[1], size_bytes=size, measured=True))
@@ -95,17 +109,6 @@ class Inventory:
         elif "sizeBytes" in read_record(path := entry.path / layout.COMMIT_RECORD):
             with ledger.editing(self._store, path, Work()) as record:
                 record["sizeBytes"] = size
-
-    def _names_in(self, top: os.DirEntry[str]) -> Iterator[str]:
-        if _is_mirror_name(top.name):
-            yield top.name
-        elif _is_group_name(top.name) and os.access(top.path, os.R_OK | os.X_OK):
-            self.groups.append(top.name)
-            for child in scan(top.path):
-                if _is_snapshot_name(child.name) and child.is_dir(follow_symlinks=False):
-                    yield f"{top.name}/{child.name}"
-                elif child.name != layout.REPO_RECORD:
-                    self.strays.append(child.path)
 
     def _claims(self) -> Callable[[Entry], Entry]:
         pins = {pin.name for pin in scan(self._store.pins)}

@@ -25,6 +25,7 @@ class Rule:
     older_than: float | None = None  # seconds since the last use
     max_size: int | None = None
     min_free: FreeSpace | None = None
+    free_up: int | None = None  # bytes that the disk is to gain
     unreferenced: bool = False
     borrowed: Borrowed = Borrowed.KEEP
 
@@ -187,7 +188,9 @@ class _Planner:
     def make_room(self, oldest_first: list[Entry], rule: Rule) -> str | None:
         """Meet the size rules. Returns what stands in the way, if they can't be met."""
         max_size = self._size if rule.max_size is None else rule.max_size
-        min_free = rule.min_free.of(self._survey.disk_bytes) if rule.min_free else 0
+        floor = rule.min_free.of(self._survey.disk_bytes) if rule.min_free else 0
+        goal = self._survey.free_bytes + (rule.free_up or 0)
+        min_free = max(floor, goal)
         now = self._survey.now
         for entry in oldest_first:
             too_big = self._size > max_size
@@ -198,13 +201,9 @@ class _Planner:
             obstacle = None
             if entry.kind is Kind.SNAPSHOT and now - entry.last_accessed < SNAPSHOT_GRACE:
                 obstacle = f"used in the last {format_age(SNAPSHOT_GRACE)}"
-            elif (
-                not too_big
-                and self._frees(entry) * 2 < entry.size_bytes
-                and self._frees(entry) < min_free - self._free
-            ):
+            elif not too_big and self._frees(entry) < min(entry.size_bytes // 2, min_free - self._free):
                 obstacle = "mostly hard-linked elsewhere"
-            reason = "over the size limit" if too_big else "short of free space"
+            reason = "over the size limit" if too_big else "least recently used"
             self.take(entry, reason, obstacle)
             self.take_lfs(entry, now, reason)
         misses = []
@@ -212,10 +211,10 @@ class _Planner:
             misses.append(
                 f"The cache stays {format_size(self._size - max_size)} over {format_size(max_size)}."
             )
-        if self._free < min_free:
-            misses.append(
-                f"The disk stays {format_size(min_free - self._free)} short of {rule.min_free} free."
-            )
+        if self._free < floor:
+            misses.append(f"The disk stays {format_size(floor - self._free)} short of {rule.min_free} free.")
+        if self._free < goal:
+            misses.append(f"That is {format_size(goal - self._free)} less than was asked for.")
         return " ".join([*misses, describe_obstacles(self._spared.values())]) if misses else None
 
 

@@ -23,6 +23,7 @@ SORT_KEYS: dict[str, Callable[[Entry | Repository], Any]] = {
     "fetched": lambda row: -(row.last_fetched or 0),
     "hits": lambda row: -row.hits,
     "state": lambda row: -2 * STATE_RANK[row.state] - row.pinned,
+    "snapshots": lambda row: -sum(entry.kind is Kind.SNAPSHOT for entry in row.entries),
     "kind": lambda row: row.entries[0].kind,
 }
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}

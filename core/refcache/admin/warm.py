@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -51,26 +51,29 @@ def cached_urls(store: Store) -> list[RepoUrl]:
     return [parse_url(entry.url) for entry in Inventory(store).scan(measure_missing=False) if entry.url]
 
 
-def warm(
-    store: Store,
-    urls: Sequence[RepoUrl],
-    refresh: Iterable[Entry],
-    credentials: Credentials,
-    work: Work,
-    *,
-    recursive: bool,
-    lfs: bool,
-    jobs: int,
-) -> list[Outcome]:
+class WarmRequest(NamedTuple):
+    urls: Sequence[RepoUrl]
+    refresh: Sequence[Entry]
+    alongside: Sequence[RepoUrl]
+    recursive: bool
+    lfs: bool
+    jobs: int
+
+
+def warm(store: Store, request: WarmRequest, credentials: Credentials, work: Work) -> list[Outcome]:
     require_git()
-    if lfs:
+    if request.lfs:
         require_lfs(Git(work))
-    wishes = [Wish(url, counts_as_use=True) for url in urls]
-    known = [Wish(warming_url(store, entry), counts_as_use=False) for entry in refresh if entry.url]
+    wishes = [Wish(url, counts_as_use=True) for url in request.urls]
+    known = [Wish(warming_url(store, entry), counts_as_use=False) for entry in request.refresh if entry.url]
+    in_sight = [*request.urls, *request.alongside]
     # Picking one mirror out of many hosts' must not decide which host gets the token.
-    guessing = known and credentials.token and not credentials.server_url
-    with temporary_access(credentials, [*urls, *(cached_urls(store) if guessing else ())]) as access:
-        return _Warming(store, access, recursive, lfs).run([*wishes, *known], work, jobs)
+    if known and credentials.token and not credentials.server_url:
+        in_sight += cached_urls(store)
+    with temporary_access(credentials, in_sight) as access:
+        return _Warming(store, access, request.recursive, request.lfs).run(
+            [*wishes, *known], work, request.jobs
+        )
 
 
 class _Warming(NamedTuple):

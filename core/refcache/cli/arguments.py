@@ -200,6 +200,7 @@ def _rule(add: _Add) -> None:
     add("--older-than", metavar="AGE", help="remove what has been unused for this long, such as 30d")
     add("--max-size", metavar="SIZE", help="shrink the cache to this, such as 50GB")
     add("--min-free", metavar="SIZE|N%", help="remove until the disk has this much free")
+    add("--free-up", metavar="SIZE", help="remove until the disk has gained this much")
     add("--unreferenced", action="store_true", help="remove snapshots that have no borrower")
 
 

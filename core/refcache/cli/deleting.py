@@ -23,6 +23,7 @@ def _typed_rule(args: Namespace, borrowed: Borrowed) -> Rule:
         older_than=None if args.older_than is None else parse_age(args.older_than),
         max_size=None if args.max_size is None else parse_size(args.max_size),
         min_free=None if args.min_free is None else FreeSpace.parse(args.min_free),
+        free_up=None if args.free_up is None else parse_size(args.free_up),
         unreferenced=args.unreferenced,
         borrowed=borrowed,
     )
@@ -72,7 +73,7 @@ def pin(args: Namespace) -> int:
     cache, pinned = open_cache(args), args.command == "pin"
     repositories = cache.find(args.urls)
     for repository in repositories:
-        cache.pin(repository, pinned)
+        cache.pin(repository, pinned=pinned)
         if not args.json:
             print_line(f"{'Pinned' if pinned else 'Unpinned'} {repository.url}")
     if args.json:

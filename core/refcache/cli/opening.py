@@ -16,7 +16,8 @@ _SETTING_FLAGS = ("stall-timeout", "lock-timeout", "lease-time")
 def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache:
     given = {name: getattr(args, name.replace("-", "_"), None) for name in _SETTING_FLAGS}
     settings = {name: value for name, value in given.items() if value is not None}
-    return Cache(args.cache_dir, credentials=credentials or read_credentials(args), settings=settings)
+    credentials, read_only = credentials or read_credentials(args), getattr(args, "read_only", False)
+    return Cache(args.cache_dir, credentials=credentials, settings=settings, read_only=read_only)
 
 
 def read_credentials(args: Namespace) -> Credentials:

@@ -17,7 +17,9 @@ from refcache.store.layout import CACHEDIR_TAG, FORMAT_VERSION
 
 
 class Store:
-    def __init__(self, root: Path, overrides: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, root: Path, overrides: Mapping[str, str] | None = None, *, read_only: bool = False
+    ) -> None:
         self.root = Path(os.path.realpath(os.path.expanduser(root)))
         self.home = self.root / ".refcache"
         self.config_file = self.home / "config.toml"
@@ -29,6 +31,7 @@ class Store:
         self.staging = self.home / "staging"
         self.trash = self.home / "trash"
         self._overrides = overrides or {}
+        self._read_only = read_only
 
     @property
     def folders(self) -> tuple[Path, ...]:
@@ -56,8 +59,15 @@ class Store:
 
     @property
     def writable(self) -> bool:
+        if self._read_only:
+            return False
         nearest = next(path for path in (self.root, *self.root.parents) if os.path.exists(path))
         return all(os.access(path, os.W_OK) for path in (nearest, *self.folders) if os.path.exists(path))
+
+    @property
+    def keeps_records(self) -> bool:
+        """Whether looking may leave notes here. It must not start a `.refcache` in another tool's cache."""
+        return self.locks.is_dir() and self.writable
 
     def check_format(self) -> bool:
         """Refuse a cache that we might misread. Returns whether it states its version."""
@@ -77,6 +87,8 @@ class Store:
     def prepare(self) -> None:
         """Make the cache ready to be written."""
         versioned = self.check_format()
+        if self._read_only:
+            raise CacheError(f"The cache {self.root} was opened read-only.")
         try:
             self.root.mkdir(parents=True, exist_ok=True)
             for folder in (self.root, *self.folders):

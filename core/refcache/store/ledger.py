@@ -84,7 +84,7 @@ def add_counts(store: Store, work: Work, **amounts: int) -> None:
 
 def count_failure(store: Store) -> None:
     with suppress(OSError, CacheError):
-        if store.check_format():
+        if store.check_format() and store.keeps_records:
             add_counts(store, Work(), failures=1)
 
 

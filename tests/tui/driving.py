@@ -1,0 +1,60 @@
+"""Using the app as a person would: press keys, wait, read the screen."""
+
+import asyncio
+import time
+
+from textual.events import Paste
+
+from refcache_tui.app import RefcacheApp
+
+
+async def until(pilot, condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, f"timed out on:\n{screen_text(pilot.app)}"
+        await pilot.pause(0.02)
+
+
+def screen_text(app):
+    return "\n".join(strip.text for strip in app.screen._compositor.render_strips())
+
+
+class Admin:
+    def __init__(self, pilot):
+        self.pilot, self.app, self.press = pilot, pilot.app, pilot.press
+
+    @property
+    def text(self):
+        return screen_text(self.app)
+
+    @property
+    def names(self):
+        return [row.repository.rpartition("/")[2] for row in self.app.screen.table.rows]
+
+    async def until(self, condition):
+        await until(self.pilot, condition)
+
+    async def sees(self, *words):
+        await self.until(lambda: all(word in self.text for word in words))
+
+    async def type(self, text):
+        await self.press(*text)
+
+    async def paste(self, text):
+        self.app.post_message(Paste(text))
+        await self.pilot.pause(0.05)
+
+    async def finishes(self):
+        await self.pilot.pause()
+        await self.until(lambda: not self.app.tasks.active(ours=True))
+
+
+def drive(cache, steps, size=(120, 30)):
+    async def session():
+        app = RefcacheApp(cache)
+        async with app.run_test(size=size, notifications=True) as pilot:
+            await until(pilot, lambda: not app.view.loading)
+            await pilot.pause()
+            await steps(Admin(pilot))
+
+    asyncio.run(session())

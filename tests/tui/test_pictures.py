@@ -1,0 +1,38 @@
+import pytest
+
+from refcache_tui.app import RefcacheApp
+from tests.tui.driving import screen_text, until
+from tests.tui.still_cache import ENTRIES, NOW, StillCache
+
+# For each picture: the keys that lead to it, and what it must say.
+SCREENS = {
+    "repositories": (["j", "space"], "1 marked"),
+    "filtered": ([*"/size>1GB", "enter"], "4 of 6 repositories"),
+    "repository": (["enter"], "no sign of damage"),
+    "add": ([*"aacme/api", "ctrl+j", *"oops"], "line 2"),
+    "delete": (["j", "j", "j", "d"], "Stays"),
+    "sort": (["s"], "Sort by"),
+    "help": (["question_mark"], "On this screen"),
+    "usage": (["2"], "By last use"),
+    "prune": (["3", "e", "tab", *"10d", "enter"], "2 to go, 2 spared"),
+    "activity": (["4"], "pid 4242"),
+    "light": (["t"], "fetching 62%"),
+    "empty": ([], "This cache is empty"),
+}
+
+
+@pytest.mark.parametrize("size", [(80, 24), (200, 50)], ids=["80x24", "200x50"])
+@pytest.mark.parametrize("name", SCREENS)
+def test_screen(snap_compare, name, size):
+    keys, words = SCREENS[name]
+    app = RefcacheApp(StillCache([] if name == "empty" else ENTRIES), host="runner-07", clock=lambda: NOW)
+
+    async def get_there(pilot):
+        await until(pilot, lambda: not app.view.loading and (name == "empty" or "62%" in screen_text(app)))
+        await pilot.press(*keys)
+        await until(pilot, lambda: words in screen_text(app) and not app.workers)
+        for field in app.screen.query("TextArea"):
+            field.cursor_blink = False
+        await pilot.pause(0.3)
+
+    assert snap_compare(app, terminal_size=size, run_before=get_there)

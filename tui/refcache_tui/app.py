@@ -1,0 +1,179 @@
+"""The application: it joins the feed and the tasks to whichever screen is showing."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+from textual.app import App, SystemCommand
+from textual.binding import Binding, BindingType
+from textual.notifications import SeverityLevel
+from textual.screen import Screen
+
+from refcache import Activity, Cache
+from refcache.text import count, printable
+from refcache_tui import look
+from refcache_tui.feed import Feed, View
+from refcache_tui.operations import Operations
+from refcache_tui.palette import palette_commands
+from refcache_tui.screens.activity import ActivityScreen
+from refcache_tui.screens.base import CacheScreen
+from refcache_tui.screens.confirm import Confirm
+from refcache_tui.screens.help import HelpScreen
+from refcache_tui.screens.prune import PruneScreen
+from refcache_tui.screens.repositories import RepositoriesScreen
+from refcache_tui.screens.usage import UsageScreen
+from refcache_tui.tasks import Status, Task, Tasks, report_on
+
+_REDRAW_SECONDS = 0.15
+
+
+class RefcacheApp(App[None]):
+    CSS_PATH = "app.tcss"
+    TITLE = "refcache"
+    NOTIFICATION_TIMEOUT = 4
+    DEFAULT_MODE = "repositories"
+    MODES: ClassVar[dict[str, str | Callable[[], Screen[Any]]]] = {
+        screen.SECTION: screen for screen in (RepositoriesScreen, UsageScreen, PruneScreen, ActivityScreen)
+    }
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("1", "section('repositories')", "Repositories", show=False),
+        Binding("2", "section('usage')", "Usage", show=False),
+        Binding("3", "section('prune')", "Prune", show=False),
+        Binding("4", "section('activity')", "Activity", show=False),
+        Binding("r", "rescan", "Rescan and measure again", show=False),
+        Binding("t", "toggle_theme", "Switch between dark and light", show=False),
+        Binding("colon,ctrl+p", "command_palette", "Command palette", show=False),
+        Binding("question_mark", "help", "Help"),
+        Binding("q,ctrl+c", "quit", "Quit"),
+    ]
+
+    def __init__(
+        self, cache: Cache, *, demo: bool = False, host: str = "", clock: Callable[[], float] = time.time
+    ) -> None:
+        super().__init__()
+        self.cache = cache
+        self.clock = clock
+        self.host = host or os.uname().nodename.partition(".")[0]
+        self.read_only = not cache.writable
+        self.badge = "DEMO" if demo else "READ-ONLY" if self.read_only else ""
+        self.view = View()
+        self._batch: list[Task] = []
+        # These callbacks come from other threads, and `call_later` queues them for ours.
+        self.feed = Feed(
+            cache,
+            lambda view: self.call_later(self._show_view, view),
+            lambda activities: self.call_later(self._follow, activities),
+        )
+        self.tasks = Tasks(clock, self._task_started, lambda task: self.call_later(self._task_finished, task))
+        self.operations = Operations(cache, self.tasks)
+        for theme in (look.DARK, look.LIGHT):
+            self.register_theme(theme)
+        self.theme = look.LIGHT.name if os.environ.get("REFCACHE_THEME") == "light" else look.DARK.name
+
+    def get_theme_variable_defaults(self) -> dict[str, str]:
+        return look.THEME_DEFAULTS
+
+    def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
+        return palette_commands(screen) if isinstance(screen, CacheScreen) else ()
+
+    @property
+    def why_read_only(self) -> str:
+        return f"{self.cache.path} is open read-only: you asked for that, or this user can't write to it."
+
+    def on_mount(self) -> None:
+        self._ticker = self.set_interval(_REDRAW_SECONDS, self._show_tasks, pause=True)
+        self.feed.start()
+
+    def on_unmount(self) -> None:
+        self.stop_work()
+
+    def stop_work(self) -> None:
+        self.tasks.stop()
+        self.feed.stop()
+
+    def tell(self, message: str, severity: SeverityLevel = "information") -> None:
+        # One at a time: a stack of them would hide a small screen.
+        self.clear_notifications()
+        self.notify(
+            printable(message)[:400],
+            severity=severity,
+            markup=False,
+            timeout=10 if severity == "error" else None,
+        )
+
+    def _showing(self) -> CacheScreen | None:
+        """The screen in sight, perhaps behind a dialog."""
+        screens = (screen for screen in reversed(self.screen_stack) if isinstance(screen, CacheScreen))
+        screen = next(screens, None)
+        return screen if screen and screen.is_mounted and screen.is_running and self.is_running else None
+
+    def _show_view(self, view: View) -> None:
+        self.view = view
+        if screen := self._showing():
+            screen.show_view()
+
+    def _follow(self, activities: list[Activity]) -> None:
+        self.tasks.follow(activities, self.operations.name_of)
+        self._ticker.resume()
+
+    def _show_tasks(self) -> None:
+        if not self.tasks.active():
+            self._ticker.pause()
+        if screen := self._showing():
+            screen.show_tasks()
+
+    def _task_started(self) -> None:
+        self._ticker.resume()
+
+    def _task_finished(self, task: Task) -> None:
+        self.feed.rescan()
+        self._ticker.resume()
+        # Tasks that were started together are reported together, once the last has finished.
+        finished = [task]
+        if not task.quick:
+            self._batch.append(task)
+            if any(not other.quick for other in self.tasks.active(ours=True)):
+                if task.status is not Status.FAILED:
+                    return
+            else:
+                finished, self._batch = self._batch, []
+        if not isinstance(self._showing(), ActivityScreen) and (report := report_on(finished)):
+            self.tell(
+                report, "error" if any(each.status is Status.FAILED for each in finished) else "information"
+            )
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        return action not in ("section", "help") or isinstance(self.screen, CacheScreen)
+
+    async def action_section(self, name: str) -> None:
+        if name == self.current_mode and len(self.screen_stack) > 1:
+            await self.pop_screen()
+        else:
+            await self.switch_mode(name)
+
+    def action_rescan(self) -> None:
+        self.feed.rescan(measure=True)
+        self.tell("Reading the cache again. Sizes are measured in the background.")
+
+    def action_toggle_theme(self) -> None:
+        self.theme = look.LIGHT.name if self.current_theme.dark else look.DARK.name
+
+    def action_help(self) -> None:
+        if isinstance(self.screen, CacheScreen):
+            self.push_screen(HelpScreen(self.screen))
+
+    async def action_quit(self) -> None:
+        if not (ours := self.tasks.active(ours=True)):
+            self.exit()
+            return
+        body = [
+            look.text(f"{count(len(ours), 'task')} would be cancelled. The cache stays whole."),
+            *(look.text(f"  {task.action} {task.subject}", look.MUTED) for task in ours[:5]),
+        ]
+        self.push_screen(
+            Confirm("Quit while work is running?", body, "Quit"),
+            lambda agreed: self.exit() if agreed else None,
+        )

@@ -1,0 +1,1 @@
+"""A throwaway cache that shows every part of the UI, with no network."""

@@ -1,0 +1,44 @@
+"""The `ui` and `demo` commands."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+
+from refcache import Cache, InputError
+from refcache.cli.opening import open_cache
+
+
+def ui(args: Namespace) -> int:
+    _require_terminal()
+    return _run(open_cache(args), demo=False)
+
+
+def demo(args: Namespace) -> int:
+    from refcache_tui.demo.stage import staged_demo
+
+    _require_terminal()
+    print("Building a throwaway cache from generated repositories...", file=sys.stderr)
+    with staged_demo() as stage:
+        stage.start_job()
+        status = _run(stage.cache, demo=True)
+    print("The demo cache has been deleted.", file=sys.stderr)
+    return status
+
+
+def _require_terminal() -> None:
+    if not (sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+        raise InputError(
+            "The UI needs a terminal.", "Over SSH, use `ssh -t`. In scripts, see `refcache --help`."
+        )
+
+
+def _run(cache: Cache, *, demo: bool) -> int:
+    from refcache_tui.app import RefcacheApp
+
+    app = RefcacheApp(cache, demo=demo)
+    try:
+        app.run()
+    finally:
+        app.stop_work()
+    return app.return_code or 0

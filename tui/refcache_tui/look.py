@@ -1,0 +1,151 @@
+"""The UI's colours, and the small pieces of text and bar that every screen draws with.
+
+Everything becomes Content here, because a plain string would be read as markup.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from rich.cells import cell_len
+from textual.content import Content
+from textual.theme import Theme
+
+from refcache import Entry, Repository, State
+from refcache.text import printable
+from refcache.units import format_size
+
+MUTED = "$muted"
+GOOD = "$success"
+CAUTION = "$warning"
+BAD = "$error"
+ACCENT = "$primary"
+SPECIAL = "$accent"
+KEY = "bold $primary"
+TRACK = "$track"
+
+
+def _theme(name: str, dark: bool, colours: str) -> Theme:
+    primary, accent, success, warning, error, foreground, background, surface, panel, muted, track, cursor = (
+        colours.split()
+    )
+    return Theme(
+        name,
+        primary=primary,
+        secondary=primary,
+        accent=accent,
+        success=success,
+        warning=warning,
+        error=error,
+        foreground=foreground,
+        background=background,
+        surface=surface,
+        panel=panel,
+        dark=dark,
+        variables={"muted": muted, "track": track, "cursor-row": cursor, "footer-key-foreground": primary},
+    )
+
+
+DARK = _theme(
+    "refcache-dark",
+    True,
+    "#5cb8ff #c9a0ff #5fd7a0 #f2c35b #ff7a85 #dde3ec #11151c #1a2029 #232b37 #8f9bad #333d4d #24405e",
+)
+LIGHT = _theme(
+    "refcache-light",
+    False,
+    "#0a62b8 #7a3fc4 #0c7548 #8f5b00 #c2273a #1d2430 #fbfcfd #eef1f5 #dfe5ec #5b6778 #cbd3de #cfe3fa",
+)
+# For Textual's own themes, which the palette also offers.
+THEME_DEFAULTS = {"muted": "#8a8f98", "track": "#80808060", "cursor-row": "#80808050"}
+
+
+def text(value: object, style: str = "") -> Content:
+    return Content.styled(printable(str(value)), style) if style else Content(printable(str(value)))
+
+
+def line(*parts: str | tuple[str, str] | Content) -> Content:
+    """Join plain text, (text, style) pairs and Content."""
+    return Content("").join(
+        part if isinstance(part, Content) else text(*part) if isinstance(part, tuple) else text(part)
+        for part in parts
+    )
+
+
+def lines(rows: Sequence[Content]) -> Content:
+    return Content("\n").join(rows)
+
+
+def fit(content: Content, width: int, *, right: bool = False) -> Content:
+    spare = width - content.cell_length
+    if spare < 0:
+        return content.truncate(max(width, 0), ellipsis=width > 1, pad=True)
+    return content.pad_left(spare) if right else content.pad_right(spare)
+
+
+def tail(value: object, width: int) -> str:
+    """Shorten from the left, since paths and URLs differ at their ends."""
+    shown = printable(str(value))
+    if cell_len(shown) <= width:
+        return shown
+    shown = shown[-max(width, 1) :]
+    while shown and cell_len(shown) > width - 1:
+        shown = shown[1:]
+    return f"…{shown}"
+
+
+def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:
+    """The host is what the names share, so it is dimmed, and the first thing to go."""
+    host, slash, path = printable(name).partition("/")
+    if width < room_for_hosts or cell_len(host + slash + path) > width:
+        return text(tail((path or host) if host else slash + path, width))
+    return line((host + slash, MUTED), path) if slash else text(host)
+
+
+def size(row: Entry | Repository) -> Content:
+    if row.measured:
+        return text(format_size(row.size_bytes))
+    return text(f"≥{format_size(row.size_bytes)}" if row.size_bytes else "…", MUTED)
+
+
+def bar(fraction: float, width: int, style: str = ACCENT) -> Content:
+    """For comparing rows. Anything above nothing shows as at least a sliver."""
+    eighths = max(round(min(fraction, 1) * width * 8), fraction > 0)
+    return text(("█" * (eighths // 8) + " ▏▎▍▌▋▊▉"[eighths % 8].strip()).ljust(width), style)
+
+
+def gauge(parts: Sequence[tuple[float, str]], width: int) -> Content:
+    """Shares of a whole, side by side on a track. They differ in shape too, for screens without colour."""
+    drawn, used, total = [], 0, 0.0
+    for index, (fraction, style) in enumerate(parts):
+        total += fraction
+        end = min(max(round(total * width), used + (fraction > 0)), width)
+        drawn.append((gauge_mark(index) * (end - used), style))
+        used = end
+    return line(*drawn, ("─" * (width - used), TRACK))
+
+
+def gauge_mark(index: int) -> str:
+    return "━╍"[index % 2]
+
+
+def fullness(fraction: float) -> str:
+    return BAD if fraction >= 0.95 else CAUTION if fraction >= 0.8 else GOOD
+
+
+def state(row: Entry | Repository) -> Content:
+    label = {
+        State.DAMAGED: ("damaged", f"bold {BAD}"),
+        State.FETCHING: ("fetching", ACCENT),
+        State.IN_USE: (f"in use by {sum(bool(borrower.lease_until) for borrower in row.borrowers)}", GOOD),
+        State.BORROWED: (f"borrowed by {len(row.borrowers)}", CAUTION),
+        State.IDLE: ("idle", MUTED),
+    }[row.state]
+    if not row.pinned:
+        return line(label)
+    return text("pinned", SPECIAL) if row.state is State.IDLE else line(("pinned", SPECIAL), ", ", label)
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(int(max(seconds, 0)), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}" if minutes >= 60 else f"{minutes}:{rest:02}"

@@ -1,0 +1,115 @@
+"""Add: one URL or many, pasted or in a list file."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, Vertical
+from textual.screen import ModalScreen
+from textual.widgets import Button, Input, Label, Static, TextArea
+
+from refcache import InputError
+from refcache.admin.url_lists import UrlList, parse_url_list
+from refcache.store.files import read_text_file
+from refcache.text import count, unquote
+from refcache.urls import hide_logins
+from refcache_tui import look
+from refcache_tui.widgets.tick_box import TickBox
+
+
+@dataclass(frozen=True)
+class Addition:
+    urls: tuple[str, ...] = field(repr=False)
+    recursive: bool
+    lfs: bool
+
+
+class AddScreen(ModalScreen[Addition | None]):
+    AUTO_FOCUS = "TextArea"
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "dismiss", "Cancel", priority=True),
+        Binding("enter", "enter", "Add", priority=True),
+        Binding("ctrl+j,shift+enter", "new_line", "New line", priority=True),
+    ]
+
+    def __init__(self, server: str | None) -> None:
+        super().__init__()
+        self._server = server
+        self._logins: dict[str, str] = {}
+        self._listed = UrlList((), ())
+
+    def compose(self) -> ComposeResult:
+        with Vertical(classes="dialog", id="add") as dialog:
+            dialog.border_title = "Add repositories"
+            yield Label("URLs, paths or owner/name. Paste a list, or separate them by spaces.")
+            yield TextArea(compact=True, show_line_numbers=True, highlight_cursor_line=False, id="urls")
+            with Horizontal(classes="field"):
+                yield Label("or a list file")
+                yield Input(placeholder="one repository to a line", compact=True, id="file")
+            with Horizontal(classes="field"):
+                yield TickBox("Submodules too", compact=True, id="recursive")
+                yield TickBox("LFS files too", compact=True, id="lfs")
+            yield Static(id="feedback")
+            with Horizontal(classes="buttons"):
+                yield Button("Cancel (esc)", id="cancel", compact=True)
+                yield Button("Add (enter)", id="submit", compact=True)
+
+    def on_text_area_changed(self) -> None:
+        # A pasted token must not stay on the screen, so it is swapped for a stand-in at once.
+        area = self.query_one(TextArea)
+        if (hidden := hide_logins(area.text, self._logins)) != area.text:
+            area.text = hidden
+            area.move_cursor(area.document.end)
+        self._check()
+
+    def on_input_changed(self, event: Input.Changed) -> None:
+        self._listed = self._read_list(os.path.expanduser(unquote(event.value.strip())))
+        self._check()
+
+    def _read_list(self, path: str) -> UrlList:
+        if not path:
+            return UrlList((), ())
+        try:
+            if not os.path.isfile(path):
+                raise InputError(f"There is no file {path}.")
+            listed = parse_url_list(read_text_file(path), self._server)
+        except InputError as error:
+            return UrlList((), (str(error),))
+        return UrlList(
+            listed.repositories, tuple(f"{os.path.basename(path)}, {problem}" for problem in listed.problems)
+        )
+
+    def _check(self) -> tuple[str, ...]:
+        """Say what is wrong or what would be added. Returns the latter, if nothing is wrong."""
+        text = self.query_one(TextArea).text
+        for stand_in, login in self._logins.items():
+            text = text.replace(f"//{stand_in}@", f"//{login}@")
+        typed = parse_url_list(text, self._server)
+        urls = tuple(dict.fromkeys(typed.repositories + self._listed.repositories))
+        problems = typed.problems + self._listed.problems
+        rows = [look.text(problem, look.BAD) for problem in problems[:1]]
+        if len(problems) > 1:
+            rows.append(look.text(f"and {count(len(problems) - 1, 'more mistake')}", look.BAD))
+        if urls and not problems:
+            rows.append(look.text(f"{count(len(urls), 'repository', 'repositories')} to add.", look.GOOD))
+        self.query_one("#feedback", Static).update(look.lines(rows))
+        return () if problems else urls
+
+    def action_enter(self) -> None:
+        if self.focused is self.query_one("#cancel"):
+            self.dismiss(None)
+        elif urls := self._check():
+            self.dismiss(
+                Addition(urls, *(self.query_one(name, TickBox).value for name in ("#recursive", "#lfs")))
+            )
+
+    def action_new_line(self) -> None:
+        self.query_one(TextArea).insert("\n")
+
+    def on_button_pressed(self, event: Button.Pressed) -> None:
+        self.set_focus(event.button)
+        self.action_enter()

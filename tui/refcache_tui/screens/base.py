@@ -1,0 +1,131 @@
+"""What the full screens share: the header, the progress strip, the footer and read-only mode."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, TypeVar, cast
+
+from textual import events
+from textual.app import ComposeResult
+from textual.containers import Horizontal
+from textual.content import Content
+from textual.screen import Screen
+from textual.widgets import Footer, Static
+from textual.worker import get_current_worker
+
+from refcache import RefcacheError
+from refcache.errors import explain
+from refcache_tui import look
+from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.progress import progress_lines
+from refcache_tui.widgets.status import summary_line, title_line
+from refcache_tui.widgets.tabs import Tabs
+
+if TYPE_CHECKING:
+    from refcache_tui.app import RefcacheApp
+
+T = TypeVar("T")
+SECTIONS = ("repositories", "usage", "prune", "activity")
+_SMALLEST = (50, 12)
+
+
+class CacheScreen(Screen[None]):
+    SECTION: ClassVar[str]
+    CHANGES: ClassVar[frozenset[str]] = frozenset()  # the actions that read-only mode refuses
+    SHOWS_PROGRESS: ClassVar[bool] = True
+    HELP: ClassVar[str] = ""
+    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (150, "-wide")]  # noqa: RUF012
+    VERTICAL_BREAKPOINTS = [(0, "-short"), (34, "-tall")]  # noqa: RUF012
+
+    @property
+    def ui(self) -> RefcacheApp:
+        return cast("RefcacheApp", self.app)
+
+    def compose(self) -> ComposeResult:
+        ui = self.ui
+        with Horizontal(id="top"):
+            yield Drawing(
+                lambda width, _: [title_line(ui.host, str(ui.cache.path), ui.badge, width)], id="title"
+            )
+            yield Tabs(id="sections")
+        yield Drawing(lambda width, _: [summary_line(ui.view, width)], id="summary")
+        yield Static(id="problem")
+        yield from self.compose_body()
+        yield Drawing(self._draw_progress, id="progress")
+        yield Footer(show_command_palette=False, compact=True)
+        yield Static(
+            "This window is too small. refcache needs {}x{}. Press q to quit.".format(*_SMALLEST),
+            id="too-small",
+        )
+
+    def compose_body(self) -> ComposeResult:
+        raise NotImplementedError
+
+    def on_screen_resume(self) -> None:
+        self.show_view()
+
+    def on_resize(self, event: events.Resize) -> None:
+        self.set_class(event.size.width < _SMALLEST[0] or event.size.height < _SMALLEST[1], "-tiny")
+
+    def show_view(self) -> None:
+        """The cache has changed."""
+        problem = self.query_one("#problem", Static)
+        if problem.display or self.ui.view.problem:
+            problem.update(look.text(self.ui.view.problem or ""))
+            problem.display = bool(self.ui.view.problem)
+        for drawing in self.query(Drawing):
+            drawing.refresh()
+        self.show_body()
+        self.show_tasks()
+
+    def show_body(self) -> None:
+        """Bring the screen's own widgets up to date with the view."""
+
+    def show_tasks(self) -> None:
+        """A task has moved on. Called several times a second while any is active."""
+        active = self.ui.tasks.active()
+        labels = [
+            look.line((str(number), look.KEY), f" {name.title()}") for number, name in enumerate(SECTIONS, 1)
+        ]
+        if active:
+            labels[-1] += look.text(f" ({len(active)})", look.CAUTION)
+        self.query_one("#sections", Tabs).show(labels, SECTIONS.index(self.SECTION))
+        strip, running = self.query_one("#progress"), len(self.ui.tasks.running())
+        rows = min(running + (len(active) > running), 3 if self.size.height < 34 else 6)
+        strip.display = self.SHOWS_PROGRESS and bool(active)
+        if strip.display:
+            strip.styles.height = rows + 1
+            strip.refresh()
+
+    def _draw_progress(self, width: int, height: int) -> Sequence[Content]:
+        running = self.ui.tasks.running()
+        return progress_lines(running, len(self.ui.tasks.active()) - len(running), width, height)
+
+    async def on_tabs_clicked(self, event: Tabs.Clicked) -> None:
+        await self.ui.action_section(SECTIONS[event.index])
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        return None if action in self.CHANGES and self.ui.read_only else True
+
+    def on_key(self, event: events.Key) -> None:
+        """A dimmed key does nothing, which deserves a word."""
+        active = self.active_bindings.get(event.key) if self.ui.read_only else None
+        if active and not active.enabled:
+            self.ui.tell(self.ui.why_read_only, "warning")
+
+    def in_background(self, group: str, compute: Callable[[], T], then: Callable[[T], object]) -> None:
+        """Compute off the screen's thread. A later call for the same group supersedes this one."""
+
+        def deliver(still_wanted: Callable[[], bool], result: T) -> None:
+            if still_wanted():
+                then(result)
+
+        def work() -> None:
+            worker = get_current_worker()
+            try:
+                self.call_later(deliver, lambda: not worker.is_cancelled, compute())
+            except (RefcacheError, OSError) as error:
+                self.call_later(partial(self.ui.tell, explain(error), "error"))
+
+        self.run_worker(work, group=group, thread=True, exclusive=True)

@@ -1,0 +1,108 @@
+"""Questions before something is lost. Each starts on No."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar, TypeVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, Vertical, VerticalScroll
+from textual.content import Content
+from textual.screen import ModalScreen
+from textual.widgets import Button, Static
+
+from refcache import Borrowed, Entry, Plan, Survey, plan_removal
+from refcache_tui import look
+from refcache_tui.widgets.plan_text import borrowed_choice, describe_plan, next_borrowed
+
+T = TypeVar("T")
+
+
+class Question(ModalScreen[T | None]):
+    AUTO_FOCUS = "#no"
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("y", "yes", "Yes"),
+        Binding("n,escape,q", "no", "No"),
+        Binding("left,right,h,l", "app.focus_next", "Other button"),
+        Binding("down,j", "scroll_text(1)", "Down"),
+        Binding("up,k", "scroll_text(-1)", "Up"),
+    ]
+
+    def __init__(self, question: str, verb: str) -> None:
+        super().__init__()
+        self._question = question
+        self._verb = verb
+
+    def body(self) -> Sequence[Content]:
+        raise NotImplementedError
+
+    def answer(self) -> T | None:
+        """What yes means, or None while there is nothing to agree to."""
+        raise NotImplementedError
+
+    def compose(self) -> ComposeResult:
+        with Vertical(classes="dialog danger") as dialog:
+            dialog.border_title = look.text(self._question)
+            with VerticalScroll(can_focus=False, classes="dialog-text"):
+                yield Static(id="text")
+            with Horizontal(classes="buttons"):
+                yield Button("No (n)", id="no", compact=True)
+                yield Button(f"{self._verb} (y)", id="yes", compact=True)
+
+    def on_mount(self) -> None:
+        self.show()
+
+    def show(self) -> None:
+        self.query_one("#text", Static).update(look.lines(self.body()))
+        self.query_one("#yes").disabled = self.answer() is None
+        self.query_one("#no").focus()
+
+    def on_button_pressed(self, event: Button.Pressed) -> None:
+        self.action_yes() if event.button.id == "yes" else self.action_no()
+
+    def action_yes(self) -> None:
+        if self.is_active and (answer := self.answer()) is not None:
+            self.dismiss(answer)
+
+    def action_no(self) -> None:
+        if self.is_active:
+            self.dismiss(None)
+
+    def action_scroll_text(self, rows: int) -> None:
+        self.query_one(VerticalScroll).scroll_relative(y=rows, animate=False)
+
+
+class Confirm(Question[bool]):
+    def __init__(self, question: str, body: Sequence[Content], verb: str) -> None:
+        super().__init__(question, verb)
+        self._body = body
+
+    def body(self) -> Sequence[Content]:
+        return self._body
+
+    def answer(self) -> bool:
+        return True
+
+
+class ConfirmDelete(Question[Plan]):
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("b", "borrowed", "Borrowed")]
+
+    def __init__(self, subject: str, survey: Survey, entries: Sequence[Entry]) -> None:
+        super().__init__(f"Delete {look.tail(subject, 56)}?", "Delete")
+        self._survey = survey
+        self._entries = entries
+        self._plan = plan_removal(survey, entries, Borrowed.KEEP)
+
+    def body(self) -> Sequence[Content]:
+        rows = describe_plan(self._plan)
+        if any(entry.borrowers for entry in self._entries):
+            rows[1:1] = [look.line(("b", look.KEY), " ", borrowed_choice(self._plan.borrowed))]
+        return rows
+
+    def answer(self) -> Plan | None:
+        return self._plan if self._plan.removed else None
+
+    def action_borrowed(self) -> None:
+        self._plan = plan_removal(self._survey, self._entries, next_borrowed(self._plan.borrowed))
+        self.show()

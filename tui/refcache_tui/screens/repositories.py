@@ -1,0 +1,294 @@
+"""Repositories: what takes the space, and what is safe to remove."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal
+from textual.content import Content
+from textual.widgets import Input, Label
+
+from refcache import InputError, Repository
+from refcache.admin.query import filter_rows, sort_rows
+from refcache.text import count
+from refcache.units import format_ago, format_size
+from refcache_tui import look
+from refcache_tui.screens.add import Addition, AddScreen
+from refcache_tui.screens.managing import ManagingScreen
+from refcache_tui.screens.repository import RepositoryScreen
+from refcache_tui.screens.sort import SortScreen
+from refcache_tui.tasks import Task
+from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.preview import preview_lines, verdict
+from refcache_tui.widgets.table import Column, Table
+
+_OPENPACKAGE = "~/.openpackage/cache/git"
+
+
+class RepositoriesScreen(ManagingScreen):
+    AUTO_FOCUS = "Table"
+    CHANGES = ManagingScreen.CHANGES | {"add", "fetch_all"}
+    HELP = (
+        "Filter with any of: text, size>1GB, accessed>7d, fetched<1h, hits>100, kind:snapshot, "
+        "state:borrowed (or idle, in-use, fetching, damaged, pinned). A leading ! negates a term."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter,right,l", "open", "Open", show=False, tooltip="Open the repository"),
+        Binding("a", "add", "Add", tooltip="Add repositories to the cache"),
+        Binding("f", "fetch", "Fetch", tooltip="Fetch this, or all that are marked"),
+        Binding("F", "fetch_all", "Fetch all", show=False, tooltip="Fetch every mirror in the list"),
+        Binding("d,delete", "delete", "Delete", tooltip="Delete this, or all that are marked"),
+        Binding("p", "pin", "Pin", tooltip="Pin or unpin: a pin prevents removal"),
+        Binding("m", "maintain", "Maintain", show=False, tooltip="Repack this, or all that are marked"),
+        Binding("space", "mark", "Mark", tooltip="Mark or unmark this row"),
+        Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
+        Binding("slash", "filter", "Filter", tooltip="Filter the list"),
+        Binding("s", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
+        Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
+    ]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._sort, self._reversed = "size", False
+        self._ordered: list[Repository] = []
+        self._query, self._query_problem = "", ""
+        self._marked: set[str] = set()
+        self._largest = 1
+        self._settled = False
+        self._busy: dict[str, Task] = {}
+        self.table: Table[Repository] = Table(
+            self._columns(), lambda row: row.repository, mark=self._draw_mark
+        )
+
+    def _columns(self) -> list[Column[Repository]]:
+        def ago(moment: float | None) -> Content:
+            return look.text(format_ago(moment, self.ui.clock()))
+
+        return [
+            Column(
+                "Repository",
+                14,
+                lambda row, room: look.repository_name(row.repository, room),
+                5,
+                70,
+                sort="name",
+            ),
+            Column("Size", 8, lambda row, _: look.size(row), right=True, sort="size"),
+            Column(
+                "",
+                4,
+                lambda row, room: look.bar(row.size_bytes / self._largest, room),
+                1,
+                needs=70,
+                sort="size",
+            ),
+            Column("Last used", 14, lambda row, _: ago(row.last_accessed), needs=60, sort="accessed"),
+            Column("Fetched", 14, lambda row, _: ago(row.last_fetched), needs=108, sort="fetched"),
+            Column("Hits", 6, lambda row, _: look.text(f"{row.hits:,}"), right=True, needs=90, sort="hits"),
+            Column(
+                "Snapshots",
+                11,
+                lambda row, _: look.text(len(row.snapshots) or ""),
+                right=True,
+                needs=128,
+                sort="snapshots",
+            ),
+            Column("State", 14, self._draw_state, 1, 22, sort="state"),
+        ]
+
+    def compose_body(self) -> ComposeResult:
+        with Horizontal(id="filter-bar"):
+            yield Label("/", classes="key")
+            yield Input(
+                placeholder="text  size>1GB  accessed>7d  state:borrowed  kind:snapshot",
+                compact=True,
+                id="filter",
+            )
+        with Horizontal(id="body"):
+            yield self.table
+            yield Drawing(
+                lambda width, height: preview_lines(self.table.current, self.ui.clock(), width, height),
+                id="preview",
+            )
+        yield Drawing(lambda width, _: [self._status(width)], id="status")
+
+    def show_body(self) -> None:
+        view = self.ui.view
+        self._ordered = sort_rows(view.repositories, self._sort, reverse=self._reversed)
+        self._largest = max((row.size_bytes for row in self._ordered), default=0) or 1
+        self._marked &= {row.repository for row in self._ordered}
+        self.table.sorted_by = (self._sort, "▲" if self._reversed != (self._sort == "name") else "▼")
+        # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
+        self._show_rows(follow=self._settled or self.table.cursor > 0)
+        self._settled = not view.loading and all(row.measured for row in self._ordered)
+
+    def _show_rows(self, *, follow: bool) -> None:
+        self.table.show(
+            filter_rows(self._ordered, self._query, self.ui.clock()), self._placeholder(), follow=follow
+        )
+        self.on_table_moved()
+
+    def show_tasks(self) -> None:
+        super().show_tasks()
+        running = {task.subject: task for task in self.ui.tasks.running()}
+        if running or self._busy:
+            self._busy = running
+            self.table.refresh()
+
+    def on_table_moved(self) -> None:
+        for name in ("#status", "#preview"):
+            self.query_one(name).refresh()
+
+    def _draw_mark(self, row: Repository) -> Content:
+        return look.text("✓" if row.repository in self._marked else "", f"bold {look.CAUTION}")
+
+    def _draw_state(self, row: Repository, room: int) -> Content:
+        if not (task := self._busy.get(row.repository)):
+            return look.state(row)
+        doing = "fetching" if task.action in ("fetch", "warm", "clone") else task.action
+        percent = task.progress.percent if task.progress else None
+        return look.text(doing if percent is None else f"{doing} {percent}%", f"bold {look.ACCENT}")
+
+    def _status(self, width: int) -> Content:
+        if self._query_problem:
+            return look.text(self._query_problem, look.BAD)
+        if self._marked:
+            size = format_size(sum(row.size_bytes for row in self.chosen()))
+            keys = [
+                part
+                for key in ("Fetch", "Delete", "Pin", "Maintain")
+                for part in (("  " + key[0].lower(), look.KEY), f" {key}")
+            ]
+            return look.line(
+                (f"{len(self._marked):,} marked, {size}:", f"bold {look.CAUTION}"),
+                *keys,
+                ("  esc", look.KEY),
+                " Unmark",
+            )
+        if self._query:
+            rows = self.table.rows
+            matched = f"{len(rows):,} of {count(len(self._ordered), 'repository', 'repositories')}"
+            return look.line(
+                f"{matched}, {format_size(sum(row.size_bytes for row in rows))}",
+                ("  *", look.KEY),
+                " Mark all",
+                ("  esc", look.KEY),
+                " Clear",
+            )
+        return verdict(self.table.current) if self.table.current else Content("")
+
+    def _placeholder(self) -> list[Content]:
+        view = self.ui.view
+        if view.loading or (view.problem and not view.stats):
+            return [
+                look.text("Reading the cache…" if view.loading else "The cache can't be read.", look.MUTED)
+            ]
+        if view.repositories:
+            return [look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")]
+        rows = [
+            look.text("This cache is empty.", "bold"),
+            look.text(look.tail(self.ui.cache.path, 70), look.MUTED),
+            Content(""),
+            *(
+                []
+                if self.ui.read_only
+                else [
+                    look.line("Press ", ("a", look.KEY), " to add repositories, or let jobs fill it:"),
+                    Content(""),
+                ]
+            ),
+            look.line(("  in a shell     ", look.MUTED), "refcache checkout owner/name"),
+            look.line(
+                ("  in a workflow  ", look.MUTED), f"reference-cache: {look.tail(self.ui.cache.path, 40)}"
+            ),
+        ]
+        theirs = os.path.realpath(os.path.expanduser(_OPENPACKAGE))
+        if os.path.isdir(theirs) and theirs != str(self.ui.cache.path):
+            rows += [Content(""), look.text("This machine has an OpenPackage cache. To manage that:")]
+            rows.append(look.text(f"  refcache --cache-dir {_OPENPACKAGE}"))
+        return rows
+
+    def chosen(self) -> Sequence[Repository]:
+        if self._marked:
+            return [row for row in self._ordered if row.repository in self._marked]
+        return [self.table.current] if self.table.current else []
+
+    def acted(self) -> None:
+        self._marked.clear()
+        self.table.action_move(0)
+
+    def action_open(self) -> None:
+        if self.table.current:
+            self.app.push_screen(RepositoryScreen(self.table.current))
+
+    def on_table_opened(self) -> None:
+        self.action_open()
+
+    def action_add(self) -> None:
+        def add(addition: Addition | None) -> None:
+            if addition:
+                self.ui.operations.add(addition.urls, recursive=addition.recursive, lfs=addition.lfs)
+
+        self.app.push_screen(AddScreen(self.ui.cache.credentials.server_url), add)
+
+    def action_fetch_all(self) -> None:
+        self.ui.operations.fetch([row for row in self.table.rows if row.mirror])
+
+    def action_mark(self, advance: int = 1) -> None:
+        if self.table.current:
+            self._marked ^= {self.table.current.repository}
+            self.table.action_move(advance)
+
+    def on_table_ticked(self) -> None:
+        self.action_mark(0)
+
+    def action_mark_all(self) -> None:
+        shown = {row.repository for row in self.table.rows}
+        self._marked = set() if shown <= self._marked else self._marked | shown
+        self.table.action_move(0)
+
+    def action_filter(self) -> None:
+        self.query_one("#filter-bar").display = True
+        self.query_one(Input).focus()
+
+    def on_input_changed(self, event: Input.Changed) -> None:
+        try:
+            filter_rows(list[Repository](), event.value, 0)
+        except InputError as error:
+            # Half a term is typed more often than a wrong one, so the rows stay as they were.
+            self._query_problem = str(error)
+            self.on_table_moved()
+        else:
+            self._query, self._query_problem = event.value.strip(), ""
+            self._show_rows(follow=not self._query)
+
+    def on_input_submitted(self, event: Input.Submitted) -> None:
+        if not self._query_problem:
+            self.query_one("#filter-bar").display = bool(self._query)
+            self.table.focus()
+
+    def action_clear(self) -> None:
+        bar = self.query_one("#filter-bar")
+        if bar.display:
+            self.query_one(Input).value = ""
+            self.table.focus()
+            bar.display = False
+        else:
+            self.acted()
+
+    def action_sort_menu(self) -> None:
+        self.app.push_screen(SortScreen(self._sort), self._sort_by)
+
+    def on_table_sort_asked(self, event: Table.SortAsked) -> None:
+        self._sort_by(event.key)
+
+    def _sort_by(self, key: str | None) -> None:
+        if key:
+            self._sort, self._reversed = key, key == self._sort and not self._reversed
+            # Whoever sorts wants to see what comes first.
+            self._settled, self.table.cursor = False, 0
+            self.show_body()

@@ -1,0 +1,179 @@
+"""Work in progress: ours, which runs on a few threads, and that of other processes."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from refcache import Activity, CancelledError, CancelToken, Event, Level, Progress, RefcacheError
+from refcache.errors import explain
+
+_FETCHES_AT_ONCE = 4
+_FINISHED_KEPT = 200
+_numbers = itertools.count()
+
+
+class Status(StrEnum):
+    RUNNING = "running"
+    QUEUED = "queued"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+    DONE = "done"
+    ENDED = "ended"  # another process's, whose result we aren't told
+
+
+@dataclass(eq=False)
+class Task:
+    action: str
+    subject: str  # a repository's name, or what else the task is about
+    run: Callable[[Task], str] | None = None  # returns a summary; None for another process's
+    owner: str = "you"
+    status: Status = Status.QUEUED
+    progress: Progress | None = None
+    quick: bool = False
+    summary: str = ""
+    started: float = 0
+    finished: float = 0
+    log: deque[str] = field(default_factory=lambda: deque(maxlen=500))
+    cancel: CancelToken = field(default_factory=CancelToken)
+    number: int = field(default_factory=lambda: next(_numbers))
+    clock: Callable[[], float] = float
+    _phase_start: tuple[float, int] = (0, 0)
+
+    @property
+    def active(self) -> bool:
+        return self.status in (Status.RUNNING, Status.QUEUED)
+
+    def hear(self, event: Event) -> None:
+        """Called on the worker's thread. It only stores, so a flood of progress can't slow the screen."""
+        if not isinstance(event, Progress):
+            self.log.append(f"warning: {event.text}" if event.level is Level.WARNING else event.text)
+            return
+        if not self.progress or self.progress.phase != event.phase:
+            self._phase_start = (self.clock(), event.percent or 0)
+            if self.run:
+                self.log.append(event.phase)
+        self.progress = event
+
+    def seconds_left(self) -> float | None:
+        since, first_percent = self._phase_start
+        percent, elapsed = self.progress and self.progress.percent, self.clock() - since
+        if not percent or percent <= first_percent or elapsed < 1:
+            return None
+        return elapsed * (100 - percent) / (percent - first_percent)
+
+
+class Tasks:
+    def __init__(
+        self, clock: Callable[[], float], on_submit: Callable[[], object], on_finish: Callable[[Task], object]
+    ) -> None:
+        self._clock = clock
+        self._on_submit = on_submit
+        self._on_finish = on_finish
+        self._all: list[Task] = []
+        self._others: dict[tuple[str, float], Task] = {}
+        self._slow_lane = ThreadPoolExecutor(_FETCHES_AT_ONCE)
+        # Someone who is freeing a full disk must not wait behind a hundred fetches.
+        self._quick_lane = ThreadPoolExecutor(1)
+
+    def ordered(self) -> list[Task]:
+        """Running, then queued, then the latest to finish."""
+        return sorted(
+            self._all,
+            key=lambda task: (
+                task.status is not Status.RUNNING,
+                not task.active,
+                -task.finished,
+                task.number,
+            ),
+        )
+
+    def running(self) -> list[Task]:
+        return [task for task in self._all if task.status is Status.RUNNING]
+
+    def active(self, *, ours: bool = False) -> list[Task]:
+        return [task for task in self._all if task.active and (task.run or not ours)]
+
+    def submit(self, action: str, subject: str, run: Callable[[Task], str], *, quick: bool = False) -> Task:
+        task = Task(action, subject, run, quick=quick, clock=self._clock)
+        self._add(task)
+        (self._quick_lane if quick else self._slow_lane).submit(self._work, task, run)
+        self._on_submit()
+        return task
+
+    def cancel(self, task: Task) -> None:
+        task.cancel.cancel()
+        if task.status is Status.QUEUED:
+            task.status, task.finished = Status.CANCELLED, self._clock()
+
+    def forget(self, tasks: Sequence[Task]) -> None:
+        gone = {task for task in tasks if not task.active}
+        self._all = [task for task in self._all if task not in gone]
+
+    def follow(self, activities: Sequence[Activity], name_of: Callable[[str], str]) -> None:
+        """Take in what other processes are doing now."""
+        us = (os.uname().nodename, os.getpid())
+        current = {(item.key, item.started): item for item in activities if (item.host, item.pid) != us}
+        for key in self._others.keys() - current.keys():
+            task = self._others.pop(key)
+            task.status, task.finished = Status.ENDED, self._clock()
+        for key, item in current.items():
+            if key not in self._others:
+                owner = item.job or f"pid {item.pid}"
+                self._others[key] = Task(
+                    item.action,
+                    name_of(item.url),
+                    None,
+                    owner,
+                    Status.RUNNING,
+                    started=item.started,
+                    clock=self._clock,
+                )
+                self._add(self._others[key])
+            task = self._others[key]
+            task.log = deque([f"Run by {item.holder}", *item.log])
+            if item.progress:
+                task.hear(item.progress)
+
+    def stop(self) -> None:
+        """Returns once every git that we started has ended."""
+        for task in self.active(ours=True):
+            self.cancel(task)
+        for lane in (self._slow_lane, self._quick_lane):
+            lane.shutdown(cancel_futures=True)
+
+    def _add(self, task: Task) -> None:
+        self._all.append(task)
+        self.forget([task for task in self._all if not task.active][:-_FINISHED_KEPT])
+
+    def _work(self, task: Task, run: Callable[[Task], str]) -> None:
+        if task.cancel.cancelled:
+            return
+        task.status, task.started = Status.RUNNING, self._clock()
+        try:
+            task.summary, status = run(task), Status.DONE
+        except CancelledError:
+            status = Status.CANCELLED
+        except Exception as error:  # even a bug is a message, and not the end of the other tasks
+            known = isinstance(error, RefcacheError | OSError)
+            task.summary, status = explain(error) if known else f"Unexpected {error!r}", Status.FAILED
+        task.log.append(task.summary or status)
+        task.finished, task.status = self._clock(), status
+        self._on_finish(task)
+
+
+def report_on(finished: Sequence[Task]) -> str:
+    """A sentence on how these went. Empty if they were all cancelled."""
+    done, failed = (
+        [task for task in finished if task.status is status] for status in (Status.DONE, Status.FAILED)
+    )
+    if len(done) + len(failed) > 1:
+        return f"{len(done):,} done" + (f", {len(failed):,} failed. Press 4 to see why." if failed else ".")
+    if failed:
+        return f"{failed[0].action.title()} failed: {failed[0].summary}"
+    return f"{done[0].action.title()} {done[0].subject}: {done[0].summary}" if done else ""

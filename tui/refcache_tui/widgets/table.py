@@ -1,0 +1,184 @@
+"""A list of rows in columns. It draws only the rows in sight, so its length costs nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from textual import events
+from textual.binding import Binding, BindingType
+from textual.content import Content
+from textual.geometry import Region, Size
+from textual.message import Message
+from textual.scroll_view import ScrollView
+from textual.strip import Strip
+from textual.visual import Visual
+
+from refcache_tui import look
+
+Row = TypeVar("Row")
+_GUTTER = 3
+_GAP = 2
+
+
+@dataclass(frozen=True)
+class Column(Generic[Row]):
+    title: str
+    width: int  # the least that it takes
+    draw: Callable[[Row, int], Content]
+    grow: int = 0  # its share of the spare room
+    most: int = 1000
+    right: bool = False
+    needs: int = 0  # hidden while the table is narrower than this
+    sort: str = ""
+
+
+class Table(ScrollView, Generic[Row], can_focus=True):
+    COMPONENT_CLASSES: ClassVar[set[str]] = {"table--header", "table--cursor"}
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("down,j", "move(1)", "Down", show=False),
+        Binding("up,k", "move(-1)", "Up", show=False),
+        Binding("pagedown,ctrl+d", "page(1)", "Page down", show=False),
+        Binding("pageup,ctrl+u", "page(-1)", "Page up", show=False),
+        Binding("home,g", "move(-1000000000)", "First row", show=False),
+        Binding("end,G", "move(1000000000)", "Last row", show=False),
+    ]
+
+    class Moved(Message):
+        def can_replace(self, message: Message) -> bool:
+            return isinstance(message, Table.Moved)
+
+    class Opened(Message):
+        """A row was double-clicked."""
+
+    class Ticked(Message):
+        """The mark beside a row was clicked."""
+
+    @dataclass
+    class SortAsked(Message):
+        key: str
+
+    def __init__(
+        self,
+        columns: Sequence[Column[Row]],
+        key: Callable[[Row], Hashable],
+        *,
+        mark: Callable[[Row], Content] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self._columns = columns
+        self._key = key
+        self._mark = mark
+        self._placeholder: list[Content] = []
+        self._widths: list[tuple[Column[Row], int]] = []
+        self.rows: Sequence[Row] = ()
+        self.cursor = 0
+        self.sorted_by = ("", "")  # a sort key, and the arrow to show beside its column
+
+    @property
+    def current(self) -> Row | None:
+        return self.rows[self.cursor] if self.rows else None
+
+    def show(self, rows: Sequence[Row], placeholder: Sequence[Content] = (), *, follow: bool = True) -> None:
+        """Replace the rows. With `follow`, the cursor stays with its row wherever that went."""
+        current = self.current
+        self.rows, self._placeholder = rows, list(placeholder)
+        self.virtual_size = Size(0, len(rows) + 1)
+        index = min(self.cursor, len(rows) - 1) if follow else 0
+        if follow and current is not None:
+            key = self._key(current)
+            index = next((index for index, row in enumerate(rows) if self._key(row) == key), index)
+        shift, self.cursor = max(index, 0) - self.cursor, max(index, 0)
+        if shift or not follow:
+            self.call_after_refresh(self._reveal_cursor)
+        self.refresh()
+
+    def action_move(self, rows: int) -> None:
+        self.cursor = max(min(self.cursor + rows, len(self.rows) - 1), 0)
+        self._reveal_cursor()
+        self.refresh()
+        self.post_message(self.Moved())
+
+    def action_page(self, pages: int) -> None:
+        self.action_move(pages * max(self.size.height - 2, 1))
+
+    def _reveal_cursor(self) -> None:
+        # Two lines high, since the header covers the first line in sight.
+        self.scroll_to_region(Region(0, self.cursor, 1, 2), animate=False, immediate=True, x_axis=False)
+
+    def on_click(self, event: events.Click) -> None:
+        if (spot := event.get_content_offset(self)) is None:
+            return
+        if spot.y == 0:
+            edge = _GUTTER
+            for column, width in self._layout():
+                edge += width + _GAP
+                if spot.x < edge:
+                    self.post_message(self.SortAsked(column.sort))
+                    return
+        elif (index := self.scroll_offset.y + spot.y - 1) < len(self.rows):
+            self.action_move(index - self.cursor)
+            if spot.x < _GUTTER and self._mark:
+                self.post_message(self.Ticked())
+            elif event.chain == 2:
+                self.post_message(self.Opened())
+
+    def _layout(self) -> list[tuple[Column[Row], int]]:
+        room = self.scrollable_content_region.width
+        columns = [column for column in self._columns if room >= column.needs]
+        spare = room - _GUTTER - sum(column.width + _GAP for column in columns) + 1
+        widths = [column.width for column in columns]
+        growing = sorted(
+            (i for i, column in enumerate(columns) if column.grow), key=lambda i: columns[i].most - widths[i]
+        )
+        for place, index in enumerate(growing):
+            share = spare * columns[index].grow // sum(columns[later].grow for later in growing[place:])
+            extra = max(min(share, columns[index].most - widths[index]), 0)
+            widths[index] += extra
+            spare -= extra
+        return list(zip(columns, widths, strict=True))
+
+    def render_lines(self, crop: Region) -> list[Strip]:
+        self._widths = self._layout()
+        return super().render_lines(crop)
+
+    def render_line(self, y: int) -> Strip:
+        index, width = self.scroll_offset.y + y - 1, self.scrollable_content_region.width
+        style = self.visual_style
+        if y == 0 and self.rows:
+            style = self.get_visual_style("table--header")
+            content = self._cells(Content(" " * _GUTTER), self._heading)
+        elif self.rows and index < len(self.rows):
+            row, selected = self.rows[index], index == self.cursor
+            if selected:
+                style = self.get_visual_style("table--cursor")
+            pointer = look.text("▌" if selected and self.has_focus else " ", look.ACCENT)
+            gutter = pointer + look.fit(self._mark(row) if self._mark else Content(""), _GUTTER - 1)
+            content = self._cells(gutter, lambda column, room: column.draw(row, room))
+        else:
+            content = Content("") if self.rows else self._placeholder_line(y, width)
+        strips = Visual.to_strips(
+            self, look.fit(content, width), max(width, 1), 1, style, apply_selection=False, pad=True
+        )
+        return strips[0] if strips else Strip.blank(width, style.rich_style)
+
+    def _heading(self, column: Column[Row], room: int) -> Content:
+        key, arrow = self.sorted_by
+        return (
+            look.text(f"{column.title} {arrow}", look.ACCENT)
+            if column.title and column.sort == key != ""
+            else look.text(column.title)
+        )
+
+    def _cells(self, gutter: Content, draw: Callable[[Column[Row], int], Content]) -> Content:
+        cells = (look.fit(draw(column, room), room, right=column.right) for column, room in self._widths)
+        return gutter + Content(" " * _GAP).join(cells)
+
+    def _placeholder_line(self, y: int, width: int) -> Content:
+        index = y - max((self.size.height - len(self._placeholder)) // 3, 0)
+        if not 0 <= index < len(self._placeholder):
+            return Content("")
+        widest = max(row.cell_length for row in self._placeholder)
+        return self._placeholder[index].pad_left(max((width - widest) // 2, 1))
