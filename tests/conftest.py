@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from refcache import Cache, CheckoutOptions, Level, Message
 from refcache.store.files import remove
-from tests.support.machine import isolated_environment
+from tests.support.isolation import isolated_environment
 from tests.support.repos import Upstream
 from tests.support.server import GitServer
 from tests.support.sshd import SSHD, SshServer

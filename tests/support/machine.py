@@ -21,25 +21,6 @@ needs_lfs = pytest.mark.skipif(not shutil.which("git-lfs"), reason="needs the gi
 needs_node = pytest.mark.skipif(not shutil.which("node"), reason="needs the nodejs package")
 
 
-def isolated_environment(home):
-    """A throwaway HOME, and no way out: any host but loopback meets a proxy that isn't there."""
-    home.mkdir(exist_ok=True)
-    (home / "tmp").mkdir(exist_ok=True)
-    (home / ".gitconfig").write_text("[user]\nname = Test\nemail = test@example.invalid\n")
-    kept = ("PATH", "LANG", "TERM", "TEST_SERVER_PATH", "PYTEST_CURRENT_TEST")
-    return {
-        **{name: os.environ[name] for name in kept if name in os.environ},
-        "HOME": str(home),
-        "TMPDIR": str(home / "tmp"),
-        "GIT_CONFIG_NOSYSTEM": "1",
-        "GIT_TERMINAL_PROMPT": "0",
-        "GIT_SSH_COMMAND": "false",
-        "http_proxy": "http://127.0.0.1:1",
-        "https_proxy": "http://127.0.0.1:1",
-        "no_proxy": "127.0.0.1,localhost",
-    }
-
-
 class Ran(subprocess.CompletedProcess):
     @property
     def json(self):

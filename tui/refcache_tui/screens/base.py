@@ -94,6 +94,7 @@ class CacheScreen(Screen[None]):
         strip, running = self.query_one("#progress"), len(self.ui.tasks.running())
         rows = min(running + (len(active) > running), 3 if self.size.height < 34 else 6)
         strip.display = self.SHOWS_PROGRESS and bool(active)
+        self.set_class(strip.display, "-working")
         if strip.display:
             strip.styles.height = rows + 1
             strip.refresh()

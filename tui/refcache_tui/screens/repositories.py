@@ -137,7 +137,7 @@ class RepositoriesScreen(ManagingScreen):
         running = {task.subject: task for task in self.ui.tasks.running()}
         if running or self._busy:
             self._busy = running
-            self.table.refresh()
+            self.table.refresh() if self._ordered else self._show_rows(follow=True)
 
     def on_table_moved(self) -> None:
         for name in ("#status", "#preview"):
@@ -189,6 +189,10 @@ class RepositoriesScreen(ManagingScreen):
             ]
         if view.repositories:
             return [look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")]
+        if self._busy:
+            return [
+                look.text("The first repository is on its way. It appears here once it is whole.", look.MUTED)
+            ]
         rows = [
             look.text("This cache is empty.", "bold"),
             look.text(look.tail(self.ui.cache.path, 70), look.MUTED),

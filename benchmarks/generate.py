@@ -1,0 +1,93 @@
+"""Repositories and caches to measure on. The same arguments always give the same content."""
+
+import json
+import os
+import random
+import subprocess
+import time
+
+from refcache import Cache
+from refcache.store.layout import mirror_name, snapshot_group
+from refcache.units import DAY, format_time
+from refcache.urls import parse_url
+from tests.support.repos import Upstream
+
+
+def generate_repository(path, url, files, commits, tags, lines=200):
+    """Text like source code, about 8 kB to a file. Each commit edits two files."""
+    chance = random.Random(path.name)
+    words = ["".join(chance.choices("etaoinshrdlucmfp_", k=chance.randint(2, 11))) for _ in range(3000)]
+    pool = [
+        f"{'    ' * chance.randint(0, 3)}{' '.join(chance.choices(words, k=chance.randint(1, 8)))}\n"
+        for _ in range(20_000)
+    ]
+    names = [f"src/m{n // 200}/p{n // 20}/file{n}.c" for n in range(files)]
+    contents = [chance.choices(pool, k=chance.randint(lines // 10, lines * 2)) for _ in names]
+    repo = Upstream(path, url)
+    with subprocess.Popen(
+        ["git", "-C", path, "fast-import", "--quiet"], stdin=subprocess.PIPE, text=True
+    ) as importer:
+        write = importer.stdin.write
+        for number in range(commits):
+            who = f"Bench <bench@example.invalid> {1_500_000_000 + number * 600} +0000"
+            write(f"commit refs/heads/main\ncommitter {who}\ndata 5\nEdit\n")
+            for index in chance.sample(range(files), 2) if number else range(files):
+                at = chance.randrange(len(contents[index]))
+                contents[index][at : at + 3] = chance.choices(pool, k=3)
+                text = "".join(contents[index])
+                write(f"M 644 inline {names[index]}\ndata {len(text)}\n{text}\n")
+            for tag in range(number * tags // commits, (number + 1) * tags // commits):
+                write(f"tag v{tag}\nfrom refs/heads/main\ntagger {who}\ndata 4\nTag\n")
+    repack(repo)
+    return repo
+
+
+def repack(repo):
+    """As a host keeps a repository."""
+    repo.git("repack", "-adfbq")
+    repo.git("pack-refs", "--all")
+
+
+def copy_repository(source, path, url):
+    """The benchmark pushes commits, so it never serves the user's own repository."""
+    repo = Upstream(path, url)
+    repo.git("fetch", "-q", os.path.abspath(source), "+HEAD:refs/heads/main", "+refs/tags/*:refs/tags/*")
+    repack(repo)
+    return repo
+
+
+def generate_cache(root, entries):
+    """A tenth mirrors and the rest snapshots, copied from one real pair of a 20-file repository."""
+    seed = generate_repository(root / "seed.git", "", files=20, commits=3, tags=1)
+    template = Cache(root / "template")
+    mirror = template.warm([str(seed.path)])[0].path
+    snapshot = template.snapshot(str(seed.path)).path
+    mirror_record = json.loads((template.path / f".refcache/records/{mirror.name}.json").read_text())
+    snapshot_record = json.loads((snapshot / ".opkg-commit.json").read_text())
+    cache = Cache(root / "cache")
+    cache.warm()
+    chance, now = random.Random(entries), time.time()
+    for number in range(entries):
+        url = parse_url(f"https://git.example.com/team{number // 500}/repo{number // 10}")
+        used = format_time(now - chance.uniform(1, 60) * DAY)
+        if number % 10 == 0:
+            _copy(mirror, cache.path / mirror_name(url))
+            record = mirror_record | {"url": url.text, "warm_url": url.text, "last_accessed": used}
+            (cache.path / f".refcache/records/{mirror_name(url)}.json").write_text(json.dumps(record))
+        else:
+            commit = f"{number:07x}{chance.getrandbits(132):033x}"
+            folder = cache.path / snapshot_group(url) / commit[:7]
+            _copy(snapshot, folder)
+            record = snapshot_record | {"url": url.text, "commit": commit, "lastAccessed": used}
+            (folder / ".opkg-commit.json").write_text(json.dumps(record))
+            (folder / ".git/HEAD").write_text(f"{commit}\n")
+    return cache.path
+
+
+def _copy(source, target):
+    for folder, _, names in os.walk(source):
+        destination = f"{target}{folder.removeprefix(str(source))}"
+        os.makedirs(destination)
+        for name in names:
+            with open(f"{folder}/{name}", "rb") as original, open(f"{destination}/{name}", "wb") as copy:
+                copy.write(original.read())

@@ -1,0 +1,41 @@
+"""`make bench`: refcache beside its peers, against one loopback server. Needs Linux."""
+
+import argparse
+import os
+import platform
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks.admin import Admin
+from benchmarks.jobs import Jobs
+from tests.support.isolation import isolated_environment
+from tests.support.server import GitServer
+
+CASES = ("warm", "updated", "reused", "submodules", "cold", "snapshot", "scaling", "inventory", "ui")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repository", help="a local repository to measure on (default: a generated one)")
+    parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--rounds", type=int, default=7)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="refcache-bench-") as scratch:
+        folder = Path(scratch)
+        environment = isolated_environment(folder / "home")
+        os.environ.clear()
+        os.environ.update(environment)
+        server = GitServer(folder / "upstream")
+        server.latency, server.bandwidth = 0.03, 200e6 / 8
+        git = subprocess.check_output(["git", "version"], text=True).strip()
+        print(f"{git}, Python {platform.python_version()}, {os.cpu_count()} cores, 30 ms, 200 Mbit/s")
+        jobs = Jobs(folder, server, args.rounds, args.repository)
+        admin = Admin(folder, args.rounds, jobs)
+        for case in args.only:
+            getattr(jobs if hasattr(jobs, case) else admin, case)()
+        server.close()
+
+
+if __name__ == "__main__":
+    main()

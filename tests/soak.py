@@ -1,0 +1,182 @@
+"""`make soak`: many jobs on one cache while everything that can go wrong does.
+
+The seed fixes every choice, though not how the processes interleave.
+"""
+
+import argparse
+import json
+import os
+import random
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+from tests.support.isolation import isolated_environment
+from tests.support.machine import processes_mentioning, start
+from tests.support.repos import Upstream, git
+from tests.support.server import GitServer
+
+REFS = ("refs/heads/main", "refs/heads/topic", "refs/pull/1/merge")
+DEADLOCK_SECONDS = 240
+
+
+class Soak:
+    def __init__(self, folder, seed, kills, jobs, minutes):
+        self.folder, self.seed, self.kills, self.jobs = folder, seed, kills, jobs
+        self.deadline = time.monotonic() + minutes * 60
+        self.cache = folder / "cache"
+        self.counts, self.problems = Counter(), []
+        self.typical_seconds = 0.2 * jobs
+        self.server = GitServer(folder / "upstream")
+        self.repos = [Upstream(self.server.root / f"r{n}.git", f"{self.server.url}/r{n}") for n in range(3)]
+        self.tips = {}  # (URL, ref): every commit that it has been at
+        for repo in self.repos:
+            repo.commit({f"dir{n % 9}/file{n}": f"{n}\n" * 200 for n in range(150)})
+            repo.tag("root")
+            for ref in REFS:
+                self.tips[repo.url, ref] = [repo.commit(on=ref)]
+
+    @property
+    def going(self):
+        return self.counts["killed"] < self.kills and not self.problems and time.monotonic() < self.deadline
+
+    def run(self):
+        drops = random.Random(self.seed)
+        self.server.drop = lambda: drops.random() < 0.03 and not self.counts.update(["dropped connections"])
+        loops = [self.push, self.administer, self.administer, *[self.work] * self.jobs]
+        threads = [threading.Thread(target=self.guarded, args=(loop, n)) for n, loop in enumerate(loops)]
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+        self.server.drop = lambda: False
+        if self.counts["killed"] < self.kills and not self.problems:
+            self.problems.append(f"ran out of time after {self.counts['killed']} kills")
+        self.guarded(self.inspect_the_remains, 0)
+        self.server.close()
+        return self.problems
+
+    def guarded(self, loop, number):
+        try:
+            loop(random.Random(f"{self.seed} {number}"), self.folder / f"ws{number}")
+        except Exception as error:
+            self.problems.append(f"{loop.__name__} {number}: {error!r}")
+
+    def command(self, chance, *args, kill=0.0):
+        """Returns what it printed, or None if it was killed or cut off."""
+        started = time.monotonic()
+        process = start(*args, "--cache-dir", self.cache, "--json")
+        doomed = chance.random() < kill
+        try:
+            out, err = process.communicate(
+                timeout=chance.uniform(0.2, 1) * self.typical_seconds if doomed else DEADLOCK_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.communicate()
+            assert doomed, f"deadlock in {args}"
+            self.counts["killed" if args[0] == "checkout" else "other commands killed"] += 1
+            return None
+        if args[0] == "checkout" and not doomed:
+            self.typical_seconds += (time.monotonic() - started - self.typical_seconds) / 5
+        if process.returncode == 1 and "can't be reached" in err:
+            self.counts["cut off"] += 1
+            return None
+        # No damage is injected, so a rebuild or a bypass would mean that we caused some.
+        assert process.returncode == 0 and "damaged" not in err and "without the cache" not in err, (
+            f"{args}: {err}{out}"
+        )
+        self.counts[args[0]] += 1
+        return json.loads(out)
+
+    def push(self, chance, _):
+        while self.going:
+            repo, ref = chance.choice(self.repos), chance.choice(REFS)
+            files = {f"dir{chance.randrange(12)}/file{chance.randrange(150)}": chance.randbytes(20_000)}
+            commit = repo.commit(files, on="refs/staging", parent="root" if chance.random() < 0.5 else ref)
+            self.tips[repo.url, ref].append(commit)
+            repo.git("update-ref", ref, commit)
+            self.counts["pushes"] += 1
+            time.sleep(0.7)
+
+    def administer(self, chance, _):
+        while self.going:
+            borrowed = chance.choice(["keep", "detach"])
+            commands = [
+                ("prune", "--max-size", "0B", "--borrowed", borrowed, "--yes"),
+                ("maintain",),
+                ("snapshot", chance.choice(self.repos).url),
+            ]
+            self.command(chance, *chance.choice(commands), kill=0.2)
+
+    def work(self, chance, workspace):
+        while self.going:
+            # The last repository is seldom wanted, so that it does get evicted and cloned again.
+            (repo,), ref = chance.choices(self.repos, [15, 15, 1]), chance.choice(REFS)
+            tips = self.tips[repo.url, ref]
+            oldest = max(len(tips) - 2, 0)
+            given = ["--commit", tips[oldest]] if chance.random() < 0.5 else []
+            if chance.random() < 0.3:
+                subprocess.run(["rm", "-rf", workspace], check=False)
+            result = self.command(
+                chance,
+                "checkout",
+                repo.url,
+                "--ref",
+                ref,
+                *given,
+                "--path",
+                workspace,
+                "--workspace",
+                workspace,
+                kill=0.6,
+            )
+            if not result:
+                continue
+            assert result["commit"] in (given[1:] or tips[oldest:]), f"wrong commit in {workspace}"
+            assert git(workspace, "rev-parse", "HEAD") == result["commit"]
+            assert git(workspace, "status", "--porcelain", "--ignored") == "", f"wrong files in {workspace}"
+            self.counts[result["cache"]] += 1
+            (workspace / "build.o").write_text("dirt")
+            self.command(chance, "release", workspace, kill=0.1)
+            time.sleep(chance.random())
+            # Twice: an fsck that is running while its workspace is detached may miss the new packs.
+            with suppress(AssertionError):
+                git(workspace, "fsck", "--no-dangling")
+                continue
+            git(workspace, "fsck", "--no-dangling")
+
+    def inspect_the_remains(self, chance, _):
+        time.sleep(1.5)
+        assert processes_mentioning(f"{self.server.url}/") == [], "a git outlived its job"
+        assert self.command(chance, "doctor", "--repair")["healthy"]
+        findings = self.command(chance, "doctor")["findings"]
+        assert [found for found in findings if found["verdict"] != "ok" and found["check"] != "git"] == []
+        patterns = ("tmp_*", ".tmp-*", "*.lock", "*.keep", "staging/*", "trash/*", "activity/*")
+        assert [path for pattern in patterns for path in self.cache.rglob(pattern)] == []
+        self.counts["evictions"] = self.command(chance, "stats")["evictions"]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("seed", 1), ("kills", 1000), ("jobs", 32), ("minutes", 45)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="refcache-soak-") as scratch:
+        environment = isolated_environment(Path(scratch, "home"))
+        os.environ.clear()
+        os.environ.update(environment)
+        soak = Soak(Path(scratch).resolve(), **vars(args))
+        problems = soak.run()
+    print(", ".join(f"{count:,} {name}" for name, count in sorted(soak.counts.items())))
+    print("\n".join(problems) or "No problem found.")
+    sys.exit(bool(problems))
+
+
+if __name__ == "__main__":
+    main()
