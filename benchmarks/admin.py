@@ -30,9 +30,9 @@ class Terminal:
         os.close(terminal)
 
     def wait_for(self, text):
-        seen = b""
+        seen, deadline = b"", time.perf_counter() + 30
         while text.encode() not in seen:
-            if not select.select([self.screen], [], [], 60)[0]:
+            if time.perf_counter() > deadline or not select.select([self.screen], [], [], 30)[0]:
                 raise SystemExit(f"The UI never showed {text!r}.")
             seen = seen[-100:] + os.read(self.screen, 1 << 16)
         return time.perf_counter()
@@ -85,7 +85,7 @@ def type_a_filter(terminal):
     terminal.press("/")
     samples = []
     for _ in range(5):
-        samples += [terminal.press("z", "Nothing matches"), terminal.press("\x7f", "days ago")]
+        samples += [terminal.press("z", "Nothing matches"), terminal.press("\x7f", "Last used")]
     terminal.press("\r")
     return samples
 

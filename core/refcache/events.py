@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 from refcache.errors import CancelledError
 from refcache.text import printable
@@ -27,15 +27,14 @@ class Level(StrEnum):
     WARNING = "warning"
 
 
-@dataclass(frozen=True)
-class Message:
+# Named tuples, here and in all that a snapshot hit loads: importing dataclasses is a fifth of its time.
+class Message(NamedTuple):
     url: str
     level: Level
     text: str
 
 
-@dataclass(frozen=True)
-class Progress:
+class Progress(NamedTuple):
     url: str
     phase: str
     percent: int | None = None

@@ -121,9 +121,7 @@ class _Warming(NamedTuple):
             if self.lfs:
                 _warm_lfs(mirror, commit)
             if self.recursive:
-                modules = read_submodules(
-                    mirror.git, commit, read_tree(mirror.git, commit), wish.url, self.access
-                )
+                modules = read_submodules(mirror.git, read_tree(mirror.git, commit), wish.url, self.access)
                 found += (Wish(module.url, wish.counts_as_use, module.commit) for module in modules)
         use = CacheUse.MISS if rebuilt else use
         return Outcome(wish.url.text, _SUMMARIES[use], mirror.path, use)

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 from refcache.checkout.job import Filled, Job, Target
 from refcache.checkout.refs import cut_history, select_refs
+from refcache.checkout.tree import read_tree
 from refcache.errors import BusyError, CacheError, Failure, GitError, InputError, explain
 from refcache.events import CacheUse, Work
 from refcache.git.refs import Refs, Wanted
@@ -76,7 +77,7 @@ class _Borrowing:
         return Filled(refs, served.resolved, use, mirror.path, self._target.filter_config(job.options.filter))
 
     def _serve(self, cached: Refs | None) -> Served:
-        """Ask the remote, and meanwhile write the files that it will most likely name."""
+        """Ask the remote, and meanwhile get ready for the commit that it will most likely name."""
         options = self._job.options
 
         def ask(work: Work) -> Served:
@@ -85,14 +86,17 @@ class _Borrowing:
             self._mirror.path = mirror.path
             return served
 
-        def write_ahead(work: Work) -> None:
-            if cached and (guess := self._guess(cached)):
+        def work_ahead(work: Work) -> None:
+            workspace = self._target.workspace
+            if not (cached and (guess := self._guess(cached))):
+                return
+            # Writing is for an empty directory only, where a wrong guess costs nobody anything.
+            if workspace.was_empty and not options.lfs:
                 self._place(guess, work)
+            else:
+                workspace.tree = read_tree(self._mirror.reporting_to(work).git, guess)
 
-        # Only into an empty directory, where a wrong guess costs nobody anything.
-        if not cached or not self._target.workspace.was_empty or options.lfs:
-            return ask(self._work)
-        _, served = run_all([write_ahead, ask], self._work, jobs=2)
+        served, _ = run_all([ask, work_ahead], self._work, jobs=2)
         assert served
         return served
 

@@ -29,11 +29,11 @@ def check_limits(depth: int, total: int) -> None:
         raise InputError(f"There are more submodules than the limit of {MAX_SUBMODULES:,}.")
 
 
-def read_submodules(git: Git, commit: str, tree: Tree, parent: RepoUrl, access: Access) -> list[Submodule]:
+def read_submodules(git: Git, tree: Tree, parent: RepoUrl, access: Access) -> list[Submodule]:
     if not tree.submodules:
         return []
     check_limits(0, len(tree.submodules))
-    declared = _declarations(git, commit) if ".gitmodules" in tree.files else {}
+    declared = _declarations(git, tree.commit) if ".gitmodules" in tree.files else {}
     names = {fields.get("path", "").rstrip("/"): name for name, fields in declared.items()}
     found = []
     for path, pinned in tree.submodules.items():

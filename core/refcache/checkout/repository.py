@@ -42,8 +42,8 @@ def check_out(job: Job, target: Target, work: Work) -> CheckedOut:
         *write_refs(workspace.git_dir, filled.refs, filled.resolved, is_submodule=target.level > 0),
     ]
     modules = []
-    if target.wants_submodules(job):
-        modules = read_submodules(git, filled.resolved.commit, workspace.tree, workspace.url, job.access)
+    if workspace.tree and target.wants_submodules(job):
+        modules = read_submodules(git, workspace.tree, workspace.url, job.access)
     for module in modules:
         config += [
             (f"submodule.{module.name}.active", "true"),

@@ -12,27 +12,54 @@ from refcache.errors import RefcacheError
 from refcache.git.runner import Git
 from refcache.store.files import is_real_dir, make_accessible, owner_of, remove, scan
 
+_CONVERSION_FILES = (".gitattributes", ".lfsconfig")
+
 
 class Tree(NamedTuple):
+    commit: str
     files: set[str]
     folders: set[str]
     submodules: dict[str, str]  # path: commit
-    conversions: str  # the files that decide how other files are written
+    conversions: dict[str, str]  # path: blob, of the files that decide how other files are written
+
+    def add(self, mode: str, object_id: str, path: str) -> None:
+        if mode == "040000":
+            self.folders.add(path)
+        elif mode == "160000":
+            self.submodules[path] = object_id
+        else:
+            self.files.add(path)
+            if path.endswith(_CONVERSION_FILES):
+                self.conversions[path] = object_id
 
 
-def read_tree(git: Git, commit: str) -> Tree:
-    files, folders, submodules, conversions = set(), set(), {}, []
+def read_tree(git: Git, commit: str, near: Tree | None = None) -> Tree:
+    """With the tree of a commit `near` this one, only the difference is read."""
+    if near:
+        return near if near.commit == commit else _apply_difference(git, near, commit)
+    tree = Tree(commit, set(), set(), {}, {})
     for line in git.run("ls-tree", "-r", "-t", "-z", "--full-tree", f"{commit}^{{commit}}").split("\0")[:-1]:
         details, _, path = line.partition("\t")
-        if details[7] == "b":
-            files.add(path)
-            if path.endswith((".gitattributes", ".lfsconfig")):
-                conversions.append(line)
-        elif details[7] == "t":
-            folders.add(path)
-        else:
-            submodules[path] = details.rpartition(" ")[2]
-    return Tree(files, folders, submodules, "\0".join(conversions))
+        tree.add(details[:6], details[details.rindex(" ") + 1 :], path)
+    return tree
+
+
+def _apply_difference(git: Git, old: Tree, commit: str) -> Tree:
+    options = ("-r", "-t", "-z", "--raw", "--no-abbrev", "--no-renames", "--ignore-submodules=none")
+    fields = git.run("diff-tree", *options, old.commit, f"{commit}^{{commit}}").split("\0")[:-1]
+    changes = list(zip(fields[::2], fields[1::2], strict=True))
+    touched = {path for _, path in changes}
+    tree = Tree(
+        commit,
+        old.files - touched,
+        old.folders - touched,
+        *({path: kept[path] for path in kept.keys() - touched} for kept in (old.submodules, old.conversions)),
+    )
+    for details, path in changes:
+        _, mode, _, object_id, status = details.split()
+        if status != "D":
+            tree.add(mode, object_id, path)
+    return tree
 
 
 def parents_of(paths: Iterable[str]) -> set[str]:

@@ -49,7 +49,7 @@ class Workspace:
         self._written: tuple[str, str] | None = None  # commit and recipe, once we have written files
         self._config: Config = ()
         self.kept_objects = False
-        self.tree = Tree(set(), set(), {}, "")
+        self.tree: Tree | None = None
 
     def lost_its_mirror(self) -> bool:
         lines = read_small(self.git_dir / "objects/info/alternates").splitlines()
@@ -140,11 +140,11 @@ class Workspace:
         if self._written and self._written[0] == commit:
             return
         write_ref(self.git_dir, "HEAD", commit)
-        self.tree = read_tree(git, commit)
-        recipe = digest(f"{lfs}\0{self.tree.conversions}", 16)
+        self.tree = tree = read_tree(git, commit, self.tree)
+        recipe = digest(repr((lfs, sorted(tree.conversions.items()))), 16)
         incremental = self._restore_index(recipe)
         if not self.was_empty or self._written:
-            self._clear(incremental, keep_submodules)
+            self._clear(tree, incremental, keep_submodules)
         try:
             write_files(git, commit)
         except GitError as error:
@@ -152,7 +152,7 @@ class Workspace:
                 raise
             # The fault may be the index's, so try without it before blaming the objects.
             remove(self.git_dir / "index")
-            self._clear(False, keep_submodules)
+            self._clear(tree, False, keep_submodules)
             write_files(git, commit)
         finally:
             self.was_empty = False
@@ -175,17 +175,17 @@ class Workspace:
             remove(index)
         return usable and not self.sparse
 
-    def _clear(self, incremental: bool, keep_submodules: bool) -> None:
-        submodules = set(self.tree.submodules) if keep_submodules and not self.sparse else set()
+    def _clear(self, tree: Tree, incremental: bool, keep_submodules: bool) -> None:
+        submodules = set(tree.submodules) if keep_submodules and not self.sparse else set()
         if self._clean:
-            files = self.tree.files if incremental else set()
-            folders = self.tree.folders if incremental else parents_of(submodules)
+            files = tree.files if incremental else set()
+            folders = tree.folders if incremental else parents_of(submodules)
             sweep(self.path, files | {".git"}, folders, {".git", *submodules})
         else:
             tracked = self._tracked_before or set()
-            doomed = tracked - self.tree.files if incremental else tracked | self.tree.files
+            doomed = tracked - tree.files if incremental else tracked | tree.files
             make_accessible(self.path)
-            remove_tracked(self.path, doomed - submodules, self.tree.folders)
+            remove_tracked(self.path, doomed - submodules, tree.folders)
 
     def save_index(self) -> None:
         if not self._written or self.sparse:
@@ -198,7 +198,7 @@ class Workspace:
 
     def start_over(self) -> None:
         """Forget a failed attempt, so that the next one checks every file."""
-        self._written = None
+        self._written = self.tree = None
 
     def withdraw(self, git: Git) -> None:
         """Leave none of the repository's files. Without `clean`, the job's own files stay."""

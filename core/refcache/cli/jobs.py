@@ -49,7 +49,7 @@ def snapshot(args: Namespace) -> int:
             cancel=args.cancel,
         )
     if args.json:
-        print_json(vars(result))
+        print_json(result._asdict())
     else:
         print_path(result.path)
     return 0

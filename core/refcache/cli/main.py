@@ -50,7 +50,7 @@ def _parse(argv: list[str], commands: dict[str, Command], default: str | None) -
     about_us = {"-h", "--help", "--version"}.intersection(argv)
     if default and named is None and not about_us:
         named, argv = default, [default, *argv]
-    parser = build_parser(commands, named if argv and argv[0] == named and named in commands else None)
+    parser = build_parser(commands, named if named in commands and not about_us else None)
     args, rest = parser.parse_known_args(argv)
     # argparse takes only the first run of positionals, but people put flags between URLs.
     if rest and hasattr(args, "urls") and not any(word.startswith("-") for word in rest):

@@ -5,27 +5,25 @@ from __future__ import annotations
 import binascii
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from refcache.errors import InputError
 from refcache.git.configfile import Config
 from refcache.urls import GITHUB, RepoUrl, parse_repository, parse_server
 
 
-@dataclass(frozen=True, kw_only=True)
-class Credentials:
+class Credentials(NamedTuple):
     """A token for one server, or an SSH key. With neither, git uses the user's own helpers and agent."""
 
-    token: str | None = field(default=None, repr=False)
+    token: str | None = None
     server_url: str | None = None
-    ssh_key: str | None = field(default=None, repr=False)
+    ssh_key: str | None = None
     ssh_known_hosts: str | None = None
     ssh_strict: bool = True
     ssh_user: str = "git"
 
-    def __post_init__(self) -> None:
-        if self.token and not self.token.isprintable():
-            raise InputError("The token has a line break or a control character.", "Give only the token.")
+    def __repr__(self) -> str:
+        return f"Credentials(server_url={self.server_url!r})"
 
 
 def locate(repository: str, credentials: Credentials) -> RepoUrl:
@@ -41,6 +39,8 @@ class Access:
     """Credentials made ready for git."""
 
     def __init__(self, credentials: Credentials, urls: Iterable[RepoUrl], ssh_command: str = "") -> None:
+        if credentials.token and not credentials.token.isprintable():
+            raise InputError("The token has a line break or a control character.", "Give only the token.")
         origins = {url.origin for url in urls if url.origin}
         # The token is for one server: the one named, else the only one in sight.
         server = credentials.server_url or (origins.pop() if len(origins) == 1 else GITHUB)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,8 +18,7 @@ from refcache.units import format_time
 from refcache.urls import RepoUrl, digest
 
 
-@dataclass(frozen=True)
-class SnapshotResult:
+class SnapshotResult(NamedTuple):
     path: Path  # of the subdirectory, if one was asked for
     commit: str
     cache: CacheUse

@@ -90,7 +90,7 @@ class _Note:
 
     def hear(self, event: Event) -> None:
         if isinstance(event, Progress):
-            self._record |= vars(event)
+            self._record |= event._asdict()
         else:
             self._record["log"] = [*self._record["log"], event.text[:300]][-_LOG_LINES:]
         if time.monotonic() - self._published >= _PUBLISH_INTERVAL:

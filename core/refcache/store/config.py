@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,8 +45,7 @@ class FreeSpace(NamedTuple):
         return f"{self.amount:g}%" if self.is_percent else format_exact_size(int(self.amount))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(NamedTuple):
     """Sizes are in bytes, and ages and timeouts in seconds."""
 
     max_size: int | None = None

@@ -136,8 +136,8 @@ class RepositoriesScreen(ManagingScreen):
         super().show_tasks()
         running = {task.subject: task for task in self.ui.tasks.running()}
         if running or self._busy:
-            self._busy = running
-            self.table.refresh() if self._ordered else self._show_rows(follow=True)
+            changed, self._busy = {*running, *self._busy}, running
+            self.table.redraw(changed) if self._ordered else self._show_rows(follow=True)
 
     def on_table_moved(self) -> None:
         for name in ("#status", "#preview"):
@@ -222,8 +222,12 @@ class RepositoriesScreen(ManagingScreen):
         return [self.table.current] if self.table.current else []
 
     def acted(self) -> None:
-        self._marked.clear()
-        self.table.action_move(0)
+        self._set_marks(set())
+
+    def _set_marks(self, names: set[str]) -> None:
+        self.table.redraw(names ^ self._marked)
+        self._marked = names
+        self.on_table_moved()
 
     def action_open(self) -> None:
         if self.table.current:
@@ -244,7 +248,7 @@ class RepositoriesScreen(ManagingScreen):
 
     def action_mark(self, advance: int = 1) -> None:
         if self.table.current:
-            self._marked ^= {self.table.current.repository}
+            self._set_marks(self._marked ^ {self.table.current.repository})
             self.table.action_move(advance)
 
     def on_table_ticked(self) -> None:
@@ -252,8 +256,7 @@ class RepositoriesScreen(ManagingScreen):
 
     def action_mark_all(self) -> None:
         shown = {row.repository for row in self.table.rows}
-        self._marked = set() if shown <= self._marked else self._marked | shown
-        self.table.action_move(0)
+        self._set_marks(set() if shown <= self._marked else self._marked | shown)
 
     def action_filter(self) -> None:
         self.query_one("#filter-bar").display = True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -20,6 +20,7 @@ from refcache_tui import look
 Row = TypeVar("Row")
 _GUTTER = 3
 _GAP = 2
+_ROWS_REMEMBERED = 500
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Table(ScrollView, Generic[Row], can_focus=True):
         self._mark = mark
         self._placeholder: list[Content] = []
         self._widths: list[tuple[Column[Row], int]] = []
+        self._drawn: dict[Hashable, Strip] = {}  # by key, for the rows that the cursor isn't on
         self.rows: Sequence[Row] = ()
         self.cursor = 0
         self.sorted_by = ("", "")  # a sort key, and the arrow to show beside its column
@@ -93,7 +95,17 @@ class Table(ScrollView, Generic[Row], can_focus=True):
         shift, self.cursor = max(index, 0) - self.cursor, max(index, 0)
         if shift or not follow:
             self.call_after_refresh(self._reveal_cursor)
+        self.redraw()
+
+    def redraw(self, keys: Iterable[Hashable] | None = None) -> None:
+        """These rows, or all, look different now."""
+        for key in list(self._drawn) if keys is None else keys:
+            self._drawn.pop(key, None)
         self.refresh()
+
+    def notify_style_update(self) -> None:
+        super().notify_style_update()
+        self._drawn.clear()
 
     def action_move(self, rows: int) -> None:
         self.cursor = max(min(self.cursor + rows, len(self.rows) - 1), 0)
@@ -141,10 +153,22 @@ class Table(ScrollView, Generic[Row], can_focus=True):
         return list(zip(columns, widths, strict=True))
 
     def render_lines(self, crop: Region) -> list[Strip]:
-        self._widths = self._layout()
+        widths = self._layout()
+        if widths != self._widths or len(self._drawn) > _ROWS_REMEMBERED:
+            self._widths = widths
+            self._drawn.clear()
         return super().render_lines(crop)
 
     def render_line(self, y: int) -> Strip:
+        index = self.scroll_offset.y + y - 1
+        if y == 0 or index == self.cursor or index >= len(self.rows):
+            return self._draw_line(y)
+        key = self._key(self.rows[index])
+        if key not in self._drawn:
+            self._drawn[key] = self._draw_line(y)
+        return self._drawn[key]
+
+    def _draw_line(self, y: int) -> Strip:
         index, width = self.scroll_offset.y + y - 1, self.scrollable_content_region.width
         style = self.visual_style
         if y == 0 and self.rows:
@@ -159,6 +183,8 @@ class Table(ScrollView, Generic[Row], can_focus=True):
             content = self._cells(gutter, lambda column, room: column.draw(row, room))
         else:
             content = Content("") if self.rows else self._placeholder_line(y, width)
+        if not content:
+            return Strip.blank(width, style.rich_style)
         strips = Visual.to_strips(
             self, look.fit(content, width), max(width, 1), 1, style, apply_selection=False, pad=True
         )
