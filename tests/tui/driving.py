@@ -21,7 +21,7 @@ def screen_text(app):
 
 class Admin:
     def __init__(self, pilot):
-        self.pilot, self.app, self.press = pilot, pilot.app, pilot.press
+        self.pilot, self.app = pilot, pilot.app
 
     @property
     def text(self):
@@ -36,6 +36,11 @@ class Admin:
 
     async def sees(self, *words):
         await self.until(lambda: all(word in self.text for word in words))
+
+    async def press(self, *keys):
+        await self.pilot.press(*keys)
+        while self.app.is_taking_keys:
+            await asyncio.sleep(0.005)
 
     async def type(self, text):
         await self.press(*text)

@@ -1,6 +1,8 @@
 import random
 import shutil
 
+from textual.events import Key
+
 from refcache import Cache
 from tests.support.ageing import mirror_record
 from tests.support.clones import assert_whole, files_of
@@ -317,3 +319,14 @@ def test_help_and_the_palette_are_made_from_the_bindings(three, cache, tmp_path)
     drive(cache, steps)
     assert cache.entries()[0].pinned
     assert len(list(tmp_path.glob("seed/*.bundle"))) == 3
+
+
+def test_keys_that_arrive_in_one_burst_are_taken_in_order(three, cache):
+    async def steps(admin):
+        names = {"/": "slash", "\r": "enter", "\t": "tab", "\x1b": "escape"}
+        for character in "/med\rpapdq\x1b3e\t12d\r":
+            admin.app.post_message(Key(names.get(character, character), character))
+        await admin.sees("unused for over 12 days", "spared: pinned")
+
+    drive(cache, steps)
+    assert [entry.pinned for entry in cache.entries()] == [False, True, False]

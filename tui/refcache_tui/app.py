@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
-from textual.app import App, SystemCommand
+from textual.app import SystemCommand
 from textual.binding import Binding, BindingType
 from textual.notifications import SeverityLevel
 from textual.screen import Screen
@@ -16,6 +16,7 @@ from refcache import Activity, Cache
 from refcache.text import count, printable
 from refcache_tui import look
 from refcache_tui.feed import Feed, View
+from refcache_tui.key_order import OrderedKeysApp
 from refcache_tui.operations import Operations
 from refcache_tui.palette import palette_commands
 from refcache_tui.screens.activity import ActivityScreen
@@ -30,7 +31,7 @@ from refcache_tui.tasks import Status, Task, Tasks, report_on
 _REDRAW_SECONDS = 0.15
 
 
-class RefcacheApp(App[None]):
+class RefcacheApp(OrderedKeysApp):
     CSS_PATH = "app.tcss"
     TITLE = "refcache"
     NOTIFICATION_TIMEOUT = 4
