@@ -133,6 +133,7 @@ def sshd(tmp_path, server, monkeypatch):
     if not SSHD or not shutil.which("ssh"):
         pytest.skip("needs the openssh-server and openssh-client packages")
     sshd = SshServer(tmp_path / "sshd", server.root)
+    monkeypatch.delenv("GIT_SSH_COMMAND")
     monkeypatch.setenv("PATH", f"{sshd.bin}:{os.environ['PATH']}")
     yield sshd
     sshd.close()

@@ -27,7 +27,7 @@ class Level(StrEnum):
     WARNING = "warning"
 
 
-# Named tuples, here and in all that a snapshot hit loads: importing dataclasses is a fifth of its time.
+# Named tuples, here and in all that a job loads: importing dataclasses takes a fifth of a snapshot hit.
 class Message(NamedTuple):
     url: str
     level: Level

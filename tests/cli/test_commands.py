@@ -149,7 +149,7 @@ def test_escapes_from_outside_never_reach_the_terminal(repo, server, cache, chec
         assert "\x1b" not in ran.stdout + ran.stderr
 
 
-def test_checkout_loads_no_third_party_package(repo):
+def test_checkout_loads_nothing_that_is_slow_to_import(repo):
     ran = subprocess.run(
         [sys.executable, "-X", "importtime", REFCACHE, "checkout", repo.url],
         capture_output=True,
@@ -158,7 +158,7 @@ def test_checkout_loads_no_third_party_package(repo):
     )
     loaded = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
     assert "refcache.checkout.run" in loaded
-    assert not loaded & {"textual", "rich", "filelock", "humanize", "shtab"}
+    assert not loaded & {"textual", "rich", "filelock", "humanize", "shtab", "dataclasses"}
 
 
 def test_bash_completes_commands_and_flags():

@@ -117,6 +117,20 @@ def test_doctor_opens_an_existing_cache_to_the_group(repo, cache, open_to_all):
     assert refcache("warm", repo.url, "--json", user=SECOND).json[0]["cache"] == "updated"
 
 
+@needs_root
+def test_root_does_not_lock_the_owner_out(repo, cache, open_to_all):
+    cache.path.mkdir()
+    os.chown(cache.path, FIRST, FIRST)
+    for name in ("one", "two"):
+        repo.commit(on=f"{name}/work")
+        cache.warm([repo.url])
+    cache.snapshot(repo.url)
+    cache.save_policy(Rule(max_size=10**9))
+    assert [path for path in cache.path.rglob("*") if path.lstat().st_uid != FIRST] == []
+    repo.commit(on="two/work")
+    assert refcache("checkout", repo.url, "--json", user=FIRST).json["cache"] == "updated"
+
+
 def fill(disk):
     with open(disk / "filler", "wb", buffering=0) as file, pytest.raises(OSError, match="No space"):
         while True:

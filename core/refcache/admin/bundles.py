@@ -75,7 +75,7 @@ def export_bundles(store: Store, mirrors: Sequence[Entry], folder: Path, work: W
     def export(entry: Entry) -> Outcome:
         bundle = _write_bundle(open_mirror(store, entry, work), folder)
         if not bundle:
-            return Outcome(entry.url, "skipped, since it has no commits")
+            return Outcome(entry.url, "skipped, since it is empty or was just removed")
         bundles[bundle.url] = bundle
         return Outcome(entry.url, f"exported, {format_size(bundle.size_bytes)}", folder / bundle.file)
 
@@ -91,8 +91,8 @@ def _write_bundle(mirror: Mirror, folder: Path) -> Bundle | None:
     temporary = folder / f".tmp-{unique_name()}"
     try:
         with locks.using(mirror.store, mirror.key, mirror.git.work):
-            refs = mirror.refs()
-            if not refs.followed():
+            refs = mirror.refs() if mirror.exists() else None
+            if not refs or not refs.followed():
                 return None
             head = refs.head if refs.head.startswith(HEADS) else ""
             git = mirror.git._replace(umask=-1)

@@ -46,6 +46,8 @@ def maintain_all(store: Store, mirrors: Iterable[Entry], work: Work) -> list[Out
 
 def maintain(mirror: Mirror, timeout: float | None = None) -> Outcome:
     with mirror.writing("maintain", timeout):
+        if not mirror.exists():
+            return Outcome(mirror.url.text, "removed meanwhile")
         mirror.git.work.emit(Progress(mirror.url.text, "Repacking"))
         before = measure(mirror.path).allocated
         needed = sum(mirror.pack_sizes().values())
@@ -75,6 +77,8 @@ def maintain_if_needed(mirror: Mirror) -> None:
             maintain(mirror, timeout=0)
         elif untidy or lacks_graph or not last:
             with mirror.writing("maintain", timeout=0):
+                if not mirror.exists():
+                    return
                 if untidy:
                     packs.merge_small_packs(mirror.git, mirror.path)
                 packs.write_commit_graph(mirror.git)

@@ -19,7 +19,8 @@ def save_policy(store: Store, rule: Rule) -> None:
         "borrowed": None if rule.borrowed == Borrowed.KEEP else str(rule.borrowed),
     }
     try:
-        with filelock.FileLock(store.locks / "config.edit", timeout=5, mode=0o664):
+        with filelock.FileLock(store.locks / "config.edit", timeout=5, mode=0o664) as lock:
+            store.share(lock.lock_file)
             store.write(store.config_file, edited_config(store.config_file, changes))
     except filelock.Timeout:
         raise BusyError(f"Another process is saving {store.config_file}.", "Try again.") from None

@@ -135,7 +135,7 @@ def _warm_lfs(mirror: Mirror, commit: str) -> None:
         write_config(git_dir, (*config, ("remote.origin.url", mirror.url.text)))
         write_alternates(git_dir, mirror.path / "objects")
         write_ref(git_dir, "HEAD", commit)
-        git = git.at(git_dir, scratch)
+        git = git.at(git_dir, scratch).configured(("core.hooksPath", str(git_dir / "hooks")))
         if lend(mirror, git_dir, objects_of(git, commit)):
             download(git, commit)
             keep(mirror, git_dir)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from refcache.errors import InputError
 from refcache.events import CacheUse
@@ -18,8 +18,7 @@ class Submodules(StrEnum):
     RECURSIVE = "recursive"
 
 
-@dataclass(frozen=True, kw_only=True)
-class CheckoutOptions:
+class CheckoutOptions(NamedTuple):
     """The inputs of actions/checkout, and ours, under the same names."""
 
     ref: str | None = None
@@ -41,11 +40,13 @@ class CheckoutOptions:
     refresh: Refresh = Refresh.ALWAYS
     stale_if_error: bool = False
 
-    def __post_init__(self) -> None:
+    def checked(self) -> CheckoutOptions:
+        """These options with their words made into enums. Raises InputError if they can't be used."""
+        choices: dict[str, Any] = {}
         for name, kind in (("submodules", Submodules), ("refresh", Refresh)):
             value = getattr(self, name)
             try:
-                object.__setattr__(self, name, kind(str(value).lower()))
+                choices[name] = kind(str(value).lower())
             except ValueError:
                 raise InputError(f"{name} can't be '{value}'.", f"Give one of {', '.join(kind)}.") from None
         if self.fetch_depth is not None and not 0 <= self.fetch_depth < 2**31:
@@ -57,12 +58,12 @@ class CheckoutOptions:
             self.filter,
         ):
             raise InputError(f"'{self.filter}' is not a git filter.", "Give one such as blob:none or tree:0.")
-        if self.refresh is Refresh.NEVER and not self.use_cache:
+        if choices["refresh"] is Refresh.NEVER and not self.use_cache:
             raise InputError("Refresh 'never' needs a cache to check out from.")
+        return self._replace(**choices)
 
 
-@dataclass(frozen=True)
-class CheckoutResult:
+class CheckoutResult(NamedTuple):
     path: Path
     commit: str
     ref: str  # as given; the default branch if none was; empty for a SHA

@@ -33,6 +33,7 @@ _SUBMODULE_JOBS = 8
 def checkout(
     store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
 ) -> CheckoutResult:
+    options = options.checked()
     url = locate(repository, credentials)
     wanted = Wanted.parse(options.ref, options.commit)
     sparse = sparse_patterns(options.sparse_checkout, options.sparse_checkout_cone_mode)

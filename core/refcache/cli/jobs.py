@@ -12,12 +12,15 @@ from refcache.errors import InputError
 
 
 def checkout(args: Namespace) -> int:
+    from refcache.git.runner import look_for_git
+
+    look_for_git()
     from refcache.checkout.options import CheckoutOptions
     from refcache.cli.workflow import apply_workflow
 
     if args.repository and args.repository_flag:
         raise InputError("The repository was given twice.")
-    same_names = CheckoutOptions.__dataclass_fields__.keys() & vars(args)
+    same_names = vars(args).keys() & CheckoutOptions._fields
     chosen = {name: getattr(args, name) for name in same_names}
     chosen |= {"use_cache": args.cache, "sparse_checkout": tuple(args.sparse_checkout or ())}
     credentials = read_credentials(args)
@@ -32,7 +35,7 @@ def checkout(args: Namespace) -> int:
             repository, options, on_event=reporter, cancel=args.cancel
         )
     if args.json:
-        print_json(vars(result))
+        print_json(result._asdict())
     else:
         print_path(result.path)
     return 0

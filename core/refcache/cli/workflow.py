@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import re
-from dataclasses import replace
 from typing import Any
 
 from refcache.checkout.options import CheckoutOptions
@@ -22,13 +21,13 @@ def apply_workflow(
     if not (repository := repository or own):
         raise InputError("No repository was given.", "Give a URL, a local path or owner/name.")
     url = locate(repository, credentials)
-    options = replace(options, workspace=options.workspace or os.environ.get("GITHUB_WORKSPACE") or None)
+    options = options._replace(workspace=options.workspace or os.environ.get("GITHUB_WORKSPACE") or None)
     if _is_named(url, own, credentials) and not options.ref and not options.commit:
         ref, commit = os.environ.get("GITHUB_REF"), os.environ.get("GITHUB_SHA")
         # When a pull request is closed, the event has its base branch's short name.
         if ref and commit and not ref.startswith("refs/"):
             ref = f"refs/heads/{ref}"
-        return repository, replace(options, ref=ref, commit=commit)
+        return repository, options._replace(ref=ref, commit=commit)
     if not allow_unsafe:
         _refuse_fork(url, Wanted.parse(options.ref, options.commit), credentials)
     return repository, options

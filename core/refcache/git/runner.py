@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import threading
 from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
@@ -175,6 +176,11 @@ def _version_on(path: str) -> tuple[int, ...]:
     except (RefcacheError, OSError):
         return ()
     return tuple(map(int, match.groups("0"))) if match else ()
+
+
+def look_for_git() -> None:
+    """Learn the version in the background, while the caller is still importing."""
+    threading.Thread(target=git_version).start()
 
 
 def require_git() -> None:

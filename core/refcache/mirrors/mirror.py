@@ -46,7 +46,7 @@ class Mirror:
 
     @property
     def git(self) -> Git:
-        return self._git.at(self.path)
+        return self._git.at(self.path).configured(("core.hooksPath", os.devnull))
 
     def reporting_to(self, work: Work) -> Mirror:
         """A handle of its own for another thread."""
@@ -92,6 +92,7 @@ class Mirror:
                 raise
             finally:
                 self._git = unlocked
+                self.store.share_tree(self.path)
 
     def sweep(self) -> None:
         for leftover in debris(self.path):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from refcache.store.disk import Store
 from refcache.store.files import Record, read_record, scan
@@ -18,8 +18,7 @@ from refcache.urls import digest
 _UNCHECKED_LIFETIME = 30 * DAY
 
 
-@dataclass(frozen=True)
-class Borrower:
+class Borrower(NamedTuple):
     path: Path
     workspace: Path  # the top of the checkout; differs from `path` for a submodule
     git_dir: Path | None  # None for the borrower of a snapshot

@@ -115,18 +115,27 @@ class Store:
             os.mkdir(path)
         self.share(path)
 
+    @cached_property
+    def _rightful_owner(self) -> tuple[int, int] | None:
+        """The cache's owner, if we are root and they are not: `sudo` must not lock the runner out."""
+        status = self.root.stat()
+        return (status.st_uid, status.st_gid) if os.geteuid() == 0 != status.st_uid else None
+
     def share(self, path: str | Path) -> None:
-        """In a shared cache, give the group what the owner has."""
-        if not self.settings.shared:
+        """Open what we made to whoever else uses the cache: its owner, and if shared, its group."""
+        if not (self.settings.shared or self._rightful_owner):
             return
         with suppress(PermissionError, FileNotFoundError):
-            mode = os.lstat(path).st_mode
-            wanted = mode | (mode & stat.S_IRWXU) >> 3 | (stat.S_ISGID if stat.S_ISDIR(mode) else 0)
-            if wanted != mode and not stat.S_ISLNK(mode):
+            status = os.lstat(path)
+            mode, is_folder = status.st_mode, stat.S_ISDIR(status.st_mode)
+            if self._rightful_owner and status.st_uid == 0 and (is_folder or status.st_nlink == 1):
+                os.chown(path, *self._rightful_owner, follow_symlinks=False)
+            wanted = mode | (mode & stat.S_IRWXU) >> 3 | (stat.S_ISGID if is_folder else 0)
+            if self.settings.shared and wanted != mode and not stat.S_ISLNK(mode):
                 os.chmod(path, stat.S_IMODE(wanted))
 
     def share_tree(self, top: str | Path) -> None:
-        if self.settings.shared:
+        if self.settings.shared or self._rightful_owner:
             self.share(top)
             for folder, subfolders, files in os.walk(top):
                 for name in (*subfolders, *files):
@@ -145,6 +154,7 @@ class Store:
         except FileNotFoundError:
             # We were paused for so long that a sweep took the file for a leftover.
             replace_file(path, data, mode, scratch=self.staging)
+        self.share(path)
 
     def write_record(self, path: Path, record: Record) -> None:
         self.write(path, json.dumps(record).encode() + b"\n")
