@@ -1,7 +1,7 @@
 import pytest
 
 from refcache import InputError, RefcacheError
-from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
+from tests.support.clones import assert_equals_fresh_clone, assert_whole, state_of
 from tests.support.repos import git
 
 
@@ -223,13 +223,13 @@ def test_a_local_repository_with_a_detached_head(repo, checkout, tmp_path, use_c
 @pytest.mark.parametrize(
     "ref", ["nope", "refs/heads/nope", "refs/pull/9/head", "1" * 40, "--upload-pack=x", "a..b"]
 )
-def test_an_unknown_ref_is_named_and_changes_no_file(repo, checkout, ws, use_cache, ref):
+def test_an_unknown_ref_is_named_and_changes_nothing(repo, checkout, ws, use_cache, ref):
     checkout(repo, use_cache=use_cache)
     (ws / "notes").write_text("mine")
-    before = files_of(ws)
+    before = state_of(ws)
     with pytest.raises(InputError, match=ref):
         checkout(repo, ref=ref, use_cache=use_cache)
-    assert files_of(ws) == before
+    assert state_of(ws) == before
 
 
 def test_an_empty_repository_says_so(make_repo, checkout, use_cache):

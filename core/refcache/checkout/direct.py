@@ -2,49 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 from refcache.checkout.job import Filled, Job, Target
 from refcache.checkout.lfs import place_with_lfs
 from refcache.checkout.refs import select_refs
+from refcache.checkout.workspace import Workspace
 from refcache.errors import Failure, GitError
 from refcache.events import CacheUse, Work
+from refcache.git.configfile import Config
+from refcache.git.gitdir import create_git_dir, write_alternates, write_config
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Resolved, Wanted, unknown_commit
 from refcache.git.remote import fetch, fetch_wanted, list_remote, peel, read_refs
 from refcache.git.runner import Git
+from refcache.mirrors.health import loose_objects
+from refcache.store.files import remove, scan
 
 # Fetched refs land here, so that the last checkout's can stay and tell the remote what we have.
-_INCOMING = f"{OURS}incoming/"
+_NEW = f"{OURS}new/"
 
 
 def fill_from_remote(job: Job, target: Target, work: Work) -> Filled:
-    try:
-        return _fill(job, target, work)
-    except GitError as error:
-        if error.failure not in (Failure.DAMAGE, Failure.OTHER) or not target.workspace.kept_objects:
-            raise
-        work.warn(f"{target.workspace.path} is damaged, and is being rebuilt.", target.workspace.url.text)
-    target.workspace.forget_objects()
-    return _fill(job, target, work)
+    workspace, options = target.workspace, job.options
+    spec = None if target.level else options.filter or ("blob:none" if workspace.sparse else None)
+    source = f"depth={job.depth} filter={spec} tags={options.fetch_tags}"
+    if workspace.has_objects_from(source):
+        try:
+            return _fill(job, target, spec, source, work)
+        except GitError as error:
+            if error.failure not in (Failure.DAMAGE, Failure.OTHER):
+                raise
+            work.warn(f"{workspace.path} is damaged, and is being rebuilt.", workspace.url.text)
+        workspace.forget_objects()
+    return _fill(job, target, spec, source, work)
 
 
-def _fill(job: Job, target: Target, work: Work) -> Filled:
-    workspace, wanted, options = target.workspace, target.wanted, job.options
+def _fill(job: Job, target: Target, spec: str | None, source: str, work: Work) -> Filled:
+    workspace, wanted, options, depth = target.workspace, target.wanted, job.options, job.depth
     git = target.workspace_git(job, work)
-    depth = job.depth
     listing = _ask(git, wanted, depth)
     resolved = listing.resolve(wanted, git.url)
-    spec = None if target.level else options.filter or ("blob:none" if workspace.sparse else None)
-    partial = target.filter_config(spec)
-    workspace.start_over()
-    source = f"depth={depth} filter={spec} tags={options.fetch_tags}"
-    workspace.reset(git, sha256=len(resolved.commit) == 64, source=source, extended=bool(partial))
-    workspace.write_config(partial)
-
+    sha256, partial = len(resolved.commit) == 64, target.filter_config(spec)
     flags = [*([f"--depth={depth}"] if depth else []), *([f"--filter={spec}"] if spec else [])]
-    fetched = _download(git, wanted, resolved, flags, depth, options.fetch_tags)._replace(head=listing.head)
-    # By name again where no commit was given: the ref may have moved since the listing.
-    resolved = fetched.resolve(Wanted(resolved.ref, wanted.commit) if resolved.ref else wanted, git.url)
-    if not (commit := peel(git, resolved.commit)):
-        raise unknown_commit(resolved.commit, git.url)
+    with _incoming(workspace, source, partial, sha256=sha256) as incoming:
+        fetched = _download(git.at(incoming), wanted, resolved, flags, depth, options.fetch_tags)
+        fetched = fetched._replace(head=listing.head)
+        # By name again where no commit was given: the ref may have moved since the listing.
+        resolved = fetched.resolve(Wanted(resolved.ref, wanted.commit) if resolved.ref else wanted, git.url)
+        if not (commit := peel(git.at(incoming), resolved.commit)):
+            raise unknown_commit(resolved.commit, git.url)
+        workspace.start_over()
+        workspace.reset(git, sha256=sha256, source=source, extended=bool(partial))
+        workspace.write_config(partial)
+        _move_objects(incoming, workspace.git_dir)
     if options.lfs:
         place_with_lfs(job, target, git, commit, None)
     else:
@@ -52,6 +64,33 @@ def _fill(job: Job, target: Target, work: Work) -> Filled:
     resolved = resolved._replace(commit=commit)
     refs = select_refs(fetched, resolved, depth, options.fetch_tags)
     return Filled(refs, resolved, CacheUse.BYPASSED, None, partial)
+
+
+@contextmanager
+def _incoming(workspace: Workspace, source: str, partial: Config, *, sha256: bool) -> Iterator[Path]:
+    """A repository to fetch into, so that a failed fetch leaves the workspace as it was."""
+    workspace.claim()
+    incoming = workspace.incoming
+    remove(incoming)
+    try:
+        config = create_git_dir(incoming, sha256=sha256, extended=bool(partial))
+        write_config(incoming, (*config, ("remote.origin.url", workspace.url.text), *partial))
+        if workspace.has_objects_from(source):
+            write_alternates(incoming, workspace.git_dir / "objects")
+            for kept in (workspace.git_dir / "shallow", workspace.git_dir / "packed-refs"):
+                if kept.is_file():
+                    (incoming / kept.name).write_bytes(kept.read_bytes())
+        yield incoming
+    finally:
+        remove(incoming)
+
+
+def _move_objects(incoming: Path, git_dir: Path) -> None:
+    files = [Path(file.path) for file in (*scan(incoming / "objects/pack"), *loose_objects(incoming))]
+    for file in (*files, *incoming.glob("shallow")):
+        target = git_dir / file.relative_to(incoming)
+        target.parent.mkdir(exist_ok=True)
+        file.replace(target)
 
 
 def _ask(git: Git, wanted: Wanted, depth: int) -> Refs:
@@ -69,7 +108,7 @@ def _download(git: Git, wanted: Wanted, resolved: Resolved, flags: list[str], de
         sources = {pattern: pattern for pattern in broad}
         if not source.startswith(tuple(pattern[:-1] for pattern in broad)):
             sources[source] = name
-        refspecs = [f"+{source}:{_INCOMING}{name}" for source, name in sources.items()]
+        refspecs = [f"+{source}:{_NEW}{name}" for source, name in sources.items()]
         # An empty refmap keeps git from also updating refs/remotes, where old names could clash.
         fetch(git, refspecs, "--refmap=", *flags, remote="origin")
 
@@ -77,7 +116,7 @@ def _download(git: Git, wanted: Wanted, resolved: Resolved, flags: list[str], de
     fetch_wanted(git, Wanted(resolved.ref) if by_name else Wanted(*resolved), attempt)
     local = read_refs(git)
     targets, peeled = (
-        {name.removeprefix(_INCOMING): value for name, value in found.items() if name.startswith(_INCOMING)}
+        {name.removeprefix(_NEW): value for name, value in found.items() if name.startswith(_NEW)}
         for found in (local.targets, local.peeled)
     )
     return Refs(targets, peeled)

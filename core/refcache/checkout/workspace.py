@@ -35,6 +35,7 @@ class Workspace:
         self.url = url
         self.path = path
         self.git_dir = git_dir
+        self.incoming = git_dir / "incoming"
         self.sparse = sparse
         self._cone = cone
         self._state = read_state(git_dir) if is_real_dir(git_dir) else {}
@@ -48,32 +49,37 @@ class Workspace:
         self._tracked_before: set[str] | None = None
         self._written: tuple[str, str] | None = None  # commit and recipe, once we have written files
         self._config: Config = ()
-        self.kept_objects = False
         self.tree: Tree | None = None
 
     def lost_its_mirror(self) -> bool:
         lines = read_small(self.git_dir / "objects/info/alternates").splitlines()
         return self.holds_this_repository and any(not os.path.exists(line) for line in lines)
 
+    def has_objects_from(self, source: str) -> bool:
+        """Objects are worth keeping only if a fetch of the same depth and filter brought them."""
+        return bool(source) and self.holds_this_repository and self._state.get("source") == source
+
+    def claim(self) -> None:
+        """Make sure that there is a git directory, and that a new one is known as ours."""
+        if not is_real_dir(self.git_dir):
+            remove(self.git_dir)
+            (self.git_dir / "refcache").mkdir(parents=True)
+        make_accessible(self.git_dir)
+
     def reset(
         self, git: Git, *, sha256: bool, source: str, mirror: Path | None = None, extended: bool = False
     ) -> None:
-        """Make the git directory anew. Objects stay only if the same kind of `source` fetched them."""
-        if not is_real_dir(self.git_dir):
-            remove(self.git_dir)
-        self.kept_objects = (
-            bool(source) and self.holds_this_repository and self._state.get("source") == source
-        )
+        """Make the git directory anew. `source` describes a fetch that has just filled `incoming`."""
+        self.claim()
         whole = {"modules", "refcache"} if self.holds_this_repository else set()
         files = {"index"} if self.holds_this_repository else set()
-        if self.kept_objects:
+        if source:
+            whole.add(self.incoming.name)
+        if self.has_objects_from(source):
             whole.update(_OWN_OBJECTS, ["lfs/objects"])
-            files.update(["shallow", "packed-refs"])
-        self.git_dir.mkdir(parents=True, exist_ok=True)
         sweep(self.git_dir, files, (parents_of(whole) | {"refcache"}) - whole, whole)
-        for name in files:
-            if (self.git_dir / name).is_symlink():
-                remove(self.git_dir / name)
+        if (self.git_dir / "index").is_symlink():
+            remove(self.git_dir / "index")
         (self.git_dir / "refcache").mkdir(exist_ok=True)
         self.remember(repository=self.url.identity, source=source)
         self._write_state()
@@ -202,7 +208,7 @@ class Workspace:
 
     def withdraw(self, git: Git) -> None:
         """Leave none of the repository's files. Without `clean`, the job's own files stay."""
-        if not self.holds_this_repository:
+        if not (self.holds_this_repository or self.was_empty):
             return
         if self._clean:
             sweep(self.path)
