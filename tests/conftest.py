@@ -31,7 +31,7 @@ def pytest_sessionfinish(session):
 @pytest.fixture
 def tmp_path():
     """Unlike pytest's own, other users can reach this one."""
-    path = Path(tempfile.mkdtemp(prefix="refcache-test-", dir="/tmp")).resolve()
+    path = Path(tempfile.mkdtemp(prefix="refcache-test-")).resolve()
     path.chmod(0o755)
     yield path
     remove(path)

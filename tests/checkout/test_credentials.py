@@ -196,3 +196,9 @@ def test_what_was_warmed_over_ssh_is_refreshed_over_ssh(repo, sshd, server, tmp_
     assert (outcome["url"], outcome["cache"]) == ("git@127.0.0.1:acme/app.git", "updated")
     assert sshd.logins > 1
     assert server.requests == []
+
+
+def test_release_follows_a_workspace_that_was_moved(private, ws, temp):
+    refcache("checkout", private.url, "--path", ws)
+    refcache("release", ws.rename(ws.with_name("moved")))
+    assert list(temp.iterdir()) == []

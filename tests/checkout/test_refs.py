@@ -258,3 +258,37 @@ def test_never_serves_a_commit_that_was_force_pushed_away(repo, cache, checkout)
     cache.warm([repo.url])
     result = checkout(repo, refresh="never", ref=gone)
     assert git(result.mirror, "for-each-ref", "--points-at", gone) != ""
+
+
+def test_a_tag_of_a_tree_is_bad_input_and_not_damage(repo, cache, checkout, warnings):
+    repo.tag("tree", "main^{tree}")
+    cache.warm([repo.url])
+    for ask in (lambda: checkout(repo, ref="tree"), lambda: cache.snapshot(repo.url, ref="tree")):
+        with pytest.raises(InputError, match="is no commit"):
+            ask()
+    assert checkout(repo, fetch_depth=0).cache == "hit"
+    assert warnings == []
+
+
+def test_a_shallow_source_is_checked_out_without_a_mirror(repo, checkout, tmp_path):
+    git(tmp_path, "clone", "--depth=1", repo.url, "shallow")
+    for _ in range(2):
+        result = checkout("./shallow")
+        assert (result.commit, result.cache) == (repo.rev(), "bypassed")
+
+
+def test_a_new_default_branch_at_the_same_commit_is_noticed(repo, checkout, ws):
+    checkout(repo)
+    commit = repo.commit()
+    repo.git("branch", "twin")
+    repo.git("symbolic-ref", "HEAD", "refs/heads/twin")
+    checkout(repo, ref="main", commit=commit)
+    assert_equals_fresh_clone(ws, repo.url, "main")
+
+
+def test_a_failed_checkout_keeps_the_directorys_snapshots(repo, cache, checkout, ws):
+    checkout(repo)
+    cache.snapshot(repo.url, borrower=ws)
+    with pytest.raises(InputError):
+        checkout(repo, ref="nope")
+    assert cache.entries(filter="kind:snapshot")[0].state == "borrowed"

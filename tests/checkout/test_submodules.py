@@ -185,3 +185,20 @@ def test_the_limits_on_depth_and_number_are_named(make_repo, checkout):
     repo.set_submodules({f"m{n}": (repo.url, commit) for n in range(5001)})
     with pytest.raises(InputError, match="limit of 5,000"):
         checkout(repo, submodules="true")
+
+
+@pytest.mark.parametrize("then", [{}, {"submodules": "recursive", "sparse_checkout": ("vendor",)}])
+def test_no_clean_keeps_untracked_files_in_submodules(app, checkout, ws, then):
+    checkout(app, submodules="recursive")
+    (ws / "vendor/lib/leaf/mine").write_text("mine")
+    checkout(app, clean=False, **then)
+    assert (ws / "vendor/lib/leaf/mine").exists()
+    assert (ws / "vendor/lib/leaf/README").exists() == (ws / "vendor/lib/.git").exists() == bool(then)
+
+
+@pytest.mark.parametrize("clean", [True, False])
+def test_a_submodule_that_becomes_update_none_is_emptied(app, checkout, ws, clean):
+    checkout(app, submodules="recursive")
+    app.commit({".gitmodules": app.git("show", "main:.gitmodules") + "\nupdate = none\n"})
+    checkout(app, submodules="recursive", clean=clean)
+    assert_equals_fresh_clone(ws, app.url)

@@ -57,6 +57,7 @@ DIRT = {
     "garbled-saved-index": lambda ws: [write(path) for path in ws.glob(".git/refcache/index-*")],
     "merge-in-progress": lambda ws: write(ws / ".git/MERGE_HEAD", "1" * 40),
     "repacked": lambda ws: git(ws, "repack", "-ad"),
+    "made-shallow": lambda ws: git(ws, "fetch", "--depth=1"),
 }
 
 
@@ -292,3 +293,30 @@ def test_a_workspace_of_another_owner_needs_no_global_config(repo, checkout, ws,
         os.chown(path, 54321, -1)
     assert checkout(repo, ref="feature").commit == repo.rev("feature")
     assert (tmp_path / "home/.gitconfig").read_text() == before
+
+
+def test_files_are_written_again_when_rules_outside_the_commit_change(repo, checkout, ws, tmp_path):
+    checkout(repo)
+    write(ws / "src/.gitattributes", "* text eol=crlf")
+    repo.commit({"src/a.c": "line\n"})
+    checkout(repo, clean=False)
+    for saved in ws.glob(".git/refcache/index-*"):
+        os.utime(saved, (2**31 - 1,) * 2)  # as if the job ran long, so that git trusts file times
+    checkout(repo)
+    assert (ws / "src/a.c").read_bytes() == b"line\n"
+    git(tmp_path, "config", "--global", "core.autocrlf", "true")
+    checkout(repo)
+    assert (ws / "src/a.c").read_bytes() == b"line\r\n"
+
+
+def test_modes_are_those_of_a_fresh_clone(repo, checkout, ws):
+    refcache("checkout", repo.url, "--path", ws, umask=0o077)
+    refcache("checkout", repo.url, "--path", ws, umask=0o022)
+    (ws / "src").chmod(0o777)
+    refcache("checkout", repo.url, "--path", ws, umask=0o022)
+    assert [(ws / name).stat().st_mode & 0o777 for name in ("src", "src/a.c")] == [0o755, 0o644]
+
+
+def test_a_path_in_a_git_directory_is_refused(repo, checkout, ws):
+    with pytest.raises(InputError, match="inside a git directory"):
+        checkout(repo, ".git", workspace=ws)

@@ -5,6 +5,11 @@ import threading
 import pytest
 
 from refcache import Cache, CancelledError, CancelToken, GitError, Progress
+from refcache.events import Work
+from refcache.store.activity import writing
+from refcache.store.disk import Store
+from refcache.store.layout import repository_key
+from refcache.urls import parse_url
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
 from tests.support.machine import overwrite, processes_mentioning, refcache, start, wait_for
 from tests.support.repos import git
@@ -232,3 +237,36 @@ def test_ten_thousand_pull_refs_are_not_mirrored_and_one_is_kept_when_asked_for(
     checkout(repo, ref="refs/pull/7/merge", commit=newer)
     checkout(repo, ref="main")
     assert server.bytes_sent < 20_000
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+def test_a_lost_index_costs_no_borrower_an_object(repo, cache, checkout, ws, recorded):
+    mirror = checkout(repo, ref="feature").mirror
+    cache.release(ws)
+    repo.delete("feature")
+    cache.warm([repo.url])
+    next(mirror.glob("objects/pack/*.idx")).unlink()
+    assert "is damaged" in refcache("remove", repo.url, "--borrowed", "detach", "--yes", status=1).stdout
+    workspace = ws if recorded else ws.rename(ws.with_name("moved"))
+    refcache("doctor", "--repair")
+    assert_whole(workspace)
+
+
+def test_a_remote_that_changes_its_hash_gets_a_new_mirror(repo, make_repo, cache):
+    cache.warm([repo.url])
+    repo.path.rename(repo.path.with_name("old"))
+    assert cache.warm([make_repo("acme/app", sha256=True).url])[0].cache == "miss"
+
+
+def test_names_in_gits_message_are_not_taken_for_its_words(tmp_path, cache):
+    (tmp_path / "access denied, too small").mkdir()
+    assert cache.warm(["./access denied, too small"])[0].error.failure == "not-found"
+
+
+def test_an_unreferenced_commit_is_served_without_waiting_for_a_fetch(repo, cache, checkout):
+    cache.warm([repo.url])
+    gone = repo.rev("feature")
+    repo.delete("feature")
+    cache.warm([repo.url])
+    with writing(Store(cache.path), repository_key(parse_url(repo.url).identity), repo.url, "fetch", Work()):
+        assert checkout(repo, ref=gone, refresh="if-missing").cache == "hit"

@@ -28,7 +28,7 @@ def files_of(top):
 def state_of(workspace):
     return {
         "files": files_of(workspace),
-        "commit": git(workspace, "rev-parse", "HEAD"),
+        "history": git(workspace, "rev-list", "HEAD"),
         "branch": git(workspace, "symbolic-ref", "-q", "HEAD", check=False),
         "refs": git(
             workspace,

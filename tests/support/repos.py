@@ -4,15 +4,17 @@ import os
 import subprocess
 from pathlib import Path
 
+from tests.support.isolation import tools_path
 
-def git(directory, *args, check=True, input=None, env=None):
+
+def git(directory, *args, check=True, input=None):
     done = subprocess.run(
         ["git", "-C", str(directory), *map(str, args)],
         capture_output=True,
         input=input,
         text=True,
         errors="surrogateescape",
-        env={**os.environ, **(env or {})},
+        env={**os.environ, "PATH": tools_path()},
     )
     assert not check or done.returncode == 0, f"git {args}: {done.stdout}{done.stderr}"
     return done.stdout.strip()
@@ -61,7 +63,10 @@ class Upstream:
             else:
                 stream += b"M %s inline %s\ndata %d\n%s\n" % (mode.encode(), _quoted(name), len(data), data)
         subprocess.run(
-            ["git", "-C", self.path, "fast-import", "--quiet", "--force"], input=stream, check=True
+            ["git", "-C", self.path, "fast-import", "--quiet", "--force"],
+            input=stream,
+            check=True,
+            env={"PATH": tools_path()},
         )
         return self.rev(ref)
 

@@ -4,7 +4,6 @@ import base64
 import gzip
 import hashlib
 import json
-import os
 import re
 import socket
 import subprocess
@@ -13,6 +12,8 @@ import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
+
+from tests.support.isolation import tools_path
 
 
 class GitServer(ThreadingHTTPServer):
@@ -140,7 +141,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _git(self):
         path, _, query = self.path.partition("?")
         env = {
-            "PATH": os.environ.get("TEST_SERVER_PATH") or os.environ["PATH"],
+            "PATH": tools_path(),
             "GIT_PROJECT_ROOT": str(self.server.root),
             "GIT_HTTP_EXPORT_ALL": "1",
             "GIT_CONFIG_NOSYSTEM": "1",

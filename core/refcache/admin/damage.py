@@ -15,7 +15,7 @@ from refcache.git.remote import git_for, read_refs
 from refcache.git.runner import Git
 from refcache.mirrors import lfs
 from refcache.mirrors.build import rebuild
-from refcache.mirrors.health import verify, visible_damage
+from refcache.mirrors.health import unindexed_packs, verify, visible_damage
 from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger
 from refcache.store.config import Borrowed
@@ -45,6 +45,8 @@ def _inspect_mirror(entry: Entry, git: Git, quick: bool) -> str | None:
         read_refs(git.at(entry.path))
     except (GitError, OSError):
         return "its refs point at missing objects or can't be read"
+    if unindexed_packs(entry.path):
+        return "a pack has lost its index"
     if quick:
         return None
     if not all(lfs.is_intact(file.path) for file in lfs.stored_objects(entry.path)):

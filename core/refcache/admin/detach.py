@@ -6,8 +6,9 @@ import os
 from pathlib import Path
 
 from refcache.admin.entries import Entry
-from refcache.errors import BusyError, InputError
+from refcache.errors import BusyError, CacheError, InputError
 from refcache.events import Work
+from refcache.mirrors.health import unindexed_packs, visible_damage
 from refcache.mirrors.packs import copy_objects
 from refcache.store import locks
 from refcache.store.borrowers import Borrower
@@ -26,6 +27,14 @@ def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:
         )
     if borrower.lease_until:
         raise BusyError(f"A job is running in {borrower.workspace}.", "Release it first.")
+    if (
+        damage := entry.damage
+        or visible_damage(entry.path)
+        or (unindexed_packs(entry.path) and "an index is lost")
+    ):
+        raise CacheError(
+            f"The mirror of {entry.url} is damaged: {damage}.", "Run `refcache doctor --repair` first."
+        )
     objects = borrower.git_dir / "objects"
     # We may be root, and the workspace is a job's.
     if os.path.realpath(objects) != str(objects) or any(item.is_symlink() for item in scan(objects)):

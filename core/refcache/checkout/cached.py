@@ -106,7 +106,7 @@ class _Borrowing:
             return commit
         for near in (Wanted(wanted.ref), *([Wanted()] if wanted.commit or wanted.on_demand else [])):
             with suppress(InputError):
-                return cached.resolve(near, "").commit
+                return self._mirror.held_commit(cached, cached.resolve(near, "").commit)
         return ""
 
     def _place(self, commit: str, work: Work) -> None:

@@ -96,10 +96,11 @@ def temporary_access(credentials: Credentials, urls: Iterable[RepoUrl]) -> Itera
 
 def remove_secrets(workspace: Path, noted_folder: object) -> None:
     """Delete a workspace's secrets. `noted_folder` comes from a file that the job could have changed."""
-    candidates = [entry.path for entry in scan(_temp_dir())] + [str(noted_folder)]
-    for folder in candidates:
-        if os.path.basename(folder).startswith(_prefix_for(workspace)):
-            remove(folder)
+    for entry in scan(_temp_dir()):
+        if entry.name.startswith(_prefix_for(workspace)):
+            remove(entry.path)
+    if os.path.basename(str(noted_folder)).startswith(_PREFIX):
+        remove(str(noted_folder))
 
 
 def remove_references(git_dir: Path) -> None:

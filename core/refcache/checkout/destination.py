@@ -30,6 +30,8 @@ def choose_destination(url: RepoUrl, options: CheckoutOptions, cache_root: Path)
     hint = "Choose another path."
     if cache_root.is_relative_to(path) and (options.use_cache or cache_root.exists()):
         raise InputError(f"{path} holds the cache {cache_root}, which a checkout would delete.", hint)
+    if workspace and ".git" in path.relative_to(workspace).parts:
+        raise InputError(f"{path} is inside a git directory.", hint)
     if path.is_relative_to(cache_root):
         raise InputError(f"{path} is inside the cache {cache_root}.", hint)
     if url.is_local and real(url.path).is_relative_to(path):

@@ -17,11 +17,13 @@ from refcache.git.gitdir import create_git_dir, write_alternates, write_config
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Resolved, Wanted, unknown_commit
 from refcache.git.remote import fetch, fetch_wanted, list_remote, peel, read_refs
 from refcache.git.runner import Git
-from refcache.mirrors.health import loose_objects
+from refcache.mirrors.health import broken_object_file, loose_objects
 from refcache.store.files import remove, scan
 
 # Fetched refs land here, so that the last checkout's can stay and tell the remote what we have.
 _NEW = f"{OURS}new/"
+# Where the history ended when we left it. The job may have cut it shorter since.
+_OUR_SHALLOW = "refcache/shallow"
 
 
 def fill_from_remote(job: Job, target: Target, work: Work) -> Filled:
@@ -30,11 +32,12 @@ def fill_from_remote(job: Job, target: Target, work: Work) -> Filled:
     source = f"depth={job.depth} filter={spec} tags={options.fetch_tags}"
     if workspace.has_objects_from(source):
         try:
-            return _fill(job, target, spec, source, work)
+            if not broken_object_file(workspace.git_dir):
+                return _fill(job, target, spec, source, work)
         except GitError as error:
             if error.failure not in (Failure.DAMAGE, Failure.OTHER):
                 raise
-            work.warn(f"{workspace.path} is damaged, and is being rebuilt.", workspace.url.text)
+        work.warn(f"{workspace.path} is damaged, and is being rebuilt.", workspace.url.text)
         workspace.forget_objects()
     return _fill(job, target, spec, source, work)
 
@@ -45,7 +48,7 @@ def _fill(job: Job, target: Target, spec: str | None, source: str, work: Work) -
     listing = _ask(git, wanted, depth)
     resolved = listing.resolve(wanted, git.url)
     sha256, partial = len(resolved.commit) == 64, target.filter_config(spec)
-    flags = [*([f"--depth={depth}"] if depth else []), *([f"--filter={spec}"] if spec else [])]
+    flags = [f"--depth={depth}" if depth else "--update-shallow", *([f"--filter={spec}"] if spec else [])]
     with _incoming(workspace, source, partial, sha256=sha256) as incoming:
         fetched = _download(git.at(incoming), wanted, resolved, flags, depth, options.fetch_tags)
         fetched = fetched._replace(head=listing.head)
@@ -77,7 +80,7 @@ def _incoming(workspace: Workspace, source: str, partial: Config, *, sha256: boo
         write_config(incoming, (*config, ("remote.origin.url", workspace.url.text), *partial))
         if workspace.has_objects_from(source):
             write_alternates(incoming, workspace.git_dir / "objects")
-            for kept in (workspace.git_dir / "shallow", workspace.git_dir / "packed-refs"):
+            for kept in (workspace.git_dir / _OUR_SHALLOW, workspace.git_dir / "packed-refs"):
                 if kept.is_file():
                     (incoming / kept.name).write_bytes(kept.read_bytes())
         yield incoming
@@ -86,6 +89,9 @@ def _incoming(workspace: Workspace, source: str, partial: Config, *, sha256: boo
 
 
 def _move_objects(incoming: Path, git_dir: Path) -> None:
+    remove(git_dir / _OUR_SHALLOW)
+    if (incoming / "shallow").exists():
+        (git_dir / _OUR_SHALLOW).write_bytes((incoming / "shallow").read_bytes())
     files = [Path(file.path) for file in (*scan(incoming / "objects/pack"), *loose_objects(incoming))]
     for file in (*files, *incoming.glob("shallow")):
         target = git_dir / file.relative_to(incoming)

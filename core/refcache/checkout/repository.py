@@ -44,6 +44,9 @@ def check_out(job: Job, target: Target, work: Work) -> CheckedOut:
     modules = []
     if workspace.tree and target.wants_submodules(job):
         modules = read_submodules(git, workspace.tree, workspace.url, job.access)
+        workspace.empty_submodules(
+            git, workspace.tree.submodules.keys() - {module.path for module in modules}
+        )
     for module in modules:
         config += [
             (f"submodule.{module.name}.active", "true"),

@@ -62,7 +62,7 @@ def checkout(
             with suppress(OSError):
                 release_credentials(path)
                 if cached:
-                    end_leases(store, path)
+                    end_leases(store, path, snapshots=False)
                 for folder in made:
                     folder.rmdir()
             raise

@@ -71,7 +71,11 @@ def parents_of(paths: Iterable[str]) -> set[str]:
 
 
 def sweep(
-    root: Path, files: Container[str] = (), folders: Container[str] = (), whole: Container[str] = ()
+    root: Path,
+    files: Container[str] = (),
+    folders: Container[str] = (),
+    whole: Container[str] = (),
+    folder_mode: int = 0,
 ) -> None:
     """Remove all but these files and folders. Folders in `whole` stay with everything in them.
 
@@ -88,6 +92,9 @@ def sweep(
                     if path not in files:
                         os.unlink(entry.path)
                 elif path in folders:
+                    if folder_mode and entry.stat().st_mode != folder_mode:
+                        with suppress(PermissionError):
+                            os.chmod(entry.path, folder_mode)
                     pending.append(f"{path}/")
                 elif path not in whole:
                     remove(entry.path)
@@ -96,7 +103,9 @@ def sweep(
 def remove_tracked(root: Path, paths: Iterable[str], folders: Iterable[str]) -> None:
     """Remove these paths and the folders that they leave empty, and make `folders` writable again."""
     # The paths come from an index that a job wrote, so they may lead anywhere.
-    doomed = [path for path in paths if not {"", ".", "..", ".git"} & set(path.split("/"))]
+    doomed = [
+        path for path in paths if not {"", ".", "..", ".git"} & set(path.removesuffix("/.git").split("/"))
+    ]
     emptied = parents_of(doomed)
     reachable = {""}
     with _naming_the_owner():
@@ -106,8 +115,7 @@ def remove_tracked(root: Path, paths: Iterable[str], folders: Iterable[str]) -> 
                 reachable.add(folder)
         for path in doomed:
             place = root / path
-            # A folder is either untracked files, which stay, or a submodule, which has a .git file.
-            removable = not is_real_dir(place) or (place / ".git").is_file() or not scan(place)
+            removable = not is_real_dir(place) or not scan(place)
             if path.rpartition("/")[0] in reachable and removable:
                 remove(place)
     for folder in sorted(emptied & reachable, reverse=True):

@@ -9,16 +9,16 @@ from __future__ import annotations
 import json
 import os
 import time
-from contextlib import suppress
 from pathlib import Path
 
+from refcache.checkout.indexes import recipe_for, saved_indexes, submodule_contents, tracked_paths
 from refcache.checkout.tree import Tree, parents_of, read_tree, remove_tracked, sweep
 from refcache.errors import Failure, GitError
 from refcache.git.configfile import Config, origin_url, read_config_text
 from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_files, write_ref
 from refcache.git.runner import Git
 from refcache.store.files import Record, is_real_dir, make_accessible, read_record, read_small, remove, scan
-from refcache.urls import RepoUrl, digest
+from refcache.urls import RepoUrl
 
 _OWN_OBJECTS = ("objects/pack", *(f"objects/{number:02x}" for number in range(256)))
 
@@ -96,7 +96,7 @@ class Workspace:
         if mirror:
             write_alternates(self.git_dir, mirror / "objects")
         if self._tracked_before is None:
-            self._tracked_before = set() if self._clean else self._indexed(git)
+            self._tracked_before = set() if self._clean else tracked_paths(git, self.git_dir)
         remove(self.git_dir / "index")
 
     def write_config(self, extra: Config) -> None:
@@ -129,28 +129,16 @@ class Workspace:
         (self.git_dir / "info/sparse-checkout").write_bytes(os.fsencode(self.sparse))
         return (("core.sparseCheckout", "true"), ("core.sparseCheckoutCone", str(self._cone).lower()))
 
-    def _indexed(self, git: Git) -> set[str]:
-        """The paths in the job's index and in ours."""
-        paths: set[str] = set()
-        for index in (self.git_dir / "index", *self._saved_indexes()):
-            with suppress(GitError):
-                reader = git._replace(env=(*git.env, ("GIT_INDEX_FILE", str(index))))
-                paths.update(reader.run("ls-files", "-z").split("\0")[:-1])
-        return paths
-
-    def _saved_indexes(self) -> list[Path]:
-        return [Path(file.path) for file in scan(self.git_dir / "refcache") if file.name.startswith("index-")]
-
     def place(self, git: Git, commit: str, *, lfs: bool, keep_submodules: bool) -> None:
         """Make the files those of the commit. It may be called again, if the first commit was a guess."""
         if self._written and self._written[0] == commit:
             return
         write_ref(self.git_dir, "HEAD", commit)
         self.tree = tree = read_tree(git, commit, self.tree)
-        recipe = digest(repr((lfs, sorted(tree.conversions.items()))), 16)
+        recipe = recipe_for(self.path, self.git_dir, tree, lfs=lfs, clean=self._clean)
         incremental = self._restore_index(recipe)
         if not self.was_empty or self._written:
-            self._clear(tree, incremental, keep_submodules)
+            self._clear(git, tree, incremental, keep_submodules)
         try:
             write_files(git, commit)
         except GitError as error:
@@ -158,7 +146,7 @@ class Workspace:
                 raise
             # The fault may be the index's, so try without it before blaming the objects.
             remove(self.git_dir / "index")
-            self._clear(tree, False, keep_submodules)
+            self._clear(git, tree, False, keep_submodules)
             write_files(git, commit)
         finally:
             self.was_empty = False
@@ -175,23 +163,35 @@ class Workspace:
         elif saved.is_file() and not saved.is_symlink():
             os.replace(saved, index)
             usable = True
-        for stale in self._saved_indexes():
+        for stale in saved_indexes(self.git_dir):
             remove(stale)
         if self.sparse or not usable:
             remove(index)
         return usable and not self.sparse
 
-    def _clear(self, tree: Tree, incremental: bool, keep_submodules: bool) -> None:
-        submodules = set(tree.submodules) if keep_submodules and not self.sparse else set()
+    def _clear(self, git: Git, tree: Tree, incremental: bool, keep_submodules: bool) -> None:
+        submodules = set(tree.submodules) if keep_submodules else set()
         if self._clean:
             files = tree.files if incremental else set()
             folders = tree.folders if incremental else parents_of(submodules)
-            sweep(self.path, files | {".git"}, folders, {".git", *submodules})
+            new_folder_mode = (self.git_dir / "hooks").stat().st_mode
+            sweep(self.path, files | {".git"}, folders, {".git", *submodules}, new_folder_mode)
         else:
             tracked = self._tracked_before or set()
             doomed = tracked - tree.files if incremental else tracked | tree.files
             make_accessible(self.path)
-            remove_tracked(self.path, doomed - submodules, tree.folders)
+            # A file may have taken a submodule's place, so look among all that was tracked.
+            inside = submodule_contents(git, self.path, self.git_dir, tracked - submodules)
+            remove_tracked(self.path, (doomed - submodules) | inside, tree.folders)
+
+    def empty_submodules(self, git: Git, paths: set[str]) -> None:
+        """Leave these as a fresh clone leaves a submodule that it skips."""
+        if not self._clean:
+            remove_tracked(self.path, submodule_contents(git, self.path, self.git_dir, paths), ())
+        for path in paths:
+            if self._clean and os.path.realpath(self.path / path) == str(self.path / path):
+                remove(self.path / path)
+            (self.path / path).mkdir(parents=True, exist_ok=True)
 
     def save_index(self) -> None:
         if not self._written or self.sparse:
@@ -215,5 +215,6 @@ class Workspace:
             remove(self.git_dir)
         else:
             self.reset(git, sha256=b"sha256" in read_small(self.git_dir / "config"), source="")
-            remove_tracked(self.path, self._tracked_before or (), ())
+            tracked = self._tracked_before or set()
+            remove_tracked(self.path, tracked | submodule_contents(git, self.path, self.git_dir, tracked), ())
             sweep(self.git_dir, ["refcache/state.json"], ["refcache"])

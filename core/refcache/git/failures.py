@@ -40,14 +40,14 @@ _SIGNS = (
         r"|failed to unpack tree|inflate: |unable to unpack|unresolved delta|line in .*packed-refs"
         r"|invalid sha1 pointer|reference broken|did not send all necessary objects|bad signature"
         r"|index file (corrupt|smaller)|non-monotonic|wrong index v. file size|failed to read (object|delta)"
-        r"|not a valid object name|does not point to a valid object|bad tree object",
+        r"|not a valid object name|does not point to a valid object|bad tree object|mismatched algorithms",
     ),
     (
         Failure.NETWORK,
         r"(error:|http) (408|429|5\d\d)\b|could not resolve|(failed to|couldn't|unable to) connect"
         r"|connection (refused|reset|timed out|closed)|timed out|early eof|hung up|unexpected disconnect"
         r"|rpc failed|empty reply|transfer closed|(recv|send) failure|network is unreachable|no route to host"
-        r"|gnutls|ssl_|tls connection|broken pipe|bad line length|expected flush|expected '\w+'"
+        r"|gnutls|ssl_|tls connection|broken pipe|bad line length|expected flush|expected ''"
         r"|error reading section header|bytes of (body|length header)|could not read from remote"
         r"|unable to look up|i/o timeout|server error|unexpected eof|: eof$|invalid index-pack output",
     ),
@@ -68,9 +68,14 @@ def sort_failure(url: str, lines: Sequence[str], status: int) -> GitError:
     own = [line for line in lines if not line.startswith("remote:") or "on the remote side" in line]
     for failure, pattern in _SIGNS:
         sign = re.compile(pattern, re.IGNORECASE)
-        if evidence := next((line for line in own if sign.search(line)), None):
+        if evidence := next((line for line in own if sign.search(_wording_of(line, url))), None):
             return _error(failure, url, evidence + _http_status(evidence))
     return _error(Failure.OTHER, url, " ".join(lines[-3:]) or f"exit status {status}")
+
+
+def _wording_of(line: str, url: str) -> str:
+    """Git's own words, without the names in them, which could spell any sign."""
+    return re.sub(r"(?<!\w)'[^']*'", "''", line.replace(url, ""))
 
 
 def _http_status(evidence: str) -> str:

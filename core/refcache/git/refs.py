@@ -122,4 +122,4 @@ def unknown_ref(wanted: Wanted, url: str) -> InputError:
 
 
 def unknown_commit(commit: str, url: str) -> InputError:
-    return InputError(f"{url} has no commit {commit}.", "It may have been rewritten or never pushed.")
+    return InputError(f"{url} has no commit {commit}.", "It was rewritten or never pushed, or is no commit.")

@@ -10,7 +10,6 @@ from pathlib import Path
 from refcache.errors import CacheError
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import salvage
-from refcache.store.borrowers import Borrowers
 from refcache.store.files import is_real_dir, remove
 from refcache.store.ledger import add_counts, record_path
 from refcache.store.sizes import measure
@@ -38,8 +37,7 @@ def rebuild(mirror: Mirror, damaged_generation: int | None) -> None:
         if not mirror.exists() or mirror.generation() != damaged_generation:
             return
         _clone(mirror, staging)
-        if Borrowers(store).of(mirror.path.name):
-            salvage(mirror.git, mirror.path, staging)
+        salvage(mirror.git, mirror.path, staging)
         if is_real_dir(mirror.path / "lfs"):
             os.rename(mirror.path / "lfs", staging / "lfs")
         wreck = store.discard(mirror.path)

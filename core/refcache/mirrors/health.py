@@ -32,6 +32,10 @@ def visible_damage(path: Path) -> str | None:
         return "its config is missing or garbled"
     if (path / "shallow").exists() or re.search(r"(?im)^\s*(promisor|partialclone)", config):
         return "it lacks part of the history"
+    return broken_object_file(path)
+
+
+def broken_object_file(path: Path) -> str | None:
     for pack in packs(path):
         if not _ends_as_indexed(pack):
             return f"{pack.name} is cut short"
@@ -74,6 +78,11 @@ def packs(path: Path) -> list[Path]:
     return [Path(file.path) for file in files if file.name.endswith(".pack") and file.name[0] != "."]
 
 
+def unindexed_packs(path: Path) -> list[Path]:
+    """Not debris: if only its index was lost, a pack may have a borrower's last copy of a commit."""
+    return [pack for pack in packs(path) if not pack.with_suffix(".idx").exists()]
+
+
 def loose_objects(path: Path) -> list[os.DirEntry[str]]:
     folders = (folder for folder in scan(path / "objects") if len(folder.name) == 2)
     return [file for folder in folders for file in scan(folder.path) if not file.name.startswith("tmp_")]
@@ -88,10 +97,8 @@ def debris(path: Path) -> list[Path]:
     names = {file.name for file in files}
     for file in files:
         stem, _, suffix = file.name.rpartition(".")
-        unindexed = (
-            suffix in ("pack", "rev", "mtimes") and stem.startswith("pack-") and f"{stem}.idx" not in names
-        )
+        orphaned = suffix in ("rev", "mtimes") and f"{stem}.pack" not in names
         abandoned_keep = suffix == "keep" and read_small(file.path).startswith(b"fetch-pack ")
-        if file.name.startswith(("tmp_", ".tmp-")) or suffix == "lock" or unindexed or abandoned_keep:
+        if file.name.startswith(("tmp_", ".tmp-")) or suffix == "lock" or orphaned or abandoned_keep:
             found.append(file)
     return [Path(file.path) for file in found]

@@ -11,10 +11,10 @@ from pathlib import Path
 from refcache.errors import Failure, GitError
 from refcache.events import CacheUse, Work
 from refcache.git.configfile import Config, origin_url, read_config_text, render_config
-from refcache.git.refs import Refs
+from refcache.git.refs import HEADS, Refs
 from refcache.git.remote import peel, read_refs
 from refcache.git.runner import Git
-from refcache.mirrors.health import debris, packs, visible_damage
+from refcache.mirrors.health import debris, packs, unindexed_packs, visible_damage
 from refcache.mirrors.lookup import find_mirror, mirror_url
 from refcache.store import ledger
 from refcache.store.activity import writing
@@ -69,11 +69,15 @@ class Mirror:
 
     def held_commit(self, refs: Refs, object_id: str) -> str:
         """The commit, if a ref keeps it alive. One that is merely present could expire under a borrower."""
-        for name, target in refs.targets.items():
-            if object_id in (target, refs.peeled.get(name)):
-                return refs.commit_of(name)
+        tips = [name for name, target in refs.targets.items() if object_id in (target, refs.peeled.get(name))]
+        if any(name.startswith(HEADS) for name in tips):
+            return object_id  # only a branch is sure to point at a commit
         commit = peel(self.git, object_id)
-        return commit if commit and not self.git.run("rev-list", "-1", commit, "--not", "--all") else ""
+        return (
+            commit
+            if commit and (tips or not self.git.run("rev-list", "-1", commit, "--not", "--all"))
+            else ""
+        )
 
     @contextmanager
     def writing(self, action: str, timeout: float | None = None) -> Iterator[None]:
@@ -85,6 +89,7 @@ class Mirror:
                 self.store.sweep_staging(self.key)
                 if self.exists():
                     self.sweep()
+                    self._restore_indexes()
                 yield
             except BaseException:
                 with suppress(OSError):
@@ -97,6 +102,15 @@ class Mirror:
     def sweep(self) -> None:
         for leftover in debris(self.path):
             leftover.unlink(missing_ok=True)
+
+    def _restore_indexes(self) -> None:
+        for pack in unindexed_packs(self.path):
+            try:
+                self.git.run("index-pack", str(pack))
+            except GitError as error:
+                # With the repository itself in disorder, git's refusal says nothing about the pack.
+                if error.failure is not Failure.DISK_FULL and not visible_damage(self.path):
+                    pack.unlink()
 
     @property
     def adopted(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from refcache.mirrors.build import create
 from refcache.mirrors.health import packs
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
+from refcache.store.activity import running
 from refcache.store.ledger import add_counts
 from refcache.units import format_time
 
@@ -76,10 +77,13 @@ def _hold_on_to(mirror: Mirror, object_id: str) -> str:
     """Put a ref on a commit that the mirror still has, though no ref leads to it any more."""
     if not peel(mirror.git, object_id):
         return ""
-    with mirror.writing("keep a commit"), suppress(GitError):
+    # Only maintenance could take it from us, so any other writer is not worth waiting for.
+    busy = any(other.key == mirror.key and other.action != "maintain" for other in running(mirror.store))
+    with nullcontext() if busy else mirror.writing("keep a commit"), suppress(GitError):
         commit = peel(mirror.git, object_id)
         mirror.git.run("rev-list", "--objects", "--quiet", object_id, "--not", "--all")
-        mirror.git.run("update-ref", Wanted(commit=commit).kept_as, commit)
+        if not busy:
+            mirror.git.run("update-ref", Wanted(commit=commit).kept_as, commit)
         return commit
     return ""
 
@@ -140,7 +144,7 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
     refs = mirror.refs()
     probed = refs.targets.pop(_HEAD_PROBE, None)
     (mirror.path / _HEAD_PROBE).unlink(missing_ok=True)
-    if listing is None and probed != refs.targets.get(refs.head, ""):
+    if listing is None and not _shows_same_default(mirror, refs, probed):
         listing = list_remote(mirror.git, everything=True)
     if listing and listing.head != refs.head:
         _set_head(mirror, listing.head)
@@ -150,6 +154,14 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
         merge_small_packs(mirror.git, mirror.path)
     mirror.note(last_fetched=format_time(time.time()))
     return refs
+
+
+def _shows_same_default(mirror: Mirror, refs: Refs, remote_head: str | None) -> bool:
+    """A fetch tells only which commit HEAD is at, which is enough if just one branch is there."""
+    there = [
+        name for name, target in refs.targets.items() if target == remote_head and name.startswith(HEADS)
+    ]
+    return there == [refs.head] or (refs.head in there and mirror.record().get("crowded") is True)
 
 
 def _set_head(mirror: Mirror, head: str) -> None:

@@ -64,10 +64,11 @@ def record_borrower(store: Store, entry: str, path: Path, workspace: Path, git_d
     store.write_record(_record_path(store, entry, path, workspace), record)
 
 
-def end_leases(store: Store, workspace: Path) -> list[str]:
-    """End the leases of a workspace and its submodules, and drop its claims on snapshots."""
+def end_leases(store: Store, workspace: Path, *, snapshots: bool = True) -> list[str]:
+    """End the leases of a workspace and its submodules, and with `snapshots` drop its claims on those."""
     tag = f"-{_workspace_tag(workspace)}-"
     files = [Path(file.path) for file in scan(store.borrowers) if tag in file.name]
+    files = [file for file in files if snapshots or read_record(file).get("git_dir")]
     return [entry for file in files if (entry := end_lease(store, file))]
 
 
