@@ -7,7 +7,7 @@ demo: .venv-demo/.ready
 	.venv-demo/bin/refcache demo
 
 test: .venv/.ready
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n 3
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

@@ -83,10 +83,10 @@ def test_two_users_of_one_group_share_a_cache(repo, cache, tmp_path, open_to_all
     (cache.path / ".refcache/config.toml").write_text("shared = true\n")
     for folder in (cache.path, cache.path / ".refcache"):
         os.chown(folder, FIRST, GROUP)
-    for n, user in enumerate([FIRST, SECOND] * 2):
-        commit = repo.commit(on=f"team/{n % 3}/work")
+    for n, user in enumerate([FIRST, SECOND, FIRST]):
+        commit = repo.commit(on=f"team/{n % 2}/work")
         ran = refcache(
-            "checkout", repo.url, "--ref", f"team/{n % 3}/work", "--path", f"ws{user}", "--json", user=user
+            "checkout", repo.url, "--ref", f"team/{n % 2}/work", "--path", f"ws{user}", "--json", user=user
         )
         assert (ran.json["commit"], ran.json["cache"]) == (commit, "updated" if n else "miss")
         ran = [

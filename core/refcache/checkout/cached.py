@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from refcache.checkout.job import Filled, Job, Target
+from refcache.checkout.job import Filled, Job, Target, filter_config
 from refcache.checkout.refs import cut_history, select_refs
 from refcache.checkout.tree import read_tree
 from refcache.errors import BusyError, CacheError, Failure, GitError, InputError, explain
@@ -51,6 +51,7 @@ class _Borrowing:
         self._mirror = mirror
         self._work = work
         self._attached = False
+        self._partial = filter_config(target.usable_filter(job.options.filter))
         target.workspace.start_over()
 
     def fill(self, cached: Refs | None, rebuilt: bool) -> Filled:
@@ -74,7 +75,7 @@ class _Borrowing:
             asked_remote=served.asked_remote,
         )
         add_counts(job.store, self._work, **{use.value: 1})
-        return Filled(refs, served.resolved, use, mirror.path, self._target.filter_config(job.options.filter))
+        return Filled(refs, served.resolved, use, mirror.path, self._partial)
 
     def _serve(self, cached: Refs | None) -> Served:
         """Ask the remote, and meanwhile get ready for the commit that it will most likely name."""
@@ -114,9 +115,12 @@ class _Borrowing:
         git = target.workspace_git(job, work)
         if not self._attached:
             record_borrower(job.store, self._mirror.path.name, workspace.path, job.path, workspace.git_dir)
-            extra = target.filter_config(job.options.filter)
             workspace.reset(
-                git, sha256=len(commit) == 64, source="", mirror=self._mirror.path, extended=bool(extra)
+                git,
+                sha256=len(commit) == 64,
+                source="",
+                mirror=self._mirror.path,
+                extended=bool(self._partial),
             )
             self._attached = True
         if job.options.lfs:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from refcache.checkout.job import Filled, Job, Target
+from refcache.checkout.job import Filled, Job, Target, filter_config
 from refcache.checkout.lfs import place_with_lfs
 from refcache.checkout.refs import select_refs
 from refcache.checkout.workspace import Workspace
@@ -28,7 +28,7 @@ _OUR_SHALLOW = "refcache/shallow"
 
 def fill_from_remote(job: Job, target: Target, work: Work) -> Filled:
     workspace, options = target.workspace, job.options
-    spec = None if target.level else options.filter or ("blob:none" if workspace.sparse else None)
+    spec = target.usable_filter(options.filter or ("blob:none" if workspace.sparse else None))
     source = f"depth={job.depth} filter={spec} tags={options.fetch_tags}"
     if workspace.has_objects_from(source):
         try:
@@ -47,7 +47,7 @@ def _fill(job: Job, target: Target, spec: str | None, source: str, work: Work) -
     git = target.workspace_git(job, work)
     listing = _ask(git, wanted, depth)
     resolved = listing.resolve(wanted, git.url)
-    sha256, partial = len(resolved.commit) == 64, target.filter_config(spec)
+    sha256, partial = len(resolved.commit) == 64, filter_config(spec)
     flags = [f"--depth={depth}" if depth else "--update-shallow", *([f"--filter={spec}"] if spec else [])]
     with _incoming(workspace, source, partial, sha256=sha256) as incoming:
         fetched = _download(git.at(incoming), wanted, resolved, flags, depth, options.fetch_tags)

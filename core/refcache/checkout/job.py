@@ -60,13 +60,14 @@ class Target(NamedTuple):
         mode = job.options.submodules
         return mode is Submodules.RECURSIVE or (mode is Submodules.DIRECT and self.level == 0)
 
-    def filter_config(self, spec: str | None) -> Config:
-        """How git records a partial clone. Submodules are never filtered."""
-        if not spec or self.level:
-            return ()
-        if git_version() < (2, 24):
-            return (("extensions.partialClone", "origin"), ("core.partialCloneFilter", spec))
-        return (("remote.origin.promisor", "true"), ("remote.origin.partialclonefilter", spec))
+    def usable_filter(self, spec: str | None) -> str | None:
+        """Submodules are never filtered, and older git can't fetch a missing file into a shallow clone."""
+        return spec if self.level == 0 and git_version() >= (2, 25) else None
+
+
+def filter_config(spec: str | None) -> Config:
+    """How git records a partial clone."""
+    return (("remote.origin.promisor", "true"), ("remote.origin.partialclonefilter", spec)) if spec else ()
 
 
 class Filled(NamedTuple):
