@@ -82,7 +82,7 @@ def show_latency(what, samples):
 
 
 def type_a_filter(terminal):
-    terminal.press("/")
+    terminal.press("/", "state:borrowed")
     samples = []
     for _ in range(5):
         samples += [terminal.press("z", "Nothing matches"), terminal.press("\x7f", "Last used")]

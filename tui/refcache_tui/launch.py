@@ -36,6 +36,8 @@ def _require_terminal() -> None:
 def _run(cache: Cache, *, demo: bool) -> int:
     from refcache_tui.app import RefcacheApp
 
+    # The screen's thread waits this long for each turn while another is reading the cache.
+    sys.setswitchinterval(0.001)
     app = RefcacheApp(cache, demo=demo)
     try:
         app.run()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import gc
+import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 
 
 def _read_only(add: Callable[..., object]) -> None:
@@ -22,5 +24,10 @@ def main() -> None:
         "demo": Command("open the UI on a throwaway cache, with no network", "refcache_tui.launch:demo"),
     }
     status = run(sys.argv[1:], commands, default="ui")
-    gc.freeze()
-    sys.exit(status)
+    if "textual" in sys.modules:
+        sys.exit(status)
+    # A command has closed all that it opened, and taking the interpreter apart is a tenth of a snapshot hit.
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(status)

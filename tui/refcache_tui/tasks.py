@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -68,6 +69,12 @@ class Task:
         return elapsed * (100 - percent) / (percent - first_percent)
 
 
+def _step_back() -> None:
+    """Let the screen, and the machine's jobs, have the CPU before the git that this thread starts."""
+    if sys.platform == "linux":  # elsewhere this would slow the whole process
+        os.nice(7)
+
+
 class Tasks:
     def __init__(
         self, clock: Callable[[], float], on_submit: Callable[[], object], on_finish: Callable[[Task], object]
@@ -77,7 +84,7 @@ class Tasks:
         self._on_finish = on_finish
         self._all: list[Task] = []
         self._others: dict[tuple[str, float], Task] = {}
-        self._slow_lane = ThreadPoolExecutor(_FETCHES_AT_ONCE)
+        self._slow_lane = ThreadPoolExecutor(_FETCHES_AT_ONCE, initializer=_step_back)
         # Someone who is freeing a full disk must not wait behind a hundred fetches.
         self._quick_lane = ThreadPoolExecutor(1)
 

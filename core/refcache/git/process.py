@@ -53,8 +53,16 @@ def run_process(
             start_new_session=True,  # also leaves ssh no terminal to prompt on
         )
     with process, _ending_with_us(process):
+        _pass_on_niceness(process.pid)
         output = _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, work, stall_timeout)
         return process.wait(), output
+
+
+def _pass_on_niceness(pid: int) -> None:
+    """Linux may share the CPU by session, and then being nice means nothing in a session of one's own."""
+    if (niceness := os.getpriority(os.PRIO_PROCESS, 0)) > 0:
+        with suppress(OSError):
+            Path(f"/proc/{pid}/autogroup").write_text(str(niceness))
 
 
 @contextmanager

@@ -96,10 +96,11 @@ def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[
                 create(mirror)
                 return _fetch_the_rest(mirror, mirror.refs(), wanted), CacheUse.MISS
         cached = mirror.refs()
-    elif wanted and wanted.commit and not mirror.held_commit(cached, wanted.commit):
-        # A fetch is certain, so don't ask first, unless someone else may be fetching it for us.
+    elif wanted and wanted.commit and _looks_new(mirror, cached, wanted):
+        # Don't ask before fetching, unless someone else may be fetching it for us.
         with suppress(BusyError), mirror.writing("fetch", timeout=0):
-            return _fetch(mirror, wanted, None), CacheUse.UPDATED
+            refs = _fetch(mirror, wanted, None)
+            return refs, CacheUse.HIT if refs == cached else CacheUse.UPDATED
     listing = _ask(mirror, cached, wanted)
     if _is_current(mirror, cached, listing, wanted):
         return cached, CacheUse.HIT
@@ -107,6 +108,13 @@ def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[
         if _is_current(mirror, cached := mirror.refs(), listing, wanted):
             return cached, CacheUse.HIT
         return _fetch(mirror, wanted, listing), CacheUse.UPDATED
+
+
+def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
+    # A branch's event is for its tip or for something newer, so that needs no look among the objects.
+    if tip := cached.targets.get(HEADS + wanted.ref.removeprefix(HEADS)):
+        return tip != wanted.commit
+    return not mirror.held_commit(cached, wanted.commit)
 
 
 def _ask(mirror: Mirror, cached: Refs, wanted: Wanted | None) -> Refs:

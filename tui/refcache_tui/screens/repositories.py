@@ -126,9 +126,12 @@ class RepositoriesScreen(ManagingScreen):
         self._show_rows(follow=self._settled or self.table.cursor > 0)
         self._settled = not view.loading and all(row.measured for row in self._ordered)
 
-    def _show_rows(self, *, follow: bool) -> None:
+    def _show_rows(self, *, follow: bool, only_rearranged: bool = False) -> None:
         self.table.show(
-            filter_rows(self._ordered, self._query, self.ui.clock()), self._placeholder(), follow=follow
+            filter_rows(self._ordered, self._query, self.ui.clock()),
+            self._placeholder(),
+            follow=follow,
+            only_rearranged=only_rearranged,
         )
         self.on_table_moved()
 
@@ -271,7 +274,7 @@ class RepositoriesScreen(ManagingScreen):
             self.on_table_moved()
         else:
             self._query, self._query_problem = event.value.strip(), ""
-            self._show_rows(follow=not self._query)
+            self._show_rows(follow=not self._query, only_rearranged=True)
 
     def on_input_submitted(self, event: Input.Submitted) -> None:
         if not self._query_problem:

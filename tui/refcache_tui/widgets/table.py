@@ -83,7 +83,14 @@ class Table(ScrollView, Generic[Row], can_focus=True):
     def current(self) -> Row | None:
         return self.rows[self.cursor] if self.rows else None
 
-    def show(self, rows: Sequence[Row], placeholder: Sequence[Content] = (), *, follow: bool = True) -> None:
+    def show(
+        self,
+        rows: Sequence[Row],
+        placeholder: Sequence[Content] = (),
+        *,
+        follow: bool = True,
+        only_rearranged: bool = False,
+    ) -> None:
         """Replace the rows. With `follow`, the cursor stays with its row wherever that went."""
         current = self.current
         self.rows, self._placeholder = rows, list(placeholder)
@@ -95,7 +102,7 @@ class Table(ScrollView, Generic[Row], can_focus=True):
         shift, self.cursor = max(index, 0) - self.cursor, max(index, 0)
         if shift or not follow:
             self.call_after_refresh(self._reveal_cursor)
-        self.redraw()
+        self.redraw(() if only_rearranged else None)
 
     def redraw(self, keys: Iterable[Hashable] | None = None) -> None:
         """These rows, or all, look different now."""
