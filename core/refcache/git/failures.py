@@ -75,6 +75,8 @@ def sort_failure(url: str, lines: Sequence[str], status: int) -> GitError:
 
 def _wording_of(line: str, url: str) -> str:
     """Git's own words, without the names in them, which could spell any sign."""
+    # Older git quotes the remote's error as if it were a name.
+    line = re.sub(r"received 'ERR (.*)'$", r"received \1", line)
     return re.sub(r"(?<!\w)'[^']*'", "''", line.replace(url, ""))
 
 
