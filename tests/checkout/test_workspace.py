@@ -1,6 +1,7 @@
 import os
 import random
 import shutil
+import time
 
 import pytest
 
@@ -320,3 +321,16 @@ def test_modes_are_those_of_a_fresh_clone(repo, checkout, ws):
 def test_a_path_in_a_git_directory_is_refused(repo, checkout, ws):
     with pytest.raises(InputError, match="inside a git directory"):
         checkout(repo, ".git", workspace=ws)
+
+
+@pytest.mark.parametrize("clean", [True, False])
+def test_a_mode_changed_within_the_checkouts_second_is_restored(repo, checkout, ws, use_cache, clean):
+    time.sleep(1 - time.time() % 1)
+    checkout(repo, use_cache=use_cache)
+    before = (ws / "src/a.c").stat().st_mode
+    untouched = (ws / "README").stat().st_mtime_ns
+    time.sleep(0.02)  # longer than a tick of the kernel's clock
+    (ws / "src/a.c").chmod(0o400)
+    checkout(repo, use_cache=use_cache, clean=clean)
+    assert (ws / "src/a.c").stat().st_mode == before
+    assert (ws / "README").stat().st_mtime_ns == untouched

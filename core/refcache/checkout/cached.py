@@ -7,7 +7,6 @@ from contextlib import contextmanager, suppress
 
 from refcache.checkout.job import Filled, Job, Target, filter_config
 from refcache.checkout.refs import cut_history, select_refs
-from refcache.checkout.tree import read_tree
 from refcache.errors import BusyError, CacheError, Failure, GitError, InputError, explain
 from refcache.events import CacheUse, Work
 from refcache.git.refs import Refs, Wanted
@@ -95,7 +94,7 @@ class _Borrowing:
             if workspace.was_empty and not options.lfs:
                 self._place(guess, work)
             else:
-                workspace.tree = read_tree(self._mirror.reporting_to(work).git, guess)
+                workspace.look_ahead(self._mirror.reporting_to(work).git, guess)
 
         served, _ = run_all([ask, work_ahead], self._work, jobs=2)
         assert served

@@ -70,6 +70,17 @@ def parents_of(paths: Iterable[str]) -> set[str]:
     return found
 
 
+def change_times(root: Path, paths: Iterable[str]) -> dict[str, int]:
+    """When each of these last changed in any way, in nanoseconds. Missing ones are left out."""
+    times, prefix = {}, f"{root}/"
+    for path in paths:
+        try:
+            times[path] = os.lstat(prefix + path).st_ctime_ns
+        except OSError:
+            continue
+    return times
+
+
 def sweep(
     root: Path,
     files: Container[str] = (),

@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from refcache.checkout.indexes import recipe_for, saved_indexes, submodule_contents, tracked_paths
-from refcache.checkout.tree import Tree, parents_of, read_tree, remove_tracked, sweep
+from refcache.checkout.tree import Tree, change_times, parents_of, read_tree, remove_tracked, sweep
 from refcache.errors import Failure, GitError
 from refcache.git.configfile import Config, origin_url, read_config_text
 from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_files, write_ref
@@ -49,6 +49,7 @@ class Workspace:
         self._tracked_before: set[str] | None = None
         self._written: tuple[str, str] | None = None  # commit and recipe, once we have written files
         self._config: Config = ()
+        self._change_times: dict[str, int] = {}
         self.tree: Tree | None = None
 
     def lost_its_mirror(self) -> bool:
@@ -129,6 +130,12 @@ class Workspace:
         (self.git_dir / "info/sparse-checkout").write_bytes(os.fsencode(self.sparse))
         return (("core.sparseCheckout", "true"), ("core.sparseCheckoutCone", str(self._cone).lower()))
 
+    def look_ahead(self, git: Git, commit: str) -> None:
+        """Do the reading that placing a commit near this one will need. Nothing is changed."""
+        self.tree = read_tree(git, commit)
+        if not self.was_empty:
+            self._change_times = change_times(self.path, self.tree.files)
+
     def place(self, git: Git, commit: str, *, lfs: bool, keep_submodules: bool) -> None:
         """Make the files those of the commit. It may be called again, if the first commit was a guess."""
         if self._written and self._written[0] == commit:
@@ -171,18 +178,26 @@ class Workspace:
 
     def _clear(self, git: Git, tree: Tree, incremental: bool, keep_submodules: bool) -> None:
         submodules = set(tree.submodules) if keep_submodules else set()
+        files = self._untouched(tree.files) if incremental else set()
         if self._clean:
-            files = tree.files if incremental else set()
             folders = tree.folders if incremental else parents_of(submodules)
             new_folder_mode = (self.git_dir / "hooks").stat().st_mode
             sweep(self.path, files | {".git"}, folders, {".git", *submodules}, new_folder_mode)
         else:
             tracked = self._tracked_before or set()
-            doomed = tracked - tree.files if incremental else tracked | tree.files
+            doomed = (tracked | tree.files) - files
             make_accessible(self.path)
             # A file may have taken a submodule's place, so look among all that was tracked.
             inside = submodule_contents(git, self.path, self.git_dir, tracked - submodules)
             remove_tracked(self.path, (doomed - submodules) | inside, tree.folders)
+
+    def _untouched(self, files: set[str]) -> set[str]:
+        """Git compares whole seconds, so it would miss a chmod made right after the last checkout."""
+        if self._written:
+            return files
+        indexed_at = (self.git_dir / "index").stat().st_mtime_ns
+        times = self._change_times | change_times(self.path, files - self._change_times.keys())
+        return files - {path for path, changed_at in times.items() if changed_at > indexed_at}
 
     def empty_submodules(self, git: Git, paths: set[str]) -> None:
         """Leave these as a fresh clone leaves a submodule that it skips."""
@@ -205,6 +220,7 @@ class Workspace:
     def start_over(self) -> None:
         """Forget a failed attempt, so that the next one checks every file."""
         self._written = self.tree = None
+        self._change_times = {}
 
     def withdraw(self, git: Git) -> None:
         """Leave none of the repository's files. Without `clean`, the job's own files stay."""
