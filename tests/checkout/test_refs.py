@@ -2,6 +2,7 @@ import pytest
 
 from refcache import InputError, RefcacheError
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, state_of
+from tests.support.machine import needs_git
 from tests.support.repos import git
 
 
@@ -197,6 +198,7 @@ def test_a_reused_workspace_without_a_cache_downloads_only_the_difference(make_r
     assert server.bytes_sent < 20_000
 
 
+@needs_git(2, 29)
 def test_sha256_repositories_work(make_repo, checkout, ws, use_cache):
     repo = make_repo("new/hash", sha256=True)
     checkout(repo, use_cache=use_cache)
@@ -292,3 +294,15 @@ def test_a_failed_checkout_keeps_the_directorys_snapshots(repo, cache, checkout,
     with pytest.raises(InputError):
         checkout(repo, ref="nope")
     assert cache.entries(filter="kind:snapshot")[0].state == "borrowed"
+
+
+@pytest.mark.parametrize(("old", "new"), [("topic", "topic/two"), ("topic/two", "topic")])
+def test_a_deleted_branch_does_not_clash_with_its_successor(repo, checkout, ws, use_cache, old, new):
+    commit = repo.commit(on=old)
+    repo.delete(old)
+    repo.commit(on=new)
+    checkout(repo, use_cache=use_cache, ref=f"refs/heads/{old}", commit=commit, fetch_depth=0)
+    assert (git(ws, "symbolic-ref", "--short", "HEAD"), git(ws, "rev-parse", "HEAD")) == (old, commit)
+    repo.commit(on=new)
+    git(ws, "fetch")
+    assert [name for name in git(ws, "branch", "-r").split() if "topic" in name] == [f"origin/{new}"]

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from refcache.git.runner import git_version
+
 REFCACHE = str(Path(sys.executable).with_name("refcache"))
 PROJECT = Path(__file__).parents[2]
 
@@ -19,6 +21,10 @@ needs_root = pytest.mark.skipif(
 )
 needs_lfs = pytest.mark.skipif(not shutil.which("git-lfs"), reason="needs the git-lfs package")
 needs_node = pytest.mark.skipif(not shutil.which("node"), reason="needs the nodejs package")
+
+
+def needs_git(major, minor):
+    return pytest.mark.skipif(git_version() < (major, minor), reason=f"needs git {major}.{minor}")
 
 
 class Ran(subprocess.CompletedProcess):

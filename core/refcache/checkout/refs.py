@@ -20,6 +20,10 @@ def _local_name(name: str) -> str:
     return "refs/remotes/" + name.removeprefix("refs/") if name.startswith("refs/pull/") else name
 
 
+def _clash(one: str, other: str) -> bool:
+    return one.startswith(f"{other}/") or other.startswith(f"{one}/")
+
+
 def select_refs(remote: Refs, resolved: Resolved, depth: int, fetch_tags: bool) -> Refs:
     """Which of the remote's refs the workspace gets, under their local names."""
     chosen = {
@@ -27,7 +31,8 @@ def select_refs(remote: Refs, resolved: Resolved, depth: int, fetch_tags: bool) 
         for name, target in remote.followed().items()
         if depth == 0 or (name.startswith(TAGS) and (fetch_tags or name == resolved.ref))
     }
-    if resolved.ref:
+    # The branch may be gone by now, and git can't hold `a` beside the `a/b` that replaced it.
+    if resolved.ref and (resolved.ref in chosen or not any(_clash(resolved.ref, name) for name in chosen)):
         chosen.setdefault(resolved.ref, resolved.commit)
     return Refs(
         {_local_name(name): target for name, target in chosen.items()},
