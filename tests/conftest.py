@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from refcache import Cache, CheckoutOptions, Level, Message
 from refcache.store.files import remove
-from tests.support.isolation import isolated_environment
+from tests.support.isolation import isolated_environment, tools_path
 from tests.support.repos import Upstream
 from tests.support.server import GitServer
 from tests.support.sshd import SSHD, SshServer
@@ -134,6 +134,7 @@ def sshd(tmp_path, server, monkeypatch):
         pytest.skip("needs the openssh-server and openssh-client packages")
     sshd = SshServer(tmp_path / "sshd", server.root)
     monkeypatch.delenv("GIT_SSH_COMMAND")
+    monkeypatch.setenv("TEST_TOOLS_PATH", f"{sshd.bin}:{tools_path()}")
     monkeypatch.setenv("PATH", f"{sshd.bin}:{os.environ['PATH']}")
     yield sshd
     sshd.close()

@@ -6,7 +6,7 @@ import pytest
 from refcache.git.runner import git_version
 from tests.support.ageing import backdate_objects, days_ago, edit_record, mirror_record
 from tests.support.clones import assert_whole, files_of
-from tests.support.machine import du, overwrite, refcache
+from tests.support.machine import du, needs_git, overwrite, refcache
 from tests.support.repos import git
 
 
@@ -40,6 +40,7 @@ def test_without_borrowers_unreachable_objects_last_fourteen_days_from_when_that
     assert_whole(mirror)
 
 
+@needs_git(2, 24)
 def test_maintain_packs_objects_and_refs_and_writes_a_graph(repo, cache):
     for _ in range(4):
         repo.commit()

@@ -2,6 +2,7 @@ import pytest
 
 from refcache import InputError
 from tests.support.clones import assert_equals_fresh_clone, files_of
+from tests.support.machine import needs_git
 from tests.support.repos import git
 
 
@@ -33,6 +34,7 @@ def test_a_full_checkout_after_a_sparse_one_has_every_file(repo, checkout, ws, u
     assert_equals_fresh_clone(ws, repo.url)
 
 
+@needs_git(2, 25)
 def test_sparse_filters_blobs_only_without_a_cache(make_repo, server, checkout, ws, use_cache):
     checkout(
         make_repo("big/one", {"docs/a": "a"}, bulk=500_000), sparse_checkout=("docs",), use_cache=use_cache
@@ -41,6 +43,7 @@ def test_sparse_filters_blobs_only_without_a_cache(make_repo, server, checkout, 
     assert (server.bytes_sent > 500_000) == use_cache
 
 
+@needs_git(2, 25)
 def test_an_explicit_filter_is_recorded_as_git_records_it(repo, checkout, ws, tmp_path, use_cache):
     checkout(repo, filter="blob:none", use_cache=use_cache)
     git(tmp_path, "clone", "--filter=blob:none", repo.url, "fresh")

@@ -6,12 +6,13 @@ import pytest
 
 from refcache import Cache, CancelledError, CancelToken, GitError, Progress
 from refcache.events import Work
+from refcache.git.runner import git_version
 from refcache.store.activity import writing
 from refcache.store.disk import Store
 from refcache.store.layout import repository_key
 from refcache.urls import parse_url
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
-from tests.support.machine import overwrite, processes_mentioning, refcache, start, wait_for
+from tests.support.machine import needs_git, overwrite, processes_mentioning, refcache, start, wait_for
 from tests.support.repos import git
 
 
@@ -236,7 +237,8 @@ def test_ten_thousand_pull_refs_are_not_mirrored_and_one_is_kept_when_asked_for(
     server.reset_counts()
     checkout(repo, ref="refs/pull/7/merge", commit=newer)
     checkout(repo, ref="main")
-    assert server.bytes_sent < 20_000
+    if git_version() >= (2, 30):  # older git may be sent every ref
+        assert server.bytes_sent < 20_000
 
 
 @pytest.mark.parametrize("recorded", [True, False])
@@ -252,6 +254,7 @@ def test_a_lost_index_costs_no_borrower_an_object(repo, cache, checkout, ws, rec
     assert_whole(workspace)
 
 
+@needs_git(2, 29)
 def test_a_remote_that_changes_its_hash_gets_a_new_mirror(repo, make_repo, cache):
     cache.warm([repo.url])
     repo.path.rename(repo.path.with_name("old"))

@@ -12,7 +12,7 @@ from refcache.store.layout import snapshot_group
 from refcache.urls import parse_url
 from tests.support.ageing import age
 from tests.support.clones import assert_whole, files_of
-from tests.support.machine import REFCACHE, du, refcache, start
+from tests.support.machine import REFCACHE, du, needs_git, refcache, start
 from tests.support.repos import git
 
 
@@ -141,6 +141,7 @@ def test_many_at_once_download_once(repo, server):
     assert len({job.communicate()[0] for job in jobs}) == server.packs_sent == 1
 
 
+@needs_git(2, 29)
 def test_sha256_and_pull_refs(make_repo, repo, cache):
     cache.warm([repo.url])
     assert (cache.snapshot(repo.url, ref="refs/pull/7/merge").path / "pr.txt").exists()
