@@ -110,8 +110,11 @@ def test_a_damaged_mirror_is_rebuilt_once_and_the_job_succeeds(
 ):
     DAMAGE[damage](cache.warm([repo.url])[0].path)
     server.reset_counts()
-    assert checkout(repo).cache == "miss"
-    assert (server.packs_sent, len(warnings)) == (1, 1)
+    allowed = [("miss", 1)]
+    if damage == "deleted-pack" and git_version() < (2, 39):
+        allowed.append(("updated", 0))  # older git sees no damage, and fetches everything again
+    assert (checkout(repo).cache, len(warnings)) in allowed
+    assert server.packs_sent == 1
     assert_equals_fresh_clone(ws, repo.url)
 
 
