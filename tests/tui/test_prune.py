@@ -38,6 +38,8 @@ def test_freeing_an_amount_looks_elsewhere_when_a_row_is_unticked(three, cache):
         await admin.sees("kept by you")
         await admin.press("a", "y")
         await admin.sees("removed 1 item", "type a rule")
+        await admin.press("4")
+        await admin.sees("Removed mirror 127.0.0.1")
 
     drive(cache, steps)
     assert [entry.url for entry in cache.entries()] == [three["large"].url, three["small"].url]

@@ -10,6 +10,7 @@ from refcache import (
     Cache,
     Entry,
     InputError,
+    Item,
     Outcome,
     Plan,
     RefcacheError,
@@ -73,10 +74,10 @@ class Operations:
         def apply(task: Task) -> str:
             result = self._cache.apply(plan, on_event=task.hear, cancel=task.cancel)
             task.log.extend(
-                f"Removed {item.name} ({format_size(item.freed_bytes)})" for item in result.removed
+                f"Removed {_label(item)} ({format_size(item.freed_bytes)})" for item in result.removed
             )
             late = result.spared[len(plan.spared) :]
-            task.log.extend(f"Spared {item.name}: {item.reason}" for item in late)
+            task.log.extend(f"Spared {_label(item)}: {item.reason}" for item in late)
             summary = f"removed {count(len(result.removed), 'item')}, freed {format_size(result.freed_bytes)}"
             if failed := next((item for item in late if item.reason.startswith(FAILED)), None):
                 raise RefcacheError(f"{summary}; one {failed.reason}")
@@ -139,3 +140,10 @@ def subject_of(repositories: Sequence[Repository]) -> str:
         if len(repositories) == 1
         else count(len(repositories), "repository", "repositories")
     )
+
+
+def _label(item: Item) -> str:
+    if item.entry is None:
+        return item.name
+    commit = f" @{item.entry.commit[:7]}" if item.entry.commit else ""
+    return f"{item.kind} {item.entry.repository}{commit}"
