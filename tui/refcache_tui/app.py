@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 import time
 from collections.abc import Callable, Iterable
@@ -83,6 +84,11 @@ class RefcacheApp(OrderedKeysApp):
     @property
     def why_read_only(self) -> str:
         return f"{self.cache.path} is open read-only: you asked for that, or this user can't write to it."
+
+    def on_load(self) -> None:
+        # From Python 3.12 Textual starts tasks eagerly. A mode's widgets then mount before their screen is
+        # on the stack, and an Input crashes.
+        asyncio.get_running_loop().set_task_factory(None)
 
     def on_mount(self) -> None:
         self._ticker = self.set_interval(_REDRAW_SECONDS, self._show_tasks, pause=True)
