@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import errno
-from enum import StrEnum
 
+from refcache.compat import StrEnum
 from refcache.text import printable
 
 

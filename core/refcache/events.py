@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable
-from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Union
 
+from refcache.compat import StrEnum
 from refcache.errors import CancelledError
 from refcache.text import printable
 
@@ -42,7 +43,10 @@ class Progress(NamedTuple):
     rate: int | None = None  # bytes per second
 
 
-Event = Message | Progress
+if sys.version_info >= (3, 10):
+    Event = Message | Progress  # works with isinstance
+else:
+    Event = Union[Message, Progress]
 Listener = Callable[[Event], None]
 
 

@@ -97,8 +97,11 @@ def parse_time(value: object) -> float | None:
     """An ISO 8601 time from a record, or None if it is something else."""
     import datetime
 
+    if not isinstance(value, str):
+        return None
     try:
-        moment = datetime.datetime.fromisoformat(value)  # type: ignore[arg-type]
-        return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp()
-    except (TypeError, ValueError, OverflowError):
+        # Python before 3.11 doesn't know the Z.
+        moment = datetime.datetime.fromisoformat(value.replace("Z", "+00:00"))
+        return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.timezone.utc)).timestamp()
+    except (ValueError, OverflowError):
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import http.client
+import socket
 import time
 import urllib.request
 from contextlib import suppress
@@ -46,7 +47,7 @@ def download(
         except HTTPError as error:
             problem, wait = _judge(error, shown)
             error.close()
-        except (URLError, http.client.HTTPException, ConnectionError, TimeoutError) as error:
+        except (URLError, http.client.HTTPException, ConnectionError, socket.timeout) as error:
             problem, wait = RefcacheError(f"{shown} can't be reached ({getattr(error, 'reason', error)})."), 0
         if delay is None or wait is None or wait > _LONGEST_RATE_LIMIT_WAIT:
             raise problem

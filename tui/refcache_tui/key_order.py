@@ -46,5 +46,5 @@ class OrderedKeysApp(App[None]):
 async def _caught_up(pump: MessagePump) -> None:
     reached = asyncio.Event()
     if pump.call_later(reached.set):
-        with suppress(TimeoutError):
+        with suppress(asyncio.TimeoutError):
             await asyncio.wait_for(reached.wait(), _PATIENCE_SECONDS)

@@ -9,9 +9,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from enum import StrEnum
 
 from refcache import Activity, CancelledError, CancelToken, Event, Level, Progress, RefcacheError
+from refcache.compat import StrEnum
 from refcache.errors import explain
 
 _FETCHES_AT_ONCE = 4

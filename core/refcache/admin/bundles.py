@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import io
 import json
 import os
@@ -26,7 +25,7 @@ from refcache.mirrors.build import publish
 from refcache.mirrors.mirror import Mirror
 from refcache.store import locks
 from refcache.store.disk import Store
-from refcache.store.files import MAX_TEXT_FILE_BYTES, read_text_file, replace_file, unique_name
+from refcache.store.files import MAX_TEXT_FILE_BYTES, read_text_file, replace_file, sha256_of, unique_name
 from refcache.text import decode
 from refcache.units import format_size
 from refcache.urls import parse_url, redact
@@ -42,11 +41,6 @@ class Bundle(NamedTuple):
     sha256: str
     size_bytes: int
     head: str
-
-
-def _checksum(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _parse_manifest(text: str, where: str) -> list[Bundle]:
@@ -97,7 +91,7 @@ def _write_bundle(mirror: Mirror, folder: Path) -> Bundle | None:
             head = refs.head if refs.head.startswith(HEADS) else ""
             git = mirror.git._replace(umask=-1)
             git.run("bundle", "create", str(temporary), *(["HEAD"] if head else []), "--branches", "--tags")
-        checksum = _checksum(temporary)
+        checksum = sha256_of(temporary)
         name = f"{mirror.path.stem}-{checksum[:8]}.bundle"
         os.replace(temporary, folder / name)
     finally:
@@ -158,7 +152,7 @@ def _import(store: Store, source: _Source, bundle: Bundle, work: Work) -> Outcom
             return Outcome(url.text, "already cached", mirror.path, CacheUse.HIT)
         scratch.mkdir()
         file, clone = source.fetch(bundle, scratch, mirror.git.work), scratch / "mirror.git"
-        if _checksum(file) != bundle.sha256:
+        if sha256_of(file) != bundle.sha256:
             raise RefcacheError(
                 f"{bundle.file} is damaged: its checksum is not the manifest's.", "Export it again."
             )

@@ -7,7 +7,6 @@ import stat
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from refcache.admin.housekeeping import forget_dangling
 from refcache.admin.inventory import Inventory
 from refcache.admin.leftovers import clear_leftover, find_leftovers
 from refcache.admin.removal import remove_group_if_empty
+from refcache.compat import StrEnum
 from refcache.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.events import Progress, Work
 from refcache.git.auth import Access
@@ -44,7 +44,7 @@ class Finding:
     path: Path | None = None
 
 
-Trouble = tuple[Finding, Callable[[], object] | None]
+Trouble = tuple[Finding, "Callable[[], object] | None"]
 
 
 def _problem(

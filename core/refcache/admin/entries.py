@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import StrEnum
 from pathlib import Path
 
+from refcache.compat import SLOTS, StrEnum
 from refcache.store.borrowers import Borrower
 
 
@@ -31,7 +31,7 @@ class State(StrEnum):
 STATE_RANK = {state: rank for rank, state in enumerate(State)}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, **SLOTS)
 class Entry:
     """A mirror or a snapshot. Times are seconds since the epoch."""
 
@@ -72,7 +72,7 @@ class Entry:
         return State.IN_USE if any(borrower.lease_until for borrower in self.borrowers) else State.BORROWED
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, **SLOTS)
 class Repository:
     """The entries of one remote, summed up."""
 

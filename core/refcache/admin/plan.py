@@ -10,6 +10,7 @@ from pathlib import Path
 from refcache.admin.entries import Entry, Kind
 from refcache.admin.leftovers import Leftover
 from refcache.admin.survey import Survey
+from refcache.compat import KEYWORDS_ONLY, SLOTS
 from refcache.store.config import Borrowed, FreeSpace, Settings
 from refcache.text import count
 from refcache.units import MINUTE, format_age, format_size
@@ -20,7 +21,7 @@ SNAPSHOT_GRACE = 10 * MINUTE
 FAILED = "failed"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, **KEYWORDS_ONLY)
 class Rule:
     older_than: float | None = None  # seconds since the last use
     max_size: int | None = None
@@ -43,7 +44,7 @@ class Rule:
         return self == Rule(borrowed=self.borrowed)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, **SLOTS)
 class Item:
     """One line of a plan or of its result."""
 

@@ -12,7 +12,7 @@ from refcache.errors import InputError
 from refcache.units import parse_age, parse_size
 
 Row = TypeVar("Row", Entry, Repository)
-Test = Callable[[Entry | Repository], bool]
+Test = Callable[["Entry | Repository"], bool]
 
 # Each key sorts the way that people mostly want: largest, latest or busiest first, and names from A.
 SORT_KEYS: dict[str, Callable[[Entry | Repository], Any]] = {

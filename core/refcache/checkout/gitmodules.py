@@ -46,7 +46,7 @@ def read_submodules(git: Git, tree: Tree, parent: RepoUrl, access: Access) -> li
     # A name is a path under .git/modules, so one could reach outside it, or into another's repository.
     folded = [module.name.casefold() for module in found]
     nested = parents_of(folded)
-    for module, name in zip(found, folded, strict=True):
+    for module, name in zip(found, folded):
         if {"", ".", ".."} & set(re.split(r"[/\\]", name)) or name in nested:
             raise InputError(f"The .gitmodules of {parent} has the unsafe submodule name '{module.name}'.")
     return found

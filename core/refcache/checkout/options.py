@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from refcache.compat import StrEnum
 from refcache.errors import InputError
 from refcache.events import CacheUse
 from refcache.mirrors.refresh import Refresh

@@ -47,7 +47,7 @@ def read_tree(git: Git, commit: str, near: Tree | None = None) -> Tree:
 def _apply_difference(git: Git, old: Tree, commit: str) -> Tree:
     options = ("-r", "-t", "-z", "--raw", "--no-abbrev", "--no-renames", "--ignore-submodules=none")
     fields = git.run("diff-tree", *options, old.commit, f"{commit}^{{commit}}").split("\0")[:-1]
-    changes = list(zip(fields[::2], fields[1::2], strict=True))
+    changes = list(zip(fields[::2], fields[1::2]))
     touched = {path for _, path in changes}
     tree = Tree(
         commit,

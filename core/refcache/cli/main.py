@@ -45,7 +45,7 @@ def run(argv: list[str], extra: dict[str, Command] | None = None, default: str |
 
 
 def _parse(argv: list[str], commands: dict[str, Command], default: str | None) -> Namespace:
-    words = [word for before, word in zip(["", *argv], argv, strict=False) if before != "--cache-dir"]
+    words = [word for before, word in zip(["", *argv], argv) if before != "--cache-dir"]
     named = next((word for word in words if not word.startswith("-")), None)
     about_us = {"-h", "--help", "--version"}.intersection(argv)
     if default and named is None and not about_us:

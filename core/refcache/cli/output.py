@@ -29,7 +29,7 @@ def print_path(path: os.PathLike[str]) -> None:
 
 
 def print_table(rows: Sequence[Sequence[str]], right: Collection[int] = (), indent: str = "") -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(len, column)) for column in zip(*rows)]
     cells = [f"{{:{'>' if index in right else '<'}{width}}}" for index, width in enumerate(widths)]
     line = (indent + "  ".join(cells)).format
     if rows:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -13,7 +12,7 @@ from refcache.errors import GitError, RefcacheError
 from refcache.git.runner import Git
 from refcache.mirrors.mirror import Mirror
 from refcache.store.activity import writing
-from refcache.store.files import is_real_dir, link_or_copy, walk_files
+from refcache.store.files import is_real_dir, link_or_copy, sha256_of, walk_files
 from refcache.store.ledger import add_counts
 
 
@@ -51,8 +50,7 @@ def _place(git_dir: Path, oid: str) -> Path:
 
 def is_intact(path: str | Path) -> bool:
     """git-lfs checks only the size, and a job can write through a hard link."""
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest() == os.path.basename(path)
+    return sha256_of(path) == os.path.basename(path)
 
 
 def drop_corrupt(git_dir: Path) -> None:
@@ -84,7 +82,7 @@ def keep(mirror: Mirror, git_dir: Path) -> None:
     for file in stored_objects(git_dir):
         target = _place(mirror.path, file.name)
         if not target.exists():
-            for folder in reversed(target.parents[:4]):
+            for folder in reversed(list(target.parents)[:4]):
                 mirror.store.make_dir(folder)
             link_or_copy(file.path, target)
             mirror.store.share(target)

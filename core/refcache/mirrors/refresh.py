@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import time
 from contextlib import nullcontext, suppress
-from enum import StrEnum
 from typing import NamedTuple
 
+from refcache.compat import StrEnum
 from refcache.errors import BusyError, Failure, GitError, InputError, RefcacheError
 from refcache.events import CacheUse
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref

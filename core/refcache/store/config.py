@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
-from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from refcache.compat import StrEnum
 from refcache.errors import InputError
 from refcache.store.files import read_text_file
 from refcache.text import meaningful_lines, unquote

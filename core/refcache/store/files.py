@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import hashlib
 import json
 import os
 import stat
@@ -71,6 +72,14 @@ def read_record(path: str | Path) -> Record:
     except (ValueError, RecursionError):
         return {}
     return record if isinstance(record, dict) else {}
+
+
+def sha256_of(path: str | Path) -> str:
+    checksum = hashlib.sha256()
+    with open(path, "rb", buffering=0) as file:
+        while chunk := file.read(1 << 18):
+            checksum.update(chunk)
+    return checksum.hexdigest()
 
 
 def whole_number(value: object) -> int | None:
