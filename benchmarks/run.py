@@ -9,10 +9,11 @@ from pathlib import Path
 
 from benchmarks.admin import Admin
 from benchmarks.jobs import Jobs
+from benchmarks.ui import Ui
 from tests.support.isolation import isolated_environment
 from tests.support.server import GitServer
 
-CASES = ("warm", "updated", "reused", "submodules", "cold", "snapshot", "scaling", "inventory", "ui")
+CASES = ("warm", "updated", "reused", "submodules", "cold", "snapshot", "scaling", "inventory", *Ui.CASES)
 
 
 def main():
@@ -33,7 +34,7 @@ def main():
         jobs = Jobs(folder, server, args.rounds, args.repository)
         admin = Admin(folder, args.rounds, jobs)
         for case in args.only:
-            getattr(jobs if hasattr(jobs, case) else admin, case)()
+            next(getattr(suite, case) for suite in (jobs, admin, Ui(admin)) if hasattr(suite, case))()
         server.close()
 
 
