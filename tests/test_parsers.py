@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from refcache import Entry, InputError, Kind, Progress
-from refcache.admin.query import filter_rows, sort_rows
+from refcache.admin.looking.filters import filter_rows, sort_rows
 from refcache.git.progress import parse_progress
 from refcache.store.layout import mirror_name
 from refcache.text import printable

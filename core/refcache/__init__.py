@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from refcache.admin.doctor import Finding, Verdict
-    from refcache.admin.entries import Entry, Kind, Repository, State
-    from refcache.admin.outcome import Outcome
-    from refcache.admin.plan import Item, Plan, Rule, plan_prune, plan_removal
-    from refcache.admin.report import Counts, Detail, Stats
-    from refcache.admin.survey import Survey
+    from refcache.admin.looking.detail import Detail
+    from refcache.admin.looking.entries import Entry, Kind, Repository, State
+    from refcache.admin.looking.stats import Counts, Stats
+    from refcache.admin.pruning.plan import Item, Plan, Rule, plan_prune, plan_removal
+    from refcache.admin.pruning.survey import Survey
+    from refcache.admin.upkeep.doctor import Finding, Verdict
+    from refcache.admin.upkeep.outcome import Outcome
     from refcache.cache import Cache
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
     from refcache.errors import (
@@ -35,12 +36,13 @@ if TYPE_CHECKING:
 # Loaded on first use, so that a command pays only for what it runs.
 _HOMES = {
     "cache": "Cache",
-    "admin.doctor": "Finding Verdict",
-    "admin.entries": "Entry Kind Repository State",
-    "admin.outcome": "Outcome",
-    "admin.plan": "Item Plan Rule plan_prune plan_removal",
-    "admin.report": "Counts Detail Stats",
-    "admin.survey": "Survey",
+    "admin.upkeep.doctor": "Finding Verdict",
+    "admin.looking.entries": "Entry Kind Repository State",
+    "admin.upkeep.outcome": "Outcome",
+    "admin.pruning.plan": "Item Plan Rule plan_prune plan_removal",
+    "admin.looking.stats": "Counts Stats",
+    "admin.looking.detail": "Detail",
+    "admin.pruning.survey": "Survey",
     "checkout.options": "CheckoutOptions CheckoutResult Submodules",
     "errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
     "events": "CacheUse CancelToken Event Level Message Progress",

@@ -20,12 +20,13 @@ from refcache.store.layout import default_cache_dir, repository_key
 from refcache.store.ledger import count_failure
 
 if TYPE_CHECKING:
-    from refcache.admin.doctor import Finding
-    from refcache.admin.entries import Entry, Repository
-    from refcache.admin.outcome import Outcome
-    from refcache.admin.plan import Plan, Rule
-    from refcache.admin.report import Detail, Stats
-    from refcache.admin.survey import Survey
+    from refcache.admin.looking.detail import Detail
+    from refcache.admin.looking.entries import Entry, Repository
+    from refcache.admin.looking.stats import Stats
+    from refcache.admin.pruning.plan import Plan, Rule
+    from refcache.admin.pruning.survey import Survey
+    from refcache.admin.upkeep.doctor import Finding
+    from refcache.admin.upkeep.outcome import Outcome
     from refcache.admin.watch import Watch
     from refcache.checkout.options import CheckoutOptions, CheckoutResult
     from refcache.snapshots.hit import SnapshotResult
@@ -90,7 +91,7 @@ class Cache:
         self, directory: str | Path, *, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Plan | None:
         """End a job. Returns what the policy removed, or None if this process didn't enforce it."""
-        from refcache.admin.housekeeping import release
+        from refcache.admin.upkeep.housekeeping import release
 
         with self._serving(count=False):
             return release(self._store, directory, Work(on_event, cancel))
@@ -131,17 +132,17 @@ class Cache:
 
     def entries(self, *, filter: str = "", sort: str = "size", measure: bool = False) -> list[Entry]:
         """Sizes come from the records, unless `measure` asks to walk every entry."""
-        from refcache.admin.inventory import Inventory
-        from refcache.admin.query import filter_rows, sort_rows
+        from refcache.admin.looking.entry_reader import EntryReader
+        from refcache.admin.looking.filters import filter_rows, sort_rows
 
         with self._reading():
-            inventory = Inventory(self._store)
-            found = map(inventory.measure, inventory.scan()) if measure else inventory.scan()
+            reader = EntryReader(self._store)
+            found = map(reader.measure, reader.scan()) if measure else reader.scan()
             return sort_rows(filter_rows(found, filter, time.time()), sort)
 
     def find(self, repositories: Iterable[str]) -> list[Repository]:
         """Look repositories up by any spelling of their URL, or by the name that lists show."""
-        from refcache.admin.entries import group_entries
+        from refcache.admin.looking.entries import group_entries
 
         cached = {found.repository: found for found in group_entries(self.entries())}
         chosen = {}
@@ -153,13 +154,13 @@ class Cache:
         return list(chosen.values())
 
     def describe(self, repository: Repository) -> Detail:
-        from refcache.admin.report import describe
+        from refcache.admin.looking.detail import describe
 
         with self._reading():
             return describe(self._store, repository)
 
     def stats(self) -> Stats:
-        from refcache.admin.report import summarize
+        from refcache.admin.looking.stats import summarize
 
         entries = self.entries()
         with self._reading():
@@ -167,9 +168,9 @@ class Cache:
 
     def metrics(self) -> str:
         """Prometheus text."""
-        from refcache.admin.entries import group_entries
-        from refcache.admin.metrics import render_metrics
-        from refcache.admin.report import summarize
+        from refcache.admin.looking.entries import group_entries
+        from refcache.admin.looking.metrics import render_metrics
+        from refcache.admin.looking.stats import summarize
 
         entries = self.entries()
         with self._reading():
@@ -207,7 +208,7 @@ class Cache:
         A caller that splits one list over several calls gives the whole as `alongside`, so that a token
         with no named server goes to no more hosts than it would in one call.
         """
-        from refcache.admin.warm import WarmRequest, warm
+        from refcache.admin.upkeep.warm import WarmRequest, warm
 
         urls, others = (
             [locate(text, self._credentials) for text in texts] for texts in (repositories, alongside)
@@ -224,7 +225,7 @@ class Cache:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        from refcache.admin.bundles import export_bundles
+        from refcache.admin.upkeep.bundles import export_bundles
 
         mirrors = self._mirrors(entries)
         with self._writing():
@@ -233,7 +234,7 @@ class Cache:
     def import_bundles(
         self, source: str | Path, *, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> list[Outcome]:
-        from refcache.admin.bundles import import_bundles
+        from refcache.admin.upkeep.bundles import import_bundles
 
         with self._reading():
             return import_bundles(self._store, str(source), Work(on_event, cancel))
@@ -242,18 +243,18 @@ class Cache:
 
     def survey(self) -> Survey:
         """What `plan_prune` and `plan_removal` decide from."""
-        from refcache.admin.inventory import Inventory
-        from refcache.admin.survey import take_survey
+        from refcache.admin.looking.entry_reader import EntryReader
+        from refcache.admin.pruning.survey import take_survey
 
         with self._reading():
             self._store.require_valid_settings()
-            return take_survey(self._store, Inventory(self._store))
+            return take_survey(self._store, EntryReader(self._store))
 
     def apply(
         self, plan: Plan, *, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Plan:
         """Carry a plan out, sparing whatever has come into use since. Returns what happened."""
-        from refcache.admin.removal import apply_plan
+        from refcache.admin.pruning.removal import apply_plan
 
         if not plan.removed:
             return plan
@@ -262,7 +263,7 @@ class Cache:
 
     def save_policy(self, rule: Rule) -> None:
         """Make this the rule that is enforced after jobs. `free_up` and `unreferenced` aren't saved."""
-        from refcache.admin.policy import save_policy
+        from refcache.admin.pruning.policy import save_policy
 
         with self._writing():
             save_policy(self._store, rule)
@@ -278,14 +279,14 @@ class Cache:
 
     def end_lease(self, borrower: Borrower) -> None:
         """Release one borrower, on whichever host it is."""
-        from refcache.admin.housekeeping import release_borrower
+        from refcache.admin.upkeep.housekeeping import release_borrower
 
         with self._writing():
             release_borrower(self._store, borrower)
 
     def detach(self, entry: Entry, borrower: Borrower, *, cancel: CancelToken | None = None) -> None:
         """Give an idle workspace its own links to a mirror's objects."""
-        from refcache.admin.detach import detach
+        from refcache.admin.pruning.detach import detach
 
         with self._writing():
             detach(self._store, entry, borrower, Work(None, cancel))
@@ -299,7 +300,7 @@ class Cache:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        from refcache.admin.maintain import maintain_all
+        from refcache.admin.upkeep.maintain import maintain_all
 
         mirrors = self._mirrors(entries)
         with self._writing():
@@ -315,8 +316,8 @@ class Cache:
         cancel: CancelToken | None = None,
     ) -> list[Finding]:
         """Check the machine and the whole cache, or only `entries`. `quick` doesn't read every object."""
-        from refcache.admin.doctor import Doctor
-        from refcache.admin.warm import cached_urls
+        from refcache.admin.upkeep.doctor import Doctor
+        from refcache.admin.upkeep.warm import cached_urls
         from refcache.checkout.credentials import temporary_access
 
         with self._reading(), temporary_access(self._credentials, cached_urls(self._store)) as access:

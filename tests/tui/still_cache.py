@@ -15,7 +15,7 @@ from refcache import (
     Stats,
     Survey,
 )
-from refcache.admin.report import Use
+from refcache.admin.looking.detail import Use
 from refcache.units import DAY, HOUR, format_time
 
 NOW = 1_790_000_000

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from refcache import Activity, Cache, Entry, RefcacheError, Repository, Stats, Survey
-from refcache.admin.entries import group_entries
+from refcache.admin.looking.entries import group_entries
 from refcache.errors import explain
 
 _IDLE_POLL = 0.5

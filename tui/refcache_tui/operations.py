@@ -18,7 +18,7 @@ from refcache import (
     Rule,
     Verdict,
 )
-from refcache.admin.plan import FAILED
+from refcache.admin.pruning.plan import FAILED
 from refcache.text import count
 from refcache.units import format_size
 from refcache.urls import parse_repository

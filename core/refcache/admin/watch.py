@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from refcache.admin.entries import Entry
-from refcache.admin.inventory import Inventory, change_stamp
-from refcache.admin.report import Stats, summarize
-from refcache.admin.survey import Survey, take_survey
+from refcache.admin.looking.entries import Entry
+from refcache.admin.looking.entry_reader import EntryReader, change_stamp
+from refcache.admin.looking.stats import Stats, summarize
+from refcache.admin.pruning.survey import Survey, take_survey
 from refcache.store.disk import Store
 
 
@@ -16,7 +16,7 @@ class Watch:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._inventory = Inventory(store, remember=True)
+        self._reader = EntryReader(store, remember=True)
         self._stamp: object = None
 
     def changed(self) -> bool:
@@ -27,16 +27,16 @@ class Watch:
         """Entries as they are read. Those with no recorded size come with `measured` False."""
         self._stamp = change_stamp(self._store)
         self._store.reload_settings()
-        return self._inventory.scan(measure_missing=False)
+        return self._reader.scan(measure_missing=False)
 
     def measure(self, entry: Entry) -> Entry:
-        return self._inventory.measure(entry)
+        return self._reader.measure(entry)
 
     def stats(self, entries: Sequence[Entry]) -> Stats:
         return summarize(self._store, entries)
 
     def survey(self) -> Survey:
-        return take_survey(self._store, self._inventory)
+        return take_survey(self._store, self._reader)
 
     @property
     def setting_problems(self) -> list[str]:

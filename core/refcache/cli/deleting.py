@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
 
-from refcache.admin.plan import FAILED, Item, Plan, Rule, plan_prune, plan_removal
+from refcache.admin.pruning.plan import FAILED, Item, Plan, Rule, plan_prune, plan_removal
 from refcache.cache import Cache
 from refcache.cli.looking import entry_label
 from refcache.cli.opening import open_cache

@@ -7,7 +7,7 @@ from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
-from refcache.admin.entries import Entry
+from refcache.admin.looking.entries import Entry
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line, print_table
 from refcache.store.files import replace_file

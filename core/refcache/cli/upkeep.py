@@ -5,9 +5,9 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Sequence
 
-from refcache.admin.entries import Entry
-from refcache.admin.outcome import Outcome
-from refcache.admin.url_lists import parse_url_list
+from refcache.admin.looking.entries import Entry
+from refcache.admin.upkeep.outcome import Outcome
+from refcache.admin.upkeep.url_lists import parse_url_list
 from refcache.cache import Cache
 from refcache.cli.opening import open_cache, read_credentials
 from refcache.cli.output import note, print_json, print_line, print_table

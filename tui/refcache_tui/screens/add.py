@@ -13,7 +13,7 @@ from textual.screen import ModalScreen
 from textual.widgets import Button, Input, Label, Static, TextArea
 
 from refcache import InputError
-from refcache.admin.url_lists import UrlList, parse_url_list
+from refcache.admin.upkeep.url_lists import UrlList, parse_url_list
 from refcache.store.files import read_text_file
 from refcache.text import count, unquote
 from refcache.urls import hide_logins

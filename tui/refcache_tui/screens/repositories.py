@@ -13,7 +13,7 @@ from textual.content import Content
 from textual.widgets import Input, Label
 
 from refcache import InputError, Repository
-from refcache.admin.query import filter_rows, sort_rows
+from refcache.admin.looking.filters import filter_rows, sort_rows
 from refcache.text import count
 from refcache.units import format_ago, format_size
 from refcache_tui import look

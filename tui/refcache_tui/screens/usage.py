@@ -12,7 +12,7 @@ from textual.containers import Horizontal
 from textual.content import Content
 
 from refcache import Counts
-from refcache.admin.query import sort_rows
+from refcache.admin.looking.filters import sort_rows
 from refcache.text import count
 from refcache.units import DAY, format_size, format_time
 from refcache_tui import look

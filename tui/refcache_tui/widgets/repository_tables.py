@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from textual.content import Content
 
 from refcache import Borrower, Entry
-from refcache.admin.report import Use
+from refcache.admin.looking.detail import Use
 from refcache.units import HOUR, MINUTE, format_ago
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table

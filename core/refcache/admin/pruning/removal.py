@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
-from refcache.admin.detach import detach
-from refcache.admin.entries import Entry, Kind
-from refcache.admin.inventory import Inventory
-from refcache.admin.leftovers import clear_leftover
-from refcache.admin.plan import FAILED, Item, Plan, describe_obstacles, why_needed
-from refcache.admin.survey import lfs_objects
+from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.looking.entry_reader import EntryReader
+from refcache.admin.pruning.detach import detach
+from refcache.admin.pruning.leftovers import clear_leftover
+from refcache.admin.pruning.plan import FAILED, Item, Plan, describe_obstacles, why_needed
+from refcache.admin.pruning.survey import lfs_objects
 from refcache.errors import BusyError, CacheError, InputError, explain
 from refcache.events import Progress, Work
 from refcache.mirrors.lfs import lfs_key
@@ -86,7 +86,7 @@ def _remove(store: Store, item: Item, plan: Plan, work: Work) -> Item:
 
 
 def _recheck(store: Store, planned: Entry, plan: Plan) -> Entry:
-    entry = Inventory(store).entry(planned.name)
+    entry = EntryReader(store).entry(planned.name)
     if entry is None:
         raise _SparedError("already gone")
     if obstacle := why_needed(entry, plan.borrowed):
@@ -121,7 +121,7 @@ def remove_group_if_empty(store: Store, group: str) -> None:
 def _remove_lfs(store: Store, item: Item, planned: Entry, work: Work) -> Item:
     size = freed = 0
     with _exclusively(store, planned, work):
-        entry = Inventory(store).entry(planned.name)
+        entry = EntryReader(store).entry(planned.name)
         if obstacle := why_needed(entry, Borrowed.FORCE) if entry else "already gone":
             raise _SparedError(obstacle)
         for path, found in lfs_objects(str(planned.path)).items():
@@ -132,5 +132,5 @@ def _remove_lfs(store: Store, item: Item, planned: Entry, work: Work) -> Item:
                 with suppress(OSError):
                     os.rmdir(os.path.dirname(path))
                     os.rmdir(os.path.dirname(os.path.dirname(path)))
-    Inventory(store).measure(planned)
+    EntryReader(store).measure(planned)
     return replace(item, size_bytes=size, freed_bytes=freed)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.admin.entries import Entry, Kind
-from refcache.admin.inventory import Inventory
-from refcache.admin.leftovers import Leftover, find_leftovers
+from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.looking.entry_reader import EntryReader
+from refcache.admin.pruning.leftovers import Leftover, find_leftovers
 from refcache.mirrors.lfs import stored_objects
 from refcache.mirrors.packs import object_files
 from refcache.store.disk import Store
@@ -55,8 +55,8 @@ def lfs_objects(mirror: str) -> dict[str, LfsObject]:
     return found
 
 
-def take_survey(store: Store, inventory: Inventory) -> Survey:
-    entries = list(inventory.scan())
+def take_survey(store: Store, reader: EntryReader) -> Survey:
+    entries = list(reader.scan())
     interrupted = {note.name.partition(".")[0] for note in scan(store.activity)}
     suspects = []
     linked, linked_if_detached, lfs = {}, {}, {}
@@ -75,7 +75,7 @@ def take_survey(store: Store, inventory: Inventory) -> Survey:
             shared_lfs = sum(found.size for found in objects.values() if found.linked)
             linked_if_detached[entry.name] = measure(*object_files(entry.path)).allocated + shared_lfs
     leftovers = [
-        (item, measure(item.path).allocated) for item in find_leftovers(store, inventory.strays, suspects)
+        (item, measure(item.path).allocated) for item in find_leftovers(store, reader.strays, suspects)
     ]
     return Survey(
         store.root, entries, leftovers, linked, linked_if_detached, lfs, *disk_space(store.root), time.time()

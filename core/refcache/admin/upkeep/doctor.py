@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from refcache.admin.damage import find_damage, mend_damage
-from refcache.admin.entries import Entry, Kind
-from refcache.admin.housekeeping import forget_dangling
-from refcache.admin.inventory import Inventory
-from refcache.admin.leftovers import clear_leftover, find_leftovers
-from refcache.admin.removal import remove_group_if_empty
+from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.looking.entry_reader import EntryReader
+from refcache.admin.pruning.leftovers import clear_leftover, find_leftovers
+from refcache.admin.pruning.removal import remove_group_if_empty
+from refcache.admin.upkeep.damage import find_damage, mend_damage
+from refcache.admin.upkeep.housekeeping import forget_dangling
 from refcache.compat import StrEnum
 from refcache.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.events import Progress, Work
@@ -63,8 +63,8 @@ class Doctor:
 
     def examine(self, only: Sequence[Entry] | None) -> list[Finding]:
         """Check the whole cache, or just these entries."""
-        inventory = Inventory(self._store)
-        entries = list(inventory.scan()) if only is None else only
+        reader = EntryReader(self._store)
+        entries = list(reader.scan()) if only is None else only
         checks: list[tuple[str, str, Iterator[Trouble]]] = [
             ("entries", f"{count(len(entries), 'entry', 'entries')} checked", self._entries(entries)),
         ]
@@ -75,7 +75,7 @@ class Doctor:
                 ("permissions", f"{self._store.root} is writable", self._permissions(entries)),
                 ("locks", "locks work on this file system", self._locks()),
                 *checks,
-                ("leftovers", "none", self._leftovers(inventory, entries)),
+                ("leftovers", "none", self._leftovers(reader, entries)),
                 ("borrowers", "no dangling record", self._borrowers(entries)),
             ]
         findings = []
@@ -162,15 +162,15 @@ class Doctor:
                 mend = partial(mend_damage, self._store, entry, self._access, self._work)
                 yield _problem("entries", message, entry.path, mend)
             elif self._repair:
-                Inventory(self._store).measure(entry)
+                EntryReader(self._store).measure(entry)
 
-    def _leftovers(self, inventory: Inventory, entries: Sequence[Entry]) -> Iterator[Trouble]:
+    def _leftovers(self, reader: EntryReader, entries: Sequence[Entry]) -> Iterator[Trouble]:
         store = self._store
         mirrors = (entry for entry in entries if entry.kind is Kind.MIRROR)
-        for leftover in find_leftovers(store, inventory.strays, mirrors):
+        for leftover in find_leftovers(store, reader.strays, mirrors):
             mend = partial(clear_leftover, store, leftover, self._work)
             yield _problem("leftovers", f"{leftover.path} is {leftover.what}.", leftover.path, mend)
-        for group in inventory.groups:
+        for group in reader.groups:
             if [item.name for item in scan(store.root / group)] == [REPO_RECORD]:
                 note = Finding(
                     "leftovers", Verdict.NOTE, f"{store.root / group} has no snapshots.", store.root / group

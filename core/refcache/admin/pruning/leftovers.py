@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.admin.entries import Entry
+from refcache.admin.looking.entries import Entry
 from refcache.events import Work
 from refcache.mirrors.health import debris
 from refcache.store import locks

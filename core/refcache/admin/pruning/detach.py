@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from refcache.admin.entries import Entry
+from refcache.admin.looking.entries import Entry
 from refcache.errors import BusyError, CacheError, InputError
 from refcache.events import Work
 from refcache.mirrors.health import unindexed_packs, visible_damage

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from refcache.admin.entries import STATE_RANK, Entry, Kind, Repository, State
+from refcache.admin.looking.entries import STATE_RANK, Entry, Kind, Repository, State
 from refcache.errors import InputError
 from refcache.units import parse_age, parse_size
 

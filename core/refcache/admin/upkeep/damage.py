@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from refcache.admin.entries import Entry, Kind
-from refcache.admin.inventory import Inventory
-from refcache.admin.plan import Item, Plan
-from refcache.admin.removal import apply_plan
-from refcache.admin.warm import warming_url
+from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.looking.entry_reader import EntryReader
+from refcache.admin.pruning.plan import Item, Plan
+from refcache.admin.pruning.removal import apply_plan
+from refcache.admin.upkeep.warm import warming_url
 from refcache.errors import GitError, RefcacheError
 from refcache.events import Work
 from refcache.git.auth import Access
@@ -80,7 +80,7 @@ def mend_damage(store: Store, entry: Entry, access: Access, work: Work) -> None:
         return
     item = Item(entry.kind, entry.name, entry.size_bytes, entry.size_bytes, "damaged", entry)
     result = apply_plan(store, Plan(store.root, (item,), (), Borrowed.KEEP, 0, by_name=True), work)
-    if result.spared and Inventory(store).entry(entry.name):
+    if result.spared and EntryReader(store).entry(entry.name):
         if entry.kind is Kind.SNAPSHOT:
             (entry.path / COMMIT_RECORD).unlink(missing_ok=True)
         raise RefcacheError(f"It is {result.spared[0].reason}.", "The next request for it rebuilds it.")

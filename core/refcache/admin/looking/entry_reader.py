@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 
-from refcache.admin.entries import Entry, Kind
+from refcache.admin.looking.entries import Entry, Kind
 from refcache.errors import InputError
 from refcache.events import Work
 from refcache.git.configfile import origin_url, read_config_text
@@ -59,7 +59,7 @@ def _names_in(top: os.DirEntry[str], groups: list[str], strays: list[str]) -> It
                 strays.append(child.path)
 
 
-class Inventory:
+class EntryReader:
     """Keep one with `remember` to scan again cheaply: only changed records are then read."""
 
     def __init__(self, store: Store, *, remember: bool = False) -> None:

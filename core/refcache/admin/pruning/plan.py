@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from refcache.admin.entries import Entry, Kind
-from refcache.admin.leftovers import Leftover
-from refcache.admin.survey import Survey
+from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.pruning.leftovers import Leftover
+from refcache.admin.pruning.survey import Survey
 from refcache.compat import KEYWORDS_ONLY, SLOTS
 from refcache.store.config import Borrowed, FreeSpace, Settings
 from refcache.text import count

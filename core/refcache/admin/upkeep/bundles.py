@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from refcache.admin.entries import Entry
-from refcache.admin.maintain import open_mirror
-from refcache.admin.outcome import Outcome, attempt
+from refcache.admin.looking.entries import Entry
+from refcache.admin.upkeep.maintain import open_mirror
+from refcache.admin.upkeep.outcome import Outcome, attempt
 from refcache.errors import Failure, GitError, InputError, RefcacheError
 from refcache.events import CacheUse, Work
 from refcache.git.auth import basic_credential

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.admin.entries import Entry, Kind
-from refcache.admin.inventory import Inventory
-from refcache.admin.maintain import maintain_if_needed, open_mirror
-from refcache.admin.plan import Plan, Rule, plan_prune
-from refcache.admin.removal import apply_plan
-from refcache.admin.survey import take_survey
+from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.looking.entry_reader import EntryReader
+from refcache.admin.pruning.plan import Plan, Rule, plan_prune
+from refcache.admin.pruning.removal import apply_plan
+from refcache.admin.pruning.survey import take_survey
+from refcache.admin.upkeep.maintain import maintain_if_needed, open_mirror
 from refcache.checkout.destination import real
 from refcache.checkout.run import release_credentials
 from refcache.errors import BusyError, CacheError, GitError, explain
@@ -48,7 +48,7 @@ def release_borrower(store: Store, borrower: Borrower) -> None:
 
 def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
     for name in set(used):
-        entry = Inventory(store).entry(name)
+        entry = EntryReader(store).entry(name)
         if entry and entry.kind is Kind.MIRROR and not entry.damage:
             try:
                 maintain_if_needed(open_mirror(store, entry, work))
@@ -71,7 +71,7 @@ def _enforce_policy(store: Store, work: Work) -> Plan | None:
         for _ in range(_MOST_ROUNDS):
             with locks.hold(store, locks.lock_path(store, "policy", "enforce"), work, timeout=0):
                 wanted.unlink(missing_ok=True)
-                plan = plan_prune(take_survey(store, Inventory(store)), Rule.of(store.settings))
+                plan = plan_prune(take_survey(store, EntryReader(store)), Rule.of(store.settings))
                 result = apply_plan(store, plan, work)
             if not wanted.exists():
                 break

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from refcache.admin.entries import Entry
-from refcache.admin.inventory import Inventory
-from refcache.admin.outcome import Outcome, attempt
+from refcache.admin.looking.entries import Entry
+from refcache.admin.looking.entry_reader import EntryReader
+from refcache.admin.upkeep.outcome import Outcome, attempt
 from refcache.checkout.credentials import temporary_access
 from refcache.checkout.gitmodules import check_limits, read_submodules
 from refcache.checkout.tree import read_tree
@@ -48,7 +48,7 @@ def warming_url(store: Store, entry: Entry) -> RepoUrl:
 
 
 def cached_urls(store: Store) -> list[RepoUrl]:
-    return [parse_url(entry.url) for entry in Inventory(store).scan(measure_missing=False) if entry.url]
+    return [parse_url(entry.url) for entry in EntryReader(store).scan(measure_missing=False) if entry.url]
 
 
 class WarmRequest(NamedTuple):

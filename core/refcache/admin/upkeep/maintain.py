@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
-from refcache.admin.entries import Entry
-from refcache.admin.outcome import Outcome, attempt
+from refcache.admin.looking.entries import Entry
+from refcache.admin.upkeep.outcome import Outcome, attempt
 from refcache.errors import BusyError, CacheError
 from refcache.events import Progress, Work
 from refcache.git.refs import OURS

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import filelock
 
-from refcache.admin.plan import Rule
+from refcache.admin.pruning.plan import Rule
 from refcache.errors import BusyError
 from refcache.store.config import Borrowed, edited_config
 from refcache.store.disk import Store

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from refcache.admin.entries import Repository
-from refcache.admin.report import Stats
+from refcache.admin.looking.entries import Repository
+from refcache.admin.looking.stats import Stats
 from refcache.text import printable
 
 # One series for every repository would swamp Prometheus on a large cache.

@@ -1,0 +1,1 @@
+"""Looking: what a cache holds and how it has been used. Nothing here deletes."""

@@ -1,0 +1,1 @@
+"""Pruning: survey the disk, plan from the survey, carry the plan out."""

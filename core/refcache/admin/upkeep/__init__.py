@@ -1,0 +1,1 @@
+"""Upkeep: filling, repacking, checking and mending."""
