@@ -5,23 +5,18 @@ from __future__ import annotations
 import gc
 import os
 import sys
-from collections.abc import Callable
 from contextlib import suppress
-
-
-def _read_only(add: Callable[..., object]) -> None:
-    add("--read-only", action="store_true", help="look, and change nothing")
 
 
 def main() -> None:
     # Importing makes many objects and no garbage, so collections at start-up only cost time.
     gc.set_threshold(100_000)
-    from refcache.cli.arguments import Command, remote_access
+    from refcache.cli.commands import Command
     from refcache.cli.main import run
 
     commands = {
-        "ui": Command("open the terminal UI", "refcache_tui.launch:ui", (_read_only, remote_access)),
-        "demo": Command("open the UI on a throwaway cache, with no network", "refcache_tui.launch:demo"),
+        "ui": Command("refcache_tui.commands.ui", "open the terminal UI"),
+        "demo": Command("refcache_tui.commands.demo", "open the UI on a throwaway cache, with no network"),
     }
     status = run(sys.argv[1:], commands, default="ui")
     if "textual" in sys.modules:

@@ -112,7 +112,7 @@ def _main(log: ActionLog, cancel: CancelToken) -> None:
 
 
 def _post(log: ActionLog, cancel: CancelToken) -> None:
-    from refcache.cli.deleting import describe_total
+    from refcache.cli.plans import describe_total
 
     if path := os.environ.get("STATE_path"):  # noqa: SIM112 (the runner keeps our case)
         # With no cache there are still credentials to remove.

@@ -8,7 +8,8 @@ import sys
 from argparse import Namespace
 from importlib import import_module
 
-from refcache.cli.arguments import COMMANDS, Command, build_parser
+from refcache.cli.commands import COMMANDS, Command
+from refcache.cli.parser import build_parser
 from refcache.errors import CancelledError, RefcacheError, explain
 from refcache.events import CancelToken
 
@@ -29,8 +30,7 @@ def run(argv: list[str], extra: dict[str, Command] | None = None, default: str |
     try:
         args = _parse(argv, commands, default)
         args.cancel, args.commands = cancel, commands
-        module, _, function = commands[args.command].handler.partition(":")
-        status: int = getattr(import_module(module), function)(args)
+        status: int = import_module(commands[args.command].module).run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -50,7 +50,8 @@ def _parse(argv: list[str], commands: dict[str, Command], default: str | None) -
     about_us = {"-h", "--help", "--version"}.intersection(argv)
     if default and named is None and not about_us:
         named, argv = default, [default, *argv]
-    parser = build_parser(commands, named if named in commands and not about_us else None)
+    chosen = {name: command for name, command in commands.items() if name == named}
+    parser = build_parser(chosen if chosen and not about_us else commands, with_flags=chosen)
     args, rest = parser.parse_known_args(argv)
     # argparse takes only the first run of positionals, but people put flags between URLs.
     if rest and hasattr(args, "urls") and not any(word.startswith("-") for word in rest):

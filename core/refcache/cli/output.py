@@ -8,6 +8,7 @@ import sys
 from collections.abc import Collection, Sequence
 
 from refcache.text import printable
+from refcache.units import format_time
 
 
 def print_json(value: object) -> None:
@@ -17,6 +18,10 @@ def print_json(value: object) -> None:
         print("[\n" + ",\n".join(map(encode, value)) + "\n]")
     else:
         print(json.dumps(value, default=str))
+
+
+def json_time(moment: float | None) -> str | None:
+    return None if moment is None else format_time(moment)
 
 
 def print_line(text: str = "") -> None:

@@ -1,4 +1,4 @@
-"""Shell completion, generated from the parser."""
+"""`refcache completion`: print a shell completion script."""
 
 from __future__ import annotations
 
@@ -6,13 +6,18 @@ import argparse
 
 import shtab
 
-from refcache.cli.arguments import build_parser
+from refcache.cli.flags import Add
+from refcache.cli.parser import build_parser
 
 _PATHS = {"FILE": shtab.FILE, "DIR": shtab.DIRECTORY, "DIR|URL": shtab.DIRECTORY}
 
 
-def completion(args: argparse.Namespace) -> int:
-    parser = build_parser(args.commands)
+def add_arguments(add: Add) -> None:
+    add("shell", choices=("bash", "zsh", "fish"))
+
+
+def run(args: argparse.Namespace) -> int:
+    parser = build_parser(args.commands, with_flags=args.commands)
     _mark_paths(parser)
     print(shtab.complete(parser, args.shell))
     return 0

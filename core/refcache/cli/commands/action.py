@@ -1,0 +1,16 @@
+"""`refcache action`: run as the GitHub Action (its entry files call this)."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from refcache.cli.action import action
+from refcache.cli.flags import Add
+
+
+def add_arguments(add: Add) -> None:
+    add("stage", choices=("main", "post"))
+
+
+def run(args: Namespace) -> int:
+    return action(args)

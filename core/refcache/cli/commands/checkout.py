@@ -1,0 +1,127 @@
+"""`refcache checkout`: check a repository out through the cache."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from refcache.cli import flags
+from refcache.cli.flags import SWITCH, Add
+from refcache.cli.opening import open_cache, read_credentials
+from refcache.cli.output import print_json, print_path
+from refcache.cli.progress import Reporter
+from refcache.errors import InputError
+
+
+def add_arguments(add: Add) -> None:
+    add(
+        "repository",
+        metavar="REPO",
+        nargs="?",
+        help="URL, local path or owner/name (default: the workflow's)",
+    )
+    add("--repository", dest="repository_flag", metavar="REPO", help="the same as REPO")
+    add("--ref", help="branch, tag, full SHA or refs/... (default: the default branch)")
+    add("--commit", metavar="SHA", help="the commit that the ref is to be at")
+    add(
+        "--path",
+        metavar="DIR",
+        help="where to check out (default: the workspace, else the repository's name)",
+    )
+    add(
+        "--workspace",
+        metavar="DIR",
+        help="a folder whose content may be replaced (default: $GITHUB_WORKSPACE)",
+    )
+    add("--reference-cache", dest="cache_dir", metavar="DIR", help="the same as --cache-dir")
+    add("--cache", action=SWITCH, default=True, help="borrow from the cache (default: yes)")
+    add("--dissociate", action=SWITCH, default=False, help="make the workspace independent of the cache")
+    add(
+        "--fetch-depth",
+        metavar="N",
+        type=int,
+        help="commits of history; 0 is all (default: 0, or 1 with --no-cache)",
+    )
+    add("--fetch-tags", action=SWITCH, default=False, help="tags too when the depth is above 0")
+    add("--clean", action=SWITCH, default=True, help="remove untracked files (default: yes)")
+    add(
+        "--submodules",
+        nargs="?",
+        const="true",
+        default="false",
+        type=str.lower,
+        choices=("false", "true", "recursive"),
+        help="check out submodules too",
+    )
+    add("--no-submodules", dest="submodules", action="store_const", const="false", help="don't (the default)")
+    add("--lfs", action=SWITCH, default=False, help="download the content of LFS files")
+    add("--sparse-checkout", metavar="PATTERN", action="append", help="check out only this; may be repeated")
+    add(
+        "--sparse-checkout-cone-mode",
+        action=SWITCH,
+        default=True,
+        help="patterns are folders (default: yes)",
+    )
+    add("--filter", metavar="SPEC", help="make a partial clone, as with blob:none")
+    add(
+        "--persist-credentials",
+        action=SWITCH,
+        default=True,
+        help="let git log in until release (default: yes)",
+    )
+    add(
+        "--set-safe-directory",
+        action=SWITCH,
+        default=True,
+        help="trust the path, whoever owns it (default: yes)",
+    )
+    add(
+        "--allow-unsafe-pr-checkout",
+        action=SWITCH,
+        default=False,
+        help="allow a fork's code in a trusted workflow",
+    )
+    add(
+        "--refresh",
+        choices=("always", "if-missing", "never"),
+        default="always",
+        help="when to ask the remote (default: always)",
+    )
+    add("--stale-if-error", action=SWITCH, default=False, help="serve from the cache when the remote is down")
+    add(
+        "--lease-time",
+        metavar="AGE",
+        help="how long the job counts as running without a release (default: 6h)",
+    )
+    flags.remote_access(add)
+    flags.progress(add)
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    from refcache.git.runner import look_for_git
+
+    look_for_git()
+    from refcache.checkout.options import CheckoutOptions
+    from refcache.cli.workflow import apply_workflow
+
+    if args.repository and args.repository_flag:
+        raise InputError("The repository was given twice.")
+    same_names = vars(args).keys() & CheckoutOptions._fields
+    chosen = {name: getattr(args, name) for name in same_names}
+    chosen |= {"use_cache": args.cache, "sparse_checkout": tuple(args.sparse_checkout or ())}
+    credentials = read_credentials(args)
+    repository, options = apply_workflow(
+        args.repository or args.repository_flag,
+        CheckoutOptions(**chosen),
+        credentials,
+        allow_unsafe=args.allow_unsafe_pr_checkout,
+    )
+    with Reporter(args) as reporter:
+        result = open_cache(args, credentials).checkout(
+            repository, options, on_event=reporter, cancel=args.cancel
+        )
+    if args.json:
+        print_json(result._asdict())
+    else:
+        print_path(result.path)
+    return 0

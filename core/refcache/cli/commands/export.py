@@ -1,0 +1,27 @@
+"""`refcache export`: write mirrors to a folder as git bundles."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from refcache.cli import flags
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.outcomes import named_entries, report
+from refcache.cli.progress import Reporter
+
+
+def add_arguments(add: Add) -> None:
+    add("directory", metavar="DIR")
+    flags.urls(add)
+    flags.progress(add)
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    cache = open_cache(args)
+    with Reporter(args, results=False) as reporter:
+        outcomes = cache.export_bundles(
+            args.directory, named_entries(cache, args), on_event=reporter, cancel=args.cancel
+        )
+    return report(outcomes, args)

@@ -1,0 +1,23 @@
+"""`refcache import`: make mirrors from exported bundles."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from refcache.cli import flags
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.outcomes import report
+from refcache.cli.progress import Reporter
+
+
+def add_arguments(add: Add) -> None:
+    add("source", metavar="DIR|URL", help="a folder that export wrote, or its http(s) address")
+    flags.progress(add)
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    with Reporter(args, results=False) as reporter:
+        outcomes = open_cache(args).import_bundles(args.source, on_event=reporter, cancel=args.cancel)
+    return report(outcomes, args)

@@ -1,0 +1,56 @@
+"""`refcache list`: list the entries."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+
+from refcache.cli import flags
+from refcache.cli.entry_output import entry_json, entry_label, entry_state
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.output import note, print_json, print_table
+from refcache.units import format_ago, format_size
+
+
+def add_arguments(add: Add) -> None:
+    add(
+        "--filter",
+        metavar="QUERY",
+        default="",
+        help="such as 'acme size>1GB accessed>7d state:idle kind:mirror'",
+    )
+    add(
+        "--sort",
+        metavar="KEY",
+        default="size",
+        help="size, name, url, accessed, fetched, hits, state or kind",
+    )
+    add("--reverse", action="store_true", help="reverse the order")
+    add("--measure", action="store_true", help="walk every entry rather than trust its recorded size")
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    cache = open_cache(args)
+    entries = cache.entries(filter=args.filter, sort=args.sort, measure=args.measure)
+    if args.reverse:
+        entries.reverse()
+    if args.json:
+        print_json([entry_json(entry) for entry in entries])
+    elif not entries:
+        note("Nothing matches." if args.filter else f"{cache.path} is empty. `refcache warm URL` fills it.")
+    else:
+        now = time.time()
+        rows = [
+            (
+                format_size(e.size_bytes),
+                e.kind,
+                format_ago(e.last_accessed, now),
+                entry_state(e),
+                entry_label(e),
+            )
+            for e in entries
+        ]
+        print_table([("SIZE", "KIND", "LAST USED", "STATE", "REPOSITORY"), *rows], right=[0])
+    return 0

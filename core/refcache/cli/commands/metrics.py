@@ -1,0 +1,28 @@
+"""`refcache metrics`: print Prometheus metrics."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.store.files import replace_file
+
+
+def add_arguments(add: Add) -> None:
+    add(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="replace FILE in one step, for node_exporter's textfile collector",
+    )
+
+
+def run(args: Namespace) -> int:
+    text = open_cache(args).metrics()
+    if args.output:
+        replace_file(Path(args.output), text.encode(), 0o644)
+    else:
+        print(text, end="")
+    return 0

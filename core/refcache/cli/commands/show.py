@@ -1,0 +1,85 @@
+"""`refcache show`: show a repository's mirror, snapshots and borrowers."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+
+from refcache.cli import flags
+from refcache.cli.entry_output import entry_json, entry_state
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.output import json_time, print_json, print_table
+from refcache.text import count
+from refcache.units import format_ago, format_size
+
+
+def add_arguments(add: Add) -> None:
+    add("url", metavar="URL")
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    cache = open_cache(args)
+    (repository,) = cache.find([args.url])
+    detail, mirror, now = cache.describe(repository), repository.mirror, time.time()
+    if args.json:
+        borrowers = [
+            {
+                "path": b.path,
+                "job": b.job,
+                "host": b.host,
+                "since": json_time(b.since),
+                "lease_until": json_time(b.lease_until),
+            }
+            for b in repository.borrowers
+        ]
+        print_json(
+            {
+                "url": repository.url,
+                "size_bytes": repository.size_bytes,
+                "pinned": repository.pinned,
+                "mirror": mirror and entry_json(mirror),
+                "snapshots": [entry_json(entry) for entry in repository.snapshots],
+                "borrowers": borrowers,
+                "sizes": detail.sizes,
+                "default_branch": detail.default_branch or None,
+                "branches": detail.branches,
+                "tags": detail.tags,
+                "damage": detail.damage,
+            }
+        )
+        return 0
+    parts = ", ".join(f"{name} {format_size(size)}" for name, size in detail.sizes.items() if size)
+    rows = [("Repository", repository.url), ("Size", f"{format_size(repository.size_bytes)} ({parts})")]
+    if mirror:
+        refs = f"{count(len(detail.branches), 'branch', 'branches')}, {count(len(detail.tags), 'tag')}"
+        rows += [("Mirror", str(mirror.path)), ("State", entry_state(mirror)), ("Refs", refs)]
+    rows += [
+        ("Last used", format_ago(repository.last_accessed, now)),
+        ("Fetched", format_ago(repository.last_fetched, now)),
+        ("Hits", f"{repository.hits:,}"),
+        *([("Damage", detail.damage)] if detail.damage else []),
+    ]
+    print_table(rows)
+    sections = {
+        "Snapshots": [
+            (
+                format_size(e.size_bytes),
+                e.ref or "",
+                format_ago(e.last_accessed, now),
+                entry_state(e),
+                str(e.path),
+            )
+            for e in repository.snapshots
+        ],
+        "Borrowers": [
+            (str(b.path), "running" if b.lease_until else "idle", format_ago(b.since, now), b.job, b.host)
+            for b in repository.borrowers
+        ],
+    }
+    for title, lines in sections.items():
+        if lines:
+            print(f"\n{title}")
+            print_table(lines, indent="  ")
+    return 0

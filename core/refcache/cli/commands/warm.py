@@ -1,0 +1,68 @@
+"""`refcache warm`: make or refresh mirrors."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from refcache.admin.upkeep.url_lists import parse_url_list
+from refcache.cli import flags
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache, read_credentials
+from refcache.cli.outcomes import report
+from refcache.cli.output import note
+from refcache.cli.progress import Reporter
+from refcache.errors import InputError
+from refcache.git.auth import locate
+from refcache.store.files import read_text_file
+
+
+def add_arguments(add: Add) -> None:
+    flags.urls(add)
+    flags.every_repository(add)
+    add(
+        "--from-file",
+        metavar="FILE",
+        action="append",
+        help="a list with one repository to a line; - is stdin",
+    )
+    add("--recursive", action="store_true", help="the default branch's submodules too")
+    add("--lfs", action="store_true", help="the default branch's LFS files too")
+    add("--jobs", metavar="N", type=int, default=4, help="repositories at a time (default: 4)")
+    flags.remote_access(add)
+    flags.progress(add)
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    if not (args.urls or args.from_file or args.all):
+        raise InputError("Nothing to warm.", "Give URLs, --from-file FILE or --all.")
+    if args.jobs < 1:
+        raise InputError(f"--jobs can't be {args.jobs}.", "Give 1 or more.")
+    credentials = read_credentials(args)
+    cache = open_cache(args, credentials)
+    repositories, problems = [], []
+    for text in args.urls:
+        try:
+            locate(text, credentials)
+            repositories.append(text)
+        except InputError as error:
+            problems.append(str(error))
+    for name in args.from_file or ():
+        listed = parse_url_list(read_text_file("/dev/stdin" if name == "-" else name), credentials.server_url)
+        repositories += listed.repositories
+        problems += (f"{name}, {problem}" for problem in listed.problems)
+    for problem in problems:
+        note(f"refcache: {problem}")
+    if problems and not repositories and not args.all:
+        return InputError.exit_status
+    with Reporter(args, results=False) as reporter:
+        outcomes = cache.warm(
+            repositories,
+            refresh=cache.entries(filter="kind:mirror") if args.all else (),
+            recursive=args.recursive,
+            lfs=args.lfs,
+            jobs=args.jobs,
+            on_event=reporter,
+            cancel=args.cancel,
+        )
+    return report(outcomes, args) or (InputError.exit_status if problems else 0)

@@ -1,0 +1,50 @@
+"""Flags that several commands take."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+
+Add = Callable[..., object]
+SWITCH = argparse.BooleanOptionalAction
+
+
+def json(add: Add) -> None:
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def remote_access(add: Add) -> None:
+    add("--token-file", metavar="FILE", help="read the token from FILE (default: $REFCACHE_TOKEN)")
+    add(
+        "--github-server-url",
+        metavar="URL",
+        help="the server of owner/name, and the only one to get the token",
+    )
+    add("--ssh-key-file", metavar="FILE", help="fetch over SSH with this private key")
+    add("--ssh-known-hosts", metavar="LINES", help="more known hosts: the lines, or a file of them")
+    add("--ssh-strict", action=SWITCH, default=True, help="refuse unknown host keys (default: yes)")
+    add("--ssh-user", metavar="USER", default="git", help="the SSH user for owner/name (default: git)")
+    add("--stall-timeout", metavar="AGE", help="give up on a silent remote after this long (default: 2min)")
+    add("--lock-timeout", metavar="AGE", help="wait this long for another process (default: 10min)")
+
+
+def progress(add: Add) -> None:
+    add("--show-progress", action=SWITCH, default=True, help="report progress on stderr (default: yes)")
+
+
+def urls(add: Add) -> None:
+    add("urls", metavar="URL", nargs="*")
+
+
+def every_repository(add: Add) -> None:
+    add("--all", action="store_true", help="every repository in the cache")
+
+
+def deleting(add: Add) -> None:
+    add(
+        "--borrowed",
+        choices=("keep", "detach", "force"),
+        help="what to do with entries that idle workspaces borrow",
+    )
+    add("--dry-run", "-n", action="store_true", help="show the plan and stop")
+    add("--yes", "-y", action="store_true", help="don't ask")
