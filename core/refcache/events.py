@@ -65,12 +65,42 @@ class CancelToken:
         return self._cancelled or (self._parent is not None and self._parent.cancelled)
 
 
+class Wait(NamedTuple):
+    began: float  # on the monotonic clock
+    seconds: float
+    holder: str
+
+
+class Tally:
+    """What an operation cost, for the history. Threads only append, so they need no lock."""
+
+    def __init__(self) -> None:
+        self.waits: list[Wait] = []
+        self.downloads: list[int] = []  # bytes that came into the cache
+
+    @property
+    def waited_seconds(self) -> float:
+        """Waits that overlap, as those of submodules do, count once."""
+        total, covered_until = 0.0, float("-inf")
+        for wait in sorted(self.waits):
+            total += max(wait.began + wait.seconds - max(wait.began, covered_until), 0)
+            covered_until = max(covered_until, wait.began + wait.seconds)
+        return total
+
+    @property
+    def waited_for(self) -> str:
+        return max(self.waits, key=lambda wait: wait.seconds).holder if self.waits else ""
+
+
 class Work:
     """A caller's listener and cancel token, handed down through one operation."""
 
-    def __init__(self, listener: Listener | None = None, cancel: CancelToken | None = None) -> None:
+    def __init__(
+        self, listener: Listener | None = None, cancel: CancelToken | None = None, tally: Tally | None = None
+    ) -> None:
         self._listener = listener
         self.cancel = CancelToken(cancel)
+        self.tally = tally or Tally()
 
     def branch(self, also: Listener | None = None) -> Work:
         """Work that can be cancelled by itself, and that `also` hears too."""
@@ -80,7 +110,11 @@ class Work:
             if also:
                 also(event)
 
-        return Work(tell_both, self.cancel)
+        return Work(tell_both, self.cancel, self.tally)
+
+    def note_wait(self, seconds: float, holder: str) -> None:
+        """Call this as a wait for another process ends, however it ends."""
+        self.tally.waits.append(Wait(time.monotonic() - seconds, seconds, holder))
 
     def emit(self, event: Event) -> None:
         if self._listener:

@@ -73,6 +73,7 @@ def section(record: Record, key: str) -> Record:
 
 
 def add_counts(store: Store, work: Work, **amounts: int) -> None:
+    work.tally.downloads.append(amounts.get("fetched_bytes", 0))
     with editing(store, counters_path(store), work) as record:
         days = section(record, "days")
         for bucket in (section(record, "total"), section(days, format_time(time.time())[:10])):
