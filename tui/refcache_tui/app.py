@@ -16,14 +16,14 @@ from textual.screen import Screen
 from refcache import Activity, Cache
 from refcache.text import count, printable
 from refcache_tui import look
+from refcache_tui.dialogs.confirm import Confirm
+from refcache_tui.dialogs.help import HelpScreen
 from refcache_tui.feed import Feed, View
 from refcache_tui.key_order import OrderedKeysApp
 from refcache_tui.operations import Operations
 from refcache_tui.palette import palette_commands
 from refcache_tui.screens.activity import ActivityScreen
 from refcache_tui.screens.base import CacheScreen
-from refcache_tui.screens.confirm import Confirm
-from refcache_tui.screens.help import HelpScreen
 from refcache_tui.screens.prune import PruneScreen
 from refcache_tui.screens.repositories import RepositoriesScreen
 from refcache_tui.screens.usage import UsageScreen

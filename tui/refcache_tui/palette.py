@@ -8,8 +8,8 @@ from functools import partial
 from textual.app import SystemCommand
 from textual.binding import Binding
 
+from refcache_tui.dialogs.prompt import Prompt
 from refcache_tui.screens.base import CacheScreen
-from refcache_tui.screens.prompt import Prompt
 
 
 def palette_commands(screen: CacheScreen) -> Iterator[SystemCommand]:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from refcache import Entry, Plan, Repository, Survey
+from refcache_tui.dialogs.confirm import ConfirmDelete
 from refcache_tui.operations import subject_of
 from refcache_tui.screens.base import CacheScreen
-from refcache_tui.screens.confirm import ConfirmDelete
 
 
 class ManagingScreen(CacheScreen):

@@ -18,8 +18,8 @@ from refcache import InputError, Item, Plan, Rule, Survey, plan_prune
 from refcache.text import count
 from refcache.units import format_age, format_ago, format_exact_size, format_size
 from refcache_tui import look
+from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.screens.base import CacheScreen
-from refcache_tui.screens.confirm import Confirm
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.plan_text import borrowed_choice, describe_plan, item_name, next_borrowed
 from refcache_tui.widgets.rule_form import RuleForm

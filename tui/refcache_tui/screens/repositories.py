@@ -17,10 +17,10 @@ from refcache.admin.looking.filters import filter_rows, sort_rows
 from refcache.text import count
 from refcache.units import format_ago, format_size
 from refcache_tui import look
-from refcache_tui.screens.add import Addition, AddScreen
+from refcache_tui.dialogs.add import Addition, AddScreen
+from refcache_tui.dialogs.sort import SortScreen
 from refcache_tui.screens.managing import ManagingScreen
 from refcache_tui.screens.repository import RepositoryScreen
-from refcache_tui.screens.sort import SortScreen
 from refcache_tui.tasks import Task
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.preview import preview_lines, verdict

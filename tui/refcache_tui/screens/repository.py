@@ -16,7 +16,7 @@ from refcache import Borrower, Detail, Repository
 from refcache.text import count
 from refcache.units import format_ago, format_size
 from refcache_tui import look
-from refcache_tui.screens.confirm import Confirm
+from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.screens.managing import ManagingScreen
 from refcache_tui.widgets import repository_tables as tables
 from refcache_tui.widgets.drawing import Drawing

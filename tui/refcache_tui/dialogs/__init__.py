@@ -1,0 +1,1 @@
+"""What opens over a screen, and closes with an answer."""
