@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from textual import events
 from textual.app import ComposeResult
@@ -14,21 +14,15 @@ from textual.containers import Horizontal
 from textual.content import Content
 from textual.widgets import Input, Static
 
-from refcache import InputError, Item, Plan, Rule, Survey, plan_prune
-from refcache.text import count
-from refcache.units import format_age, format_ago, format_exact_size, format_size
+from refcache import InputError, Plan, Rule, Survey, plan_prune
+from refcache.units import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.screens.base import CacheScreen
 from refcache_tui.widgets.drawing import Drawing
-from refcache_tui.widgets.plan_text import borrowed_choice, describe_plan, item_name, next_borrowed
+from refcache_tui.widgets.plan_table import Line, PlanTable, plan_lines
+from refcache_tui.widgets.plan_text import borrowed_choice, describe_plan, describe_policy, next_borrowed
 from refcache_tui.widgets.rule_form import RuleForm
-from refcache_tui.widgets.table import Column, Table
-
-
-class Line(NamedTuple):
-    item: Item
-    goes: bool
 
 
 class PruneScreen(CacheScreen):
@@ -59,21 +53,7 @@ class PruneScreen(CacheScreen):
         self._survey: Survey | None = None
         self._planned: tuple[Rule, frozenset[str]] | None = None
         self.plan: Plan | None = None
-        columns: list[Column[Line]] = [
-            Column("Entry", 16, lambda row, room: item_name(row.item, room), 1, 70),
-            Column("Kind", 8, lambda row, _: look.text(row.item.kind, look.MUTED), needs=100),
-            Column("Size", 8, lambda row, _: look.text(format_size(row.item.size_bytes)), right=True),
-            Column(
-                "Frees",
-                8,
-                lambda row, _: look.text(format_size(row.item.freed_bytes) if row.goes else ""),
-                right=True,
-                needs=120,
-            ),
-            Column("Last used", 13, self._draw_last_use, needs=70),
-            Column("Why", 16, self._draw_reason, 1),
-        ]
-        self.table: Table[Line] = Table(columns, lambda row: row.item.name, mark=self._draw_tick)
+        self.table = PlanTable(self.ui.clock, self._kept)
 
     def compose_body(self) -> ComposeResult:
         yield RuleForm(self._rule)
@@ -97,7 +77,7 @@ class PruneScreen(CacheScreen):
         if self._survey:
             asked = (self._rule, frozenset(self._kept))
             self.in_background(
-                "plan", partial(_plan_lines, self._survey, *asked), partial(self._show_plan, asked)
+                "plan", partial(plan_lines, self._survey, *asked), partial(self._show_plan, asked)
             )
 
     def _show_plan(self, asked: tuple[Rule, frozenset[str]], planned: tuple[Plan, list[Line]]) -> None:
@@ -149,28 +129,6 @@ class PruneScreen(CacheScreen):
             summary,
             look.gauge([(left / total, look.ACCENT), ((plan.cache_bytes - left) / total, look.BAD)], width),
         ]
-
-    def _draw_tick(self, row: Line) -> Content:
-        return (
-            look.text("☑", look.BAD)
-            if row.goes
-            else look.text("☐" if row.item.name in self._kept else "·", look.MUTED)
-        )
-
-    def _draw_last_use(self, row: Line, room: int) -> Content:
-        return look.text(format_ago(row.item.entry.last_accessed, self.ui.clock()) if row.item.entry else "")
-
-    def _draw_reason(self, row: Line, room: int) -> Content:
-        if not row.goes:
-            kind, _, who = row.item.reason.partition(": ")
-            room -= len(kind) + 10
-            return look.line(
-                ("spared: ", look.GOOD),
-                kind,
-                (f", {look.tail(who, room)}" if who and room > 12 else "", look.MUTED),
-            )
-        affected = f"affects {count(len(row.item.workspaces), 'workspace')}; " if row.item.workspaces else ""
-        return look.line((affected, look.CAUTION), row.item.reason)
 
     def _draw_status(self) -> Content:
         if isinstance(self.focused, Input):
@@ -269,44 +227,7 @@ class PruneScreen(CacheScreen):
         if self._problem:
             self.ui.tell(self._problem, "warning")
             return
-        limits = [
-            *(
-                [f"remove what is unused for {format_age(rule.older_than)}"]
-                if rule.older_than is not None
-                else []
-            ),
-            *(
-                [f"keep the cache under {format_exact_size(rule.max_size)}"]
-                if rule.max_size is not None
-                else []
-            ),
-            *([f"keep {rule.min_free} of the disk free"] if rule.min_free is not None else []),
-        ]
-        body = [
-            look.text(
-                "After every job, refcache will:"
-                if limits
-                else "There will be no policy: the cache may grow without limit."
-            ),
-            *(look.text(f"  {limit}", "bold") for limit in limits),
-            borrowed_choice(rule.borrowed),
-            Content(""),
-            look.text(
-                "Free up now, unreferenced snapshots and unticked rows are not part of a policy. "
-                "To keep a repository for good, pin it.",
-                look.MUTED,
-            ),
-        ]
         self.app.push_screen(
-            Confirm("Save as the policy?", body, "Save"),
+            Confirm("Save as the policy?", describe_policy(rule), "Save"),
             lambda agreed: self.ui.operations.save_policy(rule) if agreed else None,
         )
-
-
-def _plan_lines(survey: Survey, rule: Rule, kept: frozenset[str]) -> tuple[Plan, list[Line]]:
-    """In the order that they were considered, so that a row stays put when it is unticked."""
-    plan = plan_prune(survey, rule, kept)
-    rows = [*(Line(item, True) for item in plan.removed), *(Line(item, False) for item in plan.spared)]
-    return plan, sorted(
-        rows, key=lambda row: (row.item.entry.last_accessed if row.item.entry else 0, row.item.name)
-    )

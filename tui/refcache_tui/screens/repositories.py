@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -15,18 +14,17 @@ from textual.widgets import Input, Label
 from refcache import InputError, Repository
 from refcache.admin.looking.filters import filter_rows, sort_rows
 from refcache.text import count
-from refcache.units import format_ago, format_size
+from refcache.units import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.dialogs.sort import SortScreen
 from refcache_tui.screens.managing import ManagingScreen
 from refcache_tui.screens.repository import RepositoryScreen
-from refcache_tui.tasks import Task
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.preview import preview_lines, verdict
-from refcache_tui.widgets.table import Column, Table
-
-_OPENPACKAGE = "~/.openpackage/cache/git"
+from refcache_tui.widgets.repository_list import RepositoryList
+from refcache_tui.widgets.table import Table
+from refcache_tui.widgets.welcome import welcome
 
 
 class RepositoriesScreen(ManagingScreen):
@@ -56,49 +54,8 @@ class RepositoriesScreen(ManagingScreen):
         self._sort, self._reversed = "size", False
         self._ordered: list[Repository] = []
         self._query, self._query_problem = "", ""
-        self._marked: set[str] = set()
-        self._largest = 1
         self._settled = False
-        self._busy: dict[str, Task] = {}
-        self.table: Table[Repository] = Table(
-            self._columns(), lambda row: row.repository, mark=self._draw_mark
-        )
-
-    def _columns(self) -> list[Column[Repository]]:
-        def ago(moment: float | None) -> Content:
-            return look.text(format_ago(moment, self.ui.clock()))
-
-        return [
-            Column(
-                "Repository",
-                14,
-                lambda row, room: look.repository_name(row.repository, room),
-                5,
-                70,
-                sort="name",
-            ),
-            Column("Size", 8, lambda row, _: look.size(row), right=True, sort="size"),
-            Column(
-                "",
-                4,
-                lambda row, room: look.bar(row.size_bytes / self._largest, room),
-                1,
-                needs=70,
-                sort="size",
-            ),
-            Column("Last used", 14, lambda row, _: ago(row.last_accessed), needs=60, sort="accessed"),
-            Column("Fetched", 14, lambda row, _: ago(row.last_fetched), needs=108, sort="fetched"),
-            Column("Hits", 6, lambda row, _: look.text(f"{row.hits:,}"), right=True, needs=90, sort="hits"),
-            Column(
-                "Snapshots",
-                11,
-                lambda row, _: look.text(len(row.snapshots) or ""),
-                right=True,
-                needs=128,
-                sort="snapshots",
-            ),
-            Column("State", 14, self._draw_state, 1, 22, sort="state"),
-        ]
+        self.table = RepositoryList(self.ui.clock)
 
     def compose_body(self) -> ComposeResult:
         with Horizontal(id="filter-bar"):
@@ -119,8 +76,8 @@ class RepositoriesScreen(ManagingScreen):
     def show_body(self) -> None:
         view = self.ui.view
         self._ordered = sort_rows(view.repositories, self._sort, reverse=self._reversed)
-        self._largest = max((row.size_bytes for row in self._ordered), default=0) or 1
-        self._marked &= {row.repository for row in self._ordered}
+        self.table.largest = max((row.size_bytes for row in self._ordered), default=0) or 1
+        self.table.marked &= {row.repository for row in self._ordered}
         self.table.sorted_by = (self._sort, "▲" if self._reversed != (self._sort == "name") else "▼")
         # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
         self._show_rows(follow=self._settled or self.table.cursor > 0)
@@ -138,28 +95,18 @@ class RepositoriesScreen(ManagingScreen):
     def show_tasks(self) -> None:
         super().show_tasks()
         running = {task.subject: task for task in self.ui.tasks.running()}
-        if running or self._busy:
-            changed, self._busy = {*running, *self._busy}, running
+        if running or self.table.busy:
+            changed, self.table.busy = {*running, *self.table.busy}, running
             self.table.redraw(changed) if self._ordered else self._show_rows(follow=True)
 
     def on_table_moved(self) -> None:
         for name in ("#status", "#preview"):
             self.query_one(name).refresh()
 
-    def _draw_mark(self, row: Repository) -> Content:
-        return look.text("✓" if row.repository in self._marked else "", f"bold {look.CAUTION}")
-
-    def _draw_state(self, row: Repository, room: int) -> Content:
-        if not (task := self._busy.get(row.repository)):
-            return look.state(row)
-        doing = "fetching" if task.action in ("fetch", "warm", "clone") else task.action
-        percent = task.progress.percent if task.progress else None
-        return look.text(doing if percent is None else f"{doing} {percent}%", f"bold {look.ACCENT}")
-
     def _status(self, width: int) -> Content:
         if self._query_problem:
             return look.text(self._query_problem, look.BAD)
-        if self._marked:
+        if self.table.marked:
             size = format_size(sum(row.size_bytes for row in self.chosen()))
             keys = [
                 part
@@ -167,7 +114,7 @@ class RepositoriesScreen(ManagingScreen):
                 for part in (("  " + key[0].lower(), look.KEY), f" {key}")
             ]
             return look.line(
-                (f"{len(self._marked):,} marked, {size}:", f"bold {look.CAUTION}"),
+                (f"{len(self.table.marked):,} marked, {size}:", f"bold {look.CAUTION}"),
                 *keys,
                 ("  esc", look.KEY),
                 " Unmark",
@@ -192,44 +139,23 @@ class RepositoriesScreen(ManagingScreen):
             ]
         if view.repositories:
             return [look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")]
-        if self._busy:
+        if self.table.busy:
             return [
                 look.text("The first repository is on its way. It appears here once it is whole.", look.MUTED)
             ]
-        rows = [
-            look.text("This cache is empty.", "bold"),
-            look.text(look.tail(self.ui.cache.path, 70), look.MUTED),
-            Content(""),
-            *(
-                []
-                if self.ui.read_only
-                else [
-                    look.line("Press ", ("a", look.KEY), " to add repositories, or let jobs fill it:"),
-                    Content(""),
-                ]
-            ),
-            look.line(("  in a shell     ", look.MUTED), "refcache checkout owner/name"),
-            look.line(
-                ("  in a workflow  ", look.MUTED), f"reference-cache: {look.tail(self.ui.cache.path, 40)}"
-            ),
-        ]
-        theirs = os.path.realpath(os.path.expanduser(_OPENPACKAGE))
-        if os.path.isdir(theirs) and theirs != str(self.ui.cache.path):
-            rows += [Content(""), look.text("This machine has an OpenPackage cache. To manage that:")]
-            rows.append(look.text(f"  refcache --cache-dir {_OPENPACKAGE}"))
-        return rows
+        return welcome(self.ui.cache.path, read_only=self.ui.read_only)
 
     def chosen(self) -> Sequence[Repository]:
-        if self._marked:
-            return [row for row in self._ordered if row.repository in self._marked]
+        if self.table.marked:
+            return [row for row in self._ordered if row.repository in self.table.marked]
         return [self.table.current] if self.table.current else []
 
     def acted(self) -> None:
         self._set_marks(set())
 
     def _set_marks(self, names: set[str]) -> None:
-        self.table.redraw(names ^ self._marked)
-        self._marked = names
+        self.table.redraw(names ^ self.table.marked)
+        self.table.marked = names
         self.on_table_moved()
 
     def action_open(self) -> None:
@@ -251,7 +177,7 @@ class RepositoriesScreen(ManagingScreen):
 
     def action_mark(self, advance: int = 1) -> None:
         if self.table.current:
-            self._set_marks(self._marked ^ {self.table.current.repository})
+            self._set_marks(self.table.marked ^ {self.table.current.repository})
             self.table.action_move(advance)
 
     def on_table_ticked(self) -> None:
@@ -259,7 +185,7 @@ class RepositoriesScreen(ManagingScreen):
 
     def action_mark_all(self) -> None:
         shown = {row.repository for row in self.table.rows}
-        self._set_marks(set() if shown <= self._marked else self._marked | shown)
+        self._set_marks(set() if shown <= self.table.marked else self.table.marked | shown)
 
     def action_filter(self) -> None:
         self.query_one("#filter-bar").display = True

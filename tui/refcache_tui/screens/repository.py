@@ -13,17 +13,15 @@ from textual.containers import Container
 from textual.content import Content
 
 from refcache import Borrower, Detail, Repository
-from refcache.text import count
-from refcache.units import format_ago, format_size
+from refcache.units import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.screens.managing import ManagingScreen
 from refcache_tui.widgets import repository_tables as tables
 from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.facts import fact_lines, path_of
 from refcache_tui.widgets.table import Table
 from refcache_tui.widgets.tabs import Tabs
-
-_PART_STYLES = (look.ACCENT, look.MUTED, look.GOOD, look.SPECIAL, look.BAD, look.MUTED)
 
 
 class RepositoryScreen(ManagingScreen):
@@ -76,7 +74,9 @@ class RepositoryScreen(ManagingScreen):
         self._panel = 0
 
     def compose_body(self) -> ComposeResult:
-        yield Drawing(self._draw_facts, id="facts")
+        yield Drawing(
+            lambda width, _: fact_lines(self._repository, self._detail, self.ui.clock(), width), id="facts"
+        )
         yield Tabs(id="panel-tabs")
         yield Container(*self._panels, id="panels")
 
@@ -115,66 +115,6 @@ class RepositoryScreen(ManagingScreen):
         self.query_one("#panel-tabs", Tabs).show(labels, self._panel)
         self.refresh_bindings()
 
-    def _draw_facts(self, width: int, height: int) -> Sequence[Content]:
-        repository, now, room = self._repository, self.ui.clock(), width - 8
-
-        def fact(label: str, *parts: str | tuple[str, str] | Content) -> Content:
-            return look.line((f"{label:8}", look.MUTED), *parts)
-
-        used = f"{format_ago(repository.last_accessed, now)}, {count(repository.hits, 'hit')}"
-        size_bar, legend = self._draw_size(room - 10)
-        return [
-            look.line(
-                look.repository_name(repository.repository, width - 24).stylize("bold"),
-                "  ",
-                look.state(repository),
-            ),
-            fact("URL", look.tail(repository.url, room - 8), ("  c", look.KEY), (" Copy", look.MUTED)),
-            fact("Path", look.tail(self._path(), room - 8), ("  C", look.KEY), (" Copy", look.MUTED)),
-            fact("Used", used, ("   Fetched ", look.MUTED), format_ago(repository.last_fetched, now)),
-            fact("Health", self._health()),
-            fact("Size", look.fit(look.size(repository).stylize("bold"), 10), size_bar),
-            fact("", legend),
-        ]
-
-    def _draw_size(self, width: int) -> tuple[Content, Content]:
-        if not self._detail:
-            return Content(""), look.text("measuring…", look.MUTED)
-        total = sum(self._detail.sizes.values()) or 1
-        parts = [
-            (name, size, style)
-            for (name, size), style in zip(self._detail.sizes.items(), _PART_STYLES, strict=True)
-            if size
-        ]
-        keys = (
-            look.line(
-                (look.gauge_mark(index) * 2, style), (f" {name} ", look.MUTED), f"{format_size(size)}  "
-            )
-            for index, (name, size, style) in enumerate(parts)
-        )
-        return look.gauge([(size / total, style) for _, size, style in parts], max(width, 0)), look.line(
-            *keys
-        )
-
-    def _health(self) -> Content:
-        if not self._detail:
-            return look.text("checking…", look.MUTED)
-        if self._detail.damage:
-            return look.line(("R", look.KEY), " Repair  ", (f"Damaged: {self._detail.damage}", look.BAD))
-        packs = f", {count(self._detail.packs, 'pack')}" if self._repository.mirror else ""
-        return look.line(
-            ("no sign of damage", look.GOOD),
-            packs,
-            ("  v", look.KEY),
-            (" Verify", look.MUTED),
-            ("  m", look.KEY),
-            (" Repack", look.MUTED),
-        )
-
-    def _path(self) -> str:
-        mirror = self._repository.mirror
-        return str(mirror.path if mirror else self._repository.entries[0].path.parent)
-
     def chosen(self) -> Sequence[Repository]:
         return [self._repository]
 
@@ -206,7 +146,13 @@ class RepositoryScreen(ManagingScreen):
 
     def action_copy(self, what: str) -> None:
         snapshot = self._snapshots.current if self._panels[self._panel] is self._snapshots else None
-        value = self._repository.url if what == "URL" else str(snapshot.path) if snapshot else self._path()
+        value = (
+            self._repository.url
+            if what == "URL"
+            else str(snapshot.path)
+            if snapshot
+            else path_of(self._repository)
+        )
         self.app.copy_to_clipboard(look.text(value).plain)
         self.ui.tell(f"Copied {value}")
 

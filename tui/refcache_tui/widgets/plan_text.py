@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from textual.content import Content
 
-from refcache import Borrowed, Item, Kind, Plan
+from refcache import Borrowed, Item, Kind, Plan, Rule
 from refcache.text import count
-from refcache.units import format_size
+from refcache.units import format_age, format_exact_size, format_size
 from refcache_tui import look
 
 _MOST_LISTED = 5
@@ -78,6 +78,33 @@ def describe_plan(plan: Plan) -> list[Content]:
         ]
         rows += _section("Stays", stays, len(plan.spared))
     return rows
+
+
+def describe_policy(rule: Rule) -> list[Content]:
+    limits = [
+        *(
+            [f"remove what is unused for {format_age(rule.older_than)}"]
+            if rule.older_than is not None
+            else []
+        ),
+        *([f"keep the cache under {format_exact_size(rule.max_size)}"] if rule.max_size is not None else []),
+        *([f"keep {rule.min_free} of the disk free"] if rule.min_free is not None else []),
+    ]
+    return [
+        look.text(
+            "After every job, refcache will:"
+            if limits
+            else "There will be no policy: the cache may grow without limit."
+        ),
+        *(look.text(f"  {limit}", "bold") for limit in limits),
+        borrowed_choice(rule.borrowed),
+        Content(""),
+        look.text(
+            "Free up now, unreferenced snapshots and unticked rows are not part of a policy. "
+            "To keep a repository for good, pin it.",
+            look.MUTED,
+        ),
+    ]
 
 
 def _item_line(item: Item) -> Content:

@@ -1,0 +1,72 @@
+"""The facts at the top of one repository's screen."""
+
+from __future__ import annotations
+
+from textual.content import Content
+
+from refcache import Detail, Repository
+from refcache.text import count
+from refcache.units import format_ago, format_size
+from refcache_tui import look
+
+_PART_STYLES = (look.ACCENT, look.MUTED, look.GOOD, look.SPECIAL, look.BAD, look.MUTED)
+
+
+def fact_lines(repository: Repository, detail: Detail | None, now: float, width: int) -> list[Content]:
+    room = width - 8
+
+    def fact(label: str, *parts: str | tuple[str, str] | Content) -> Content:
+        return look.line((f"{label:8}", look.MUTED), *parts)
+
+    used = f"{format_ago(repository.last_accessed, now)}, {count(repository.hits, 'hit')}"
+    size_bar, legend = _size(detail, room - 10)
+    return [
+        look.line(
+            look.repository_name(repository.repository, width - 24).stylize("bold"),
+            "  ",
+            look.state(repository),
+        ),
+        fact("URL", look.tail(repository.url, room - 8), ("  c", look.KEY), (" Copy", look.MUTED)),
+        fact("Path", look.tail(path_of(repository), room - 8), ("  C", look.KEY), (" Copy", look.MUTED)),
+        fact("Used", used, ("   Fetched ", look.MUTED), format_ago(repository.last_fetched, now)),
+        fact("Health", _health(repository, detail)),
+        fact("Size", look.fit(look.size(repository).stylize("bold"), 10), size_bar),
+        fact("", legend),
+    ]
+
+
+def _size(detail: Detail | None, width: int) -> tuple[Content, Content]:
+    if not detail:
+        return Content(""), look.text("measuring…", look.MUTED)
+    total = sum(detail.sizes.values()) or 1
+    parts = [
+        (name, size, style)
+        for (name, size), style in zip(detail.sizes.items(), _PART_STYLES, strict=True)
+        if size
+    ]
+    keys = (
+        look.line((look.gauge_mark(index) * 2, style), (f" {name} ", look.MUTED), f"{format_size(size)}  ")
+        for index, (name, size, style) in enumerate(parts)
+    )
+    return look.gauge([(size / total, style) for _, size, style in parts], max(width, 0)), look.line(*keys)
+
+
+def _health(repository: Repository, detail: Detail | None) -> Content:
+    if not detail:
+        return look.text("checking…", look.MUTED)
+    if detail.damage:
+        return look.line(("R", look.KEY), " Repair  ", (f"Damaged: {detail.damage}", look.BAD))
+    packs = f", {count(detail.packs, 'pack')}" if repository.mirror else ""
+    return look.line(
+        ("no sign of damage", look.GOOD),
+        packs,
+        ("  v", look.KEY),
+        (" Verify", look.MUTED),
+        ("  m", look.KEY),
+        (" Repack", look.MUTED),
+    )
+
+
+def path_of(repository: Repository) -> str:
+    mirror = repository.mirror
+    return str(mirror.path if mirror else repository.entries[0].path.parent)

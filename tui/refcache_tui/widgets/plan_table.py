@@ -1,0 +1,72 @@
+"""A plan as a list: what goes, what is spared, and why."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from textual.content import Content
+
+from refcache import Item, Plan, Rule, Survey, plan_prune
+from refcache.text import count
+from refcache.units import format_ago, format_size
+from refcache_tui import look
+from refcache_tui.widgets.plan_text import item_name
+from refcache_tui.widgets.table import Column, Table
+
+
+class Line(NamedTuple):
+    item: Item
+    goes: bool
+
+
+def plan_lines(survey: Survey, rule: Rule, kept: frozenset[str]) -> tuple[Plan, list[Line]]:
+    """In the order that they were considered, so that a row stays put when it is unticked."""
+    plan = plan_prune(survey, rule, kept)
+    rows = [*(Line(item, True) for item in plan.removed), *(Line(item, False) for item in plan.spared)]
+    return plan, sorted(
+        rows, key=lambda row: (row.item.entry.last_accessed if row.item.entry else 0, row.item.name)
+    )
+
+
+class PlanTable(Table[Line]):
+    def __init__(self, clock: Callable[[], float], kept: Collection[str]) -> None:
+        self._clock = clock
+        self._kept = kept
+        columns: list[Column[Line]] = [
+            Column("Entry", 16, lambda row, room: item_name(row.item, room), 1, 70),
+            Column("Kind", 8, lambda row, _: look.text(row.item.kind, look.MUTED), needs=100),
+            Column("Size", 8, lambda row, _: look.text(format_size(row.item.size_bytes)), right=True),
+            Column(
+                "Frees",
+                8,
+                lambda row, _: look.text(format_size(row.item.freed_bytes) if row.goes else ""),
+                right=True,
+                needs=120,
+            ),
+            Column("Last used", 13, self._draw_last_use, needs=70),
+            Column("Why", 16, self._draw_reason, 1),
+        ]
+        super().__init__(columns, lambda row: row.item.name, mark=self._draw_tick)
+
+    def _draw_tick(self, row: Line) -> Content:
+        return (
+            look.text("☑", look.BAD)
+            if row.goes
+            else look.text("☐" if row.item.name in self._kept else "·", look.MUTED)
+        )
+
+    def _draw_last_use(self, row: Line, room: int) -> Content:
+        return look.text(format_ago(row.item.entry.last_accessed, self._clock()) if row.item.entry else "")
+
+    def _draw_reason(self, row: Line, room: int) -> Content:
+        if not row.goes:
+            kind, _, who = row.item.reason.partition(": ")
+            room -= len(kind) + 10
+            return look.line(
+                ("spared: ", look.GOOD),
+                kind,
+                (f", {look.tail(who, room)}" if who and room > 12 else "", look.MUTED),
+            )
+        affected = f"affects {count(len(row.item.workspaces), 'workspace')}; " if row.item.workspaces else ""
+        return look.line((affected, look.CAUTION), row.item.reason)
