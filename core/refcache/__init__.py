@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from refcache.admin.looking.detail import Detail
-    from refcache.admin.looking.entries import Entry, Kind, Repository, State
+    from refcache.admin.looking.caches import find_caches
+    from refcache.admin.looking.detail import Detail, Use
+    from refcache.admin.looking.entries import Entry, Kind, Repository, State, group_entries
+    from refcache.admin.looking.filters import filter_rows, sort_rows
     from refcache.admin.looking.stats import Counts, Stats
     from refcache.admin.pruning.plan import Item, Plan, Rule, plan_prune, plan_removal
     from refcache.admin.pruning.survey import Survey
     from refcache.admin.upkeep.doctor import Finding, Verdict
     from refcache.admin.upkeep.outcome import Outcome
+    from refcache.admin.upkeep.url_lists import UrlList, parse_url_list, read_url_list
+    from refcache.admin.watch import Watch
     from refcache.cache import Cache
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
     from refcache.errors import (
@@ -32,17 +36,22 @@ if TYPE_CHECKING:
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
     from refcache.store.config import Borrowed, FreeSpace, Settings
+    from refcache.urls import hide_logins
 
 # Loaded on first use, so that a command pays only for what it runs.
 _HOMES = {
-    "cache": "Cache",
-    "admin.upkeep.doctor": "Finding Verdict",
-    "admin.looking.entries": "Entry Kind Repository State",
-    "admin.upkeep.outcome": "Outcome",
-    "admin.pruning.plan": "Item Plan Rule plan_prune plan_removal",
+    "admin.looking.caches": "find_caches",
+    "admin.looking.detail": "Detail Use",
+    "admin.looking.entries": "Entry Kind Repository State group_entries",
+    "admin.looking.filters": "filter_rows sort_rows",
     "admin.looking.stats": "Counts Stats",
-    "admin.looking.detail": "Detail",
+    "admin.pruning.plan": "Item Plan Rule plan_prune plan_removal",
     "admin.pruning.survey": "Survey",
+    "admin.upkeep.doctor": "Finding Verdict",
+    "admin.upkeep.outcome": "Outcome",
+    "admin.upkeep.url_lists": "UrlList parse_url_list read_url_list",
+    "admin.watch": "Watch",
+    "cache": "Cache",
     "checkout.options": "CheckoutOptions CheckoutResult Submodules",
     "errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
     "events": "CacheUse CancelToken Event Level Message Progress",
@@ -52,6 +61,7 @@ _HOMES = {
     "store.activity": "Activity",
     "store.borrowers": "Borrower",
     "store.config": "Borrowed FreeSpace Settings",
+    "urls": "hide_logins",
 }
 __all__ = [
     "Activity",
@@ -92,9 +102,19 @@ __all__ = [
     "Stats",
     "Submodules",
     "Survey",
+    "UrlList",
+    "Use",
     "Verdict",
+    "Watch",
+    "filter_rows",
+    "find_caches",
+    "group_entries",
+    "hide_logins",
+    "parse_url_list",
     "plan_prune",
     "plan_removal",
+    "read_url_list",
+    "sort_rows",
 ]
 
 

@@ -5,6 +5,7 @@ Imports sit inside the methods so that each command loads only what it runs: sta
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from refcache.store.config import Settings
 from refcache.store.disk import Store
 from refcache.store.layout import default_cache_dir, repository_key
 from refcache.store.ledger import count_failure
+from refcache.urls import redact
 
 if TYPE_CHECKING:
     from refcache.admin.looking.detail import Detail
@@ -68,6 +70,23 @@ class Cache:
     @property
     def writable(self) -> bool:
         return self._store.writable
+
+    @property
+    def exists(self) -> bool:
+        """False until something has been written to it."""
+        return os.path.isdir(self.path)
+
+    def with_credentials(self, credentials: Credentials) -> Cache:
+        other = Cache(self.path, credentials=credentials)
+        other._store = self._store
+        return other
+
+    def name_of(self, repository: str) -> str:
+        """The name that lists show for any spelling of a URL. What is no URL is returned without secrets."""
+        try:
+            return locate(repository, self._credentials).identity
+        except InputError:
+            return redact(repository)
 
     # Jobs
 

@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
 
-from refcache.admin.pruning.plan import FAILED, Item, Plan
+from refcache.admin.pruning.plan import Item, Plan
 from refcache.cache import Cache
 from refcache.cli.entry_output import entry_label
 from refcache.cli.output import note, print_json, print_line, print_table
@@ -18,7 +18,7 @@ from refcache.units import format_size
 
 
 def failed(result: Plan) -> bool:
-    return any(item.reason.startswith(FAILED) for item in result.spared)
+    return any(item.failed for item in result.spared)
 
 
 def carry_out(cache: Cache, plan: Plan, args: Namespace) -> Plan | None:

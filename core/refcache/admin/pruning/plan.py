@@ -62,6 +62,11 @@ class Item:
         borrowers = self.entry.borrowers if self.entry and self.kind is not Kind.LFS else ()
         return tuple(borrower.path for borrower in borrowers)
 
+    @property
+    def failed(self) -> bool:
+        """Whether it stayed because of an error."""
+        return self.reason.startswith(FAILED)
+
 
 @dataclass(frozen=True)
 class Plan:

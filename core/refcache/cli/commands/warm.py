@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from refcache.admin.upkeep.url_lists import parse_url_list
+from refcache.admin.upkeep.url_lists import clone_address, read_url_list
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache, read_credentials
@@ -13,7 +13,6 @@ from refcache.cli.output import note
 from refcache.cli.progress import Reporter
 from refcache.errors import InputError
 from refcache.git.auth import locate
-from refcache.store.files import read_text_file
 
 
 def add_arguments(add: Add) -> None:
@@ -23,7 +22,7 @@ def add_arguments(add: Add) -> None:
         "--from-file",
         metavar="FILE",
         action="append",
-        help="a list with one repository to a line; - is stdin",
+        help="a list of repositories as text, CSV, JSON, YAML or Markdown; - is stdin",
     )
     add("--recursive", action="store_true", help="the default branch's submodules too")
     add("--lfs", action="store_true", help="the default branch's LFS files too")
@@ -41,14 +40,14 @@ def run(args: Namespace) -> int:
     credentials = read_credentials(args)
     cache = open_cache(args, credentials)
     repositories, problems = [], []
-    for text in args.urls:
+    for text in map(clone_address, args.urls):
         try:
             locate(text, credentials)
             repositories.append(text)
         except InputError as error:
             problems.append(str(error))
     for name in args.from_file or ():
-        listed = parse_url_list(read_text_file("/dev/stdin" if name == "-" else name), credentials.server_url)
+        listed = read_url_list("/dev/stdin" if name == "-" else name, credentials.server_url)
         repositories += listed.repositories
         problems += (f"{name}, {problem}" for problem in listed.problems)
     for problem in problems:

@@ -1,0 +1,145 @@
+"""The forms that a list of repositories comes in: JSON, tables, bullets and plain lines."""
+
+from __future__ import annotations
+
+import csv
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+from refcache.text import meaningful_lines, unquote
+
+# What the column or key that holds a repository may be called, the most telling first.
+_COLUMNS = (
+    *("cloneurl", "httpurltorepo", "httpsurl", "httpurl", "htmlurl", "weburl", "repositoryurl", "repourl"),
+    *("url", "urls", "sshurl", "sshurltorepo", "giturl", "remote", "link", "address"),
+    *("namewithowner", "fullname", "pathwithnamespace", "repository", "repositories", "repo", "repos"),
+    *("repositoryname", "reponame", "name"),
+)
+_OWNERS = ("owner", "org", "organization", "organisation", "namespace")
+_DELIMITERS = ("\t", ";", ",", "|")
+_PATH_STARTS = ("/", "./", "../", "~/", "file://")
+_BULLET = re.compile(r"(?:[-*+\u2022]|\d+[.)])\s+(?:\[[ xX]\]\s+)?")
+_FIELD = re.compile(r"([\w-]+):(?:\s+(.*))?")
+# Rules, code fences, Excel's hint, and what gh prints above its table.
+_DECORATION = re.compile(r"[-=|:,;\s\"]*|```\w*|\.\.\.|\"?sep=.\"?|Showing \d+ of \d+ .*")
+_LINES_ABOVE_A_HEADER = 5
+
+
+class Mention(NamedTuple):
+    """Text that stands where a repository should."""
+
+    where: str  # such as "line 3"
+    text: str
+    problem: str = ""  # if there is no such text
+
+
+def mentions(text: str, is_repository: Callable[[str], bool]) -> Iterator[Mention]:
+    text = text.lstrip("\ufeff")
+    if re.match(r'\s*(\[\s*([\[{"]|\]\s*$)|\{\s*")', text):
+        return _in_json(text.strip().rstrip("\x1a"))
+    lines = [(number, line) for number, line in meaningful_lines(text) if not _DECORATION.fullmatch(line)]
+    for number, line in lines[:_LINES_ABOVE_A_HEADER]:
+        if any(map(is_repository, _words(_BULLET.sub("", line)))):
+            break
+        delimiter = next((mark for mark in _DELIMITERS if mark in line), ",")
+        if any(_key(cell) in _COLUMNS for cell in line.split(delimiter)) and not line.endswith(":"):
+            return _in_table(text, number, delimiter)
+    return _in_lines(lines, is_repository)
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+def _from_fields(where: str, fields: Mapping[str, object]) -> Mention:
+    known = {_key(name): value for name, value in fields.items()}
+    value = next((text for name in _COLUMNS if isinstance(text := known.get(name), str) and text.strip()), "")
+    if not value:
+        return Mention(where, "", "It has no repository, in a field such as url or nameWithOwner.")
+    owner = next(filter(None, map(known.get, _OWNERS)), None)
+    owner = owner.get("login") if isinstance(owner, dict) else owner
+    value = _unwrapped(value)
+    return Mention(where, f"{owner}".strip() + f"/{value}" if owner and "/" not in value else value)
+
+
+def _in_json(text: str) -> Iterator[Mention]:
+    """One document or several, as `gh api --paginate` and `jq` print them."""
+    pending: list[object] = []
+    position, decoder, gap = 0, json.JSONDecoder(), re.compile(r"\s*")
+    try:
+        while position < len(text):
+            document, position = decoder.raw_decode(text, position)
+            pending.append(document)
+            position = len(text) if not (space := gap.match(text, position)) else space.end()
+    except json.JSONDecodeError as error:
+        yield Mention(f"line {error.lineno}", "", f"The JSON is broken: {error.msg}.")
+    except (RecursionError, ValueError):
+        yield Mention("line 1", "", "The JSON is nested too deeply, or has a number that is too long.")
+    pending.reverse()
+    number = 0
+    while pending:
+        item = pending.pop()
+        if isinstance(item, dict) and _from_fields("", item).problem:
+            item = next((value for value in item.values() if isinstance(value, list)), item)
+        if isinstance(item, list):
+            pending += reversed(item)
+            continue
+        number += 1
+        yield _from_fields(f"item {number}", item if isinstance(item, dict) else {"url": item})
+
+
+def _in_table(text: str, header_line: int, delimiter: str) -> Iterator[Mention]:
+    lines = re.split(r"\r*\n|\r", re.sub("[\0\ufeff\u200b\u2060\x1a]", "", text))[header_line - 1 :]
+    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        header = next(rows)
+        for row in rows:
+            whole = "".join(row).strip()
+            if row != header and not whole.startswith("#") and not _DECORATION.fullmatch(whole):
+                yield _from_fields(f"line {header_line + rows.line_num - 1}", dict(zip(header, row)))
+    except csv.Error as error:
+        yield Mention(f"line {header_line + rows.line_num - 1}", "", f"The table is broken: {error}.")
+
+
+def _in_lines(lines: list[tuple[int, str]], is_repository: Callable[[str], bool]) -> Iterator[Mention]:
+    item: tuple[str, dict[str, str]] | None = None  # a YAML mapping that is being read
+    for number, line in lines:
+        where, bullet = f"line {number}", _BULLET.match(line)
+        line = line[bullet.end() if bullet else 0 :].strip(",; \t")
+        field = _FIELD.fullmatch(line)
+        if item and (bullet or not field):
+            yield _from_fields(*item)
+            item = None
+        if field and (bullet or item):
+            item = item or (where, {})
+            item[1][field[1]] = field[2] or ""
+        elif field:
+            yield from (Mention(where, word) for word in _words((field[2] or "").strip("[]")))
+        elif not re.fullmatch(r"NAME\s+DESCRIPTION\s.*", line):
+            yield from (Mention(where, word) for word in _on_line(line, bool(bullet), is_repository))
+    if item:
+        yield _from_fields(*item)
+
+
+def _on_line(line: str, bulleted: bool, is_repository: Callable[[str], bool]) -> list[str]:
+    """A line has several repositories, or one and its description."""
+    if unquote(line).startswith(_PATH_STARTS):
+        return [unquote(line.partition("\t")[0])]  # a path may have spaces in it
+    words = _words(line.removeprefix("git clone "))
+    found = list(filter(is_repository, words))
+    described = bulleted or re.match(r"\S+(\t| {2}| [-\u2013\u2014] )", line)
+    if not found:
+        return [line]
+    return found[:1] if described and found != words and found[0] == words[0] else words
+
+
+def _words(line: str) -> list[str]:
+    line = re.sub(r"\[[^\[\]]*\]\(([^()\s]+)[^()]*\)", r"\1", line)  # a Markdown link
+    return [word for word in map(_unwrapped, re.split(r"[\s,;|]+", line)) if word]
+
+
+def _unwrapped(word: str) -> str:
+    link = re.fullmatch(r"\[[^\[\]]*\]\((\S+)\)", word.strip())
+    return unquote((link[1] if link else word).strip().removesuffix(":").strip("<>`*"))
