@@ -14,7 +14,7 @@ from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
 from refcache.checkout.sparse import sparse_patterns
-from refcache.checkout.workspace import Workspace, read_state
+from refcache.checkout.workspace import Workspace
 from refcache.errors import CacheError, InputError
 from refcache.events import Level, Work
 from refcache.git.auth import Credentials, locate
@@ -23,7 +23,8 @@ from refcache.git.runner import OLDEST_GIT, Git, git_version
 from refcache.mirrors.refresh import Refresh
 from refcache.parallel import run_all
 from refcache.store import locks
-from refcache.store.borrowers import end_leases
+from refcache.store.borrowers import end_leases, take_over, workspace_tag
+from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, make_accessible
 
@@ -50,12 +51,16 @@ def checkout(
     made = _make_directory(path)
     with locks.directory(path, work, store.settings.lock_timeout) as lock:
         release_credentials(path)
+        if cached:
+            with suppress(OSError):
+                take_over(store, path)
         secrets = Secrets(path)
         try:
             job = Job(options, path, store, cached, secrets.access(credentials, [url]), secrets, lock)
             cone = options.sparse_checkout_cone_mode
             workspace = Workspace(url, path, path / ".git", clean=options.clean, sparse=sparse, cone=cone)
             workspace.remember(secrets=str(secrets.folder), cache=str(store.root) if cached else None)
+            workspace.remember(tag=workspace_tag(path))
             result = _check_out_all(job, Target(workspace, wanted, 0), work)
         except BaseException:
             secrets.discard()

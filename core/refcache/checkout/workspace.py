@@ -6,7 +6,6 @@ replaced by the copy that we saved, so every file touched since then shows as ch
 
 from __future__ import annotations
 
-import json
 import os
 import time
 from pathlib import Path
@@ -17,15 +16,11 @@ from refcache.errors import Failure, GitError
 from refcache.git.configfile import Config, origin_url, read_config_text
 from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_files, write_ref
 from refcache.git.runner import Git
-from refcache.store.files import Record, is_real_dir, make_accessible, read_record, read_small, remove, scan
+from refcache.store.checkout_state import read_state, write_state
+from refcache.store.files import is_real_dir, make_accessible, read_small, remove, scan
 from refcache.urls import RepoUrl
 
 _OWN_OBJECTS = ("objects/pack", *(f"objects/{number:02x}" for number in range(256)))
-
-
-def read_state(git_dir: Path) -> Record:
-    """What the last checkout noted about itself."""
-    return read_record(git_dir / "refcache/state.json")
 
 
 class Workspace:
@@ -83,7 +78,7 @@ class Workspace:
             remove(self.git_dir / "index")
         (self.git_dir / "refcache").mkdir(exist_ok=True)
         self.remember(repository=self.url.identity, source=source)
-        self._write_state()
+        write_state(self.git_dir, self._state)
         self.holds_this_repository = True
         self._config = (
             *create_git_dir(self.git_dir, sha256=sha256, extended=extended),
@@ -106,12 +101,6 @@ class Workspace:
     def remember(self, **facts: object) -> None:
         """Facts for `release` and the next checkout. They are written by `reset`."""
         self._state |= facts
-
-    def _write_state(self) -> None:
-        state = self.git_dir / "refcache/state.json"
-        make_accessible(state.parent)
-        remove(state)
-        state.write_text(json.dumps(self._state))
 
     def forget_objects(self) -> None:
         self._state.pop("source", None)

@@ -85,7 +85,7 @@ def _copy_from_mirror(store: Store, request: Request, resolved: Resolved, git: G
         )
         (git_dir / "objects/info/alternates").unlink()
         kept = wanted.kept_as if wanted.kept_as in served.refs.targets else ""
-        mirror.note_use(served.use, f"snapshot {commit[:7]}", kept, asked_remote=served.asked_remote)
+        mirror.note_use(CacheUse.MISS, f"snapshot {commit[:7]}", kept, asked_remote=served.asked_remote)
         return commit
 
     return with_mirror(mirror, copy) if mirror.exists() else ""

@@ -5,17 +5,20 @@ from __future__ import annotations
 import os
 import time
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
 from refcache.store.files import Record, read_record, scan
 from refcache.store.ledger import current_job
+from refcache.store.view import namespace, on_host, view
 from refcache.units import DAY, format_time, parse_time
 from refcache.urls import digest
 
 _UNCHECKED_LIFETIME = 30 * DAY
+# Each container leaves a record. The latest ones keep an entry for longer than the older ones would.
+_MOST_UNCHECKED = 20
 
 
 class Borrower(NamedTuple):
@@ -30,21 +33,36 @@ class Borrower(NamedTuple):
     record: Path
 
 
-@cache
-def _view() -> str:
-    """Tells apart containers that share a host name but not their mounts."""
-    try:
-        return os.readlink("/proc/self/ns/mnt")
-    except OSError:
-        return ""
+def workspace_tag(workspace: Path) -> str:
+    """Names a workspace's records. No other container can arrive at the same."""
+    return _tag_by_host(workspace) if on_host() else digest(f"{view()}:{_tag_by_host(workspace)}", 12)
 
 
-def _workspace_tag(workspace: Path) -> str:
+def _tag_by_host(workspace: Path) -> str:
     return digest(f"{os.uname().nodename}:{workspace}", 12)
 
 
 def _record_path(store: Store, entry: str, path: Path, workspace: Path) -> Path:
-    return store.borrowers / f"{digest(entry, 12)}-{_workspace_tag(workspace)}-{digest(str(path), 12)}.json"
+    return store.borrowers / f"{digest(entry, 12)}-{workspace_tag(workspace)}-{digest(str(path), 12)}.json"
+
+
+def _whereabouts(workspace: Path) -> Record:
+    node = os.uname().nodename
+    return {
+        # Release 0.1 keeps one record for each host and path, and must not drop another container's.
+        "host": node if on_host() else f"{node}/{digest(view(), 6)}",
+        "view": view(),
+        "folder": _inode_of(workspace),
+    }
+
+
+def _inode_of(folder: Path) -> str:
+    """The same wherever the folder is mounted."""
+    try:
+        status = folder.stat()
+    except (OSError, ValueError):
+        return ""
+    return f"{status.st_dev}:{status.st_ino}"
 
 
 def record_borrower(store: Store, entry: str, path: Path, workspace: Path, git_dir: Path | None) -> None:
@@ -56,19 +74,47 @@ def record_borrower(store: Store, entry: str, path: Path, workspace: Path, git_d
         "workspace": str(workspace),
         "git_dir": git_dir and str(git_dir),
         "job": current_job(),
-        "host": os.uname().nodename,
-        "view": _view(),
+        **_whereabouts(workspace),
         "since": format_time(now),
         "lease_until": format_time(now + min(store.settings.lease_time, 3650 * DAY)) if git_dir else None,
     }
     store.write_record(_record_path(store, entry, path, workspace), record)
 
 
+def _tagged(store: Store, tag: object) -> list[Path]:
+    return [Path(file.path) for file in scan(store.borrowers) if f"-{tag}-" in file.name]
+
+
+def _made_elsewhere(store: Store, workspace: Path) -> list[Path]:
+    """The records of a checkout into this very directory from another container, or under another path."""
+    tag = read_state(workspace / ".git").get("tag")
+    if tag in (None, workspace_tag(workspace)):
+        return []
+    return [file for file in _tagged(store, tag) if read_record(file).get("folder") == _inode_of(workspace)]
+
+
+def take_over(store: Store, workspace: Path) -> None:
+    """Make an earlier container's records of this directory ours, so that we can tell when they end."""
+    for file in _made_elsewhere(store, workspace):
+        record = read_record(file)
+        if record.get("workspace") == str(workspace):
+            ours = _record_path(store, str(record.get("entry")), Path(str(record.get("path"))), workspace)
+            store.write_record(ours, record | _whereabouts(workspace) | {"lease_until": None})
+        file.unlink(missing_ok=True)
+
+
+def records_of(store: Store, workspace: Path) -> list[Path]:
+    """The records that are known to be this directory's, and not those of a namesake in a container."""
+    files = _tagged(store, workspace_tag(workspace)) + _made_elsewhere(store, workspace)
+    if not on_host():
+        released = _tagged(store, _tag_by_host(workspace))  # as release 0.1 names them
+        files += (file for file in released if read_record(file).get("view") == namespace())
+    return files
+
+
 def end_leases(store: Store, workspace: Path, *, snapshots: bool = True) -> list[str]:
     """End the leases of a workspace and its submodules, and with `snapshots` drop its claims on those."""
-    tag = f"-{_workspace_tag(workspace)}-"
-    files = [Path(file.path) for file in scan(store.borrowers) if tag in file.name]
-    files = [file for file in files if snapshots or read_record(file).get("git_dir")]
+    files = [file for file in records_of(store, workspace) if snapshots or read_record(file).get("git_dir")]
     return [entry for file in files if (entry := end_lease(store, file))]
 
 
@@ -104,8 +150,10 @@ class Borrowers:
         found = (self._check(entry, file) for file in self._files.get(digest(entry, 12), ()))
         # Oldest first, so that the latest record of a directory wins.
         ordered = sorted((borrower for borrower in found if borrower), key=lambda borrower: borrower.since)
-        latest = {(borrower.host, borrower.path): borrower for borrower in ordered}
-        return tuple(latest[place] for place in sorted(latest))
+        latest = {_place_of(borrower): borrower for borrower in ordered}
+        unseen = [borrower for borrower in ordered if not (borrower.checked or borrower.lease_until)]
+        surplus = {borrower.record for borrower in unseen[:-_MOST_UNCHECKED]}
+        return tuple(latest[place] for place in sorted(latest) if latest[place].record not in surplus)
 
     def dangling(self, entry: str) -> list[Path]:
         """Records that no longer count. Delete them only while nobody uses the entry."""
@@ -125,7 +173,7 @@ class Borrowers:
         record = read_record(file)
         now = time.time()
         since = parse_time(record.get("since"))
-        seen = self._points_here(entry, record)
+        seen = _points_here(entry, file, record)
         if since is None:
             # A garbled record still says that someone borrows this entry.
             with suppress(OSError):
@@ -146,29 +194,52 @@ class Borrowers:
             workspace=Path(str(record.get("workspace", path))),
             git_dir=Path(str(record["git_dir"])) if record.get("git_dir") else None,
             job=str(record.get("job", "")),
-            host=str(record.get("host", "")),
+            host=_host_of(record),
             since=since,
             lease_until=lease_until if leased else None,
             checked=seen is True,
             record=file,
         )
 
-    def _points_here(self, entry: str, record: Record) -> bool | None:
-        """None if that can't be told from this host, container or user."""
-        if record.get("host") != os.uname().nodename or not isinstance(record.get("path"), str):
-            return None
-        try:
-            if not record.get("git_dir"):
-                os.stat(record["path"])
+
+def _host_of(record: Record) -> str:
+    return str(record.get("host", "")).partition("/")[0]
+
+
+def _place_of(borrower: Borrower) -> tuple[str, Path, str]:
+    return borrower.host, borrower.path, "".join(borrower.record.name.split("-")[1:2])
+
+
+def _points_here(entry: str, file: Path, record: Record) -> bool | None:
+    """Whether the directory still depends on the entry. None if this host, container or user can't tell."""
+    if not isinstance(record.get("path"), str):
+        return None
+    same_host = _host_of(record) == os.uname().nodename
+    same_view = same_host and record.get("view") == view()
+    # A record of release 0.1 has nothing else to know its directory by.
+    if not (same_view or (_is_in_sight(file, record) if "folder" in record else same_host)):
+        return None
+    try:
+        if not record.get("git_dir"):
+            os.stat(record["path"])
+            return True
+        with open(f"{record['git_dir']}/objects/info/alternates", "rb", opener=_without_blocking) as lines:
+            if os.fsencode(f"/{entry}/objects") in (lines.read(100_000) or b""):
                 return True
-            with open(f"{record['git_dir']}/objects/info/alternates", "rb", opener=_without_blocking) as file:
-                if os.fsencode(f"/{entry}/objects") in (file.read(100_000) or b""):
-                    return True
-        except (FileNotFoundError, NotADirectoryError):
-            pass
-        except (OSError, ValueError):
-            return None
-        return False if record.get("view") == _view() else None
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except (OSError, ValueError):
+        return None
+    return False if same_view else None
+
+
+def _is_in_sight(file: Path, record: Record) -> bool:
+    """Whether the path leads to the same directory here as in the container that recorded it."""
+    workspace = Path(str(record.get("workspace")))
+    if record["folder"] != _inode_of(workspace):
+        return False
+    # Inode numbers are reused too, but the tag that the checkout left in the directory is not.
+    return not record.get("git_dir") or f"-{read_state(workspace / '.git').get('tag')}-" in file.name
 
 
 def _without_blocking(path: str, flags: int) -> int:

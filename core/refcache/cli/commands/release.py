@@ -4,19 +4,29 @@ from __future__ import annotations
 
 import os
 from argparse import Namespace
+from pathlib import Path
 
+from refcache.cache import Cache
 from refcache.checkout.destination import real
-from refcache.checkout.workspace import read_state
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json
 from refcache.cli.plans import describe_total, plan_json
 from refcache.cli.progress import Reporter
+from refcache.errors import CacheError
+from refcache.store.borrowers import Borrower, records_of
+from refcache.store.checkout_state import read_state
+from refcache.store.disk import Store
 
 
 def add_arguments(add: Add) -> None:
     add("directory", metavar="DIR", help="the path that was checked out")
+    add(
+        "--force",
+        action="store_true",
+        help="also end leases on this path in other containers or on other hosts",
+    )
     flags.json(add)
 
 
@@ -27,13 +37,39 @@ def run(args: Namespace) -> int:
     if not args.cache_dir and not os.environ.get("REFCACHE_DIR"):
         used = read_state(path / ".git").get("cache")
         args.cache_dir = used if isinstance(used, str) and os.path.isdir(used) else None
+    cache = open_cache(args)
+    foreign = _foreign_leases(cache, path, even_beside_our_own=args.force)
+    if args.force:
+        for borrower in foreign:
+            cache.end_lease(borrower)
+        foreign = []
     with Reporter(args) as reporter:
-        pruned = open_cache(args).release(path, on_event=reporter, cancel=args.cancel)
+        pruned = cache.release(path, on_event=reporter, cancel=args.cancel)
+    if foreign:
+        note(
+            f"warning: {path} is still leased by {foreign[0].job or 'a job'} on {foreign[0].host}, in a "
+            "container or on a host that can't be seen from here. If that job has ended, add --force."
+        )
     if args.json:
         print_json({"path": path, "pruned": pruned and plan_json(pruned, dry_run=False)})
-    else:
-        note(
-            f"Released {path}"
-            + (f". {describe_total(pruned, done=True)}" if pruned and pruned.removed else "")
-        )
+        return 0
+    if not foreign:
+        note(f"Released {path}")
+    if pruned and pruned.removed:
+        note(describe_total(pruned, done=True))
     return 0
+
+
+def _foreign_leases(cache: Cache, path: Path, *, even_beside_our_own: bool) -> list[Borrower]:
+    """Leases on this path that a release from here doesn't end."""
+    try:
+        own = records_of(Store(cache.path), path)
+        entries = cache.entries(filter="kind:mirror") if even_beside_our_own or not own else []
+    except (CacheError, OSError):
+        return []  # the release itself warns of that
+    borrowers = (borrower for entry in entries for borrower in entry.borrowers)
+    return [
+        found
+        for found in borrowers
+        if found.lease_until and found.workspace == path and found.record not in own
+    ]
