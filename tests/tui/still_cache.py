@@ -68,6 +68,9 @@ class StillCache:
     def __init__(self, entries=ENTRIES):
         self._entries = entries
 
+    def name_of(self, url):
+        return url.removeprefix("https://")
+
     def watch(self):
         return self
 

@@ -14,7 +14,7 @@ from textual.notifications import SeverityLevel
 from textual.screen import Screen
 
 from refcache import Activity, Cache
-from refcache.text import count, printable
+from refcache.formatting import count, printable
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.dialogs.help import HelpScreen
@@ -123,7 +123,7 @@ class RefcacheApp(OrderedKeysApp):
             screen.show_view()
 
     def _follow(self, activities: list[Activity]) -> None:
-        self.tasks.follow(activities, self.operations.name_of)
+        self.tasks.follow(activities, self.cache.name_of)
         self._ticker.resume()
 
     def _show_tasks(self) -> None:

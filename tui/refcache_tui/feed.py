@@ -9,9 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from refcache import Activity, Cache, Entry, RefcacheError, Repository, Stats, Survey
-from refcache.admin.looking.entries import group_entries
-from refcache.errors import explain
+from refcache import Activity, Cache, Entry, RefcacheError, Repository, Stats, Survey, group_entries
+from refcache.formatting import explain
 
 _IDLE_POLL = 0.5
 _BUSY_POLL = 0.2

@@ -12,8 +12,7 @@ from textual.content import Content
 from textual.theme import Theme
 
 from refcache import Entry, Repository, State
-from refcache.text import printable
-from refcache.units import format_size
+from refcache.formatting import format_size, printable
 
 MUTED = "$muted"
 GOOD = "$success"

@@ -9,7 +9,6 @@ from refcache import (
     Borrower,
     Cache,
     Entry,
-    InputError,
     Item,
     Outcome,
     Plan,
@@ -18,10 +17,7 @@ from refcache import (
     Rule,
     Verdict,
 )
-from refcache.admin.pruning.plan import FAILED
-from refcache.text import count
-from refcache.units import format_size
-from refcache.urls import parse_repository
+from refcache.formatting import count, format_size
 from refcache_tui.tasks import Task, Tasks
 
 
@@ -30,16 +26,10 @@ class Operations:
         self._cache = cache
         self._tasks = tasks
 
-    def name_of(self, url: str) -> str:
-        try:
-            return parse_repository(url, self._cache.credentials.server_url).identity
-        except InputError:
-            return url
-
     def add(self, urls: Sequence[str], *, recursive: bool, lfs: bool) -> None:
         warm = partial(self._cache.warm, recursive=recursive, lfs=lfs, alongside=urls)
         for url in urls:
-            self._for_outcomes("warm", self.name_of(url), partial(warm, [url]))
+            self._for_outcomes("warm", self._cache.name_of(url), partial(warm, [url]))
 
     def fetch(self, repositories: Sequence[Repository]) -> None:
         queued = {task.subject for task in self._tasks.active(ours=True) if task.action == "fetch"}
@@ -79,7 +69,7 @@ class Operations:
             late = result.spared[len(plan.spared) :]
             task.log.extend(f"Spared {_label(item)}: {item.reason}" for item in late)
             summary = f"removed {count(len(result.removed), 'item')}, freed {format_size(result.freed_bytes)}"
-            if failed := next((item for item in late if item.reason.startswith(FAILED)), None):
+            if failed := next((item for item in late if item.failed), None):
                 raise RefcacheError(f"{summary}; one {failed.reason}")
             return summary + (f"; spared {len(late)} ({late[0].reason})" if late else "")
 

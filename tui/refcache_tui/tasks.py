@@ -9,17 +9,17 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from enum import Enum
 
 from refcache import Activity, CancelledError, CancelToken, Event, Level, Progress, RefcacheError
-from refcache.compat import StrEnum
-from refcache.errors import explain
+from refcache.formatting import explain
 
 _FETCHES_AT_ONCE = 4
 _FINISHED_KEPT = 200
 _numbers = itertools.count()
 
 
-class Status(StrEnum):
+class Status(Enum):
     RUNNING = "running"
     QUEUED = "queued"
     FAILED = "failed"
@@ -169,7 +169,7 @@ class Tasks:
         except Exception as error:  # even a bug is a message, and not the end of the other tasks
             known = isinstance(error, RefcacheError | OSError)
             task.summary, status = explain(error) if known else f"Unexpected {error!r}", Status.FAILED
-        task.log.append(task.summary or status)
+        task.log.append(task.summary or status.value)
         task.finished, task.status = self._clock(), status
         self._on_finish(task)
 

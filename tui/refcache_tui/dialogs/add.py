@@ -12,11 +12,8 @@ from textual.containers import Horizontal, Vertical
 from textual.screen import ModalScreen
 from textual.widgets import Button, Input, Label, Static, TextArea
 
-from refcache import InputError
-from refcache.admin.upkeep.url_lists import UrlList, parse_url_list
-from refcache.store.files import read_text_file
-from refcache.text import count, unquote
-from refcache.urls import hide_logins
+from refcache import InputError, UrlList, hide_logins, parse_url_list, read_url_list
+from refcache.formatting import count, unquote
 from refcache_tui import look
 from refcache_tui.widgets.tick_box import TickBox
 
@@ -76,7 +73,7 @@ class AddScreen(ModalScreen[Addition | None]):
         try:
             if not os.path.isfile(path):
                 raise InputError(f"There is no file {path}.")
-            listed = parse_url_list(read_text_file(path), self._server)
+            listed = read_url_list(path, self._server)
         except InputError as error:
             return UrlList((), (str(error),))
         return UrlList(

@@ -10,7 +10,7 @@ from textual.containers import VerticalScroll
 from textual.content import Content
 from textual.widgets import Static
 
-from refcache.units import format_ago
+from refcache.formatting import format_ago
 from refcache_tui import look
 from refcache_tui.screens.base import CacheScreen
 from refcache_tui.tasks import Status, Task
@@ -96,7 +96,7 @@ class ActivityScreen(CacheScreen):
             figures = (
                 [progress.phase(task), *progress.transfer(task)]
                 if task.status is Status.RUNNING
-                else [task.status]
+                else [task.status.value]
             )
             pane.border_title = look.text(f"{task.action} {task.subject}")
             pane.border_subtitle = look.text("  ".join(figures))
@@ -108,7 +108,7 @@ class ActivityScreen(CacheScreen):
     def _draw_progress_cell(self, task: Task, room: int) -> Content:
         if task.status is not Status.RUNNING:
             return look.text(
-                task.summary or task.status, look.BAD if task.status is Status.FAILED else look.MUTED
+                task.summary or task.status.value, look.BAD if task.status is Status.FAILED else look.MUTED
             )
         # The figures of the selected task are all under its log, so here they give way first.
         figures = progress.transfer(task)[: 3 if room >= 66 else 2 if room >= 31 else 1]

@@ -15,7 +15,7 @@ from textual.widgets import Footer, Static
 from textual.worker import get_current_worker
 
 from refcache import RefcacheError
-from refcache.errors import explain
+from refcache.formatting import explain
 from refcache_tui import look
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.progress import progress_lines

@@ -15,7 +15,7 @@ from textual.content import Content
 from textual.widgets import Input, Static
 
 from refcache import InputError, Plan, Rule, Survey, plan_prune
-from refcache.units import format_size
+from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.screens.base import CacheScreen

@@ -11,10 +11,8 @@ from textual.containers import Horizontal
 from textual.content import Content
 from textual.widgets import Input, Label
 
-from refcache import InputError, Repository
-from refcache.admin.looking.filters import filter_rows, sort_rows
-from refcache.text import count
-from refcache.units import format_size
+from refcache import InputError, Repository, filter_rows, sort_rows
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.dialogs.sort import SortScreen

@@ -13,7 +13,7 @@ from textual.containers import Container
 from textual.content import Content
 
 from refcache import Borrower, Detail, Repository
-from refcache.units import format_size
+from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.screens.managing import ManagingScreen

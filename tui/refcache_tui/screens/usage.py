@@ -11,10 +11,8 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.content import Content
 
-from refcache import Counts
-from refcache.admin.looking.filters import sort_rows
-from refcache.text import count
-from refcache.units import DAY, format_size, format_time
+from refcache import Counts, sort_rows
+from refcache.formatting import DAY, count, format_size, format_time
 from refcache_tui import look
 from refcache_tui.feed import is_removable
 from refcache_tui.screens.base import CacheScreen

@@ -5,8 +5,7 @@ from __future__ import annotations
 from textual.content import Content
 
 from refcache import Detail, Repository
-from refcache.text import count
-from refcache.units import format_ago, format_size
+from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 
 _PART_STYLES = (look.ACCENT, look.MUTED, look.GOOD, look.SPECIAL, look.BAD, look.MUTED)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 from textual.content import Content
 
 from refcache import Item, Plan, Rule, Survey, plan_prune
-from refcache.text import count
-from refcache.units import format_ago, format_size
+from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 from refcache_tui.widgets.plan_text import item_name
 from refcache_tui.widgets.table import Column, Table

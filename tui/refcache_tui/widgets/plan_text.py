@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 
 from refcache import Borrowed, Item, Kind, Plan, Rule
-from refcache.text import count
-from refcache.units import format_age, format_exact_size, format_size
+from refcache.formatting import count, format_age, format_exact_size, format_size
 from refcache_tui import look
 
 _MOST_LISTED = 5

@@ -5,8 +5,7 @@ from __future__ import annotations
 from textual.content import Content
 
 from refcache import Repository, State
-from refcache.text import count
-from refcache.units import format_ago, format_size
+from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from textual.content import Content
 
-from refcache.units import format_size
+from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.tasks import Status, Task
 

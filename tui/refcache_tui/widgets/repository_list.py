@@ -7,7 +7,7 @@ from collections.abc import Callable
 from textual.content import Content
 
 from refcache import Repository
-from refcache.units import format_ago
+from refcache.formatting import format_ago
 from refcache_tui import look
 from refcache_tui.tasks import Task
 from refcache_tui.widgets.table import Column, Table

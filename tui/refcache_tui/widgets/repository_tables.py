@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable
 
 from textual.content import Content
 
-from refcache import Borrower, Entry
-from refcache.admin.looking.detail import Use
-from refcache.units import HOUR, MINUTE, format_ago
+from refcache import Borrower, Entry, Use
+from refcache.formatting import HOUR, MINUTE, format_ago
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 

@@ -10,7 +10,7 @@ from textual.containers import Horizontal, Vertical
 from textual.widgets import Input, Label
 
 from refcache import FreeSpace, InputError, Rule
-from refcache.units import format_age, format_exact_size, parse_age, parse_size
+from refcache.formatting import format_age, format_exact_size, parse_age, parse_size
 
 # By the name of the Rule's field: its label, an example, how it is read, and how it is written.
 _FIELDS: dict[str, tuple[str, str, Callable[[str], Any], Callable[[Any], str]]] = {

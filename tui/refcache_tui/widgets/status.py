@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from textual.content import Content
 
-from refcache.text import count
-from refcache.units import format_size
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.feed import View
 
