@@ -63,9 +63,10 @@ class GitError(RefcacheError):
 
     title = "Git failed"
 
-    def __init__(self, failure: Failure, message: str, hint: str = "") -> None:
+    def __init__(self, failure: Failure, message: str, hint: str = "", *, evidence: str = "") -> None:
         super().__init__(message, hint)
         self.failure = failure
+        self.evidence = evidence  # git's own words
 
     @property
     def refused(self) -> bool:

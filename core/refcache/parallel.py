@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from refcache.events import Work
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 def run_all(steps: Sequence[Callable[[Work], T]], work: Work, jobs: int) -> list[T]:
@@ -46,3 +47,9 @@ def run_all(steps: Sequence[Callable[[Work], T]], work: Work, jobs: int) -> list
     if errors:
         raise errors[0]
     return [results[index] for index in range(len(steps))]
+
+
+def run_both(one: Callable[[Work], T], other: Callable[[Work], U], work: Work) -> tuple[T, U]:
+    steps: list[Callable[[Work], Any]] = [one, other]
+    first, second = run_all(steps, work, jobs=2)
+    return first, second

@@ -44,7 +44,7 @@ def test_the_token_works_in_the_workspace_and_its_worktrees_until_release(privat
     ran = refcache("checkout", private.url, "--path", ws, mode)
     (holder,) = leaks(tmp_path)
     assert holder.is_relative_to(temp)
-    assert stat.S_IMODE(holder.stat().st_mode) == 0o600
+    assert stat.S_IMODE(holder.parent.stat().st_mode) == 0o711  # nobody else can learn its name there
     assert TOKEN not in ran.stdout + ran.stderr
     git(ws, "worktree", "add", tmp_path / "tree")
     assert can_fetch(ws)

@@ -23,7 +23,7 @@ def test_cone_mode_writes_what_git_would(repo, checkout, ws, tmp_path, use_cache
 def test_non_cone_mode_takes_patterns(repo, checkout, ws, use_cache):
     checkout(repo, sparse_checkout=("*.c\n!b.c",), sparse_checkout_cone_mode=False, use_cache=use_cache)
     assert set(files_of(ws)) == {"src", "src/a.c"}
-    assert local(ws, "core.sparseCheckout") == "true"
+    assert git(ws, "config", "core.sparseCheckout") == "true"
 
 
 @pytest.mark.parametrize("clean", [True, False])

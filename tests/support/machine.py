@@ -79,3 +79,10 @@ def overwrite(path, data):
     """Git makes its object files read-only."""
     path.chmod(0o644)
     path.write_bytes(data)
+
+
+def script(path, body):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return path

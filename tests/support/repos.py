@@ -83,3 +83,9 @@ class Upstream:
         )
         links = {path: ("160000", commit) for path, (_, commit) in modules.items()}
         return self.commit({".gitmodules": text, **links, **more_files})
+
+
+def configure(*pairs):
+    """Add keys and values to the global config."""
+    for key, value in zip(pairs[::2], pairs[1::2], strict=True):
+        git("/", "config", "--global", "--add", key, value)

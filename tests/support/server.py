@@ -6,6 +6,7 @@ import hashlib
 import json
 import re
 import socket
+import ssl
 import subprocess
 import threading
 import time
@@ -16,20 +17,38 @@ from urllib.parse import unquote
 from tests.support.isolation import tools_path
 
 
+def make_certificate(folder):
+    """For 127.0.0.1, signed by itself. The one file serves the server, and the client as its CA."""
+    subject = ["-subj", "/CN=127.0.0.1", "-addext", "subjectAltName=IP:127.0.0.1"]
+    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes", "-keyout", "-"]
+    pem = subprocess.run(["openssl", "req", "-x509", *key, *subject], capture_output=True, check=True).stdout
+    (folder / "server.pem").write_bytes(pem)
+    return folder / "server.pem"
+
+
 class GitServer(ThreadingHTTPServer):
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, root):
+    def __init__(self, root, tls=None):
+        """`tls` is the file of a certificate and its key."""
         super().__init__(("127.0.0.1", 0), _Handler)
         self.root = root
-        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
+        if tls:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(tls)
+            self.socket = context.wrap_socket(self.socket, server_side=True, do_handshake_on_connect=False)
         self.token = None
         self.latency = 0  # seconds for each request
         self.bandwidth = None  # bytes per second
         self.fail_with = None  # a status for every request, or a list of them to use up
         self.stall = None  # "answer", or "pack" to stop in the middle of one
         self.drop = lambda: False  # whether to cut this response short
+        self.cut_after = None  # bytes, of every response
+        self.at_once = None  # requests; more get 429
+        self.busy = 0
+        self.gate = lambda request: None  # a status to refuse a request with
         self.before_request = lambda request: None
         self.protocol_v2 = True
         self.routes = {}  # path: function of the request, returning (status, headers, body)
@@ -75,10 +94,22 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
     def do_GET(self):
+        self.server.add("busy")
+        try:
+            self._answer()
+        finally:
+            self.server.add("busy", -1)
+
+    def do_CONNECT(self):
+        self._reply(self.server.fail_with)
+
+    def _answer(self):
         server = self.server
         self.body = self._read_body()
         authorizations = self.headers.get_all("Authorization") or []
         server.requests.append((self.command, self.path, authorizations))
+        if server.at_once and server.busy > server.at_once:
+            return self._reply(429)
         server.before_request(self)
         time.sleep(server.latency)
         if server.stall == "answer":
@@ -86,7 +117,7 @@ class _Handler(BaseHTTPRequestHandler):
         status = server.fail_with
         if isinstance(status, list):
             status = status.pop(0) if status else None
-        if status:
+        if status := status or server.gate(self):
             return self._reply(status)
         if route := server.routes.get(self.path):
             return self._reply(*route(self))
@@ -171,7 +202,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _stream(self, source):
         server = self.server
-        pack_bytes, tail, due = None, b"", 0
+        pack_bytes, tail, due, sent = None, b"", 0, 0
         dropping = server.drop()
         while chunk := source.read1(16384):
             # An empty pack, which answers a request to deepen, is no download.
@@ -183,7 +214,8 @@ class _Handler(BaseHTTPRequestHandler):
                 if server.stall == "pack" and pack_bytes > 100_000:
                     self._stall()
                 pack_bytes += len(chunk)
-            if dropping:
+            sent += len(chunk)
+            if dropping or sent > (server.cut_after or sent):
                 self.wfile.write(b"%x\r\n%s" % (len(chunk), chunk[: len(chunk) // 2]))
                 self.connection.shutdown(socket.SHUT_RDWR)
                 self.close_connection = True

@@ -1,4 +1,4 @@
-"""The private folder that holds a job's secrets while git needs them."""
+"""The folder that holds a job's secrets while git needs them."""
 
 from __future__ import annotations
 
@@ -43,16 +43,15 @@ class Secrets:
     def access(self, credentials: Credentials, urls: Iterable[RepoUrl]) -> Access:
         return Access(credentials, urls, self._ssh_command(credentials) if credentials.ssh_key else "")
 
-    def persist(self, access: Access, url: RepoUrl) -> Config:
+    def persist(self, hidden: Config, ssh_command: str) -> Config:
         """What a repository's config needs so that the job's own git commands authenticate."""
-        local: Config = (("core.sshCommand", access.ssh_command),) if access.ssh_command else ()
-        hidden = access.config(url)
+        local: Config = (("core.sshCommand", ssh_command),) if ssh_command else ()
         if not hidden:
             return local
-        if not access.ssh_command:
-            hidden += ((f"url.{access.server.origin}/.insteadOf", f"git@{access.server.host}:"),)
         name = f"{unique_name()}.config"
-        self._write(name, render_config(hidden))
+        # Git dies on an include that it can't read, and the job may go on as another user. The folder
+        # can't be listed, so only those who can read the repository's config learn the name.
+        self._write(name, render_config(hidden), 0o644)
         # Git skips an include that doesn't exist, so both places can be named.
         places = (self.folder, f"{_CONTAINER_TEMP}/{self.folder.name}")
         return (*local, *(("include.path", f"{place}/{name}") for place in places))
@@ -78,11 +77,13 @@ class Secrets:
         lenient = "" if credentials.ssh_strict else " -o StrictHostKeyChecking=accept-new"
         return f'ssh -i {folder}/key{strict}{lenient} -o UserKnownHostsFile=\\"{folder}/known_hosts\\"'
 
-    def _write(self, name: str, content: bytes) -> None:
+    def _write(self, name: str, content: bytes, mode: int = 0o600) -> None:
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         self.folder.mkdir(mode=0o700, exist_ok=True)
+        self.folder.chmod(0o711)
         with open(os.open(self.folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             file.write(content)
+            os.fchmod(file.fileno(), mode)
 
 
 @contextmanager

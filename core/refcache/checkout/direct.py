@@ -6,92 +6,99 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from refcache.checkout.job import Filled, Job, Target, filter_config
-from refcache.checkout.lfs import place_with_lfs
+from refcache.checkout.filled import Filled
+from refcache.checkout.job import filter_config
+from refcache.checkout.lfs import write_with_lfs
 from refcache.checkout.refs import select_refs
-from refcache.checkout.workspace import Workspace
+from refcache.checkout.stages.found import Found, claim
+from refcache.checkout.stages.prepared import INCOMING, Objects, prepare
+from refcache.checkout.stages.written import write
 from refcache.errors import Failure, GitError
 from refcache.events import CacheUse, Work
-from refcache.git.configfile import Config
-from refcache.git.gitdir import create_git_dir, write_alternates, write_config
+from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_packed_refs
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Resolved, Wanted, unknown_commit
 from refcache.git.remote import fetch, fetch_wanted, list_remote, peel, read_refs
 from refcache.git.runner import Git
 from refcache.mirrors.health import broken_object_file, loose_objects
-from refcache.store.files import remove, scan
+from refcache.store.files import read_small, remove, scan
 
 # Fetched refs land here, so that the last checkout's can stay and tell the remote what we have.
 _NEW = f"{OURS}new/"
-# Where the history ended when we left it. The job may have cut it shorter since.
-_OUR_SHALLOW = "refcache/shallow"
+# The history as we left it. The job may have cut it shorter since, or added tips without their parents.
+_AS_FETCHED = {"shallow": "refcache/shallow", "packed-refs": "refcache/tips"}
 
 
-def fill_from_remote(job: Job, target: Target, work: Work) -> Filled:
-    workspace, options = target.workspace, job.options
-    spec = target.usable_filter(options.filter or ("blob:none" if workspace.sparse else None))
-    source = f"depth={job.depth} filter={spec} tags={options.fetch_tags}"
-    if workspace.has_objects_from(source):
+def fill_from_remote(found: Found, work: Work) -> Filled:
+    job, target = found.job, found.target
+    spec = target.usable_filter(job.options.filter or ("blob:none" if target.sparse else None))
+    source = f"depth={job.depth} filter={spec} tags={job.options.fetch_tags}"
+    if found.has_objects_from(source):
+        # After cutting the history, a job is free to drop the objects beyond the cut.
+        is_recut = read_small(target.git_dir / "shallow") != read_small(
+            target.git_dir / _AS_FETCHED["shallow"]
+        )
         try:
-            if not broken_object_file(workspace.git_dir):
-                return _fill(job, target, spec, source, work)
+            if not broken_object_file(target.git_dir):
+                return _fill(found, spec, source, work)
         except GitError as error:
             if error.failure not in (Failure.DAMAGE, Failure.OTHER):
                 raise
-        work.warn(f"{workspace.path} is damaged, and is being rebuilt.", workspace.url.text)
-        workspace.forget_objects()
-    return _fill(job, target, spec, source, work)
+        if not is_recut:
+            work.warn(f"{target.path} is damaged, and is being rebuilt.", target.url.text)
+        found = found.again().distrusting_objects()
+    return _fill(found, spec, source, work)
 
 
-def _fill(job: Job, target: Target, spec: str | None, source: str, work: Work) -> Filled:
-    workspace, wanted, options, depth = target.workspace, target.wanted, job.options, job.depth
-    git = target.workspace_git(job, work)
-    listing = _ask(git, wanted, depth)
+def _fill(found: Found, spec: str | None, source: str, work: Work) -> Filled:
+    job, target, wanted = found.job, found.target, found.target.wanted
+    git = found.git(work)
+    listing = _ask(found, git.at(None))
     resolved = listing.resolve(wanted, git.url)
-    sha256, partial = len(resolved.commit) == 64, filter_config(spec)
-    flags = [f"--depth={depth}" if depth else "--update-shallow", *([f"--filter={spec}"] if spec else [])]
-    with _incoming(workspace, source, partial, sha256=sha256) as incoming:
-        fetched = _download(git.at(incoming), wanted, resolved, flags, depth, options.fetch_tags)
-        fetched = fetched._replace(head=listing.head)
+    objects = Objects(len(resolved.commit) == 64, source=source, partial=filter_config(spec))
+    with _incoming(found, objects) as incoming:
+        fetched = _download(found, git.at(incoming), listing, resolved, spec)._replace(head=listing.head)
         # By name again where no commit was given: the ref may have moved since the listing.
         resolved = fetched.resolve(Wanted(resolved.ref, wanted.commit) if resolved.ref else wanted, git.url)
         if not (commit := peel(git.at(incoming), resolved.commit)):
             raise unknown_commit(resolved.commit, git.url)
-        workspace.start_over()
-        workspace.reset(git, sha256=sha256, source=source, extended=bool(partial))
-        workspace.write_config(partial)
-        _move_objects(incoming, workspace.git_dir)
-    if options.lfs:
-        place_with_lfs(job, target, git, commit, None)
-    else:
-        workspace.place(git, commit, lfs=False, keep_submodules=target.wants_submodules(job))
-    resolved = resolved._replace(commit=commit)
-    refs = select_refs(fetched, resolved, depth, options.fetch_tags)
-    return Filled(refs, resolved, CacheUse.BYPASSED, None, partial)
+        resolved = resolved._replace(commit=commit)
+        prepared = prepare(found, objects)
+        _move_objects(incoming, target.git_dir)
+    refs = select_refs(fetched, resolved, job.depth, job.options.fetch_tags, is_submodule=target.level > 0)
+    write_packed_refs(
+        target.git_dir / _AS_FETCHED["packed-refs"],
+        refs._replace(targets=refs.targets | {f"{OURS}tip": commit}),
+    )
+    written = (write_with_lfs if job.options.lfs else write)(prepared, git, commit)
+    return Filled(written, refs, resolved, CacheUse.BYPASSED)
 
 
 @contextmanager
-def _incoming(workspace: Workspace, source: str, partial: Config, *, sha256: bool) -> Iterator[Path]:
+def _incoming(found: Found, objects: Objects) -> Iterator[Path]:
     """A repository to fetch into, so that a failed fetch leaves the workspace as it was."""
-    workspace.claim()
-    incoming = workspace.incoming
-    remove(incoming)
+    git_dir = found.target.git_dir
+    claim(git_dir)
+    remove(incoming := git_dir / INCOMING)
     try:
-        config = create_git_dir(incoming, sha256=sha256, extended=bool(partial))
-        write_config(incoming, (*config, ("remote.origin.url", workspace.url.text), *partial))
-        if workspace.has_objects_from(source):
-            write_alternates(incoming, workspace.git_dir / "objects")
-            for kept in (workspace.git_dir / _OUR_SHALLOW, workspace.git_dir / "packed-refs"):
-                if kept.is_file():
-                    (incoming / kept.name).write_bytes(kept.read_bytes())
+        config = create_git_dir(incoming, sha256=objects.sha256, extended=bool(objects.partial))
+        # Git would take the refs that the job has left for complete histories, and read its config.
+        config += (("core.alternateRefsCommand", "true"), ("remote.origin.url", found.target.url.text))
+        write_config(incoming, (*config, *objects.partial))
+        if found.has_objects_from(objects.source):
+            write_alternates(incoming, git_dir / "objects")
+            for name, kept in _AS_FETCHED.items():
+                if (git_dir / kept).is_file():
+                    (incoming / name).write_bytes((git_dir / kept).read_bytes())
         yield incoming
     finally:
         remove(incoming)
 
 
 def _move_objects(incoming: Path, git_dir: Path) -> None:
-    remove(git_dir / _OUR_SHALLOW)
+    for kept in _AS_FETCHED.values():
+        remove(git_dir / kept)
     if (incoming / "shallow").exists():
-        (git_dir / _OUR_SHALLOW).write_bytes((incoming / "shallow").read_bytes())
+        (git_dir / _AS_FETCHED["shallow"]).write_bytes((incoming / "shallow").read_bytes())
     files = [Path(file.path) for file in (*scan(incoming / "objects/pack"), *loose_objects(incoming))]
     for file in (*files, *incoming.glob("shallow")):
         target = git_dir / file.relative_to(incoming)
@@ -99,21 +106,26 @@ def _move_objects(incoming: Path, git_dir: Path) -> None:
         file.replace(target)
 
 
-def _ask(git: Git, wanted: Wanted, depth: int) -> Refs:
-    if depth and wanted.commit and (not wanted.ref or wanted.on_demand or wanted.ref.startswith(HEADS)):
-        return Refs({}, {})  # the request says all that we need to know
-    return list_remote(git, everything=not depth or wanted.is_default or wanted.on_demand)
+def _ask(found: Found, git: Git) -> Refs:
+    wanted, depth, is_submodule = found.target.wanted, found.job.depth, found.target.level > 0
+    says_all = wanted.commit and (not wanted.ref or wanted.on_demand or wanted.ref.startswith(HEADS))
+    if depth and says_all and not is_submodule:
+        return Refs({}, {})
+    return list_remote(git, everything=not depth or is_submodule or wanted.is_default or wanted.on_demand)
 
 
-def _download(git: Git, wanted: Wanted, resolved: Resolved, flags: list[str], depth: int, tags: bool) -> Refs:
+def _download(found: Found, git: Git, listing: Refs, resolved: Resolved, spec: str | None) -> Refs:
     """Fetch, and return what came under the remote's names."""
-    broad = [*([f"{HEADS}*"] if not depth else []), *([f"{TAGS}*"] if tags or not depth else [])]
+    wanted, depth = found.target.wanted, found.job.depth
+    flags = [f"--depth={depth}" if depth else "--update-shallow", *([f"--filter={spec}"] if spec else [])]
+    broad = [*([HEADS] if not depth else []), *([TAGS] if found.job.options.fetch_tags or not depth else [])]
 
-    def attempt(source: str) -> None:
-        name = source if source.startswith("refs/") else "refs/wanted"
-        sources = {pattern: pattern for pattern in broad}
-        if not source.startswith(tuple(pattern[:-1] for pattern in broad)):
-            sources[source] = name
+    def attempt(*asked: str) -> None:
+        sources = {f"{prefix}*": f"{prefix}*" for prefix in broad}
+        default = [listing.head] if found.target.level and listing.head.startswith(HEADS) else []
+        for source in (*asked, *default):
+            if not source.startswith(tuple(broad)):
+                sources[source] = source if source.startswith("refs/") else "refs/wanted"
         refspecs = [f"+{source}:{_NEW}{name}" for source, name in sources.items()]
         # An empty refmap keeps git from also updating refs/remotes, where old names could clash.
         fetch(git, refspecs, "--refmap=", *flags, remote="origin")
@@ -122,7 +134,7 @@ def _download(git: Git, wanted: Wanted, resolved: Resolved, flags: list[str], de
     fetch_wanted(git, Wanted(resolved.ref) if by_name else Wanted(*resolved), attempt)
     local = read_refs(git)
     targets, peeled = (
-        {name.removeprefix(_NEW): value for name, value in found.items() if name.startswith(_NEW)}
-        for found in (local.targets, local.peeled)
+        {name.removeprefix(_NEW): value for name, value in refs.items() if name.startswith(_NEW)}
+        for refs in (local.targets, local.peeled)
     )
     return Refs(targets, peeled)

@@ -1,13 +1,17 @@
-"""A commit's submodules, read from its .gitmodules, which anyone could have written."""
+"""A commit's submodules: by its .gitmodules, which anyone could have written, and the machine's config."""
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from refcache.checkout.tree import Tree, parents_of
 from refcache.errors import GitError, InputError
-from refcache.git.auth import Access
+from refcache.git.asking import rewritten_url
+from refcache.git.configfile import Config
+from refcache.git.machine import Machine
 from refcache.git.runner import Git
 from refcache.urls import RepoUrl, parse_url
 
@@ -21,6 +25,16 @@ class Submodule(NamedTuple):
     url: RepoUrl
     commit: str
 
+    @property
+    def folder(self) -> str:
+        """Its place under `.git/modules`."""
+        return os.path.normpath(self.name)
+
+    @property
+    def config(self) -> Config:
+        """What `git submodule init` writes."""
+        return ((f"submodule.{self.name}.active", "true"), (f"submodule.{self.name}.url", self.url.text))
+
 
 def check_limits(depth: int, total: int) -> None:
     if depth > MAX_DEPTH:
@@ -29,54 +43,83 @@ def check_limits(depth: int, total: int) -> None:
         raise InputError(f"There are more submodules than the limit of {MAX_SUBMODULES:,}.")
 
 
-def read_submodules(git: Git, tree: Tree, parent: RepoUrl, access: Access) -> list[Submodule]:
+def read_submodules(git: Git, tree: Tree, parent: RepoUrl) -> list[Submodule]:
+    """Those that `git submodule update --init` would check out."""
     if not tree.submodules:
         return []
     check_limits(0, len(tree.submodules))
-    declared = _declarations(git, tree.commit) if ".gitmodules" in tree.files else {}
-    names = {fields.get("path", "").rstrip("/"): name for name, fields in declared.items()}
+    declared = _declarations(git, tree)
+    names = {
+        value.rstrip("/"): key[len("submodule.") : -5]
+        for key, value in declared.items()
+        if key.endswith(".path")
+    }
+    machine = dict(git.machine.under("submodule."))
     found = []
-    for path, pinned in tree.submodules.items():
-        fields = declared.get(names.get(path, ""), {})
-        if fields.get("update") == "none":
+    for path in _active(git, tree, names):
+        name = names.get(path, "")
+        update, url = (f"submodule.{name}.{field}" for field in ("update", "url"))
+        if machine.get(update, declared.get(update)) == "none":
             continue
-        if not fields.get("url"):
+        if not name or not (machine.get(url) or declared.get(url)):
             raise InputError(f"The .gitmodules of {parent} has no URL for the submodule at '{path}'.")
-        found.append(Submodule(names[path], path, _url(fields["url"], parent, access), pinned))
-    # A name is a path under .git/modules, so one could reach outside it, or into another's repository.
-    folded = [module.name.casefold() for module in found]
-    nested = parents_of(folded)
-    for module, name in zip(found, folded):
-        if {"", ".", ".."} & set(re.split(r"[/\\]", name)) or name in nested:
-            raise InputError(f"The .gitmodules of {parent} has the unsafe submodule name '{module.name}'.")
+        address = _parse(git, machine[url]) if machine.get(url) else _declared_url(git, declared[url], parent)
+        found.append(Submodule(name, path, address, tree.submodules[path]))
+    _check_names(found, parent)
     return found
 
 
-def _declarations(git: Git, commit: str) -> dict[str, dict[str, str]]:
+def _declarations(git: Git, tree: Tree) -> dict[str, str]:
+    if ".gitmodules" not in tree.files:
+        return {}
+    # Through a pipe: git skips a byte-order mark in a file, but not with `config --blob`.
+    text = os.fsencode(git.run("cat-file", "blob", f"{tree.commit}:.gitmodules"))
     try:
-        listing = git.run("config", "--no-includes", "--blob", f"{commit}:.gitmodules", "-z", "--list")
+        listing = git.run("config", "--no-includes", "--file", "-", "-z", "--list", stdin=text)
     except GitError as error:
         if "bad config" not in error.message:
             raise
         raise InputError(f"The .gitmodules of {git.url} is not a valid config file.") from None
-    declared: dict[str, dict[str, str]] = {}
-    for item in listing.split("\0"):
-        key, _, value = item.partition("\n")
-        if key.startswith("submodule."):
-            name, _, field = key.removeprefix("submodule.").rpartition(".")
-            declared.setdefault(name, {})[field] = value
-    return declared
+    return dict(Machine.parse(listing).under("submodule."))
 
 
-def _url(text: str, parent: RepoUrl, access: Access) -> RepoUrl:
+def _active(git: Git, tree: Tree, names: dict[str, str]) -> Iterable[str]:
+    """With `submodule.active`, the machine chooses by pathspec. A switch for one name outranks that."""
+    pathspecs = [value for key, value in git.machine.settings if key == "submodule.active"]
+    if not pathspecs:
+        return tree.submodules
+    nothing = git.run("hash-object", "-t", "tree", "--stdin").strip()
+    options = ("-r", "-z", "--name-only", "--ignore-submodules=none")
+    matching = git.run("diff-tree", *options, nothing, tree.commit, "--", *pathspecs).split("\0")
+    switches = {path: git.machine.switch(f"submodule.{names.get(path)}.active") for path in tree.submodules}
+    return [path for path, switch in switches.items() if (path in matching if switch is None else switch)]
+
+
+def _check_names(modules: list[Submodule], parent: RepoUrl) -> None:
+    """A name is a path under .git/modules, so one could reach outside it, or into another's repository."""
+    nested = parents_of(module.folder.casefold() for module in modules)
+    taken = {"."}
+    for module in modules:
+        escapes = ".." in re.split(r"[/\\]", module.name) or module.name.startswith("/")
+        if escapes or module.folder in taken or module.folder.casefold() in nested:
+            raise InputError(f"The .gitmodules of {parent} has the unsafe submodule name '{module.name}'.")
+        taken.add(module.folder)
+
+
+def _declared_url(git: Git, text: str, parent: RepoUrl) -> RepoUrl:
     if text.startswith(("./", "../")):
         return parent.join(text)
-    on_server = re.match(rf"(git|org-\d+)@{re.escape(access.server.host)}:", text)
-    # Someone who reaches the parent through their own ssh-agent has nothing to log in with over https.
-    own_ssh = parent.scheme == "ssh" and not access.credentials.token
-    if on_server and not access.ssh_command and not own_ssh:
-        text = access.server.text.removesuffix("_") + text[on_server.end() :].lstrip("/")
-    url = parse_url(text)
-    if url.is_local and not parent.is_local:
-        raise InputError(f"A submodule of {parent} names the local path {url}, which is not allowed.")
+    if not parent.is_local and text.lower().startswith(("/", "file:")):
+        raise InputError(f"A submodule of {parent} names the local path {text[:200]}, which is not allowed.")
+    url = _parse(git, text)
     return url._replace(login=parent.login) if url.origin == parent.origin and not url.login else url
+
+
+def _parse(git: Git, text: str) -> RepoUrl:
+    try:
+        return parse_url(text)
+    except InputError:
+        # A shorthand such as `work://lib` means nothing until the machine's rules have rewritten it.
+        if not (text.isprintable() and git.machine.under("url.")) or "@" in text:
+            raise
+        return parse_url(rewritten_url(git._replace(url=text)))

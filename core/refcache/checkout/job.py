@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 from refcache.checkout.credentials import Secrets
 from refcache.checkout.options import CheckoutOptions, Submodules
-from refcache.checkout.workspace import Workspace
-from refcache.events import CacheUse, Work
+from refcache.checkout.sparse import Sparse
 from refcache.git.auth import Access
 from refcache.git.configfile import Config
-from refcache.git.gitdir import WITHOUT_LFS
-from refcache.git.refs import Refs, Resolved, Wanted
-from refcache.git.remote import git_for
-from refcache.git.runner import Git, git_version
+from refcache.git.machine import Machine
+from refcache.git.refs import Wanted
+from refcache.git.runner import git_version
 from refcache.store.disk import Store
+from refcache.urls import RepoUrl
 
 
 class Job(NamedTuple):
     options: CheckoutOptions
+    url: RepoUrl
     path: Path
     store: Store
     cached: bool  # False if the cache is off or can't be used
@@ -38,23 +38,13 @@ class Job(NamedTuple):
 class Target(NamedTuple):
     """One repository to check out: the top one, or a submodule."""
 
-    workspace: Workspace
+    url: RepoUrl
     wanted: Wanted
-    level: int  # 0 for the top
-    may_be_local: bool = True
-
-    def remote_git(self, job: Job, work: Work) -> Git:
-        git = git_for(self.workspace.url, job.access, work, job.store.settings.stall_timeout)
-        if not self.may_be_local:
-            git = git._replace(env=(*git.env, ("GIT_ALLOW_PROTOCOL", "git:http:https:ssh")))
-        return git
-
-    def workspace_git(self, job: Job, work: Work) -> Git:
-        workspace = self.workspace
-        git = self.remote_git(job, work).at(workspace.git_dir, workspace.path).holding(job.lock)
-        if job.options.set_safe_directory:
-            git = git.configured(("safe.directory", str(workspace.path)))
-        return git.configured(*WITHOUT_LFS, ("core.sparseCheckout", str(bool(workspace.sparse)).lower()))
+    path: Path
+    git_dir: Path
+    level: int = 0  # 0 for the top
+    sparse: Sparse | None = None
+    machine: Machine | None = None  # the superproject's, if it is the same everywhere
 
     def wants_submodules(self, job: Job) -> bool:
         mode = job.options.submodules
@@ -68,13 +58,3 @@ class Target(NamedTuple):
 def filter_config(spec: str | None) -> Config:
     """How git records a partial clone."""
     return (("remote.origin.promisor", "true"), ("remote.origin.partialclonefilter", spec)) if spec else ()
-
-
-class Filled(NamedTuple):
-    """A workspace that has its objects and files, and awaits its refs and config."""
-
-    refs: Refs  # under their local names
-    resolved: Resolved
-    use: CacheUse
-    mirror: Path | None
-    config: Config

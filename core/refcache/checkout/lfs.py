@@ -1,10 +1,11 @@
-"""Writing a commit's files, with the content of LFS files if that was asked for."""
+"""Writing a commit's files, with the content of LFS files."""
 
 from __future__ import annotations
 
 from contextlib import ExitStack
 
-from refcache.checkout.job import Job, Target
+from refcache.checkout.stages.prepared import Prepared
+from refcache.checkout.stages.written import Preview, Written, write
 from refcache.errors import BusyError, RefcacheError, explain
 from refcache.git.configfile import Config
 from refcache.git.gitdir import write_ref
@@ -22,31 +23,33 @@ LFS_FILTER: Config = (
 )
 
 
-def place_with_lfs(job: Job, target: Target, git: Git, commit: str, mirror: Mirror | None) -> None:
-    workspace = target.workspace
+def write_with_lfs(
+    prepared: Prepared, git: Git, commit: str, mirror: Mirror | None = None, preview: Preview | None = None
+) -> Written:
+    job, target = prepared.found.job, prepared.found.target
     # git-lfs prefers the work tree's .lfsconfig, which may be the last job's, to the one in HEAD.
-    write_ref(workspace.git_dir, "HEAD", commit)
-    remove(workspace.path / ".lfsconfig")
-    lfs.drop_corrupt(workspace.git_dir)
+    write_ref(target.git_dir, "HEAD", commit)
+    remove(target.path / ".lfsconfig")
+    lfs.drop_corrupt(target.git_dir)
     with ExitStack() as stack:
-        missing = lfs.lend(mirror, workspace.git_dir, lfs.objects_of(git, commit)) if mirror else None
-        if missing and job.options.refresh is Refresh.NEVER and not workspace.sparse:
+        missing = lfs.lend_for(mirror, git, commit) if mirror else None
+        if missing and job.options.refresh is Refresh.NEVER and not target.sparse:
             raise RefcacheError(
                 f"The cache lacks LFS objects of {git.url}, and refresh is 'never'.", "Warm it with --lfs."
             )
         if mirror and missing:
             try:
                 git = stack.enter_context(lfs.downloading(mirror, git))
-                missing = lfs.lend(mirror, workspace.git_dir, missing)
+                missing = lfs.lend(mirror, target.git_dir, missing)
             except BusyError as error:
                 git.work.warn(f"{error.message} Downloading the LFS files without waiting.", git.url)
         # In a sparse checkout, the filter downloads just the files that are written.
-        if (missing or not mirror) and not workspace.sparse:
+        if (missing or not mirror) and not target.sparse:
             lfs.download(git, commit)
-        with_content = git.configured(*LFS_FILTER)
-        workspace.place(with_content, commit, lfs=True, keep_submodules=target.wants_submodules(job))
+        written = write(prepared, git.configured(*LFS_FILTER), commit, preview)
         if mirror and missing:
             try:
-                lfs.keep(mirror, workspace.git_dir)
+                lfs.keep(mirror, target.git_dir)
             except OSError as error:
                 git.work.warn(f"LFS objects were not cached. {explain(error)}", git.url)
+    return written

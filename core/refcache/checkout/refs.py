@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from refcache.git.gitdir import write_packed_refs, write_ref
 from refcache.git.refs import HEADS, TAGS, Refs, Resolved
 from refcache.git.runner import Git
 from refcache.store.files import remove
+from refcache.urls import RepoUrl
 
 _ORIGIN = "refs/remotes/origin/"
 
@@ -24,12 +26,16 @@ def _clash(one: str, other: str) -> bool:
     return one.startswith(f"{other}/") or other.startswith(f"{one}/")
 
 
-def select_refs(remote: Refs, resolved: Resolved, depth: int, fetch_tags: bool) -> Refs:
+def select_refs(
+    remote: Refs, resolved: Resolved, depth: int, fetch_tags: bool, *, is_submodule: bool
+) -> Refs:
     """Which of the remote's refs the workspace gets, under their local names."""
+    # A submodule is cloned before it is moved to its commit, and `update --remote` needs that branch.
+    head = remote.head if depth == 0 or is_submodule else ""
     chosen = {
         name: target
         for name, target in remote.followed().items()
-        if depth == 0 or (name.startswith(TAGS) and (fetch_tags or name == resolved.ref))
+        if depth == 0 or name == head or (name.startswith(TAGS) and (fetch_tags or name == resolved.ref))
     }
     # The branch may be gone by now, and git can't hold `a` beside the `a/b` that replaced it.
     if resolved.ref and (resolved.ref in chosen or not any(_clash(resolved.ref, name) for name in chosen)):
@@ -37,17 +43,19 @@ def select_refs(remote: Refs, resolved: Resolved, depth: int, fetch_tags: bool) 
     return Refs(
         {_local_name(name): target for name, target in chosen.items()},
         {name: commit for name, commit in remote.peeled.items() if name in chosen and name.startswith(TAGS)},
-        remote.head if depth == 0 and remote.head in chosen else "",
+        head if head in chosen else "",
     )
 
 
-def write_refs(git_dir: Path, refs: Refs, resolved: Resolved, *, is_submodule: bool) -> Config:
+def write_refs(git_dir: Path, refs: Refs, resolved: Resolved, url: RepoUrl, *, is_submodule: bool) -> Config:
     """Replace all refs and HEAD. Returns the config that ties the local branch to its upstream."""
     for name in ("refs", "logs"):
         remove(git_dir / name)
     for name in (HEADS, TAGS):
         (git_dir / name).mkdir(parents=True)
-    write_packed_refs(git_dir, refs)
+    write_packed_refs(git_dir / "packed-refs", refs)
+    source = f"'{resolved.ref or resolved.commit}' of {url}"
+    (git_dir / "FETCH_HEAD").write_bytes(os.fsencode(f"{resolved.commit}\t\t{source}\n"))
     if refs.head:
         write_ref(git_dir, f"{_ORIGIN}HEAD", _local_name(refs.head))
     on_branch = resolved.ref.startswith(HEADS)

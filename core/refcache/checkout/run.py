@@ -13,8 +13,7 @@ from refcache.checkout.gitmodules import check_limits
 from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
-from refcache.checkout.sparse import sparse_patterns
-from refcache.checkout.workspace import Workspace
+from refcache.checkout.sparse import Sparse
 from refcache.errors import CacheError, InputError
 from refcache.events import Level, Work
 from refcache.git.auth import Credentials, locate
@@ -23,7 +22,7 @@ from refcache.git.runner import OLDEST_GIT, Git, git_version
 from refcache.mirrors.refresh import Refresh
 from refcache.parallel import run_all
 from refcache.store import locks
-from refcache.store.borrowers import end_leases, take_over, workspace_tag
+from refcache.store.borrowers import end_leases, take_over
 from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, make_accessible
@@ -37,7 +36,7 @@ def checkout(
     options = options.checked()
     url = locate(repository, credentials)
     wanted = Wanted.parse(options.ref, options.commit)
-    sparse = sparse_patterns(options.sparse_checkout, options.sparse_checkout_cone_mode)
+    sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)
     path = choose_destination(url, options, store.root)
     if git_version() < OLDEST_GIT:
         from refcache.checkout.archive import check_out_archive
@@ -56,12 +55,8 @@ def checkout(
                 take_over(store, path)
         secrets = Secrets(path)
         try:
-            job = Job(options, path, store, cached, secrets.access(credentials, [url]), secrets, lock)
-            cone = options.sparse_checkout_cone_mode
-            workspace = Workspace(url, path, path / ".git", clean=options.clean, sparse=sparse, cone=cone)
-            workspace.remember(secrets=str(secrets.folder), cache=str(store.root) if cached else None)
-            workspace.remember(tag=workspace_tag(path))
-            result = _check_out_all(job, Target(workspace, wanted, 0), work)
+            job = Job(options, url, path, store, cached, secrets.access(credentials, [url]), secrets, lock)
+            result = _check_out_all(job, Target(url, wanted, path, path / ".git", sparse=sparse), work)
         except BaseException:
             secrets.discard()
             with suppress(OSError):
@@ -106,9 +101,7 @@ def _make_directory(path: Path) -> list[Path]:
 
 
 def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
-    url = top.workspace.url.text
-    if top.workspace.lost_its_mirror():
-        work.warn(f"The mirror that {job.path} borrowed from is gone. Rebuilding the workspace.", url)
+    url = top.url.text
     work.say(Level.STEP, f"Checking out {url}", url)
     filled, pending = check_out(job, top, work)
     if pending:
@@ -121,7 +114,9 @@ def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
         done = run_all([partial(check_out, job, target) for target in pending], work, _SUBMODULE_JOBS)
         pending = [target for checked_out in done for target in checked_out.submodules]
     ref = filled.resolved.ref if top.wanted.is_default else top.wanted.ref
-    return CheckoutResult(job.path, filled.resolved.commit, ref, filled.mirror, filled.use)
+    return CheckoutResult(
+        job.path, filled.resolved.commit, ref, filled.written.prepared.objects.mirror, filled.use
+    )
 
 
 def release_credentials(path: Path) -> None:

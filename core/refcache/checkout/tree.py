@@ -93,7 +93,7 @@ def sweep(
     Unlike `git clean`, this also takes a `.git` inside a tracked folder, and read-only folders.
     """
     pending = [""]
-    with _naming_the_owner():
+    with naming_the_owner():
         while pending:
             prefix = pending.pop()
             make_accessible(f"{root}/{prefix}")
@@ -119,7 +119,7 @@ def remove_tracked(root: Path, paths: Iterable[str], folders: Iterable[str]) -> 
     ]
     emptied = parents_of(doomed)
     reachable = {""}
-    with _naming_the_owner():
+    with naming_the_owner():
         for folder in sorted(emptied.union(folders)):
             if folder.rpartition("/")[0] in reachable and is_real_dir(root / folder):
                 make_accessible(root / folder)
@@ -135,11 +135,11 @@ def remove_tracked(root: Path, paths: Iterable[str], folders: Iterable[str]) -> 
 
 
 @contextmanager
-def _naming_the_owner() -> Iterator[None]:
+def naming_the_owner() -> Iterator[None]:
     try:
         yield
     except PermissionError as error:
-        path = error.filename
+        path = os.fspath(error.filename)
         folder = os.path.dirname(path.rstrip("/"))
         culprit = path if os.access(folder, os.W_OK | os.X_OK) else folder
         raise RefcacheError(

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import binascii
 import os
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from refcache.errors import InputError
 from refcache.git.configfile import Config
-from refcache.urls import GITHUB, RepoUrl, parse_repository, parse_server
+from refcache.urls import GITHUB, RepoUrl, parse_repository, parse_server, parse_url
 
 
 class Credentials(NamedTuple):
@@ -48,34 +49,35 @@ class Access:
         self.credentials = credentials
         self.ssh_command = ssh_command
 
-    def config(self, url: RepoUrl) -> Config:
-        """The settings that authenticate to `url`, and to the token's server."""
-        pairs: list[tuple[str, str]] = []
-        for origin, (user, password) in self._logins(url).items():
-            if password is None:
-                # As git treats `https://name@host`: ask the helpers, then try the name as a token.
-                pairs += [(f"credential.{origin}.username", user)]
-                pairs += [(f"credential.{origin}.helper", "!echo password= #")]
-                continue
-            scopes = [f"{origin}/"]
-            if origin == url.origin and "=" not in url.path:
-                scopes.append(origin + url.path)  # outranks any header in the user's own config
-            for scope in scopes:
-                # The empty value drops inherited headers: servers answer two with HTTP 400.
-                pairs += [(f"http.{scope}.extraheader", "")]
-                pairs += [
-                    (f"http.{scope}.extraheader", f"AUTHORIZATION: basic {basic_credential(user, password)}")
-                ]
-        return tuple(pairs)
+    def rewrites(self, url: RepoUrl) -> Config:
+        """A token can't log in over SSH, so a submodule's scp-style address on its server becomes HTTP."""
+        if not self.credentials.token or self.ssh_command:
+            return ()
+        key = f"url.{self.server.text.removesuffix('_')}.insteadOf"
+        return tuple(
+            (key, start)
+            for start in dict.fromkeys((f"git@{self.server.host}:", self._scp_start(url)))
+            if start
+        )
+
+    def rewritten(self, url: RepoUrl) -> RepoUrl:
+        """The spelling that a submodule's mirror is recorded under, and that the token can refresh."""
+        if not (self.rewrites(url) and (start := self._scp_start(url))):
+            return url
+        return parse_url(self.server.text.removesuffix("_") + url.text.removeprefix(start).lstrip("/"))
+
+    def _scp_start(self, url: RepoUrl) -> str:
+        match = re.match(rf"(git|org-\d+)@{re.escape(self.server.host)}:", url.text)
+        return match[0] if match else ""
 
     def secrets(self, url: RepoUrl) -> tuple[str, ...]:
         found = []
-        for user, password in self._logins(url).values():
+        for user, password in self.logins(url).values():
             found += [basic_credential(user, password or ""), password or user]
         # Masking a one-letter password would garble the messages that failures are sorted by.
         return tuple(secret for secret in found if len(secret) >= 6)
 
-    def _logins(self, url: RepoUrl) -> dict[str, tuple[str, str | None]]:
+    def logins(self, url: RepoUrl) -> dict[str, tuple[str, str | None]]:
         logins: dict[str, tuple[str, str | None]] = {}
         if self.credentials.token and self.server.origin:
             logins[self.server.origin] = ("x-access-token", self.credentials.token)

@@ -90,4 +90,6 @@ def _http_status(evidence: str) -> str:
 def _error(failure: Failure, url: str, evidence: str) -> GitError:
     summary, hint = _WORDING[failure]
     evidence = re.sub(r"^(fatal|error): (unable to access '[^']*': )?", "", evidence)[:400].rstrip(".")
-    return GitError(failure, f"{summary.format(url=url or 'a repository')} ({evidence}).", hint)
+    return GitError(
+        failure, f"{summary.format(url=url or 'a repository')} ({evidence}).", hint, evidence=evidence
+    )

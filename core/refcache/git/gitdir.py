@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import os
+import re
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from refcache.git.configfile import Config, render_config
@@ -20,13 +23,20 @@ WITHOUT_LFS: Config = (
     ("filter.lfs.required", "false"),
 )
 _FOLDERS = ("objects/info", "objects/pack", "refs/heads", "refs/tags", "hooks", "info")
+# Tools take the last two for granted. GitPython, for one, reads the description.
+_FILES = {
+    "HEAD": "ref: refs/heads/master\n",
+    "description": "Unnamed repository; edit this file 'description' to name the repository.\n",
+    "info/exclude": "",
+}
 
 
 def create_git_dir(path: Path, *, sha256: bool, extended: bool = False) -> Config:
     """Lay out an empty repository as `git init` would, and return the config that it starts with."""
     for folder in _FOLDERS:
         os.makedirs(path / folder, exist_ok=True)
-    (path / "HEAD").write_text("ref: refs/heads/master\n")
+    for name, text in _FILES.items():
+        (path / name).write_text(text)
     config = (
         ("core.repositoryformatversion", "1" if sha256 or extended else "0"),
         *_probe_file_system(path),
@@ -50,7 +60,9 @@ def _probe_file_system(path: Path) -> list[tuple[str, str]]:
     try:
         os.symlink("HEAD", path / "probe")
         os.unlink(path / "probe")
-    except PermissionError:
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
         found.append(("core.symlinks", "false"))
     if (path / "head").exists():
         found.append(("core.ignorecase", "true"))
@@ -59,17 +71,50 @@ def _probe_file_system(path: Path) -> list[tuple[str, str]]:
     return found
 
 
-def write_config(path: Path, config: Iterable[tuple[str, str]]) -> None:
-    _write(path / "config", render_config(config))
+def copy_template(template: Path | None, path: Path) -> bytes:
+    """Add the files of the machine's own template. Returns its config, which ours goes after."""
+    if not (template and template.is_dir()):
+        return b""
+    import shutil
+
+    def copy(source: Path, target: Path) -> None:
+        if source.is_dir() and not source.is_symlink():
+            target.mkdir(exist_ok=True)
+            for inner in source.glob("[!.]*"):
+                if target / inner.name not in (path / "config", path / "HEAD"):
+                    copy(inner, target / inner.name)
+        else:
+            (target.rmdir if target.is_dir() else partial(target.unlink, missing_ok=True))()
+            shutil.copy(source, target, follow_symlinks=False)
+
+    copy(template.resolve(), path)
+    return (template / "config").read_bytes() + b"\n" if (template / "config").is_file() else b""
 
 
-def write_packed_refs(path: Path, refs: Refs) -> None:
+def write_config(path: Path, config: Iterable[tuple[str, str]], first: bytes = b"") -> None:
+    _write(path / "config", first + render_config(config))
+
+
+def read_ref(path: Path, name: str) -> str:
+    """The object that a ref points at, for a repository whose config git must not act on. Empty if none."""
+    for file, pattern in (
+        (name, r"^(\w{40,64})$"),
+        ("packed-refs", rf"(?m)^(\w{{40,64}}) {re.escape(name)}$"),
+    ):
+        if os.path.isfile(path / file) and (
+            match := re.search(pattern, os.fsdecode((path / file).read_bytes()))
+        ):
+            return match[1]
+    return ""
+
+
+def write_packed_refs(file: Path, refs: Refs) -> None:
     lines = ["# pack-refs with: peeled fully-peeled sorted \n"]
     for name in sorted(refs.targets, key=os.fsencode):
         lines.append(f"{refs.targets[name]} {name}\n")
         if name in refs.peeled:
             lines.append(f"^{refs.peeled[name]}\n")
-    _write(path / "packed-refs", os.fsencode("".join(lines)))
+    _write(file, os.fsencode("".join(lines)))
 
 
 def write_ref(path: Path, name: str, target: str) -> None:
@@ -92,4 +137,5 @@ def write_files(git: Git, commit: str) -> None:
     """Make the index and the tracked files match the commit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # Git before 2.32 ignores the setting and uses one worker.
-    git.configured(("checkout.workers", str(min(cores, 8)))).run("read-tree", "--reset", "-u", commit)
+    workers = git.machine.get("checkout.workers") or str(min(cores, 8))
+    git.configured(("checkout.workers", workers)).run("read-tree", "--reset", "-u", commit)

@@ -8,27 +8,47 @@ from pathlib import Path
 
 from refcache.errors import Failure, GitError
 from refcache.events import Work
+from refcache.git.asking import ask_machine
 from refcache.git.auth import Access
+from refcache.git.login import login_config
+from refcache.git.machine import Machine
 from refcache.git.refs import Refs, Wanted, unknown_commit, unknown_ref
 from refcache.git.runner import Git
 from refcache.urls import RepoUrl
 
 
-def git_for(url: RepoUrl, access: Access, work: Work, stall_timeout: float) -> Git:
-    return Git(
-        work,
-        url.text,
-        config=access.config(url),
-        env=(("GIT_SSH_COMMAND", access.ssh_command),) if access.ssh_command else (),
-        secrets=access.secrets(url),
-        stall_timeout=stall_timeout,
-    )
+def git_for(
+    url: RepoUrl,
+    access: Access,
+    work: Work,
+    stall_timeout: float,
+    *,
+    machine: Machine | None = None,
+    top: RepoUrl | None = None,
+) -> Git:
+    """`machine` is the config of the job's own repository, if there is one. A submodule has a `top` one."""
+    git = Git(work, url.text, secrets=access.secrets(url), stall_timeout=stall_timeout)
+    machine = machine or ask_machine(git)
+    git = git._replace(machine=machine).configured(*machine.transport())
+    if access.ssh_command:
+        git = git.with_variables(GIT_SSH_COMMAND=access.ssh_command)
+    if top:
+        git = _for_submodule(git.configured(*access.rewrites(url)), top)
+    return git.configured(*login_config(git, access, url))
+
+
+def _for_submodule(git: Git, top: RepoUrl) -> Git:
+    """A repository chose this URL, so git allows only safe protocols, and those that the machine names."""
+    git = git.with_variables(GIT_PROTOCOL_FROM_USER="0")
+    if git.machine.get("protocol.file.allow") or git.machine.get("protocol.allow"):
+        return git
+    return git.configured(("protocol.file.allow", "always" if top.is_local else "user"))
 
 
 def list_remote(git: Git, *, everything: bool) -> Refs:
     """Ask the remote for its refs. Only the full listing has HEAD, but it also has every pull request."""
     scope = ["--symref"] if everything else ["--heads", "--tags"]
-    return Refs.parse(git.at(None).reach("ls-remote", *scope, "--", git.url))
+    return Refs.parse(git.reach("ls-remote", *scope, "--", git.url))
 
 
 def read_refs(git: Git) -> Refs:

@@ -1,4 +1,4 @@
-"""How git is started: an explicit git directory, a clean environment, no prompts."""
+"""How git is started: an explicit git directory, the job's environment, no prompts."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from typing import NamedTuple
 from refcache.errors import Failure, GitError, RefcacheError
 from refcache.events import Level, Work
 from refcache.git.configfile import Config
+from refcache.git.environment import git_environment
+from refcache.git.machine import Machine
 from refcache.git.process import StalledError, run_process
 from refcache.git.progress import parse_progress
 from refcache.units import format_age
@@ -22,22 +24,9 @@ from refcache.urls import redact
 OLDEST_GIT = (2, 18)
 RETRY_DELAYS = (0.5, 2.0)
 
-# These say how this machine reaches remotes. Any other GIT_ variable could redirect git or trace a secret.
-_KEPT_VARIABLES = ("GIT_SSH", "GIT_SSL_", "GIT_PROXY_", "GIT_HTTP_", "GIT_EXEC_PATH", "GIT_CONFIG_")
-_DROPPED_VARIABLES = ("GIT_", "REFCACHE_TOKEN", "INPUT_")
-_ENVIRONMENT = {
-    "LC_ALL": "C",
-    "GIT_TERMINAL_PROMPT": "0",
-    "GIT_ASKPASS": "",
-    "SSH_ASKPASS_REQUIRE": "never",
-    "GCM_INTERACTIVE": "never",
-    "GIT_ALLOW_PROTOCOL": "file:git:http:https:ssh",
-    "GIT_DEFAULT_REF_FORMAT": "files",
-    "GIT_NO_REPLACE_OBJECTS": "1",
-    "GIT_LFS_FORCE_PROGRESS": "1",
-}
 _CONFIG: Config = (
     ("protocol.version", "2"),
+    ("protocol.ext.allow", "never"),
     ("gc.auto", "0"),
     ("maintenance.auto", "false"),
     ("fetch.writeCommitGraph", "false"),
@@ -45,12 +34,16 @@ _CONFIG: Config = (
     ("advice.fetchShowForcedUpdates", "false"),
     ("fetch.recurseSubmodules", "false"),
     ("submodule.recurse", "false"),
+    ("fetch.pruneTags", "false"),
     ("clone.defaultRemoteName", "origin"),
+    ("lfs.storage", "lfs"),
     # A pack lands whole or not at all. Loose objects from a killed fetch could lack their trees.
     ("fetch.unpackLimit", "1"),
     # A saved index must be one complete file that git checks against the disk.
     ("core.fsmonitor", ""),
     ("core.ignoreStat", "false"),
+    ("core.trustCtime", "true"),
+    ("core.checkStat", "default"),
     ("core.splitIndex", "false"),
     ("index.sparse", "false"),
 )
@@ -63,12 +56,14 @@ class Git(NamedTuple):
     url: str = ""  # for events and messages
     git_dir: Path | None = None
     work_tree: Path | None = None
-    config: Config = ()
+    config: Config = _CONFIG  # outranks the machine's
     env: tuple[tuple[str, str], ...] = ()
     secrets: tuple[str, ...] = ()
     locks: tuple[int, ...] = ()
     umask: int = -1
     stall_timeout: float | None = None
+    machine: Machine = Machine()
+    is_the_jobs: bool = False
 
     def __repr__(self) -> str:
         return f"Git({self.url!r}, {self.git_dir!r})"
@@ -78,6 +73,19 @@ class Git(NamedTuple):
 
     def configured(self, *pairs: tuple[str, str]) -> Git:
         return self._replace(config=(*self.config, *pairs))
+
+    def plain(self, *pairs: tuple[str, str]) -> Git:
+        """With none of our settings but these."""
+        return self._replace(config=pairs)
+
+    def as_the_jobs(self) -> Git:
+        """As a step of the job would run it, for the machine's own hooks."""
+        return self.plain(*(pair for pair in self.config if pair[0] == "safe.directory"))._replace(
+            is_the_jobs=True, env=()
+        )
+
+    def with_variables(self, **variables: str) -> Git:
+        return self._replace(env=(*self.env, *variables.items()))
 
     def holding(self, lock: int | None) -> Git:
         return self if lock is None else self._replace(locks=(*self.locks, lock))
@@ -146,21 +154,14 @@ class Git(NamedTuple):
         return os.fsdecode(output)
 
     def _environment(self) -> dict[str, str]:
-        env = {
-            name: value
-            for name, value in os.environ.items()
-            if name.startswith(_KEPT_VARIABLES) or not name.startswith(_DROPPED_VARIABLES)
-        }
-        env |= _ENVIRONMENT
+        env = git_environment(self.config, is_the_jobs=self.is_the_jobs)
         env.update(self.env)
-        # Without a repository, a GIT_DIR that is none keeps git from finding one around us.
-        env["GIT_DIR"] = str(self.git_dir or os.devnull)
-        if self.work_tree:
-            env["GIT_WORK_TREE"] = str(self.work_tree)
-        # What `-c` sets, but out of argv. GIT_CONFIG_COUNT would need git 2.31.
-        env["GIT_CONFIG_PARAMETERS"] = " ".join(
-            "'" + f"{key}={value}".replace("'", "'\\''") + "'" for key, value in (*_CONFIG, *self.config)
-        )
+        # A hook would pass these on to git in other repositories, so there git finds its own.
+        if not self.is_the_jobs:
+            # Without a repository, a GIT_DIR that is none keeps git from finding one around us.
+            env["GIT_DIR"] = str(self.git_dir or os.devnull)
+            if self.work_tree:
+                env["GIT_WORK_TREE"] = str(self.work_tree)
         return env
 
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
+import re
 import time
 from contextlib import suppress
 from pathlib import Path
 
 from refcache.errors import CacheError
+from refcache.git.configfile import read_config_text, render_config
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import salvage
 from refcache.store.files import is_real_dir, remove
 from refcache.store.ledger import add_counts, record_path
 from refcache.store.sizes import measure
 from refcache.units import format_time
+from refcache.urls import RepoUrl
 
 
 def create(mirror: Mirror) -> None:
@@ -47,11 +50,18 @@ def rebuild(mirror: Mirror, damaged_generation: int | None) -> None:
         remove(wreck)
 
 
+def name_origin(clone: Path, url: RepoUrl) -> None:
+    config = re.sub(r'(?m)^\[remote ".*\n(\t.*\n)*', "", read_config_text(clone))
+    (clone / "config").write_bytes(os.fsencode(config) + render_config([("remote.origin.url", url.text)]))
+
+
 def _clone(mirror: Mirror, staging: Path) -> None:
     # --no-local: a path is read like any remote, so its other refs and objects stay behind.
     options = ("--bare", "--no-local", "--template=", "--progress")
-    git = mirror.git.at(None)
-    git.reach("clone", *options, "--", mirror.url.text, str(staging), before_retry=lambda: remove(staging))
+    # Under another name than origin, the machine's own `remote.origin` settings don't shape the mirror.
+    git = mirror.git.at(None).configured(("clone.defaultRemoteName", "refcache"))
+    git.reach("clone", *options, "--", git.url, str(staging), before_retry=lambda: remove(staging))
+    name_origin(staging, mirror.url)
     if (staging / "shallow").exists():
         raise CacheError(f"{mirror.url} is a shallow repository, which can't be mirrored.")
     mirror.adopt(staging)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -40,8 +41,20 @@ def stored_objects(git_dir: str | Path) -> list[os.DirEntry[str]]:
     return [file for file in walk_files(f"{git_dir}/lfs/objects") if re.fullmatch("[0-9a-f]{64}", file.name)]
 
 
-def objects_of(git: Git, commit: str) -> set[str]:
-    return set(re.findall(r"(?m)^[0-9a-f]{64}(?= )", git.run("lfs", "ls-files", "--long", commit)))
+def lend_for(mirror: Mirror, git: Git, commit: str) -> set[str]:
+    """Link a commit's objects into git's repository. Returns those that git-lfs would have to download."""
+    assert git.git_dir
+    missing = lend(mirror, git.git_dir, _objects_of(git, commit))
+    if not missing:
+        return missing
+    # `ls-files` doesn't apply the filters that `fetch` does, from .lfsconfig or the machine's config.
+    filters = re.findall(r"(?m)^Fetch(Include|Exclude)=(.+)", git.run("lfs", "env"))
+    options = [f"--{kind.lower()}={patterns}" for kind, patterns in filters]
+    return missing & _objects_of(git, commit, *options) if options else missing
+
+
+def _objects_of(git: Git, commit: str, *options: str) -> set[str]:
+    return set(re.findall(r"(?m)^[0-9a-f]{64}(?= )", git.run("lfs", "ls-files", "--long", *options, commit)))
 
 
 def _place(git_dir: Path, oid: str) -> Path:
@@ -92,8 +105,12 @@ def keep(mirror: Mirror, git_dir: Path) -> None:
         add_counts(mirror.store, mirror.git.work, fetched_bytes=added)
 
 
+def _with_timeouts(git: Git) -> Git:
+    """git-lfs goes quiet between large files, and has its own measure of a stall. 0 is no limit there too."""
+    ours = {"lfs.activitytimeout": str(math.ceil(git.stall_timeout or 0)), "lfs.transfer.maxretries": "2"}
+    unset = [(key, value) for key, value in ours.items() if git.machine.get(key) is None]
+    return git.configured(*unset)._replace(stall_timeout=None)
+
+
 def download(git: Git, commit: str) -> None:
-    # git-lfs goes quiet between large files, and has its own measure of a stall.
-    seconds = str(max(int(git.stall_timeout or 0), 1))
-    patient = git.configured(("lfs.activitytimeout", seconds), ("lfs.transfer.maxretries", "2"))
-    patient._replace(stall_timeout=None).reach("lfs", "fetch", "origin", commit)
+    _with_timeouts(git).reach("lfs", "fetch", "origin", commit)

@@ -20,7 +20,7 @@ from refcache.git.refs import Refs, Wanted
 from refcache.git.remote import git_for
 from refcache.git.runner import Git, require_git
 from refcache.mirrors.borrowing import with_mirror
-from refcache.mirrors.lfs import download, downloading, keep, lend, lfs_key, objects_of, require_lfs
+from refcache.mirrors.lfs import download, downloading, keep, lend_for, lfs_key, require_lfs
 from refcache.mirrors.lookup import recorded_url
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import update
@@ -39,6 +39,7 @@ class Wish(NamedTuple):
     # A scheduled refresh of everything must not make unused mirrors look wanted.
     counts_as_use: bool
     commit: str = ""  # a submodule's pinned commit
+    top: RepoUrl | None = None  # the repository that it is a submodule of, at any depth
 
 
 def warming_url(store: Store, entry: Entry) -> RepoUrl:
@@ -99,8 +100,8 @@ class _Warming(NamedTuple):
 
     def _try(self, wish: Wish, found: list[Wish], work: Work) -> Outcome:
         def warm() -> Outcome:
-            git = git_for(wish.url, self.access, work, self.store.settings.stall_timeout)
-            mirror = Mirror(self.store, wish.url, git)
+            git = git_for(wish.url, self.access, work, self.store.settings.stall_timeout, top=wish.top)
+            mirror = Mirror(self.store, self.access.rewritten(wish.url) if wish.top else wish.url, git)
             return with_mirror(mirror, partial(self._warm, mirror, wish, found))
 
         outcome = attempt(wish.url.text, work, warm)
@@ -115,14 +116,17 @@ class _Warming(NamedTuple):
         refs, use = update(mirror, cached, wanted if wish.commit else None)
         now = format_time(time.time())
         asked = {"last_accessed": now} if wish.counts_as_use else {}
-        mirror.note(last_fetched=now, warm_url=wish.url.text, **asked)
+        mirror.note(last_fetched=now, warm_url=mirror.url.text, **asked)
         if (wish.commit or refs.head) and (self.lfs or self.recursive):
             commit = refs.resolve(wanted, wish.url.text).commit
             if self.lfs:
                 _warm_lfs(mirror, commit)
             if self.recursive:
-                modules = read_submodules(mirror.git, read_tree(mirror.git, commit), wish.url, self.access)
-                found += (Wish(module.url, wish.counts_as_use, module.commit) for module in modules)
+                modules = read_submodules(mirror.git, read_tree(mirror.git, commit), wish.url)
+                found += (
+                    Wish(module.url, wish.counts_as_use, module.commit, wish.top or wish.url)
+                    for module in modules
+                )
         use = CacheUse.MISS if rebuilt else use
         return Outcome(wish.url.text, _SUMMARIES[use], mirror.path, use)
 
@@ -132,10 +136,10 @@ def _warm_lfs(mirror: Mirror, commit: str) -> None:
     with downloading(mirror, mirror.git) as git, mirror.store.staged(lfs_key(mirror.key)) as scratch:
         git_dir = scratch / ".git"
         config = create_git_dir(git_dir, sha256=len(commit) == 64)
-        write_config(git_dir, (*config, ("remote.origin.url", mirror.url.text)))
+        write_config(git_dir, (*config, ("remote.origin.url", git.url)))
         write_alternates(git_dir, mirror.path / "objects")
         write_ref(git_dir, "HEAD", commit)
         git = git.at(git_dir, scratch).configured(("core.hooksPath", str(git_dir / "hooks")))
-        if lend(mirror, git_dir, objects_of(git, commit)):
+        if lend_for(mirror, git, commit):
             download(git, commit)
             keep(mirror, git_dir)

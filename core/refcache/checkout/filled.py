@@ -1,0 +1,16 @@
+"""A repository that has its objects and files, and awaits its refs and config."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from refcache.checkout.stages.written import Written
+from refcache.events import CacheUse
+from refcache.git.refs import Refs, Resolved
+
+
+class Filled(NamedTuple):
+    written: Written
+    refs: Refs  # under their local names
+    resolved: Resolved
+    use: CacheUse

@@ -1,0 +1,68 @@
+"""The last stage: refs, config and hooks, so that later steps find a repository like git's own."""
+
+from __future__ import annotations
+
+from refcache.checkout.filled import Filled
+from refcache.checkout.gitmodules import Submodule, read_submodules
+from refcache.checkout.refs import write_refs
+from refcache.checkout.stages.found import Found
+from refcache.checkout.stages.modules import settle_skipped
+from refcache.errors import GitError, RefcacheError
+from refcache.events import Work
+from refcache.git.configfile import Config
+from refcache.git.login import login_config
+from refcache.git.runner import Git, git_version
+
+
+def finish(filled: Filled, work: Work) -> list[Submodule]:
+    """Returns the submodules that are still to be checked out."""
+    written, prepared = filled.written, filled.written.prepared
+    found, job, target = prepared.found, prepared.found.job, prepared.found.target
+    git = found.git(work)
+    config = prepared.objects.partial
+    config += write_refs(
+        target.git_dir, filled.refs, filled.resolved, target.url, is_submodule=target.level > 0
+    )
+    if prepared.objects.mirror and (target.git_dir / "shallow").exists():
+        # Git uses no graph in a shallow repository, but fsck would check the mirror's against it, and fail.
+        config += (("core.commitGraph", "false"),)
+    modules = read_submodules(git, written.tree, target.url) if target.wants_submodules(job) else []
+    config += tuple(pair for module in modules for pair in module.config)
+    prepared.write_config((*config, *_credentials(found, git)))
+    if job.options.lfs:
+        # The job's own commits and pushes need the filter and the hooks.
+        git.configured(("core.hooksPath", str(target.git_dir / "hooks"))).run(
+            "lfs", "install", "--local", "--force"
+        )
+    written.save_index()
+    settle_skipped(found, git, written.tree, modules)
+    _run_post_checkout(git, filled.resolved.commit)
+    return modules
+
+
+def _credentials(found: Found, git: Git) -> Config:
+    job, target = found.job, found.target
+    if not job.options.persist_credentials:
+        return ()
+    # In the top repository a rewrite would take `git push git@…` away from a deploy key.
+    rewrites = job.access.rewrites(target.url) if target.level else ()
+    hidden = (*login_config(git, job.access, target.url, lasting=True), *rewrites)
+    return job.secrets.persist(hidden, job.access.ssh_command)
+
+
+def _run_post_checkout(git: Git, commit: str) -> None:
+    """The git directory is new, so any hook is the machine's."""
+    machine = git.machine
+    if not (machine.template or machine.under("core.hookspath", "hook.")):
+        return
+    arguments = ("--ignore-missing", "post-checkout", "--", "0" * len(commit), commit, "1")
+    try:
+        # Older git runs a hook only as part of a command. This one has nothing else to do.
+        git.as_the_jobs().run(
+            *(("hook", "run", *arguments) if git_version() >= (2, 36) else ("checkout", "-q"))
+        )
+    except GitError as error:
+        raise RefcacheError(
+            f"This machine's post-checkout hook failed in {git.work_tree} ({error.evidence}).",
+            "See core.hooksPath and init.templateDir in git's config.",
+        ) from None

@@ -1,0 +1,94 @@
+"""The first stage: what stands in the directory, and git's config there. No file has changed yet."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.checkout.job import Job, Target
+from refcache.checkout.tree import naming_the_owner
+from refcache.events import Work
+from refcache.git.asking import ask_machine
+from refcache.git.configfile import origin_url, read_config_text
+from refcache.git.gitdir import WITHOUT_LFS
+from refcache.git.machine import Machine
+from refcache.git.remote import git_for
+from refcache.git.runner import Git
+from refcache.store.checkout_state import read_state
+from refcache.store.files import Record, is_real_dir, make_accessible, read_small, remove, scan
+
+
+class Found(NamedTuple):
+    job: Job
+    target: Target
+    remote: Git  # reaches the remote as the job's own git would
+    state: Record  # what the last checkout noted
+    holds_this_repository: bool
+    is_empty: bool
+    clean: bool
+
+    def git(self, work: Work) -> Git:
+        """For work in this directory."""
+        job, target = self.job, self.target
+        git = self.remote._replace(work=work).at(target.git_dir, target.path).holding(job.lock)
+        if job.options.set_safe_directory:
+            git = git.configured(("safe.directory", str(target.path)))
+        return git.configured(*WITHOUT_LFS, ("core.sparseCheckout", str(bool(target.sparse)).lower()))
+
+    def again(self) -> Found:
+        """The directory as a failed attempt has left it."""
+        return _look(self.job, self.target, self.remote)._replace(clean=self.clean)
+
+    def has_objects_from(self, source: str) -> bool:
+        """Objects are worth keeping only if a fetch of the same depth and filter brought them."""
+        return bool(source) and self.holds_this_repository and self.state.get("source") == source
+
+    def distrusting_objects(self) -> Found:
+        return self._replace(state=self.state | {"source": ""})
+
+
+def find(job: Job, target: Target, work: Work) -> Found:
+    remote = git_for(
+        target.url,
+        job.access,
+        work,
+        job.store.settings.stall_timeout,
+        machine=target.machine or _ask_in(target, work),
+        top=job.url if target.level else None,
+    )
+    return _look(job, target, remote)
+
+
+def _look(job: Job, target: Target, remote: Git) -> Found:
+    git_dir = target.git_dir
+    state = read_state(git_dir) if is_real_dir(git_dir) else {}
+    previous = origin_url(read_config_text(git_dir)) if is_real_dir(git_dir) else None
+    same = target.url.identity == state.get("repository", previous and previous.identity)
+    is_empty = not scan(target.path) and not os.path.lexists(git_dir)
+    # As with actions/checkout, another repository's files go even without `clean`.
+    return Found(job, target, remote, state, same, is_empty, clean=job.options.clean or not same)
+
+
+def _ask_in(target: Target, work: Work) -> Machine:
+    with naming_the_owner():
+        is_new = claim(target.git_dir)
+        try:
+            return ask_machine(Git(work, target.url.text), target.git_dir)
+        finally:
+            if is_new:
+                remove(target.git_dir)
+
+
+def claim(git_dir: Path) -> bool:
+    """Make sure that there is a git directory, and that a new one is known as ours. Says if it is new."""
+    if is_new := not is_real_dir(git_dir):
+        remove(git_dir)
+        (git_dir / "refcache").mkdir(parents=True)
+    make_accessible(git_dir)
+    return is_new
+
+
+def lost_its_mirror(git_dir: Path) -> bool:
+    lines = read_small(git_dir / "objects/info/alternates").splitlines()
+    return any(line.startswith(b"/") and not os.path.exists(line) for line in lines)

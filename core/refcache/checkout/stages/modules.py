@@ -1,0 +1,64 @@
+"""The submodules that this checkout skips. Without `clean`, those that the job made itself last."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.checkout.gitmodules import Submodule
+from refcache.checkout.stages.found import Found, lost_its_mirror
+from refcache.checkout.stages.indexes import module_of, submodule_contents
+from refcache.checkout.tree import Tree, parents_of, remove_tracked, sweep
+from refcache.errors import GitError
+from refcache.git.runner import Git
+from refcache.store.files import is_real_dir, remove, scan
+
+
+def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[str]:
+    return {
+        path
+        for path in paths
+        if (module := module_of(root / path, git_dir))
+        and (module / "HEAD").exists()
+        and not (module / "refcache").exists()
+        and not lost_its_mirror(module)
+    }
+
+
+def settle_skipped(found: Found, git: Git, tree: Tree, wanted: list[Submodule]) -> None:
+    """Leave each as a fresh clone does, or as the job did. The repository's config must be complete."""
+    root, git_dir = found.target.path, found.target.git_dir
+    skipped = tree.submodules.keys() - {module.path for module in wanted}
+    own = set() if found.clean else jobs_own_submodules(root, git_dir, skipped)
+    if found.target.wants_submodules(found.job):
+        _empty(found, git, skipped - own)
+    if own:
+        with suppress(GitError):
+            git.with_variables(GIT_LITERAL_PATHSPECS="1").run("submodule", "--quiet", "init", "--", *own)
+    modules, folders = git_dir / "modules", {module.folder for module in wanted}
+    if skipped and not found.clean and is_real_dir(modules):
+        for repository in _repositories_in(modules):
+            if str(repository.relative_to(modules)) not in folders:
+                # Git can fill a folder that has the job's files in it only if it has the repository already.
+                remove(repository if lost_its_mirror(repository) else repository / "refcache")
+    elif folders and is_real_dir(modules):
+        sweep(modules, folders=parents_of(folders), whole=folders)
+    else:
+        remove(modules)
+
+
+def _empty(found: Found, git: Git, paths: set[str]) -> None:
+    root = found.target.path
+    if not found.clean:
+        remove_tracked(root, submodule_contents(git, root, found.target.git_dir, paths), ())
+    for path in paths:
+        if found.clean and os.path.realpath(root / path) == str(root / path):
+            remove(root / path)
+        (root / path).mkdir(parents=True, exist_ok=True)
+
+
+def _repositories_in(folder: Path) -> Iterator[Path]:
+    for inner in (Path(entry.path) for entry in scan(folder) if entry.is_dir(follow_symlinks=False)):
+        yield from [inner] if (inner / "HEAD").is_file() else _repositories_in(inner)

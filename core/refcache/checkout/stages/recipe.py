@@ -1,0 +1,60 @@
+"""All that decides how files are written, other than their content. Git doesn't notice when it changes."""
+
+from __future__ import annotations
+
+import os
+
+from refcache.checkout.stages.prepared import Prepared
+from refcache.checkout.tree import Tree
+from refcache.git.machine import Machine
+from refcache.git.runner import Git
+from refcache.store.files import read_small
+from refcache.urls import digest
+
+_SETTINGS = ("core.autocrlf", "core.eol", "core.symlinks", "core.attributesfile", "attr.tree", "filter.")
+_LFS_SETTINGS = ("lfs.fetchinclude", "lfs.fetchexclude", "lfs.skipdownloaderrors", "lfs.extension.")
+_VARIABLES = ("GIT_ATTR_NOSYSTEM", "GIT_LFS_SKIP_SMUDGE", "GIT_LFS_SKIP_DOWNLOAD_ERRORS")
+# Git names its system attributes file only from 2.42 on.
+_SYSTEM_FOLDERS = ("/etc", "/usr/local/etc", "/opt/homebrew/etc")
+
+
+def recipe_for(prepared: Prepared, tree: Tree) -> str:
+    found, machine = prepared.found, prepared.found.remote.machine
+    root, git_dir, lfs = found.target.path, found.target.git_dir, found.job.options.lfs
+    settings = machine.under(*_SETTINGS, *(_LFS_SETTINGS if lfs else ()))
+    user = os.environ.get("XDG_CONFIG_HOME") or "~/.config"
+    attributes = [
+        machine.get("core.attributesfile") or f"{user}/git/attributes",
+        f"{git_dir}/info/attributes",
+        *(f"{folder}/gitattributes" for folder in _SYSTEM_FOLDERS),
+    ]
+    if not found.clean:
+        attributes += sorted(
+            {".gitattributes", *(f"{path}/.gitattributes" for path in tree.folders)} - tree.files
+        )
+    texts = ((path, read_small(os.path.realpath(root / os.path.expanduser(path)))) for path in attributes)
+    ingredients = (
+        lfs,
+        sorted(tree.conversions.items()),
+        [pair for pair in settings if not pair[0].startswith("filter.lfs.")],  # we set that filter ourselves
+        [os.environ.get(name) for name in _VARIABLES],
+        [(path, text) for path, text in texts if text],
+        new_file_mode(prepared),
+    )
+    return digest(repr(ingredients), 16)
+
+
+def new_file_mode(prepared: Prepared) -> int:
+    """The config was just written, so it shows the umask."""
+    return (prepared.found.target.git_dir / "config").stat().st_mode
+
+
+def filtered_paths(git: Git, machine: Machine) -> set[str]:
+    """The files in the index that a program of the machine's writes. It may write something else today."""
+    keys = (key for key, command in machine.under("filter.") if command)
+    drivers = {key[7:].rpartition(".")[0] for key in keys if key.endswith((".smudge", ".process"))} - {"lfs"}
+    if not drivers:
+        return set()
+    paths = os.fsencode(git.run("ls-files", "-z"))
+    fields = git.run("check-attr", "--cached", "-z", "--stdin", "filter", stdin=paths).split("\0")
+    return {path for path, driver in zip(fields[::3], fields[2::3]) if driver in drivers}

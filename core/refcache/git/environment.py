@@ -1,0 +1,81 @@
+"""The variables that git runs with: the job's own, less those that would mislead it or trace a secret."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+
+_DROPPED = (
+    # These name another repository, or a part of one.
+    "GIT_DIR",
+    "GIT_COMMON_DIR",
+    "GIT_WORK_TREE",
+    "GIT_IMPLICIT_WORK_TREE",
+    "GIT_INDEX_FILE",
+    "GIT_OBJECT_DIRECTORY",
+    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
+    "GIT_QUARANTINE_PATH",
+    "GIT_NAMESPACE",
+    "GIT_GRAFT_FILE",
+    "GIT_SHALLOW_FILE",
+    "GIT_REPLACE_REF_BASE",
+    "GIT_REFERENCE_BACKEND",
+    "GIT_ATTR_SOURCE",
+    "GIT_PREFIX",
+    "GIT_INTERNAL_SUPER_PREFIX",
+    "GIT_CONFIG",  # `git config` alone would read this file, in place of all others
+    # These change what our arguments mean.
+    "GIT_LITERAL_PATHSPECS",
+    "GIT_ICASE_PATHSPECS",
+    # These print or hold a secret.
+    "GIT_CURL_VERBOSE",
+    "GIT_TRANSFER_TRACE",
+    "REFCACHE_TOKEN",
+)
+_DROPPED_PREFIXES = ("GIT_TRACE", "INPUT_")
+# Git runs in other directories than the job's.
+_PATHS = ("GIT_CONFIG_GLOBAL", "GIT_CONFIG_SYSTEM", "GIT_SSL_CAINFO", "GIT_SSL_CAPATH", "GIT_EXEC_PATH")
+_PROGRAMS = ("GIT_ASKPASS", "SSH_ASKPASS", "GIT_SSH")
+_OURS = {
+    "LC_ALL": "C",
+    "GIT_TERMINAL_PROMPT": "0",
+    "GCM_INTERACTIVE": "never",
+    "GIT_DEFAULT_REF_FORMAT": "files",
+    "GIT_NO_REPLACE_OBJECTS": "1",
+    "GIT_LFS_FORCE_PROGRESS": "1",
+    # The config can turn these on too.
+    "GIT_TRACE2": "0",
+    "GIT_TRACE2_EVENT": "0",
+    "GIT_TRACE2_PERF": "0",
+}
+
+
+def _job_environment() -> dict[str, str]:
+    env = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in _DROPPED and not name.startswith(_DROPPED_PREFIXES)
+    }
+    for name in (*_PATHS, *_PROGRAMS):
+        if env.get(name) and (name in _PATHS or "/" in env[name]):
+            env[name] = os.path.abspath(env[name])
+    return env
+
+
+def git_environment(config: Iterable[tuple[str, str]], *, is_the_jobs: bool) -> dict[str, str]:
+    env = _job_environment() | ({} if is_the_jobs else _OURS)
+    if allowed := env.get("GIT_ALLOW_PROTOCOL"):  # this outranks our protocol.ext.allow
+        env["GIT_ALLOW_PROTOCOL"] = ":".join(name for name in allowed.split(":") if name != "ext")
+    # What `-c` sets, but out of argv. GIT_CONFIG_COUNT would need git 2.31.
+    settings = (env.get("GIT_CONFIG_PARAMETERS", "").strip(), *(_parameter(*pair) for pair in config))
+    env["GIT_CONFIG_PARAMETERS"] = " ".join(filter(None, settings))
+    return env
+
+
+def _parameter(key: str, value: str) -> str:
+    # Only git 2.31 and later know the form that allows `=` in a key.
+    return f"{_quote(key)}={_quote(value)}" if "=" in key else _quote(f"{key}={value}")
+
+
+def _quote(text: str) -> str:
+    return "'" + text.replace("'", "'\\''") + "'"

@@ -1,0 +1,61 @@
+"""The settings that log git in, alongside whatever headers the machine sends."""
+
+from __future__ import annotations
+
+from refcache.errors import InputError
+from refcache.git.asking import headers_for, rewritten_url
+from refcache.git.auth import Access, basic_credential
+from refcache.git.configfile import Config
+from refcache.git.runner import Git
+from refcache.urls import RepoUrl, parse_url
+
+
+def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = False) -> Config:
+    """`lasting` is for the job's later steps, which must be able to override it as they would git's own."""
+    config: Config = ()
+    ours: dict[str, str | None] = {}
+    for origin, (user, password) in access.logins(url).items():
+        if password is None:
+            # As git treats `https://name@host`: ask the helpers, then try the name as a token.
+            config += (
+                (f"credential.{origin}.username", user),
+                (f"credential.{origin}.helper", "!echo password= #"),
+            )
+        else:
+            ours[origin] = f"AUTHORIZATION: basic {basic_credential(user, password)}"
+    destination = _destination(git) if git.machine.headers or git.machine.is_conditional else None
+    if destination and destination.origin and git.machine.is_conditional and not lasting:
+        ours.setdefault(destination.origin, None)  # in a mirror, git would find other headers
+    for origin, header in ours.items():
+        path = destination.path if destination and destination.origin == origin else "/"
+        config += _headers(git, origin, path, header, lasting)
+    return config
+
+
+def _destination(git: Git) -> RepoUrl | None:
+    try:
+        return parse_url(rewritten_url(git))
+    except InputError:
+        return None  # a remote helper's address
+
+
+def _headers(git: Git, origin: str, path: str, ours: str | None, lasting: bool) -> Config:
+    server, repository = f"{origin}/", origin + path
+    theirs, outranked = headers_for(git, repository, server)
+    # Servers answer two Authorization headers with HTTP 400.
+    others = [
+        header for header in theirs if not (ours and header.lower().lstrip().startswith("authorization"))
+    ]
+    own = [ours] if ours else []
+    if others == theirs and not outranked and (lasting or not (theirs or git.machine.is_conditional)):
+        return tuple((f"http.{server}.extraheader", header) for header in own)
+    # The empty value drops what came before.
+    scopes = {server: own if outranked else ["", *others, *own]}
+    if path != "/":
+        # git-lfs takes its headers from the one closest scope, and knows no way to drop any.
+        closer = [f"{repository.removesuffix('.git')}.git/info/lfs"]
+        closer += [repository] if outranked or not lasting else []
+        scopes |= {scope: ["", *others, *own] for scope in closer}
+    return tuple(
+        (f"http.{scope}.extraheader", header) for scope, headers in scopes.items() for header in headers
+    )
