@@ -27,6 +27,10 @@ class InputError(RefcacheError):
     exit_status = 2
 
 
+class UnknownRefError(InputError):
+    """The remote doesn't have a ref or commit, or not yet."""
+
+
 class BusyError(RefcacheError):
     """Another process holds what is needed."""
 
@@ -67,11 +71,18 @@ class GitError(RefcacheError):
         super().__init__(message, hint)
         self.failure = failure
         self.evidence = evidence  # git's own words
+        self.in_transfer = False  # the remote had begun to answer
 
     @property
     def refused(self) -> bool:
         # Hosts answer 404 for a private repository that the caller may not see.
         return self.failure in (Failure.ACCESS, Failure.NOT_FOUND)
+
+    @property
+    def might_pass_otherwise(self) -> bool:
+        """Whether a smaller fetch, or one into another place, could succeed."""
+        ours = self.failure in (Failure.DISK_FULL, Failure.DAMAGE, Failure.OTHER)
+        return ours or (self.failure is Failure.NETWORK and self.in_transfer)
 
 
 def explain(error: BaseException) -> str:

@@ -6,6 +6,7 @@ import http.client
 import socket
 import time
 import urllib.request
+from collections.abc import Sequence
 from contextlib import suppress
 from email.message import Message
 from typing import IO, Any
@@ -17,7 +18,6 @@ from refcache.events import Progress, Work
 from refcache.units import format_time
 from refcache.urls import redact
 
-_RETRY_DELAYS = (0.5, 2.0)
 _LONGEST_RATE_LIMIT_WAIT = 60
 
 
@@ -36,10 +36,11 @@ def download(
     timeout: float,
     authorization: str | None = None,
     limit: int = 2**63,
+    delays: Sequence[float] = (0.5, 2.0),
 ) -> None:
     """Write the answer to `file`. The authorization never follows a redirect to another server."""
     shown = redact(url)
-    for delay in (*_RETRY_DELAYS, None):
+    for delay in (*delays, None):
         file.seek(0)
         file.truncate()
         try:

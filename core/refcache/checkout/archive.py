@@ -18,6 +18,7 @@ from refcache.errors import InputError, RefcacheError
 from refcache.events import CacheUse, Level, Work
 from refcache.git.auth import Access, Credentials
 from refcache.git.refs import Wanted, is_commit_id
+from refcache.git.runner import retry_delays
 from refcache.mirrors.refresh import Refresh
 from refcache.urls import RepoUrl, parse_url
 from refcache.web import download
@@ -52,7 +53,14 @@ def check_out_archive(
     address = f"{_api_url(access.server)}/repos/{repository}/tarball/{quote(wanted.commit or wanted.ref)}"
     token = credentials.token or (url.login and (url.login[1] or url.login[0]))
     with tempfile.TemporaryFile(dir=os.environ.get("RUNNER_TEMP")) as file:
-        download(address.rstrip("/"), file, work, timeout, f"Bearer {token}" if token else None)
+        download(
+            address.rstrip("/"),
+            file,
+            work,
+            timeout,
+            f"Bearer {token}" if token else None,
+            delays=retry_delays(),
+        )
         file.seek(0)
         commit = _unpack(file, path)
     return CheckoutResult(path, commit or wanted.commit, wanted.ref, None, CacheUse.BYPASSED)

@@ -11,7 +11,7 @@ from refcache.checkout.refs import cut_history, select_refs
 from refcache.checkout.stages.found import Found
 from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.stages.written import Preview, Written, look_ahead, move_on, write
-from refcache.errors import BusyError, CacheError, Failure, GitError, InputError, explain
+from refcache.errors import BusyError, CacheError, GitError, InputError, explain
 from refcache.events import CacheUse, Work
 from refcache.git.refs import Refs, Wanted
 from refcache.mirrors.borrowing import with_mirror
@@ -39,14 +39,14 @@ def fill_from_cache(found: Found, work: Work) -> Filled:
 
 @contextmanager
 def _as_cache_fault() -> Iterator[None]:
-    """All but the remote's own answers. A fault that is the workspace's will show again without the cache."""
+    """All but the remote's own answers and its absence. A fault of the workspace will show again."""
     try:
         yield
     except (OSError, BusyError) as error:
         raise CacheError(error.message if isinstance(error, BusyError) else explain(error)) from error
     except GitError as error:
-        if error.failure in (Failure.DISK_FULL, Failure.DAMAGE, Failure.OTHER):
-            raise CacheError(error.message) from error
+        if error.might_pass_otherwise:
+            raise CacheError(error.message, error.hint) from error
         raise
 
 

@@ -13,11 +13,12 @@ from refcache.checkout.refs import select_refs
 from refcache.checkout.stages.found import Found, claim
 from refcache.checkout.stages.prepared import INCOMING, Objects, prepare
 from refcache.checkout.stages.written import write
-from refcache.errors import Failure, GitError
+from refcache.errors import Failure, GitError, UnknownRefError
 from refcache.events import CacheUse, Work
+from refcache.git.fetching import fetch_refs
 from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_packed_refs
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Resolved, Wanted, unknown_commit
-from refcache.git.remote import fetch, fetch_wanted, list_remote, peel, read_refs
+from refcache.git.remote import fetch_wanted, list_remote, peel, read_refs
 from refcache.git.runner import Git
 from refcache.mirrors.health import broken_object_file, loose_objects
 from refcache.store.files import read_small, remove, scan
@@ -128,10 +129,15 @@ def _download(found: Found, git: Git, listing: Refs, resolved: Resolved, spec: s
                 sources[source] = source if source.startswith("refs/") else "refs/wanted"
         refspecs = [f"+{source}:{_NEW}{name}" for source, name in sources.items()]
         # An empty refmap keeps git from also updating refs/remotes, where old names could clash.
-        fetch(git, refspecs, "--refmap=", *flags, remote="origin")
+        fetch_refs(git, refspecs, "--refmap=", *flags, remote="origin")
 
     by_name = resolved.ref and (resolved.ref.startswith(TAGS) or not wanted.commit)
-    fetch_wanted(git, Wanted(resolved.ref) if by_name else Wanted(*resolved), attempt)
+    try:
+        fetch_wanted(git, Wanted(resolved.ref) if by_name else Wanted(*resolved), attempt)
+    except UnknownRefError:
+        if depth or by_name:
+            raise
+        attempt()  # an old server hands out only tips by SHA, but the commit may be behind one
     local = read_refs(git)
     targets, peeled = (
         {name.removeprefix(_NEW): value for name, value in refs.items() if name.startswith(_NEW)}

@@ -39,6 +39,7 @@ class CheckoutOptions(NamedTuple):
     set_safe_directory: bool = True
     refresh: Refresh = Refresh.ALWAYS
     stale_if_error: bool = False
+    await_ref: bool = False  # try again for a while if the remote lacks the commit or the full ref
 
     def checked(self) -> CheckoutOptions:
         """These options with their words made into enums. Raises InputError if they can't be used."""

@@ -13,9 +13,10 @@ from refcache.checkout.gitmodules import Submodule
 from refcache.checkout.job import Job, Target
 from refcache.checkout.stages.found import Found, find, lost_its_mirror
 from refcache.checkout.stages.written import withdraw
-from refcache.errors import CacheError, GitError, InputError, RefcacheError
+from refcache.errors import CacheError, GitError, InputError, RefcacheError, UnknownRefError
 from refcache.events import Level, Work
 from refcache.git.refs import Wanted
+from refcache.git.runner import Patience, retry_delays
 from refcache.mirrors.refresh import Refresh
 from refcache.store.ledger import add_counts
 
@@ -30,7 +31,7 @@ def check_out(job: Job, target: Target, work: Work) -> CheckedOut:
     if target.level == 0 and found.holds_this_repository and lost_its_mirror(target.git_dir):
         work.warn(f"The mirror that {job.path} borrowed from is gone. Rebuilding the workspace.", url)
     try:
-        filled = _fill(found, work)
+        filled = _fill_when_it_appears(found, work)
     except BaseException as error:
         # Files may have been written ahead of the remote's answer.
         if found.is_empty or (isinstance(error, GitError) and error.refused):
@@ -43,20 +44,49 @@ def check_out(job: Job, target: Target, work: Work) -> CheckedOut:
     return CheckedOut(filled, [_target_for(found, module) for module in modules])
 
 
+def _fill_when_it_appears(found: Found, work: Work) -> Filled:
+    """A forge may start a job before all its servers have the event's commit or a pull request's merge."""
+    options, wanted = found.job.options, found.target.wanted
+    if options.await_ref and found.target.level == 0 and (wanted.commit or wanted.ref.startswith("refs/")):
+        for delay in retry_delays():
+            try:
+                return _fill(found, work)
+            except UnknownRefError as error:
+                work.say(Level.OUTPUT, f"Trying again: {error.message}", found.target.url.text)
+            work.sleep(delay)
+            found = found.again()
+    return _fill(found, work)
+
+
 def _fill(found: Found, work: Work) -> Filled:
     job = found.job
-    if job.cached:
-        try:
-            return fill_from_cache(found, work)
-        except CacheError as error:
-            if job.options.refresh is Refresh.NEVER:
-                raise
-            work.warn(f"{error.message} Checking out without the cache.", found.target.url.text)
-            add_counts(job.store, Work(), bypassed=1)
-            found = found.again()
+    if not job.cached:
+        return _fill_without_cache(found, work)
+    try:
+        return fill_from_cache(found, work)
+    except CacheError as error:
+        if job.options.refresh is Refresh.NEVER:
+            raise
+        work.warn(f"{error.message} Checking out without the cache.", found.target.url.text)
+    filled = _fill_without_cache(found.again(), work)
+    add_counts(job.store, Work(), bypassed=1)
+    return filled
+
+
+def _fill_without_cache(found: Found, work: Work) -> Filled:
     from refcache.checkout.direct import fill_from_remote
 
-    return fill_from_remote(found, work)
+    job = found.job
+    if job.options.fetch_depth is None and job.depth == 0:
+        try:
+            return fill_from_remote(found, work)
+        except GitError as error:
+            if not error.might_pass_otherwise:
+                raise
+            # All history was only the cache's default, and the job would have passed with one commit.
+            work.warn(f"{error} Checking out at depth 1, as without a cache.", found.target.url.text)
+        found = found.again()._replace(job=job._replace(options=job.options._replace(fetch_depth=1)))
+    return fill_from_remote(found._replace(remote=found.remote._replace(patience=Patience.FULL)), work)
 
 
 def _target_for(parent: Found, module: Submodule) -> Target:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from refcache.errors import InputError
 from refcache.git.configfile import Config
+from refcache.git.turns import Turns
 from refcache.urls import GITHUB, RepoUrl, parse_repository, parse_server, parse_url
 
 
@@ -48,6 +49,21 @@ class Access:
         self.server = parse_server(server)
         self.credentials = credentials
         self.ssh_command = ssh_command
+        self.turns = Turns()
+
+    def login_hint(self, url: RepoUrl) -> str:
+        """What to tell someone whom the remote refuses."""
+        if url.scheme == "ssh":
+            return (
+                "Check the SSH key."
+                if self.ssh_command
+                else "No SSH key was given. Give one, or check ssh-agent."
+            )
+        if url.origin in self.logins(url):
+            return "Check the token."
+        if self.credentials.token:
+            return f"The token was not sent: it is for {self.server.origin}. See github-server-url."
+        return "No token was given. Give one, or check git's credential helper."
 
     def rewrites(self, url: RepoUrl) -> Config:
         """A token can't log in over SSH, so a submodule's scp-style address on its server becomes HTTP."""

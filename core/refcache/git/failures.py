@@ -4,35 +4,90 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from refcache.errors import Failure, GitError
 
-# The first kind that matches wins. One fault sets off others (a full disk also hangs up on the
+
+class _Sign(NamedTuple):
+    failure: Failure
+    pattern: str
+    summary: str
+    hint: str
+
+
+_UNREACHABLE = ("{url} can't be reached", "Check the network, or try again later.")
+_FAILED = _Sign(Failure.OTHER, r"file name too long|exists; cannot create", "Git failed on {url}", "")
+# The first sign that matches wins. One fault sets off others (a full disk also hangs up on the
 # remote), so causes stand before their symptoms.
 _SIGNS = (
-    # While it writes a work tree, git doesn't say why a write to an open file failed.
-    (
+    _Sign(
         Failure.DISK_FULL,
+        # While it writes a work tree, git doesn't say why a write to an open file failed.
         r"no space left on device|disk quota exceeded|out of diskspace|unable to write file [^:]*$",
+        "The disk is full",
+        "Free some space, for example with `refcache prune`.",
     ),
-    (
+    _Sign(
         Failure.ACCESS,
-        r"authentication failed|could not read (username|password)|(error:|http) 40[137]\b"
-        r"|permission denied \(|permission denied, please|host key verification failed|access denied"
-        r"|certificate (problem|verification)|authorization error|authentication required"
-        r"|git credentials for .* not found|dubious ownership|transport '.*' not allowed",
+        r"certificate (problem|verification|subject name|file|verify)|certificate signed by unknown"
+        r"|problem with the ssl ca|no alternative certificate|does not match target host ?name",
+        "The certificate of {url} is not trusted",
+        "Add its CA to the system's store, or name it in git's http.sslCAInfo.",
     ),
-    (
+    _Sign(
+        Failure.ACCESS,
+        r"host key verification failed",
+        "The host key of {url} is not trusted",
+        "Add it to known_hosts or to ssh-known-hosts.",
+    ),
+    _Sign(
+        Failure.ACCESS,
+        r"(error:|http) 407\b|\b40[37] from proxy|tunnel failed, response 40[37]",
+        "The proxy refused access to {url}",
+        "Check the login in https_proxy or git's http.proxy.",
+    ),
+    _Sign(
+        Failure.ACCESS,
+        r"transport '.*' not allowed",
+        "Git doesn't allow the protocol that leads to {url}",
+        "The machine's protocol.NAME.allow can allow any but ext.",
+    ),
+    _Sign(
+        Failure.ACCESS,
+        r"dubious ownership",
+        "{url} belongs to another user",
+        "Add it to git's safe.directory.",
+    ),
+    _Sign(
+        Failure.ACCESS,
+        r"authentication failed|could not read (username|password)|(error:|http) 40[13]\b"
+        r"|permission denied \(|permission denied, please|access denied|authorization error"
+        r"|authentication required|git credentials for .* not found",
+        "{url} refused access",
+        "{login}",
+    ),
+    _Sign(
         Failure.MISSING_REF,
         r"couldn't find remote ref|not our ref|unadvertised object|no such remote ref|object does not exist",
+        "{url} doesn't have what was asked for",
+        "Check the ref or commit.",
     ),
-    (
+    _Sign(
         Failure.NOT_FOUND,
         r"repository .*(not found|does not exist)|(error:|http) 4(04|10)\b"
         r"|does not appear to be a git repository|repository not exported|is this a git repository",
+        "{url} was not found",
+        "Check the URL, and that the credentials may see it.",
     ),
-    (Failure.NETWORK, r"pack has bad object|pack is corrupted|possible repository corruption on the remote"),
-    (
+    _Sign(
+        Failure.OTHER,
+        r"error: object [0-9a-f]{40,64}: ",
+        "{url} has an object that git's fsckObjects setting rejects",
+        "List it in fetch.fsck.skipList, or turn transfer.fsckObjects and fetch.fsckObjects off.",
+    ),
+    _Sign(Failure.NETWORK, r"pack has bad object|pack is corrupted|corruption on the remote", *_UNREACHABLE),
+    _Sign(
         Failure.DAMAGE,
         r"is corrupt|object file .* is empty|does not match index|far too short|too small|bad object"
         r"|bad ref\b|bad config|not a git repository|unable to read (tree|sha1|[0-9a-f]{40})"
@@ -41,36 +96,44 @@ _SIGNS = (
         r"|invalid sha1 pointer|reference broken|did not send all necessary objects|bad signature"
         r"|index file (corrupt|smaller)|non-monotonic|wrong index v. file size|failed to read (object|delta)"
         r"|not a valid object name|does not point to a valid object|bad tree object|mismatched algorithms",
+        "The local copy of {url} is damaged",
+        "Run `refcache doctor --repair`.",
     ),
-    (
+    _FAILED,
+    # An answer that trying again won't change.
+    _FAILED._replace(pattern=r"unable to access .*error: 4(?!08|25|29)\d\d"),
+    _Sign(
         Failure.NETWORK,
         r"(error:|http) (408|429|5\d\d)\b|could not resolve|(failed to|couldn't|unable to) connect"
         r"|connection (refused|reset|timed out|closed)|timed out|early eof|hung up|unexpected disconnect"
         r"|rpc failed|empty reply|transfer closed|(recv|send) failure|network is unreachable|no route to host"
         r"|gnutls|ssl_|tls connection|broken pipe|bad line length|expected flush|expected ''"
         r"|error reading section header|bytes of (body|length header)|could not read from remote"
-        r"|unable to look up|i/o timeout|server error|unexpected eof|: eof$|invalid index-pack output",
+        r"|unable to look up|i/o timeout|server error|unexpected eof|: eof$|invalid index-pack output"
+        # Git puts these words before any error of curl's, and curl has too many to list.
+        r"|unable to access '':(?! permission denied)|protocol error|dial tcp|proxyconnect",
+        *_UNREACHABLE,
     ),
 )
-_WORDING = {
-    Failure.DISK_FULL: ("The disk is full", "Free some space, for example with `refcache prune`."),
-    Failure.ACCESS: ("{url} refused access", "Check the token, SSH key or host key."),
-    Failure.MISSING_REF: ("{url} doesn't have what was asked for", "Check the ref or commit."),
-    Failure.NOT_FOUND: ("{url} was not found", "Check the URL, and that the credentials may see it."),
-    Failure.NETWORK: ("{url} can't be reached", "Check the network, or try again later."),
-    Failure.DAMAGE: ("The local copy of {url} is damaged", "Run `refcache doctor --repair`."),
-    Failure.OTHER: ("Git failed on {url}", ""),
-}
+_IN_TRANSFER = (
+    r"rpc failed|early eof|unexpected disconnect|invalid index-pack|pack has bad|pack is corrupted"
+    r"|bytes of (body|length header)|expected flush|error reading section header"
+)
 
 
-def sort_failure(url: str, lines: Sequence[str], status: int) -> GitError:
+def sort_failure(url: str, lines: Sequence[str], status: int, login_hint: str = "") -> GitError:
     # What the remote says describes its own disk, and must not make us rebuild ours.
-    own = [line for line in lines if not line.startswith("remote:") or "on the remote side" in line]
-    for failure, pattern in _SIGNS:
-        sign = re.compile(pattern, re.IGNORECASE)
-        if evidence := next((line for line in own if sign.search(_wording_of(line, url))), None):
-            return _error(failure, url, evidence + _http_status(evidence))
-    return _error(Failure.OTHER, url, " ".join(lines[-3:]) or f"exit status {status}")
+    own = {
+        line: _wording_of(line, url)
+        for line in lines
+        if not line.startswith("remote:") or "on the remote side" in line
+    }
+    for sign in _SIGNS:
+        if evidence := next((line for line in own if re.search(f"(?i){sign.pattern}", own[line])), None):
+            error = _error(sign, url, evidence + _http_status(evidence), login_hint)
+            error.in_transfer = any(re.search(f"(?i){_IN_TRANSFER}", wording) for wording in own.values())
+            return error
+    return _error(_FAILED, url, " ".join(lines[-3:]) or f"exit status {status}", login_hint)
 
 
 def _wording_of(line: str, url: str) -> str:
@@ -87,9 +150,8 @@ def _http_status(evidence: str) -> str:
     return ", HTTP 404" if re.search("repository 'http.*' not found", evidence) else ""
 
 
-def _error(failure: Failure, url: str, evidence: str) -> GitError:
-    summary, hint = _WORDING[failure]
-    evidence = re.sub(r"^(fatal|error): (unable to access '[^']*': )?", "", evidence)[:400].rstrip(".")
-    return GitError(
-        failure, f"{summary.format(url=url or 'a repository')} ({evidence}).", hint, evidence=evidence
-    )
+def _error(sign: _Sign, url: str, evidence: str, login_hint: str) -> GitError:
+    evidence = re.sub(r"^(fatal|error): (unable to access '[^']*': )?", "", evidence)
+    evidence = re.sub(r"(?<!\w)('[^']{100})[^']+'", r"\1…'", evidence)[:400].rstrip(".")
+    message = f"{sign.summary.format(url=url or 'a repository')} ({evidence})."
+    return GitError(sign.failure, message, sign.hint.format(login=login_hint), evidence=evidence)

@@ -64,11 +64,15 @@ def _probe_file_system(path: Path) -> list[tuple[str, str]]:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise
         found.append(("core.symlinks", "false"))
-    if (path / "head").exists():
+    if ignores_case(path):
         found.append(("core.ignorecase", "true"))
     if sys.platform == "darwin":
         found.append(("core.precomposeunicode", "true"))
     return found
+
+
+def ignores_case(git_dir: Path) -> bool:
+    return (git_dir / "head").exists()
 
 
 def copy_template(template: Path | None, path: Path) -> bytes:

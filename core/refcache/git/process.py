@@ -7,12 +7,12 @@ import re
 import selectors
 import signal
 import subprocess
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from refcache.events import POLL_SECONDS, Work
+from refcache.git.pulse import Pulse
 
 _LONGEST_LINE = 8192
 # If we are killed, the pipe closes without a line and the shell ends git's whole process group.
@@ -20,7 +20,7 @@ _WATCHDOG = 'read -r _ || kill -s KILL -- "-$0"'
 
 
 class StalledError(Exception):
-    """The process said nothing for too long."""
+    """The process neither spoke nor worked for too long."""
 
 
 def run_process(
@@ -31,6 +31,7 @@ def run_process(
     cwd: Path | None,
     stdin: bytes | Path,
     on_line: Callable[[str], None],
+    on_pulse: Callable[[], None],
     stall_timeout: float | None,
     locks: Sequence[int],
     umask: int,
@@ -54,7 +55,8 @@ def run_process(
         )
     with process, _ending_with_us(process):
         _pass_on_niceness(process.pid)
-        output = _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, work, stall_timeout)
+        pulse = Pulse(process.pid, stall_timeout, on_pulse) if stall_timeout else None
+        output = _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, work, pulse)
         return process.wait(), output
 
 
@@ -96,13 +98,12 @@ def _pump(
     stdin: bytes,
     on_line: Callable[[str], None],
     work: Work,
-    stall_timeout: float | None,
+    pulse: Pulse | None,
 ) -> bytes:
     assert process.stdout and process.stderr
     output = bytearray()
     partial_line = b""
     unsent = memoryview(stdin)
-    last_heard = time.monotonic()
     with selectors.PollSelector() as selector:
         selector.register(process.stdout, selectors.EVENT_READ)
         selector.register(process.stderr, selectors.EVENT_READ)
@@ -112,11 +113,9 @@ def _pump(
         while selector.get_map():
             work.check()
             ready = selector.select(POLL_SECONDS)
-            if ready:
-                last_heard = time.monotonic()
-            elif process.poll() is not None and not selector.select(0):
+            if not ready and process.poll() is not None and not selector.select(0):
                 break  # a daemon that git started, such as an ssh master, keeps the pipes open
-            elif stall_timeout and time.monotonic() - last_heard > stall_timeout:
+            if pulse and not pulse.goes_on(spoke=bool(ready)):
                 raise StalledError
             for key, _ in ready:
                 if process.stdin and key.fileobj is process.stdin:

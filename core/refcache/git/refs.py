@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from refcache.errors import InputError
+from refcache.errors import InputError, UnknownRefError
 
 HEADS = "refs/heads/"
 TAGS = "refs/tags/"
@@ -78,6 +78,19 @@ class Refs(NamedTuple):
         detached = targets.pop("HEAD", "")
         return cls(targets, peeled, head if head in targets or is_commit_id(head) else detached)
 
+    def with_head_guessed(self, usual: str) -> Refs:
+        """As `git clone` does where a remote names only HEAD's commit: the usual names first, then any."""
+        if not is_commit_id(self.head):
+            return self
+        candidates = (
+            HEADS + usual,
+            f"{HEADS}master",
+            *(name for name in self.targets if name.startswith(HEADS)),
+        )
+        return self._replace(
+            head=next((name for name in candidates if self.targets.get(name) == self.head), self.head)
+        )
+
     def followed(self) -> dict[str, str]:
         """Branches and tags."""
         return {name: value for name, value in self.targets.items() if name.startswith((HEADS, TAGS))}
@@ -112,14 +125,16 @@ class Refs(NamedTuple):
         return Resolved(name, self.commit_of(name))
 
 
-def unknown_ref(wanted: Wanted, url: str) -> InputError:
+def unknown_ref(wanted: Wanted, url: str) -> UnknownRefError:
     if wanted.ref.startswith("refs/"):
-        return InputError(f"{url} has no ref '{wanted.ref}'.", "Check its spelling.")
+        return UnknownRefError(f"{url} has no ref '{wanted.ref}'.", "Check its spelling.")
     hint = (
         "A commit needs its full SHA." if re.fullmatch("[0-9a-f]{4,}", wanted.ref) else "Check its spelling."
     )
-    return InputError(f"{url} has no branch or tag '{wanted.ref}'.", hint)
+    return UnknownRefError(f"{url} has no branch or tag '{wanted.ref}'.", hint)
 
 
-def unknown_commit(commit: str, url: str) -> InputError:
-    return InputError(f"{url} has no commit {commit}.", "It was rewritten or never pushed, or is no commit.")
+def unknown_commit(commit: str, url: str) -> UnknownRefError:
+    return UnknownRefError(
+        f"{url} has no commit {commit}.", "It was rewritten or never pushed, or is no commit."
+    )

@@ -27,7 +27,8 @@ def git_for(
     top: RepoUrl | None = None,
 ) -> Git:
     """`machine` is the config of the job's own repository, if there is one. A submodule has a `top` one."""
-    git = Git(work, url.text, secrets=access.secrets(url), stall_timeout=stall_timeout)
+    git = Git(work, url.text, secrets=access.secrets(url), stall_timeout=stall_timeout, turns=access.turns)
+    git = git._replace(login_hint=access.login_hint(access.rewritten(url) if top else url))
     machine = machine or ask_machine(git)
     git = git._replace(machine=machine).configured(*machine.transport())
     if access.ssh_command:
@@ -48,13 +49,16 @@ def _for_submodule(git: Git, top: RepoUrl) -> Git:
 def list_remote(git: Git, *, everything: bool) -> Refs:
     """Ask the remote for its refs. Only the full listing has HEAD, but it also has every pull request."""
     scope = ["--symref"] if everything else ["--heads", "--tags"]
-    return Refs.parse(git.reach("ls-remote", *scope, "--", git.url))
+    listing = Refs.parse(git.reach("ls-remote", *scope, "--", git.url))
+    return listing.with_head_guessed(git.machine.get("init.defaultbranch") or "master")
 
 
 def read_refs(git: Git) -> Refs:
     """The refs of git's own repository. Fails as damage if one points at a missing object."""
     listing = git.run("show-ref", "--dereference", ok=(0, 1))
     head = os.fsdecode(Path(git.git_dir or "", "HEAD").read_bytes())
+    if "/.invalid" in head:  # with reftable, the file is only a stand-in
+        head = git.run("symbolic-ref", "-q", "HEAD", ok=(0, 1)) or git.run("rev-parse", "HEAD")
     return Refs.parse(listing, head.removeprefix("ref:").strip())
 
 

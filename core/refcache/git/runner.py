@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import threading
-from collections import deque
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import lru_cache
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,12 +19,14 @@ from refcache.git.configfile import Config
 from refcache.git.environment import git_environment
 from refcache.git.machine import Machine
 from refcache.git.process import StalledError, run_process
-from refcache.git.progress import parse_progress
+from refcache.git.transcript import Transcript
+from refcache.git.turns import Turns
 from refcache.units import format_age
-from refcache.urls import redact
 
 OLDEST_GIT = (2, 18)
-RETRY_DELAYS = (0.5, 2.0)
+# A job waits out all of these, about as long as actions/checkout does. A person gets an answer sooner.
+RETRY_DELAYS = (0.5, 2.0, 5.0, 10.0, 20.0)
+_BRIEF_RETRIES = 2
 
 _CONFIG: Config = (
     ("protocol.version", "2"),
@@ -49,6 +53,18 @@ _CONFIG: Config = (
 )
 
 
+class Patience(Enum):
+    """Which network faults get every retry."""
+
+    BRIEF = auto()
+    OUTAGES = auto()  # but not a transfer that breaks off, since a smaller one will be tried next
+    FULL = auto()
+
+
+def retry_delays() -> tuple[float, ...]:
+    return RETRY_DELAYS
+
+
 class Git(NamedTuple):
     """Git, set up for one repository."""
 
@@ -64,6 +80,9 @@ class Git(NamedTuple):
     stall_timeout: float | None = None
     machine: Machine = Machine()
     is_the_jobs: bool = False
+    patience: Patience = Patience.BRIEF
+    turns: Turns | None = None
+    login_hint: str = ""
 
     def __repr__(self) -> str:
         return f"Git({self.url!r}, {self.git_dir!r})"
@@ -96,41 +115,33 @@ class Git(NamedTuple):
 
     def reach(self, *args: str, before_retry: Callable[[], None] | None = None) -> str:
         """Talk to the remote, under the stall timeout, trying again after network faults."""
-        delays = list(RETRY_DELAYS)
-        while True:
+        turns = self.turns or Turns()
+        for tried in count():
             try:
-                return self._run(args, b"", (0,), self.stall_timeout)
-            except StalledError:
-                raise GitError(
-                    Failure.NETWORK,
-                    f"{self.url} stalled: it sent nothing for {format_age(self.stall_timeout or 0)}.",
-                    "Check the network, or raise stall-timeout.",
-                ) from None
+                with turns.taking(self.work):
+                    return self._run(args, b"", (0,), self.stall_timeout or math.inf)
             except GitError as error:
-                if error.failure is not Failure.NETWORK or not delays:
+                turns.slowed |= bool(re.search(r"\b429\b", error.evidence))
+                if not self._is_worth_retrying(error, tried):
                     raise
                 self.work.say(Level.OUTPUT, f"Trying again: {error.message}", self.url)
-            self.work.sleep(delays.pop(0))
+            self.work.sleep(RETRY_DELAYS[tried])
             if before_retry:
                 before_retry()
+        raise AssertionError("the last try returns or raises")
+
+    def _is_worth_retrying(self, error: GitError, tried: int) -> bool:
+        # A stall has no evidence, and has had its time.
+        if error.failure is not Failure.NETWORK or not error.evidence or tried >= len(RETRY_DELAYS):
+            return False
+        is_outage = not error.in_transfer or bool(re.search(r"HTTP (429|502|503)\b", error.evidence))
+        patient = self.patience is Patience.FULL or (self.patience is Patience.OUTAGES and is_outage)
+        return patient or tried < _BRIEF_RETRIES
 
     def _run(
         self, args: tuple[str, ...], stdin: bytes | Path, ok: tuple[int, ...], stall: float | None
     ) -> str:
-        said: deque[str] = deque(maxlen=200)
-
-        def hear(line: str) -> None:
-            for secret in self.secrets:
-                line = line.replace(secret, "***")
-            if progress := parse_progress(self.url, line):
-                self.work.emit(progress)
-            if progress and not re.search("fatal: |error: ", line):
-                return
-            if line := redact(line).strip():
-                said.append(line)
-                if not line.startswith(("Cloning into", "* [new ", "From ", "remote: Total")):
-                    self.work.say(Level.OUTPUT, line, self.url)
-
+        said = Transcript(self.url, self.work, self.secrets)
         try:
             status, output = run_process(
                 ["git", *args],
@@ -138,11 +149,20 @@ class Git(NamedTuple):
                 env=self._environment(),
                 cwd=self.work_tree,
                 stdin=stdin,
-                on_line=hear,
+                on_line=said.hear,
+                on_pulse=said.repeat_progress,
                 stall_timeout=stall,
                 locks=self.locks,
                 umask=self.umask,
             )
+        except StalledError:
+            stalled = GitError(
+                Failure.NETWORK,
+                f"{self.url} stalled: it sent nothing for {format_age(stall or 0)}.",
+                "Check the network, or raise stall-timeout.",
+            )
+            stalled.in_transfer = said.progress is not None
+            raise stalled from None
         except FileNotFoundError as error:
             if error.filename != "git":
                 raise
@@ -150,7 +170,7 @@ class Git(NamedTuple):
         if status not in ok:
             from refcache.git.failures import sort_failure
 
-            raise sort_failure(self.url, list(said), status)
+            raise sort_failure(self.url, list(said.lines), status, self.login_hint)
         return os.fsdecode(output)
 
     def _environment(self) -> dict[str, str]:

@@ -13,7 +13,7 @@ from refcache.events import CacheUse, Work
 from refcache.git.configfile import Config, origin_url, read_config_text, render_config
 from refcache.git.refs import HEADS, Refs
 from refcache.git.remote import peel, read_refs
-from refcache.git.runner import Git
+from refcache.git.runner import Git, Patience
 from refcache.mirrors.health import debris, packs, unindexed_packs, visible_damage
 from refcache.mirrors.lookup import find_mirror, mirror_url
 from refcache.store import ledger
@@ -51,6 +51,9 @@ class Mirror:
     def reporting_to(self, work: Work) -> Mirror:
         """A handle of its own for another thread."""
         return Mirror(self.store, self.url, self._git._replace(work=work), self.path)
+
+    def set_patience(self, patience: Patience) -> None:
+        self._git = self._git._replace(patience=patience)
 
     def exists(self) -> bool:
         """Looks again, since another process may have made the mirror under another spelling."""

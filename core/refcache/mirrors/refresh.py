@@ -9,9 +9,10 @@ from typing import NamedTuple
 from refcache.compat import StrEnum
 from refcache.errors import BusyError, Failure, GitError, InputError, RefcacheError
 from refcache.events import CacheUse
+from refcache.git.fetching import fetch_refs
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
-from refcache.git.remote import fetch, fetch_wanted, list_remote, peel
-from refcache.git.runner import git_version
+from refcache.git.remote import fetch_wanted, list_remote, peel
+from refcache.git.runner import Patience, git_version
 from refcache.mirrors.build import create
 from refcache.mirrors.health import packs
 from refcache.mirrors.mirror import Mirror
@@ -48,6 +49,8 @@ def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh,
         raise RefcacheError(
             f"The cache doesn't have {what} of {mirror.url}, and refresh is 'never'.", "Warm it first."
         )
+    if stale_ok and cached and _could_serve(mirror, cached, wanted):
+        mirror.set_patience(Patience.BRIEF)
     try:
         refs, use = update(mirror, cached, wanted)
     except GitError as error:
@@ -60,6 +63,12 @@ def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh,
     if not (commit := mirror.held_commit(refs, resolved.commit) or peel(mirror.git, resolved.commit)):
         raise unknown_commit(resolved.commit, mirror.url.text)
     return Served(refs, resolved._replace(commit=commit), use, asked_remote=True)
+
+
+def _could_serve(mirror: Mirror, refs: Refs, wanted: Wanted) -> bool:
+    with suppress(InputError):
+        return bool(mirror.held_commit(refs, refs.resolve(wanted, mirror.url.text).commit))
+    return False
 
 
 def _serve_offline(mirror: Mirror, refs: Refs | None, wanted: Wanted) -> Served | None:
@@ -151,6 +160,8 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
         _download(mirror, *refspecs)
     refs = mirror.refs()
     probed = refs.targets.pop(_HEAD_PROBE, None)
+    if probed and (mirror.path / "reftable").exists():
+        mirror.git.run("update-ref", "-d", _HEAD_PROBE)
     (mirror.path / _HEAD_PROBE).unlink(missing_ok=True)
     if listing is None and not _shows_same_default(mirror, refs, probed):
         listing = list_remote(mirror.git, everything=True)
@@ -201,6 +212,6 @@ def _download(mirror: Mirror, *refspecs: str) -> None:
     before = mirror.pack_sizes()
     # Not --atomic: that fails when branch `a` gives way to `a/b`.
     options = ["--prune", *(["--no-write-fetch-head"] if git_version() >= (2, 29) else [])]
-    fetch(mirror.git, refspecs, *options, before_retry=mirror.sweep)
+    fetch_refs(mirror.git, refspecs, *options, before_retry=mirror.sweep)
     if added := sum(size for name, size in mirror.pack_sizes().items() if name not in before):
         add_counts(mirror.store, mirror.git.work, fetched_bytes=added)

@@ -19,7 +19,7 @@ from refcache.git.gitdir import (
 )
 from refcache.git.refs import Refs, Resolved, Wanted, unknown_commit
 from refcache.git.remote import fetch, fetch_wanted, list_remote, peel
-from refcache.git.runner import Git
+from refcache.git.runner import Git, Patience
 from refcache.mirrors.borrowing import with_mirror
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import Refresh, serve
@@ -34,6 +34,7 @@ from refcache.units import format_time
 
 
 def snapshot(store: Store, request: Request, wanted: Wanted, git: Git) -> SnapshotResult:
+    git = git._replace(patience=Patience.FULL)
     resolved = _resolve(git, wanted)
     if found := reuse(store, request, resolved.commit, git.work):
         return found
@@ -69,7 +70,7 @@ def _build(store: Store, request: Request, resolved: Resolved, git: Git, staging
 
 
 def _copy_from_mirror(store: Store, request: Request, resolved: Resolved, git: Git, git_dir: Path) -> str:
-    mirror = Mirror(store, request.url, git.at(None))
+    mirror = Mirror(store, request.url, git.at(None)._replace(patience=Patience.OUTAGES))
 
     def copy(refs: Refs | None, rebuilt: bool) -> str:
         if refs is None:
@@ -88,7 +89,12 @@ def _copy_from_mirror(store: Store, request: Request, resolved: Resolved, git: G
         mirror.note_use(CacheUse.MISS, f"snapshot {commit[:7]}", kept, asked_remote=served.asked_remote)
         return commit
 
-    return with_mirror(mirror, copy) if mirror.exists() else ""
+    try:
+        return with_mirror(mirror, copy) if mirror.exists() else ""
+    except GitError as error:
+        if not (error.failure is Failure.NETWORK and error.in_transfer):
+            raise
+        return ""  # one commit may get through where the mirror's update doesn't
 
 
 def _download(store: Store, resolved: Resolved, git: Git, git_dir: Path) -> str:

@@ -14,7 +14,7 @@ from refcache.git.configfile import origin_url, read_config_text
 from refcache.git.gitdir import WITHOUT_LFS
 from refcache.git.machine import Machine
 from refcache.git.remote import git_for
-from refcache.git.runner import Git
+from refcache.git.runner import Git, Patience
 from refcache.store.checkout_state import read_state
 from refcache.store.files import Record, is_real_dir, make_accessible, read_small, remove, scan
 
@@ -57,7 +57,7 @@ def find(job: Job, target: Target, work: Work) -> Found:
         machine=target.machine or _ask_in(target, work),
         top=job.url if target.level else None,
     )
-    return _look(job, target, remote)
+    return _look(job, target, remote._replace(patience=Patience.OUTAGES))
 
 
 def _look(job: Job, target: Target, remote: Git) -> Found:

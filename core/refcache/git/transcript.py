@@ -1,0 +1,38 @@
+"""What one git process says: passed on as events, and kept for the case that it fails."""
+
+from __future__ import annotations
+
+import re
+from collections import deque
+
+from refcache.events import Level, Progress, Work
+from refcache.git.progress import parse_progress
+from refcache.urls import redact
+
+
+class Transcript:
+    def __init__(self, url: str, work: Work, secrets: tuple[str, ...]) -> None:
+        self._url = url
+        self._work = work
+        self._secrets = secrets
+        self.lines: deque[str] = deque(maxlen=200)
+        self.progress: Progress | None = None
+
+    def hear(self, line: str) -> None:
+        for secret in self._secrets:
+            line = line.replace(secret, "***")
+        if progress := parse_progress(self._url, line):
+            self.progress = progress
+            self._work.emit(progress)
+        if progress and not re.search("fatal: |error: ", line):
+            return
+        # One line for each ref would push an error out of what is kept.
+        if (line := redact(line).strip()) and not line.startswith(
+            ("Cloning into", "* [new ", "From ", "remote: Total")
+        ):
+            self.lines.append(line[line.find("error: ") :] if progress and "error: " in line else line)
+            self._work.say(Level.OUTPUT, line, self._url)
+
+    def repeat_progress(self) -> None:
+        """Tells whoever waits for our lock that a silent git is still at work."""
+        self._work.emit(self.progress or Progress(self._url, "Waiting for the remote"))
