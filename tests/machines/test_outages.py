@@ -13,7 +13,7 @@ from refcache import Cache, Credentials, GitError, InputError
 from refcache.git import runner
 from refcache.git.failures import sort_failure
 from tests.support.clones import assert_equals_fresh_clone
-from tests.support.machine import needs_lfs, needs_root, refcache, script
+from tests.support.machine import needs_lfs, needs_root, refcache, script, start, wait_for
 from tests.support.repos import configure, git
 from tests.support.server import GitServer, make_certificate
 
@@ -238,6 +238,16 @@ def test_a_malformed_old_commit_is_named_with_the_setting(repo, cache, checkout,
     assert malformed in str(cache.warm([repo.url])[0].error)
     assert checkout(repo).commit == repo.rev()
     assert malformed in warnings[-1]
+
+
+def test_a_job_waits_for_a_first_clone_that_is_still_moving(make_repo, server, cache, checkout):
+    repo = make_repo("acme/slow", {f"f{n}": random.Random(n).randbytes(10_000) for n in range(100)})
+    server.bandwidth = 250_000
+    first = start("warm", repo.url)
+    wait_for(lambda: server.packs_sent)
+    assert checkout(repo, using=Cache(cache.path, settings={"lock-timeout": "1.5s"})).cache == "hit"
+    first.communicate()
+    assert server.packs_sent == 1
 
 
 def test_each_kind_of_refusal_names_its_own_cause(repo, server, other_server, cache, tmp_path):

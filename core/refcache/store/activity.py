@@ -62,9 +62,17 @@ def writing(
             work.say(Level.OUTPUT, f"Waiting for {holder()}", url)
             work.emit(Progress(url, "Waiting for another process"))
 
+    def progress() -> int | None:
+        """The holder writes its note anew whenever git gets on."""
+        with suppress(OSError):
+            return (store.activity / f"{key}.json").stat().st_mtime_ns
+        return None
+
     limit = store.settings.lock_timeout if timeout is None else timeout
     path = locks.lock_path(store, key, "write")
-    with locks.hold(store, path, work, timeout=limit, holder=holder, on_wait=on_wait) as lock:
+    with locks.hold(
+        store, path, work, timeout=limit, holder=holder, on_wait=on_wait, progress=progress
+    ) as lock:
         note = _Note(store, key, url, action)
         try:
             yield Writer(lock, work.branch(note.hear), waited)

@@ -37,8 +37,12 @@ def hold(
     shared: bool = False,
     holder: Callable[[], str] = lambda: "another process",
     on_wait: Callable[[], None] | None = None,
+    progress: Callable[[], object] = lambda: None,
 ) -> Iterator[int]:
-    """Hold a lock file, and yield its descriptor for git to inherit."""
+    """Hold a lock file, and yield its descriptor for git to inherit.
+
+    The wait goes on past the timeout for as long as `progress` keeps changing.
+    """
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
     except PermissionError:
@@ -48,7 +52,9 @@ def hold(
         descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW)
     try:
         store.share(path)
-        with _locked(descriptor, work, timeout, shared, holder, on_wait):
+        if not _try_lock(descriptor, shared):
+            _wait(descriptor, work, timeout, shared, holder, on_wait, progress)
+        with _unlocking(descriptor):
             yield descriptor
     finally:
         os.close(descriptor)
@@ -76,11 +82,15 @@ def directory(path: Path, work: Work, timeout: float) -> Iterator[int | None]:
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
         try:
-            _try_lock(descriptor, shared=False)
+            taken = _try_lock(descriptor, shared=False)
         except OSError:
             yield None
             return
-        with _locked(descriptor, work, timeout, False, lambda: f"another checkout into {path}", None):
+        if not taken:
+            _wait(
+                descriptor, work, timeout, False, lambda: f"another checkout into {path}", None, lambda: None
+            )
+        with _unlocking(descriptor):
             yield descriptor
     finally:
         os.close(descriptor)
@@ -98,26 +108,35 @@ def is_held(path: Path) -> bool:
         os.close(descriptor)
 
 
-@contextmanager
-def _locked(
+def _wait(
     descriptor: int,
     work: Work,
     timeout: float,
     shared: bool,
     holder: Callable[[], str],
     on_wait: Callable[[], None] | None,
-) -> Iterator[None]:
-    deadline = time.monotonic() + timeout
-    pause = 0.001
-    while not _try_lock(descriptor, shared):
-        if time.monotonic() >= deadline:
-            waited = f" after {format_age(timeout)}" if timeout > BRIEFLY else ""
-            raise BusyError(f"Still locked by {holder()}{waited}.", "Try again when it has finished.")
-        if on_wait:
-            on_wait()
-            on_wait = None
-        work.sleep(pause)
-        pause = min(pause * 2, 0.03)
+    progress: Callable[[], object],
+) -> None:
+    began = moved_at = time.monotonic()
+    awaited, seen, pause = holder(), progress(), 0.001
+    if on_wait and timeout:
+        on_wait()
+    try:
+        while not _try_lock(descriptor, shared):
+            if timeout and (latest := progress()) != seen:
+                awaited, seen, moved_at = holder() if latest else awaited, latest, time.monotonic()
+            if time.monotonic() - moved_at >= timeout:
+                waited = f" after {format_age(timeout)}" if timeout > BRIEFLY else ""
+                raise BusyError(f"Still locked by {holder()}{waited}.", "Try again when it has finished.")
+            work.sleep(pause)
+            pause = min(pause * 2, 0.03)
+    finally:
+        if timeout > BRIEFLY:
+            work.note_wait(time.monotonic() - began, awaited)
+
+
+@contextmanager
+def _unlocking(descriptor: int) -> Iterator[None]:
     try:
         yield
     finally:
