@@ -142,7 +142,7 @@ def parse_url(text: str) -> RepoUrl:
 def _parse_scp(text: str) -> RepoUrl:
     match = re.fullmatch(rf"(?:(\w[\w.+-]*)@)?{_HOST}:([^\s:-]\S*)", text)
     if not match or not match[3].strip("/"):
-        raise _malformed(text, "it is neither a URL nor an existing path")
+        raise _malformed(text, "it is neither a URL, owner/name nor a path such as ./name")
     if match[2].lower() in (*_DEFAULT_PORTS, "file") and not match[1]:
         raise _malformed(text, f"'{match[2]}:' needs two slashes after it")
     if re.match(r"[^/]*@", match[3]):
@@ -165,14 +165,21 @@ def parse_server(text: str) -> RepoUrl:
 
 
 def parse_repository(text: str, server: str | None = None, ssh_user: str | None = None) -> RepoUrl:
-    """Read what a person typed: a URL, a local path, or `owner/name` on `server`."""
+    """Read what a person typed: a URL, a local path, or `owner/name` on `server`.
+
+    With a server named, as in every workflow, a path must start like one: the disk is the last job's.
+    """
     text = text.strip()
-    if re.fullmatch(r"\w[\w.-]*/[\w.-]+", text, re.ASCII) and not _is_source_repository(text):
+    if re.fullmatch(r"\w[\w.-]*/[\w.-]+", text, re.ASCII) and (server or not _is_source_repository(text)):
         base = parse_server(server or GITHUB)
         if ssh_user:
             return parse_url(f"{ssh_user}@{base.host}:{text.removesuffix('.git')}.git")
         return parse_url(base.text.removesuffix("_") + text)
-    if text.startswith(("./", "../", "~/")) or (":" not in text and os.path.isdir(text)):
+    if (
+        text.startswith(("./", "../", "~/"))
+        or text in (".", "..")
+        or (not server and ":" not in text and os.path.isdir(text))
+    ):
         return parse_url(os.path.abspath(os.path.expanduser(text)))
     return parse_url(text)
 

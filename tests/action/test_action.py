@@ -1,6 +1,5 @@
 import os
 import re
-import shutil
 import sys
 
 import pytest
@@ -10,22 +9,6 @@ from tests.support.repos import git
 from tests.support.runner import TOKEN, Runner
 
 pytestmark = needs_node
-
-
-@pytest.fixture
-def runner(tmp_path, server, repo):
-    server.token = TOKEN
-    runner = Runner(tmp_path / "runner", server)
-    runner.env |= {"GITHUB_REF": "refs/heads/main", "GITHUB_SHA": repo.rev()}
-    return runner
-
-
-def without_refcache(runner):
-    """A PATH with a bare Python, and nothing of ours."""
-    (runner.bin / "refcache").unlink()
-    for name, program in {"python3": os.path.realpath(sys.executable), "git": shutil.which("git")}.items():
-        (runner.bin / name).symlink_to(program)
-    runner.env["PATH"] = str(runner.bin)
 
 
 def test_a_job_from_checkout_to_post(runner, repo, cache, tmp_path):
@@ -118,7 +101,7 @@ def test_post_never_fails_the_job(runner, cache):
 def test_jobs_that_start_together_install_one_copy_with_no_packages(runner, server, cache, tmp_path):
     runners = [Runner(tmp_path / f"runner{n}", server) for n in range(4)]
     for each in (runner, *runners):
-        without_refcache(each)
+        each.keep_only(python3=os.path.realpath(sys.executable))
         each.env["RUNNER_TOOL_CACHE"] = str(runner.tools)
     jobs = [each.start("main", {"reference-cache": cache.path}) for each in runners]
     assert [job.communicate()[0].count("Cache") for job in jobs] == [1] * 4

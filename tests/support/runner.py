@@ -47,6 +47,13 @@ class Runner:
             "RUNNER_TOOL_CACHE": str(self.tools),
         }
 
+    def keep_only(self, **programs):
+        """A PATH with git and these, and nothing of ours."""
+        (self.bin / "refcache").unlink()
+        for name, program in {"git": shutil.which("git"), **programs}.items():
+            (self.bin / name).symlink_to(program)
+        self.env["PATH"] = str(self.bin)
+
     def start(self, stage, inputs):
         context = {"${{ github.repository }}": self.env["GITHUB_REPOSITORY"], "${{ github.token }}": TOKEN}
         values = {name: spec.get("default") for name, spec in self.manifest["inputs"].items()}

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
-from refcache.checkout.destination import choose_destination
+from refcache.checkout.destination import choose_destination, real
 from refcache.checkout.gitmodules import check_limits
 from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
@@ -26,6 +26,7 @@ from refcache.store.borrowers import end_leases, take_over
 from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, make_accessible
+from refcache.urls import GITHUB
 
 _SUBMODULE_JOBS = 8
 
@@ -35,6 +36,9 @@ def checkout(
 ) -> CheckoutResult:
     options = options.checked()
     url = locate(repository, credentials)
+    if url.is_local and real(url.path) == real(Path(options.workspace or ".", options.path or ".")):
+        # An earlier clone stands where this one goes, and bears its name.
+        url = locate(repository, credentials._replace(server_url=credentials.server_url or GITHUB))
     wanted = Wanted.parse(options.ref, options.commit)
     sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)
     path = choose_destination(url, options, store.root)
