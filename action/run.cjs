@@ -3,19 +3,25 @@ const { spawn, spawnSync } = require("node:child_process");
 const { createHash } = require("node:crypto");
 const fs = require("node:fs");
 const path = require("node:path");
+const { findPython, onPath } = require("./python.cjs");
 
-// Relative entries are skipped: they would resolve inside the workspace, which the last job filled.
-function onPath(name) {
-  const folders = (process.env.PATH || "").split(path.delimiter).filter((folder) => path.isAbsolute(folder));
-  return folders.map((folder) => path.join(folder, name)).find((file) => fs.existsSync(file));
-}
+const START = "import sys; sys.path.insert(0, sys.argv[1]); import refcache.cli.main as m; sys.exit(m.run(sys.argv[2:]))";
 
-function findPython() {
-  const check = ["-I", "-S", "-c", "import sys; sys.exit(sys.version_info < (3, 11))"];
-  const found = ["python3", "python3.14", "python3.13", "python3.12", "python3.11"].map(onPath);
-  const python = found.find((file) => file && spawnSync(file, check).status === 0);
-  if (!python) throw new Error("refcache needs Python 3.11 or newer on the runner's PATH.");
-  return python;
+// Our Python starts away from the job's directory and Python settings. Those travel in one variable, and so
+// do the inputs, since a /bin/sh launcher drops names with a hyphen. refcache puts them back for git's sake.
+function isolation() {
+  const env = { ...process.env };
+  const carried = {};
+  for (const name of Object.keys(env)) {
+    const isPythons = /^(PYTHON|PYENV_(VERSION|DIR)$)/.test(name);
+    if (isPythons || name.startsWith("INPUT_")) carried[name] = env[name];
+    if (isPythons) delete env[name];
+  }
+  // For a refcache on PATH that is older than this file.
+  const cache = (env["INPUT_REFERENCE-CACHE"] || "").trim();
+  if (cache && !cache.startsWith("~")) env["INPUT_REFERENCE-CACHE"] = path.resolve(cache);
+  env.INPUT_REFCACHE_JOB = JSON.stringify({ directory: process.cwd(), variables: carried });
+  return { env, cwd: "/" };
 }
 
 // The Action needs only the standard library, so installing is a copy, named by its content.
@@ -47,14 +53,19 @@ module.exports = (stage) => {
     console.log(`::${stage === "post" ? "warning" : "error"}::${error.message.replace(/[\r\n%]/g, " ")}`);
     finish(1);
   };
-  try {
-    const start = "import sys; sys.path.insert(0, sys.argv[1]); import refcache.cli.main as m; sys.exit(m.run(sys.argv[2:]))";
-    const installed = onPath("refcache");
-    const [program, ...args] = installed ? [installed] : [findPython(), "-I", "-S", "-c", start, install()];
-    const child = spawn(program, [...args, "action", stage], { stdio: "inherit" });
-    for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => child.kill(signal));
-    child.on("error", fail).on("exit", (status) => finish(status ?? 1));
-  } catch (error) {
-    fail(error);
-  }
+  const start = (installed) => {
+    try {
+      const options = isolation();
+      const [program, ...args] = installed ? [installed] : [findPython(options), "-I", "-S", "-c", START, install()];
+      const child = spawn(program, [...args, "action", stage], { ...options, stdio: "inherit" });
+      for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => child.kill(signal));
+      // A launcher can outlive its Python or its package, and our own copy needs neither.
+      const isBroken = () => installed && !child.killed && spawnSync(installed, ["--version"], options).status !== 0;
+      child.on("error", (error) => (isBroken() ? start() : fail(error)));
+      child.on("exit", (status) => (status && isBroken() ? start() : finish(status ?? 1)));
+    } catch (error) {
+      fail(error);
+    }
+  };
+  start(onPath("refcache"));
 };

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 from argparse import Namespace
@@ -10,7 +11,7 @@ from pathlib import Path
 from refcache.cache import Cache
 from refcache.checkout.options import CheckoutOptions, Submodules
 from refcache.cli.action_log import ActionLog
-from refcache.cli.workflow import apply_workflow
+from refcache.cli.workflow import apply_workflow, cache_dir_for
 from refcache.errors import InputError, RefcacheError, explain
 from refcache.events import CacheUse, CancelToken
 from refcache.git.auth import Credentials, basic_credential
@@ -30,11 +31,20 @@ _VERDICTS = {
 def action(args: Namespace) -> int:
     log = ActionLog()
     try:
+        _return_to_the_job()
         (_main if args.stage == "main" else _post)(log, args.cancel)
     except (RefcacheError, OSError) as error:
         log.annotate("error" if args.stage == "main" else "warning", explain(error))
         return 1 if args.stage == "main" else 0
     return 0
+
+
+def _return_to_the_job() -> None:
+    """Undo what action/run.cjs did to keep the job's Python settings from our start-up."""
+    if carried := os.environ.pop("INPUT_REFCACHE_JOB", None):
+        job = json.loads(carried)
+        os.environ.update(job["variables"])
+        os.chdir(job["directory"])
 
 
 def _input(name: str) -> str:
@@ -82,9 +92,10 @@ def _options() -> CheckoutOptions:
         sparse_checkout=tuple(_input("sparse-checkout").splitlines()),
         sparse_checkout_cone_mode=_switch("sparse-checkout-cone-mode", True),
         filter=_input("filter") or None,
-        persist_credentials=_switch("persist-credentials", True),
+        persist_credentials=_switch("persist-credentials", False),  # when empty; action.yml has the default
         set_safe_directory=_switch("set-safe-directory", True),
         refresh=_input("refresh") or Refresh.ALWAYS,  # type: ignore[arg-type]  # checked there
+        await_ref=True,
         stale_if_error=_switch("stale-if-error", False),
     )
 
@@ -99,7 +110,7 @@ def _main(log: ActionLog, cancel: CancelToken) -> None:
     repository, options = apply_workflow(
         _input("repository"), _options(), credentials, allow_unsafe=allow_unsafe
     )
-    cache = Cache(_input("reference-cache"), credentials=credentials)
+    cache = Cache(cache_dir_for(_input("reference-cache"), options), credentials=credentials)
     _append(
         "GITHUB_STATE",
         path=str(Path(workspace, options.path or ".")),

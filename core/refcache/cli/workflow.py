@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 import os
 import re
+from pathlib import Path
 from typing import Any
 
 from refcache.checkout.options import CheckoutOptions
 from refcache.errors import InputError
 from refcache.git.auth import Credentials, locate
 from refcache.git.refs import Wanted
+from refcache.store.layout import default_cache_dir, expand_home
 from refcache.urls import GITHUB, RepoUrl, parse_server
 
 
@@ -22,6 +24,7 @@ def apply_workflow(
         raise InputError("No repository was given.", "Give a URL, a local path or owner/name.")
     url = locate(repository, credentials)
     options = options._replace(workspace=options.workspace or os.environ.get("GITHUB_WORKSPACE") or None)
+    options = options._replace(await_ref=options.await_ref or os.environ.get("GITHUB_ACTIONS") == "true")
     if _is_named(url, own, credentials) and not options.ref and not options.commit:
         ref, commit = os.environ.get("GITHUB_REF"), os.environ.get("GITHUB_SHA")
         # When a pull request is closed, the event has its base branch's short name.
@@ -31,6 +34,16 @@ def apply_workflow(
     if not allow_unsafe:
         _refuse_fork(url, Wanted.parse(options.ref, options.commit), credentials)
     return repository, options
+
+
+def cache_dir_for(given: str | None, options: CheckoutOptions) -> Path:
+    """A checkout without the cache must work for a user who has no home to look for one in."""
+    try:
+        return expand_home(given) if given else default_cache_dir()
+    except InputError:
+        if options.use_cache:
+            raise
+        return Path(os.devnull)
 
 
 def _is_named(url: RepoUrl, full_name: object, credentials: Credentials) -> bool:

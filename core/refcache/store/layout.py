@@ -7,6 +7,7 @@ import re
 import sys
 from pathlib import Path
 
+from refcache.errors import InputError
 from refcache.urls import RepoUrl, digest
 
 FORMAT_VERSION = 1
@@ -25,10 +26,20 @@ CACHEDIR_TAG = (
 
 def default_cache_dir() -> Path:
     if configured := os.environ.get("REFCACHE_DIR"):
-        return Path(configured)
+        return expand_home(configured)
     if os.path.isabs(base := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(base, "refcache")
-    return Path("~/Library/Caches/refcache" if sys.platform == "darwin" else "~/.cache/refcache")
+    return expand_home("~/Library/Caches/refcache" if sys.platform == "darwin" else "~/.cache/refcache")
+
+
+def expand_home(cache_dir: str | Path) -> Path:
+    path = Path(os.path.expanduser(cache_dir))
+    if path.parts[:1] == ("~",):
+        raise InputError(
+            f"This user has no home directory, so the cache can't be at {cache_dir}.",
+            "Name a cache directory with --cache-dir, REFCACHE_DIR or the input reference-cache.",
+        )
+    return path
 
 
 def readable(text: str) -> str:

@@ -102,7 +102,7 @@ def run(args: Namespace) -> int:
 
     look_for_git()
     from refcache.checkout.options import CheckoutOptions
-    from refcache.cli.workflow import apply_workflow
+    from refcache.cli.workflow import apply_workflow, cache_dir_for
 
     if args.repository and args.repository_flag:
         raise InputError("The repository was given twice.")
@@ -116,6 +116,7 @@ def run(args: Namespace) -> int:
         credentials,
         allow_unsafe=args.allow_unsafe_pr_checkout,
     )
+    args.cache_dir = cache_dir_for(args.cache_dir, options)
     with Reporter(args) as reporter:
         result = open_cache(args, credentials).checkout(
             repository, options, on_event=reporter, cancel=args.cancel

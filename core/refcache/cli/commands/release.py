@@ -8,12 +8,14 @@ from pathlib import Path
 
 from refcache.cache import Cache
 from refcache.checkout.destination import real
+from refcache.checkout.options import CheckoutOptions
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json
 from refcache.cli.plans import describe_total, plan_json
 from refcache.cli.progress import Reporter
+from refcache.cli.workflow import cache_dir_for
 from refcache.errors import CacheError
 from refcache.store.borrowers import Borrower, records_of
 from refcache.store.checkout_state import read_state
@@ -37,6 +39,8 @@ def run(args: Namespace) -> int:
     if not args.cache_dir and not os.environ.get("REFCACHE_DIR"):
         used = read_state(path / ".git").get("cache")
         args.cache_dir = used if isinstance(used, str) and os.path.isdir(used) else None
+    # With no cache there are still credentials to remove.
+    args.cache_dir = cache_dir_for(args.cache_dir, CheckoutOptions(use_cache=False))
     cache = open_cache(args)
     foreign = _foreign_leases(cache, path, even_beside_our_own=args.force)
     if args.force:
