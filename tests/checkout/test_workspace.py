@@ -7,59 +7,9 @@ import pytest
 
 from refcache import InputError
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
+from tests.support.dirt import DIRT, commit_locally, write
 from tests.support.machine import needs_root, overwrite, refcache
 from tests.support.repos import git
-
-
-def write(path, text="dirt"):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text)
-
-
-def hide_a_change(flag):
-    def dirty(ws):
-        git(ws, "update-index", flag, "README")
-        write(ws / "README")
-
-    return dirty
-
-
-def commit_locally(ws):
-    write(ws / "committed")
-    git(ws, "checkout", "-B", "local/work")
-    git(ws, "add", "-f", "committed")
-    git(ws, "commit", "--allow-empty", "-m", "local")
-    git(ws, "tag", "-f", "local-tag")
-
-
-def swap_folder_for_link(ws):
-    shutil.rmtree(ws / "src")
-    (ws / "src").symlink_to(ws.parent / "home")
-
-
-DIRT = {
-    "untracked": lambda ws: write(ws / "new/dir/file"),
-    "ignored": lambda ws: write(ws / "src/a.o"),
-    "modified": lambda ws: write(ws / "src/a.c", "z"),
-    "deleted": lambda ws: (ws / "docs/guide").unlink(),
-    "mode": lambda ws: (ws / "README").chmod(0o755),
-    "attributes": lambda ws: (write(ws / "src/.gitattributes", "* text eol=crlf"), write(ws / "src/a.c")),
-    "skip-worktree": hide_a_change("--skip-worktree"),
-    "assume-unchanged": hide_a_change("--assume-unchanged"),
-    "commit": commit_locally,
-    "stash": lambda ws: (write(ws / "run"), git(ws, "stash")),
-    "inner-repository": lambda ws: git(ws / "docs", "init"),
-    "sparse": lambda ws: git(ws, "sparse-checkout", "set", "docs"),
-    "link-for-folder": swap_folder_for_link,
-    "garbled-index": lambda ws: write(ws / ".git/index"),
-    "garbled-config": lambda ws: write(ws / ".git/config", "[[["),
-    "garbled-head": lambda ws: write(ws / ".git/HEAD"),
-    "garbled-refs": lambda ws: write(ws / ".git/packed-refs"),
-    "garbled-saved-index": lambda ws: [write(path) for path in ws.glob(".git/refcache/index-*")],
-    "merge-in-progress": lambda ws: write(ws / ".git/MERGE_HEAD", "1" * 40),
-    "repacked": lambda ws: git(ws, "repack", "-ad"),
-    "made-shallow": lambda ws: git(ws, "fetch", "--depth=1"),
-}
 
 
 @pytest.mark.parametrize("dirt", DIRT)
