@@ -1,22 +1,23 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
 .PHONY: demo test lint screenshots bench soak lock
 
 demo: .venv-demo/.ready
 	.venv-demo/bin/refcache demo
 
-test: .venv/.ready
+test: $(VENV)/.ready
 	$(BIN)/pytest -n 3
 
-lint: .venv/.ready
+lint: $(VENV)/.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/check-jsonschema --builtin-schema vendor.github-actions action.yml
 
-screenshots: .venv/.ready
+screenshots: $(VENV)/.ready
 	$(BIN)/python -m tests.tui.screenshots
 
 # make bench ARGS="--repository /some/repo --only warm"
@@ -24,7 +25,7 @@ bench: .venv-bench/.ready
 	.venv-bench/bin/pip install --quiet --no-deps --force-reinstall .
 	.venv-bench/bin/python -m benchmarks.run $(ARGS)
 
-soak: .venv/.ready
+soak: $(VENV)/.ready
 	$(BIN)/python -m tests.soak $(ARGS)
 
 # Needs uv.
@@ -40,7 +41,7 @@ define make-environment
 	@touch $@
 endef
 
-.venv/.ready: requirements-dev.lock pyproject.toml
+$(VENV)/.ready: requirements-dev.lock pyproject.toml
 	$(call make-environment,--no-deps --editable .)
 
 .venv-demo/.ready: requirements.lock pyproject.toml

@@ -1,4 +1,4 @@
-"""The Pythons on this machine. `python -m tests.support.pythons oldest|newest` prints one for `.ci/run`."""
+"""The Pythons on this machine. Run with action, oldest or newest, it prints one for `.ci/run`."""
 
 import glob
 import os
@@ -41,4 +41,5 @@ def newest_python():
 
 
 if __name__ == "__main__":
-    print(oldest_python((3, 10)) if sys.argv[1] == "oldest" else newest_python())
+    floors = {"action": (3, 9), "oldest": (3, 10)}
+    print(oldest_python(floors[sys.argv[1]]) if sys.argv[1] in floors else newest_python())
