@@ -31,7 +31,19 @@ def swap_folder_for_link(ws):
     (ws / "src").symlink_to(ws.parent / "home")
 
 
+def write_again_with(key, value):
+    def dirty(ws):
+        git(ws, "config", key, value)
+        git(ws, "rm", "-rq", "--cached", ".")
+        git(ws, "reset", "--hard")
+
+    return dirty
+
+
 DIRT = {
+    "local-autocrlf": write_again_with("core.autocrlf", "true"),
+    "local-symlinks": write_again_with("core.symlinks", "false"),
+    "own-submodules": lambda ws: git(ws, "submodule", "update", "--init"),
     "untracked": lambda ws: write(ws / "new/dir/file"),
     "ignored": lambda ws: write(ws / "src/a.o"),
     "modified": lambda ws: write(ws / "src/a.c", "z"),
