@@ -30,9 +30,9 @@ class GitServer(ThreadingHTTPServer):
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, root, tls=None):
+    def __init__(self, root, tls=None, port=0):
         """`tls` is the file of a certificate and its key."""
-        super().__init__(("127.0.0.1", 0), _Handler)
+        super().__init__(("127.0.0.1", port), _Handler)
         self.root = root
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
         if tls:
