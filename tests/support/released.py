@@ -1,0 +1,37 @@
+"""The released refcache, from this repository's history. Workflows pin it, and share caches with ours."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.machine import PROJECT, Ran
+from tests.support.pythons import oldest_python
+
+RELEASED = "392f41d"
+_START = """
+import sys
+sys.path.insert(0, sys.argv[1])
+from refcache.cli.main import run
+sys.exit(run(sys.argv[2:]))
+"""
+
+
+def unpack_released(folder):
+    """Returns a function that runs its commands."""
+    python = sys.executable if sys.version_info >= (3, 11) else oldest_python((3, 11))
+    archive = subprocess.run(
+        ["git", "-c", "safe.directory=*", "-C", PROJECT, "archive", RELEASED, "core"], capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip(f"needs the commit {RELEASED} in this clone")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+
+    def released(*args, status=0):
+        command = [python, "-I", "-c", _START, folder / "core", *args]
+        done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+        assert done.returncode == status, done.stdout + done.stderr
+        return Ran(args, status, done.stdout, done.stderr)
+
+    released.program = [python, "-I", "-c", _START, folder / "core"]
+    return released
