@@ -54,8 +54,8 @@ class Ui:
             show_latency("filter", type_a_filter(terminal))
             terminal.drain(2)
             print(f"  {'idle for a minute':34} {terminal.load(61):.1%} of a core")
-            terminal.press("3", "type a rule")
-            terminal.press("e\t30")
+            terminal.press("3", "Type how much")
+            terminal.press("\t30")
             print(
                 f"  {'a prune plan follows a key':34} {terminal.press('d', 'unused for over') * 1000:5.0f} ms"
             )

@@ -1,11 +1,16 @@
 """Using the app as a person would: press keys, wait, read the screen."""
 
 import asyncio
+import os
+import pty
+import select
 import time
+from contextlib import closing
 
 from textual.events import Paste
 
 from refcache_tui.app import RefcacheApp
+from tests.support.machine import start, wait_for
 
 
 async def until(pilot, condition, seconds=30):
@@ -19,6 +24,10 @@ def screen_text(app):
     return "\n".join(strip.text for strip in app.screen._compositor.render_strips())
 
 
+def cached(cache):
+    return sorted(entry.url.rpartition("/")[2] for entry in cache.entries())
+
+
 class Admin:
     def __init__(self, pilot):
         self.pilot, self.app = pilot, pilot.app
@@ -30,6 +39,10 @@ class Admin:
     @property
     def names(self):
         return [row.repository.rpartition("/")[2] for row in self.app.screen.table.rows]
+
+    @property
+    def selected(self):
+        return next((line for line in self.text.splitlines() if line.startswith("▌")), "")
 
     async def until(self, condition):
         await until(self.pilot, condition)
@@ -63,3 +76,40 @@ def drive(cache, steps, size=(120, 30)):
             await steps(Admin(pilot))
 
     asyncio.run(session())
+
+
+class Terminal:
+    """The real command on a pseudo-terminal."""
+
+    def __init__(self, *args):
+        self.keyboard, terminal = pty.openpty()
+        size = {"COLUMNS": "120", "LINES": "30", "TERM": "xterm"}
+        self.process = start(*args, stdin=terminal, stdout=terminal, stderr=terminal, env=size)
+        self._terminal, self._shown = terminal, bytearray()
+
+    @property
+    def shown(self):
+        while select.select([self.keyboard], [], [], 0)[0]:
+            self._shown.extend(os.read(self.keyboard, 65536))
+        return self._shown.decode(errors="replace")
+
+    def sees(self, words):
+        wait_for(lambda: words in self.shown, 90)
+
+    def press(self, keys):
+        os.write(self.keyboard, keys.encode())
+
+    def quit(self):
+        self.press("q")
+        wait_for(lambda: self.shown and self.process.poll() is not None)
+        assert self.process.returncode == 0
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+        os.close(self.keyboard)
+        os.close(self._terminal)
+
+
+def in_terminal(*args):
+    return closing(Terminal(*args))

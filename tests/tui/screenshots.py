@@ -26,7 +26,7 @@ async def tour(stage, folder, size, theme):
     async with app.run_test(size=size) as pilot:
         await until(pilot, lambda: not app.view.loading)
         await shoot("usage", "2")
-        await shoot("prune", "3", "e", "tab", *"10d", "enter", "u")
+        await shoot("prune", "3", *"10d", "enter", "u")
         await shoot("confirm", "a")
         await shoot("repository", "n", "1", "enter")
         await shoot(

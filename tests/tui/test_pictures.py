@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from refcache_tui.app import RefcacheApp
@@ -14,7 +16,7 @@ SCREENS = {
     "sort": (["s"], "Sort by"),
     "help": (["question_mark"], "On this screen"),
     "usage": (["2"], "By last use"),
-    "prune": (["3", "e", "tab", *"10d", "enter"], "2 to go, 2 spared"),
+    "prune": (["3", *"10d", "enter"], "2 to go, 2 spared"),
     "activity": (["4"], "pid 4242"),
     "light": (["t"], "fetching 62%"),
     "empty": ([], "This cache is empty"),
@@ -23,7 +25,8 @@ SCREENS = {
 
 @pytest.mark.parametrize("size", [(80, 24), (200, 50)], ids=["80x24", "200x50"])
 @pytest.mark.parametrize("name", SCREENS)
-def test_screen(snap_compare, name, size):
+def test_screen(snap_compare, monkeypatch, name, size):
+    monkeypatch.setattr("refcache_tui.app.find_caches", lambda: [Path("/srv/cache")])
     keys, words = SCREENS[name]
     app = RefcacheApp(StillCache([] if name == "empty" else ENTRIES), host="runner-07", clock=lambda: NOW)
 

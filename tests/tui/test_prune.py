@@ -1,4 +1,3 @@
-from refcache.units import DAY
 from tests.support.ageing import age
 from tests.support.clones import assert_whole
 from tests.tui.driving import drive
@@ -13,8 +12,8 @@ def test_the_plan_follows_the_typing_and_gives_reasons(three, cache):
 
     async def steps(admin):
         await admin.press("3")
-        await admin.sees("type a rule")
-        await admin.press("e", "tab", "1")
+        await admin.sees("Type how much")
+        await admin.press("tab", "1")
         await admin.sees("'1' is not an age")
         await admin.press("d")
         await admin.until(lambda: going(admin) == ["medium", "small"])
@@ -31,13 +30,13 @@ def test_the_plan_follows_the_typing_and_gives_reasons(three, cache):
 
 def test_freeing_an_amount_looks_elsewhere_when_a_row_is_unticked(three, cache):
     async def steps(admin):
-        await admin.press("3", "e", *"200kB", "enter")
+        await admin.press("3", *"200kB", "enter")
         await admin.until(lambda: going(admin) == ["large"])
         await admin.press("space")
         await admin.until(lambda: going(admin) == ["medium"])
         await admin.sees("kept by you")
         await admin.press("a", "y")
-        await admin.sees("removed 1 item", "type a rule")
+        await admin.sees("removed 1 item", "Type how much")
         await admin.press("4")
         await admin.sees("Removed mirror 127.0.0.1")
 
@@ -51,7 +50,7 @@ def test_borrowed_and_unreferenced_switches_and_an_unmet_target(three, cache, ch
     age(cache.snapshot(three["small"].url).path, 1)
 
     async def steps(admin):
-        await admin.press("3", "u")
+        await admin.press("3", "escape", "u")
         await admin.sees("no borrower")
         await admin.press("e", "tab", "tab", *"1kB", "enter")
         await admin.sees("In the way", "spared: borrowed")
@@ -67,12 +66,28 @@ def test_borrowed_and_unreferenced_switches_and_an_unmet_target(three, cache, ch
     assert_whole(ws)
 
 
-def test_a_rule_is_saved_as_the_policy(three, cache):
+def test_typing_goes_straight_to_the_field_that_it_fits(three, cache):
     async def steps(admin):
-        await admin.press("3", "e", "tab", *"90d", "tab", *"5 gb", "enter", "s")
-        await admin.sees("keep the cache under 5 GB")
-        await admin.press("y")
-        await admin.sees("of 5.0 GB")
+        await admin.press("3", *"10days")
+        await admin.until(lambda: admin.app.current_mode == "prune" and going(admin) == ["large", "medium"])
+        await admin.sees("unused for over 10 days")
+        await admin.press("escape", "2", "3", *"1kB")
+        await admin.until(lambda: admin.app.screen.query_one("#free_up").value == "1kB")
 
     drive(cache, steps)
-    assert (cache.settings.max_age, cache.settings.max_size) == (90 * DAY, 5 * 10**9)
+
+
+def test_a_plan_that_falls_short_offers_the_key_that_meets_it(three, cache, checkout, ws):
+    checkout(three["large"])
+    cache.release(ws)
+    age(cache.entries()[0].path, 40)
+
+    async def steps(admin):
+        await admin.press("3", *"800kB", "enter")
+        await admin.sees("less than was asked for", "f meets it", "next checkout heals")
+        assert [row.goes for row in admin.app.screen.table.rows] == [True, True, False]
+        await admin.press("f")
+        await admin.until(lambda: going(admin) == ["large", "medium"])
+        assert "less than was asked for" not in admin.text
+
+    drive(cache, steps)

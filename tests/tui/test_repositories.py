@@ -8,20 +8,18 @@ from tests.support.ageing import mirror_record
 from tests.support.clones import assert_whole, files_of
 from tests.support.machine import files_containing, processes_mentioning, refcache, start, wait_for
 from tests.support.repos import git
-from tests.tui.driving import drive
-
-
-def cached(cache):
-    return sorted(entry.url.rpartition("/")[2] for entry in cache.entries())
+from tests.tui.driving import cached, drive
 
 
 def test_an_empty_cache_explains_itself_and_mentions_openpackage(cache, tmp_path):
-    (tmp_path / "home/.openpackage/cache/git").mkdir(parents=True)
+    (tmp_path / "home/.openpackage/cache/git/b719fba9ee6d").mkdir(parents=True)
 
     async def steps(admin):
-        await admin.sees("This cache is empty", "refcache checkout", "OpenPackage")
+        await admin.sees(
+            "This cache is empty", "refcache checkout", "--cache-dir", "~/.openpackage/cache/git"
+        )
         await admin.type("fdpm *")
-        await admin.press("enter", "2", "3", "a", "4", "c", "enter")
+        await admin.press("enter", "2", "3", "escape", "a", "4", "c", "enter")
 
     drive(cache, steps)
     assert not cache.path.exists()
@@ -37,7 +35,6 @@ def test_add_takes_a_paste_and_a_list_and_shows_mistakes_in_place(repo, make_rep
     async def steps(admin):
         await admin.press("a")
         await admin.paste(f"{with_token[0]}\nbad")
-        await admin.press("enter")
         await admin.sees("line 2: 'bad' is not a repository")
         assert "s3cret" not in admin.text
         await admin.press(*["backspace"] * 3, "tab", *"list", "tab", "space")
@@ -150,6 +147,27 @@ def test_filter_and_sort_by_keys_and_mouse(three, cache):
     drive(cache, steps)
 
 
+def test_an_invalid_filter_says_what_is_wrong_and_hides_nothing(three, cache):
+    async def steps(admin):
+        await admin.press(*"/!small size>big", "enter")
+        await admin.sees("'big' is not a size")
+        assert admin.names == ["large", "medium"]
+        assert "Nothing matches" not in admin.text
+
+    drive(cache, steps)
+
+
+def test_marks_that_the_filter_hides_do_not_act(three, cache):
+    async def steps(admin):
+        await admin.press("space", "space", *"/medium", "enter")
+        await admin.sees("1 marked", "1 hidden")
+        await admin.press("p")
+        await admin.finishes()
+
+    drive(cache, steps)
+    assert [entry.pinned for entry in cache.entries()] == [False, True, False]
+
+
 def test_changes_by_other_processes_appear_and_the_cursor_keeps_its_row(three, make_repo, cache):
     async def steps(admin):
         await admin.press("j")
@@ -190,7 +208,7 @@ def test_a_refusal_is_a_message_and_can_be_retried(three, cache, server):
 
     async def steps(admin):
         await admin.press("f")
-        await admin.sees("Fetch failed", "401")
+        await admin.sees("Fetch failed: Refused access", "401")
         server.fail_with = None
         await admin.press("4", "enter")
         await admin.sees("updated")
@@ -243,10 +261,11 @@ def test_read_only_mode_says_so_and_changes_nothing(three, cache):
     before = files_of(cache.path)
 
     async def steps(admin):
-        await admin.sees("READ-ONLY")
+        await admin.sees("READ-ONLY", "Filter")
+        assert not {"Add", "Fetch", "Delete", "Pin"} & set(admin.text.splitlines()[-1].split())
         await admin.press("d")
         await admin.sees("open read-only")
-        await admin.press(*"yfFpma3e1B", "enter", *"asy4Rv")
+        await admin.press(*"yfFpma31B", "enter", *"asy4Rv")
         await admin.sees("can't write")
 
     drive(Cache(cache.path, read_only=True), steps)
@@ -270,7 +289,7 @@ def test_awkward_names_stay_text_on_every_screen_at_any_size(
                 ["c", "x"],
                 ["escape", "escape", "d"],
                 ["escape", "2"],
-                ["3", "e", *"1B", "enter"],
+                ["3", *"1B", "enter"],
                 ["4", "1", "question_mark"],
                 ["escape"],
             ):
@@ -291,7 +310,7 @@ def test_a_newer_cache_and_a_bad_setting_are_messages(three, cache):
         (cache.path / ".refcache/version").write_text("7")
         await admin.press("r")
         await admin.sees("format version 7")
-        await admin.press("3", "a", "2")
+        await admin.press("3", "escape", "a", "2")
 
     drive(cache, steps)
 
@@ -324,7 +343,7 @@ def test_help_and_the_palette_are_made_from_the_bindings(three, cache, tmp_path)
 def test_keys_that_arrive_in_one_burst_are_taken_in_order(three, cache):
     async def steps(admin):
         names = {"/": "slash", "\r": "enter", "\t": "tab", "\x1b": "escape"}
-        for character in "/med\rpapdq\x1b3e\t12d\r":
+        for character in "/med\rpapdq\x1b3\t12d\r":
             admin.app.post_message(Key(names.get(character, character), character))
         await admin.sees("unused for over 12 days", "spared: pinned")
 

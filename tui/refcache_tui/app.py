@@ -6,6 +6,8 @@ import asyncio
 import os
 import time
 from collections.abc import Callable, Iterable
+from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 from textual.app import SystemCommand
@@ -13,11 +15,13 @@ from textual.binding import Binding, BindingType
 from textual.notifications import SeverityLevel
 from textual.screen import Screen
 
-from refcache import Activity, Cache
+from refcache import Activity, Cache, find_caches
 from refcache.formatting import count, printable
 from refcache_tui import look
+from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.dialogs.help import HelpScreen
+from refcache_tui.dialogs.token import Token, TokenScreen
 from refcache_tui.feed import Feed, View
 from refcache_tui.key_order import OrderedKeysApp
 from refcache_tui.operations import Operations
@@ -46,6 +50,7 @@ class RefcacheApp(OrderedKeysApp):
         Binding("3", "section('prune')", "Prune", show=False),
         Binding("4", "section('activity')", "Activity", show=False),
         Binding("r", "rescan", "Rescan and measure again", show=False),
+        Binding("T", "token", "Give a token for private repositories", show=False),
         Binding("t", "toggle_theme", "Switch between dark and light", show=False),
         Binding("colon,ctrl+p", "command_palette", "Command palette", show=False),
         Binding("question_mark", "help", "Help"),
@@ -62,6 +67,7 @@ class RefcacheApp(OrderedKeysApp):
         self.read_only = not cache.writable
         self.badge = "DEMO" if demo else "READ-ONLY" if self.read_only else ""
         self.view = View()
+        self.next_cache: str | None = None  # to open once this app has ended
         self._batch: list[Task] = []
         # These callbacks come from other threads, and `call_later` queues them for ours.
         self.feed = Feed(
@@ -85,6 +91,24 @@ class RefcacheApp(OrderedKeysApp):
     def why_read_only(self) -> str:
         return f"{self.cache.path} is open read-only: you asked for that, or this user can't write to it."
 
+    @cached_property
+    def other_caches(self) -> list[Path]:
+        return [] if self.badge == "DEMO" else [path for path in find_caches() if path != self.cache.path]
+
+    def move_to(self, cache: str | None) -> None:
+        if cache and self.tasks.active(ours=True):
+            self.tell("Work is running on this cache. Wait for it, or cancel it in Activity.", "warning")
+        elif cache:
+            self.next_cache = cache
+            self.exit()
+
+    def ask_what_to_add(self, text: str = "") -> None:
+        def add(addition: Addition | None) -> None:
+            if addition:
+                self.operations.add(addition.listed, recursive=addition.recursive, lfs=addition.lfs)
+
+        self.push_screen(AddScreen(self.cache.credentials.server_url, text), add)
+
     def on_load(self) -> None:
         # From Python 3.12 Textual starts tasks eagerly. A mode's widgets then mount before their screen is
         # on the stack, and an Input crashes.
@@ -105,7 +129,7 @@ class RefcacheApp(OrderedKeysApp):
         # One at a time: a stack of them would hide a small screen.
         self.clear_notifications()
         self.notify(
-            printable(message)[:400],
+            printable(look.from_home(message))[:400],
             severity=severity,
             markup=False,
             timeout=10 if severity == "error" else None,
@@ -153,17 +177,31 @@ class RefcacheApp(OrderedKeysApp):
             )
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        return action not in ("section", "help") or isinstance(self.screen, CacheScreen)
+        if action == "token" and self.read_only:
+            return False
+        return action not in ("section", "help", "token") or isinstance(self.screen, CacheScreen)
 
     async def action_section(self, name: str) -> None:
         if name == self.current_mode and len(self.screen_stack) > 1:
             await self.pop_screen()
         else:
             await self.switch_mode(name)
+        if isinstance(self.screen, CacheScreen):
+            self.screen.arrive()
 
     def action_rescan(self) -> None:
         self.feed.rescan(measure=True)
         self.tell("Reading the cache again. Sizes are measured in the background.")
+
+    def action_token(self) -> None:
+        def use(token: Token | None) -> None:
+            if token:
+                self.operations.give_token(token.server, token.secret)
+
+        showing = self._showing()
+        refused = [showing.refused_by if showing else "", *(task.refused_by for task in self.tasks.refused())]
+        usual = self.cache.credentials.server_url or "https://github.com"
+        self.push_screen(TokenScreen(next(filter(None, refused), usual)), use)
 
     def action_toggle_theme(self) -> None:
         self.theme = look.LIGHT.name if self.current_theme.dark else look.DARK.name

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from typing import TYPE_CHECKING
 
 from refcache import Cache, InputError
 from refcache.cli.opening import open_cache
 
+if TYPE_CHECKING:
+    from refcache_tui.app import RefcacheApp
+
 
 def ui(args: Namespace) -> int:
     _require_terminal()
-    return _run(open_cache(args), demo=False)
+    while (app := _run(open_cache(args), demo=False)).next_cache:
+        args.cache_dir = app.next_cache
+    return app.return_code or 0
 
 
 def demo(args: Namespace) -> int:
@@ -21,7 +27,7 @@ def demo(args: Namespace) -> int:
     print("Building a throwaway cache from generated repositories...", file=sys.stderr)
     with staged_demo() as stage:
         stage.start_job()
-        status = _run(stage.cache, demo=True)
+        status = _run(stage.cache, demo=True).return_code or 0
     print("The demo cache has been deleted.", file=sys.stderr)
     return status
 
@@ -33,7 +39,7 @@ def _require_terminal() -> None:
         )
 
 
-def _run(cache: Cache, *, demo: bool) -> int:
+def _run(cache: Cache, *, demo: bool) -> RefcacheApp:
     from refcache_tui.app import RefcacheApp
 
     # The screen's thread waits this long for each turn while another is reading the cache.
@@ -43,4 +49,4 @@ def _run(cache: Cache, *, demo: bool) -> int:
         app.run()
     finally:
         app.stop_work()
-    return app.return_code or 0
+    return app

@@ -5,6 +5,8 @@ Everything becomes Content here, because a plain string would be read as markup.
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Sequence
 
 from rich.cells import cell_len
@@ -75,6 +77,14 @@ def lines(rows: Sequence[Content]) -> Content:
     return Content("\n").join(rows)
 
 
+def as_many_as_fit(parts: Sequence[Content], width: int) -> Content:
+    row = parts[0]
+    for part in parts[1:]:
+        if row.cell_length + part.cell_length + 3 <= width:
+            row = line(row, "   ", part)
+    return row
+
+
 def fit(content: Content, width: int, *, right: bool = False) -> Content:
     spare = width - content.cell_length
     if spare < 0:
@@ -82,9 +92,20 @@ def fit(content: Content, width: int, *, right: bool = False) -> Content:
     return content.pad_left(spare) if right else content.pad_right(spare)
 
 
+def from_home(value: object) -> str:
+    """With `~` for the home directory, in a path or in a sentence that has some."""
+    home, words = os.environ.get("HOME", "").rstrip("/"), str(value)
+    return re.sub(rf"(?<![^\s(]){re.escape(home)}/", "~/", words) if home and home in words else words
+
+
+def keys(*hints: tuple[str, str]) -> Content:
+    """Keys and what they do, to follow some text."""
+    return line(*(line((f"  {key}", KEY), f" {does}") for key, does in hints))
+
+
 def tail(value: object, width: int) -> str:
     """Shorten from the left, since paths and URLs differ at their ends."""
-    shown = printable(str(value))
+    shown = printable(from_home(value))
     if cell_len(shown) <= width:
         return shown
     shown = shown[-max(width, 1) :]
@@ -138,7 +159,7 @@ def state(row: Entry | Repository) -> Content:
         State.FETCHING: ("fetching", ACCENT),
         State.IN_USE: (f"in use by {sum(bool(borrower.lease_until) for borrower in row.borrowers)}", GOOD),
         State.BORROWED: (f"borrowed by {len(row.borrowers)}", CAUTION),
-        State.IDLE: ("idle", MUTED),
+        State.IDLE: ("unborrowed", MUTED),
     }[row.state]
     if not row.pinned:
         return line(label)

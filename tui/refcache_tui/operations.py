@@ -2,41 +2,68 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 from refcache import (
     Borrower,
     Cache,
     Entry,
+    GitError,
+    InputError,
     Item,
     Outcome,
     Plan,
     RefcacheError,
     Repository,
     Rule,
+    UrlList,
     Verdict,
 )
 from refcache.formatting import count, format_size
-from refcache_tui.tasks import Task, Tasks
+from refcache_tui.tasks import Task, Tasks, reason_first
 
 
 class Operations:
     def __init__(self, cache: Cache, tasks: Tasks) -> None:
         self._cache = cache
         self._tasks = tasks
+        self._by_host: dict[str, Cache] = {}
 
-    def add(self, urls: Sequence[str], *, recursive: bool, lfs: bool) -> None:
-        warm = partial(self._cache.warm, recursive=recursive, lfs=lfs, alongside=urls)
-        for url in urls:
-            self._for_outcomes("warm", self._cache.name_of(url), partial(warm, [url]))
+    def give_token(self, server: str, token: str) -> None:
+        """For this server alone, and for as long as the UI runs. What it refused is tried again."""
+        credentials = self._cache.credentials._replace(token=token, server_url=server)
+        self._by_host[_host(self._cache.name_of(f"{server}/_"))] = self._cache.with_credentials(credentials)
+        for task in self._tasks.refused():
+            if task.refused_by == server:
+                self._tasks.retry(task)
+
+    def add(self, listed: UrlList, *, recursive: bool, lfs: bool) -> None:
+        def warm(url: str, **watching: Any) -> list[Outcome]:
+            cache = self._cache_for(self._cache.name_of(url))
+            return cache.warm([url], recursive=recursive, lfs=lfs, alongside=listed.repositories, **watching)
+
+        def name_bad_lines(task: Task) -> str:
+            task.log.extend(listed.problems[1:])
+            raise InputError(listed.problems[0])
+
+        for url in listed.repositories:
+            self._for_outcomes("warm", self._cache.name_of(url), partial(warm, url), url)
+        if listed.problems:
+            self._tasks.submit("warm", count(len(listed.problems), "bad line"), name_bad_lines)
 
     def fetch(self, repositories: Sequence[Repository]) -> None:
+        def refresh(repository: Repository, **watching: Any) -> list[Outcome]:
+            return self._cache_for(repository.repository).warm(refresh=repository.entries[:1], **watching)
+
         queued = {task.subject for task in self._tasks.active(ours=True) if task.action == "fetch"}
         for repository in repositories:
             if repository.repository not in queued:
-                refresh = partial(self._cache.warm, refresh=repository.entries[:1])
-                self._for_outcomes("fetch", repository.repository, refresh)
+                self._for_outcomes(
+                    "fetch", repository.repository, partial(refresh, repository), repository.url
+                )
 
     def maintain(self, repositories: Sequence[Repository]) -> None:
         for repository in repositories:
@@ -91,7 +118,8 @@ class Operations:
     def doctor(self, repository: Repository | None, *, repair: bool) -> None:
         def examine(task: Task) -> str:
             entries = repository.entries if repository else None
-            findings = self._cache.doctor(entries, repair=repair, on_event=task.hear, cancel=task.cancel)
+            cache = self._cache_for(repository.repository) if repository else self._cache
+            findings = cache.doctor(entries, repair=repair, on_event=task.hear, cancel=task.cancel)
             task.log.extend(
                 f"{finding.verdict:8}  {finding.check}: {finding.message}" for finding in findings
             )
@@ -101,7 +129,7 @@ class Operations:
             return f"repaired {count(repaired, 'problem')}" if repaired else "healthy"
 
         self._tasks.submit(
-            "repair" if repair else "verify", repository.repository if repository else "the cache", examine
+            "repair" if repair else "doctor", repository.repository if repository else "the cache", examine
         )
 
     def _simply(self, action: str, subject: str, do: Callable[[], None], summary: str) -> None:
@@ -111,17 +139,37 @@ class Operations:
 
         self._tasks.submit(action, subject, run, quick=True)
 
-    def _for_outcomes(self, action: str, subject: str, do: Callable[..., list[Outcome]]) -> None:
+    def _cache_for(self, repository: str) -> Cache:
+        return self._by_host.get(_host(repository), self._cache)
+
+    def _for_outcomes(
+        self, action: str, subject: str, do: Callable[..., list[Outcome]], url: str = ""
+    ) -> None:
         def run(task: Task) -> str:
             outcomes = do(on_event=task.hear, cancel=task.cancel)
-            if errors := [outcome.error for outcome in outcomes if outcome.error]:
-                task.log.extend(map(str, errors[1:]))
-                raise errors[0]
+            if errors := [(outcome.url, outcome.error) for outcome in outcomes if outcome.error]:
+                task.log.extend(str(error) for _, error in errors[1:])
+                address, error = errors[0]
+                if isinstance(error, GitError) and error.refused:
+                    task.refused_by = web_server(address)
+                # A submodule's failure has to say whose it is.
+                is_subject = self._cache.name_of(address) == subject
+                raise RefcacheError(reason_first(str(error))) if is_subject else error
             if len(outcomes) == 1:
                 return outcomes[0].summary
             return count(len(outcomes), "mirror") if outcomes else "there is no mirror to do that to"
 
-        self._tasks.submit(action, subject, run)
+        self._tasks.submit(action, subject, run, url=url)
+
+
+def web_server(url: str) -> str:
+    """Such as `https://github.com`. Empty for what a token is no use to."""
+    found = re.match(r"https?://[^/@\s]+(?=/|$)", url.lower())
+    return found[0] if found else ""
+
+
+def _host(repository: str) -> str:
+    return repository.partition("/")[0]
 
 
 def subject_of(repositories: Sequence[Repository]) -> str:

@@ -43,7 +43,9 @@ def palette_commands(screen: CacheScreen) -> Iterator[SystemCommand]:
         partial(watch, partial(operations.doctor, None, repair=True)),
     )
     yield SystemCommand(
-        "Maintain all", "Repack every mirror", partial(watch, partial(operations.maintain, mirrored))
+        "Maintain all",
+        "Merge the packs of every mirror",
+        partial(watch, partial(operations.maintain, mirrored)),
     )
     yield SystemCommand(
         "Export",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
 import sys
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -44,11 +45,18 @@ class Task:
     cancel: CancelToken = field(default_factory=CancelToken)
     number: int = field(default_factory=lambda: next(_numbers))
     clock: Callable[[], float] = float
+    url: str = field(default="", repr=False)  # as typed, so it may hold a secret
+    refused_by: str = ""  # the web server that a token might open
+    process: tuple[str, int] = field(default_factory=lambda: (os.uname().nodename, os.getpid()))
     _phase_start: tuple[float, int] = (0, 0)
 
     @property
     def active(self) -> bool:
         return self.status in (Status.RUNNING, Status.QUEUED)
+
+    @property
+    def fetches(self) -> bool:
+        return self.action in ("fetch", "warm", "clone")
 
     def hear(self, event: Event) -> None:
         """Called on the worker's thread. It only stores, so a flood of progress can't slow the screen."""
@@ -106,8 +114,10 @@ class Tasks:
     def active(self, *, ours: bool = False) -> list[Task]:
         return [task for task in self._all if task.active and (task.run or not ours)]
 
-    def submit(self, action: str, subject: str, run: Callable[[Task], str], *, quick: bool = False) -> Task:
-        task = Task(action, subject, run, quick=quick, clock=self._clock)
+    def submit(
+        self, action: str, subject: str, run: Callable[[Task], str], *, quick: bool = False, url: str = ""
+    ) -> Task:
+        task = Task(action, subject, run, quick=quick, url=url, clock=self._clock)
         self._add(task)
         (self._quick_lane if quick else self._slow_lane).submit(self._work, task, run)
         self._on_submit()
@@ -117,6 +127,14 @@ class Tasks:
         task.cancel.cancel()
         if task.status is Status.QUEUED:
             task.status, task.finished = Status.CANCELLED, self._clock()
+
+    def retry(self, task: Task) -> None:
+        if task.run:
+            self.forget([task])
+            self.submit(task.action, task.subject, task.run, quick=task.quick, url=task.url)
+
+    def refused(self) -> list[Task]:
+        return [task for task in self.ordered() if task.refused_by]
 
     def forget(self, tasks: Sequence[Task]) -> None:
         gone = {task for task in tasks if not task.active}
@@ -139,6 +157,8 @@ class Tasks:
                     owner,
                     Status.RUNNING,
                     started=item.started,
+                    url=item.url,
+                    process=(item.host, item.pid),
                     clock=self._clock,
                 )
                 self._add(self._others[key])
@@ -179,8 +199,20 @@ def report_on(finished: Sequence[Task]) -> str:
     done, failed = (
         [task for task in finished if task.status is status] for status in (Status.DONE, Status.FAILED)
     )
-    if len(done) + len(failed) > 1:
-        return f"{len(done):,} done" + (f", {len(failed):,} failed. Press 4 to see why." if failed else ".")
-    if failed:
-        return f"{failed[0].action.title()} failed: {failed[0].summary}"
-    return f"{done[0].action.title()} {done[0].subject}: {done[0].summary}" if done else ""
+    several = len(done) + len(failed) > 1
+    if not failed:
+        if several:
+            return f"{len(done):,} done."
+        return f"{done[0].action.title()} {done[0].subject}: {done[0].summary}" if done else ""
+    what = f"{len(done):,} done, {len(failed):,}" if several else failed[0].action.title()
+    token = ", and T gives a token" if any(task.refused_by for task in failed) else ""
+    return f"{what} failed: {failed[0].summary[:280]} 4 shows more{token}."
+
+
+def reason_first(error: str) -> str:
+    """An error without the address that it starts with, for where the repository is named already."""
+    reason = re.sub(
+        r"^\S*[:/]\S* (?=refused |was not found|can't be reached|doesn't have )(was )?", "", error
+    )
+    reason = re.sub(r"^Git failed on \S+", "Git failed", reason)
+    return error if reason == error else reason[0].upper() + reason[1:]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 from textual.app import ComposeResult
@@ -20,7 +20,7 @@ from refcache_tui.widgets.tick_box import TickBox
 
 @dataclass(frozen=True)
 class Addition:
-    urls: tuple[str, ...] = field(repr=False)
+    listed: UrlList
     recursive: bool
     lfs: bool
 
@@ -33,11 +33,12 @@ class AddScreen(ModalScreen[Addition | None]):
         Binding("ctrl+j,shift+enter", "new_line", "New line", priority=True),
     ]
 
-    def __init__(self, server: str | None) -> None:
+    def __init__(self, server: str | None, text: str = "") -> None:
         super().__init__()
         self._server = server
         self._logins: dict[str, str] = {}
         self._listed = UrlList((), ())
+        self._text = hide_logins(text, self._logins)
 
     def compose(self) -> ComposeResult:
         with Vertical(classes="dialog", id="add") as dialog:
@@ -46,7 +47,7 @@ class AddScreen(ModalScreen[Addition | None]):
             yield TextArea(compact=True, show_line_numbers=True, highlight_cursor_line=False, id="urls")
             with Horizontal(classes="field"):
                 yield Label("or a list file")
-                yield Input(placeholder="one repository to a line", compact=True, id="file")
+                yield Input(placeholder="text, CSV, JSON, YAML or Markdown", compact=True, id="file")
             with Horizontal(classes="field"):
                 yield TickBox("Submodules too", compact=True, id="recursive")
                 yield TickBox("LFS files too", compact=True, id="lfs")
@@ -54,6 +55,9 @@ class AddScreen(ModalScreen[Addition | None]):
             with Horizontal(classes="buttons"):
                 yield Button("Cancel (esc)", id="cancel", compact=True)
                 yield Button("Add (enter)", id="submit", compact=True)
+
+    def on_mount(self) -> None:
+        self.query_one(TextArea).insert(self._text)
 
     def on_text_area_changed(self) -> None:
         # A pasted token must not stay on the screen, so it is swapped for a stand-in at once.
@@ -80,29 +84,26 @@ class AddScreen(ModalScreen[Addition | None]):
             listed.repositories, tuple(f"{os.path.basename(path)}, {problem}" for problem in listed.problems)
         )
 
-    def _check(self) -> tuple[str, ...]:
-        """Say what is wrong or what would be added. Returns the latter, if nothing is wrong."""
+    def _check(self) -> UrlList:
+        """Say what is wrong and what would be added."""
         text = self.query_one(TextArea).text
         for stand_in, login in self._logins.items():
             text = text.replace(f"//{stand_in}@", f"//{login}@")
         typed = parse_url_list(text, self._server)
         urls = tuple(dict.fromkeys(typed.repositories + self._listed.repositories))
         problems = typed.problems + self._listed.problems
-        rows = [look.text(problem, look.BAD) for problem in problems[:1]]
-        if len(problems) > 1:
-            rows.append(look.text(f"and {count(len(problems) - 1, 'more mistake')}", look.BAD))
-        if urls and not problems:
-            rows.append(look.text(f"{count(len(urls), 'repository', 'repositories')} to add.", look.GOOD))
+        skipped = f", skipping {count(len(problems), 'bad line')}" if problems else ""
+        adding = f"{count(len(urls), 'repository', 'repositories')} to add{skipped}."
+        rows = [look.text(adding, look.CAUTION if problems else look.GOOD)] if urls else []
+        rows += [look.text(problem, look.BAD) for problem in problems[:3]]
         self.query_one("#feedback", Static).update(look.lines(rows))
-        return () if problems else urls
+        return UrlList(urls, problems)
 
     def action_enter(self) -> None:
         if self.focused is self.query_one("#cancel"):
             self.dismiss(None)
-        elif urls := self._check():
-            self.dismiss(
-                Addition(urls, *(self.query_one(name, TickBox).value for name in ("#recursive", "#lfs")))
-            )
+        elif (listed := self._check()).repositories:
+            self.dismiss(Addition(listed, *(box.value for box in self.query(TickBox))))
 
     def action_new_line(self) -> None:
         self.query_one(TextArea).insert("\n")

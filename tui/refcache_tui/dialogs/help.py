@@ -53,13 +53,16 @@ class HelpScreen(ModalScreen[None]):
     def _group(self, title: str, bindings: Iterable[BindingType]) -> list[Content]:
         rows = []
         for binding in bindings:
-            if isinstance(binding, Binding):
+            if isinstance(binding, Binding) and not self._is_refused(binding):
                 keys = (self.app.get_key_display(Binding(key, "")) for key in binding.key.split(",")[:2])
                 shown = " ".join(keys).replace("⏎", "enter")
                 rows.append(
                     look.line((f"{shown:>12}", look.KEY), f"  {binding.tooltip or binding.description}")
                 )
         return [look.text(title, "bold"), *rows, Content("")] if rows else []
+
+    def _is_refused(self, binding: Binding) -> bool:
+        return self._about.ui.read_only and binding.action in {*self._about.CHANGES, "token"}
 
     def action_scroll_text(self, rows: int) -> None:
         self.query_one("#help").scroll_relative(y=rows, animate=False)

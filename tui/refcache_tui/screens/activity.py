@@ -31,7 +31,7 @@ class ActivityScreen(CacheScreen):
     SECTION = "activity"
     AUTO_FOCUS = "Table"
     SHOWS_PROGRESS = False
-    CHANGES = frozenset({"repair"})
+    CHANGES = frozenset({"repair", "edit"})
     HELP = "The work of CI jobs shows here too, but only they can cancel it. Tab moves to the log."
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("c", "cancel", "Cancel", tooltip="Cancel this task"),
@@ -39,8 +39,9 @@ class ActivityScreen(CacheScreen):
         Binding(
             "enter", "retry", "Retry", key_display="enter", tooltip="Try a failed or cancelled task again"
         ),
+        Binding("e", "edit", "Edit", tooltip="Edit the URL, and warm that"),
         Binding("x", "clear", "Clear", tooltip="Clear finished tasks from the list"),
-        Binding("v", "verify", "Doctor", tooltip="Check the whole cache"),
+        Binding("v", "doctor", "Doctor", tooltip="Check the whole cache"),
         Binding("R", "repair", "Repair", tooltip="Check the whole cache, and repair it"),
         Binding(
             "escape", "app.section('repositories')", "Back", show=False, tooltip="Back to the repositories"
@@ -137,14 +138,17 @@ class ActivityScreen(CacheScreen):
 
     def action_retry(self) -> None:
         if (task := self.table.current) and task.run and task.status in (Status.FAILED, Status.CANCELLED):
-            self.ui.tasks.forget([task])
-            self.ui.tasks.submit(task.action, task.subject, task.run, quick=task.quick)
+            self.ui.tasks.retry(task)
+
+    def action_edit(self) -> None:
+        if task := self.table.current:
+            self.ui.ask_what_to_add(task.url)
 
     def action_clear(self) -> None:
         self.ui.tasks.forget(self.table.rows)
         self.show_tasks()
 
-    def action_verify(self) -> None:
+    def action_doctor(self) -> None:
         self.ui.operations.doctor(None, repair=False)
 
     def action_repair(self) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, TypeVar, cast
 
 from textual import events
 from textual.app import ComposeResult
+from textual.binding import Binding
 from textual.containers import Horizontal
 from textual.content import Content
 from textual.screen import Screen
@@ -79,6 +80,14 @@ class CacheScreen(Screen[None]):
         self.show_body()
         self.show_tasks()
 
+    def arrive(self) -> None:
+        """The admin has asked for this section."""
+
+    @property
+    def refused_by(self) -> str:
+        """The server that refused what the cursor is on."""
+        return ""
+
     def show_body(self) -> None:
         """Bring the screen's own widgets up to date with the view."""
 
@@ -107,13 +116,19 @@ class CacheScreen(Screen[None]):
         await self.ui.action_section(SECTIONS[event.index])
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        return None if action in self.CHANGES and self.ui.read_only else True
+        return not (action in self.CHANGES and self.ui.read_only)
 
     def on_key(self, event: events.Key) -> None:
-        """A dimmed key does nothing, which deserves a word."""
-        active = self.active_bindings.get(event.key) if self.ui.read_only else None
-        if active and not active.enabled:
+        """A key that read-only mode hides does nothing, which deserves a word."""
+        bindings = Binding.make_bindings(self.BINDINGS) if self.ui.read_only else ()
+        if any(binding.key == event.key and binding.action in self.CHANGES for binding in bindings):
             self.ui.tell(self.ui.why_read_only, "warning")
+
+    def hints(self, *actions: str) -> Content:
+        """The keys of those of these actions that would work now."""
+        first = {binding.action: binding for binding in reversed(list(Binding.make_bindings(self.BINDINGS)))}
+        offered = (first[action] for action in actions if self.check_action(action, ()))
+        return look.keys(*((binding.key, binding.description) for binding in offered))
 
     def in_background(self, group: str, compute: Callable[[], T], then: Callable[[T], object]) -> None:
         """Compute off the screen's thread. A later call for the same group supersedes this one."""

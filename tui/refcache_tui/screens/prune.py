@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import ClassVar
 
@@ -14,20 +14,27 @@ from textual.containers import Horizontal
 from textual.content import Content
 from textual.widgets import Input, Static
 
-from refcache import InputError, Plan, Rule, Survey, plan_prune
-from refcache.formatting import format_size
+from refcache import Borrowed, InputError, Rule, Survey, plan_prune
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
+from refcache_tui.planning import Planned, policy_of, work_out
 from refcache_tui.screens.base import CacheScreen
 from refcache_tui.widgets.drawing import Drawing
-from refcache_tui.widgets.plan_table import Line, PlanTable, plan_lines
-from refcache_tui.widgets.plan_text import borrowed_choice, describe_plan, describe_policy, next_borrowed
+from refcache_tui.widgets.plan_table import PlanTable
+from refcache_tui.widgets.plan_text import (
+    borrowed_choice,
+    describe_offer,
+    describe_plan,
+    describe_policy,
+    next_borrowed,
+    plan_outcome,
+)
 from refcache_tui.widgets.rule_form import RuleForm
 
 
 class PruneScreen(CacheScreen):
     SECTION = "prune"
-    AUTO_FOCUS = "Table"
+    AUTO_FOCUS = "#free_up"
     CHANGES = frozenset({"apply", "save"})
     HELP = (
         "The least recently used goes first. Pinned entries and those of running jobs never go. "
@@ -42,17 +49,17 @@ class PruneScreen(CacheScreen):
             "u", "unreferenced", "Unreferenced", show=False, tooltip="Also take snapshots with no borrower"
         ),
         Binding("b", "borrowed", "Borrowed", show=False, tooltip="Keep, detach or force borrowed entries"),
+        Binding("f", "force", "Force", show=False, tooltip="Take borrowed entries, or stop doing so"),
         Binding("escape", "leave", "Back", tooltip="Leave the field, or go back"),
     ]
 
     def __init__(self) -> None:
         super().__init__()
-        self._rule = Rule.of(self.ui.cache.settings)
+        self._rule = self._policy = Rule.of(self.ui.cache.settings)
         self._problem = ""
         self._kept: set[str] = set()
         self._survey: Survey | None = None
-        self._planned: tuple[Rule, frozenset[str]] | None = None
-        self.plan: Plan | None = None
+        self._planned: Planned | None = None
         self.table = PlanTable(self.ui.clock, self._kept)
 
     def compose_body(self) -> ComposeResult:
@@ -65,9 +72,29 @@ class PruneScreen(CacheScreen):
         yield self.table
         yield Drawing(lambda width, _: [self._draw_status()], id="status")
 
+    def arrive(self) -> None:
+        self.action_edit()
+
     def show_body(self) -> None:
+        self._follow_policy()
         self._show_switches()
         self.in_background("survey", self.ui.feed.survey, self._take_survey)
+
+    def _follow_policy(self) -> bool:
+        """Take in what has changed in the file, except where something else was typed here."""
+        old, self._policy = self._policy, Rule.of(self.ui.cache.settings)
+        if self._policy == old:
+            return False
+        untouched = {
+            field.name: getattr(self._policy, field.name)
+            for field in fields(Rule)
+            if getattr(self._rule, field.name)
+            == getattr(old, field.name)
+            != getattr(self._policy, field.name)
+        }
+        self.query_one(RuleForm).follow(self._policy, untouched)
+        self._change(replace(self._rule, **untouched))
+        return True
 
     def _take_survey(self, survey: Survey) -> None:
         self._survey = survey
@@ -75,29 +102,31 @@ class PruneScreen(CacheScreen):
 
     def _replan(self) -> None:
         if self._survey:
-            asked = (self._rule, frozenset(self._kept))
-            self.in_background(
-                "plan", partial(plan_lines, self._survey, *asked), partial(self._show_plan, asked)
-            )
+            plan = partial(work_out, self._survey, self._rule, frozenset(self._kept))
+            self.in_background("plan", plan, self._show_plan)
 
-    def _show_plan(self, asked: tuple[Rule, frozenset[str]], planned: tuple[Plan, list[Line]]) -> None:
-        same_rule = self._planned is not None and self._planned[0] == asked[0]
-        self._planned, (self.plan, rows) = asked, planned
+    def _show_plan(self, planned: Planned) -> None:
+        same_rule = self._planned is not None and self._planned.rule == planned.rule
+        self._planned = planned
         hint = [
-            look.line("Press ", ("e", look.KEY), " and type a rule. The plan follows as you type,"),
-            look.text("and nothing is removed until you apply it."),
+            look.text("Type how much to free, or tab to another field and type a rule."),
+            look.text("The plan follows as you type, and nothing goes until you apply it."),
         ]
-        self.table.show(
-            rows,
-            hint if self._rule.is_empty else [look.text("The cache already meets this rule.", look.GOOD)],
-            follow=same_rule,
-        )
+        met = [look.text("The cache already meets this rule.", look.GOOD)]
+        nothing = hint if planned.rule.is_empty else [] if planned.plan.shortfall else met
+        self.table.show(planned.lines, nothing, follow=same_rule)
         self._show_notice()
 
     def _show_notice(self) -> None:
-        notice = self.query_one("#shortfall", Static)
-        message = self._problem or (self.plan and self.plan.shortfall) or ""
-        notice.update(look.text(message, look.BAD if self._problem else look.CAUTION))
+        rows = [look.text(self._problem, look.BAD)] if self._problem else []
+        if self._planned and not self._problem:
+            plan, offer = self._planned.plan, self._planned.offer
+            if offer:
+                first = look.line(("enter", look.KEY), ", ") if isinstance(self.focused, Input) else ""
+                rows.append(look.line(first, describe_offer(offer, plan)))
+            if plan.shortfall:
+                rows.append(look.text(plan.shortfall, look.CAUTION))
+        self.query_one("#shortfall", Static).update(look.lines(rows))
         for name in ("#outcome", "#status"):
             self.query_one(name).refresh()
 
@@ -111,35 +140,15 @@ class PruneScreen(CacheScreen):
         )
 
     def _draw_outcome(self, width: int, height: int) -> Sequence[Content]:
-        if not (plan := self.plan):
+        if not (self._planned and self._survey):
             return [look.text("Reading the cache…", look.MUTED)]
-        total, left = max(plan.cache_bytes, 1), plan.remaining_bytes
-        summary = look.line(
-            (f"Frees {format_size(plan.freed_bytes)}", f"bold {look.GOOD}" if plan.removed else "bold"),
-            f"  {len(plan.removed):,} to go, {len(plan.spared):,} spared",
-            ("  cache ", look.MUTED),
-            f"{format_size(plan.cache_bytes)} → {format_size(left)}",
-        )
-        if width >= 100 and self._survey:
-            free = self._survey.free_bytes
-            summary += look.line(
-                ("  disk free ", look.MUTED), f"{format_size(free)} → {format_size(free + plan.freed_bytes)}"
-            )
-        return [
-            summary,
-            look.gauge([(left / total, look.ACCENT), ((plan.cache_bytes - left) / total, look.BAD)], width),
-        ]
+        return plan_outcome(self._planned.plan, self._survey, width)
 
     def _draw_status(self) -> Content:
         if isinstance(self.focused, Input):
-            return look.line(
-                ("tab", look.KEY),
-                " Next field  ",
-                ("enter", look.KEY),
-                " Go to the plan, where ",
-                ("a", look.KEY),
-                " applies it",
-            )
+            return look.keys(
+                ("enter", "Go to the plan and its keys"), ("tab", "Next field"), ("esc", "Leave the field")
+            )[2:]
         if not (row := self.table.current):
             return Content("")
         workspaces = (
@@ -149,14 +158,14 @@ class PruneScreen(CacheScreen):
         )
         return look.line(
             ("Goes  ", f"bold {look.BAD}") if row.goes else ("Spared  ", f"bold {look.GOOD}"),
-            row.item.reason + workspaces,
+            look.from_home(row.item.reason + workspaces),
         )
 
     def on_table_moved(self) -> None:
         self.query_one("#status").refresh()
 
     def on_descendant_focus(self) -> None:
-        self.on_table_moved()
+        self._show_notice()
 
     def on_input_changed(self) -> None:
         try:
@@ -179,7 +188,7 @@ class PruneScreen(CacheScreen):
         self._replan()
 
     def action_edit(self) -> None:
-        self.query(Input).first().focus()
+        self.set_focus(self.query(Input).first())
 
     async def action_leave(self) -> None:
         if self.table.has_focus:
@@ -193,6 +202,10 @@ class PruneScreen(CacheScreen):
     def action_borrowed(self) -> None:
         self._change(replace(self._rule, borrowed=next_borrowed(self._rule.borrowed)))
 
+    def action_force(self) -> None:
+        forced = self._rule.borrowed is Borrowed.FORCE
+        self._change(replace(self._rule, borrowed=Borrowed.KEEP if forced else Borrowed.FORCE))
+
     def action_tick(self) -> None:
         if (row := self.table.current) and (row.goes or row.item.name in self._kept):
             self._kept ^= {row.item.name}
@@ -203,13 +216,17 @@ class PruneScreen(CacheScreen):
     def on_table_ticked(self) -> None:
         self.action_tick()
 
-    def action_apply(self) -> None:
+    def _ready_survey(self) -> Survey | None:
         if self._problem or not self._survey:
             self.ui.tell(self._problem or "The cache is still being read.", "warning")
+            return None
+        return self._survey
+
+    def action_apply(self) -> None:
+        if not (survey := self._ready_survey()):
             return
-        # Quick fingers can get here before the plan on screen has caught up with the rule.
-        current = self.plan if self._planned == (self._rule, frozenset(self._kept)) else None
-        plan = current or plan_prune(self._survey, self._rule, self._kept)
+        # Not the plan on screen: quick fingers can get here before that has caught up with the rule.
+        plan = plan_prune(survey, self._rule, self._kept)
         if not plan.removed:
             self.ui.tell("This plan removes nothing.")
             return
@@ -220,14 +237,22 @@ class PruneScreen(CacheScreen):
                 # Left standing, it would at once plan to free as much again.
                 self.query_one("#free_up", Input).value = ""
 
-        self.app.push_screen(Confirm("Prune the cache?", describe_plan(plan), "Prune"), apply)
+        self.app.push_screen(Confirm("Prune?", describe_plan(plan), "Prune"), apply)
 
     def action_save(self) -> None:
-        rule = self._rule
-        if self._problem:
-            self.ui.tell(self._problem, "warning")
+        self._follow_policy()
+        if not (survey := self._ready_survey()):
             return
-        self.app.push_screen(
-            Confirm("Save as the policy?", describe_policy(rule), "Save"),
-            lambda agreed: self.ui.operations.save_policy(rule) if agreed else None,
-        )
+        policy, saved = policy_of(self._rule), self._policy
+
+        def save(agreed: bool | None) -> None:
+            self._follow_policy()
+            if agreed and self._policy != saved:
+                self.ui.tell(
+                    "Not saved: the policy changed meanwhile. Look at it, and save again.", "warning"
+                )
+            elif agreed:
+                self.ui.operations.save_policy(policy)
+
+        body = describe_policy(policy, plan_prune(survey, policy).shortfall)
+        self.app.push_screen(Confirm("Save as the policy?", body, "Save"), save)

@@ -9,20 +9,29 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.content import Content
-from textual.widgets import Input, Label
 
-from refcache import InputError, Repository, filter_rows, sort_rows
+from refcache import Repository, filter_rows, sort_rows
 from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.dialogs.add import Addition, AddScreen
-from refcache_tui.dialogs.sort import SortScreen
+from refcache_tui.dialogs.menu import Choice, Menu, sort_menu
 from refcache_tui.screens.managing import ManagingScreen
 from refcache_tui.screens.repository import RepositoryScreen
 from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.filter_bar import FilterBar
 from refcache_tui.widgets.preview import preview_lines, verdict
 from refcache_tui.widgets.repository_list import RepositoryList
 from refcache_tui.widgets.table import Table
 from refcache_tui.widgets.welcome import welcome
+
+_ORDERS = (
+    Choice("s", "size", "Size"),
+    Choice("n", "name", "Name"),
+    Choice("u", "accessed", "Last used"),
+    Choice("f", "fetched", "Fetched"),
+    Choice("h", "hits", "Hits"),
+    Choice("c", "snapshots", "Snapshots"),
+    Choice("t", "state", "State"),
+)
 
 
 class RepositoriesScreen(ManagingScreen):
@@ -30,7 +39,7 @@ class RepositoriesScreen(ManagingScreen):
     CHANGES = ManagingScreen.CHANGES | {"add", "fetch_all"}
     HELP = (
         "Filter with any of: text, size>1GB, accessed>7d, fetched<1h, hits>100, kind:snapshot, "
-        "state:borrowed (or idle, in-use, fetching, damaged, pinned). A leading ! negates a term."
+        "state:borrowed (or unborrowed, in-use, fetching, damaged, pinned). A leading ! negates a term."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter,right,l", "open", "Open", show=False, tooltip="Open the repository"),
@@ -39,11 +48,12 @@ class RepositoriesScreen(ManagingScreen):
         Binding("F", "fetch_all", "Fetch all", show=False, tooltip="Fetch every mirror in the list"),
         Binding("d,delete", "delete", "Delete", tooltip="Delete this, or all that are marked"),
         Binding("p", "pin", "Pin", tooltip="Pin or unpin: a pin prevents removal"),
-        Binding("m", "maintain", "Maintain", show=False, tooltip="Repack this, or all that are marked"),
+        Binding("m", "maintain", "Maintain", show=False, tooltip="Maintain this, or all that are marked"),
         Binding("space", "mark", "Mark", tooltip="Mark or unmark this row"),
         Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
         Binding("slash", "filter", "Filter", tooltip="Filter the list"),
         Binding("s", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
+        Binding("o", "other_cache", "Open another cache", show=False),
         Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
     ]
 
@@ -51,25 +61,22 @@ class RepositoriesScreen(ManagingScreen):
         super().__init__()
         self._sort, self._reversed = "size", False
         self._ordered: list[Repository] = []
-        self._query, self._query_problem = "", ""
+        self.filter = FilterBar(
+            "text  size>1GB  accessed>7d  state:borrowed  kind:snapshot",
+            lambda terms: filter_rows(list[Repository](), terms, 0),
+        )
         self._settled = False
         self.table = RepositoryList(self.ui.clock)
 
     def compose_body(self) -> ComposeResult:
-        with Horizontal(id="filter-bar"):
-            yield Label("/", classes="key")
-            yield Input(
-                placeholder="text  size>1GB  accessed>7d  state:borrowed  kind:snapshot",
-                compact=True,
-                id="filter",
-            )
+        yield self.filter
         with Horizontal(id="body"):
             yield self.table
             yield Drawing(
                 lambda width, height: preview_lines(self.table.current, self.ui.clock(), width, height),
                 id="preview",
             )
-        yield Drawing(lambda width, _: [self._status(width)], id="status")
+        yield Drawing(lambda width, _: [self._status()], id="status")
 
     def show_body(self) -> None:
         view = self.ui.view
@@ -83,7 +90,7 @@ class RepositoriesScreen(ManagingScreen):
 
     def _show_rows(self, *, follow: bool, only_rearranged: bool = False) -> None:
         self.table.show(
-            filter_rows(self._ordered, self._query, self.ui.clock()),
+            filter_rows(self._ordered, self.filter.terms, self.ui.clock()),
             self._placeholder(),
             follow=follow,
             only_rearranged=only_rearranged,
@@ -101,33 +108,24 @@ class RepositoriesScreen(ManagingScreen):
         for name in ("#status", "#preview"):
             self.query_one(name).refresh()
 
-    def _status(self, width: int) -> Content:
-        if self._query_problem:
-            return look.text(self._query_problem, look.BAD)
-        if self.table.marked:
-            size = format_size(sum(row.size_bytes for row in self.chosen()))
-            keys = [
-                part
-                for key in ("Fetch", "Delete", "Pin", "Maintain")
-                for part in (("  " + key[0].lower(), look.KEY), f" {key}")
-            ]
+    def _status(self) -> Content:
+        table = self.table
+        if self.filter.problem:
+            return look.text(self.filter.problem, look.BAD)
+        if marked := table.marked_rows:
+            hidden = len(table.marked) - len(marked)
             return look.line(
-                (f"{len(self.table.marked):,} marked, {size}:", f"bold {look.CAUTION}"),
-                *keys,
-                ("  esc", look.KEY),
-                " Unmark",
+                (f"{len(marked):,} marked, {_total(marked)}", f"bold {look.CAUTION}"),
+                (f" ({hidden:,} hidden: left alone)" if hidden else "", look.MUTED),
+                self.hints("fetch", "delete", "pin", "maintain"),
+                look.keys(("esc", "Clear")),
             )
-        if self._query:
-            rows = self.table.rows
-            matched = f"{len(rows):,} of {count(len(self._ordered), 'repository', 'repositories')}"
+        if self.filter.terms:
+            matched = f"{len(table.rows):,} of {count(len(self._ordered), 'repository', 'repositories')}"
             return look.line(
-                f"{matched}, {format_size(sum(row.size_bytes for row in rows))}",
-                ("  *", look.KEY),
-                " Mark all",
-                ("  esc", look.KEY),
-                " Clear",
+                f"{matched}, {_total(table.rows)}", look.keys(("*", "Mark all"), ("esc", "Clear"))
             )
-        return verdict(self.table.current) if self.table.current else Content("")
+        return verdict(table.current, read_only=self.ui.read_only) if table.current else Content("")
 
     def _placeholder(self) -> list[Content]:
         view = self.ui.view
@@ -141,20 +139,25 @@ class RepositoriesScreen(ManagingScreen):
             return [
                 look.text("The first repository is on its way. It appears here once it is whole.", look.MUTED)
             ]
-        return welcome(self.ui.cache.path, read_only=self.ui.read_only)
+        return welcome(self.ui.cache.path, self.ui.other_caches, read_only=self.ui.read_only)
 
     def chosen(self) -> Sequence[Repository]:
-        if self.table.marked:
-            return [row for row in self._ordered if row.repository in self.table.marked]
-        return [self.table.current] if self.table.current else []
+        return self.table.chosen
 
     def acted(self) -> None:
-        self._set_marks(set())
+        self.table.set_marks(())
 
-    def _set_marks(self, names: set[str]) -> None:
-        self.table.redraw(names ^ self.table.marked)
-        self.table.marked = names
-        self.on_table_moved()
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        if action == "other_cache":
+            return not self.ui.view.repositories and bool(self.ui.other_caches)
+        return super().check_action(action, parameters)
+
+    def action_other_cache(self) -> None:
+        choices = [
+            Choice(letter, str(path), look.tail(path, 60))
+            for letter, path in zip("abcdefgh", self.ui.other_caches, strict=False)
+        ]
+        self.app.push_screen(Menu("Open which cache?", choices), self.ui.move_to)
 
     def action_open(self) -> None:
         if self.table.current:
@@ -164,58 +167,28 @@ class RepositoriesScreen(ManagingScreen):
         self.action_open()
 
     def action_add(self) -> None:
-        def add(addition: Addition | None) -> None:
-            if addition:
-                self.ui.operations.add(addition.urls, recursive=addition.recursive, lfs=addition.lfs)
-
-        self.app.push_screen(AddScreen(self.ui.cache.credentials.server_url), add)
+        self.ui.ask_what_to_add()
 
     def action_fetch_all(self) -> None:
         self.ui.operations.fetch([row for row in self.table.rows if row.mirror])
 
-    def action_mark(self, advance: int = 1) -> None:
-        if self.table.current:
-            self._set_marks(self.table.marked ^ {self.table.current.repository})
-            self.table.action_move(advance)
-
-    def on_table_ticked(self) -> None:
-        self.action_mark(0)
+    def action_mark(self) -> None:
+        self.table.toggle_mark(1)
 
     def action_mark_all(self) -> None:
-        shown = {row.repository for row in self.table.rows}
-        self._set_marks(set() if shown <= self.table.marked else self.table.marked | shown)
+        self.table.toggle_all_marks()
 
     def action_filter(self) -> None:
-        self.query_one("#filter-bar").display = True
-        self.query_one(Input).focus()
+        self.filter.edit()
 
-    def on_input_changed(self, event: Input.Changed) -> None:
-        try:
-            filter_rows(list[Repository](), event.value, 0)
-        except InputError as error:
-            # Half a term is typed more often than a wrong one, so the rows stay as they were.
-            self._query_problem = str(error)
-            self.on_table_moved()
-        else:
-            self._query, self._query_problem = event.value.strip(), ""
-            self._show_rows(follow=not self._query, only_rearranged=True)
-
-    def on_input_submitted(self, event: Input.Submitted) -> None:
-        if not self._query_problem:
-            self.query_one("#filter-bar").display = bool(self._query)
-            self.table.focus()
+    def on_filter_bar_changed(self) -> None:
+        self._show_rows(follow=not self.filter.terms, only_rearranged=True)
 
     def action_clear(self) -> None:
-        bar = self.query_one("#filter-bar")
-        if bar.display:
-            self.query_one(Input).value = ""
-            self.table.focus()
-            bar.display = False
-        else:
-            self.acted()
+        self.filter.put("") if self.filter.display else self.acted()
 
     def action_sort_menu(self) -> None:
-        self.app.push_screen(SortScreen(self._sort), self._sort_by)
+        self.app.push_screen(sort_menu(_ORDERS, self._sort), self._sort_by)
 
     def on_table_sort_asked(self, event: Table.SortAsked) -> None:
         self._sort_by(event.key)
@@ -226,3 +199,7 @@ class RepositoriesScreen(ManagingScreen):
             # Whoever sorts wants to see what comes first.
             self._settled, self.table.cursor = False, 0
             self.show_body()
+
+
+def _total(rows: Sequence[Repository]) -> str:
+    return format_size(sum(row.size_bytes for row in rows))

@@ -40,11 +40,11 @@ class RepositoryScreen(ManagingScreen):
         Binding(
             "d,delete", "delete", "Delete", tooltip="Delete the selected snapshot, or else the repository"
         ),
-        Binding("v", "verify", "Verify", tooltip="Verify every object"),
+        Binding("v", "doctor", "Doctor", tooltip="Doctor: check every object"),
         Binding("R", "repair", "Repair", show=False, tooltip="Repair any damage"),
         Binding("f", "fetch", "Fetch", show=False, tooltip="Fetch from the remote"),
         Binding("p", "pin", "Pin", show=False, tooltip="Pin or unpin"),
-        Binding("m", "maintain", "Maintain", show=False, tooltip="Repack the mirror"),
+        Binding("m", "maintain", "Maintain", show=False, tooltip="Maintain the mirror: merge its packs"),
         Binding("c", "copy('URL')", "Copy URL", show=False, tooltip="Copy the URL"),
         Binding(
             "C", "copy('path')", "Copy path", show=False, tooltip="Copy the path, or the selected snapshot's"
@@ -75,7 +75,8 @@ class RepositoryScreen(ManagingScreen):
 
     def compose_body(self) -> ComposeResult:
         yield Drawing(
-            lambda width, _: fact_lines(self._repository, self._detail, self.ui.clock(), width), id="facts"
+            lambda width, _: fact_lines(self._repository, self._detail, self.ui.clock(), width, self.hints),
+            id="facts",
         )
         yield Tabs(id="panel-tabs")
         yield Container(*self._panels, id="panels")
@@ -162,7 +163,7 @@ class RepositoryScreen(ManagingScreen):
         elif snapshot := self._snapshots.current:
             self.delete(f"snapshot {snapshot.path.name} of {self._repository.repository}", [snapshot])
 
-    def action_verify(self) -> None:
+    def action_doctor(self) -> None:
         self.ui.operations.doctor(self._repository, repair=False)
 
     def action_repair(self) -> None:
@@ -180,7 +181,11 @@ class RepositoryScreen(ManagingScreen):
             if borrower.git_dir
             else "It stops counting as a borrower, so the snapshot may be pruned."
         )
-        body = [look.text(borrower.workspace), look.text(borrower.job, look.MUTED), look.text(effect)]
+        body = [
+            look.text(look.from_home(borrower.workspace)),
+            look.text(borrower.job, look.MUTED),
+            look.text(effect),
+        ]
         self._confirm(
             "Release this borrower?", body, "Release", partial(self.ui.operations.release, borrower)
         )
@@ -194,7 +199,7 @@ class RepositoryScreen(ManagingScreen):
         else:
             size = format_size(mirror.size_bytes)
             effect = f"It gets its own links to the mirror's objects, or on another disk a copy of {size}."
-            body = [look.text(borrower.path), Content(""), look.text(effect)]
+            body = [look.text(look.from_home(borrower.path)), Content(""), look.text(effect)]
             self._confirm(
                 "Detach this workspace?", body, "Detach", partial(self.ui.operations.detach, mirror, borrower)
             )

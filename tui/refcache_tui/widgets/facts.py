@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from textual.content import Content
 
 from refcache import Detail, Repository
@@ -11,7 +13,9 @@ from refcache_tui import look
 _PART_STYLES = (look.ACCENT, look.MUTED, look.GOOD, look.SPECIAL, look.BAD, look.MUTED)
 
 
-def fact_lines(repository: Repository, detail: Detail | None, now: float, width: int) -> list[Content]:
+def fact_lines(
+    repository: Repository, detail: Detail | None, now: float, width: int, hints: Callable[..., Content]
+) -> list[Content]:
     room = width - 8
 
     def fact(label: str, *parts: str | tuple[str, str] | Content) -> Content:
@@ -25,10 +29,10 @@ def fact_lines(repository: Repository, detail: Detail | None, now: float, width:
             "  ",
             look.state(repository),
         ),
-        fact("URL", look.tail(repository.url, room - 8), ("  c", look.KEY), (" Copy", look.MUTED)),
-        fact("Path", look.tail(path_of(repository), room - 8), ("  C", look.KEY), (" Copy", look.MUTED)),
+        fact("URL", look.tail(repository.url, room - 8), look.keys(("c", "Copy"))),
+        fact("Path", look.tail(path_of(repository), room - 8), look.keys(("C", "Copy"))),
         fact("Used", used, ("   Fetched ", look.MUTED), format_ago(repository.last_fetched, now)),
-        fact("Health", _health(repository, detail)),
+        fact("Health", _health(repository, detail, hints)),
         fact("Size", look.fit(look.size(repository).stylize("bold"), 10), size_bar),
         fact("", legend),
     ]
@@ -50,20 +54,13 @@ def _size(detail: Detail | None, width: int) -> tuple[Content, Content]:
     return look.gauge([(size / total, style) for _, size, style in parts], max(width, 0)), look.line(*keys)
 
 
-def _health(repository: Repository, detail: Detail | None) -> Content:
+def _health(repository: Repository, detail: Detail | None, hints: Callable[..., Content]) -> Content:
     if not detail:
         return look.text("checking…", look.MUTED)
     if detail.damage:
-        return look.line(("R", look.KEY), " Repair  ", (f"Damaged: {detail.damage}", look.BAD))
+        return look.line(("Damaged:", f"bold {look.BAD}"), hints("repair"), (f"  {detail.damage}", look.BAD))
     packs = f", {count(detail.packs, 'pack')}" if repository.mirror else ""
-    return look.line(
-        ("no sign of damage", look.GOOD),
-        packs,
-        ("  v", look.KEY),
-        (" Verify", look.MUTED),
-        ("  m", look.KEY),
-        (" Repack", look.MUTED),
-    )
+    return look.line(("no sign of damage", look.GOOD), packs, hints("doctor", "maintain"))
 
 
 def path_of(repository: Repository) -> str:

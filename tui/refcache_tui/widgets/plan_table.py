@@ -3,29 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
 
 from textual.content import Content
 
-from refcache import Item, Plan, Rule, Survey, plan_prune
 from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
+from refcache_tui.planning import Line, last_use
 from refcache_tui.widgets.plan_text import item_name
 from refcache_tui.widgets.table import Column, Table
-
-
-class Line(NamedTuple):
-    item: Item
-    goes: bool
-
-
-def plan_lines(survey: Survey, rule: Rule, kept: frozenset[str]) -> tuple[Plan, list[Line]]:
-    """In the order that they were considered, so that a row stays put when it is unticked."""
-    plan = plan_prune(survey, rule, kept)
-    rows = [*(Line(item, True) for item in plan.removed), *(Line(item, False) for item in plan.spared)]
-    return plan, sorted(
-        rows, key=lambda row: (row.item.entry.last_accessed if row.item.entry else 0, row.item.name)
-    )
 
 
 class PlanTable(Table[Line]):
@@ -56,7 +41,7 @@ class PlanTable(Table[Line]):
         )
 
     def _draw_last_use(self, row: Line, room: int) -> Content:
-        return look.text(format_ago(row.item.entry.last_accessed, self._clock()) if row.item.entry else "")
+        return look.text(format_ago(moment, self._clock()) if (moment := last_use(row.item)) else "")
 
     def _draw_reason(self, row: Line, room: int) -> Content:
         if not row.goes:

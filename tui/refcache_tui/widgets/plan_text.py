@@ -6,15 +6,16 @@ from collections.abc import Sequence
 
 from textual.content import Content
 
-from refcache import Borrowed, Item, Kind, Plan, Rule
+from refcache import Borrowed, Item, Kind, Plan, Rule, Survey
 from refcache.formatting import count, format_age, format_exact_size, format_size
 from refcache_tui import look
+from refcache_tui.planning import Offer
 
 _MOST_LISTED = 5
 _MEANINGS = {
     Borrowed.KEEP: ("leave them", look.GOOD),
     Borrowed.DETACH: ("workspaces get their own copy", look.CAUTION),
-    Borrowed.FORCE: ("break idle workspaces", look.BAD),
+    Borrowed.FORCE: ("their next checkout heals them", look.BAD),
 }
 
 
@@ -36,6 +37,24 @@ def item_name(item: Item, width: int) -> Content:
         look.repository_name(item.entry.repository, width - len(suffix), 44 - len(suffix)),
         (suffix, look.ACCENT),
     )
+
+
+def plan_outcome(plan: Plan, survey: Survey, width: int) -> list[Content]:
+    """What the disk and the cache come to, and a gauge of the disk."""
+    disk, freed = max(survey.disk_bytes, 1), plan.freed_bytes
+    used = disk - survey.free_bytes
+    summary = look.line(
+        (f"Frees {format_size(freed)}", f"bold {look.GOOD}" if plan.removed else "bold"),
+        f"  {len(plan.removed):,} to go, {len(plan.spared):,} spared",
+    )
+    figures = (
+        ("disk", f"{used / disk:.0%} → {(used - freed) / disk:.0%} full"),
+        ("cache", f"{format_size(plan.cache_bytes)} → {format_size(plan.remaining_bytes)}"),
+        ("free", f"{format_size(survey.free_bytes)} → {format_size(survey.free_bytes + freed)}"),
+    )
+    parts = [summary, *(look.line((f"{name} ", look.MUTED), figure) for name, figure in figures)]
+    gauge = look.gauge([((used - freed) / disk, look.ACCENT), (freed / disk, look.GOOD)], width)
+    return [look.as_many_as_fit(parts, width), gauge]
 
 
 def describe_plan(plan: Plan) -> list[Content]:
@@ -63,7 +82,7 @@ def describe_plan(plan: Plan) -> list[Content]:
     effect = (
         "Workspaces that are detached"
         if plan.borrowed is Borrowed.DETACH
-        else "Workspaces broken until their next checkout"
+        else "Workspaces that lack their objects until their next checkout heals them"
     )
     rows += _section(
         effect, [look.text(f"  {look.tail(path, 64)}", look.CAUTION) for path in workspaces], len(workspaces)
@@ -79,31 +98,36 @@ def describe_plan(plan: Plan) -> list[Content]:
     return rows
 
 
-def describe_policy(rule: Rule) -> list[Content]:
-    limits = [
-        *(
-            [f"remove what is unused for {format_age(rule.older_than)}"]
-            if rule.older_than is not None
-            else []
-        ),
-        *([f"keep the cache under {format_exact_size(rule.max_size)}"] if rule.max_size is not None else []),
-        *([f"keep {rule.min_free} of the disk free"] if rule.min_free is not None else []),
-    ]
-    return [
-        look.text(
-            "After every job, refcache will:"
-            if limits
-            else "There will be no policy: the cache may grow without limit."
-        ),
+def describe_policy(rule: Rule, shortfall: str | None) -> list[Content]:
+    keep = "try to keep" if shortfall else "keep"
+    limits = []
+    if rule.older_than is not None:
+        limits.append(f"remove what is unused for {format_age(rule.older_than)}")
+    if rule.max_size is not None:
+        limits.append(f"{keep} the cache under {format_exact_size(rule.max_size)}")
+    if rule.min_free is not None:
+        limits.append(f"{keep} {rule.min_free} of the disk free")
+    opening = (
+        "After every job, refcache will:" if limits else "With no policy, the cache may grow without limit."
+    )
+    rows = [
+        look.text(opening),
         *(look.text(f"  {limit}", "bold") for limit in limits),
         borrowed_choice(rule.borrowed),
-        Content(""),
-        look.text(
-            "Free up now, unreferenced snapshots and unticked rows are not part of a policy. "
-            "To keep a repository for good, pin it.",
-            look.MUTED,
-        ),
     ]
+    if shortfall:
+        rows += [Content(""), look.text(f"As things stand, that can't be met. {shortfall}", look.CAUTION)]
+    left_out = (
+        "Free up now, unreferenced snapshots and unticked rows are not part of a policy. "
+        "To keep a repository for good, pin it."
+    )
+    return [*rows, Content(""), look.text(left_out, look.MUTED)]
+
+
+def describe_offer(offer: Offer, plan: Plan) -> Content:
+    more = format_size(max(offer.plan.freed_bytes - plan.freed_bytes, 0))
+    gain = f"frees {more} more" if offer.plan.shortfall or not plan.shortfall else "meets it"
+    return look.line((offer.key, look.KEY), (f" {gain}:", "bold"), f" {offer.effect}.")
 
 
 def _item_line(item: Item) -> Content:

@@ -9,8 +9,10 @@ from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 
 
-def verdict(repository: Repository) -> Content:
+def verdict(repository: Repository, *, read_only: bool) -> Content:
     """Whether it is safe to remove, and what to press."""
+    if read_only and (repository.pinned or repository.state is State.DAMAGED):
+        return look.line(look.state(repository), look.keys(("enter", "Open")))
     if repository.state is State.DAMAGED:
         return look.line(
             ("Damaged.", look.BAD),

@@ -19,14 +19,18 @@ def meter(task: Task, width: int) -> Content:
 
 
 def phase(task: Task) -> str:
-    return task.progress.phase if task.progress else "Starting"
+    if task.progress:
+        return task.progress.phase
+    return "Asking the remote" if task.fetches else "Working"
 
 
 def transfer(task: Task) -> list[str]:
-    """Bytes, rate and time left, as far as they are known."""
+    """Bytes, rate and time left, as far as they are known, or else the time so far."""
     progress, left = task.progress, task.seconds_left()
-    if not progress or task.status is not Status.RUNNING:
+    if task.status is not Status.RUNNING:
         return []
+    if not progress or (progress.bytes is None and left is None):
+        return [look.duration(task.clock() - task.started)]
     return [
         *([format_size(progress.bytes)] if progress.bytes is not None else []),
         *([f"{format_size(progress.rate)}/s"] if progress.rate is not None else []),

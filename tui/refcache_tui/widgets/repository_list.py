@@ -1,4 +1,4 @@
-"""The list of repositories, with its marks."""
+"""The list of repositories."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from refcache import Repository
 from refcache.formatting import format_ago
 from refcache_tui import look
 from refcache_tui.tasks import Task
-from refcache_tui.widgets.table import Column, Table
+from refcache_tui.widgets.marked_table import MarkedTable
+from refcache_tui.widgets.table import Column
 
 
-class RepositoryList(Table[Repository]):
+class RepositoryList(MarkedTable[Repository]):
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
-        self.marked: set[str] = set()
         self.busy: dict[str, Task] = {}
         self.largest = 1
-        super().__init__(self._list_columns(), lambda row: row.repository, mark=self._draw_mark)
+        super().__init__(self._list_columns(), lambda row: row.repository)
 
     def _list_columns(self) -> list[Column[Repository]]:
         def ago(moment: float | None) -> Content:
@@ -57,12 +57,9 @@ class RepositoryList(Table[Repository]):
             Column("State", 14, self._draw_state, 1, 22, sort="state"),
         ]
 
-    def _draw_mark(self, row: Repository) -> Content:
-        return look.text("✓" if row.repository in self.marked else "", f"bold {look.CAUTION}")
-
     def _draw_state(self, row: Repository, room: int) -> Content:
         if not (task := self.busy.get(row.repository)):
             return look.state(row)
-        doing = "fetching" if task.action in ("fetch", "warm", "clone") else task.action
+        doing = "fetching" if task.fetches else task.action
         percent = task.progress.percent if task.progress else None
         return look.text(doing if percent is None else f"{doing} {percent}%", f"bold {look.ACCENT}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from textual.app import ComposeResult
@@ -21,17 +21,49 @@ _FIELDS: dict[str, tuple[str, str, Callable[[str], Any], Callable[[Any], str]]] 
 }
 
 
+def _written(rule: Rule, name: str) -> str:
+    value = getattr(rule, name)
+    return "" if value is None else _FIELDS[name][3](value)
+
+
+def _fits(text: str, name: str) -> bool:
+    try:
+        _FIELDS[name][2](text)
+    except InputError:
+        return False
+    return True
+
+
 class RuleForm(Horizontal):
     def __init__(self, rule: Rule) -> None:
         super().__init__()
         self._initial = rule
 
     def compose(self) -> ComposeResult:
-        for name, (label, example, _, write) in _FIELDS.items():
-            value = getattr(self._initial, name)
+        for name, (label, example, _, _) in _FIELDS.items():
             with Vertical():
                 yield Label(label)
-                yield Input("" if value is None else write(value), placeholder=example, compact=True, id=name)
+                yield Input(_written(self._initial, name), placeholder=example, compact=True, id=name)
+
+    def follow(self, rule: Rule, names: Iterable[str]) -> None:
+        for name in _FIELDS.keys() & set(names):
+            self.query_one(f"#{name}", Input).value = _written(rule, name)
+
+    def on_input_changed(self, event: Input.Changed) -> None:
+        """Typing starts in the first field. What can only be meant for another moves there."""
+        first = event.input
+        if first.id != "free_up" or not first.has_focus or _fits(first.value, "free_up"):
+            return
+        if name := next((name for name in ("older_than", "min_free") if _fits(first.value, name)), None):
+            field = self.query_one(f"#{name}", Input)
+            field.value, first.value = first.value, ""
+            # Focus would select it all, and the next key would then replace it.
+            field.select_on_focus = False
+            field.action_end()
+            self.screen.set_focus(field)
+
+    def on_input_blurred(self, event: Input.Blurred) -> None:
+        event.input.select_on_focus = True
 
     def read(self) -> dict[str, Any]:
         """The Rule's fields. Marks those that can't be read, and raises InputError for the first."""

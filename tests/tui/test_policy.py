@@ -1,0 +1,52 @@
+from refcache.units import DAY
+from tests.tui.driving import drive
+
+
+def write_config(cache, text):
+    (cache.path / ".refcache/config.toml").write_text(text)
+
+
+def test_a_rule_is_saved_as_the_policy(three, cache):
+    async def steps(admin):
+        await admin.press("3", "tab", *"90d", "tab", *"5 gb", "enter")
+        await admin.sees("already meets")
+        await admin.press("s")
+        await admin.sees("keep the cache under 5 GB")
+        assert "can't be met" not in admin.text
+        await admin.press("y")
+        await admin.sees("of 5.0 GB")
+
+    drive(cache, steps)
+    assert (cache.settings.max_age, cache.settings.max_size) == (90 * DAY, 5 * 10**9)
+
+
+def test_saving_keeps_what_changed_in_the_file_meanwhile(three, cache):
+    write_config(cache, 'max-size = "5GB"\n')
+
+    async def steps(admin):
+        await admin.press("3", "tab", "tab", "tab", *"1kB", "enter")
+        await admin.sees("5 GB", "already meets")
+        write_config(cache, 'max-size = "9GB"\nmax-age = "300d"\n')
+        await admin.press("r", "s", "y")
+        await admin.until(lambda: cache.settings.min_free)
+        assert (cache.settings.max_age, cache.settings.max_size) == (300 * DAY, 9 * 10**9)
+        await admin.press("s")
+        await admin.sees("Save as the policy?")
+        write_config(cache, 'max-age = "400d"\n')
+        await admin.press("y")
+        await admin.sees("Not saved", "400 days")
+
+    drive(cache, steps)
+    assert (cache.settings.max_age, cache.settings.max_size) == (400 * DAY, None)
+
+
+def test_a_policy_that_cannot_be_met_is_not_promised(three, cache):
+    cache.pin(*cache.find([three["large"].url]))
+
+    async def steps(admin):
+        await admin.press("3", "tab", "tab", *"100kB", "enter")
+        await admin.sees("In the way")
+        await admin.press("s")
+        await admin.sees("try to keep the cache under 100 kB", "can't be met", "pinned")
+
+    drive(cache, steps)
