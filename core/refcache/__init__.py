@@ -11,13 +11,18 @@ if TYPE_CHECKING:
     from refcache.admin.looking.detail import Detail, Use
     from refcache.admin.looking.entries import Entry, Kind, Repository, State, group_entries
     from refcache.admin.looking.filters import filter_rows, sort_rows
+    from refcache.admin.looking.largest import LargePath
     from refcache.admin.looking.stats import Counts, Stats
-    from refcache.admin.pruning.plan import Item, Plan, Rule, plan_prune, plan_removal
+    from refcache.admin.pruning.disk_usage import DiskUsage, Share, disk_usage
+    from refcache.admin.pruning.plan import Item, Plan, Rule
+    from refcache.admin.pruning.planner import plan_prune, plan_removal
     from refcache.admin.pruning.survey import Survey
     from refcache.admin.upkeep.doctor import Finding, Verdict
     from refcache.admin.upkeep.outcome import Outcome
     from refcache.admin.upkeep.url_lists import UrlList, parse_url_list, read_url_list
     from refcache.admin.watch import Watch
+    from refcache.admin.workspaces.folders import Folder
+    from refcache.admin.workspaces.workspace import Workspace, WorkspaceState
     from refcache.cache import Cache
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
     from refcache.errors import (
@@ -36,6 +41,7 @@ if TYPE_CHECKING:
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
     from refcache.store.config import Borrowed, FreeSpace, Settings
+    from refcache.store.history import LogRecord
     from refcache.urls import hide_logins
 
 # Loaded on first use, so that a command pays only for what it runs.
@@ -44,13 +50,18 @@ _HOMES = {
     "admin.looking.detail": "Detail Use",
     "admin.looking.entries": "Entry Kind Repository State group_entries",
     "admin.looking.filters": "filter_rows sort_rows",
+    "admin.looking.largest": "LargePath",
     "admin.looking.stats": "Counts Stats",
-    "admin.pruning.plan": "Item Plan Rule plan_prune plan_removal",
+    "admin.pruning.disk_usage": "DiskUsage Share disk_usage",
+    "admin.pruning.plan": "Item Plan Rule",
+    "admin.pruning.planner": "plan_prune plan_removal",
     "admin.pruning.survey": "Survey",
     "admin.upkeep.doctor": "Finding Verdict",
     "admin.upkeep.outcome": "Outcome",
     "admin.upkeep.url_lists": "UrlList parse_url_list read_url_list",
     "admin.watch": "Watch",
+    "admin.workspaces.folders": "Folder",
+    "admin.workspaces.workspace": "Workspace WorkspaceState",
     "cache": "Cache",
     "checkout.options": "CheckoutOptions CheckoutResult Submodules",
     "errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
@@ -61,6 +72,7 @@ _HOMES = {
     "store.activity": "Activity",
     "store.borrowers": "Borrower",
     "store.config": "Borrowed FreeSpace Settings",
+    "store.history": "LogRecord",
     "urls": "hide_logins",
 }
 __all__ = [
@@ -78,16 +90,20 @@ __all__ = [
     "Counts",
     "Credentials",
     "Detail",
+    "DiskUsage",
     "Entry",
     "Event",
     "Failure",
     "Finding",
+    "Folder",
     "FreeSpace",
     "GitError",
     "InputError",
     "Item",
     "Kind",
+    "LargePath",
     "Level",
+    "LogRecord",
     "Message",
     "Outcome",
     "Plan",
@@ -97,6 +113,7 @@ __all__ = [
     "Repository",
     "Rule",
     "Settings",
+    "Share",
     "SnapshotResult",
     "State",
     "Stats",
@@ -106,6 +123,9 @@ __all__ = [
     "Use",
     "Verdict",
     "Watch",
+    "Workspace",
+    "WorkspaceState",
+    "disk_usage",
     "filter_rows",
     "find_caches",
     "group_entries",

@@ -24,16 +24,19 @@ from refcache.urls import redact
 if TYPE_CHECKING:
     from refcache.admin.looking.detail import Detail
     from refcache.admin.looking.entries import Entry, Repository
+    from refcache.admin.looking.largest import LargePath
     from refcache.admin.looking.stats import Stats
     from refcache.admin.pruning.plan import Plan, Rule
     from refcache.admin.pruning.survey import Survey
     from refcache.admin.upkeep.doctor import Finding
     from refcache.admin.upkeep.outcome import Outcome
     from refcache.admin.watch import Watch
+    from refcache.admin.workspaces.workspace import Workspace
     from refcache.checkout.options import CheckoutOptions, CheckoutResult
     from refcache.snapshots.hit import SnapshotResult
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
+    from refcache.store.history import LogRecord
 
 
 class Cache:
@@ -100,20 +103,20 @@ class Cache:
     ) -> CheckoutResult:
         """Make a directory equal to a fresh clone, and take a lease on the mirrors that it borrows."""
         from refcache.checkout.options import CheckoutOptions
-        from refcache.checkout.run import checkout
+        from refcache.serving import serve_checkout
 
         options = options or CheckoutOptions()
         with self._serving(count=options.use_cache):
-            return checkout(self._store, repository, options, self._credentials, Work(on_event, cancel))
+            return serve_checkout(self._store, repository, options, self._credentials, Work(on_event, cancel))
 
     def release(
         self, directory: str | Path, *, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Plan | None:
         """End a job. Returns what the policy removed, or None if this process didn't enforce it."""
-        from refcache.admin.upkeep.housekeeping import release
+        from refcache.serving import serve_release
 
         with self._serving(count=False):
-            return release(self._store, directory, Work(on_event, cancel))
+            return serve_release(self._store, directory, Work(on_event, cancel))
 
     def snapshot(
         self,
@@ -126,26 +129,17 @@ class Cache:
         cancel: CancelToken | None = None,
     ) -> SnapshotResult:
         """The files of one commit, in a folder of the cache that is to be read and not changed."""
-        from refcache.git.refs import Wanted
-        from refcache.snapshots.hit import Request, reuse
+        from refcache.serving import serve_snapshot, snapshot_download_bytes
+        from refcache.snapshots.hit import Request
+        from refcache.store.history import logged
 
         store, work = self._store, Work(on_event, cancel)
-        with self._serving(count=True):
-            url, wanted = locate(repository, self._credentials), Wanted.parse(ref)
+        with self._serving(count=True), logged(store, "snapshot", repository, work, ref=ref or "") as facts:
+            url = facts.url = locate(repository, self._credentials)
             request = Request.checked(url, ref, subdirectory, borrower)
-            store.prepare()
-            for problem in store.setting_problems:
-                work.warn(f"A setting is ignored. {problem}")
-            if wanted.commit and (found := reuse(store, request, wanted.commit, work)):
-                return found
-            from refcache.checkout.credentials import temporary_access
-            from refcache.git.remote import git_for
-            from refcache.snapshots.build import snapshot
-
-            with temporary_access(self._credentials, [url]) as access:
-                return snapshot(
-                    store, request, wanted, git_for(url, access, work, store.settings.stall_timeout)
-                )
+            result = serve_snapshot(store, request, self._credentials, work)
+            facts.outcome, facts.avoided_bytes = result.cache, snapshot_download_bytes(store, result)
+        return result
 
     # Looking
 
@@ -159,18 +153,65 @@ class Cache:
             found = map(reader.measure, reader.scan()) if measure else reader.scan()
             return sort_rows(filter_rows(found, filter, time.time()), sort)
 
-    def find(self, repositories: Iterable[str]) -> list[Repository]:
-        """Look repositories up by any spelling of their URL, or by the name that lists show."""
+    def find(self, repositories: Iterable[str], *, by_part: bool = False) -> list[Repository]:
+        """Look repositories up by any spelling of their URL, or by the name that lists show.
+
+        With `by_part`, a part of a name will do if only one repository has it.
+        """
         from refcache.admin.looking.entries import group_entries
+        from refcache.admin.looking.names import find_repository
 
         cached = {found.repository: found for found in group_entries(self.entries())}
-        chosen = {}
-        for text in repositories:
-            url = None if text in cached else locate(text, self._credentials)
-            if (name := url.identity if url else text) not in cached:
-                raise InputError(f"{url} is not in the cache {self.path}.", "`refcache list` shows what is.")
-            chosen[name] = cached[name]
-        return list(chosen.values())
+        chosen = (
+            find_repository(text, cached, self.path, self._credentials, by_part) for text in repositories
+        )
+        return list({found.repository: found for found in chosen}.values())
+
+    def workspaces(
+        self, *, measure: bool = False, on_event: Listener | None = None, cancel: CancelToken | None = None
+    ) -> list[Workspace]:
+        """Largest first. One is walked if a job has run since it last was, and with `measure` all are."""
+        return self._workspaces(self.entries(), measure, Work(on_event, cancel))
+
+    def log(
+        self,
+        repository: str | None = None,
+        *,
+        failed: bool = False,
+        since: float | None = None,
+        filter: str = "",
+        limit: int | None = None,
+    ) -> list[LogRecord]:
+        """What any process did, newest first. `repository` is a URL or a part of a name; `since` is an age.
+
+        A record must have every word of `filter` in it, and none of those that start with `!`.
+        """
+        from itertools import islice
+
+        from refcache.admin.looking.log import read_log
+        from refcache.admin.looking.names import is_address
+
+        whole = is_address(name := repository or "")
+        name = self.name_of(name) if whole else name.removesuffix(".git")
+        with self._reading():
+            found = read_log(
+                self._store, repository=name, whole_name=whole, failed=failed, since=since, words=filter
+            )
+            return list(islice(found, limit))
+
+    def largest(
+        self,
+        repository: Repository,
+        *,
+        limit: int = 20,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> list[LargePath]:
+        """The paths that take most of a repository's mirror, over all of its history."""
+        from refcache.admin.looking.largest import largest_paths
+
+        with self._reading():
+            return largest_paths(repository, limit, Work(on_event, cancel))
 
     def describe(self, repository: Repository) -> Detail:
         from refcache.admin.looking.detail import describe
@@ -179,21 +220,15 @@ class Cache:
             return describe(self._store, repository)
 
     def stats(self) -> Stats:
-        from refcache.admin.looking.stats import summarize
-
-        entries = self.entries()
-        with self._reading():
-            return summarize(self._store, entries)
+        return self._stats(self.entries())
 
     def metrics(self) -> str:
         """Prometheus text."""
         from refcache.admin.looking.entries import group_entries
         from refcache.admin.looking.metrics import render_metrics
-        from refcache.admin.looking.stats import summarize
 
         entries = self.entries()
-        with self._reading():
-            return render_metrics(summarize(self._store, entries), group_entries(entries))
+        return render_metrics(self._stats(entries), group_entries(entries))
 
     def activity(self) -> list[Activity]:
         """What any process is fetching, building or repacking now."""
@@ -260,14 +295,19 @@ class Cache:
 
     # Removing
 
-    def survey(self) -> Survey:
-        """What `plan_prune` and `plan_removal` decide from."""
+    def survey(
+        self, *, measure: bool = False, on_event: Listener | None = None, cancel: CancelToken | None = None
+    ) -> Survey:
+        """What `plan_prune` and `plan_removal` decide from. `measure` walks the workspaces that may go."""
         from refcache.admin.looking.entry_reader import EntryReader
-        from refcache.admin.pruning.survey import take_survey
+        from refcache.admin.pruning.survey import measure_workspaces, take_survey
+        from refcache.admin.workspaces.reader import WorkspaceReader
 
         with self._reading():
             self._store.require_valid_settings()
-            return take_survey(self._store, EntryReader(self._store))
+            workspaces = WorkspaceReader(self._store)
+            survey = take_survey(self._store, EntryReader(self._store), workspaces)
+            return measure_workspaces(survey, workspaces, Work(on_event, cancel)) if measure else survey
 
     def apply(
         self, plan: Plan, *, on_event: Listener | None = None, cancel: CancelToken | None = None
@@ -286,6 +326,17 @@ class Cache:
 
         with self._writing():
             save_policy(self._store, rule)
+
+    def configure(self, key: str, value: str | None) -> None:
+        """Set one key of config.toml, or with None remove it. The file's other lines stay."""
+        from refcache.admin.pruning.policy import save_settings
+        from refcache.store.config import checked_setting
+
+        changes = checked_setting(key, value)
+        # Not `_writing`: this is also how a wrong setting is put right.
+        with self._reading():
+            self._store.prepare()
+            save_settings(self._store, changes)
 
     def pin(self, repository: Repository, *, pinned: bool = True) -> None:
         """Keep a repository's mirror and snapshots from any removal, or stop doing so."""
@@ -343,6 +394,21 @@ class Cache:
             return Doctor(self._store, access, Work(on_event, cancel), repair=repair, quick=quick).examine(
                 entries
             )
+
+    def _workspaces(self, entries: Sequence[Entry], measure_all: bool, work: Work) -> list[Workspace]:
+        from refcache.admin.workspaces.reader import WorkspaceReader
+
+        with self._reading():
+            reader = WorkspaceReader(self._store)
+            found = reader.measure_those(reader.scan(entries), lambda w: measure_all or not w.measured, work)
+            return sorted(found, key=lambda workspace: -workspace.size_bytes)
+
+    def _stats(self, entries: Sequence[Entry]) -> Stats:
+        from refcache.admin.looking.stats import summarize
+
+        workspaces = self._workspaces(entries, False, Work())
+        with self._reading():
+            return summarize(self._store, entries, workspaces)
 
     def _mirrors(self, entries: Iterable[Entry] | None) -> list[Entry]:
         return [entry for entry in (self.entries() if entries is None else entries) if entry.kind == "mirror"]

@@ -65,31 +65,32 @@ class CancelToken:
         return self._cancelled or (self._parent is not None and self._parent.cancelled)
 
 
-class Wait(NamedTuple):
+class Span(NamedTuple):
     began: float  # on the monotonic clock
     seconds: float
-    holder: str
+    holder: str = ""
 
 
 class Tally:
     """What an operation cost, for the history. Threads only append, so they need no lock."""
 
     def __init__(self) -> None:
-        self.waits: list[Wait] = []
+        self.waits: list[Span] = []
+        self.remote: list[Span] = []
         self.downloads: list[int] = []  # bytes that came into the cache
-
-    @property
-    def waited_seconds(self) -> float:
-        """Waits that overlap, as those of submodules do, count once."""
-        total, covered_until = 0.0, float("-inf")
-        for wait in sorted(self.waits):
-            total += max(wait.began + wait.seconds - max(wait.began, covered_until), 0)
-            covered_until = max(covered_until, wait.began + wait.seconds)
-        return total
 
     @property
     def waited_for(self) -> str:
         return max(self.waits, key=lambda wait: wait.seconds).holder if self.waits else ""
+
+
+def seconds_covered(spans: list[Span]) -> float:
+    """Spans that overlap, as those of submodules do, count once."""
+    total, covered_until = 0.0, float("-inf")
+    for span in sorted(spans):
+        total += max(span.began + span.seconds - max(span.began, covered_until), 0)
+        covered_until = max(covered_until, span.began + span.seconds)
+    return total
 
 
 class Work:
@@ -114,7 +115,11 @@ class Work:
 
     def note_wait(self, seconds: float, holder: str) -> None:
         """Call this as a wait for another process ends, however it ends."""
-        self.tally.waits.append(Wait(time.monotonic() - seconds, seconds, holder))
+        self.tally.waits.append(Span(time.monotonic() - seconds, seconds, holder))
+
+    def note_remote(self, seconds: float) -> None:
+        """Call this as a talk with a remote ends, however it ends."""
+        self.tally.remote.append(Span(time.monotonic() - seconds, seconds))
 
     def emit(self, event: Event) -> None:
         if self._listener:

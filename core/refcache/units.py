@@ -54,6 +54,8 @@ def parse_age(text: str) -> float:
 
 def format_size(size: int) -> str:
     """Without humanize, since the Action runs on the standard library alone."""
+    if size < 0:
+        return f"-{format_size(-size)}"
     for power, letter in enumerate("kMGTP", 1):
         if size >= 1000 and (size < 999.95 * 1000**power or letter == "P"):
             return f"{size / 1000**power:.1f} {letter}B"

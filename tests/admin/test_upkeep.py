@@ -94,6 +94,7 @@ def test_doctor_passes_a_healthy_cache(repo, cache, checkout):
         "entries",
         "leftovers",
         "borrowers",
+        "workspaces",
     ]
     assert verdicts(cache.doctor()) == {}
 

@@ -71,7 +71,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(cache, config, monkeypatch
 def test_saving_a_policy_keeps_the_other_lines(cache, config):
     config.write_text("# ours\nMax_Size = 1GB\nmax-age = 1d\nlease-time = 2h\n", encoding="utf-16")
     cache.save_policy(Rule(max_size=1536 * 2**20, min_free=FreeSpace(12.5, True)))
-    assert config.read_text() == '# ours\nlease-time = 2h\nmax-size = "1.5 GiB"\nmin-free = "12.5%"\n'
+    assert config.read_text() == '# ours\nmax-size = "1.5 GiB"\nlease-time = 2h\nmin-free = "12.5%"\n'
 
 
 def test_a_file_over_the_limit_is_refused_by_name(cache, config):

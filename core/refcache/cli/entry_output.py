@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from refcache.admin.looking.entries import Entry
+from refcache.admin.looking.entries import Entry, State
 from refcache.cli.output import json_time
 
 
@@ -29,4 +29,5 @@ def entry_label(entry: Entry) -> str:
 
 
 def entry_state(entry: Entry) -> str:
-    return f"{entry.state}, pinned" if entry.pinned else entry.state
+    state = "unborrowed" if entry.state is State.IDLE else entry.state  # to a person, a workspace is idle
+    return f"{state}, pinned" if entry.pinned else state

@@ -46,5 +46,6 @@ def deleting(add: Add) -> None:
         choices=("keep", "detach", "force"),
         help="what to do with entries that idle workspaces borrow",
     )
+    add("--workspaces", action=SWITCH, help="idle job workspaces may be emptied too")
     add("--dry-run", "-n", action="store_true", help="show the plan and stop")
     add("--yes", "-y", action="store_true", help="don't ask")

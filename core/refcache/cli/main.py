@@ -9,7 +9,7 @@ from argparse import Namespace
 from importlib import import_module
 
 from refcache.cli.commands import COMMANDS, Command
-from refcache.cli.parser import build_parser
+from refcache.cli.parser import build_parser, unknown_command
 from refcache.errors import CancelledError, RefcacheError, explain
 from refcache.events import CancelToken
 
@@ -50,6 +50,8 @@ def _parse(argv: list[str], commands: dict[str, Command], default: str | None) -
     about_us = {"-h", "--help", "--version"}.intersection(argv)
     if default and named is None and not about_us:
         named, argv = default, [default, *argv]
+    if named is not None and named not in commands and not about_us:
+        raise unknown_command(named, commands)
     chosen = {name: command for name, command in commands.items() if name == named}
     parser = build_parser(chosen if chosen and not about_us else commands, with_flags=chosen)
     args, rest = parser.parse_known_args(argv)

@@ -20,6 +20,16 @@ def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache
     return Cache(args.cache_dir, credentials=credentials, settings=settings, read_only=read_only)
 
 
+def open_existing_cache(args: Namespace) -> Cache:
+    """For figures: zeros from a mistyped path would pass for those of an empty cache."""
+    from refcache.admin.looking.caches import no_cache_at
+
+    cache = open_cache(args)
+    if not os.path.exists(cache.path):
+        raise no_cache_at(cache.path)
+    return cache
+
+
 def read_credentials(args: Namespace) -> Credentials:
     server = getattr(args, "github_server_url", None) or os.environ.get("GITHUB_SERVER_URL") or None
     if not hasattr(args, "token_file"):

@@ -6,6 +6,7 @@ import json
 import os
 import sys
 from collections.abc import Collection, Sequence
+from pathlib import Path
 
 from refcache.text import printable
 from refcache.units import format_time
@@ -39,6 +40,13 @@ def print_table(rows: Sequence[Sequence[str]], right: Collection[int] = (), inde
     line = (indent + "  ".join(cells)).format
     if rows:
         print("\n".join(printable(line(*row).rstrip()) for row in rows))
+
+
+def note_if_absent(cache: os.PathLike[str], otherwise: str) -> None:
+    """Say why there is nothing to show."""
+    from refcache.admin.looking.caches import no_cache_at
+
+    note(otherwise if os.path.exists(cache) else str(no_cache_at(Path(cache))))
 
 
 def note(text: str) -> None:

@@ -8,16 +8,32 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from refcache import __version__
-from refcache.cli.commands import Command
+from refcache.cli.commands import GROUPS, Command
 from refcache.errors import InputError
 from refcache.urls import redact
+
+# What other tools call the same thing.
+_OTHER_NAMES = {
+    "ls": "list",
+    "rm": "remove",
+    "delete": "remove",
+    "df": "stats",
+    "history": "log",
+    "gc": "maintain",
+    "repack": "maintain",
+    "verify": "doctor",
+    "clone": "checkout",
+    "help": "--help",
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # A fixed width spares argparse importing shutil. Abbreviations would break as flags are added.
         super().__init__(
-            formatter_class=lambda prog: argparse.HelpFormatter(prog, width=100, max_help_position=34),
+            formatter_class=lambda prog: argparse.RawDescriptionHelpFormatter(
+                prog, width=100, max_help_position=34
+            ),
             allow_abbrev=False,
             **options,
         )
@@ -29,15 +45,37 @@ class _Parser(argparse.ArgumentParser):
 def build_parser(commands: Mapping[str, Command], with_flags: Collection[str]) -> argparse.ArgumentParser:
     """Only the commands in `with_flags` are imported."""
     parser = _Parser(
-        prog="refcache", description="A git cache for build machines. With no command, opens the UI."
+        prog="refcache",
+        description="A git cache for build machines. With no command, opens the UI.",
+        epilog=_grouped(commands),
     )
     parser.add_argument("--version", action="version", version=f"refcache {__version__}")
     where = "the cache (default: $REFCACHE_DIR, else ~/.cache/refcache)"
     parser.add_argument("--cache-dir", dest="leading_cache_dir", metavar="DIR", help=where)
-    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", prog="refcache")
+    subparsers = parser.add_subparsers(
+        dest="command", metavar="COMMAND", prog="refcache", help="one of those below; each takes --help"
+    )
     for name, command in commands.items():
-        subparser = subparsers.add_parser(name, help=command.summary, description=command.summary)
+        # Completions take the summary from `help`. For --help, it would list each command twice.
+        listed: dict[str, Any] = {"help": command.summary} if len(with_flags) > 1 else {}
+        subparser = subparsers.add_parser(name, description=command.summary, **listed)
         subparser.add_argument("--cache-dir", metavar="DIR", help=where)
         if name in with_flags:
             import_module(command.module).add_arguments(subparser.add_argument)
     return parser
+
+
+def _grouped(commands: Mapping[str, Command]) -> str:
+    return "\n".join(
+        f"{group}:\n"
+        + "".join(f"  {name:12}{found.summary}\n" for name, found in commands.items() if found.group == group)
+        for group in GROUPS
+    )
+
+
+def unknown_command(word: str, commands: Collection[str]) -> InputError:
+    from difflib import get_close_matches
+
+    meant = _OTHER_NAMES.get(word.lower()) or next(iter(get_close_matches(word.lower(), commands)), None)
+    hint = f"Did you mean `refcache {meant}`?" if meant else "See `refcache --help`."
+    return InputError(f"'{redact(word)[:80]}' is not a command.", hint)

@@ -52,9 +52,10 @@ def _confirm(plan: Plan) -> bool:
 
 
 def _print_plan(plan: Plan, *, done: bool) -> None:
-    effect = {Borrowed.DETACH: "detaches", Borrowed.FORCE: "breaks until their next checkout"}.get(
-        plan.borrowed
-    )
+    effect = {
+        Borrowed.DETACH: "detaches",
+        Borrowed.FORCE: "without history until their next checkout heals them",
+    }.get(plan.borrowed)
 
     def row(item: Item, goes: bool) -> tuple[str, ...]:
         affected = f"; {effect}: {', '.join(map(str, item.workspaces))}" if goes and item.workspaces else ""
@@ -79,8 +80,9 @@ def describe_total(plan: Plan, *, done: bool) -> str:
         return "Nothing was removed." if done else "Nothing to remove."
     items, freed = count(len(plan.removed), "item"), format_size(plan.freed_bytes)
     summary = f"Removed {items} and freed {freed}" if done else f"Removing {items} frees {freed}"
-    linked = sum(item.size_bytes for item in plan.removed) - plan.freed_bytes
-    summary += f" ({format_size(linked)} more stays with workspaces)" if linked > 0 else ""
+    size = sum(item.size_bytes for item in plan.removed)
+    if (kept := size - plan.freed_bytes) > size // 20:
+        summary += f" ({format_size(kept)} more stays on the disk, by hard links or in the image)"
     return f"{summary}. The cache {'holds' if done else 'would hold'} {format_size(plan.remaining_bytes)}."
 
 
@@ -88,8 +90,8 @@ def plan_json(plan: Plan, *, dry_run: bool) -> dict[str, object]:
     def item_json(item: Item) -> dict[str, object]:
         return {
             "kind": item.kind,
-            "url": item.entry and item.entry.url,
-            "path": f"{plan.root}/{item.name}",
+            "url": next(iter(item.workspace.urls), None) if item.workspace else item.entry and item.entry.url,
+            "path": item.workspace.path if item.workspace else f"{plan.root}/{item.name}",
             "size_bytes": item.size_bytes,
             "freed_bytes": item.freed_bytes,
             "reason": item.reason,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,6 +57,7 @@ class Settings(NamedTuple):
     lock_timeout: float = 10 * MINUTE
     stall_timeout: float = 2 * MINUTE
     shared: bool = False
+    workspaces: bool = False
 
 
 def parse_switch(text: str) -> bool:
@@ -81,6 +83,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "lock-timeout": parse_age,
     "stall-timeout": parse_age,
     "shared": parse_switch,
+    "workspaces": parse_switch,
 }
 
 
@@ -90,11 +93,7 @@ def load_settings(path: Path, overrides: Mapping[str, str]) -> tuple[Settings, l
     A job must survive a typo in the file, so one bad line doesn't take the others with it.
     """
     problems: list[str] = []
-    sources = _read_file(path, problems) if os.path.exists(path) else []
-    for key in PARSERS:
-        variable = "REFCACHE_" + key.upper().replace("-", "_")
-        if os.environ.get(variable):
-            sources.append((variable, key, os.environ[variable]))
+    sources = _sources(path, problems)
     values = {}
     for where, key, text in sources:
         try:
@@ -105,9 +104,51 @@ def load_settings(path: Path, overrides: Mapping[str, str]) -> tuple[Settings, l
     return Settings(**values), problems
 
 
-def _parse(key: str, text: str) -> Any:
+def _sources(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
+    """Where, which key and what text. Later ones outrank earlier ones."""
+    sources = _read_file(path, problems) if os.path.exists(path) else []
+    for key in PARSERS:
+        variable = "REFCACHE_" + key.upper().replace("-", "_")
+        if os.environ.get(variable):
+            sources.append((variable, key, os.environ[variable]))
+    return sources
+
+
+def setting_sources(path: Path) -> dict[str, tuple[str, str]]:
+    """For each key that is set and understood: its text, and the variable or the line that it is from."""
+    found = {}
+    for where, key, text in _sources(path, []):
+        with suppress(InputError):
+            _parse(key, text)
+            found[key] = (text, where)
+    return found
+
+
+def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
+    """A change for `edited_config`. An unknown key can be removed, but not set."""
+    key = canonical_key(key)
+    if value is not None:
+        value = unquote(value.strip())
+        if not value.isprintable() or re.search(r'["\\#]', value):
+            raise InputError(
+                f"A setting can't hold a quote, a backslash, # or a control character: '{value}'."
+            )
+        if isinstance(parsed := _parse(key, value), bool):
+            value = str(parsed).lower()
+    return {key: value}
+
+
+def canonical_key(text: str) -> str:
+    return re.sub(r"[\s_]+", "-", unquote(text.strip()).lower())
+
+
+def require_known_key(key: str) -> None:
     if key not in PARSERS:
         raise InputError(f"'{key[:80]}' is an unknown key.", f"The keys are {', '.join(PARSERS)}.")
+
+
+def _parse(key: str, text: str) -> Any:
+    require_known_key(key)
     return PARSERS[key](text)
 
 
@@ -133,12 +174,26 @@ def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
 
 def _split(line: str) -> tuple[str, str]:
     key, _, value = line.partition("=")
-    return re.sub(r"[\s_]+", "-", unquote(key.strip()).lower()), unquote(value.strip())
+    return canonical_key(key), unquote(value.strip())
 
 
 def edited_config(path: Path, changes: Mapping[str, str | None]) -> bytes:
-    """The file with these keys set, or removed where None. Its other lines and comments stay."""
-    lines = read_text_file(path).lstrip("\ufeff").splitlines() if path.exists() else []
-    lines = [line for line in lines if _split(line)[0] not in changes]
-    lines += [f'{key} = "{value}"' for key, value in changes.items() if value is not None]
+    """The file with these keys set, or removed where None. Its other lines and comments stay.
+
+    A TOML library would refuse to open the files that `_read_file` forgives, and so could not mend them.
+    """
+    pending = {key: value for key, value in changes.items() if value is not None}
+    lines = []
+    for line in re.split(r"\r*\n|\r", read_text_file(path).lstrip("\ufeff")) if path.exists() else []:
+        content = "".join(text for _, text in meaningful_lines(line))
+        if (key := _split(content)[0]) not in changes:
+            lines.append(line)
+        elif key in pending:
+            lines.append(_setting_line(key, pending.pop(key)) + line.partition(content)[2].rstrip())
+    lines = lines[:-1] if lines[-1:] == [""] else lines
+    lines += (_setting_line(key, value) for key, value in pending.items())
     return "".join(f"{line}\n" for line in lines).encode()
+
+
+def _setting_line(key: str, value: str) -> str:
+    return f"{key} = {value}" if value in ("true", "false") else f'{key} = "{value}"'

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import stat
@@ -30,6 +31,10 @@ class Store:
         self.activity = self.home / "activity"
         self.staging = self.home / "staging"
         self.trash = self.home / "trash"
+        # Made on first use, so that a cache without them can be pruned on a full disk.
+        self.workspaces = self.home / "workspaces"
+        self.emptied = self.home / "emptied"
+        self.history = self.home / "history"
         self._overrides = overrides or {}
         self._read_only = read_only
 
@@ -73,7 +78,8 @@ class Store:
         """Refuse a cache that we might misread. Returns whether it states its version."""
         if os.path.exists(self.root) and not os.path.isdir(self.root):
             raise CacheError(f"The cache {self.root} is not a directory.", "Choose another with --cache-dir.")
-        if link := next((folder for folder in self.folders if os.path.islink(folder)), None):
+        folders = (*self.folders, self.workspaces, self.emptied, self.history)
+        if link := next((folder for folder in folders if os.path.islink(folder)), None):
             raise CacheError(f"{link} is a symlink, which refcache won't follow.", "Remove it.")
         version = read_small(self.home / "version").strip()
         if version.isdigit() and int(version[:9]) > FORMAT_VERSION:
@@ -138,6 +144,10 @@ class Store:
         if self.settings.shared or self._rightful_owner:
             self.share(top)
             for folder, subfolders, files in os.walk(top):
+                # Who owns what is in these two decides whose rights a prune acts with.
+                if folder in (str(self.workspaces), str(self.emptied)):
+                    subfolders.clear()
+                    continue
                 for name in (*subfolders, *files):
                     self.share(os.path.join(folder, name))
 
@@ -181,5 +191,26 @@ class Store:
         if path.parent != Path(os.path.realpath(path.parent)):
             raise CacheError(f"{path} is behind a symlink, which refcache won't follow.")
         destination = self.trash / unique_name()
-        os.rename(path, destination)
+        try:
+            os.rename(path, destination)
+        except OSError as error:
+            if error.errno != errno.EXDEV or os.path.ismount(path):
+                raise
+            # Overlayfs can't move a folder of a lower layer. In this order, a kill leaves a damaged entry.
+            for item in sorted(
+                scan(path), key=lambda item: (item.is_dir(), item.name in ("objects", ".git"))
+            ):
+                remove(item.path)
+            path.rmdir()
         return destination
+
+    def is_immovable(self, path: Path) -> bool:
+        """Whether `discard` would have to delete this folder where it is. Nothing is changed."""
+        if not self.locks.is_dir():
+            return False
+        try:
+            # This fails in any case, since the target is not empty, but overlayfs looks at the layer first.
+            os.rename(path, self.home)
+        except OSError as error:
+            return error.errno == errno.EXDEV
+        return False

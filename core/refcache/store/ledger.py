@@ -25,7 +25,7 @@ COUNTERS = (
     "evicted_bytes",
     "failures",
 )
-_DAYS_KEPT = 90
+DAYS_KEPT = 90
 _RECENT_USES = 10
 _LOCK_TIMEOUT = 5
 
@@ -79,7 +79,7 @@ def add_counts(store: Store, work: Work, **amounts: int) -> None:
         for bucket in (section(record, "total"), section(days, format_time(time.time())[:10])):
             for name, amount in amounts.items():
                 bucket[name] = (whole_number(bucket.get(name)) or 0) + amount
-        for day in sorted(days)[:-_DAYS_KEPT]:
+        for day in sorted(days)[:-DAYS_KEPT]:
             del days[day]
 
 
@@ -92,6 +92,6 @@ def count_failure(store: Store) -> None:
 def note_use(record: Record, use: CacheUse, what: str) -> None:
     now = format_time(time.time())
     record["last_accessed"] = now
-    record["hits"] = (whole_number(record.get("hits")) or 0) + (use in (CacheUse.HIT, CacheUse.UPDATED))
+    record["hits"] = (whole_number(record.get("hits")) or 0) + (use is CacheUse.HIT)
     earlier = record["recent"] if isinstance(record.get("recent"), list) else []
     record["recent"] = [*earlier, [now, use.value, what[:200], current_job()]][-_RECENT_USES:]

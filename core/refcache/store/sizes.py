@@ -19,9 +19,23 @@ class Size(NamedTuple):
         return self.allocated - self.linked
 
 
+class SharedFile(NamedTuple):
+    """A file with hard links outside what was measured. It is freed when its last name goes."""
+
+    inode: tuple[int, int]  # with its device
+    names_here: int
+    names: int
+    size: int
+
+
 def measure(*paths: str | Path) -> Size:
+    allocated, shared = measure_links(*paths)
+    return Size(allocated, sum(file.size for file in shared))
+
+
+def measure_links(*paths: str | Path) -> tuple[int, list[SharedFile]]:
     allocated = 0
-    links: dict[int, tuple[int, int]] = {}  # inode: names not yet seen, bytes
+    links: dict[int, SharedFile] = {}
     pending = [os.fspath(path) for path in paths]
     while pending:
         current = pending.pop()
@@ -35,8 +49,9 @@ def measure(*paths: str | Path) -> Size:
         if status.st_ino not in links:
             allocated += size
         if status.st_nlink > 1 and not stat.S_ISDIR(status.st_mode):
-            links[status.st_ino] = (links.get(status.st_ino, (status.st_nlink, 0))[0] - 1, size)
-    return Size(allocated, sum(size for unseen, size in links.values() if unseen))
+            seen = links[status.st_ino].names_here if status.st_ino in links else 0
+            links[status.st_ino] = SharedFile((status.st_dev, status.st_ino), seen + 1, status.st_nlink, size)
+    return allocated, [file for file in links.values() if file.names_here < file.names]
 
 
 def disk_space(path: Path) -> tuple[int, int]:

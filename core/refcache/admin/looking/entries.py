@@ -13,9 +13,10 @@ from refcache.store.borrowers import Borrower
 class Kind(StrEnum):
     MIRROR = "mirror"
     SNAPSHOT = "snapshot"
-    # These two appear only in plans.
+    # These appear only in plans.
     LFS = "lfs"
     LEFTOVER = "leftover"
+    WORKSPACE = "workspace"
 
 
 class State(StrEnum):

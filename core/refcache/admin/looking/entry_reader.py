@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -23,6 +24,9 @@ from refcache.store.snapshot_records import checked_out_commit, recorded_commit
 from refcache.units import format_time, parse_time
 from refcache.urls import parse_url
 
+LOST_INDEX = "a pack has lost its index"
+# What actions/checkout's reference-cache clones into, before it renames the folder.
+FOREIGN_CLONE_NAME = rf"({layout.MIRROR_NAME})\.tmp\.[0-9a-f]{{8}}(?:-[0-9a-f]{{4}}){{3}}-[0-9a-f]{{12}}"
 _is_mirror_name = re.compile(layout.MIRROR_NAME).fullmatch
 _is_group_name = re.compile(layout.SNAPSHOT_GROUP_NAME).fullmatch
 _is_snapshot_name = re.compile(layout.SNAPSHOT_NAME).fullmatch
@@ -47,6 +51,15 @@ def _modified(*paths: str) -> float:
     return 0
 
 
+def _lost_index(mirror: str) -> str | None:
+    with suppress(OSError):
+        names = set(os.listdir(f"{mirror}/objects/pack"))
+        for name in names:
+            if name.startswith("pack-") and name.endswith(".pack") and f"{name[:-5]}.idx" not in names:
+                return LOST_INDEX
+    return None
+
+
 def _names_in(top: os.DirEntry[str], groups: list[str], strays: list[str]) -> Iterator[str]:
     if _is_mirror_name(top.name):
         yield top.name
@@ -57,6 +70,8 @@ def _names_in(top: os.DirEntry[str], groups: list[str], strays: list[str]) -> It
                 yield f"{top.name}/{child.name}"
             elif child.name != layout.REPO_RECORD:
                 strays.append(child.path)
+    elif re.fullmatch(FOREIGN_CLONE_NAME, top.name):
+        strays.append(top.path)
 
 
 class EntryReader:
@@ -68,7 +83,7 @@ class EntryReader:
         self._records = str(store.records)
         self._memory: dict[str, tuple[object, Entry]] | None = {} if remember else None
         self.groups: list[str] = []
-        self.strays: list[str] = []  # what else the last scan saw in folders of snapshots
+        self.strays: list[str] = []  # what else the last scan saw that may be another tool's leftover
 
     def scan(self, *, measure_missing: bool = True) -> Iterator[Entry]:
         self._store.check_format()
@@ -87,6 +102,13 @@ class EntryReader:
         """One entry as it is now."""
         entry = self._read(name)
         return entry and self._claims()(entry)
+
+    def borrowed_mirrors(self) -> list[Entry]:
+        """Quicker than a scan, since the other entries are not read."""
+        borrowers = Borrowers(self._store)
+        loans = {top.name: borrowers.of(top.name) for top in scan(self._root) if _is_mirror_name(top.name)}
+        mirrors = (self._read_mirror(name) for name, found in loans.items() if found)
+        return [replace(mirror, borrowers=loans[mirror.name]) for mirror in mirrors if mirror]
 
     def measure(self, entry: Entry) -> Entry:
         """Walk an entry, and correct its record. Records that another tool wrote are left alone."""
@@ -119,6 +141,8 @@ class EntryReader:
             key = layout.repository_key(entry.repository) if pins or busy else ""
             pinned, fetching = key in pins, key in busy and entry.kind is Kind.MIRROR
             found = borrowers.of(entry.name)
+            if fetching and entry.damage == LOST_INDEX:
+                entry = replace(entry, damage=None)  # git writes a pack first, and then its index
             if pinned or fetching or found:
                 return replace(entry, pinned=pinned, fetching=fetching, borrowers=found)
             return entry
@@ -131,7 +155,8 @@ class EntryReader:
         record = (
             f"{self._root}/{name}/{layout.COMMIT_RECORD}" if "/" in name else f"{self._records}/{name}.json"
         )
-        stamp = (_modified(record), _modified(f"{self._root}/{name}"))
+        parts = ("",) if "/" in name else ("", "/FETCH_HEAD", "/objects/pack")
+        stamp = (_modified(record), *(_modified(f"{self._root}/{name}{part}") for part in parts))
         if (known := self._memory.get(name)) and known[0] == stamp:
             return known[1]
         if entry := self._read(name):
@@ -152,6 +177,10 @@ class EntryReader:
         fetched = parse_time(record.get("last_fetched")) or _modified(
             f"{path}/FETCH_HEAD", f"{path}/objects/pack"
         )
+        accessed = parse_time(record.get("last_accessed")) or fetched or _modified(path)
+        # Our fetches leave no FETCH_HEAD, but that of actions/checkout's reference-cache does.
+        if (by_another_tool := _modified(f"{path}/FETCH_HEAD")) > accessed:
+            accessed, fetched = by_another_tool, max(fetched, by_another_tool)
         return Entry(
             Kind.MIRROR,
             self._store.root,
@@ -160,10 +189,10 @@ class EntryReader:
             repository,
             size or 0,
             size is not None,
-            parse_time(record.get("last_accessed")) or fetched or _modified(path),
+            accessed,
             fetched or None,
             whole_number(record.get("hits")) or 0,
-            damage=damage or (str(record["damage"]) if record.get("damage") else None),
+            damage=damage or (str(record["damage"]) if record.get("damage") else _lost_index(path)),
         )
 
     def _read_snapshot(self, name: str) -> Entry | None:
@@ -213,5 +242,7 @@ class EntryReader:
 
 def change_stamp(store: Store) -> tuple[float, ...]:
     """Differs after refcache, in any process, has changed an entry or a claim on one."""
-    folders = (store.root, store.home, store.records, store.borrowers, store.pins, store.config_file)
-    return tuple(_modified(str(folder)) for folder in folders)
+    claims = (store.borrowers, store.pins, store.workspaces)
+    return tuple(
+        _modified(str(path)) for path in (store.root, store.home, store.records, store.config_file, *claims)
+    )

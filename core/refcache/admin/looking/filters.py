@@ -55,7 +55,8 @@ def _parse_term(term: str, now: float) -> Test:
     text = term.casefold()
     field, colon, value = text.partition(":")
     if colon and field == "state":
-        if _choose(value, [*State, "pinned"]) == "pinned":
+        value = State.IDLE if value == "unborrowed" else value
+        if _choose(value, [*State, "unborrowed", "pinned"]) == "pinned":
             return lambda row: row.pinned
         return lambda row: row.state == value or any(entry.state == value != "idle" for entry in row.entries)
     if colon and field == "kind":

@@ -27,6 +27,8 @@ def render_metrics(stats: Stats, repositories: Sequence[Repository]) -> str:
         ("damaged_entries", "Entries known to be damaged.", stats.damaged),
         ("borrowers", "Directories that depend on an entry.", stats.borrowers),
         ("leases", "Borrowers whose job is running.", stats.leases),
+        ("workspace_size_bytes", "Disk used by workspaces.", stats.workspace_bytes),
+        ("saved_bytes", "An estimate of the downloads avoided. It can fall.", stats.saved_bytes),
         ("max_size_bytes", "The max-size setting.", stats.max_size),
         ("disk_size_bytes", "Size of the cache's file system.", stats.disk_bytes),
         ("disk_free_bytes", "Space available on the cache's file system.", stats.free_bytes),
@@ -45,7 +47,7 @@ def render_metrics(stats: Stats, repositories: Sequence[Repository]) -> str:
             total.fetched_bytes,
         ),
         ("evictions_total", "Entries removed.", total.evictions),
-        ("evicted_bytes_total", "Bytes of the entries removed.", total.evicted_bytes),
+        ("evicted_bytes_total", "Bytes that the disk gained by removing entries.", total.evicted_bytes),
         ("failures_total", "Checkouts, snapshots and warms that failed.", total.failures),
     ]
     cache = _label("cache", str(stats.path))

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.workspaces.workspace import Workspace
 from refcache.store import ledger
 from refcache.store.disk import Store
 from refcache.store.files import read_record, whole_number
+from refcache.store.savings import amounts, savings_path, signed_number
 from refcache.store.sizes import disk_space
 
 
@@ -23,6 +26,7 @@ class Counts:
     evictions: int = 0
     evicted_bytes: int = 0
     failures: int = 0
+    saved_bytes: int = 0  # an estimate, which may be negative
 
     @property
     def requests(self) -> int:
@@ -52,15 +56,24 @@ class Stats:
     free_bytes: int
     total: Counts
     days: dict[str, Counts]  # by UTC date
+    host: str = ""
+    workspace_bytes: int = 0
+    saved_by_repository: dict[str, int] = field(default_factory=dict)  # largest first
+
+    @property
+    def saved_bytes(self) -> int:
+        return self.total.saved_bytes
 
 
-def _counts(bucket: object) -> Counts:
+def _counts(bucket: object, saved: int) -> Counts:
     known = bucket if isinstance(bucket, dict) else {}
-    return Counts(*(whole_number(known.get(name)) or 0 for name in ledger.COUNTERS))
+    counts = Counts(*(whole_number(known.get(name)) or 0 for name in ledger.COUNTERS))
+    return replace(counts, saved_bytes=saved)
 
 
-def summarize(store: Store, entries: Sequence[Entry]) -> Stats:
-    counters = read_record(ledger.counters_path(store))
+def summarize(store: Store, entries: Sequence[Entry], workspaces: Sequence[Workspace] = ()) -> Stats:
+    counters, savings = read_record(ledger.counters_path(store)), read_record(savings_path(store))
+    days, saved_by_day = ledger.section(counters, "days"), amounts(savings, "days")
     mirrors = [entry for entry in entries if entry.kind is Kind.MIRROR]
     borrowers = [borrower for entry in entries for borrower in entry.borrowers]
     size, mirror_size = (sum(entry.size_bytes for entry in group) for group in (entries, mirrors))
@@ -80,6 +93,11 @@ def summarize(store: Store, entries: Sequence[Entry]) -> Stats:
         max_size=store.settings.max_size,
         disk_bytes=disk_bytes,
         free_bytes=free_bytes,
-        total=_counts(counters.get("total")),
-        days={day: _counts(bucket) for day, bucket in sorted(ledger.section(counters, "days").items())},
+        total=_counts(counters.get("total"), signed_number(savings.get("total"))),
+        days={
+            day: _counts(days.get(day), saved_by_day.get(day, 0)) for day in sorted({*days, *saved_by_day})
+        },
+        host=os.uname().nodename,
+        workspace_bytes=sum(workspace.size_bytes for workspace in workspaces),
+        saved_by_repository=dict(sorted(amounts(savings, "repositories").items(), key=lambda pair: -pair[1])),
     )

@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refcache.admin.looking.entries import Entry
+from refcache.admin.looking.entry_reader import FOREIGN_CLONE_NAME
+from refcache.admin.workspaces.emptying import delete_emptied
 from refcache.events import Work
 from refcache.mirrors.health import debris
 from refcache.store import locks
 from refcache.store.disk import Store
-from refcache.store.files import remove, scan
+from refcache.store.files import remove, scan, walk_files
 from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
 from refcache.store.sizes import measure
-from refcache.units import HOUR
+from refcache.units import HOUR, MINUTE
 
 # Writing a record takes microseconds, and its writer tries again if we do take the file.
 _RECORD_WRITE_SECONDS = 1
@@ -31,8 +33,8 @@ class Leftover(NamedTuple):
 
 
 def find_leftovers(store: Store, strays: Iterable[str], mirrors: Iterable[Entry]) -> list[Leftover]:
-    """`strays` are the unknown things in folders of snapshots, and `mirrors` those worth looking into."""
-    found = [*_in_own_folders(store), *_of_openpackage(strays)]
+    """`strays` are the unknown things that a scan saw, and `mirrors` those worth looking into."""
+    found = [*_in_own_folders(store), *_of_other_tools(strays)]
     for mirror in mirrors:
         key = repository_key(mirror.repository)
         found += (Leftover(path, "left by a killed git", key) for path in debris(mirror.path))
@@ -49,18 +51,36 @@ def _in_own_folders(store: Store) -> Iterator[Leftover]:
             yield Leftover(Path(item.path), "an unfinished record")
     for item in scan(store.trash):
         yield Leftover(Path(item.path), "an unfinished deletion")
+    for item in scan(store.emptied):
+        with suppress(FileNotFoundError):
+            if os.geteuid() in (0, item.stat(follow_symlinks=False).st_uid):
+                yield Leftover(
+                    Path(item.path), "the rest of an emptied workspace", item.name.partition(".")[0]
+                )
     for item in scan(store.activity):
         yield Leftover(Path(item.path), "the note of a killed process", item.name.partition(".")[0])
 
 
-def _of_openpackage(strays: Iterable[str]) -> Iterator[Leftover]:
+def _of_other_tools(strays: Iterable[str]) -> Iterator[Leftover]:
     for path in strays:
         name = os.path.basename(path)
-        if name.startswith(FOREIGN_STAGING_PREFIX):
+        if clone := re.fullmatch(FOREIGN_CLONE_NAME, name):
+            if _is_abandoned(path, f"{os.path.dirname(path)}/{clone[1]}.lock.lock"):
+                yield Leftover(Path(path), "an unfinished clone by actions/checkout")
+        elif name.startswith(FOREIGN_STAGING_PREFIX):
             # OpenPackage takes no lock, but names the folder after its process.
             owner = re.match(rf"{re.escape(FOREIGN_STAGING_PREFIX)}-([1-9][0-9]{{0,7}})-", name)
             if not (owner and _is_running(int(owner[1])) and _age(path) < HOUR):
                 yield Leftover(Path(path), "an unfinished OpenPackage clone")
+
+
+def _is_abandoned(clone: str, lock: str) -> bool:
+    """While actions/checkout clones, it touches its lock folder every few seconds."""
+    if os.path.lexists(lock) and _age(lock) < MINUTE:
+        return False
+    with suppress(OSError):
+        return all(_age(path) > MINUTE for path in (clone, *(file.path for file in walk_files(clone))))
+    return False
 
 
 def _is_running(pid: int) -> bool:
@@ -86,5 +106,8 @@ def clear_leftover(store: Store, leftover: Leftover, work: Work) -> int:
             lock = locks.lock_path(store, leftover.key, "write")
             stack.enter_context(locks.hold(store, lock, work, timeout=locks.BRIEFLY))
         freed = measure(leftover.path).freeable
-        remove(leftover.path)
+        if leftover.path.parent == store.emptied:
+            delete_emptied(leftover.path, work)
+        else:
+            remove(leftover.path)
         return freed

@@ -1,6 +1,8 @@
-"""Saving a prune rule as the cache's policy."""
+"""Saving settings, and a prune rule as the cache's policy."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
 
 import filelock
 
@@ -17,7 +19,12 @@ def save_policy(store: Store, rule: Rule) -> None:
         "max-size": None if rule.max_size is None else format_exact_size(rule.max_size),
         "min-free": None if rule.min_free is None else str(rule.min_free),
         "borrowed": None if rule.borrowed == Borrowed.KEEP else str(rule.borrowed),
+        "workspaces": "true" if rule.workspaces else None,
     }
+    save_settings(store, changes)
+
+
+def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
     try:
         with filelock.FileLock(store.locks / "config.edit", timeout=5, mode=0o664) as lock:
             store.share(lock.lock_file)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -11,22 +12,27 @@ from refcache.admin.looking.entries import Entry, Kind
 from refcache.admin.looking.entry_reader import EntryReader
 from refcache.admin.pruning.detach import detach
 from refcache.admin.pruning.leftovers import clear_leftover
-from refcache.admin.pruning.plan import FAILED, Item, Plan, describe_obstacles, why_needed
+from refcache.admin.pruning.plan import (
+    FAILED,
+    USED_SINCE,
+    Item,
+    Plan,
+    SparedError,
+    describe_obstacles,
+    why_needed,
+)
 from refcache.admin.pruning.survey import lfs_objects
+from refcache.admin.pruning.workspace_removal import remove_workspace
 from refcache.errors import BusyError, CacheError, InputError, explain
 from refcache.events import Progress, Work
 from refcache.mirrors.lfs import lfs_key
-from refcache.store import ledger, locks
+from refcache.store import history, ledger, locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.config import Borrowed
 from refcache.store.disk import Store
 from refcache.store.files import remove
 from refcache.store.layout import REPO_RECORD, repository_key
 from refcache.store.sizes import measure
-
-
-class _SparedError(Exception):
-    """An item is needed after all."""
 
 
 def apply_plan(store: Store, plan: Plan, work: Work) -> Plan:
@@ -38,19 +44,23 @@ def apply_plan(store: Store, plan: Plan, work: Work) -> Plan:
         for done, item in enumerate(plan.removed):
             work.check()
             work.emit(Progress("", "Removing", done * 100 // len(plan.removed)))
+            began = time.monotonic()
             try:
                 removed.append(_remove(store, item, plan, work))
+                _log(store, removed[-1], began)
                 continue
-            except _SparedError as obstacle:
+            except SparedError as obstacle:
                 reason = str(obstacle)
             except BusyError as error:
                 reason = f"in use: {error.message}"
             except (OSError, InputError, CacheError) as error:
                 reason = f"{FAILED}: {explain(error)}"
             spared.append(replace(item, freed_bytes=0, reason=reason))
+            if spared[-1].failed:
+                _log(store, spared[-1], began)
     finally:
-        if evicted := [item for item in removed if item.kind is not Kind.LEFTOVER]:
-            size = sum(item.size_bytes for item in evicted)
+        if evicted := [item for item in removed if item.entry]:
+            size = sum(item.freed_bytes for item in evicted)
             ledger.add_counts(store, work, evictions=len(evicted), evicted_bytes=size)
     shortfall = plan.shortfall
     if spared and not plan.by_name:
@@ -59,9 +69,32 @@ def apply_plan(store: Store, plan: Plan, work: Work) -> Plan:
     return replace(plan, removed=tuple(removed), spared=(*plan.spared, *spared), shortfall=shortfall)
 
 
+def _log(store: Store, item: Item, began: float) -> None:
+    if item.leftover:
+        return
+    holder = item.workspace
+    names = [(item.entry.url, item.entry.repository)] if item.entry else []
+    url, repository = next(iter(zip(holder.urls, holder.repositories) if holder else names), ("", ""))
+    record = history.LogRecord(
+        time.time(),
+        "remove",
+        url,
+        outcome=history.FAILED if item.failed else history.DONE,
+        seconds=time.monotonic() - began,
+        error=item.reason.removeprefix(f"{FAILED}: ") if item.failed else "",
+        repository=repository,
+        path=str(store.root / item.name),
+        freed_bytes=item.freed_bytes,
+        note=f"{item.kind}, {item.reason}",
+    )
+    history.log_as_ours(store, record)
+
+
 def _remove(store: Store, item: Item, plan: Plan, work: Work) -> Item:
     if item.leftover:
         return replace(item, freed_bytes=clear_leftover(store, item.leftover, work))
+    if item.workspace:
+        return remove_workspace(store, item, item.workspace, plan, work)
     assert item.entry
     if item.kind is Kind.LFS:
         return _remove_lfs(store, item, item.entry, work)
@@ -73,26 +106,28 @@ def _remove(store: Store, item: Item, plan: Plan, work: Work) -> Item:
     with _exclusively(store, item.entry, work):
         entry = _recheck(store, item.entry, plan)
         if plan.borrowed is Borrowed.DETACH and (obstacle := why_needed(entry, Borrowed.KEEP)):
-            raise _SparedError(obstacle)
+            raise SparedError(obstacle)
         trash = store.discard(entry.path)
         Borrowers(store).forget(entry.name)
         if entry.kind is Kind.MIRROR:
             ledger.record_path(store, entry.name).unlink(missing_ok=True)
         else:
             remove_group_if_empty(store, entry.path.parent.name)
-    size = measure(trash)
+    size = measure(trash)  # nothing, if it was in a lower layer
     remove(trash)
-    return replace(item, size_bytes=size.allocated, freed_bytes=max(size.freeable - copied, 0))
+    return replace(
+        item, size_bytes=size.allocated or entry.size_bytes, freed_bytes=max(size.freeable - copied, 0)
+    )
 
 
 def _recheck(store: Store, planned: Entry, plan: Plan) -> Entry:
     entry = EntryReader(store).entry(planned.name)
     if entry is None:
-        raise _SparedError("already gone")
+        raise SparedError("already gone")
     if obstacle := why_needed(entry, plan.borrowed):
-        raise _SparedError(obstacle)
+        raise SparedError(obstacle)
     if not plan.by_name and entry.last_accessed > planned.last_accessed + 0.001:
-        raise _SparedError("used since the plan was made")
+        raise SparedError(USED_SINCE)
     return entry
 
 
@@ -123,7 +158,7 @@ def _remove_lfs(store: Store, item: Item, planned: Entry, work: Work) -> Item:
     with _exclusively(store, planned, work):
         entry = EntryReader(store).entry(planned.name)
         if obstacle := why_needed(entry, Borrowed.FORCE) if entry else "already gone":
-            raise _SparedError(obstacle)
+            raise SparedError(obstacle)
         for path, found in lfs_objects(str(planned.path)).items():
             if found.last_used <= (item.unused_since or 0):
                 os.unlink(path)

@@ -6,19 +6,24 @@ import os
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from refcache.admin.looking.entries import Entry, Kind
 from refcache.admin.looking.entry_reader import EntryReader
 from refcache.admin.pruning.leftovers import Leftover, find_leftovers
+from refcache.admin.workspaces.guards import UNDELETABLE
+from refcache.admin.workspaces.reader import WorkspaceReader
+from refcache.admin.workspaces.workspace import Workspace
+from refcache.events import Work
 from refcache.mirrors.lfs import stored_objects
 from refcache.mirrors.packs import object_files
 from refcache.store.disk import Store
 from refcache.store.files import scan
 from refcache.store.layout import repository_key
-from refcache.store.sizes import disk_space, measure
+from refcache.store.mounts import mount_points
+from refcache.store.sizes import SharedFile, disk_space, measure, measure_links
 
 
 class LfsObject(NamedTuple):
@@ -40,6 +45,14 @@ class Survey:
     disk_bytes: int
     free_bytes: int
     now: float
+    workspaces: Sequence[Workspace] = ()
+    shared: dict[str, list[SharedFile]] = field(default_factory=dict)  # by entry: the files of `linked`
+    in_lower_layer: frozenset[str] = frozenset()  # entries that came with a container's image
+
+    def workspaces_of(self, repository: str) -> list[Workspace]:
+        """The job workspaces within reach that hold a repository, given by the name that lists show."""
+        reachable = (found for found in self.workspaces if found.identity and not found.own)
+        return [found for found in reachable if repository in found.repositories]
 
     @property
     def cache_bytes(self) -> int:
@@ -55,11 +68,12 @@ def lfs_objects(mirror: str) -> dict[str, LfsObject]:
     return found
 
 
-def take_survey(store: Store, reader: EntryReader) -> Survey:
+def take_survey(store: Store, reader: EntryReader, workspaces: WorkspaceReader | None = None) -> Survey:
+    """No workspace is walked. Without `workspaces`, none is looked at."""
     entries = list(reader.scan())
     interrupted = {note.name.partition(".")[0] for note in scan(store.activity)}
     suspects = []
-    linked, linked_if_detached, lfs = {}, {}, {}
+    shared, linked_if_detached, lfs = {}, {}, {}
     for entry in entries:
         if entry.kind is not Kind.MIRROR:
             continue
@@ -68,7 +82,7 @@ def take_survey(store: Store, reader: EntryReader) -> Survey:
             lfs[entry.name] = list(objects.values())
         has_links, has_debris = _glance_at_packs(path)
         if has_links or any(found.linked for found in objects.values()):
-            linked[entry.name] = measure(path).linked
+            shared[entry.name] = measure_links(path)[1]
         if has_debris or (interrupted and repository_key(entry.repository) in interrupted):
             suspects.append(entry)
         if _has_borrower_on_this_disk(entry):
@@ -78,8 +92,31 @@ def take_survey(store: Store, reader: EntryReader) -> Survey:
         (item, measure(item.path).allocated) for item in find_leftovers(store, reader.strays, suspects)
     ]
     return Survey(
-        store.root, entries, leftovers, linked, linked_if_detached, lfs, *disk_space(store.root), time.time()
+        store.root,
+        entries,
+        leftovers,
+        {name: sum(file.size for file in files) for name, files in shared.items()},
+        linked_if_detached,
+        lfs,
+        *disk_space(store.root),
+        time.time(),
+        workspaces.scan(entries) if workspaces else (),
+        shared,
+        _in_lower_layer(store, entries),
     )
+
+
+def measure_workspaces(survey: Survey, reader: WorkspaceReader, work: Work) -> Survey:
+    def may_go(workspace: Workspace) -> bool:
+        return workspace.removable or str(workspace.obstacle).startswith(UNDELETABLE)
+
+    return replace(survey, workspaces=reader.measure_those(survey.workspaces, may_go, work))
+
+
+def _in_lower_layer(store: Store, entries: Sequence[Entry]) -> frozenset[str]:
+    mounts = mount_points()
+    kind = next((mounts[str(path)] for path in (store.root, *store.root.parents) if str(path) in mounts), "")
+    return frozenset(entry.name for entry in entries if kind == "overlay" and store.is_immovable(entry.path))
 
 
 def _glance_at_packs(mirror: str) -> tuple[bool, bool]:

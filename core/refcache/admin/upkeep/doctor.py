@@ -10,12 +10,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from refcache.admin.looking.caches import no_cache_at
 from refcache.admin.looking.entries import Entry, Kind
 from refcache.admin.looking.entry_reader import EntryReader
 from refcache.admin.pruning.leftovers import clear_leftover, find_leftovers
 from refcache.admin.pruning.removal import remove_group_if_empty
 from refcache.admin.upkeep.damage import find_damage, mend_damage
 from refcache.admin.upkeep.housekeeping import forget_dangling
+from refcache.admin.workspaces.places import forget_stale_records
+from refcache.admin.workspaces.visits import read_visits
 from refcache.compat import StrEnum
 from refcache.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.events import Progress, Work
@@ -24,7 +27,7 @@ from refcache.git.runner import OLDEST_GIT, git_version
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.disk import Store
-from refcache.store.files import owner_of, read_record, scan, unique_name
+from refcache.store.files import owner_of, read_record, remove, scan, unique_name
 from refcache.store.layout import REPO_RECORD
 from refcache.text import count
 
@@ -63,6 +66,8 @@ class Doctor:
 
     def examine(self, only: Sequence[Entry] | None) -> list[Finding]:
         """Check the whole cache, or just these entries."""
+        if not self._store.root.exists():
+            return [Finding("cache", Verdict.PROBLEM, str(no_cache_at(self._store.root)), self._store.root)]
         reader = EntryReader(self._store)
         entries = list(reader.scan()) if only is None else only
         checks: list[tuple[str, str, Iterator[Trouble]]] = [
@@ -77,6 +82,7 @@ class Doctor:
                 *checks,
                 ("leftovers", "none", self._leftovers(reader, entries)),
                 ("borrowers", "no dangling record", self._borrowers(entries)),
+                ("workspaces", "no damaged record", self._workspaces()),
             ]
         findings = []
         for name, fine, troubles in checks:
@@ -122,6 +128,8 @@ class Doctor:
                 yield _problem("permissions", message, top, partial(self._open_up, top))
 
     def _is_closed(self, folder: str) -> bool:
+        if folder.startswith(f"{self._store.emptied}/"):
+            return False  # a job's own files, on their way out
         with suppress(FileNotFoundError):
             mode = os.lstat(folder).st_mode
             # A folder in staging becomes the group's when it is published.
@@ -199,6 +207,14 @@ class Doctor:
                     f"Dangling borrower {record.get('path')}: its entry is gone. A checkout rebuilds it."
                 )
                 yield Finding("borrowers", Verdict.NOTE, message, file), file.unlink
+
+    def _workspaces(self) -> Iterator[Trouble]:
+        if self._repair and self._store.keeps_records:
+            forget_stale_records(self._store)
+        for file in read_visits(self._store)[1]:
+            yield _problem(
+                "workspaces", f"The workspace record {file} is damaged.", file, partial(remove, file)
+            )
 
     def _forget(self, entry: Entry) -> None:
         if not forget_dangling(self._store, entry, self._work):

@@ -8,9 +8,8 @@ from pathlib import Path
 
 from refcache.admin.looking.entries import Entry, Kind
 from refcache.admin.looking.entry_reader import EntryReader
-from refcache.admin.pruning.plan import Plan, Rule, plan_prune
-from refcache.admin.pruning.removal import apply_plan
-from refcache.admin.pruning.survey import take_survey
+from refcache.admin.pruning.enforcing import enforce
+from refcache.admin.pruning.plan import Plan
 from refcache.admin.upkeep.maintain import maintain_if_needed, open_mirror
 from refcache.checkout.destination import real
 from refcache.checkout.run import release_credentials
@@ -71,8 +70,7 @@ def _enforce_policy(store: Store, work: Work) -> Plan | None:
         for _ in range(_MOST_ROUNDS):
             with locks.hold(store, locks.lock_path(store, "policy", "enforce"), work, timeout=0):
                 wanted.unlink(missing_ok=True)
-                plan = plan_prune(take_survey(store, EntryReader(store)), Rule.of(store.settings))
-                result = apply_plan(store, plan, work)
+                result = enforce(store, work)
             if not wanted.exists():
                 break
     if result and result.shortfall:

@@ -7,34 +7,43 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+JOBS, LOOKING, PRUNING, UPKEEP = "in a job", "looking", "freeing space", "upkeep and set-up"
+GROUPS = (LOOKING, PRUNING, UPKEEP, JOBS)
+
 
 class Command(NamedTuple):
     module: str
     summary: str
+    group: str = LOOKING
 
 
-def _command(module: str, summary: str) -> Command:
-    return Command(f"{__name__}.{module}", summary)
+def _command(module: str, summary: str, group: str = UPKEEP) -> Command:
+    return Command(f"{__name__}.{module}", summary, group)
 
 
 COMMANDS = {
-    "checkout": _command("checkout", "check a repository out through the cache"),
-    "release": _command("release", "after a job: drop its credentials and lease, enforce the policy"),
-    "snapshot": _command("snapshot", "print the path of one commit's files"),
-    "warm": _command("warm", "make or refresh mirrors"),
-    "list": _command("list", "list the entries"),
-    "show": _command("show", "show a repository's mirror, snapshots and borrowers"),
-    "stats": _command("stats", "show sizes and hit counts"),
-    "prune": _command("prune", "remove entries by a rule, or by the saved policy"),
-    "remove": _command("remove", "remove repositories by name"),
-    "clean": _command("clean", "prune, or with a URL or --all, remove"),
-    "pin": _command("pin", "keep repositories from removal"),
-    "unpin": _command("unpin", "allow their removal again"),
-    "maintain": _command("maintain", "repack mirrors safely"),
-    "doctor": _command("doctor", "find, and mend, damage and leftovers"),
-    "metrics": _command("metrics", "print Prometheus metrics"),
-    "export": _command("export", "write mirrors to a folder as git bundles"),
-    "import": _command("import_", "make mirrors from exported bundles"),
-    "completion": _command("completion", "print a shell completion script"),
-    "action": _command("action", "run as the GitHub Action (its entry files call this)"),
+    "checkout": _command("checkout", "check a repository out through the cache", JOBS),
+    "release": _command("release", "after a job: drop its credentials and lease, enforce the policy", JOBS),
+    "snapshot": _command("snapshot", "print the path of one commit's files", JOBS),
+    "warm": _command("warm", "make or refresh mirrors", UPKEEP),
+    "list": _command("list", "list the entries", LOOKING),
+    "workspaces": _command("workspaces", "list the directories that were checked out into", LOOKING),
+    "show": _command("show", "show a repository's mirror, snapshots and borrowers", LOOKING),
+    "stats": _command("stats", "show what takes the disk, and what the cache saves", LOOKING),
+    "log": _command("log", "show what any process did, and why it was slow or failed", LOOKING),
+    "prune": _command(
+        "prune", "remove entries and idle workspaces by a rule, or by the saved policy", PRUNING
+    ),
+    "remove": _command("remove", "remove repositories by name", PRUNING),
+    "clean": _command("clean", "prune, or with a URL or --all, remove", PRUNING),
+    "pin": _command("pin", "keep repositories from removal", PRUNING),
+    "unpin": _command("unpin", "allow their removal again", PRUNING),
+    "config": _command("config", "show the settings, or change one", UPKEEP),
+    "maintain": _command("maintain", "keep mirrors small and quick", UPKEEP),
+    "doctor": _command("doctor", "find, and repair, damage and leftovers", UPKEEP),
+    "metrics": _command("metrics", "print Prometheus metrics", LOOKING),
+    "export": _command("export", "write mirrors to a folder as git bundles", UPKEEP),
+    "import": _command("import_", "make mirrors from exported bundles", UPKEEP),
+    "completion": _command("completion", "print a shell completion script", UPKEEP),
+    "action": _command("action", "run as the GitHub Action (its entry files call this)", JOBS),
 }

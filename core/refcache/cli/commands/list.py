@@ -9,7 +9,7 @@ from refcache.cli import flags
 from refcache.cli.entry_output import entry_json, entry_label, entry_state
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
-from refcache.cli.output import note, print_json, print_table
+from refcache.cli.output import note_if_absent, print_json, print_table
 from refcache.units import format_ago, format_size
 
 
@@ -18,7 +18,7 @@ def add_arguments(add: Add) -> None:
         "--filter",
         metavar="QUERY",
         default="",
-        help="such as 'acme size>1GB accessed>7d state:idle kind:mirror'",
+        help="such as 'acme size>1GB accessed>7d state:unborrowed kind:mirror'",
     )
     add(
         "--sort",
@@ -39,7 +39,8 @@ def run(args: Namespace) -> int:
     if args.json:
         print_json([entry_json(entry) for entry in entries])
     elif not entries:
-        note("Nothing matches." if args.filter else f"{cache.path} is empty. `refcache warm URL` fills it.")
+        empty = f"{cache.path} is empty. `refcache warm URL` fills it."
+        note_if_absent(cache.path, "Nothing matches." if args.filter else empty)
     else:
         now = time.time()
         rows = [

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from refcache.cli.flags import Add
-from refcache.cli.opening import open_cache
+from refcache.cli.opening import open_existing_cache
 from refcache.store.files import replace_file
 
 
@@ -20,7 +20,7 @@ def add_arguments(add: Add) -> None:
 
 
 def run(args: Namespace) -> int:
-    text = open_cache(args).metrics()
+    text = open_existing_cache(args).metrics()
     if args.output:
         replace_file(Path(args.output), text.encode(), 0o644)
     else:

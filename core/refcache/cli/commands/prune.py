@@ -1,15 +1,18 @@
-"""`refcache prune`: remove entries by a rule, or by the saved policy."""
+"""`refcache prune`: remove entries and idle workspaces by a rule, or by the saved policy."""
 
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 
-from refcache.admin.pruning.plan import Rule, plan_prune
+from refcache.admin.pruning.plan import Rule
+from refcache.admin.pruning.planner import plan_prune
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
-from refcache.cli.output import note
+from refcache.cli.output import note, note_if_absent
 from refcache.cli.plans import carry_out, failed
+from refcache.cli.progress import Reporter
 from refcache.store.config import Borrowed, FreeSpace
 from refcache.units import parse_age, parse_size
 
@@ -25,10 +28,20 @@ def run(args: Namespace) -> int:
     settings = cache.settings
     borrowed = Borrowed(args.borrowed or settings.borrowed)
     rule = typed_rule(args, borrowed)
-    survey = cache.survey()
     if rule.is_empty and (rule := Rule.of(settings, borrowed)).is_empty:
         note("No rule was given and no policy is saved, so only leftovers go. See `refcache prune --help`.")
-    result = carry_out(cache, plan_prune(survey, rule), args)
+    rule = replace(rule, workspaces=settings.workspaces if args.workspaces is None else args.workspaces)
+    with Reporter(args) as reporter:
+        measure = rule.workspaces and not rule.is_empty
+        survey = cache.survey(measure=measure, on_event=reporter, cancel=args.cancel)
+    plan = plan_prune(survey, rule)
+    result = carry_out(cache, plan, args)
+    if not cache.exists:
+        note_if_absent(cache.path, "")
+    elif plan.shortfall and not rule.workspaces:
+        wider = plan_prune(survey, replace(rule, workspaces=True))
+        if any(item.workspace for item in wider.removed):
+            note("Add --workspaces to empty idle job workspaces too.")
     return 1 if result is None or failed(result) else 0
 
 

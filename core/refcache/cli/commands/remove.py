@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from refcache.admin.pruning.plan import plan_removal
+from refcache.admin.pruning.planner import plan_removal
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.plans import carry_out, failed
+from refcache.cli.progress import Reporter
 from refcache.errors import BusyError, InputError
 from refcache.store.config import Borrowed
 from refcache.text import count
@@ -26,16 +27,24 @@ def run(args: Namespace) -> int:
         raise InputError("Give the URLs to remove, or --all.")
     cache = open_cache(args)
     named = {repository.repository for repository in cache.find(args.urls)}
-    survey = cache.survey()
+    with Reporter(args) as reporter:
+        survey = cache.survey(measure=bool(args.workspaces), on_event=reporter, cancel=args.cancel)
     entries = [entry for entry in survey.entries if args.all or entry.repository in named]
-    result = carry_out(
-        cache, plan_removal(survey, entries, Borrowed(args.borrowed or cache.settings.borrowed)), args
-    )
+    workspaces = [
+        found
+        for found in survey.workspaces
+        if args.workspaces
+        and found.identity
+        and not found.own
+        and (args.all or named & {*found.repositories})
+    ]
+    plan = plan_removal(survey, entries, Borrowed(args.borrowed or cache.settings.borrowed), workspaces)
+    result = carry_out(cache, plan, args)
     if result is None or failed(result):
         return 1
     if result.spared and not args.dry_run:
         raise BusyError(
-            f"Spared {count(len(result.spared), 'entry', 'entries')} ({result.spared[0].reason}).",
-            "A pin needs unpin, a finished job release, and an idle workspace --borrowed detach or force.",
+            f"Spared {count(len(result.spared), 'item')} ({result.spared[0].reason}).",
+            "A pin needs unpin, a finished job release, and an idle workspace --workspaces or --borrowed.",
         )
     return 0

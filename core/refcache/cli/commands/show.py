@@ -10,19 +10,23 @@ from refcache.cli.entry_output import entry_json, entry_state
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, print_json, print_table
+from refcache.cli.progress import Reporter
 from refcache.text import count
 from refcache.units import format_ago, format_size
 
 
 def add_arguments(add: Add) -> None:
-    add("url", metavar="URL")
+    add("url", metavar="URL", help="or a part of a name that only one repository has")
+    add("--largest", action="store_true", help="also the paths that take most of the mirror")
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
     cache = open_cache(args)
-    (repository,) = cache.find([args.url])
+    (repository,) = cache.find([args.url], by_part=True)
     detail, mirror, now = cache.describe(repository), repository.mirror, time.time()
+    with Reporter(args) as reporter:
+        largest = cache.largest(repository, on_event=reporter, cancel=args.cancel) if args.largest else []
     if args.json:
         borrowers = [
             {
@@ -47,6 +51,8 @@ def run(args: Namespace) -> int:
                 "branches": detail.branches,
                 "tags": detail.tags,
                 "damage": detail.damage,
+                "hits": repository.hits,
+                **({"largest": [vars(found) for found in largest]} if args.largest else {}),
             }
         )
         return 0
@@ -59,10 +65,10 @@ def run(args: Namespace) -> int:
         ("Last used", format_ago(repository.last_accessed, now)),
         ("Fetched", format_ago(repository.last_fetched, now)),
         ("Hits", f"{repository.hits:,}"),
-        *([("Damage", detail.damage)] if detail.damage else []),
+        *([("Damage", f"{detail.damage}. Run `refcache doctor --repair`.")] if detail.damage else []),
     ]
     print_table(rows)
-    sections = {
+    sections: dict[str, list[tuple[str, ...]]] = {
         "Snapshots": [
             (
                 format_size(e.size_bytes),
@@ -76,6 +82,10 @@ def run(args: Namespace) -> int:
         "Borrowers": [
             (str(b.path), "running" if b.lease_until else "idle", format_ago(b.since, now), b.job, b.host)
             for b in repository.borrowers
+        ],
+        "Largest paths, with all their versions": [
+            (format_size(found.size_bytes), found.path + (" (deleted)" if found.deleted else ""))
+            for found in largest
         ],
     }
     for title, lines in sections.items():

@@ -1,0 +1,1 @@
+"""The directories that jobs check out into: finding them, measuring them, and emptying one."""

@@ -1,0 +1,92 @@
+"""Reading what jobs wrote about their workspaces. A job may write anything, so all of it is checked."""
+
+from __future__ import annotations
+
+import os
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.admin.workspaces.job_user import JobUser
+from refcache.store.disk import Store
+from refcache.store.files import read_record, scan
+from refcache.store.view import view
+from refcache.store.workspace_leases import CHECKOUT, JOB, LEASED, OWN, RELEASED, place_tag
+from refcache.text import printable
+
+_TEXTS = ("workspace", "path", "kind", "identity", "host", "view", "home", "job")
+
+
+class Visit(NamedTuple):
+    """The latest checkout into one path, or the latest `job start` there."""
+
+    file: Path
+    root: Path  # the workspace
+    path: Path
+    kind: str
+    identity: str
+    host: str
+    same_view: bool
+    home: str
+    job: str
+    time: float
+    leased: bool
+    user: JobUser | None
+
+
+def read_visits(store: Store) -> tuple[list[Visit], list[Path]]:
+    """Oldest first, and the records that are damaged."""
+    while True:
+        visits, damaged = [], []
+        files = [Path(item.path) for item in scan(store.workspaces) if item.name.endswith((LEASED, RELEASED))]
+        try:
+            for file in files:
+                if visit := _read(file):
+                    visits.append(visit)
+                else:
+                    damaged.append(file)
+        except FileNotFoundError:
+            continue  # a job has just started or ended, and its record has another name
+        return sorted(visits, key=lambda visit: visit.time), damaged
+
+
+def _read(file: Path) -> Visit | None:
+    status = file.lstat()
+    record = read_record(file)
+    after = file.lstat()
+    # The owner that counts is that of the very file that was read.
+    if (status.st_ino, status.st_ctime_ns) != (after.st_ino, after.st_ctime_ns):
+        raise FileNotFoundError
+    seconds = record.get("lease_seconds")
+    if not isinstance(seconds, (int, float)) or not all(_is_text(record.get(key)) for key in _TEXTS):
+        return None
+    root, path, host = Path(record["workspace"]), Path(record["path"]), record["host"]
+    if not (
+        record["kind"] in (CHECKOUT, JOB, OWN)
+        and root.is_absolute()
+        and path.is_relative_to(root)
+        and ".." not in path.parts
+        and file.name.startswith(f"{place_tag(root, host)}.")
+    ):
+        return None
+    return Visit(
+        file,
+        root,
+        path,
+        record["kind"],
+        record["identity"],
+        printable(host),
+        (host, record["view"]) == (os.uname().nodename, view()),
+        record["home"],
+        printable(record["job"][:200]),
+        status.st_mtime,
+        file.suffix == LEASED and time.time() - status.st_mtime < seconds,
+        JobUser.behind(status) if status.st_nlink == 1 else None,
+    )
+
+
+def _is_text(value: object) -> bool:
+    try:
+        return isinstance(value, str) and b"\0" not in os.fsencode(value)
+    except UnicodeError:
+        return False

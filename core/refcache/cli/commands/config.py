@@ -1,0 +1,71 @@
+"""`refcache config`: show the settings, or change one."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from refcache.admin.pruning.plan import Rule
+from refcache.admin.pruning.planner import plan_prune
+from refcache.cache import Cache
+from refcache.cli import flags
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.output import note, print_json, print_line, print_table
+from refcache.errors import InputError
+from refcache.store.config import PARSERS, Settings, canonical_key, require_known_key, setting_sources
+from refcache.store.disk import Store
+from refcache.units import format_age
+
+_POLICY = ("max-size", "min-free", "borrowed", "workspaces")
+
+
+def add_arguments(add: Add) -> None:
+    add("key", metavar="KEY", nargs="?", help=", ".join(PARSERS))
+    add("value", metavar="VALUE", nargs="*", help="save this in config.toml")
+    add("--unset", action="store_true", help="remove KEY from config.toml")
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    key, equals, attached = (args.key or "").partition("=")
+    key, words = canonical_key(key), [attached] * bool(equals) + args.value
+    if args.unset and (words or not key):
+        raise InputError("--unset takes a key and no value.")
+    cache, changing = open_cache(args), bool(words or args.unset)
+    store = Store(cache.path)
+    # An unknown key can be removed if the file has it.
+    if key and not (args.unset and any(f"'{key}'" in problem for problem in store.setting_problems)):
+        require_known_key(key)
+    if changing:
+        cache.configure(key, None if args.unset else " ".join(words))
+        store.reload_settings()
+    sources = setting_sources(store.config_file)
+    rows = [(name, *sources.get(name, (_default(name), "default"))) for name in PARSERS if key in ("", name)]
+    if args.json:
+        print_json([{"key": name, "value": value or None, "source": source} for name, value, source in rows])
+    elif key and not changing:
+        print_line(rows[0][1])
+        note(f"from {rows[0][2]}" if key in sources else "the default" if rows[0][1] else "not set")
+    else:
+        print_table([(name, value or "none", source) for name, value, source in rows])
+    for problem in store.setting_problems:
+        note(f"warning: {problem}")
+    if changing and key in sources and sources[key][1].startswith("REFCACHE_"):
+        note(f"warning: {sources[key][1]} is set here, and outranks the file.")
+    if changing and key in _POLICY and not store.setting_problems:
+        _warn_if_out_of_reach(cache)
+    return 0
+
+
+def _default(key: str) -> str:
+    value = getattr(Settings(), key.replace("-", "_"))
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, (int, float)):
+        return format_age(value)
+    return " ".join(value) if isinstance(value, tuple) else str(value or "")
+
+
+def _warn_if_out_of_reach(cache: Cache) -> None:
+    if shortfall := plan_prune(cache.survey(), Rule.of(cache.settings)).shortfall:
+        note(f"warning: The policy can't be met now. {shortfall}")

@@ -1,0 +1,189 @@
+"""Writing the history: a line of JSON for each thing done, in files of at most a day and a megabyte."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from refcache.errors import CacheError, CancelledError, explain
+from refcache.events import Work, seconds_covered
+from refcache.store.disk import Store
+from refcache.store.files import scan
+from refcache.store.ledger import current_job
+from refcache.store.savings import add_saving
+from refcache.text import printable
+from refcache.units import DAY, format_size, format_time
+from refcache.urls import RepoUrl, redact
+
+LIFETIME = 30 * DAY
+MOST_BYTES = 20_000_000
+DONE, FAILED = "done", "failed"
+_FILE_BYTES = 1_000_000
+_LONGEST_TEXT = 1000
+_NOTICEABLE_SECONDS = 1
+
+
+class LogRecord(NamedTuple):
+    """A checkout, snapshot, fetch or removal that has ended."""
+
+    time: float  # of its end, in seconds since the epoch
+    action: str
+    url: str = ""
+    ref: str = ""
+    job: str = ""
+    outcome: str = DONE  # or a CacheUse, or failed
+    seconds: float = 0.0
+    waited_seconds: float = 0.0
+    fetched_bytes: int = 0
+    error: str = ""
+    repository: str = ""
+    waited_for: str = ""
+    remote_seconds: float = 0.0
+    path: str = ""
+    saved_bytes: int = 0
+    freed_bytes: int = 0
+    pid: int = 0
+    host: str = ""
+    note: str = ""  # why it was removed, or went without the cache
+
+    @property
+    def cause(self) -> str:
+        """Why it failed, or what took its time."""
+        if self.error:
+            return self.error
+        noticeable = max(_NOTICEABLE_SECONDS, self.seconds / 4)
+        causes = {
+            f"waited {self.waited_seconds:.1f} s for {self.waited_for}": self.waited_seconds >= noticeable,
+            f"downloaded {format_size(self.fetched_bytes)}": self.fetched_bytes,
+            f"the remote took {self.remote_seconds:.1f} s": self.remote_seconds >= noticeable,
+            f"freed {format_size(self.freed_bytes)}": self.freed_bytes,
+            self.note: self.note,
+        }
+        return "; ".join(cause for cause, applies in causes.items() if applies)
+
+
+class Logged:
+    """What the work fills in as it goes."""
+
+    def __init__(self, url: RepoUrl | str, ref: str, path: str) -> None:
+        self.url = url  # text, for as long as it is not known to be a URL
+        self.ref = ref
+        self.path = path
+        self.outcome: str = DONE
+        self.note = ""
+        self.avoided_bytes = 0  # what it would have downloaded without the cache
+
+
+@contextmanager
+def logged(
+    store: Store, action: str, url: RepoUrl | str, work: Work, *, ref: str = "", path: str = ""
+) -> Iterator[Logged]:
+    """Put the work in the history however it ends, with all that is in its tally, and count what it saved."""
+    began, facts, error = time.monotonic(), Logged(url, ref, path), ""
+    try:
+        yield facts
+    except BaseException as raised:
+        known = CancelledError() if isinstance(raised, KeyboardInterrupt) else raised
+        error = explain(known) or type(known).__name__
+        raise
+    finally:
+        fetched = sum(work.tally.downloads)
+        record = LogRecord(
+            time.time(),
+            action,
+            str(facts.url),
+            facts.ref,
+            outcome=FAILED if error else str(facts.outcome),
+            seconds=time.monotonic() - began,
+            waited_seconds=seconds_covered(work.tally.waits),
+            fetched_bytes=fetched,
+            error=error,
+            repository=facts.url.identity if isinstance(facts.url, RepoUrl) else "",
+            waited_for=work.tally.waited_for,
+            remote_seconds=seconds_covered(work.tally.remote),
+            path=facts.path,
+            saved_bytes=facts.avoided_bytes - fetched,
+            note=facts.note,
+        )
+        if log_as_ours(store, record) and record.saved_bytes:
+            add_saving(store, record.repository, record.saved_bytes)
+
+
+def log_as_ours(store: Store, record: LogRecord) -> bool:
+    """Returns whether the cache takes records. It never fails."""
+    try:
+        if not (store.check_format() and store.keeps_records):
+            return False
+    except (OSError, CacheError):
+        return False
+    with suppress(OSError):
+        append(store, record._replace(job=current_job(), pid=os.getpid(), host=os.uname().nodename))
+    return True
+
+
+def append(store: Store, record: LogRecord) -> None:
+    """One write to the end of a file, so writers need no lock."""
+    fields = {name: _for_disk(value) for name, value in record._asdict().items() if value}
+    fields["time"] = format_time(record.time)
+    # The newline comes first, so that it also ends a line which a kill or a full disk tore.
+    line = "\n" + json.dumps(fields, ensure_ascii=False, separators=(",", ":"))
+    descriptor = _open_latest(store, format_time(record.time)[:10])
+    try:
+        os.write(descriptor, line.encode())
+    finally:
+        os.close(descriptor)
+
+
+def _for_disk(value: object) -> object:
+    if isinstance(value, float):
+        return round(value, 3)
+    if not isinstance(value, str):
+        return value
+    if "@" in value:
+        value = redact(value)
+    if "?" in value:
+        value = re.sub(r"(://[^\s?]+\?)[^\s']+", r"\1***", value)
+    return printable(value.replace("\n", " "))[:_LONGEST_TEXT]
+
+
+def log_files(store: Store) -> list[str]:
+    """Oldest first."""
+    return sorted(file.name for file in scan(store.history) if file.name.endswith(".jsonl"))
+
+
+def _open_latest(store: Store, day: str) -> int:
+    names = log_files(store)
+    if not names:
+        store.make_dir(store.history)
+    last = max((int(n[11:-6]) for n in names if n.startswith(day) and n[11:-6].isdecimal()), default=0)
+    for number in range(last, last + 3):
+        path = store.history / f"{day}.{number:05}.jsonl"
+        try:
+            flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
+            descriptor = os.open(path, flags, 0o666)
+        except OSError:
+            continue  # another user's, or no plain file
+        status = os.fstat(descriptor)
+        if stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_size < _FILE_BYTES:
+            if not status.st_size:
+                store.share(path)
+                _trim(store, names)
+            return descriptor
+        os.close(descriptor)
+    raise PermissionError(f"{store.history} can't be written")
+
+
+def _trim(store: Store, names: list[str]) -> None:
+    """Leave room for the new file, and for the lines that writers add to a file at the moment it fills."""
+    oldest_day, room = format_time(time.time() - LIFETIME)[:10], MOST_BYTES - _FILE_BYTES * 5 // 4
+    for name in reversed(names):
+        with suppress(OSError):
+            room -= (store.history / name).lstat().st_size
+            if room < 0 or name < oldest_day:
+                (store.history / name).unlink()

@@ -1,0 +1,19 @@
+"""The records of workspaces, as tests need to see and age them."""
+
+import os
+import time
+
+from refcache.store.workspace_leases import place_tag
+from refcache.units import DAY
+
+
+def workspace_records(cache_dir, workspace):
+    return sorted(cache_dir.glob(f".refcache/workspaces/{place_tag(workspace)}.*.*"))
+
+
+def age_workspace(cache_dir, workspace, days):
+    then = time.time() - days * DAY
+    for path in (*workspace.glob(".git/**/*"), workspace / ".git"):
+        os.utime(path, (then - 1, then - 1))
+    for path in workspace_records(cache_dir, workspace):
+        os.utime(path, (then, then))
