@@ -1,4 +1,3 @@
-import os
 import random
 import threading
 
@@ -12,7 +11,8 @@ from refcache.store.disk import Store
 from refcache.store.layout import repository_key
 from refcache.urls import parse_url
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
-from tests.support.machine import needs_git, overwrite, processes_mentioning, refcache, start, wait_for
+from tests.support.damage import DAMAGE, truncate_a_pack
+from tests.support.machine import needs_git, processes_mentioning, refcache, start, wait_for
 from tests.support.repos import git
 
 
@@ -67,41 +67,6 @@ def test_two_hundred_fetches_leave_few_packs(repo, cache):
         (outcome,) = cache.warm([repo.url])
     assert len(list(outcome.path.glob("objects/pack/*.pack"))) <= 16
     assert git(outcome.path, "rev-list", "--count", "main") == "202"
-
-
-def truncate_a_pack(mirror):
-    pack = max(mirror.glob("objects/pack/*.pack"), key=os.path.getsize)
-    overwrite(pack, pack.read_bytes()[:-40])
-
-
-def garble_a_pack(mirror):
-    pack = max(mirror.glob("objects/pack/*.pack"), key=os.path.getsize)
-    data = pack.read_bytes()
-    overwrite(pack, data[:-220] + bytes(200) + data[-20:])
-
-
-def loosen(mirror):
-    for pack in list(mirror.glob("objects/pack/*.pack")):
-        data = pack.read_bytes().decode(errors="surrogateescape")
-        for part in pack.parent.glob(f"{pack.stem}.*"):
-            part.unlink()
-        git(mirror, "unpack-objects", input=data)
-    blob = git(mirror, "rev-parse", "main:README")
-    return mirror / "objects" / blob[:2] / blob[2:]
-
-
-DAMAGE = {
-    "truncated-pack": truncate_a_pack,
-    "garbled-pack": garble_a_pack,
-    "deleted-pack": lambda mirror: next(mirror.glob("objects/pack/*.pack")).unlink(),
-    "empty-object": lambda mirror: overwrite(loosen(mirror), b""),
-    "garbled-object": lambda mirror: overwrite(loosen(mirror), b"junk"),
-    "deleted-object": lambda mirror: loosen(mirror).unlink(),
-    "no-head": lambda mirror: (mirror / "HEAD").unlink(),
-    "garbled-refs": lambda mirror: (mirror / "packed-refs").write_text("junk\n"),
-    "empty-ref": lambda mirror: (mirror / "refs/heads/main").write_text(""),
-    "garbled-config": lambda mirror: (mirror / "config").write_text("[core]\nrepositoryformatversion=0\n[[["),
-}
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
