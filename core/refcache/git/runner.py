@@ -6,6 +6,7 @@ import math
 import os
 import re
 import threading
+import time
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import lru_cache
@@ -56,6 +57,7 @@ _CONFIG: Config = (
 class Patience(Enum):
     """Which network faults get every retry."""
 
+    NONE = auto()  # not even the first few: the job's own git is waiting to try
     BRIEF = auto()
     OUTAGES = auto()  # but not a transfer that breaks off, since a smaller one will be tried next
     FULL = auto()
@@ -117,6 +119,7 @@ class Git(NamedTuple):
         """Talk to the remote, under the stall timeout, trying again after network faults."""
         turns = self.turns or Turns()
         for tried in count():
+            began = time.monotonic()
             try:
                 with turns.taking(self.work):
                     return self._run(args, b"", (0,), self.stall_timeout or math.inf)
@@ -125,6 +128,8 @@ class Git(NamedTuple):
                 if not self._is_worth_retrying(error, tried):
                     raise
                 self.work.say(Level.OUTPUT, f"Trying again: {error.message}", self.url)
+            finally:
+                self.work.note_remote(time.monotonic() - began)
             self.work.sleep(RETRY_DELAYS[tried])
             if before_retry:
                 before_retry()
@@ -136,7 +141,7 @@ class Git(NamedTuple):
             return False
         is_outage = not error.in_transfer or bool(re.search(r"HTTP (429|502|503)\b", error.evidence))
         patient = self.patience is Patience.FULL or (self.patience is Patience.OUTAGES and is_outage)
-        return patient or tried < _BRIEF_RETRIES
+        return patient or (tried < _BRIEF_RETRIES and self.patience is not Patience.NONE)
 
     def _run(
         self, args: tuple[str, ...], stdin: bytes | Path, ok: tuple[int, ...], stall: float | None

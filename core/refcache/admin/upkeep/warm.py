@@ -27,6 +27,7 @@ from refcache.mirrors.refresh import update
 from refcache.parallel import run_all
 from refcache.store.disk import Store
 from refcache.store.files import read_record
+from refcache.store.history import DONE, logged
 from refcache.store.ledger import count_failure, record_path
 from refcache.units import format_time
 from refcache.urls import RepoUrl, parse_url
@@ -99,7 +100,15 @@ class _Warming(NamedTuple):
         return outcomes
 
     def _try(self, wish: Wish, found: list[Wish], work: Work) -> Outcome:
+        work = Work(work.emit, work.cancel)  # with a tally of its own
+
         def warm() -> Outcome:
+            with logged(self.store, "fetch", wish.url, work) as facts:
+                outcome = use_mirror()
+                facts.outcome = outcome.cache or DONE
+            return outcome
+
+        def use_mirror() -> Outcome:
             git = git_for(wish.url, self.access, work, self.store.settings.stall_timeout, top=wish.top)
             mirror = Mirror(self.store, self.access.rewritten(wish.url) if wish.top else wish.url, git)
             return with_mirror(mirror, partial(self._warm, mirror, wish, found))
