@@ -75,6 +75,10 @@ inputs:
   stale-if-error:
     description: Serve from the cache, with a warning, when the remote is down.
     default: "false"
+  on-miss:
+    description: >
+      With no mirror yet, wait for it, or with shallow fetch only what actions/checkout would and fill the
+      mirror behind the job. Left out, the cache's own setting decides.
 outputs:
   ref:
     description: The ref that was checked out. Empty for a SHA.

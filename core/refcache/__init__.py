@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 __version__ = "0.1.0"
 
+# Every git command on a runner that is set up loads this file, and `typing` takes 5 ms.
+TYPE_CHECKING = False
 if TYPE_CHECKING:
     from refcache.admin.looking.caches import find_caches
     from refcache.admin.looking.detail import Detail, Use
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from refcache.snapshots.hit import SnapshotResult
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
-    from refcache.store.config import Borrowed, FreeSpace, Settings
+    from refcache.store.config import Borrowed, FreeSpace, OnMiss, Settings
     from refcache.store.history import LogRecord
     from refcache.urls import hide_logins
 
@@ -71,7 +71,7 @@ _HOMES = {
     "snapshots.hit": "SnapshotResult",
     "store.activity": "Activity",
     "store.borrowers": "Borrower",
-    "store.config": "Borrowed FreeSpace Settings",
+    "store.config": "Borrowed FreeSpace OnMiss Settings",
     "store.history": "LogRecord",
     "urls": "hide_logins",
 }
@@ -105,6 +105,7 @@ __all__ = [
     "Level",
     "LogRecord",
     "Message",
+    "OnMiss",
     "Outcome",
     "Plan",
     "Progress",

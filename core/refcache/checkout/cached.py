@@ -25,11 +25,9 @@ from refcache.store.ledger import add_counts
 
 def fill_from_cache(found: Found, work: Work) -> Filled:
     """Raises CacheError if the job should go on without the cache."""
-    job, target = found.job, found.target
-    with _as_cache_fault():
-        mirror = Mirror(
-            job.store, job.access.rewritten(target.url) if target.level else target.url, found.remote
-        )
+    job = found.job
+    with as_cache_fault():
+        mirror = Mirror(job.store, found.cached_as, found.remote)
         return with_mirror(
             mirror,
             lambda cached, rebuilt: _fill(found.again() if rebuilt else found, mirror, cached, rebuilt, work),
@@ -38,7 +36,7 @@ def fill_from_cache(found: Found, work: Work) -> Filled:
 
 
 @contextmanager
-def _as_cache_fault() -> Iterator[None]:
+def as_cache_fault() -> Iterator[None]:
     """All but the remote's own answers and its absence. A fault of the workspace will show again."""
     try:
         yield

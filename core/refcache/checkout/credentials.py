@@ -60,22 +60,14 @@ class Secrets:
         remove(self.folder)
 
     def _ssh_command(self, credentials: Credentials) -> str:
-        key = (credentials.ssh_key or "").replace("\r\n", "\n").strip()
-        self._write("key", os.fsencode(f"{key}\n"))
-        own_hosts = b""
-        with suppress(OSError):
-            own_hosts = Path(os.path.expanduser("~/.ssh/known_hosts")).read_bytes()
-        given = (credentials.ssh_known_hosts or "").replace("\r\n", "\n")
-        self._write("known_hosts", own_hosts + os.fsencode(f"\n{given}\n{_GITHUB_HOST_KEYS}"))
+        for name, content in _ssh_files(credentials).items():
+            self._write(name, content)
         folder = shlex.quote(str(self.folder))
         if os.environ.get("RUNNER_TEMP") == str(self.folder.parent):
             # In a container the same folder has another path, which RUNNER_TEMP gives there.
             fallback = re.sub(r'([$`"\\}])', r"\\\1", str(self.folder.parent))
             folder = f'"${{RUNNER_TEMP:-{fallback}}}"/{self.folder.name}'
-        strict = " -o StrictHostKeyChecking=yes -o CheckHostIP=no" if credentials.ssh_strict else ""
-        # Without strict checking ssh would ask about a new host, and nobody is there to answer.
-        lenient = "" if credentials.ssh_strict else " -o StrictHostKeyChecking=accept-new"
-        return f'ssh -i {folder}/key{strict}{lenient} -o UserKnownHostsFile=\\"{folder}/known_hosts\\"'
+        return _ssh_command(credentials, f"{folder}/key", f"{folder}/known_hosts")
 
     def _write(self, name: str, content: bytes, mode: int = 0o600) -> None:
         self.folder.parent.mkdir(parents=True, exist_ok=True)
@@ -84,6 +76,35 @@ class Secrets:
         with open(os.open(self.folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             file.write(content)
             os.fchmod(file.fileno(), mode)
+
+
+def _ssh_files(credentials: Credentials) -> dict[str, bytes]:
+    key = (credentials.ssh_key or "").replace("\r\n", "\n").strip()
+    own_hosts = b""
+    with suppress(OSError):
+        own_hosts = Path(os.path.expanduser("~/.ssh/known_hosts")).read_bytes()
+    given = (credentials.ssh_known_hosts or "").replace("\r\n", "\n")
+    return {
+        "key": os.fsencode(f"{key}\n"),
+        "known_hosts": own_hosts + os.fsencode(f"\n{given}\n{_GITHUB_HOST_KEYS}"),
+    }
+
+
+def _ssh_command(credentials: Credentials, key: str, known_hosts: str) -> str:
+    # Without strict checking ssh would ask about a new host, and nobody is there to answer.
+    checking = "yes -o CheckHostIP=no" if credentials.ssh_strict else "accept-new"
+    return f'ssh -i {key} -o StrictHostKeyChecking={checking} -o UserKnownHostsFile=\\"{known_hosts}\\"'
+
+
+def access_in_memory(credentials: Credentials, urls: Iterable[RepoUrl]) -> Access:
+    """For a process that nobody cleans up after. With an SSH key this needs Linux."""
+    paths = []
+    for name, content in _ssh_files(credentials).items() if credentials.ssh_key else ():
+        descriptor = os.memfd_create(name)
+        os.fchmod(descriptor, 0o600)
+        os.write(descriptor, content)
+        paths.append(f"/proc/{os.getpid()}/fd/{descriptor}")
+    return Access(credentials, urls, _ssh_command(credentials, *paths) if paths else "")
 
 
 @contextmanager

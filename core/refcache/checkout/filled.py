@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import NamedTuple
 
 from refcache.checkout.stages.written import Written
@@ -14,3 +15,7 @@ class Filled(NamedTuple):
     refs: Refs  # under their local names
     resolved: Resolved
     use: CacheUse
+
+    @property
+    def mirror(self) -> Path | None:
+        return self.written.prepared.objects.mirror

@@ -10,6 +10,7 @@ from refcache.compat import StrEnum
 from refcache.errors import InputError
 from refcache.events import CacheUse
 from refcache.mirrors.refresh import Refresh
+from refcache.store.config import OnMiss
 
 
 class Submodules(StrEnum):
@@ -40,16 +41,20 @@ class CheckoutOptions(NamedTuple):
     refresh: Refresh = Refresh.ALWAYS
     stale_if_error: bool = False
     await_ref: bool = False  # try again for a while if the remote lacks the commit or the full ref
+    on_miss: OnMiss | None = None  # None follows the setting
 
     def checked(self) -> CheckoutOptions:
         """These options with their words made into enums. Raises InputError if they can't be used."""
         choices: dict[str, Any] = {}
-        for name, kind in (("submodules", Submodules), ("refresh", Refresh)):
-            value = getattr(self, name)
+        for name, kind in (("submodules", Submodules), ("refresh", Refresh), ("on_miss", OnMiss)):
+            if (value := getattr(self, name)) is None and kind is OnMiss:
+                continue
             try:
                 choices[name] = kind(str(value).lower())
             except ValueError:
-                raise InputError(f"{name} can't be '{value}'.", f"Give one of {', '.join(kind)}.") from None
+                raise InputError(
+                    f"{name.replace('_', '-')} can't be '{value}'.", f"Give one of {', '.join(kind)}."
+                ) from None
         if self.fetch_depth is not None and not 0 <= self.fetch_depth < 2**31:
             raise InputError(
                 f"fetch-depth can't be {self.fetch_depth}.", "Give 0 for all history, or a count."

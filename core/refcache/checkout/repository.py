@@ -6,7 +6,7 @@ import os
 from contextlib import suppress
 from typing import NamedTuple
 
-from refcache.checkout.cached import fill_from_cache
+from refcache.checkout.cached import as_cache_fault, fill_from_cache
 from refcache.checkout.filled import Filled
 from refcache.checkout.finish import finish
 from refcache.checkout.gitmodules import Submodule
@@ -14,10 +14,12 @@ from refcache.checkout.job import Job, Target
 from refcache.checkout.stages.found import Found, find, lost_its_mirror
 from refcache.checkout.stages.written import withdraw
 from refcache.errors import CacheError, GitError, InputError, RefcacheError, UnknownRefError
-from refcache.events import Level, Work
+from refcache.events import CacheUse, Level, Work
 from refcache.git.refs import Wanted
 from refcache.git.runner import Patience, retry_delays
+from refcache.mirrors.lookup import find_mirror
 from refcache.mirrors.refresh import Refresh
+from refcache.store.config import OnMiss
 from refcache.store.ledger import add_counts
 
 
@@ -63,6 +65,8 @@ def _fill(found: Found, work: Work) -> Filled:
     if not job.cached:
         return _fill_without_cache(found, work)
     try:
+        if _should_not_wait(found):
+            return _fill_ahead_of_the_mirror(found, work)
         return fill_from_cache(found, work)
     except CacheError as error:
         if job.options.refresh is Refresh.NEVER:
@@ -71,6 +75,26 @@ def _fill(found: Found, work: Work) -> Filled:
     filled = _fill_without_cache(found.again(), work)
     add_counts(job.store, Work(), bypassed=1)
     return filled
+
+
+def _should_not_wait(found: Found) -> bool:
+    job, options = found.job, found.job.options
+    if (options.on_miss or job.store.settings.on_miss) is OnMiss.WAIT or options.refresh is Refresh.NEVER:
+        return False
+    # The filler writes no secret, and only Linux lets ssh read a key from memory.
+    can_log_in = not job.access.ssh_command or hasattr(os, "memfd_create")
+    with as_cache_fault():
+        return options.fetch_depth != 0 and can_log_in and not find_mirror(job.store, found.cached_as)
+
+
+def _fill_ahead_of_the_mirror(found: Found, work: Work) -> Filled:
+    filled = _fill_without_cache(_at_depth(found, found.job.options.fetch_depth or 1), work)
+    add_counts(found.job.store, work, miss=1)
+    return filled._replace(use=CacheUse.MISS)
+
+
+def _at_depth(found: Found, depth: int) -> Found:
+    return found._replace(job=found.job._replace(options=found.job.options._replace(fetch_depth=depth)))
 
 
 def _fill_without_cache(found: Found, work: Work) -> Filled:
@@ -85,7 +109,7 @@ def _fill_without_cache(found: Found, work: Work) -> Filled:
                 raise
             # All history was only the cache's default, and the job would have passed with one commit.
             work.warn(f"{error} Checking out at depth 1, as without a cache.", found.target.url.text)
-        found = found.again()._replace(job=job._replace(options=job.options._replace(fetch_depth=1)))
+        found = _at_depth(found.again(), 1)
     return fill_from_remote(found._replace(remote=found.remote._replace(patience=Patience.FULL)), work)
 
 

@@ -9,13 +9,14 @@ from pathlib import Path
 
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
 from refcache.checkout.destination import choose_destination, real
+from refcache.checkout.filled import Filled
 from refcache.checkout.gitmodules import check_limits
 from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
 from refcache.checkout.sparse import Sparse
-from refcache.errors import CacheError, InputError
-from refcache.events import Level, Work
+from refcache.errors import CacheError, InputError, explain
+from refcache.events import CacheUse, Level, Work
 from refcache.git.auth import Credentials, locate
 from refcache.git.refs import Wanted
 from refcache.git.runner import OLDEST_GIT, Git, git_version
@@ -108,6 +109,7 @@ def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
     url = top.url.text
     work.say(Level.STEP, f"Checking out {url}", url)
     filled, pending = check_out(job, top, work)
+    everything = [filled]
     if pending:
         work.say(Level.STEP, "Checking out submodules", url)
     total = 0
@@ -116,11 +118,32 @@ def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
         total += len(pending)
         check_limits(pending[0].level, total)
         done = run_all([partial(check_out, job, target) for target in pending], work, _SUBMODULE_JOBS)
+        everything += (checked_out.filled for checked_out in done)
         pending = [target for checked_out in done for target in checked_out.submodules]
+    if unmirrored := [each for each in everything if each.use is CacheUse.MISS and not each.mirror]:
+        _order_mirrors(job, unmirrored, work)
     ref = filled.resolved.ref if top.wanted.is_default else top.wanted.ref
-    return CheckoutResult(
-        job.path, filled.resolved.commit, ref, filled.written.prepared.objects.mirror, filled.use
-    )
+    return CheckoutResult(job.path, filled.resolved.commit, ref, filled.mirror, filled.use)
+
+
+def _order_mirrors(job: Job, unmirrored: list[Filled], work: Work) -> None:
+    """Only now, so that the filler doesn't share the line with the job's own downloads."""
+    from refcache.mirrors.behind import Order, fill_behind, is_due
+
+    orders = [
+        Order(
+            found.target.url, found.cached_as, found.remote.machine, job.url if found.target.level else None
+        )
+        for found in (filled.written.prepared.found for filled in unmirrored)
+        if is_due(job.store, found.cached_as)
+    ]
+    try:
+        if orders:
+            fill_behind(
+                job.store, orders, job.access.credentials._replace(server_url=job.access.server.text[:-1])
+            )
+    except OSError as error:
+        work.warn(f"The mirror is not being filled. {explain(error)}")
 
 
 def release_credentials(path: Path) -> None:

@@ -96,6 +96,7 @@ def _options() -> CheckoutOptions:
         set_safe_directory=_switch("set-safe-directory", True),
         refresh=_input("refresh") or Refresh.ALWAYS,  # type: ignore[arg-type]  # checked there
         await_ref=True,
+        on_miss=_input("on-miss") or None,  # type: ignore[arg-type]
         stale_if_error=_switch("stale-if-error", False),
     )
 
@@ -118,7 +119,12 @@ def _main(log: ActionLog, cancel: CancelToken) -> None:
     )
     result = cache.checkout(repository, options, on_event=log, cancel=cancel)
     log.end_group()
-    log.line(_VERDICTS[result.cache] if options.use_cache else "No cache: set reference-cache to use one.")
+    if result.cache is CacheUse.MISS and not result.mirror:
+        log.line("Cache miss: this job did not wait, and the mirror is filled behind it.")
+    else:
+        log.line(
+            _VERDICTS[result.cache] if options.use_cache else "No cache: set reference-cache to use one."
+        )
     _append("GITHUB_OUTPUT", ref=result.ref, commit=result.commit, cache=result.cache)
 
 

@@ -5,6 +5,9 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 
+# The name of the folder through which plain git reaches the cache, and where an earlier one is kept.
+EXEC_FOLDER = "refcache-git-core"
+THEIR_EXEC_PATH = "REFCACHE_GIT_EXEC_PATH"
 _DROPPED = (
     # These name another repository, or a part of one.
     "GIT_DIR",
@@ -50,7 +53,7 @@ _OURS = {
 }
 
 
-def _job_environment() -> dict[str, str]:
+def job_environment() -> dict[str, str]:
     env = {
         name: value
         for name, value in os.environ.items()
@@ -63,7 +66,9 @@ def _job_environment() -> dict[str, str]:
 
 
 def git_environment(config: Iterable[tuple[str, str]], *, is_the_jobs: bool) -> dict[str, str]:
-    env = _job_environment() | ({} if is_the_jobs else _OURS)
+    env = job_environment() | ({} if is_the_jobs else _OURS)
+    if env.get("GIT_EXEC_PATH", "").endswith(EXEC_FOLDER) and not is_the_jobs:
+        env["GIT_EXEC_PATH"] = env.get(THEIR_EXEC_PATH, "")
     if allowed := env.get("GIT_ALLOW_PROTOCOL"):  # this outranks our protocol.ext.allow
         env["GIT_ALLOW_PROTOCOL"] = ":".join(name for name in allowed.split(":") if name != "ext")
     # What `-c` sets, but out of argv. GIT_CONFIG_COUNT would need git 2.31.

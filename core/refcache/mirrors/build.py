@@ -10,6 +10,7 @@ from pathlib import Path
 
 from refcache.errors import CacheError
 from refcache.git.configfile import read_config_text, render_config
+from refcache.mirrors.lookup import wish_path
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import salvage
 from refcache.store.files import is_real_dir, remove
@@ -30,6 +31,7 @@ def publish(mirror: Mirror, staging: Path) -> None:
     # What is recorded under this name is of a mirror that was deleted by hand.
     record_path(mirror.store, mirror.path.name).unlink(missing_ok=True)
     os.rename(staging, mirror.path)
+    wish_path(mirror.store, mirror.url).unlink(missing_ok=True)
     mirror.note(last_fetched=format_time(time.time()))
 
 
@@ -42,7 +44,9 @@ def rebuild(mirror: Mirror, damaged_generation: int | None) -> None:
         _clone(mirror, staging)
         salvage(mirror.git, mirror.path, staging)
         if is_real_dir(mirror.path / "lfs"):
-            os.rename(mirror.path / "lfs", staging / "lfs")
+            import shutil
+
+            shutil.move(mirror.path / "lfs", staging / "lfs")  # an image's lower layer allows no rename
         wreck = store.discard(mirror.path)
         os.rename(staging, mirror.path)
         mirror.note(last_fetched=format_time(time.time()), damage=None)

@@ -10,7 +10,14 @@ from refcache.errors import CacheError, InputError
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.store.disk import Store
 from refcache.store.files import Record, is_real_dir, read_record
-from refcache.store.layout import MAX_NAME_BYTES, MIRROR_NAME, looks_like_mirror, mirror_name, readable
+from refcache.store.layout import (
+    MAX_NAME_BYTES,
+    MIRROR_NAME,
+    looks_like_mirror,
+    mirror_name,
+    readable,
+    repository_key,
+)
 from refcache.store.ledger import record_path
 from refcache.urls import RepoUrl, parse_url
 
@@ -25,6 +32,11 @@ def recorded_url(record: Record, key: str = "url") -> RepoUrl | None:
 def mirror_url(store: Store, name: str) -> RepoUrl | None:
     record = read_record(record_path(store, name))
     return recorded_url(record) or origin_url(read_config_text(store.root / name))
+
+
+def wish_path(store: Store, url: RepoUrl) -> Path:
+    """The note that a job has missed this mirror. It goes when the mirror comes."""
+    return store.home / "wanted" / f"{repository_key(url.identity)}.json"
 
 
 def find_mirror(store: Store, url: RepoUrl) -> Path | None:

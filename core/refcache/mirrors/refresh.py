@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
@@ -169,10 +170,22 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
         _set_head(mirror, listing.head)
         refs = mirror.refs()
     refs = _fetch_the_rest(mirror, refs, wanted)
+    _note_fetch(mirror)
+    return refs
+
+
+def fetch_objects(mirror: Mirror, object_ids: Iterable[str]) -> None:
+    """Update the branches and tags, and bring these as well. Needs the write lock."""
+    if not mirror.adopted:
+        mirror.adopt(mirror.path)
+    _download(mirror, *_BRANCHES_AND_TAGS, *(f"+{one}:{Wanted(commit=one).kept_as}" for one in object_ids))
+    _note_fetch(mirror)
+
+
+def _note_fetch(mirror: Mirror) -> None:
     if len(packs(mirror.path)) >= TOO_MANY_PACKS:
         merge_small_packs(mirror.git, mirror.path)
     mirror.note(last_fetched=format_time(time.time()))
-    return refs
 
 
 def _shows_same_default(mirror: Mirror, refs: Refs, remote_head: str | None) -> bool:
@@ -213,5 +226,7 @@ def _download(mirror: Mirror, *refspecs: str) -> None:
     # Not --atomic: that fails when branch `a` gives way to `a/b`.
     options = ["--prune", *(["--no-write-fetch-head"] if git_version() >= (2, 29) else [])]
     fetch_refs(mirror.git, refspecs, *options, before_retry=mirror.sweep)
+    if git_version() < (2, 29):
+        (mirror.path / "FETCH_HEAD").unlink(missing_ok=True)  # it would count as another tool's use
     if added := sum(size for name, size in mirror.pack_sizes().items() if name not in before):
         add_counts(mirror.store, mirror.git.work, fetched_bytes=added)

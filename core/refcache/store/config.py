@@ -14,6 +14,7 @@ from refcache.errors import InputError
 from refcache.store.files import read_text_file
 from refcache.text import meaningful_lines, unquote
 from refcache.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
+from refcache.urls import redact
 
 
 class Borrowed(StrEnum):
@@ -22,6 +23,13 @@ class Borrowed(StrEnum):
     KEEP = "keep"
     DETACH = "detach"
     FORCE = "force"
+
+
+class OnMiss(StrEnum):
+    """What a checkout does when there is no mirror yet."""
+
+    WAIT = "wait"
+    SHALLOW = "shallow"  # and the mirror fills behind it
 
 
 class FreeSpace(NamedTuple):
@@ -58,6 +66,8 @@ class Settings(NamedTuple):
     stall_timeout: float = 2 * MINUTE
     shared: bool = False
     workspaces: bool = False
+    intercept: tuple[str, ...] = ()  # URL prefixes; with none, every URL
+    on_miss: OnMiss = OnMiss.WAIT
 
 
 def parse_switch(text: str) -> bool:
@@ -74,11 +84,35 @@ def _parse_borrowed(text: str) -> Borrowed:
         raise InputError(f"'{text}' is not keep, detach or force.") from None
 
 
+_PREFIX = r"(?i)https?://[^@*?]*|[\w.-]+(:[0-9]+)?(/[^@*?]*)?"
+
+
+def _parse_on_miss(text: str) -> OnMiss:
+    try:
+        return OnMiss(text.strip().lower())
+    except ValueError:
+        raise InputError(f"'{text}' is neither wait nor shallow.") from None
+
+
+def _parse_prefixes(text: str) -> tuple[str, ...]:
+    """Also as a TOML array, or with commas."""
+    prefixes = tuple(word.removesuffix("*") for word in re.split(r"[\s,;\[\]\"']+", text) if word)
+    wrong = next((word for word in prefixes if not re.fullmatch(_PREFIX, word)), None)
+    if wrong:
+        raise InputError(
+            f"'{redact(wrong)}' is not the start of an HTTP address.",
+            "Give one such as https://github.com/acme/.",
+        )
+    return () if prefixes == ("all",) else prefixes
+
+
 PARSERS: dict[str, Callable[[str], Any]] = {
     "max-size": parse_size,
     "max-age": parse_age,
     "min-free": FreeSpace.parse,
     "borrowed": _parse_borrowed,
+    "intercept": _parse_prefixes,
+    "on-miss": _parse_on_miss,
     "lease-time": parse_age,
     "lock-timeout": parse_age,
     "stall-timeout": parse_age,

@@ -82,10 +82,17 @@ class Logged:
 
 @contextmanager
 def logged(
-    store: Store, action: str, url: RepoUrl | str, work: Work, *, ref: str = "", path: str = ""
+    store: Store,
+    action: str,
+    url: RepoUrl | str,
+    work: Work,
+    *,
+    ref: str = "",
+    path: str = "",
+    began: float = 0,
 ) -> Iterator[Logged]:
     """Put the work in the history however it ends, with all that is in its tally, and count what it saved."""
-    began, facts, error = time.monotonic(), Logged(url, ref, path), ""
+    began, facts, error = began or time.monotonic(), Logged(url, ref, path), ""
     try:
         yield facts
     except BaseException as raised:

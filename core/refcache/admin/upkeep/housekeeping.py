@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from refcache.store import locks
 from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
 from refcache.store.disk import Store
 from refcache.store.layout import repository_key
+from refcache.units import HOUR
 
 _MOST_ROUNDS = 3
 
@@ -35,6 +37,17 @@ def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
         # The secrets are gone, a lease runs out by itself, and a cache fault never fails a job.
         work.warn(explain(error))
         return None
+
+
+def finish_job(store: Store, workspace: Path, work: Work) -> Plan | None:
+    """Also for checkouts whose own release never came, and for the mirrors that served plain git."""
+    entries = list(EntryReader(store).scan(measure_missing=False))
+    leases = (borrower for entry in entries for borrower in entry.borrowers if borrower.lease_until)
+    for borrower in leases:
+        if borrower.checked and borrower.workspace.is_relative_to(workspace):
+            release_borrower(store, borrower)
+    used = [entry.name for entry in entries if time.time() - entry.last_accessed < HOUR]
+    return _keep_house(store, used, work)
 
 
 def release_borrower(store: Store, borrower: Borrower) -> None:
@@ -57,10 +70,10 @@ def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
     if store.setting_problems:
         work.warn(f"The policy is not enforced, since a setting is wrong. {store.setting_problems[0]}")
         return None
-    return _enforce_policy(store, work)
+    return enforce_policy(store, work)
 
 
-def _enforce_policy(store: Store, work: Work) -> Plan | None:
+def enforce_policy(store: Store, work: Work) -> Plan | None:
     # Whoever finds the lock taken leaves this flag, and the holder goes round again for them.
     wanted = store.locks / "policy.wanted"
     with suppress(OSError):

@@ -17,6 +17,7 @@ from refcache.git.remote import git_for
 from refcache.git.runner import Git, Patience
 from refcache.store.checkout_state import read_state
 from refcache.store.files import Record, is_real_dir, make_accessible, read_small, remove, scan
+from refcache.urls import RepoUrl
 
 
 class Found(NamedTuple):
@@ -27,6 +28,10 @@ class Found(NamedTuple):
     holds_this_repository: bool
     is_empty: bool
     clean: bool
+
+    @property
+    def cached_as(self) -> RepoUrl:
+        return self.job.access.rewritten(self.target.url) if self.target.level else self.target.url
 
     def git(self, work: Work) -> Git:
         """For work in this directory."""

@@ -86,6 +86,11 @@ def add_arguments(add: Add) -> None:
         default="always",
         help="when to ask the remote (default: always)",
     )
+    add(
+        "--on-miss",
+        choices=("wait", "shallow"),
+        help="with no mirror yet: wait for it, or fetch one commit and fill it behind (default: wait)",
+    )
     add("--stale-if-error", action=SWITCH, default=False, help="serve from the cache when the remote is down")
     add(
         "--lease-time",

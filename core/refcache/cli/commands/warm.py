@@ -13,6 +13,8 @@ from refcache.cli.output import note
 from refcache.cli.progress import Reporter
 from refcache.errors import InputError
 from refcache.git.auth import locate
+from refcache.mirrors.behind import unmet_wishes
+from refcache.store.disk import Store
 
 
 def add_arguments(add: Add) -> None:
@@ -50,6 +52,8 @@ def run(args: Namespace) -> int:
         listed = read_url_list("/dev/stdin" if name == "-" else name, credentials.server_url)
         repositories += listed.repositories
         problems += (f"{name}, {problem}" for problem in listed.problems)
+    if args.all:
+        repositories += (url.text for url in unmet_wishes(Store(cache.path)))
     for problem in problems:
         note(f"refcache: {problem}")
     if problems and not repositories and not args.all:

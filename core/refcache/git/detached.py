@@ -1,0 +1,36 @@
+"""Starting work that outlives a job, and holds none of its pipes, locks or directories."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from pathlib import Path
+
+from refcache.git.environment import job_environment
+
+# When a job ends, GitHub's runner and Jenkins end every process that carries their mark.
+_MARKS = ("RUNNER_TRACKING_ID", "JENKINS_NODE_COOKIE", "JENKINS_SERVER_COOKIE", "HUDSON_COOKIE", "BUILD_ID")
+# It forks once it has its input, so that nobody has to wait for it or reap it.
+_START = """
+import os, sys
+data = sys.stdin.buffer.read()
+if os.fork():
+    os._exit(0)
+os.nice(19)
+sys.path.append(sys.argv[1])
+__import__(sys.argv[2], fromlist=["main"]).main(data)
+"""
+
+
+def start_detached(module: str, data: bytes, label: str) -> None:
+    """Call `main(data)` of one of our modules, at the lowest priority. `ps` shows the label."""
+    subprocess.run(
+        [sys.executable, "-I", "-S", "-c", _START, str(Path(__file__).parents[2]), module, label],
+        input=data,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env={name: value for name, value in job_environment().items() if name not in _MARKS},
+        cwd="/",
+        start_new_session=True,
+        check=False,
+    )
