@@ -51,6 +51,7 @@ class GitServer(ThreadingHTTPServer):
         self.gate = lambda request: None  # a status to refuse a request with
         self.before_request = lambda request: None
         self.protocol_v2 = True
+        self.dumb = False
         self.routes = {}  # path: function of the request, returning (status, headers, body)
         self.lfs = {}
         self.stalled = threading.Event()
@@ -106,6 +107,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _answer(self):
         server = self.server
         self.body = self._read_body()
+        self.path = re.sub(r"^http://[^/]*", "", self.path)  # so that it can stand in for a proxy too
         authorizations = self.headers.get_all("Authorization") or []
         server.requests.append((self.command, self.path, authorizations))
         if server.at_once and server.busy > server.at_once:
@@ -178,7 +180,7 @@ class _Handler(BaseHTTPRequestHandler):
             "GIT_CONFIG_NOSYSTEM": "1",
             "GIT_PROTOCOL": self.headers.get("Git-Protocol", "") if self.server.protocol_v2 else "",
             "PATH_INFO": re.sub(r"/+", "/", unquote(path)),
-            "QUERY_STRING": query,
+            "QUERY_STRING": "" if self.server.dumb else query,
             "REQUEST_METHOD": self.command,
             "CONTENT_TYPE": self.headers.get("Content-Type", ""),
             "CONTENT_LENGTH": str(len(self.body)),

@@ -1,0 +1,45 @@
+"""`refcache env`: print the variables that send any git's HTTP fetches through the cache."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from refcache.cli import flags
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.output import note, print_json
+from refcache.errors import InputError
+from refcache.intercept import exec_path
+from refcache.store.disk import Store
+from refcache.urls import digest
+
+
+def add_arguments(add: Add) -> None:
+    add(
+        "--dir",
+        metavar="DIR",
+        help="where to keep the scripts that git runs (default: ~/.local/share/refcache)",
+    )
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    store = Store(open_cache(args).path)
+    data_home = os.environ.get("XDG_DATA_HOME") or "~/.local/share"
+    parent = Path(os.path.expanduser(args.dir or f"{data_home}/refcache/{digest(str(store.root), 8)}"))
+    if parent.parts[0] == "~" or (parent := Path(os.path.realpath(parent))).is_relative_to(store.root):
+        raise InputError(
+            f"The scripts can't go in {parent}, since git needs them always.", "Name a folder with --dir."
+        )
+    variables = exec_path.variables_for(parent, store.root, os.environ)
+    store.prepare()
+    exec_path.install(variables)
+    if os.geteuid() == 0 and any(not folder.stat().st_mode & 0o001 for folder in (parent, *parent.parents)):
+        note(f"warning: Other users can't reach {parent}, and their git would fail. For them, add --dir.")
+    if args.json:
+        print_json(variables)
+    else:
+        print("\n".join(f"{name}={value}" for name, value in variables.items()))
+    return 0

@@ -1,0 +1,104 @@
+"""The answer to a fetch, made whole and checked before its first byte is sent: we can't take it back."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from refcache.errors import Failure, GitError
+from refcache.git.gitdir import create_git_dir, write_alternates, write_packed_refs
+from refcache.git.refs import Refs
+from refcache.intercept.packets import FLUSH, LARGEST_PAYLOAD, RESPONSE_END, packet, send
+from refcache.intercept.request import Request, UnusualError
+from refcache.mirrors.mirror import Mirror
+from refcache.store.files import read_small
+from refcache.store.sizes import disk_space
+from refcache.store.spares import scratch_folder
+
+# pack-objects copies stored objects unchecked to a pipe, but checks them when it writes a file.
+_TO_A_FILE = """f() {
+    for word; do shift; case $word in --stdout | --thin) ;; *) set -- "$@" "$word" ;; esac; done
+    "$@" answer >/dev/null 2>errors
+}; f"""
+# Only a pipe can take a thin or filtered pack, so read that one as the client will.
+_THROUGH_A_CHECK = """f() {
+    { "$@" | git index-pack --stdin --fix-thin answer.pack >/dev/null; } 2>errors
+}; f"""
+_SETTINGS = (
+    ("uploadpack.allowFilter", "true"),
+    ("uploadpack.allowSidebandAll", "true"),
+    ("uploadpack.keepAlive", "0"),
+    # The pack travels a pipe, so looking for deltas and compressing hard cost more than they save.
+    ("pack.window", "0"),
+    ("pack.compression", "1"),
+    ("pack.packSizeLimit", "0"),
+    ("pack.writeReverseIndex", "false"),
+    ("core.commitGraph", "false"),
+    ("core.fsync", "none"),
+)
+_AMPLE_ROOM = 4 * 10**9
+
+
+class Answer(NamedTuple):
+    sections: bytes  # all that comes before the pack
+    pack: BinaryIO | None = None  # None while git and we are still finding out what it has
+    pack_bytes: int = 0
+
+    def send_to(self, descriptor: int, *, remark: str, ends_responses: bool) -> None:
+        send(descriptor, self.sections)
+        if self.pack:
+            send(descriptor, packet(b"\2" + remark.encode()) if remark else b"")
+            for start in range(0, self.pack_bytes, step := LARGEST_PAYLOAD - 1):
+                chunk = os.pread(self.pack.fileno(), min(step, self.pack_bytes - start), start)
+                send(descriptor, packet(b"\1" + chunk))
+        send(descriptor, FLUSH + (RESPONSE_END if ends_responses else b""))
+
+
+@contextmanager
+def building(mirror: Mirror, request: Request, tags: Refs) -> Iterator[Answer]:
+    """Git works the answer out in a repository that has the mirror's objects and the server's tags."""
+    store = mirror.store
+    if disk_space(store.root)[1] < min(2 * sum(mirror.pack_sizes().values()), _AMPLE_ROOM):
+        raise UnusualError("The cache's disk is nearly full.")
+    with scratch_folder(store) as folder:
+        create_git_dir(folder, sha256=request.is_sha256)
+        write_alternates(folder, mirror.path / "objects")
+        write_packed_refs(folder / "packed-refs", tags)
+        sections = _upload_pack(mirror, folder, request)
+        if not (packs := list(folder.glob("answer*.pack"))):
+            yield Answer(sections)
+            return
+        size = packs[0].stat().st_size
+        if disk_space(store.root)[1] < size:
+            raise UnusualError("The cache's disk is nearly full.")  # and the job may need the room
+        with open(packs[0], "rb") as pack:
+            yield Answer(sections, pack, size)
+
+
+def _upload_pack(mirror: Mirror, folder: Path, request: Request) -> bytes:
+    whole = not (request.values("have") or request.values("shallow") or request.values("filter"))
+    git = mirror.git.at(folder).with_variables(GIT_PROTOCOL="version=2")
+    git = git.configured(
+        *_SETTINGS, ("uploadpack.packObjectsHook", _TO_A_FILE if whole else _THROUGH_A_CHECK)
+    )
+    try:
+        response = os.fsencode(
+            git.run("upload-pack", "--stateless-rpc", str(folder), stdin=request.for_mirror())
+        )
+    except GitError as error:
+        from refcache.git.failures import sort_failure
+
+        errors = os.fsdecode(read_small(folder / "errors")).splitlines()
+        cause = sort_failure(git.url, errors, 128) if errors else error
+        if errors and "pack has bad object" in cause.evidence:  # and no network is to blame
+            cause = GitError(
+                Failure.DAMAGE, f"The mirror is damaged ({cause.evidence}).", evidence=cause.evidence
+            )
+        raise cause from None
+    has_pack = any(folder.glob("answer*.pack"))
+    if not response.endswith(FLUSH) or (b"packfile\n" in response) != has_pack:
+        raise UnusualError("Git's answer from the mirror has an unknown form.")
+    return response.removesuffix(FLUSH)

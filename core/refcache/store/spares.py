@@ -1,0 +1,125 @@
+"""Spares: files made from a mirror that only make jobs quicker. Any may go at any time, and they go first."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from refcache.store.disk import Store
+from refcache.store.files import is_real_dir, remove, scan, unique_name
+from refcache.store.sizes import disk_space
+from refcache.units import DAY
+
+ANSWER = "answer"
+LIFETIME = DAY  # since the last use
+_KEPT = 2  # of each kind, for each repository
+_ASKED = ".asked"
+_SCRATCH = "scratch-"
+
+
+def spares_folder(store: Store) -> Path:
+    return store.home / "spares"
+
+
+def spare_path(store: Store, key: str, kind: str, name: str) -> Path:
+    return spares_folder(store) / f"{key}.{kind}.{name}"
+
+
+def _contents(store: Store) -> list[os.DirEntry[str]]:
+    return scan(spares_folder(store)) if is_real_dir(spares_folder(store)) else []
+
+
+def list_spares(store: Store) -> list[os.DirEntry[str]]:
+    return [
+        item
+        for item in _contents(store)
+        if not (item.name.startswith(_SCRATCH) or item.name.endswith(_ASKED))
+    ]
+
+
+def remove_spares(store: Store, key: str) -> None:
+    """They hold a repository's content, so they go with its mirror."""
+    for item in _contents(store):
+        if item.name.startswith(f"{key}."):
+            remove(item.path)
+
+
+def note_use(path: Path) -> None:
+    with suppress(OSError):
+        os.utime(path)
+
+
+def is_worth_keeping(store: Store, path: Path, size: int) -> bool:
+    """Only what is asked for a second time, and only on a disk with room to spare."""
+    asked = path.with_name(path.name + _ASKED)
+    if not asked.exists():
+        store.make_dir(spares_folder(store))
+        asked.touch()
+        return False
+    total, free = disk_space(store.root)
+    floor = store.settings.min_free.of(total) if store.settings.min_free else 0
+    return free - floor > 4 * size and size < (store.settings.max_size or total) / 10
+
+
+def keep(store: Store, source: Path, path: Path) -> None:
+    store.share(source)
+    os.rename(source, path)
+    kind = path.name.rpartition(".")[0]
+    others = [item for item in list_spares(store) if item.name.startswith(kind) and item.name != path.name]
+    for item in sorted(others, key=_last_used, reverse=True)[_KEPT - 1 :]:
+        remove(item.path)
+
+
+@contextmanager
+def scratch_folder(store: Store) -> Iterator[Path]:
+    """A folder to make a spare in. Its lock tells a sweep that its maker is alive."""
+    store.make_dir(spares_folder(store))
+    if not is_real_dir(spares_folder(store)):
+        raise NotADirectoryError(0, "Not a plain directory", str(spares_folder(store)))
+    store.make_dir(folder := spares_folder(store) / f"{_SCRATCH}{unique_name()}")
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield folder
+    finally:
+        with suppress(OSError):
+            remove(folder)
+        os.close(descriptor)
+
+
+def stale_spares(store: Store) -> list[Path]:
+    """What nobody has used for long, and what killed processes left."""
+    now = time.time()
+    return [
+        Path(item.path)
+        for item in _contents(store)
+        if (
+            now - _last_used(item) > 1 and not _is_locked(item.path)
+            if item.name.startswith(_SCRATCH)
+            else now - _last_used(item) > LIFETIME
+        )
+    ]
+
+
+def _last_used(item: os.DirEntry[str]) -> float:
+    with suppress(OSError):
+        return item.stat(follow_symlinks=False).st_mtime
+    return time.time()
+
+
+def _is_locked(folder: str) -> bool:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+    except OSError:
+        return True
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return True
+    finally:
+        os.close(descriptor)
+    return False
