@@ -118,6 +118,20 @@ class Cache:
         with self._serving(count=False):
             return serve_release(self._store, directory, Work(on_event, cancel))
 
+    def start_job(self, directory: str | Path, *, on_event: Listener | None = None) -> None:
+        """Lease a job's workspace, whatever fills it. From then on, a prune may empty it while it is idle."""
+        from refcache.serving import serve_job_start
+
+        with self._serving(count=False):
+            serve_job_start(self._store, directory, Work(on_event))
+
+    def end_job(self, directory: str | Path, *, on_event: Listener | None = None) -> Plan | None:
+        """Release all that is in a job's workspace. Returns what the policy removed, as `release` does."""
+        from refcache.serving import serve_job_end
+
+        with self._serving(count=False):
+            return serve_job_end(self._store, directory, Work(on_event))
+
     def snapshot(
         self,
         repository: str,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -82,6 +83,27 @@ def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | Non
             if store.check_format() and store.keeps_records:
                 end_checkout(store, real(directory))
                 forget_stale_records(store, above=_MANY_RECORDS)
+
+
+def serve_job_start(store: Store, directory: str | Path, work: Work) -> None:
+    from refcache.store.workspace_leases import start_job
+
+    store.prepare()
+    start_job(store, Path(os.path.realpath(directory)), work)
+
+
+def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:
+    from refcache.admin.upkeep.housekeeping import finish_job
+    from refcache.admin.workspaces.places import forget_stale_records
+    from refcache.store.workspace_leases import end_job
+
+    store.prepare()
+    workspace = Path(os.path.realpath(directory))
+    try:
+        return finish_job(store, workspace, work)
+    finally:
+        end_job(store, workspace)
+        forget_stale_records(store, above=_MANY_RECORDS)
 
 
 def serve_snapshot(store: Store, request: Request, credentials: Credentials, work: Work) -> SnapshotResult:

@@ -24,6 +24,7 @@ from refcache.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.events import Progress, Work
 from refcache.git.auth import Access
 from refcache.git.runner import OLDEST_GIT, git_version
+from refcache.runners.status import runner_statuses
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.disk import Store
@@ -83,6 +84,7 @@ class Doctor:
                 ("leftovers", "none", self._leftovers(reader, entries)),
                 ("borrowers", "no dangling record", self._borrowers(entries)),
                 ("workspaces", "no damaged record", self._workspaces()),
+                ("runners", "no GitHub runner was found on this machine", self._runners()),
             ]
         findings = []
         for name, fine, troubles in checks:
@@ -111,6 +113,13 @@ class Doctor:
             yield Finding("git", Verdict.NOTE, note), None
         else:
             yield Finding("git", Verdict.OK, name), None
+
+    def _runners(self) -> Iterator[Trouble]:
+        for runner in runner_statuses(self._store):
+            verdict = (
+                Verdict.OK if not runner.problem else Verdict.PROBLEM if runner.is_set_up else Verdict.NOTE
+            )
+            yield Finding("runners", verdict, runner.summary, runner.path), None
 
     def _settings(self) -> Iterator[Trouble]:
         for problem in self._store.setting_problems:

@@ -1,0 +1,37 @@
+"""`refcache job`: for an agent's hooks. Any fault is only a warning, since a failing hook fails the job."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.output import note
+from refcache.cli.progress import Reporter
+from refcache.errors import explain
+
+
+def add_arguments(add: Add) -> None:
+    add("stage", choices=("start", "end"))
+    add(
+        "directory",
+        metavar="DIR",
+        nargs="?",
+        help="the job's workspace, which a prune may empty once it is idle",
+    )
+
+
+def run(args: Namespace) -> int:
+    try:
+        with Reporter(args) as reporter:
+            if not args.directory:
+                note("warning: refcache was given no directory for this job.")
+            elif args.stage == "start":
+                open_cache(args).start_job(args.directory, on_event=reporter)
+            elif (pruned := open_cache(args).end_job(args.directory, on_event=reporter)) and pruned.removed:
+                from refcache.cli.plans import describe_total
+
+                note(f"refcache: {describe_total(pruned, done=True)}")
+    except Exception as error:
+        note(f"warning: refcache did not note the {args.stage} of this job. {explain(error)}")
+    return 0

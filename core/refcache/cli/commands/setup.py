@@ -1,0 +1,132 @@
+"""`refcache setup`: send a GitHub runner's fetches through the cache, with no change to any workflow."""
+
+from __future__ import annotations
+
+import os
+import pwd
+import sys
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from refcache.admin.pruning.plan import Rule
+from refcache.cache import Cache
+from refcache.cli import flags
+from refcache.cli.flags import Add
+from refcache.cli.opening import open_cache
+from refcache.cli.output import note, print_json, print_line
+from refcache.errors import InputError
+from refcache.runners.runner import Runner
+from refcache.runners.setup import Change, carry_out, plan_setup, plan_undo
+from refcache.runners.status import status_of
+from refcache.store.config import FreeSpace
+from refcache.store.disk import Store
+from refcache.units import DAY
+
+_OFFER = "After each job, remove what has been unused for 30 days, and keep 10% of the disk free"
+
+
+def add_arguments(add: Add) -> None:
+    add("runners", metavar="RUNNER_DIR", nargs="+", help="the folder that holds the runner's config.sh")
+    add("--undo", action="store_true", help="put the runner's .env back as it was")
+    add("--dry-run", "-n", action="store_true", help="show the changes and stop")
+    add("--yes", "-y", action="store_true", help="take the offered policy without asking")
+    flags.json(add)
+
+
+def run(args: Namespace) -> int:
+    runners = list(dict.fromkeys(map(Runner.at, args.runners)))
+    if not args.cache_dir and not os.environ.get("REFCACHE_DIR") and not args.undo:
+        args.cache_dir = _cache_of_the_owner(runners)
+    cache = open_cache(args)
+    store = Store(cache.path)
+    changes = [plan_undo(runner) if args.undo else plan_setup(runner, store.root) for runner in runners]
+    if not args.dry_run:
+        if not args.undo:
+            store.require_valid_settings()
+            _make_for(runners[0], store.root)
+            store.prepare()
+        for change in changes:
+            carry_out(change, store)
+    if args.json:
+        print_json([_as_json(change) for change in changes])
+    else:
+        for change in changes:
+            _describe(change, store, args)
+    if not args.undo and Rule.of(cache.settings).is_empty:
+        _offer_policy(cache, args)
+    return 0
+
+
+def _cache_of_the_owner(runners: list[Runner]) -> Path | None:
+    """Under sudo, our own default is a cache that the runner can't reach."""
+    owners = {runner.directory.stat().st_uid for runner in runners}
+    if owners == {os.geteuid()}:
+        return None
+    with suppress(KeyError):
+        if len(owners) == 1:
+            return Path(pwd.getpwuid(owners.pop()).pw_dir, ".cache/refcache")
+    raise InputError(
+        "There is no one home directory of these runners to keep a cache in.", "Give --cache-dir."
+    )
+
+
+def _make_for(runner: Runner, cache_dir: Path) -> None:
+    """A cache that root makes must be the runner's. Root then hands all that it writes there to them."""
+    owner = runner.directory.stat()
+    for folder in (*reversed(cache_dir.parents), cache_dir):
+        if os.geteuid() == 0 and not os.path.lexists(folder):
+            folder.mkdir()
+            if folder == cache_dir or folder.parent.stat().st_uid == owner.st_uid:
+                os.chown(folder, owner.st_uid, owner.st_gid, follow_symlinks=False)
+
+
+def _as_json(change: Change) -> dict[str, object]:
+    return {
+        "path": change.runner.directory,
+        "name": change.runner.name,
+        "changed": change.after != change.before,
+        "variables": change.variables,
+        "restart": change.runner.how_to_restart if change.needs_restart else None,
+    }
+
+
+def _describe(change: Change, store: Store, args: Namespace) -> None:
+    runner = change.runner
+    if change.after == change.before:
+        print_line(f"{runner.name} is {'not' if args.undo else 'already'} set up, so its .env stays.")
+    elif args.undo:
+        print_line(f"{'Would take' if args.dry_run else 'Took'} refcache's lines out of {runner.env_path}.")
+    else:
+        print_line(f"{'Would add' if args.dry_run else 'Added'} to {runner.env_path}:")
+        for name, value in change.variables.items():
+            print_line(f"  {name}={value}")
+    for hook in change.kept_hooks.values():
+        print_line(f"Your own hook {hook} still runs.")
+    if change.needs_restart:
+        print_line(f"Restart {runner.name} when it has no job: {runner.how_to_restart}")
+        if args.undo:
+            print_line(f"Only after that may {runner.own_folder} be deleted.")
+    status = None if args.undo or args.dry_run else status_of(runner, store)
+    if status and status.problem and "restarted" not in status.problem:
+        sys.stdout.flush()
+        note(f"warning: {status.summary}")
+
+
+def _offer_policy(cache: Cache, args: Namespace) -> None:
+    sys.stdout.flush()
+    if args.dry_run:
+        note(f"Would offer a policy. {_OFFER}.")
+        return
+    accepted = args.yes
+    if not accepted and sys.stdin and sys.stdin.isatty():
+        print(f"{_OFFER}? [y/N] ", end="", file=sys.stderr, flush=True)
+        accepted = sys.stdin.readline().strip().lower() in ("y", "yes")
+    if accepted:
+        cache.save_policy(
+            replace(Rule.of(cache.settings), older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
+        )
+        note(f"Saved a policy. {_OFFER}. `refcache config workspaces true` lets idle workspaces go too.")
+    else:
+        note("No policy is saved, so the cache only grows. `refcache config max-size 50GB` sets one.")

@@ -1,0 +1,83 @@
+"""A runner's `.env`. The runner takes each line with a `=` as it stands, and the last value of a name wins.
+
+So we only add a block at the end. Every other byte stays, and taking the block out restores the file.
+"""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from refcache.errors import InputError
+
+# These lines must have no `=`. The runner knows no comments, and skips them only for that.
+_BEGIN, _END = "# refcache begins; `refcache setup --undo` takes this out", "# refcache ends"
+_NEW_FILE, _UNENDED = " (and the file)", " (and the line break before it)"
+_BLOCK = rf"(?ms)^# refcache begins([^\r\n]*)$(.*?){_END}(?:\n|\Z)"
+# The marks that .NET's File.ReadAllLines knows. UTF-32's starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (b"", "utf-8"),
+)
+
+
+class EnvFile(NamedTuple):
+    text: str | None  # None if there is no file
+    mark: bytes = b""
+    encoding: str = "utf-8"
+
+    @classmethod
+    def parse(cls, data: bytes | None, where: str) -> EnvFile:
+        if data is None:
+            return cls(None)
+        mark, encoding = next(known for known in _MARKS if data.startswith(known[0]))
+        try:
+            text = data[len(mark) :].decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+        except UnicodeDecodeError:
+            text = "\0"
+        if "\0" in text:
+            raise InputError(f"{where} is not text that the runner can read.", "Save it as UTF-8.")
+        if text.count("# refcache begins") != len(re.findall(_BLOCK, _with_plain_ends(text))):
+            raise InputError(
+                f"{where} has the start of refcache's block, but not its end.", "Delete the block."
+            )
+        return cls(text, mark, encoding)
+
+    def to_bytes(self) -> bytes | None:
+        return None if self.text is None else self.mark + self.text.encode(self.encoding, "surrogateescape")
+
+    @property
+    def variables(self) -> dict[str, str]:
+        pairs = (line.partition("=") for line in re.split(r"\r\n|\n|\r", self.text or ""))
+        return {name: value for name, separator, value in pairs if name and separator}
+
+    def without_block(self) -> EnvFile:
+        text = self.text or ""
+        if not (block := re.search(_BLOCK, _with_plain_ends(text))):
+            return self
+        end = block.end() + text.startswith("\r\n", block.end() - 1)
+        before, after = text[: block.start()], text[end:]
+        if block[1].endswith(_UNENDED) and not after:
+            before = re.sub(r"(\r\n|\n|\r)\Z", "", before)
+        is_gone = block[1].endswith(_NEW_FILE) and not before + after
+        return self._replace(text=None if is_gone else before + after).without_block()
+
+    def with_block(self, variables: Mapping[str, str]) -> EnvFile:
+        text = self.without_block().text
+        newline = "\r\n" if "\r\n" in (text or "") else "\n"
+        is_unended = bool(text) and not (text or "").endswith(("\n", "\r"))
+        note = _NEW_FILE if text is None else _UNENDED if is_unended else ""
+        lines = [_BEGIN + note, *(f"{name}={value}" for name, value in variables.items()), _END]
+        block = "".join(line + newline for line in lines)
+        return self._replace(text=(text or "") + (newline if is_unended else "") + block)
+
+
+def _with_plain_ends(text: str) -> str:
+    """Of the same length, so that a place in it is the same place in the text."""
+    return text.replace("\r", "\n")
