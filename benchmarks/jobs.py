@@ -3,13 +3,19 @@
 import itertools
 import subprocess
 import sys
-from functools import cached_property
+import time
+from collections import defaultdict
+from functools import cached_property, partial
 
-from benchmarks.generate import copy_repository, generate_repository
-from benchmarks.timing import BIN, REFCACHE, race, report
+from benchmarks.generate import copy_repository, generate_repository, repack
+from benchmarks.timing import BIN, REFCACHE, against, race, report
+from refcache.units import format_size
 from tests.support.repos import git
 
 REFERENCE, SHALLOW = "git clone --reference", "git clone --depth 1"
+BASELINE = "the baseline refcache"
+# Git at its best: we write files in parallel, so it must too.
+GIT = ("git", "-c", "checkout.workers=0")
 
 
 def run(*command):
@@ -17,8 +23,22 @@ def run(*command):
 
 
 class Jobs:
-    def __init__(self, folder, server, rounds, source):
+    CASES = (
+        "warm",
+        "updated",
+        "warm_large",
+        "reused",
+        "reused_large",
+        "pull_refs",
+        "submodules",
+        "cold",
+        "snapshot",
+        "scaling",
+    )
+
+    def __init__(self, folder, server, rounds, source, baseline):
         self.folder, self.server, self.rounds, self.source = folder, server, rounds, source
+        self.baseline = baseline
         self._numbers = itertools.count()
         self.cache = self.fresh()
 
@@ -36,76 +56,117 @@ class Jobs:
         return self.generate("main", files=5000, commits=20_000, tags=1000)
 
     @cached_property
-    def reference(self):
-        git(self.folder, "clone", "--mirror", self.repo.url, path := self.fresh())
-        return path
+    def large(self):
+        return self.generate("large", files=50_000, commits=200, tags=100, lines=20)
 
-    def checkout(self, repo, *options, path=None, cache=None):
-        where = ("--path", path or self.fresh(), "--cache-dir", cache or self.cache)
-        return [
-            REFCACHE,
-            "checkout",
-            repo.url,
-            "--ref",
-            "main",
-            "--commit",
-            repo.rev(),
-            "--refresh",
-            "always",
-            *where,
-            *options,
-        ]
+    def checkout(self, repo, *options, path=None, cache=None, program=REFCACHE):
+        cache = cache or (self.cache if program == REFCACHE else f"{self.cache}-baseline")
+        what = (repo.url, "--ref", "main", "--commit", repo.rev(), "--refresh", "always")
+        return [program, "checkout", *what, "--path", path or self.fresh(), "--cache-dir", cache, *options]
+
+    def ours(self, command):
+        """`command` takes the program. The baseline runs the same, on a cache of its own."""
+        programs = {"refcache checkout": REFCACHE, **({BASELINE: self.baseline} if self.baseline else {})}
+        return {name: partial(command, program) for name, program in programs.items()}
 
     def clone(self, repo, *options):
-        return ["git", "clone", "--quiet", *options, repo.url, self.fresh()]
+        return [*GIT, "clone", "--quiet", *options, repo.url, self.fresh()]
 
     def git_cache(self, root, *options):
-        return [BIN / "git-cache", "clone", "--root-dir", root, *options, self.repo.url, self.fresh()]
+        command = (BIN / "git-cache", "clone", "--root-dir", root, *options, self.repo.url, self.fresh())
+        return ["env", "GIT_CONFIG_PARAMETERS='checkout.workers=0'", *command]
 
     def settle(self, repo, *options):
-        """As after an earlier job."""
-        run(*self.checkout(repo, *options, path=(path := self.fresh())))
-        run(REFCACHE, "release", path)
+        """As after a few earlier jobs."""
+        for program in filter(None, (REFCACHE, self.baseline)):
+            for _ in range(3):
+                run(*self.checkout(repo, *options, path=(path := self.fresh()), program=program))
+                run(program, "release", path)
 
-    def warm(self, *, new_commit=False):
-        repo, theirs = self.repo, self.fresh()
-        run(*self.git_cache(theirs))
+    def _warm(self, title, repo, limits, more=None, *, new_commit=False, rounds=None):
+        git(self.folder, "clone", "--mirror", repo.url, reference := self.fresh())
         self.settle(repo)
 
         def one_behind():
-            git(self.reference, "fetch")
+            git(reference, "fetch")
             if new_commit:
                 repo.commit()
 
         contenders = {
-            "refcache checkout": lambda: self.checkout(repo),
-            REFERENCE: lambda: self.clone(repo, "--reference", self.reference),
-            SHALLOW: lambda: self.clone(repo, "--depth", "1"),
-            "git-cache-clone": lambda: self.git_cache(theirs),
+            **self.ours(lambda program: self.checkout(repo, program=program)),
+            REFERENCE: lambda: self.clone(repo, "--reference", reference),
+            **(more or {}),
+        }
+        report(title, race(contenders, rounds or self.rounds, self.server, one_behind), limits)
+
+    def warm(self):
+        run(*self.git_cache(theirs := self.fresh()))
+        more = {
+            SHALLOW: lambda: self.clone(self.repo, "--depth", "1"),
             "git-cache-clone --no-dissociate": lambda: self.git_cache(theirs, "--no-dissociate", "--refresh"),
         }
-        results = race(contenders, self.rounds, self.server, one_behind)
-        title = "Warm cache, empty workspace, " + (
-            "one new upstream commit" if new_commit else "commit given"
-        )
-        report(title, results, {REFERENCE: 1.1} if new_commit else {REFERENCE: 0.9, SHALLOW: 0.33})
+        self._warm("Warm cache, empty workspace", self.repo, {REFERENCE: 0.85, SHALLOW: 0.33}, more)
 
     def updated(self):
-        self.warm(new_commit=True)
+        self._warm(
+            "Warm cache, empty workspace, one new commit", self.repo, {REFERENCE: 1.1}, new_commit=True
+        )
+
+    def warm_large(self):
+        title = "Warm cache, empty workspace, 50,000 files"
+        self._warm(title, self.large, {REFERENCE: 0.95}, rounds=min(self.rounds, 5))
+
+    def _reused(self, title, repo, limit):
+        theirs, places = self.fresh(), defaultdict(self.fresh)
+        run(*GIT, "clone", repo.url, theirs)
+        steps = ("clean -ffdxq", "reset -q --hard", "fetch -q --prune", "checkout -qfB main origin/main")
+        plain = " && ".join(f"{' '.join(GIT)} -C {theirs} {step}" for step in steps)
+        peer = "git clean, reset, fetch, checkout"
+        ours = self.ours(lambda program: self.checkout(repo, path=places[program], program=program))
+        for command in ours.values():
+            run(*command())
+        for what, change in (("no new commit", lambda: None), ("one new commit", repo.commit)):
+            # Git reads every file that is as new as its index, which no job's successor finds.
+            time.sleep(1.1)
+            results = race({**ours, peer: lambda: plain}, self.rounds, self.server, change)
+            report(f"{title}, {what}", results, {peer: limit})
 
     def reused(self):
-        repo, ours, theirs = self.repo, self.fresh(), self.fresh()
-        run(*self.checkout(repo, path=ours))
-        git(self.folder, "clone", repo.url, theirs)
-        steps = ("clean -ffdxq", "reset -q --hard", "fetch -q --prune", "checkout -qfB main origin/main")
-        plain = " && ".join(f"git -C {theirs} {step}" for step in steps)
-        peer = "git clean, reset, fetch, checkout"
-        contenders = {"refcache checkout": lambda: self.checkout(repo, path=ours), peer: lambda: plain}
-        report(
-            "Reused workspace, one new commit",
-            race(contenders, self.rounds, self.server, repo.commit),
-            {peer: 1.5},
+        self._reused("Reused workspace", self.repo, 1.2)
+
+    def reused_large(self):
+        self._reused("Reused workspace, 50,000 files", self.large, 1.1)
+
+    def pull_refs(self):
+        repo = self.generate("pulls", files=100, commits=200, tags=10)
+        repo.git(
+            "update-ref",
+            "--stdin",
+            input="".join(f"create refs/pull/{n}/head main~{n % 99}\n" for n in range(10_000)),
         )
+        repack(repo)
+        self.server.reset_counts()
+        git(self.folder, "ls-remote", "--heads", "--tags", repo.url)
+        allowed = self.server.bytes_sent + 20_000
+        print("\nA hit on a repository with 10,000 pull refs")
+        for ref in ("", "main", "v1", "refs/pull/7/head", repo.rev("main~5")):
+            for _ in range(2):
+                self.server.reset_counts()
+                run(
+                    REFCACHE,
+                    "checkout",
+                    repo.url,
+                    "--ref",
+                    ref,
+                    "--path",
+                    self.fresh(),
+                    "--cache-dir",
+                    self.cache,
+                )
+            sent = self.server.bytes_sent
+            print(
+                f"  {ref[:16] or 'no ref':34} {format_size(sent):>9} down {against(sent, allowed, ' bytes')}"
+            )
 
     def submodules(self):
         modules = [self.generate(f"module{n}", files=100, commits=200, tags=10) for n in range(20)]
@@ -114,7 +175,7 @@ class Jobs:
         self.settle(top, "--submodules", "recursive")
         peer = "git clone, all shallow"
         contenders = {
-            "refcache checkout": lambda: self.checkout(top, "--submodules", "recursive"),
+            **self.ours(lambda program: self.checkout(top, "--submodules", "recursive", program=program)),
             peer: lambda: self.clone(top, "--recurse-submodules", "--depth", "1", "--shallow-submodules"),
         }
         report("20 submodules, warm", race(contenders, self.rounds, self.server), {peer: 0.33})
@@ -122,9 +183,8 @@ class Jobs:
     def cold(self):
         repo = self.repo
         contenders = {
-            "refcache checkout": lambda: self.checkout(repo, cache=self.fresh()),
+            **self.ours(lambda program: self.checkout(repo, cache=self.fresh(), program=program)),
             "git clone": lambda: self.clone(repo),
-            "git-cache-clone": lambda: self.git_cache(self.fresh()),
         }
         report("Cold cache", race(contenders, min(self.rounds, 3), self.server), {"git clone": 1.15})
 
@@ -145,7 +205,7 @@ class Jobs:
             large = self.generate(what, **base | shape)
             self.settle(large)
             contenders = {
-                "refcache checkout": lambda large=large: self.checkout(large),
+                **self.ours(lambda program, large=large: self.checkout(large, program=program)),
                 "a tenth": lambda: self.checkout(small),
             }
             report(

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from benchmarks.admin import Admin
 from benchmarks.jobs import Jobs
+from benchmarks.machine import Machine
 from benchmarks.ui import Ui
 from tests.support.isolation import isolated_environment
 from tests.support.server import GitServer
 
-CASES = ("warm", "updated", "reused", "submodules", "cold", "snapshot", "scaling", "inventory", *Ui.CASES)
+CASES = (*Jobs.CASES, *Machine.CASES, "inventory", *Ui.CASES)
 
 
 def main():
@@ -21,8 +22,12 @@ def main():
     parser.add_argument("--repository", help="a local repository to measure on (default: a generated one)")
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument(
+        "--baseline", help="another refcache program, to run beside ours in each checkout case"
+    )
+    parser.add_argument("--disk", default="/var/tmp", help="where to work (default: /var/tmp, a real disk)")
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory(prefix="refcache-bench-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="refcache-bench-", dir=args.disk) as scratch:
         folder = Path(scratch)
         environment = isolated_environment(folder / "home")
         os.environ.clear()
@@ -30,11 +35,16 @@ def main():
         server = GitServer(folder / "upstream")
         server.latency, server.bandwidth = 0.03, 200e6 / 8
         git = subprocess.check_output(["git", "version"], text=True).strip()
-        print(f"{git}, Python {platform.python_version()}, {os.cpu_count()} cores, 30 ms, 200 Mbit/s")
-        jobs = Jobs(folder, server, args.rounds, args.repository)
+        disk = subprocess.check_output(["findmnt", "-no", "FSTYPE", "-T", folder], text=True).split()[-1]
+        print(f"{git}, Python {platform.python_version()}, {os.cpu_count()} cores, {disk}, 30 ms, 200 Mbit/s")
+        jobs = Jobs(folder, server, args.rounds, args.repository, args.baseline)
         admin = Admin(folder, args.rounds, jobs)
         for case in args.only:
-            next(getattr(suite, case) for suite in (jobs, admin, Ui(admin)) if hasattr(suite, case))()
+            next(
+                getattr(suite, case)
+                for suite in (jobs, Machine(jobs), admin, Ui(admin))
+                if hasattr(suite, case)
+            )()
         server.close()
 
 
