@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import refcache as package
+from refcache.cli.commands import COMMANDS
 from tests.support.machine import REFCACHE, du, refcache, start
 
 
@@ -179,3 +180,33 @@ def test_bash_completes_commands_and_flags():
 def test_every_public_name_resolves():
     assert all(getattr(package, name) for name in package.__all__)
     assert refcache("--version").stdout == f"refcache {package.__version__}\n"
+
+
+def test_help_lists_each_command_once_in_its_group():
+    shown = refcache("--help").stdout
+    assert shown.index("looking:") < shown.index("  log ") < shown.index("freeing space:")
+    assert [shown.count(f"\n  {name} ") for name in COMMANDS] == [1] * len(COMMANDS)
+
+
+def test_show_takes_a_unique_part_of_a_name_and_remove_does_not(make_repo, cache):
+    urls = [make_repo(name).url for name in ("eslint/eslint", "eslint/espree")]
+    cache.warm(urls)
+    assert [refcache("show", part, "--json").json["url"] for part in ("ESLint", "spre")] == urls
+    assert "eslint/espree" in refcache("show", "es", status=2).stderr
+    assert "only a part of a name" in refcache("remove", "espree", "--yes", status=2).stderr
+
+
+def test_a_cache_that_does_not_exist_is_not_healthy_and_another_is_offered(cache):
+    cache.warm()
+    ran = refcache("doctor", "--cache-dir", "typo", status=1)
+    assert "There is no cache at" in ran.stdout and f"--cache-dir {cache.path}" in ran.stdout
+    assert not os.path.exists("typo")
+
+
+def test_a_mirror_without_its_indexes_shows_as_damaged(repo, cache, checkout):
+    for index in cache.warm([repo.url])[0].path.glob("objects/pack/*.idx"):
+        index.unlink()
+    assert refcache("show", repo.url, "--json").json["damage"] == "a pack has lost its index"
+    assert [entry.state for entry in cache.entries()] == ["damaged"]
+    checkout(repo)
+    assert [entry.state for entry in cache.entries()] == ["in-use"]
