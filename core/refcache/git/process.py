@@ -31,12 +31,13 @@ def run_process(
     cwd: Path | None,
     stdin: bytes | Path,
     on_line: Callable[[str], None],
+    on_output: Callable[[bytes], object],
     on_pulse: Callable[[], None],
     stall_timeout: float | None,
     locks: Sequence[int],
     umask: int,
-) -> tuple[int, bytes]:
-    """Run to the end, and return the exit status and stdout. Lines of stderr go to `on_line`.
+) -> int:
+    """Run to the end, and return the exit status. Lines of stderr go to `on_line`, and stdout to `on_output`.
 
     The child inherits `locks`, so they stay held for as long as it could write.
     """
@@ -56,8 +57,8 @@ def run_process(
     with process, _ending_with_us(process):
         _pass_on_niceness(process.pid)
         pulse = Pulse(process.pid, stall_timeout, on_pulse) if stall_timeout else None
-        output = _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, work, pulse)
-        return process.wait(), output
+        _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, on_output, work, pulse)
+        return process.wait()
 
 
 def _pass_on_niceness(pid: int) -> None:
@@ -97,11 +98,11 @@ def _pump(
     process: subprocess.Popen[bytes],
     stdin: bytes,
     on_line: Callable[[str], None],
+    on_output: Callable[[bytes], object],
     work: Work,
     pulse: Pulse | None,
-) -> bytes:
+) -> None:
     assert process.stdout and process.stderr
-    output = bytearray()
     partial_line = b""
     unsent = memoryview(stdin)
     with selectors.PollSelector() as selector:
@@ -129,11 +130,10 @@ def _pump(
                 elif not (chunk := os.read(key.fd, 65536)):
                     selector.unregister(key.fileobj)
                 elif key.fileobj is process.stdout:
-                    output += chunk
+                    on_output(chunk)
                 else:
                     *lines, partial_line = re.split(rb"[\r\n]", partial_line + chunk)
                     partial_line = partial_line[:_LONGEST_LINE]
                     for line in lines:
                         on_line(line[:_LONGEST_LINE].decode(errors="replace"))
     on_line(partial_line.decode(errors="replace"))
-    return bytes(output)

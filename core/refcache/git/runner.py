@@ -115,6 +115,10 @@ class Git(NamedTuple):
         """Do local work, and return what git printed."""
         return self._run(args, stdin, ok, None)
 
+    def stream(self, *args: str, stdin: bytes | Path = b"", on_output: Callable[[bytes], object]) -> None:
+        """Do local work whose output is too large to hold."""
+        self._stream(args, stdin, (0,), None, on_output)
+
     def reach(self, *args: str, before_retry: Callable[[], None] | None = None) -> str:
         """Talk to the remote, under the stall timeout, trying again after network faults."""
         turns = self.turns or Turns()
@@ -146,15 +150,28 @@ class Git(NamedTuple):
     def _run(
         self, args: tuple[str, ...], stdin: bytes | Path, ok: tuple[int, ...], stall: float | None
     ) -> str:
+        chunks: list[bytes] = []
+        self._stream(args, stdin, ok, stall, chunks.append)
+        return os.fsdecode(b"".join(chunks))
+
+    def _stream(
+        self,
+        args: tuple[str, ...],
+        stdin: bytes | Path,
+        ok: tuple[int, ...],
+        stall: float | None,
+        on_output: Callable[[bytes], object],
+    ) -> None:
         said = Transcript(self.url, self.work, self.secrets)
         try:
-            status, output = run_process(
+            status = run_process(
                 ["git", *args],
                 self.work,
                 env=self._environment(),
                 cwd=self.work_tree,
                 stdin=stdin,
                 on_line=said.hear,
+                on_output=on_output,
                 on_pulse=said.repeat_progress,
                 stall_timeout=stall,
                 locks=self.locks,
@@ -176,7 +193,6 @@ class Git(NamedTuple):
             from refcache.git.failures import sort_failure
 
             raise sort_failure(self.url, list(said.lines), status, self.login_hint)
-        return os.fsdecode(output)
 
     def _environment(self) -> dict[str, str]:
         env = git_environment(self.config, is_the_jobs=self.is_the_jobs)

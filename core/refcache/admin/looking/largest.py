@@ -36,7 +36,7 @@ def largest_paths(repository: Repository, limit: int, work: Work) -> list[LargeP
     work.emit(Progress(repository.url, _PHASE, 0))
     counts = re.findall(r"(?m)^(?:count|in-pack): (\d+)", git.run("count-objects", "-v"))
     sizes = _PathSizes(git, sum(map(int, counts)))
-    sizes.hear(os.fsencode(git.run("rev-list", "--objects", "--all")))
+    git.stream("rev-list", "--objects", "--all", on_output=sizes.hear)
     sizes.add_up()
     largest = [(os.fsdecode(path), size) for path, size in sizes.by_path.most_common(limit)]
     asked = os.fsencode("".join(f"HEAD:{path}\n" for path, _ in largest))

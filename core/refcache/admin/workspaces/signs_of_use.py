@@ -89,14 +89,16 @@ def _is_at(use: _Use) -> bool:
 
 def uses_by_lsof() -> list[_Use] | None:
     """For systems without /proc. None if it can't be asked."""
+    output = bytearray()
     try:
-        _, output = run_process(
+        run_process(
             ["lsof", "-nP", "-w", "-d", "cwd", "-Fpn"],
             Work(),
             env={"PATH": f"{os.defpath}:/usr/sbin:/usr/local/sbin", "LC_ALL": "en_US.UTF-8"},
             cwd=None,
             stdin=b"",
             on_line=lambda _: None,
+            on_output=output.extend,
             on_pulse=lambda: None,
             stall_timeout=None,
             locks=(),
@@ -105,7 +107,7 @@ def uses_by_lsof() -> list[_Use] | None:
     except OSError:
         return None
     uses, pid = [], ""
-    for line in os.fsdecode(output).splitlines():
+    for line in os.fsdecode(bytes(output)).splitlines():
         if line.startswith("p"):
             pid = line[1:]
         elif line.startswith("n"):
