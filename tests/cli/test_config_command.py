@@ -24,7 +24,8 @@ def test_a_change_keeps_the_other_lines_and_mends_a_wrong_one(config, cache):
     assert "colour" in refcache("config", "max-size", "50", "GB").stderr
     refcache("config", "colour", "--unset")
     refcache("config", "workspaces=yes")
-    assert config.read_text() == '# für uns\nmax-size = "50 GB"  # half the disk\nworkspaces = true\n'
+    assert config.read_text() == '# für uns\nmax-size = "50 GB"  # half the disk\n'
+    assert config.with_name("config-newer.toml").read_text() == "workspaces = true\n"
     assert (cache.settings.max_size, cache.settings.workspaces) == (50 * 10**9, True)
 
 

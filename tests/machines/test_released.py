@@ -86,3 +86,14 @@ def test_the_released_version_in_another_container_leaves_our_lease(released, re
     finally:
         ours.stop()
         theirs.stop()
+
+
+def test_settings_that_it_does_not_know_leave_the_released_version_its_policy(released, repo, cache, ws):
+    cache.warm([repo.url])
+    (cache.path / ".refcache/config.toml").write_text("on-miss = wait\n")
+    for key, value in (("max-size", "1kB"), ("workspaces", "true"), ("intercept", "git.example.com")):
+        refcache("config", key, value)
+    refcache("config", "on-miss", "shallow")
+    assert (cache.settings.workspaces, cache.settings.on_miss) == (True, "shallow")
+    assert [item["kind"] for item in released("prune", "--yes", "--json").json["removed"]] == ["mirror"]
+    assert "warning" not in released("checkout", repo.url, "--path", ws).stderr

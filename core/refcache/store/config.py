@@ -120,6 +120,23 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "workspaces": parse_switch,
 }
 
+# Release 0.1 takes any other key in config.toml for a fault, and then enforces no policy.
+_KEYS_OF_0_1 = (
+    "max-size",
+    "max-age",
+    "min-free",
+    "borrowed",
+    "lease-time",
+    "lock-timeout",
+    "stall-timeout",
+    "shared",
+)
+
+
+def newer_file(path: Path) -> Path:
+    """Where the keys that release 0.1 doesn't know are saved."""
+    return path.with_name("config-newer.toml")
+
 
 def load_settings(path: Path, overrides: Mapping[str, str]) -> tuple[Settings, list[str]]:
     """The settings, and what was wrong with any that had to be left out.
@@ -140,7 +157,8 @@ def load_settings(path: Path, overrides: Mapping[str, str]) -> tuple[Settings, l
 
 def _sources(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
     """Where, which key and what text. Later ones outrank earlier ones."""
-    sources = _read_file(path, problems) if os.path.exists(path) else []
+    files = filter(os.path.exists, (path, newer_file(path)))
+    sources = [source for file in files for source in _read_file(file, problems)]
     for key in PARSERS:
         variable = "REFCACHE_" + key.upper().replace("-", "_")
         if os.environ.get(variable):
@@ -209,6 +227,18 @@ def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
 def _split(line: str) -> tuple[str, str]:
     key, _, value = line.partition("=")
     return canonical_key(key), unquote(value.strip())
+
+
+def edited_files(path: Path, changes: Mapping[str, str | None]) -> dict[Path, bytes]:
+    """Each key is set in the file that it belongs in, and removed from the other."""
+    edited = {}
+    for file in (newer_file(path), path):
+        own = {
+            key: value if (key in _KEYS_OF_0_1) == (file == path) else None for key, value in changes.items()
+        }
+        if file.exists() or file == path or any(own.values()):
+            edited[file] = edited_config(file, own)
+    return edited
 
 
 def edited_config(path: Path, changes: Mapping[str, str | None]) -> bytes:

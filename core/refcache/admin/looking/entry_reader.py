@@ -17,6 +17,7 @@ from refcache.mirrors.health import missing_part
 from refcache.store import layout, ledger
 from refcache.store.activity import running
 from refcache.store.borrowers import Borrowers
+from refcache.store.config import newer_file
 from refcache.store.disk import Store
 from refcache.store.files import read_record, scan, whole_number
 from refcache.store.sizes import measure
@@ -243,6 +244,5 @@ class EntryReader:
 def change_stamp(store: Store) -> tuple[float, ...]:
     """Differs after refcache, in any process, has changed an entry or a claim on one."""
     claims = (store.borrowers, store.pins, store.workspaces)
-    return tuple(
-        _modified(str(path)) for path in (store.root, store.home, store.records, store.config_file, *claims)
-    )
+    settings = (store.config_file, newer_file(store.config_file))
+    return tuple(_modified(str(path)) for path in (store.root, store.home, store.records, *settings, *claims))

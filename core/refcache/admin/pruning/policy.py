@@ -8,7 +8,7 @@ import filelock
 
 from refcache.admin.pruning.plan import Rule
 from refcache.errors import BusyError
-from refcache.store.config import Borrowed, edited_config
+from refcache.store.config import Borrowed, edited_files
 from refcache.store.disk import Store
 from refcache.units import format_age, format_exact_size
 
@@ -28,6 +28,7 @@ def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
     try:
         with filelock.FileLock(store.locks / "config.edit", timeout=5, mode=0o664) as lock:
             store.share(lock.lock_file)
-            store.write(store.config_file, edited_config(store.config_file, changes))
+            for file, content in edited_files(store.config_file, changes).items():
+                store.write(file, content)
     except filelock.Timeout:
         raise BusyError(f"Another process is saving {store.config_file}.", "Try again.") from None

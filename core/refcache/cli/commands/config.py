@@ -21,8 +21,8 @@ _POLICY = ("max-size", "min-free", "borrowed", "workspaces")
 
 def add_arguments(add: Add) -> None:
     add("key", metavar="KEY", nargs="?", help=", ".join(PARSERS))
-    add("value", metavar="VALUE", nargs="*", help="save this in config.toml")
-    add("--unset", action="store_true", help="remove KEY from config.toml")
+    add("value", metavar="VALUE", nargs="*", help="save this value")
+    add("--unset", action="store_true", help="remove KEY's saved value")
     flags.json(add)
 
 
