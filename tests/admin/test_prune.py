@@ -1,9 +1,13 @@
 import fcntl
+import os
 import shutil
 
 import pytest
 
 from refcache import Borrowed, Cache, FreeSpace, Rule, plan_prune, plan_removal
+from refcache.store.disk import Store
+from refcache.store.layout import repository_key
+from refcache.store.spares import ANSWER, spare_path
 from refcache.units import DAY
 from tests.support.ageing import age, days_ago, edit_record
 from tests.support.clones import assert_equals_fresh_clone, assert_whole
@@ -184,3 +188,30 @@ def test_one_process_enforces_the_policy_at_a_time(three, cache, ws):
         assert cache.release(ws) is None
     assert left(cache) == "abc"
     assert len(cache.release(ws).removed) == 3
+
+
+@pytest.fixture
+def spare(repo, cache):
+    cache.warm([repo.url])
+    path = spare_path(Store(cache.path), repository_key(cache.name_of(repo.url)), ANSWER, "x")
+    path.parent.mkdir()
+    path.write_bytes(b"x" * 2**20)
+    return path
+
+
+def test_spares_count_towards_the_size_and_go_first(spare, cache):
+    size = cache.stats().size_bytes
+    assert size == cache.entries()[0].size_bytes + 2**20
+    assert plan_prune(cache.survey(), Rule(max_size=size, older_than=DAY)).removed == ()
+    done = cache.apply(plan_prune(cache.survey(), Rule(max_size=size - 1)))
+    assert (done.freed_bytes, spare.exists(), len(cache.entries())) == (2**20, False, 1)
+
+
+def test_a_spare_goes_when_it_is_stale_or_with_its_mirror(spare, cache):
+    mirror_bytes = cache.entries()[0].size_bytes
+    plan = plan_removal(cache.survey(), cache.entries(), Borrowed.KEEP)
+    assert plan.freed_bytes == mirror_bytes + 2**20
+    os.utime(spare, (0, 0))
+    assert [item.kind for item in plan_prune(cache.survey(), Rule()).removed] == ["leftover"]
+    cache.apply(plan)
+    assert not spare.exists()

@@ -8,10 +8,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, remove, scan, unique_name
-from refcache.store.sizes import disk_space
+from refcache.store.sizes import disk_space, measure
 from refcache.units import DAY
 
 ANSWER = "answer"
@@ -19,6 +20,17 @@ LIFETIME = DAY  # since the last use
 _KEPT = 2  # of each kind, for each repository
 _ASKED = ".asked"
 _SCRATCH = "scratch-"
+
+
+class Spare(NamedTuple):
+    last_used: float
+    path: Path
+    size_bytes: int
+
+    @property
+    def key(self) -> str:
+        """Its repository's."""
+        return self.path.name.partition(".")[0]
 
 
 def spares_folder(store: Store) -> Path:
@@ -33,12 +45,13 @@ def _contents(store: Store) -> list[os.DirEntry[str]]:
     return scan(spares_folder(store)) if is_real_dir(spares_folder(store)) else []
 
 
-def list_spares(store: Store) -> list[os.DirEntry[str]]:
-    return [
-        item
+def list_spares(store: Store) -> list[Spare]:
+    """Least recently used first."""
+    return sorted(
+        Spare(_last_used(item), Path(item.path), measure(item.path).allocated)
         for item in _contents(store)
         if not (item.name.startswith(_SCRATCH) or item.name.endswith(_ASKED))
-    ]
+    )
 
 
 def remove_spares(store: Store, key: str) -> None:
@@ -69,9 +82,9 @@ def keep(store: Store, source: Path, path: Path) -> None:
     store.share(source)
     os.rename(source, path)
     kind = path.name.rpartition(".")[0]
-    others = [item for item in list_spares(store) if item.name.startswith(kind) and item.name != path.name]
-    for item in sorted(others, key=_last_used, reverse=True)[_KEPT - 1 :]:
-        remove(item.path)
+    others = [spare.path for spare in list_spares(store) if spare.path.name.startswith(kind)]
+    for other in [other for other in others if other != path][: 1 - _KEPT]:
+        remove(other)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from refcache.store.disk import Store
 from refcache.store.files import read_record, whole_number
 from refcache.store.savings import amounts, savings_path, signed_number
 from refcache.store.sizes import disk_space
+from refcache.store.spares import list_spares
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def summarize(store: Store, entries: Sequence[Entry], workspaces: Sequence[Works
     disk_bytes, free_bytes = disk_space(store.root)
     return Stats(
         path=store.root,
-        size_bytes=size,
+        size_bytes=size + sum(spare.size_bytes for spare in list_spares(store)),
         mirror_bytes=mirror_size,
         snapshot_bytes=size - mirror_size,
         repositories=len({entry.repository for entry in entries}),

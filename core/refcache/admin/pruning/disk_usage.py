@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from refcache.admin.looking.entries import Kind
 from refcache.admin.pruning.plan import Rule
@@ -25,7 +25,7 @@ class DiskUsage:
     mirrors: Share
     snapshots: Share
     workspaces: Share
-    leftovers: Share
+    leftovers: Share  # with the spares
     other_bytes: int  # other files, and what the file system keeps for itself
     free_bytes: int
     disk_bytes: int
@@ -38,7 +38,8 @@ class DiskUsage:
 
 def disk_usage(survey: Survey) -> DiskUsage:
     freed: Counter[Kind] = Counter()
-    for item in plan_prune(survey, Rule(older_than=0, workspaces=True)).removed:
+    freed[Kind.LEFTOVER] = sum(spare.size_bytes for spare in survey.spares)
+    for item in plan_prune(replace(survey, spares=()), Rule(older_than=0, workspaces=True)).removed:
         if not item.workspace or item.workspace.on_cache_disk:
             freed[Kind.MIRROR if item.kind is Kind.LFS else item.kind] += item.freed_bytes
     workspaces = [workspace for workspace in survey.workspaces if workspace.on_cache_disk]
@@ -46,7 +47,7 @@ def disk_usage(survey: Survey) -> DiskUsage:
         Kind.MIRROR: [entry.size_bytes for entry in survey.entries if entry.kind is Kind.MIRROR],
         Kind.SNAPSHOT: [entry.size_bytes for entry in survey.entries if entry.kind is Kind.SNAPSHOT],
         Kind.WORKSPACE: [workspace.size_bytes for workspace in workspaces],
-        Kind.LEFTOVER: [size for _, size in survey.leftovers],
+        Kind.LEFTOVER: [size for _, size in survey.leftovers] + [spare.size_bytes for spare in survey.spares],
     }
     shares = [Share(len(found), sum(found), freed[kind]) for kind, found in sizes.items()]
     links = [

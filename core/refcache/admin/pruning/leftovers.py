@@ -20,6 +20,7 @@ from refcache.store.disk import Store
 from refcache.store.files import remove, scan, walk_files
 from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
 from refcache.store.sizes import measure
+from refcache.store.spares import stale_spares
 from refcache.units import HOUR, MINUTE
 
 # Writing a record takes microseconds, and its writer tries again if we do take the file.
@@ -57,6 +58,8 @@ def _in_own_folders(store: Store) -> Iterator[Leftover]:
                 yield Leftover(
                     Path(item.path), "the rest of an emptied workspace", item.name.partition(".")[0]
                 )
+    for path in stale_spares(store):
+        yield Leftover(path, "a spare pack that no job has used lately")
     for item in scan(store.activity):
         yield Leftover(Path(item.path), "the note of a killed process", item.name.partition(".")[0])
 

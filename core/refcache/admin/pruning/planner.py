@@ -7,11 +7,14 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from refcache.admin.looking.entries import Entry, Kind
+from refcache.admin.pruning.leftovers import Leftover
 from refcache.admin.pruning.plan import Item, Plan, Rule, describe_obstacles, why_needed
 from refcache.admin.pruning.survey import Survey
 from refcache.admin.workspaces.workspace import Workspace, WorkspaceState
 from refcache.store.config import Borrowed
+from refcache.store.layout import repository_key
 from refcache.store.sizes import SharedFile
+from refcache.store.spares import Spare
 from refcache.text import count
 from refcache.units import MINUTE, format_age, format_size
 
@@ -59,6 +62,7 @@ def plan_prune(survey: Survey, rule: Rule, keep: Collection[str] = ()) -> Plan:
             planner.take_lfs(entry, survey.now - rule.older_than, too_old)
     floor = rule.min_free.of(survey.disk_bytes) if rule.min_free else 0
     goal = survey.free_bytes + (rule.free_up or 0)
+    planner.take_spares(rule.max_size, max(floor, goal))
     if rule.max_size is not None:
         planner.shrink_cache(rule.max_size, entries, workspaces)
     planner.free_disk(max(floor, goal), entries, workspaces)
@@ -112,6 +116,20 @@ class _Planner:
         self.offer(
             item, why_needed(entry, self._borrowed) or obstacle, self._survey.shared.get(entry.name, ())
         )
+        if self._survey.spares and entry.kind is Kind.MIRROR and entry.name in self._removed:
+            for spare in self._survey.spares:
+                if spare.key == repository_key(entry.repository):
+                    self._take_spare(spare, "a spare pack of a mirror that goes")
+
+    def take_spares(self, limit: int | None, wanted_free: int) -> None:
+        """They only make jobs quicker, so they go before anything that a job would download again."""
+        for spare in self._survey.spares:
+            if self._free < wanted_free or (limit is not None and self._size > limit):
+                self._take_spare(spare, "a spare pack, which only makes jobs quicker")
+
+    def _take_spare(self, spare: Spare, what: str) -> None:
+        name, size = str(spare.path.relative_to(self._survey.root)), spare.size_bytes
+        self.offer(Item(Kind.LEFTOVER, name, size, size, what, leftover=Leftover(spare.path, what)))
 
     def take_workspace(
         self, workspace: Workspace, reason: str, obstacle: str | None = None, goes_with: str | None = None

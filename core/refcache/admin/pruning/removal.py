@@ -33,6 +33,7 @@ from refcache.store.disk import Store
 from refcache.store.files import remove
 from refcache.store.layout import REPO_RECORD, repository_key
 from refcache.store.sizes import measure
+from refcache.store.spares import remove_spares
 
 
 def apply_plan(store: Store, plan: Plan, work: Work) -> Plan:
@@ -59,6 +60,10 @@ def apply_plan(store: Store, plan: Plan, work: Work) -> Plan:
             if spared[-1].failed:
                 _log(store, spared[-1], began)
     finally:
+        for item in removed:
+            if item.entry and item.kind is Kind.MIRROR:
+                with suppress(OSError):  # any that were made since the plan
+                    remove_spares(store, repository_key(item.entry.repository))
         if evicted := [item for item in removed if item.entry]:
             size = sum(item.freed_bytes for item in evicted)
             ledger.add_counts(store, work, evictions=len(evicted), evicted_bytes=size)

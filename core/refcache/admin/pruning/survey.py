@@ -24,6 +24,7 @@ from refcache.store.files import scan
 from refcache.store.layout import repository_key
 from refcache.store.mounts import mount_points
 from refcache.store.sizes import SharedFile, disk_space, measure, measure_links
+from refcache.store.spares import Spare, list_spares
 
 
 class LfsObject(NamedTuple):
@@ -48,6 +49,7 @@ class Survey:
     workspaces: Sequence[Workspace] = ()
     shared: dict[str, list[SharedFile]] = field(default_factory=dict)  # by entry: the files of `linked`
     in_lower_layer: frozenset[str] = frozenset()  # entries that came with a container's image
+    spares: Sequence[Spare] = ()
 
     def workspaces_of(self, repository: str) -> list[Workspace]:
         """The job workspaces within reach that hold a repository, given by the name that lists show."""
@@ -56,7 +58,10 @@ class Survey:
 
     @property
     def cache_bytes(self) -> int:
-        return sum(entry.size_bytes for entry in self.entries) + sum(size for _, size in self.leftovers)
+        kept = sum(entry.size_bytes for entry in self.entries) + sum(
+            spare.size_bytes for spare in self.spares
+        )
+        return kept + sum(size for _, size in self.leftovers)
 
 
 def lfs_objects(mirror: str) -> dict[str, LfsObject]:
@@ -103,6 +108,7 @@ def take_survey(store: Store, reader: EntryReader, workspaces: WorkspaceReader |
         workspaces.scan(entries) if workspaces else (),
         shared,
         _in_lower_layer(store, entries),
+        [spare for spare in list_spares(store) if all(spare.path != item.path for item, _ in leftovers)],
     )
 
 
