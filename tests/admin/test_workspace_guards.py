@@ -327,6 +327,33 @@ def test_a_job_that_starts_in_a_subfolder_during_removal_waits_and_loses_nothing
     assert cache.log(filter="checkout")[0].waited_for == "a prune"
 
 
+@pytest.mark.parametrize("step", ["_require_still_wanted", "empty"])
+@pytest.mark.parametrize("released", [True, False])
+def test_a_job_that_starts_after_the_last_check_keeps_its_lease(
+    repo, cache, checkout, ws, monkeypatch, step, released
+):
+    checkout(repo, workspace=ws)
+    if released:
+        cache.release(ws)
+    for record in cache.path.glob(".refcache/borrowers/**/*.json"):
+        record.unlink()
+    age_workspace(cache.path, ws, 2)
+    job = threading.Thread(target=checkout, args=(repo, ws), kwargs={"workspace": ws})
+    original = getattr(workspace_removal, step)
+
+    def a_little_later(*args):
+        job.start()
+        job.join(0.5)
+        return original(*args)
+
+    monkeypatch.setattr(workspace_removal, step, a_little_later)
+    result = cache.apply(plan_prune(cache.survey(), Rule(older_than=86400, workspaces=True)))
+    job.join()
+    assert not any(item.failed for item in result.spared)
+    assert [file.suffix for file in workspace_records(cache.path, ws)] == [".leased"]
+    assert_equals_fresh_clone(ws, repo.url)
+
+
 def test_the_next_job_finishes_what_a_killed_prune_left_in_its_workspace(repo, cache, ws, monkeypatch):
     job = ("checkout", repo.url, "--path", "app", "--no-clean")
     refcache(*job, env={"GITHUB_WORKSPACE": str(ws)})

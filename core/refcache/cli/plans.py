@@ -60,7 +60,8 @@ def _print_plan(plan: Plan, *, done: bool) -> None:
     def row(item: Item, goes: bool) -> tuple[str, ...]:
         affected = f"; {effect}: {', '.join(map(str, item.workspaces))}" if goes and item.workspaces else ""
         label = entry_label(item.entry) if item.entry else item.name
-        return format_size(item.size_bytes), item.kind, label, item.reason + affected
+        is_unknown = item.workspace and not (item.workspace.measured or item.size_bytes)
+        return "?" if is_unknown else format_size(item.size_bytes), item.kind, label, item.reason + affected
 
     for title, items, goes in (
         ("Removed" if done else "To remove", plan.removed, True),

@@ -95,6 +95,13 @@ class _Lease:
         }
 
     def take(self, work: Work) -> None:
+        self._record(work)
+        # A prune that we waited for may have taken our record for the last job's.
+        if self._wait_for_prunes(work) and not self.file.exists():
+            self._record(work)
+            self._wait_for_prunes(work)
+
+    def _record(self, work: Work) -> None:
         released = self.file.with_suffix(RELEASED)
         try:
             self._store.make_dir(self._store.workspaces)
@@ -105,16 +112,17 @@ class _Lease:
                 _mark(released, LEASED)
             except OSError:
                 work.warn(f"The workspace was not recorded. {explain(error)}")
-        self._wait_for_prunes(work)
 
-    def _wait_for_prunes(self, work: Work) -> None:
+    def _wait_for_prunes(self, work: Work) -> bool:
         """We write the lease and then look for a prune, and it does the reverse, so one sees the other."""
-        store = self._store
+        store, met_one = self._store, False
         for folder in (self._path, *self._path.parents):
             if os.path.exists(gate := gate_path(store, folder)):
                 timeout = max(store.settings.lock_timeout, locks.BRIEFLY)
                 with locks.hold(store, gate, work, timeout=timeout, shared=True, holder=lambda: "a prune"):
                     _finish_killed_prune(folder)
+                met_one = True
+        return met_one
 
 
 def _finish_killed_prune(folder: Path) -> None:

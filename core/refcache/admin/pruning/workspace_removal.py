@@ -81,7 +81,10 @@ def _recheck(store: Store, planned: Workspace, walk: Walk, identity: str) -> tup
 
 def _require_still_wanted(store: Store, item: Item, workspace: Workspace, plan: Plan) -> None:
     assert item.workspace
-    recorded = max((file.lstat().st_mtime for file in workspace.records), default=0)
+    try:
+        recorded = max((file.lstat().st_mtime for file in workspace.records), default=0)
+    except FileNotFoundError:
+        raise SparedError(USED_SINCE) from None  # a job has just made a lease of it
     if not plan.by_name and recorded > item.workspace.last_accessed + 0.001:
         raise SparedError(USED_SINCE)
     mirror = item.goes_with and EntryReader(store).entry(item.goes_with)
