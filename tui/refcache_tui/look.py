@@ -13,8 +13,8 @@ from rich.cells import cell_len
 from textual.content import Content
 from textual.theme import Theme
 
-from refcache import Entry, Repository, State
-from refcache.formatting import format_size, printable
+from refcache import Entry, Repository, State, Workspace
+from refcache.formatting import DAY, HOUR, MINUTE, format_size, printable
 
 MUTED = "$muted"
 GOOD = "$success"
@@ -122,7 +122,7 @@ def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:
     return line((host + slash, MUTED), path) if slash else text(host)
 
 
-def size(row: Entry | Repository) -> Content:
+def size(row: Entry | Repository | Workspace) -> Content:
     if row.measured:
         return text(format_size(row.size_bytes))
     return text(f"≥{format_size(row.size_bytes)}" if row.size_bytes else "…", MUTED)
@@ -164,6 +164,28 @@ def state(row: Entry | Repository) -> Content:
     if not row.pinned:
         return line(label)
     return text("pinned", SPECIAL) if row.state is State.IDLE else line(("pinned", SPECIAL), ", ", label)
+
+
+def signed_size(amount: int) -> str:
+    return "-" * (amount < 0) + format_size(abs(amount))
+
+
+def took(seconds: float) -> str:
+    """In at most five cells, up to an hour."""
+    return (
+        f"{seconds:.1f}s"
+        if seconds < 9.95
+        else f"{seconds:.0f}s"
+        if seconds < 59.5
+        else duration(seconds + 0.5)
+    )
+
+
+def short_age(seconds: float) -> str:
+    for length, unit in ((DAY, "d"), (HOUR, "h"), (MINUTE, "m")):
+        if seconds >= length:
+            return f"{int(seconds // length)}{unit}"
+    return "now"
 
 
 def duration(seconds: float) -> str:
