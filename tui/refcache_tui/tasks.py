@@ -26,7 +26,7 @@ class Status(Enum):
     FAILED = "failed"
     CANCELLED = "cancelled"
     DONE = "done"
-    ENDED = "ended"  # another process's, whose result we aren't told
+    ENDED = "ended"  # another process's, until the history says how
 
 
 @dataclass(eq=False)
