@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from tests.support.ageing import age
@@ -11,3 +13,22 @@ def three(make_repo, cache):
     for outcome, days in zip(cache.warm([repo.url for repo in repos.values()]), (40, 20, 2), strict=True):
         age(outcome.path, days)
     return repos
+
+
+@pytest.fixture
+def run_job(cache, checkout, tmp_path, monkeypatch):
+    def run(repo, name, built=(), *, release=True):
+        """A job in a workspace of its own, which builds files of these sizes."""
+        root = tmp_path / "work" / name
+        root.mkdir(parents=True)
+        monkeypatch.setenv("REFCACHE_JOB", f"{name} #1")
+        checkout(repo, root, workspace=root)
+        for path, size in dict(built).items():
+            (root / path).parent.mkdir(parents=True, exist_ok=True)
+            (root / path).write_bytes(os.urandom(size))
+        if release:
+            cache.release(root)
+        monkeypatch.delenv("REFCACHE_JOB")
+        return root
+
+    return run

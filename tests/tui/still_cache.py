@@ -9,11 +9,16 @@ from refcache import (
     Credentials,
     Detail,
     Entry,
+    Folder,
     Kind,
+    LargePath,
+    LogRecord,
     Progress,
     Settings,
     Stats,
     Survey,
+    Workspace,
+    WorkspaceState,
 )
 from refcache.admin.looking.detail import Use
 from refcache.units import DAY, HOUR, format_time
@@ -58,12 +63,51 @@ ENTRIES = [
 ]
 
 
+def workspace(path, size, days, job, obstacle=None, **more):
+    state = WorkspaceState.IN_USE if str(obstacle).startswith("in use") else WorkspaceState.IDLE
+    names = (f"github.com/acme/{path.rpartition('/')[2]}",)
+    return Workspace(
+        Path("/srv/runner", path), state, NOW - days * DAY, obstacle, size, size, True, names, job=job, **more
+    )
+
+
+WORKSPACES = [
+    workspace("2/mono", 96 * GB, 9, "Nightly #7"),
+    workspace("1/mono", 41 * GB, 0, "CI / test #81", "in use: CI / test #81"),
+    workspace("1/web", 12 * GB, 40, "CI / lint #55"),
+    workspace("by-hand/old-site", 1 * GB, 3, "", "someone's own checkout", own=True),
+]
+DISK_BYTES, FREE_BYTES = 250 * GB, 15 * GB
+
+
+def record(ago, name, job, outcome, seconds, **more):
+    url = f"https://{name}"
+    more |= {"repository": name, "pid": 812, "host": "runner-07"}
+    return LogRecord(NOW - ago, "checkout", url, "refs/heads/main", job, outcome, seconds, **more)
+
+
+HISTORY = [
+    record(
+        90, "github.com/acme/mono", "CI / test #81", "hit", 48.2, waited_seconds=47, waited_for="Nightly #8"
+    ),
+    record(
+        HOUR,
+        "github.com/acme/pay",
+        "Deploy #6",
+        "failed",
+        1.3,
+        error="https://github.com/acme/pay refused access (HTTP 401).",
+    ),
+    record(2 * DAY, "gitlab.com/tools/sdk", "CI / build #911", "miss", 95, fetched_bytes=840 * MB),
+]
+
+
 class StillCache:
     path = ROOT
     writable = True
     credentials = Credentials()
     settings = Settings(max_size=50 * GB)
-    setting_problems = ()
+    setting_problems = workspace_problems = ()
 
     def __init__(self, entries=ENTRIES):
         self._entries = entries
@@ -83,19 +127,58 @@ class StillCache:
     def measure(self, entry):
         return entry
 
-    def survey(self):
-        return Survey(ROOT, self._entries, [], {}, {}, {}, 250 * GB, 118 * GB, NOW)
+    def workspaces(self):
+        return WORKSPACES if self._entries else []
 
-    def stats(self, entries):
+    def measure_workspace(self, workspace, cancel):
+        return workspace
+
+    def explore(self, workspace, cancel):
+        sizes = {"build": (70 * GB, 8_200), "node_modules": (19 * GB, 181_000), "src": (6 * GB, 24_000)}
+        folders = [Folder(name, f"{workspace.path}/{name}", *figures) for name, figures in sizes.items()]
+        return Folder("mono", str(workspace.path), 96 * GB, 213_201, folders)
+
+    def files_in(self, folder):
+        return [("core.dump", 1 * GB)]
+
+    def log_stamp(self):
+        return 1
+
+    def log(self, **filters):
+        return HISTORY
+
+    def largest(self, repository, **watching):
+        return [LargePath("backup/db.sql.gz", 9 * GB, True), LargePath("assets/intro.mp4", 2 * GB, False)]
+
+    def survey(self):
+        return Survey(
+            ROOT, self._entries, [], {}, {}, {}, DISK_BYTES, FREE_BYTES, NOW, workspaces=self.workspaces()
+        )
+
+    def stats(self, entries, workspaces):
         size = sum(entry.size_bytes for entry in entries)
         days = {
-            format_time(NOW - n * DAY)[:10]: Counts(90 + n * 37 % 80, 0, n * 5 % 9, 0, (n * 7 % 11) * 90 * MB)
+            format_time(NOW - n * DAY)[:10]: Counts(
+                90 + n * 37 % 80,
+                n * 3 % 20,
+                n * 5 % 9,
+                0,
+                (n * 7 % 11) * 90 * MB,
+                saved_bytes=(n * 5 % 13 - 1) * GB,
+            )
             for n in range(30)
         }
         repositories = len({entry.repository for entry in entries})
-        total = Counts(94, 0, 6) if entries else Counts()
+        total = Counts(94, 0, 6, saved_bytes=147 * GB) if entries else Counts()
+        figures = (size, size, 0, repositories, 0, 0, 0, 0, 0, 0, 50 * GB, DISK_BYTES, FREE_BYTES)
         return Stats(
-            ROOT, size, size, 0, repositories, 0, 0, 0, 0, 0, 0, 50 * GB, 250 * GB, 118 * GB, total, days
+            *(ROOT, *figures, total, days),
+            workspace_bytes=sum(workspace.size_bytes for workspace in workspaces),
+            saved_by_repository={
+                "github.com/acme/mono": 130 * GB,
+                "github.com/acme/web": 21 * GB,
+                "github.com/acme/old-site": -4 * GB,
+            },
         )
 
     def describe(self, repository):

@@ -15,9 +15,12 @@ SCREENS = {
     "delete": (["j", "j", "j", "d"], "Stays"),
     "sort": (["s"], "Sort by"),
     "help": (["question_mark"], "On this screen"),
-    "usage": (["2"], "By last use"),
-    "prune": (["3", *"10d", "enter"], "2 to go, 2 spared"),
-    "activity": (["4"], "pid 4242"),
+    "usage": (["2"], "Reclaimable"),
+    "prune": (["3", *"100GB", "enter"], "w meets it"),
+    "workspaces": (["5"], "Nightly #7"),
+    "folders": (["5", "enter"], "core.dump"),
+    "largest": (["L"], "db.sql.gz"),
+    "activity": (["4"], "Deploy #6"),
     "light": (["t"], "fetching 62%"),
     "empty": ([], "This cache is empty"),
 }
@@ -34,7 +37,7 @@ def test_screen(snap_compare, monkeypatch, name, size):
         await until(pilot, lambda: not app.view.loading and (name == "empty" or "62%" in screen_text(app)))
         await pilot.press(*keys)
         await until(pilot, lambda: words in screen_text(app) and not app.workers)
-        for field in app.screen.query("TextArea"):
+        for field in app.screen.query("TextArea, Input"):
             field.cursor_blink = False
         await pilot.pause(0.3)
 

@@ -91,3 +91,15 @@ def test_a_plan_that_falls_short_offers_the_key_that_meets_it(three, cache, chec
         assert "less than was asked for" not in admin.text
 
     drive(cache, steps)
+
+
+def test_detaching_is_not_blamed_on_hard_links_that_do_not_exist(make_repo, cache, checkout, ws):
+    checkout(make_repo("acme/app", bulk=600_000))
+    cache.release(ws)
+
+    async def steps(admin):
+        await admin.press("3", *"500kB", "enter", "b")
+        await admin.sees("detaching frees little", "f meets it")
+        assert "hard-linked" not in admin.text
+
+    drive(cache, steps)

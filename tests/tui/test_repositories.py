@@ -6,7 +6,7 @@ from textual.events import Key
 from refcache import Cache
 from tests.support.ageing import mirror_record
 from tests.support.clones import assert_whole, files_of
-from tests.support.machine import files_containing, processes_mentioning, refcache, start, wait_for
+from tests.support.machine import files_containing, processes_mentioning, refcache, wait_for
 from tests.support.repos import git
 from tests.tui.driving import cached, drive
 
@@ -142,7 +142,7 @@ def test_filter_and_sort_by_keys_and_mouse(three, cache):
         await admin.pilot.double_click("Table", offset=(9, 3))
         await admin.sees("Health", "acme/large")
         await admin.pilot.click("#sections", offset=(20, 0))
-        await admin.sees("By last use")
+        await admin.sees("Reclaimable")
 
     drive(cache, steps)
 
@@ -213,7 +213,7 @@ def test_a_refusal_is_a_message_and_can_be_retried(three, cache, server):
         await admin.press("4", "enter")
         await admin.sees("updated")
         await admin.press("x")
-        await admin.sees("Nothing is running")
+        await admin.sees("Rows: 5")
 
     drive(cache, steps)
     assert git(cache.entries()[0].path, "rev-parse", "main") == commit
@@ -236,24 +236,6 @@ def test_a_hanging_fetch_can_be_cancelled_and_quitting_leaves_no_git(three, cach
     drive(cache, steps)
     wait_for(lambda: not processes_mentioning(f"{server.url}/"), 2)
     assert len(cache.entries()) == 3
-
-
-def test_another_processs_fetch_shows_live(three, cache, server):
-    three["small"].commit({f"f{n}": random.Random(n).randbytes(10_000) for n in range(200)})
-    server.bandwidth = 300_000
-
-    async def steps(admin):
-        job = start("checkout", three["small"].url, env={"REFCACHE_JOB": "CI #7"})
-        await admin.sees("fetching ", "CI #7")
-        await admin.press("4")
-        await admin.sees("Receiving objects", "kB/s", f"pid {job.pid}")
-        await admin.press("c")
-        await admin.sees("would fail its job")
-        server.bandwidth = None
-        await admin.sees("ended")
-        assert job.wait() == 0
-
-    drive(cache, steps)
 
 
 def test_read_only_mode_says_so_and_changes_nothing(three, cache):
@@ -290,7 +272,8 @@ def test_awkward_names_stay_text_on_every_screen_at_any_size(
                 ["escape", "escape", "d"],
                 ["escape", "2"],
                 ["3", *"1B", "enter"],
-                ["4", "1", "question_mark"],
+                ["escape", "4", "5", "enter"],
+                ["1", "question_mark"],
                 ["escape"],
             ):
                 await admin.press(*keys)

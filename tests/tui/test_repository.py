@@ -1,3 +1,6 @@
+import os
+import subprocess
+
 from tests.support.clones import assert_whole
 from tests.support.machine import overwrite
 from tests.tui.driving import drive
@@ -63,3 +66,52 @@ def test_verify_finds_damage_and_repair_mends_it(three, cache):
 
     drive(cache, steps)
     assert_whole(mirror)
+
+
+def test_a_mirror_without_its_indexes_shows_as_damaged(three, cache):
+    for index in cache.entries()[0].path.glob("objects/pack/*.idx"):
+        index.unlink()
+
+    async def steps(admin):
+        await admin.press("enter")
+        await admin.sees("Damaged:", "R Repair")
+        assert "no sign of damage" not in admin.text
+
+    drive(cache, steps)
+
+
+def test_the_largest_paths_are_listed_with_the_deleted_ones_marked(make_repo, cache):
+    repo = make_repo("acme/app", {"dump.sql": os.urandom(500_000), "video.mp4": os.urandom(200_000)})
+    repo.commit({"dump.sql": None})
+    cache.warm([repo.url])
+
+    async def steps(admin):
+        await admin.press("L")
+        await admin.sees("Largest paths of", "video.mp4")
+        rows = [(row.path, row.deleted) for row in admin.app.screen.table.rows]
+        assert rows[:2] == [("dump.sql", True), ("video.mp4", False)]
+        assert "deleted  dump.sql" in admin.selected
+
+    drive(cache, steps, size=(80, 24))
+
+
+def test_leaving_the_search_for_large_paths_ends_its_git(three, cache):
+    mirror = cache.entries()[0].path
+    (mirror / "objects/info").mkdir(exist_ok=True)
+
+    async def steps(admin):
+        # Git waits at this pipe for as long as nobody ends it.
+        os.mkfifo(mirror / "objects/info/alternates")
+        await admin.press("L")
+        await admin.sees("esc Cancel")
+        search = admin.app.screen.search
+        await admin.until(lambda: child_processes("git"))
+        await admin.press("escape")
+        await admin.until(lambda: not child_processes("git"))
+        assert search.cancel.cancelled
+
+    drive(cache, steps)
+
+
+def child_processes(name):
+    return subprocess.run(["pgrep", "-P", str(os.getpid()), "-x", name], capture_output=True).stdout.split()

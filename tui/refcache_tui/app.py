@@ -30,7 +30,9 @@ from refcache_tui.screens.activity import ActivityScreen
 from refcache_tui.screens.base import CacheScreen
 from refcache_tui.screens.prune import PruneScreen
 from refcache_tui.screens.repositories import RepositoriesScreen
+from refcache_tui.screens.repository import RepositoryScreen
 from refcache_tui.screens.usage import UsageScreen
+from refcache_tui.screens.workspaces import WorkspacesScreen
 from refcache_tui.tasks import Status, Task, Tasks, report_on
 
 _REDRAW_SECONDS = 0.15
@@ -42,13 +44,15 @@ class RefcacheApp(OrderedKeysApp):
     NOTIFICATION_TIMEOUT = 4
     DEFAULT_MODE = "repositories"
     MODES: ClassVar[dict[str, str | Callable[[], Screen[Any]]]] = {
-        screen.SECTION: screen for screen in (RepositoriesScreen, UsageScreen, PruneScreen, ActivityScreen)
+        screen.SECTION: screen
+        for screen in (RepositoriesScreen, UsageScreen, PruneScreen, ActivityScreen, WorkspacesScreen)
     }
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("1", "section('repositories')", "Repositories", show=False),
         Binding("2", "section('usage')", "Usage", show=False),
         Binding("3", "section('prune')", "Prune", show=False),
         Binding("4", "section('activity')", "Activity", show=False),
+        Binding("5", "section('workspaces')", "Workspaces", show=False),
         Binding("r", "rescan", "Rescan and measure again", show=False),
         Binding("T", "token", "Give a token for private repositories", show=False),
         Binding("t", "toggle_theme", "Switch between dark and light", show=False),
@@ -74,6 +78,7 @@ class RefcacheApp(OrderedKeysApp):
             cache,
             lambda view: self.call_later(self._show_view, view),
             lambda activities: self.call_later(self._follow, activities),
+            lambda: self.call_later(self._show_history),
         )
         self.tasks = Tasks(clock, self._task_started, lambda task: self.call_later(self._task_finished, task))
         self.operations = Operations(cache, self.tasks)
@@ -146,6 +151,10 @@ class RefcacheApp(OrderedKeysApp):
         if screen := self._showing():
             screen.show_view()
 
+    def _show_history(self) -> None:
+        if screen := self._showing():
+            screen.show_history()
+
     def _follow(self, activities: list[Activity]) -> None:
         self.tasks.follow(activities, self.cache.name_of)
         self._ticker.resume()
@@ -182,12 +191,23 @@ class RefcacheApp(OrderedKeysApp):
         return action not in ("section", "help", "token") or isinstance(self.screen, CacheScreen)
 
     async def action_section(self, name: str) -> None:
-        if name == self.current_mode and len(self.screen_stack) > 1:
+        while name == self.current_mode and len(self.screen_stack) > 1:
             await self.pop_screen()
-        else:
-            await self.switch_mode(name)
+        await self.switch_mode(name)
         if isinstance(self.screen, CacheScreen):
             self.screen.arrive()
+
+    async def list_repositories(self, terms: str) -> None:
+        await self.switch_mode("repositories")
+        while not isinstance(self.screen, RepositoriesScreen):
+            await self.pop_screen()
+        self.screen.filter.put(terms)
+
+    def open_repository(self, name: str) -> None:
+        if repository := self.view.find(name):
+            self.push_screen(RepositoryScreen(repository))
+        else:
+            self.tell(f"{name or 'That'} is not in the cache.")
 
     def action_rescan(self) -> None:
         self.feed.rescan(measure=True)

@@ -182,6 +182,6 @@ def subject_of(repositories: Sequence[Repository]) -> str:
 
 def _label(item: Item) -> str:
     if item.entry is None:
-        return item.name
+        return f"{item.kind} {item.name}"
     commit = f" @{item.entry.commit[:7]}" if item.entry.commit else ""
     return f"{item.kind} {item.entry.repository}{commit}"

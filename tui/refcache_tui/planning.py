@@ -39,7 +39,7 @@ def work_out(survey: Survey, rule: Rule, kept: frozenset[str]) -> Planned:
 
 
 def last_use(item: Item) -> float:
-    return item.entry.last_accessed if item.entry else 0
+    return found.last_accessed if (found := item.workspace or item.entry) else 0
 
 
 def policy_of(rule: Rule) -> Rule:
@@ -48,19 +48,32 @@ def policy_of(rule: Rule) -> Rule:
 
 def best_offer(survey: Survey, rule: Rule, kept: Collection[str], plan: Plan) -> Offer | None:
     """The gentlest switch that meets the rule, or else the gentlest that frees more."""
-    if rule.is_empty or not plan.shortfall:
+    if rule.is_empty or plan.provisional:
         return None
+    if not plan.shortfall:
+        return _offer_for_age(survey, rule, kept, plan)
     better = None
     for key, effect, wider in _wider_rules(rule):
         offer = Offer(key, effect, plan_prune(survey, wider, kept))
-        if not offer.plan.shortfall:
+        if not offer.plan.shortfall or offer.plan.provisional:
             return offer
         if offer.plan.freed_bytes > plan.freed_bytes:
             better = better or offer
     return better
 
 
+def _offer_for_age(survey: Survey, rule: Rule, kept: Collection[str], plan: Plan) -> Offer | None:
+    """An age sets no target to miss, but on a runner most of what is old is in workspaces."""
+    if rule.older_than is None or rule.workspaces:
+        return None
+    key, effect, wider = next(_wider_rules(rule))
+    offer = Offer(key, effect, plan_prune(survey, wider, kept))
+    return offer if offer.plan.freed_bytes > plan.freed_bytes else None
+
+
 def _wider_rules(rule: Rule) -> Iterator[tuple[str, str, Rule]]:
+    if not rule.workspaces:
+        yield "w", "idle workspaces go too", replace(rule, workspaces=True)
     if not rule.unreferenced:
         yield "u", "snapshots with no borrower go too", replace(rule, unreferenced=True)
     if rule.borrowed is Borrowed.KEEP:

@@ -1,7 +1,8 @@
-"""Activity: queued, running and finished work, ours and other processes'."""
+"""Activity: what any process is doing now, continuing into what each has done."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import ClassVar
 
 from textual.app import ComposeResult
@@ -10,21 +11,17 @@ from textual.containers import VerticalScroll
 from textual.content import Content
 from textual.widgets import Static
 
-from refcache.formatting import format_ago
+from refcache import LogRecord
 from refcache_tui import look
 from refcache_tui.screens.base import CacheScreen
 from refcache_tui.tasks import Status, Task
+from refcache_tui.timeline import Happening, timeline
 from refcache_tui.widgets import progress
-from refcache_tui.widgets.table import Column, Table
+from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.filter_bar import FilterBar
+from refcache_tui.widgets.timeline_table import TimelineTable, particulars, status_of, subject_of
 
-_MARKS = {
-    Status.RUNNING: ("▶", look.ACCENT),
-    Status.QUEUED: ("·", look.MUTED),
-    Status.DONE: ("✓", look.GOOD),
-    Status.FAILED: ("✗", look.BAD),
-    Status.CANCELLED: ("-", look.CAUTION),
-    Status.ENDED: ("•", look.MUTED),
-}
+_FIRST_RECORDS = 500
 
 
 class ActivityScreen(CacheScreen):
@@ -32,98 +29,160 @@ class ActivityScreen(CacheScreen):
     AUTO_FOCUS = "Table"
     SHOWS_PROGRESS = False
     CHANGES = frozenset({"repair", "edit"})
-    HELP = "The work of CI jobs shows here too, but only they can cancel it. Tab moves to the log."
+    HELP = (
+        "The filter searches the whole history for words: a job, a repository, a ref, miss, waited. "
+        "A leading ! negates one. Only a CI job can cancel its own work. Tab moves to the particulars."
+    )
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("c", "cancel", "Cancel", tooltip="Cancel this task"),
+        Binding("slash", "filter", "Filter", tooltip="Search the history"),
+        Binding("f", "failed", "Failed only", tooltip="Show only failures, or everything again"),
+        Binding("enter", "enter", "Open", show=False, tooltip="Retry your task, or open the repository"),
+        Binding("e", "edit", "Edit and retry", show=False, tooltip="Edit the URL, and warm that"),
+        Binding("c", "cancel", "Cancel", show=False, tooltip="Cancel this task"),
         Binding("C", "cancel_all", "Cancel all", show=False, tooltip="Cancel all of your tasks"),
-        Binding(
-            "enter", "retry", "Retry", key_display="enter", tooltip="Try a failed or cancelled task again"
-        ),
-        Binding("e", "edit", "Edit", tooltip="Edit the URL, and warm that"),
-        Binding("x", "clear", "Clear", tooltip="Clear finished tasks from the list"),
-        Binding("v", "doctor", "Doctor", tooltip="Check the whole cache"),
+        Binding("x", "clear", "Clear", show=False, tooltip="Clear finished tasks; the history stays"),
+        Binding("v", "doctor", "Doctor", tooltip="Doctor: check the whole cache"),
         Binding("R", "repair", "Repair", tooltip="Check the whole cache, and repair it"),
-        Binding(
-            "escape", "app.section('repositories')", "Back", show=False, tooltip="Back to the repositories"
-        ),
+        Binding("escape", "leave", "Back", show=False, tooltip="Clear the filter, or go back"),
     ]
 
     def __init__(self) -> None:
         super().__init__()
-        columns: list[Column[Task]] = [
-            Column("Task", 8, lambda task, _: look.text(task.action)),
-            Column("Of", 14, lambda task, room: look.repository_name(task.subject, room), 2, 60),
-            Column(
-                "By",
-                8,
-                lambda task, _: look.text(task.owner, look.MUTED if task.run else look.SPECIAL),
-                2,
-                24,
-                needs=70,
-            ),
-            Column("Progress", 20, self._draw_progress_cell, 7),
-            Column("Time", 14, self._draw_time, right=True, needs=140),
-        ]
-        self.table: Table[Task] = Table(
-            columns, lambda task: task.number, mark=lambda task: look.text(*_MARKS[task.status])
-        )
-        self._logged: tuple[Task | None, list[str]] | None = None
+        self.table = TimelineTable(self.ui.clock)
+        self.filter = FilterBar("a job, a repository, a ref, miss, waited, !hit")
+        self._failed_only = False
+        self._records: list[LogRecord] | None = None
+        self._limit = _FIRST_RECORDS
+        self._described: object = None
 
     def compose_body(self) -> ComposeResult:
+        yield self.filter
         yield self.table
         with VerticalScroll(id="log", classes="card"):
             yield Static()
+        yield Drawing(lambda width, _: [self._status()], id="status")
+
+    def on_screen_resume(self) -> None:
+        self.show_history()
+
+    def show_history(self, *, from_the_top: bool = False) -> None:
+        def show(records: list[LogRecord]) -> None:
+            self._records = records
+            self.show_tasks()
+
+        if from_the_top:
+            self._limit = _FIRST_RECORDS
+            self.table.action_move(-self.table.cursor)
+        read = partial(
+            self.ui.cache.log, failed=self._failed_only, filter=self.filter.terms, limit=self._limit
+        )
+        self.in_background("history", read, show)
 
     def show_tasks(self) -> None:
         super().show_tasks()
-        empty = [
-            look.text("Nothing is running.", "bold"),
-            look.text("Your fetches and prunes show here, and so do those of CI jobs.", look.MUTED),
-        ]
+        rows = timeline(
+            self.ui.tasks.ordered(), self._records or (), self.filter.terms, failed=self._failed_only
+        )
         # At the top, the cursor watches whatever is newest, but never slips off work that `c` would cancel.
         watched = self.table.current in self.ui.tasks.active(ours=True)
-        self.table.show(
-            self.ui.tasks.ordered(),
-            empty,
-            follow=watched or self.table.cursor > 0,
-        )
-        self.on_table_moved()
+        self.table.show(rows, self._placeholder(), follow=watched or self.table.cursor > 0)
+        self._describe(self.table.current)
+
+    def _placeholder(self) -> list[Content]:
+        if self._records is None:
+            return [look.text("Reading the history…", look.MUTED)]
+        if self.filter.terms or self._failed_only:
+            return [look.line("Nothing matches. ", ("esc", look.KEY), " shows everything.")]
+        return [
+            look.text("Nothing has happened yet.", "bold"),
+            look.text("Checkouts, fetches and removals by any process show here for 30 days.", look.MUTED),
+        ]
 
     def on_table_moved(self) -> None:
-        task, pane = self.table.current, self.query_one("#log", VerticalScroll)
-        pane.display = task is not None
-        logged = (task, list(task.log.copy()) if task else [])
-        if task:
-            figures = (
-                [progress.phase(task), *progress.transfer(task)]
-                if task.status is Status.RUNNING
-                else [task.status.value]
-            )
-            pane.border_title = look.text(f"{task.action} {task.subject}")
-            pane.border_subtitle = look.text("  ".join(figures))
-        if logged != self._logged:
-            self._logged = logged
-            pane.query_one(Static).update(look.lines([look.text(row) for row in logged[1]]))
-            pane.scroll_end(animate=False)
+        self._describe(self.table.current)
+        if len(self._records or ()) >= self._limit and self.table.cursor >= len(self.table.rows) - 100:
+            self._limit *= 4
+            self.show_history()
 
-    def _draw_progress_cell(self, task: Task, room: int) -> Content:
-        if task.status is not Status.RUNNING:
-            return look.text(
-                task.summary or task.status.value, look.BAD if task.status is Status.FAILED else look.MUTED
-            )
-        # The figures of the selected task are all under its log, so here they give way first.
-        figures = progress.transfer(task)[: 3 if room >= 66 else 2 if room >= 31 else 1]
-        phase = look.fit(look.text(progress.phase(task), look.MUTED), 19) if room >= 52 else Content("")
-        meter = min(max(room - phase.cell_length - (32 if room >= 66 else 21), 12), 40)
-        return look.line(phase, progress.meter(task, meter), "  " + "  ".join(figures))
+    def _describe(self, row: Happening | None) -> None:
+        pane = self.query_one("#log", VerticalScroll)
+        pane.display = row is not None
+        self.query_one("#status").refresh()
+        if row is None:
+            return
+        if isinstance(row, LogRecord):
+            figures = [row.outcome]
+        else:
+            running = row.status is Status.RUNNING
+            figures = [progress.phase(row), *progress.transfer(row)] if running else [row.status.value]
+        pane.border_title = look.text(f"{row.action} {look.from_home(subject_of(row))}")
+        pane.border_subtitle = look.text("  ".join(figures))
+        lines = particulars(row)
+        if (row, lines) != self._described:
+            self._described = (row, lines)
+            pane.query_one(Static).update(look.lines(lines))
+            pane.scroll_end(animate=False) if isinstance(row, Task) else pane.scroll_home(animate=False)
 
-    def _draw_time(self, task: Task, room: int) -> Content:
-        if task.status is Status.RUNNING:
-            return look.text(look.duration(self.ui.clock() - task.started))
-        return look.text(format_ago(task.finished, self.ui.clock()) if task.finished else "", look.MUTED)
+    def _status(self) -> Content:
+        row, more = self.table.current, len(self._records or ()) >= self._limit
+        what = "failures" if self._failed_only else "matches" if self.filter.terms else "rows"
+        counted = look.text(f"{what.title()}: {len(self.table.rows):,}{'+' * more}", look.MUTED)
+        if row is None:
+            return counted
+        if task := self._our_task():
+            if task.active:
+                return counted + self.hints("cancel", "cancel_all")
+            if self._can_retry(task):
+                counted += look.keys(("enter", "Retry"))
+        if status_of(row) is Status.FAILED and row.url and row.action != "remove":
+            counted += self.hints("edit") + look.keys(*[("T", "Give a token")] * bool(self.refused_by))
+        return counted
+
+    def _our_task(self) -> Task | None:
+        row = self.table.current
+        return row if isinstance(row, Task) and row.run else None
+
+    def _can_retry(self, task: Task) -> bool:
+        return task.status in (Status.FAILED, Status.CANCELLED)
+
+    @property
+    def refused_by(self) -> str:
+        task = self._our_task()
+        return task.refused_by if task else ""
+
+    def action_filter(self) -> None:
+        self.filter.edit()
+
+    def on_filter_bar_changed(self) -> None:
+        self.show_history(from_the_top=True)
+
+    def action_failed(self) -> None:
+        self._failed_only = not self._failed_only
+        self.show_history(from_the_top=True)
+
+    async def action_leave(self) -> None:
+        if self.filter.display:
+            self.filter.put("")
+        elif self._failed_only:
+            self.action_failed()
+        else:
+            await self.ui.action_section("repositories")
+
+    def on_table_opened(self) -> None:
+        self.action_enter()
+
+    def action_enter(self) -> None:
+        if (task := self._our_task()) and self._can_retry(task):
+            self.ui.tasks.retry(task)
+        elif (row := self.table.current) and row.url:
+            self.ui.open_repository(subject_of(row))
+
+    def action_edit(self) -> None:
+        if (row := self.table.current) and row.url:
+            self.ui.ask_what_to_add(row.url)
 
     def action_cancel(self) -> None:
-        if not (task := self.table.current) or not task.active:
+        if not isinstance(task := self.table.current, Task) or not task.active:
             return
         if task.run:
             self.ui.tasks.cancel(task)
@@ -136,16 +195,8 @@ class ActivityScreen(CacheScreen):
             self.ui.tasks.cancel(task)
         self.show_tasks()
 
-    def action_retry(self) -> None:
-        if (task := self.table.current) and task.run and task.status in (Status.FAILED, Status.CANCELLED):
-            self.ui.tasks.retry(task)
-
-    def action_edit(self) -> None:
-        if task := self.table.current:
-            self.ui.ask_what_to_add(task.url)
-
     def action_clear(self) -> None:
-        self.ui.tasks.forget(self.table.rows)
+        self.ui.tasks.forget(self.ui.tasks.ordered())
         self.show_tasks()
 
     def action_doctor(self) -> None:

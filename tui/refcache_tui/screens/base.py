@@ -20,19 +20,19 @@ from refcache.formatting import explain
 from refcache_tui import look
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.progress import progress_lines
-from refcache_tui.widgets.status import summary_line, title_line
+from refcache_tui.widgets.status import section_labels, summary_line, title_line
 from refcache_tui.widgets.tabs import Tabs
 
 if TYPE_CHECKING:
     from refcache_tui.app import RefcacheApp
 
 T = TypeVar("T")
-SECTIONS = ("repositories", "usage", "prune", "activity")
+SECTIONS = ("repositories", "usage", "prune", "activity", "workspaces")
 _SMALLEST = (50, 12)
 
 
 class CacheScreen(Screen[None]):
-    SECTION: ClassVar[str]
+    SECTION: ClassVar[str]  # of those that a number opens
     CHANGES: ClassVar[frozenset[str]] = frozenset()  # the actions that read-only mode refuses
     SHOWS_PROGRESS: ClassVar[bool] = True
     HELP: ClassVar[str] = ""
@@ -68,6 +68,7 @@ class CacheScreen(Screen[None]):
 
     def on_resize(self, event: events.Resize) -> None:
         self.set_class(event.size.width < _SMALLEST[0] or event.size.height < _SMALLEST[1], "-tiny")
+        self.show_tasks()
 
     def show_view(self) -> None:
         """The cache has changed."""
@@ -79,6 +80,9 @@ class CacheScreen(Screen[None]):
             drawing.refresh()
         self.show_body()
         self.show_tasks()
+
+    def show_history(self) -> None:
+        """The history has grown."""
 
     def arrive(self) -> None:
         """The admin has asked for this section."""
@@ -94,12 +98,9 @@ class CacheScreen(Screen[None]):
     def show_tasks(self) -> None:
         """A task has moved on. Called several times a second while any is active."""
         active = self.ui.tasks.active()
-        labels = [
-            look.line((str(number), look.KEY), f" {name.title()}") for number, name in enumerate(SECTIONS, 1)
-        ]
-        if active:
-            labels[-1] += look.text(f" ({len(active)})", look.CAUTION)
-        self.query_one("#sections", Tabs).show(labels, SECTIONS.index(self.SECTION))
+        chosen, title = SECTIONS.index(self.ui.current_mode), len(f" refcache  {self.ui.badge} ")
+        labels = section_labels(SECTIONS, chosen, len(active), self.app.size.width - title)
+        self.query_one("#sections", Tabs).show(labels, chosen)
         strip, running = self.query_one("#progress"), len(self.ui.tasks.running())
         rows = min(running + (len(active) > running), 3 if self.size.height < 34 else 6)
         strip.display = self.SHOWS_PROGRESS and bool(active)
@@ -113,7 +114,13 @@ class CacheScreen(Screen[None]):
         return progress_lines(running, len(self.ui.tasks.active()) - len(running), width, height)
 
     async def on_tabs_clicked(self, event: Tabs.Clicked) -> None:
-        await self.ui.action_section(SECTIONS[event.index])
+        if event.control.id == "sections":
+            await self.ui.action_section(SECTIONS[event.index])
+        else:
+            self.choose_panel(event.index)
+
+    def choose_panel(self, index: int) -> None:
+        """A tab of the screen's own was clicked."""
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
         return not (action in self.CHANGES and self.ui.read_only)
@@ -129,6 +136,10 @@ class CacheScreen(Screen[None]):
         first = {binding.action: binding for binding in reversed(list(Binding.make_bindings(self.BINDINGS)))}
         offered = (first[action] for action in actions if self.check_action(action, ()))
         return look.keys(*((binding.key, binding.description) for binding in offered))
+
+    def copy(self, value: object) -> None:
+        self.app.copy_to_clipboard(look.text(value).plain)
+        self.ui.tell(f"Copied {value}")
 
     def in_background(self, group: str, compute: Callable[[], T], then: Callable[[T], object]) -> None:
         """Compute off the screen's thread. A later call for the same group supersedes this one."""

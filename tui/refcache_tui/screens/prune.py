@@ -28,6 +28,7 @@ from refcache_tui.widgets.plan_text import (
     describe_policy,
     next_borrowed,
     plan_outcome,
+    switch,
 )
 from refcache_tui.widgets.rule_form import RuleForm
 
@@ -48,6 +49,7 @@ class PruneScreen(CacheScreen):
         Binding(
             "u", "unreferenced", "Unreferenced", show=False, tooltip="Also take snapshots with no borrower"
         ),
+        Binding("w", "workspaces", "Workspaces", show=False, tooltip="Also take idle workspaces"),
         Binding("b", "borrowed", "Borrowed", show=False, tooltip="Keep, detach or force borrowed entries"),
         Binding("f", "force", "Force", show=False, tooltip="Take borrowed entries, or stop doing so"),
         Binding("escape", "leave", "Back", tooltip="Leave the field, or go back"),
@@ -65,6 +67,7 @@ class PruneScreen(CacheScreen):
     def compose_body(self) -> ComposeResult:
         yield RuleForm(self._rule)
         with Horizontal(id="switches"):
+            yield Static(id="workspaces")
             yield Static(id="unreferenced")
             yield Static(id="borrowed")
         yield Drawing(self._draw_outcome, id="outcome")
@@ -78,7 +81,7 @@ class PruneScreen(CacheScreen):
     def show_body(self) -> None:
         self._follow_policy()
         self._show_switches()
-        self.in_background("survey", self.ui.feed.survey, self._take_survey)
+        self.in_background("survey", self.ui.feed.watch.survey, self._take_survey)
 
     def _follow_policy(self) -> bool:
         """Take in what has changed in the file, except where something else was typed here."""
@@ -124,6 +127,10 @@ class PruneScreen(CacheScreen):
             if offer:
                 first = look.line(("enter", look.KEY), ", ") if isinstance(self.focused, Input) else ""
                 rows.append(look.line(first, describe_offer(offer, plan)))
+            if plan.provisional:
+                rows.append(
+                    look.text("Measuring workspaces. The plan grows as their sizes come in.", look.CAUTION)
+                )
             if plan.shortfall:
                 rows.append(look.text(plan.shortfall, look.CAUTION))
         self.query_one("#shortfall", Static).update(look.lines(rows))
@@ -131,13 +138,14 @@ class PruneScreen(CacheScreen):
             self.query_one(name).refresh()
 
     def _show_switches(self) -> None:
-        box = ("☑", look.GOOD) if self._rule.unreferenced else ("☐", "")
-        self.query_one("#unreferenced", Static).update(
-            look.line(("u", look.KEY), " ", box, " Unreferenced snapshots")
-        )
-        self.query_one("#borrowed", Static).update(
-            look.line(("b", look.KEY), " ", borrowed_choice(self._rule.borrowed))
-        )
+        rule, roomy = self._rule, self.app.size.width >= 110
+        switches = {
+            "workspaces": switch("w", rule.workspaces, "Idle workspaces"),
+            "unreferenced": switch("u", rule.unreferenced, "Unreferenced snapshots"),
+            "borrowed": look.line(("b", look.KEY), " ", borrowed_choice(rule.borrowed, explained=roomy)),
+        }
+        for name, content in switches.items():
+            self.query_one(f"#{name}", Static).update(content)
 
     def _draw_outcome(self, width: int, height: int) -> Sequence[Content]:
         if not (self._planned and self._survey):
@@ -179,7 +187,7 @@ class PruneScreen(CacheScreen):
         self.table.focus()
 
     async def on_click(self, event: events.Click) -> None:
-        if event.widget and event.widget.id in ("unreferenced", "borrowed"):
+        if event.widget and event.widget.id in ("workspaces", "unreferenced", "borrowed"):
             await self.run_action(event.widget.id)
 
     def _change(self, rule: Rule) -> None:
@@ -195,6 +203,9 @@ class PruneScreen(CacheScreen):
             await self.ui.action_section("repositories")
         else:
             self.table.focus()
+
+    def action_workspaces(self) -> None:
+        self._change(replace(self._rule, workspaces=not self._rule.workspaces))
 
     def action_unreferenced(self) -> None:
         self._change(replace(self._rule, unreferenced=not self._rule.unreferenced))
@@ -233,7 +244,7 @@ class PruneScreen(CacheScreen):
 
         def apply(agreed: bool | None) -> None:
             if agreed:
-                self.ui.operations.apply("prune", "the cache", plan)
+                self.ui.operations.apply("prune", "the disk", plan)
                 # Left standing, it would at once plan to free as much again.
                 self.query_one("#free_up", Input).value = ""
 

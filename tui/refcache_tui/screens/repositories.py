@@ -49,9 +49,10 @@ class RepositoriesScreen(ManagingScreen):
         Binding("d,delete", "delete", "Delete", tooltip="Delete this, or all that are marked"),
         Binding("p", "pin", "Pin", tooltip="Pin or unpin: a pin prevents removal"),
         Binding("m", "maintain", "Maintain", show=False, tooltip="Maintain this, or all that are marked"),
-        Binding("space", "mark", "Mark", tooltip="Mark or unmark this row"),
+        Binding("space", "mark", "Mark", show=False, tooltip="Mark or unmark this row"),
         Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
         Binding("slash", "filter", "Filter", tooltip="Filter the list"),
+        Binding("L", "largest", "Why large", tooltip="Why is it so large? Its largest paths"),
         Binding("s", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
         Binding("o", "other_cache", "Open another cache", show=False),
         Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
@@ -143,6 +144,9 @@ class RepositoriesScreen(ManagingScreen):
 
     def chosen(self) -> Sequence[Repository]:
         return self.table.chosen
+
+    def pointed_at(self) -> Repository | None:
+        return self.table.current
 
     def acted(self) -> None:
         self.table.set_marks(())

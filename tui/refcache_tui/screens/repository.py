@@ -35,6 +35,7 @@ class RepositoryScreen(ManagingScreen):
         Binding("escape,backspace", "back", "Back", tooltip="Back to the list"),
         Binding("right,l,tab", "panel(1)", "Next", key_display="→", tooltip="Next panel"),
         Binding("left,h,shift+tab", "panel(-1)", "Previous", show=False, tooltip="Previous panel"),
+        Binding("L", "largest", "Largest paths", show=False, tooltip="Why is it so large? Its largest paths"),
         Binding("x", "release", "Release", tooltip="Release the selected borrower"),
         Binding("e", "detach", "Detach", tooltip="Detach the selected borrower"),
         Binding(
@@ -119,6 +120,9 @@ class RepositoryScreen(ManagingScreen):
     def chosen(self) -> Sequence[Repository]:
         return [self._repository]
 
+    def pointed_at(self) -> Repository:
+        return self._repository
+
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
         if action in ("release", "detach") and not self._borrower():
             return False
@@ -135,10 +139,8 @@ class RepositoryScreen(ManagingScreen):
         self._show_panels()
         self._panels[self._panel].focus()
 
-    async def on_tabs_clicked(self, event: Tabs.Clicked) -> None:
-        if event.control.id == "panel-tabs":
-            event.prevent_default()
-            self.action_panel(event.index - self._panel)
+    def choose_panel(self, index: int) -> None:
+        self.action_panel(index - self._panel)
 
     def on_descendant_focus(self, event: events.DescendantFocus) -> None:
         if isinstance(self.focused, Table):
@@ -154,14 +156,13 @@ class RepositoryScreen(ManagingScreen):
             if snapshot
             else path_of(self._repository)
         )
-        self.app.copy_to_clipboard(look.text(value).plain)
-        self.ui.tell(f"Copied {value}")
+        self.copy(value)
 
     def action_delete(self) -> None:
         if self._panels[self._panel] is not self._snapshots:
             super().action_delete()
         elif snapshot := self._snapshots.current:
-            self.delete(f"snapshot {snapshot.path.name} of {self._repository.repository}", [snapshot])
+            self.delete(f"snapshot {snapshot.path.name} of {self._repository.repository}", {snapshot.name})
 
     def action_doctor(self) -> None:
         self.ui.operations.doctor(self._repository, repair=False)

@@ -1,4 +1,4 @@
-"""Usage: where the space went, and what the cache gave in return."""
+"""Usage: where the disk went, and what the cache gave in return."""
 
 from __future__ import annotations
 
@@ -11,128 +11,152 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.content import Content
 
-from refcache import Counts, sort_rows
-from refcache.formatting import DAY, count, format_size, format_time
+from refcache import Counts, DiskUsage, disk_usage
+from refcache.formatting import DAY, format_size, format_time
 from refcache_tui import look
-from refcache_tui.feed import is_removable
 from refcache_tui.screens.base import CacheScreen
-from refcache_tui.widgets.charts import daily_columns, size_bars
+from refcache_tui.widgets.amounts import Amount, Amounts
+from refcache_tui.widgets.charts import daily_columns
+from refcache_tui.widgets.disk_table import DiskTable, parts_of
 from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.tabs import Tabs
 
-_AGES = (
-    ("today", DAY, look.GOOD),
-    ("this week", 7 * DAY, look.GOOD),
-    ("this month", 30 * DAY, look.ACCENT),
-    ("1-3 months", 90 * DAY, look.CAUTION),
-    ("longer ago", float("inf"), look.BAD),
-)
+# From and to how many days ago.
+_AGES = {
+    "today": (0, 1, look.GOOD),
+    "this week": (1, 7, look.GOOD),
+    "this month": (7, 30, look.ACCENT),
+    "1-3 months": (30, 90, look.CAUTION),
+    "longer ago": (90, None, look.BAD),
+}
+_SERIES: dict[str, tuple[Callable[[Counts], int], Callable[[int], str], str]] = {
+    "Saved by day": (lambda day: day.saved_bytes, look.signed_size, look.GOOD),
+    "Hits": (lambda day: day.hits, "{:,}".format, look.GOOD),
+    "Updates": (lambda day: day.updates, "{:,}".format, look.ACCENT),
+    "Misses": (lambda day: day.misses + day.bypasses, "{:,}".format, look.CAUTION),
+    "Downloaded": (lambda day: day.fetched_bytes, format_size, look.ACCENT),
+}
+_PANELS = ("Savings", "Requests", "Last use")
 
 
 class UsageScreen(CacheScreen):
     SECTION = "usage"
+    AUTO_FOCUS = "#disk"
     HELP = (
-        "Removable is what nothing pins, borrows or fetches. A hit is a request whose repository was cached."
+        "Reclaimable is what the disk would gain from a prune that harms no job. "
+        "Saved is an estimate on the low side: what the same requests would have downloaded at depth 1, "
+        "less what the cache did download. A hit downloads nothing, and an update only what is new."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("p,enter", "app.section('prune')", "Plan a prune", tooltip="Plan a prune"),
-        Binding("escape", "app.section('repositories')", "Back", tooltip="Back to the repositories"),
+        Binding("enter", "open", "Open", key_display="enter", tooltip="Open this row"),
+        Binding("tab", "app.focus_next", "Other list", tooltip="Move to the next list"),
+        Binding("right,l", "panel(1)", "Next panel", key_display="→"),
+        Binding("left,h", "panel(-1)", "Previous panel", show=False),
+        Binding("p", "app.section('prune')", "Plan a prune"),
+        Binding(
+            "escape", "app.section('repositories')", "Back", show=False, tooltip="Back to the repositories"
+        ),
     ]
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.table = DiskTable()
+        self._saved = Amounts("Repository", "Saved", look.repository_name, "saved")
+        self._ages = Amounts("Last used", "Cache", lambda label, _: look.text(label), "ages")
+        self._panel = 0
+
     def compose_body(self) -> ComposeResult:
-        yield Drawing(self._draw_gauges, id="gauges")
-        with Horizontal(id="sizes"):
-            yield Drawing(self._draw_largest, "Largest", classes="card", id="largest")
-            yield Drawing(self._draw_ages, "By last use", classes="card", id="ages")
-        with Horizontal(id="days"):
-            series: list[tuple[str, Callable[[Counts], int], Callable[[int], str], str]] = [
-                ("Hits", lambda day: day.hits + day.updates, "{:,}".format, look.GOOD),
-                ("Misses", lambda day: day.misses + day.bypasses, "{:,}".format, look.CAUTION),
-                ("Downloaded", lambda day: day.fetched_bytes, format_size, look.ACCENT),
-            ]
-            for title, pick, show, style in series:
-                yield Drawing(partial(self._draw_days, pick, show, style), title, classes="card")
+        saved, *requests = (Drawing(partial(self._draw_days, name), name, classes="card") for name in _SERIES)
+        yield self.table
+        yield Drawing(lambda width, _: [self._meaning()], id="meaning")
+        with Horizontal(id="savings-bar"):
+            yield Tabs(id="panel-tabs")
+            yield Drawing(lambda width, _: [self._savings(width)], id="savings")
+        yield Horizontal(saved, self._saved, classes="panel")
+        yield Horizontal(*requests, classes="panel")
+        yield Horizontal(self._ages, classes="panel", id="by-age")
 
-    def _draw_gauges(self, width: int, height: int) -> Sequence[Content]:
-        view = self.ui.view
-        if not (stats := view.stats):
-            return []
-        disk, size, removable = max(stats.disk_bytes, 1), stats.size_bytes, view.removable_bytes
-        others = max(disk - stats.free_bytes - size, 0)
-        limit = stats.max_size
-        meter = max(width - 50, 6)
-
-        def row(label: str, shares: list[tuple[float, str]], figure: str, note: str) -> Content:
-            return look.line(
-                (f"{label:10}", look.MUTED),
-                look.gauge(shares, meter),
-                (f" {figure:>9}", "bold"),
-                (f" {note}", look.MUTED),
-            )
-
-        used = size / max(limit, 1) if limit is not None else 0
-        return [
-            row(
-                "Disk",
-                [(size / disk, look.ACCENT), (others / disk, look.MUTED)],
-                format_size(stats.free_bytes),
-                f"free of {format_size(disk)}, {size / disk:.0%} cache",
-            ),
-            row(
-                "Quota",
-                [(used, look.fullness(used))],
-                format_size(size),
-                "used; no max-size is set" if limit is None else f"used of {format_size(limit)} ({used:.0%})",
-            ),
-            row(
-                "Removable",
-                [(removable / max(size, 1), look.SPECIAL)],
-                format_size(removable),
-                "now, affecting no workspace",
-            ),
-        ]
-
-    def _draw_largest(self, width: int, height: int) -> Sequence[Content]:
-        largest = sort_rows(self.ui.view.repositories, "size")[:height]
-        longest = max((len(row.repository) for row in largest), default=0)
-        room = longest if longest + 20 <= width else width // 2
-        rows = [
-            (look.repository_name(row.repository, room, longest), row.size_bytes, look.ACCENT)
-            for row in largest
-        ]
-        return size_bars(rows, room, width) or [look.text("The cache is empty.", look.MUTED)]
-
-    def _draw_ages(self, width: int, height: int) -> Sequence[Content]:
-        now = self.ui.clock()
-        totals = [[0, 0, 0] for _ in _AGES]  # bytes, removable bytes, entries
-        for repository in self.ui.view.repositories:
-            for entry in repository.entries:
-                bucket = next(
-                    total
-                    for total, (_, limit, _) in zip(totals, _AGES, strict=True)
-                    if now - entry.last_accessed < limit
-                )
-                bucket[0] += entry.size_bytes
-                bucket[1] += entry.size_bytes * is_removable(entry)
-                bucket[2] += 1
-        bars = size_bars(
+    def show_body(self) -> None:
+        view, now = self.ui.view, self.ui.clock()
+        self.in_background("usage", lambda: disk_usage(self.ui.feed.watch.survey()), self._show_disk)
+        saved = view.stats.saved_by_repository if view.stats else {}
+        rows = [Amount(name, size, look.BAD if size < 0 else look.GOOD) for name, size in saved.items()]
+        none = [look.text("No job has used the cache yet.", look.MUTED)]
+        self._saved.show(sorted(rows, key=lambda row: -row.size_bytes), none)
+        days = [(max(now - row.last_accessed, 0) / DAY, row.size_bytes) for row in view.repositories]
+        self._ages.show(
             [
-                (look.text(label), total[0], style)
-                for (label, _, style), total in zip(_AGES, totals, strict=True)
-            ],
-            10,
-            width,
+                Amount(label, sum(size for age, size in days if low <= age < (high or float("inf"))), style)
+                for label, (low, high, style) in _AGES.items()
+            ]
         )
-        if height < 2 * len(bars):
-            return bars
-        rows = []
-        for bar, (_, removable, entries) in zip(bars, totals, strict=True):
-            note = f"{'':20}{count(entries, 'entry', 'entries')}, {format_size(removable)} removable"
-            rows += [bar, look.text(note, look.MUTED), *[Content("")] * (height >= 3 * len(bars))]
-        return rows
+        self._show_panels()
 
-    def _draw_days(
-        self, pick: Callable[[Counts], int], show: Callable[[int], str], style: str, width: int, height: int
-    ) -> Sequence[Content]:
+    def _show_disk(self, usage: DiskUsage) -> None:
+        self.table.show(parts_of(usage))
+        self.on_table_moved()
+
+    def _show_panels(self) -> None:
+        for index, panel in enumerate(self.query(".panel")):
+            panel.set_class(index == self._panel, "-current")
+        self.query_one("#panel-tabs", Tabs).show([look.text(name) for name in _PANELS], self._panel)
+
+    def _meaning(self) -> Content:
+        if not (part := self.table.current):
+            return look.text("Reading the cache…", look.MUTED)
+        if not all(workspace.measured for workspace in self.ui.view.workspaces):
+            return look.text(
+                "Workspaces are still being measured, and count as other files until then.", look.CAUTION
+            )
+        return look.text(part.meaning, look.MUTED)
+
+    def _savings(self, width: int) -> Content:
+        if not (stats := self.ui.view.stats):
+            return Content("")
+        amount = (
+            look.signed_size(stats.saved_bytes),
+            f"bold {look.BAD if stats.saved_bytes < 0 else look.GOOD}",
+        )
+        parts = [look.line("Downloads avoided: ", amount, (" (an estimate)", look.MUTED))]
+        if (rate := stats.total.hit_rate) is not None:
+            parts.append(look.line(f"{rate:.0%}", (" of requests from the cache", look.MUTED)))
+            parts.append(look.line(f"{stats.total.hits:,}", (" hits", look.MUTED)))
+        return look.as_many_as_fit(parts, width)
+
+    def _draw_days(self, series: str, width: int, height: int) -> Sequence[Content]:
+        pick, show, style = _SERIES[series]
         days, now = self.ui.view.stats.days if self.ui.view.stats else {}, self.ui.clock()
         dates = (format_time(now - ago * DAY)[:10] for ago in reversed(range(max(min(width // 2, 30), 2))))
         return daily_columns([pick(days.get(date, Counts())) for date in dates], show, style, width, height)
+
+    def on_table_moved(self) -> None:
+        self.query_one("#meaning").refresh()
+
+    async def on_table_opened(self) -> None:
+        await self.action_open()
+
+    async def action_open(self) -> None:
+        if self._saved.has_focus and (saved := self._saved.current):
+            self.ui.open_repository(saved.label)
+        elif self._ages.has_focus and (age := self._ages.current):
+            low, high, _ = _AGES[age.label]
+            terms = [f"accessed>={low}d"] * bool(low) + [f"accessed<{high}d"] * bool(high)
+            await self.ui.list_repositories(" ".join(terms))
+        elif self.table.has_focus and (part := self.table.current):
+            await self._open_part(part.name)
+
+    async def _open_part(self, name: str) -> None:
+        if name in ("Mirrors", "Snapshots"):
+            await self.ui.list_repositories("kind:mirror" if name == "Mirrors" else "kind:snapshot")
+        elif name == "Other files":
+            self.ui.tell("These are not refcache's. `ncdu -x` or `du -x` on this disk shows what they are.")
+        else:
+            await self.ui.action_section("workspaces" if name == "Workspaces" else "prune")
+
+    def action_panel(self, step: int) -> None:
+        self._panel = (self._panel + step) % len(_PANELS)
+        self._show_panels()
+        self.table.focus()
+
+    def choose_panel(self, index: int) -> None:
+        self.action_panel(index - self._panel)

@@ -22,7 +22,7 @@ def fact_lines(
         return look.line((f"{label:8}", look.MUTED), *parts)
 
     used = f"{format_ago(repository.last_accessed, now)}, {count(repository.hits, 'hit')}"
-    size_bar, legend = _size(detail, room - 10)
+    size_bar, legend = _size(detail, room - 27)
     return [
         look.line(
             look.repository_name(repository.repository, width - 24).stylize("bold"),
@@ -33,7 +33,7 @@ def fact_lines(
         fact("Path", look.tail(path_of(repository), room - 8), look.keys(("C", "Copy"))),
         fact("Used", used, ("   Fetched ", look.MUTED), format_ago(repository.last_fetched, now)),
         fact("Health", _health(repository, detail, hints)),
-        fact("Size", look.fit(look.size(repository).stylize("bold"), 10), size_bar),
+        fact("Size", look.fit(look.size(repository).stylize("bold"), 10), size_bar, hints("largest")),
         fact("", legend),
     ]
 

@@ -18,8 +18,8 @@ class PlanTable(Table[Line]):
         self._clock = clock
         self._kept = kept
         columns: list[Column[Line]] = [
-            Column("Entry", 16, lambda row, room: item_name(row.item, room), 1, 70),
-            Column("Kind", 8, lambda row, _: look.text(row.item.kind, look.MUTED), needs=100),
+            Column("What", 16, lambda row, room: item_name(row.item, room), 1, 70),
+            Column("Kind", 9, lambda row, _: look.text(row.item.kind, look.MUTED), needs=100),
             Column("Size", 8, lambda row, _: look.text(format_size(row.item.size_bytes)), right=True),
             Column(
                 "Frees",

@@ -24,12 +24,20 @@ def next_borrowed(borrowed: Borrowed) -> Borrowed:
     return choices[(choices.index(borrowed) + 1) % len(choices)]
 
 
-def borrowed_choice(borrowed: Borrowed) -> Content:
+def switch(key: str, on: bool, label: str) -> Content:
+    return look.line((key, look.KEY), " ", ("☑", look.GOOD) if on else "☐", f" {label}")
+
+
+def borrowed_choice(borrowed: Borrowed, *, explained: bool = True) -> Content:
     meaning, style = _MEANINGS[borrowed]
-    return look.line("If borrowed: ", (borrowed, f"bold {style}"), (f" ({meaning})", look.MUTED))
+    return look.line(
+        "If borrowed: ", (borrowed, f"bold {style}"), (f" ({meaning})" if explained else "", look.MUTED)
+    )
 
 
 def item_name(item: Item, width: int) -> Content:
+    if item.workspace:
+        return look.text(look.tail(item.workspace.path, width))
     if item.entry is None:
         return look.text(look.tail(item.name, width))
     suffix = f" @{item.entry.commit[:7]}" if item.entry.commit else " LFS" if item.kind is Kind.LFS else ""
@@ -41,10 +49,13 @@ def item_name(item: Item, width: int) -> Content:
 
 def plan_outcome(plan: Plan, survey: Survey, width: int) -> list[Content]:
     """What the disk and the cache come to, and a gauge of the disk."""
-    disk, freed = max(survey.disk_bytes, 1), plan.freed_bytes
+    disk = max(survey.disk_bytes, 1)
+    freed = sum(
+        item.freed_bytes for item in plan.removed if not item.workspace or item.workspace.on_cache_disk
+    )
     used = disk - survey.free_bytes
     summary = look.line(
-        (f"Frees {format_size(freed)}", f"bold {look.GOOD}" if plan.removed else "bold"),
+        (f"Frees {format_size(plan.freed_bytes)}", f"bold {look.GOOD}" if plan.removed else "bold"),
         f"  {len(plan.removed):,} to go, {len(plan.spared):,} spared",
     )
     figures = (
@@ -58,13 +69,11 @@ def plan_outcome(plan: Plan, survey: Survey, width: int) -> list[Content]:
 
 
 def describe_plan(plan: Plan) -> list[Content]:
+    emptied = [item.workspace for item in plan.removed if item.workspace]
     if plan.removed:
-        shrinks = sum(item.size_bytes for item in plan.removed)
-        linked = (
-            f" Workspaces keep {format_size(shrinks - plan.freed_bytes)}."
-            if shrinks > plan.freed_bytes
-            else ""
-        )
+        shrinks = sum(item.size_bytes for item in plan.removed if not item.workspace)
+        kept = shrinks - sum(item.freed_bytes for item in plan.removed if not item.workspace)
+        linked = f" Workspaces keep {format_size(kept)}." if kept > 0 and not emptied else ""
         freed = (format_size(plan.freed_bytes), f"bold {look.GOOD}")
         rows = [
             look.line(
@@ -87,11 +96,20 @@ def describe_plan(plan: Plan) -> list[Content]:
     rows += _section(
         effect, [look.text(f"  {look.tail(path, 64)}", look.CAUTION) for path in workspaces], len(workspaces)
     )
-    if plan.removed and not workspaces:
+    if emptied:
+        what = f"Empties {count(len(emptied), 'workspace')}, with any build output and changes in there."
+        rows += [
+            Content(""),
+            look.text(what, look.CAUTION),
+            look.text("The next job checks out again.", look.MUTED),
+        ]
+        if not all(workspace.measured for workspace in emptied):
+            rows.append(look.text("Some are still being measured, so the figure may be off.", look.CAUTION))
+    elif plan.removed and not workspaces:
         rows += [Content(""), look.text("No workspace is affected.", look.MUTED)]
     if plan.by_name:
         stays = [
-            look.lines([_item_line(item), look.text(f"  {item.reason}", look.CAUTION)])
+            look.lines([_item_line(item), look.text(f"  {look.from_home(item.reason)}", look.CAUTION)])
             for item in plan.spared[:_MOST_LISTED]
         ]
         rows += _section("Stays", stays, len(plan.spared))
@@ -107,6 +125,8 @@ def describe_policy(rule: Rule, shortfall: str | None) -> list[Content]:
         limits.append(f"{keep} the cache under {format_exact_size(rule.max_size)}")
     if rule.min_free is not None:
         limits.append(f"{keep} {rule.min_free} of the disk free")
+    if limits and rule.workspaces:
+        limits.append("empty idle workspaces too")
     opening = (
         "After every job, refcache will:" if limits else "With no policy, the cache may grow without limit."
     )
@@ -127,12 +147,14 @@ def describe_policy(rule: Rule, shortfall: str | None) -> list[Content]:
 def describe_offer(offer: Offer, plan: Plan) -> Content:
     more = format_size(max(offer.plan.freed_bytes - plan.freed_bytes, 0))
     gain = f"frees {more} more" if offer.plan.shortfall or not plan.shortfall else "meets it"
+    if offer.plan.provisional:
+        gain = "may meet it"
     return look.line((offer.key, look.KEY), (f" {gain}:", "bold"), f" {offer.effect}.")
 
 
 def _item_line(item: Item) -> Content:
     return look.line(
-        f"  {format_size(item.size_bytes):>8}  ", (f"{item.kind:8}  ", look.MUTED), item_name(item, 44)
+        f"  {format_size(item.size_bytes):>8}  ", (f"{item.kind:9}  ", look.MUTED), item_name(item, 44)
     )
 
 

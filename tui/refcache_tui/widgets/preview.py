@@ -34,8 +34,8 @@ def verdict(repository: Repository, *, read_only: bool) -> Content:
             ("In use", look.GOOD), f" by {look.tail(who, 40)}. ", ("enter", look.KEY), " shows its jobs."
         )
     if repository.borrowers:
-        who = count(len(repository.borrowers), "idle workspace")
-        return look.line(("Borrowed", look.CAUTION), f" by {who}. ", ("enter", look.KEY), " shows which.")
+        who = count(len({borrower.workspace for borrower in repository.borrowers}), "idle workspace")
+        return look.line(("Borrowed", look.CAUTION), f" by {who}, which must go or be detached first.")
     return look.line(("Safe to delete:", look.GOOD), " nothing depends on it. A job would download it again.")
 
 

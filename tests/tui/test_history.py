@@ -1,0 +1,68 @@
+import random
+import time
+
+from refcache import LogRecord
+from refcache.store import history
+from refcache.store.disk import Store
+from tests.support.machine import refcache, start
+from tests.tui.driving import drive
+
+
+def test_another_processs_fetch_shows_live_and_then_with_its_result(three, cache, server):
+    three["small"].commit({f"f{n}": random.Random(n).randbytes(10_000) for n in range(200)})
+    server.bandwidth = 300_000
+
+    async def steps(admin):
+        job = start("checkout", three["small"].url, env={"REFCACHE_JOB": "CI #7"})
+        await admin.sees("fetching ", "CI #7")
+        await admin.press("4")
+        await admin.sees("Receiving objects", "kB/s", f"pid {job.pid}")
+        await admin.press("c")
+        await admin.sees("would fail its job")
+        server.bandwidth = None
+        await admin.until(lambda: "updated, downloaded 2." in admin.selected)
+        assert job.wait() == 0
+        assert [row.job for row in admin.app.screen.table.rows] == ["CI #7", "", "", ""]
+
+    drive(cache, steps)
+
+
+def test_a_job_that_failed_before_the_ui_started_is_found_with_its_reason(three, cache, server):
+    server.fail_with = 401
+    refcache("checkout", three["small"].url, env={"REFCACHE_JOB": "CI #8"}, status=1)
+    server.fail_with = None
+    refcache("checkout", three["large"].url, "--path", "b", env={"REFCACHE_JOB": "CI #9"})
+
+    async def steps(admin):
+        await admin.press("4")
+        await admin.sees("Rows: 5")
+        await admin.press("f")
+        await admin.sees("Failures: 1", "HTTP 401")
+        assert "CI #8" in admin.selected
+        assert "Refused access" in admin.selected
+        await admin.press("escape", *"/#9", "enter")
+        await admin.sees("Matches: 1", "downloaded nothing")
+        await admin.press("enter")
+        await admin.sees("Health", "acme/large")
+
+    drive(cache, steps, size=(80, 24))
+
+
+def test_a_long_history_is_searched_whole_and_read_on_at_its_end(three, cache):
+    now, store = time.time(), Store(cache.path)
+    slow = LogRecord(now - 900, "checkout", job="CI #0", outcome="hit", seconds=42, waited_seconds=41)
+    history.append(store, slow._replace(waited_for="Nightly #3"))
+    for number in range(1, 700):
+        history.append(store, LogRecord(now - 900 + number, "checkout", job=f"CI #{number}", outcome="hit"))
+
+    async def steps(admin):
+        await admin.press("4")
+        await admin.sees("Rows: 500+")
+        await admin.press(*"/nightly")
+        await admin.sees("Matches: 1", "Took 42.0 s; waited 41.0 s for Nightly #3")
+        await admin.press("escape")
+        await admin.sees("Rows: 500+")
+        await admin.press("G")
+        await admin.sees("Rows: 703")
+
+    drive(cache, steps)
