@@ -17,24 +17,30 @@ async def tour(stage, folder, size, theme):
 
     async def shoot(name, *keys):
         await pilot.press(*keys)
+        await until(pilot, lambda: not app.is_taking_keys and not app.workers)
         await pilot.pause(0.5)
         app.clear_notifications()
         await pilot.pause()
         # Without the web fonts, so that a picture loads nothing from elsewhere.
-        (folder / f"{name}.svg").write_text(re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot()))
+        picture = re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot())
+        assert stage.home.parent.name not in picture
+        (folder / f"{name}.svg").write_text(picture)
 
     async with app.run_test(size=size) as pilot:
         await until(pilot, lambda: not app.view.loading)
         await shoot("usage", "2")
-        await shoot("prune", "3", *"10d", "enter", "u")
+        await shoot("shortfall", "3", *"150MB", "enter")
+        await shoot("prune", "w")
         await shoot("confirm", "a")
-        await shoot("repository", "n", "1", "enter")
-        await shoot(
-            "add", "escape", "a", *"acme/api git@git.example.com:acme/new.git", "ctrl+j", *"https:/oops"
-        )
+        await shoot("workspaces", "n", "5")
+        await shoot("folders", "enter")
+        await shoot("repository", "escape", "1", "enter")
+        await shoot("largest", "L")
+        await shoot("add", "1", "a", *"acme/api git@git.example.com:acme/new.git", "ctrl+j", *"https:/oops")
         await shoot("help", "escape", "question_mark")
-        await shoot("delete", "escape", "down", "down", "down", "down", "d", "b")
-        await pilot.press("n", "G", "f", "g")
+        await shoot("delete", "escape", "down", "down", "down", "d", "w")
+        await shoot("history", "n", "4", "down")
+        await pilot.press("g", "1", "G", "f", "g")
         await until(pilot, lambda: not app.tasks.active())
         stage.start_job()
         await pilot.press("f")

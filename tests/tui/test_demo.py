@@ -2,25 +2,35 @@ import os
 
 from refcache_tui.demo.stage import staged_demo
 from tests.support.machine import processes_mentioning, wait_for
-from tests.tui.driving import drive, in_terminal
+from tests.tui.driving import cached, drive, in_terminal
 
 
-def test_the_demo_has_something_of_everything_and_fetches_for_real():
+def test_the_demo_is_a_full_runner_that_fetches_and_prunes_for_real():
     async def steps(admin):
-        await admin.sees("12 repositories", "pinned", "borrowed by", "in use by")
+        await admin.sees("Disk 92% full", "pinned", "borrowed by", "in use by")
         await admin.press("G", "f")
-        await admin.sees("Receiving objects")
         await admin.sees(": updated")
+        await admin.press("4")
+        await admin.sees("Refused access", "waited 47.1 s")
+        await admin.press("5")
+        await admin.sees("~/runner-2/_work/monorepo/monorepo", "Nightly #8097, 9d")
+        assert str(stage.home) not in admin.text
+        await admin.press("3", *"0s", "enter", "w", "a", "y")
+        await admin.finishes()
+        await admin.until(lambda: admin.app.view.stats.free_bytes > 200_000_000)
 
     with staged_demo() as stage:
-        assert stage.cache.stats().snapshots == 4
+        mirrors = stage.cache.entries(filter="kind:mirror")
+        assert sum(bool(mirror.borrowers) for mirror in mirrors) > len(mirrors) / 2
         drive(stage.cache, steps)
-    assert not stage.cache.path.parent.exists()
+        assert [found.state for found in stage.cache.workspaces() if os.listdir(found.path)] == ["in-use"]
+        assert cached(stage.cache) == ["game-assets.git", "monorepo.git"]
+    assert not stage.home.parent.exists()
 
 
 def test_the_command_says_that_it_is_a_demo_and_cleans_up(tmp_path):
     with in_terminal("demo") as terminal:
-        terminal.sees("CI / build #912")
+        terminal.sees("Build #912")
         assert "DEMO" in terminal.shown
         terminal.quit()
     assert os.listdir(tmp_path / "home/tmp") == []

@@ -13,6 +13,18 @@ from refcache.git.runner import Git
 HOST = "git.example.com"
 _BYTES_PER_SECOND = 1_500_000
 _FILE_BYTES = 40_000
+_RELEASES = 3
+_MISTAKE = "backup/staging-db.sql.gz"
+# Each path's share of a repository.
+_PATHS = {
+    _MISTAKE: 0.46,
+    "assets/intro.mp4": 0.22,
+    "vendor/toolchain.tar.xz": 0.14,
+    "tests/fixtures/orders.json": 0.08,
+    "docs/architecture.png": 0.05,
+    "package-lock.json": 0.03,
+    "src/schema.ts": 0.02,
+}
 _THROTTLE = f"""
 import os, time
 while data := os.read(0, 32768):
@@ -24,7 +36,6 @@ while data := os.read(0, 32768):
 class Host:
     def __init__(self, root: Path) -> None:
         self._root = root
-        self._commits = 0
         self.ssh = root / "ssh"
         root.mkdir()
         self.ssh.write_text(
@@ -43,30 +54,41 @@ eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote
     def slow_down(self) -> None:
         (self._root / "slow").touch()
 
-    def push(self, name: str, megabytes: float, releases: int = 0) -> None:
-        """Add a commit of about this size, and after it a small one for each release."""
-        git = Git(Work(), name, self._root / f"{name}.git").configured(("core.compression", "0"))
-        is_new = not (self._root / f"{name}.git").exists()
-        if is_new:
-            (self._root / name).parent.mkdir(exist_ok=True)
-            git.run("init", "--bare", "--template=")
-            git.run("symbolic-ref", "HEAD", "refs/heads/main")
-            git.run("config", "pack.window", "0")
-        noise = random.Random(f"{name} {self._commits}")
-        files = [noise.randbytes(_FILE_BYTES) for _ in range(int(megabytes * 1e6 / _FILE_BYTES))]
-        stream = self._commit(files, b"" if is_new else b"from refs/heads/main^0\n")
-        for number in range(releases):
-            stream += self._commit([b"%d" % number], b"")
+    def create(self, name: str, megabytes: float) -> None:
+        """A history of about this size, in which a large file was added and later deleted."""
+        (self._root / name).parent.mkdir(exist_ok=True)
+        git = self._git(name)
+        git.run("init", "--bare", "--template=")
+        (self._root / f"{name}.git/HEAD").write_text("ref: refs/heads/main\n")
+        with open(self._root / f"{name}.git/config", "a") as config:
+            config.write("[pack]\nwindow = 0\n")
+        noise = random.Random(name)
+        files = {path: noise.randbytes(int(megabytes * 1e6 * share)) for path, share in _PATHS.items()}
+        stream = _commit(0, files)
+        for number in range(_RELEASES):
+            stream += _commit(1 + number, {"VERSION": b"1.%d" % number}) + b"D %s\n" % _MISTAKE.encode()
             for ref in (f"tags/v1.{number}.0", f"heads/release/1.{number}"):
                 stream += f"reset refs/{ref}\nfrom refs/heads/main\n".encode()
         git.run("fast-import", "--quiet", stdin=stream)
 
-    def _commit(self, files: list[bytes], parent: bytes) -> bytes:
-        self._commits += 1
-        when = 1_750_000_000 + self._commits
-        head = f"commit refs/heads/main\ncommitter Demo <demo@{HOST}> {when} +0000\ndata 6\nUpdate\n"
-        changes = (
-            b"M 644 inline data/%d/%d.bin\ndata %d\n%s\n" % (self._commits, index, len(content), content)
-            for index, content in enumerate(files)
+    def push(self, name: str, megabytes: float) -> None:
+        """In many files, so that fetching it shows steady progress."""
+        noise = random.Random(f"{name} again")
+        files = {
+            f"data/{n}.bin": noise.randbytes(_FILE_BYTES) for n in range(int(megabytes * 1e6 / _FILE_BYTES))
+        }
+        self._git(name).run(
+            "fast-import", "--quiet", stdin=_commit(_RELEASES + 1, files, b"from refs/heads/main^0\n")
         )
-        return head.encode() + parent + b"".join(changes)
+
+    def _git(self, name: str) -> Git:
+        return Git(Work(), name, self._root / f"{name}.git").configured(("core.compression", "0"))
+
+
+def _commit(number: int, files: dict[str, bytes], parent: bytes = b"") -> bytes:
+    committer = f"Demo <demo@{HOST}> {1_750_000_000 + number} +0000"
+    head = f"commit refs/heads/main\ncommitter {committer}\ndata 6\nUpdate\n"
+    changes = (
+        b"M 644 inline %s\ndata %d\n%s\n" % (path.encode(), len(data), data) for path, data in files.items()
+    )
+    return head.encode() + parent + b"".join(changes)

@@ -1,0 +1,127 @@
+"""The demo's made-up past: ages, a month of jobs, and the counts that they add up to."""
+
+from __future__ import annotations
+
+import os
+import random
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from refcache import Cache, LogRecord
+from refcache.events import Work
+from refcache.store import history, ledger, savings
+from refcache.store.disk import Store
+from refcache.store.files import read_record, remove
+from refcache.store.layout import COMMIT_RECORD
+from refcache.units import DAY, HOUR, MINUTE, format_time
+from refcache_tui.demo.host import HOST
+from refcache_tui.demo.script import SAMPLES, Sample
+
+_DAYS = 29
+
+
+def age_workspace(cache: Cache, root: Path, days: float) -> None:
+    store, then = Store(cache.path), time.time() - days * DAY
+    for file in store.borrowers.iterdir():
+        if (record := read_record(file)).get("workspace") == str(root):
+            store.write_record(file, record | {"since": format_time(then)})
+    for file in store.workspaces.iterdir():
+        if read_record(file).get("workspace") == str(root):
+            os.utime(file, (then, then))
+    # Files of git that are newer than the release would mean that someone works there.
+    for file in (root / ".git", *(root / ".git").rglob("*")):
+        os.utime(file, (then - MINUTE, then - MINUTE))
+
+
+def age_snapshot(cache: Cache, path: Path, days: float) -> None:
+    with ledger.editing(Store(cache.path), path / COMMIT_RECORD, Work()) as record:
+        record["clonedAt"] = record["lastAccessed"] = format_time(time.time() - days * DAY)
+
+
+def invent_history(cache: Cache, url_of: Callable[[str], str]) -> None:
+    store, now = Store(cache.path), time.time()
+    records = sorted(
+        record._replace(
+            url=url_of(record.repository), repository=f"{HOST}/{record.repository}", host="runner-07"
+        )
+        for record in (*_usual_jobs(now), *_mishaps(now, url_of))
+    )
+    remove(store.history)
+    for record in records:
+        history.append(store, record)
+    _count(store, records)
+    hits = Counter(record.url for record in records if record.outcome == "hit")
+    mirrors = {entry.url: entry for entry in cache.entries(filter="kind:mirror")}
+    for sample in SAMPLES:
+        url, used = url_of(sample.name), format_time(now - sample.days_unused * DAY)
+        with ledger.editing(store, ledger.record_path(store, mirrors[url].name), Work()) as mirror:
+            mirror.update(last_accessed=used, last_fetched=used, hits=hits[url])
+            for use in mirror.get("recent", ()):
+                use[0] = used
+
+
+def _usual_jobs(now: float) -> Iterator[LogRecord]:
+    chance = random.Random(1)
+    for sample in SAMPLES:
+        latest = now - sample.days_unused * DAY - 5 * MINUTE
+        moments = [chance.uniform(now - _DAYS * DAY, latest) for _ in range(int(sample.jobs_a_day * _DAYS))]
+        busy = [moment for moment in moments if time.gmtime(moment).tm_wday < 5 or chance.random() < 0.2]
+        for number, moment in enumerate(sorted(busy), chance.randrange(1000, 5000)):
+            yield _usual_job(sample, moment, number, chance)
+
+
+def _usual_job(sample: Sample, moment: float, number: int, chance: random.Random) -> LogRecord:
+    fetched = int(chance.uniform(0.002, 0.03) * sample.megabytes * 1e6) * (chance.random() < 0.35)
+    return LogRecord(
+        moment,
+        "checkout",
+        ref=f"refs/pull/{number // 3}/merge" if fetched else "refs/heads/main",
+        job=f"CI #{number}",
+        outcome="updated" if fetched else "hit",
+        seconds=chance.uniform(0.3, 0.9) + bool(fetched),
+        fetched_bytes=fetched,
+        repository=sample.name,
+        saved_bytes=int(sample.megabytes * 400_000) - fetched,
+        pid=chance.randrange(2000, 60000),
+    )
+
+
+def _mishaps(now: float, url_of: Callable[[str], str]) -> Iterator[LogRecord]:
+    def mishap(ago: float, name: str, job: str, outcome: str, seconds: float) -> LogRecord:
+        return LogRecord(
+            now - ago, "checkout", "", "refs/heads/main", job, outcome, seconds, repository=name, pid=4100
+        )
+
+    yield mishap(3 * MINUTE, "acme/payments", "Deploy #640", "failed", 1.3)._replace(
+        error=f"{url_of('acme/payments')} refused access (Permission denied (publickey)). "
+        "Check the token, SSH key or host key."
+    )
+    yield mishap(12 * MINUTE, "acme/monorepo", "Docs #8119", "hit", 48.2)._replace(
+        waited_seconds=47.1,
+        waited_for="Nightly #8118, pid 3912 on runner-07 (maintain)",
+        saved_bytes=4_800_000,
+    )
+    yield mishap(2.4 * HOUR, "tools/sdk", "Build #911", "miss", 31.5)._replace(
+        fetched_bytes=3_100_000, remote_seconds=30.2, saved_bytes=-1_900_000
+    )
+    yield mishap(5.5 * HOUR, "acme/web", "Preview #5531", "failed", 124)._replace(
+        error=f"{url_of('acme/web')} can't be reached (Connection timed out). "
+        "Check the network, or try again later."
+    )
+
+
+def _count(store: Store, records: list[LogRecord]) -> None:
+    days: dict[str, Counter[str]] = {}
+    saved_by_day, saved_by_repository = Counter[str](), Counter[str]()
+    for record in records:
+        day = format_time(record.time)[:10]
+        outcome = "failures" if record.error else record.outcome
+        days.setdefault(day, Counter()).update({outcome: 1, "fetched_bytes": record.fetched_bytes})
+        if record.saved_bytes:
+            saved_by_day[day] += record.saved_bytes
+            saved_by_repository[record.repository] += record.saved_bytes
+    store.write_record(ledger.counters_path(store), {"days": days, "total": sum(days.values(), Counter())})
+    saved = {"total": saved_by_day.total(), "days": saved_by_day, "repositories": saved_by_repository}
+    store.write_record(savings.savings_path(store), saved)
