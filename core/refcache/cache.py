@@ -233,8 +233,9 @@ class Cache:
         with self._reading():
             return describe(self._store, repository)
 
-    def stats(self) -> Stats:
-        return self._stats(self.entries())
+    def stats(self, *, measure: bool = True) -> Stats:
+        """Without `measure`, a workspace that a job has changed counts with the size that it had before."""
+        return self._stats(self.entries(), measure=measure)
 
     def metrics(self) -> str:
         """Prometheus text."""
@@ -417,11 +418,16 @@ class Cache:
             found = reader.measure_those(reader.scan(entries), lambda w: measure_all or not w.measured, work)
             return sorted(found, key=lambda workspace: -workspace.size_bytes)
 
-    def _stats(self, entries: Sequence[Entry]) -> Stats:
+    def _stats(self, entries: Sequence[Entry], *, measure: bool = True) -> Stats:
         from refcache.admin.looking.stats import summarize
+        from refcache.admin.workspaces.reader import WorkspaceReader
 
-        workspaces = self._workspaces(entries, False, Work())
         with self._reading():
+            workspaces = (
+                self._workspaces(entries, False, Work())
+                if measure
+                else WorkspaceReader(self._store).scan(entries)
+            )
             return summarize(self._store, entries, workspaces)
 
     def _mirrors(self, entries: Iterable[Entry] | None) -> list[Entry]:

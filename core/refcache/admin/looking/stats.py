@@ -60,6 +60,8 @@ class Stats:
     host: str = ""
     workspace_bytes: int = 0
     saved_by_repository: dict[str, int] = field(default_factory=dict)  # largest first
+    idle_workspace_bytes: int = 0  # of those that may be removed
+    unmeasured_workspaces: int = 0
 
     @property
     def saved_bytes(self) -> int:
@@ -100,5 +102,7 @@ def summarize(store: Store, entries: Sequence[Entry], workspaces: Sequence[Works
         },
         host=os.uname().nodename,
         workspace_bytes=sum(workspace.size_bytes for workspace in workspaces),
+        idle_workspace_bytes=sum(workspace.size_bytes for workspace in workspaces if workspace.removable),
+        unmeasured_workspaces=sum(bool(each.identity) and not each.measured for each in workspaces),
         saved_by_repository=dict(sorted(amounts(savings, "repositories").items(), key=lambda pair: -pair[1])),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import asdict
 
+from refcache import __version__
 from refcache.admin.looking.stats import Stats
 from refcache.admin.pruning.disk_usage import DiskUsage, disk_usage
 from refcache.cli import flags
@@ -18,15 +19,23 @@ _MOST_ROWS = 5
 
 
 def add_arguments(add: Add) -> None:
+    add(
+        "--measure",
+        action=flags.SWITCH,
+        default=True,
+        help="walk workspaces that have changed (default: yes)",
+    )
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
     cache = open_existing_cache(args)
-    stats = cache.stats()
+    stats = cache.stats(measure=args.measure)
     if args.json:
         fields = asdict(stats)
-        print_json({**fields.pop("total"), "hit_rate": stats.total.hit_rate, **fields})
+        print_json(
+            {**fields.pop("total"), "hit_rate": stats.total.hit_rate, **fields, "version": __version__}
+        )
         return 0
     _print_totals(stats)
     _print_disk(disk_usage(cache.watch().survey()))
