@@ -89,7 +89,8 @@ def whole_number(value: object) -> int | None:
 def read_text_file(path: str | Path) -> str:
     """A file that a person wrote."""
     try:
-        with open(path, "rb") as file:
+        # Under sudo, stdin is another user's pipe, which can be read but not opened again.
+        with open(os.dup(0) if path == "/dev/stdin" else path, "rb") as file:
             data = file.read(MAX_TEXT_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"Can't read the file. {explain(error)}") from None

@@ -6,6 +6,7 @@ from argparse import Namespace
 
 from refcache.admin.upkeep.url_lists import clone_address, read_url_list
 from refcache.cli import flags
+from refcache.cli.event_lines import EventLines
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache, read_credentials
 from refcache.cli.outcomes import report
@@ -31,6 +32,7 @@ def add_arguments(add: Add) -> None:
     add("--jobs", metavar="N", type=int, default=4, help="repositories at a time (default: 4)")
     flags.remote_access(add)
     flags.progress(add)
+    add("--events", action="store_true", help="report progress on stderr as lines of JSON")
     flags.json(add)
 
 
@@ -58,7 +60,7 @@ def run(args: Namespace) -> int:
         note(f"refcache: {problem}")
     if problems and not repositories and not args.all:
         return InputError.exit_status
-    with Reporter(args, results=False) as reporter:
+    with EventLines(args.cancel) if args.events else Reporter(args, results=False) as reporter:
         outcomes = cache.warm(
             repositories,
             refresh=cache.entries(filter="kind:mirror") if args.all else (),
