@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
+from dataclasses import replace
 
 from refcache.admin.pruning.plan import Item, Plan
 from refcache.cache import Cache
@@ -13,6 +15,7 @@ from refcache.cli.output import note, print_json, print_line, print_table
 from refcache.cli.progress import Reporter
 from refcache.errors import InputError
 from refcache.store.config import Borrowed
+from refcache.store.files import read_text_file
 from refcache.text import count
 from refcache.units import format_size
 
@@ -87,12 +90,35 @@ def describe_total(plan: Plan, *, done: bool) -> str:
     return f"{summary}. The cache {'holds' if done else 'would hold'} {format_size(plan.remaining_bytes)}."
 
 
+def _path(plan: Plan, item: Item) -> str:
+    return str(item.workspace.path) if item.workspace else f"{plan.root}/{item.name}"
+
+
+def kept_within(plan: Plan, earlier_plan_file: str) -> Plan:
+    """Someone agreed to an earlier plan, and to nothing that the same rule has come to take since."""
+    try:
+        agreed = {
+            (item["kind"], item["path"]) for item in json.loads(read_text_file(earlier_plan_file))["removed"]
+        }
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{earlier_plan_file} is not the output of `prune --dry-run --json`.") from None
+    going: list[Item] = []
+    new: list[Item] = []
+    for item in plan.removed:
+        (going if (item.kind.value, _path(plan, item)) in agreed else new).append(item)
+    spared = (replace(item, freed_bytes=0, reason="not in the agreed plan") for item in new)
+    unmet = f"The rule now takes {count(len(new), 'more item')} than the agreed plan." if new else None
+    return replace(
+        plan, removed=tuple(going), spared=(*plan.spared, *spared), shortfall=plan.shortfall or unmet
+    )
+
+
 def plan_json(plan: Plan, *, dry_run: bool) -> dict[str, object]:
     def item_json(item: Item) -> dict[str, object]:
         return {
             "kind": item.kind,
             "url": next(iter(item.workspace.urls), None) if item.workspace else item.entry and item.entry.url,
-            "path": item.workspace.path if item.workspace else f"{plan.root}/{item.name}",
+            "path": _path(plan, item),
             "size_bytes": item.size_bytes,
             "freed_bytes": item.freed_bytes,
             "reason": item.reason,

@@ -11,7 +11,7 @@ from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, note_if_absent
-from refcache.cli.plans import carry_out, failed
+from refcache.cli.plans import carry_out, failed, kept_within
 from refcache.cli.progress import Reporter
 from refcache.store.config import Borrowed, FreeSpace
 from refcache.units import parse_age, parse_size
@@ -20,6 +20,7 @@ from refcache.units import parse_age, parse_size
 def add_arguments(add: Add) -> None:
     add_rule(add)
     flags.deleting(add)
+    add("--within", metavar="FILE", help="remove only what this output of --dry-run --json lists; - is stdin")
     flags.json(add)
 
 
@@ -35,6 +36,8 @@ def run(args: Namespace) -> int:
         measure = rule.workspaces and not rule.is_empty
         survey = cache.survey(measure=measure, on_event=reporter, cancel=args.cancel)
     plan = plan_prune(survey, rule)
+    if within := getattr(args, "within", None):
+        plan = kept_within(plan, "/dev/stdin" if within == "-" else within)
     result = carry_out(cache, plan, args)
     if not cache.exists:
         note_if_absent(cache.path, "")
