@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from refcache import Cache, CheckoutOptions, Level, Message
 from refcache.store.files import remove
+from tests.support.fleet import Runners
 from tests.support.isolation import isolated_environment, tools_path
 from tests.support.repos import Upstream
 from tests.support.server import GitServer
@@ -155,3 +156,13 @@ def open_to_all(tmp_path):
     """Lets other users make files in the test's folders."""
     for folder in (tmp_path, tmp_path / "home", tmp_path / "home/tmp"):
         folder.chmod(0o1777)
+
+
+@pytest.fixture
+def runners(tmp_path, monkeypatch):
+    if not SSHD or not shutil.which("ssh"):
+        pytest.skip("needs the openssh-server and openssh-client packages")
+    runners = Runners(tmp_path / "runners")
+    monkeypatch.setenv("PATH", f"{runners.bin}:{os.environ['PATH']}")
+    yield runners
+    runners.close()

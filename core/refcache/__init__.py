@@ -36,6 +36,12 @@ if TYPE_CHECKING:
     )
     from refcache.events import CacheUse, CancelToken, Event, Level, Message, Progress
     from refcache.git.auth import Credentials
+    from refcache.hosts.answers import HostItem, HostPlan, HostStats
+    from refcache.hosts.fleet import Fleet
+    from refcache.hosts.host import Host
+    from refcache.hosts.host_files import read_hosts
+    from refcache.hosts.inventory import HostList
+    from refcache.hosts.troubles import HostError, Trouble
     from refcache.mirrors.refresh import Refresh
     from refcache.snapshots.hit import SnapshotResult
     from refcache.store.activity import Activity
@@ -67,6 +73,12 @@ _HOMES = {
     "errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
     "events": "CacheUse CancelToken Event Level Message Progress",
     "git.auth": "Credentials",
+    "hosts.answers": "HostItem HostPlan HostStats",
+    "hosts.fleet": "Fleet",
+    "hosts.host": "Host",
+    "hosts.host_files": "read_hosts",
+    "hosts.inventory": "HostList",
+    "hosts.troubles": "HostError Trouble",
     "mirrors.refresh": "Refresh",
     "snapshots.hit": "SnapshotResult",
     "store.activity": "Activity",
@@ -95,9 +107,16 @@ __all__ = [
     "Event",
     "Failure",
     "Finding",
+    "Fleet",
     "Folder",
     "FreeSpace",
     "GitError",
+    "Host",
+    "HostError",
+    "HostItem",
+    "HostList",
+    "HostPlan",
+    "HostStats",
     "InputError",
     "Item",
     "Kind",
@@ -120,6 +139,7 @@ __all__ = [
     "Stats",
     "Submodules",
     "Survey",
+    "Trouble",
     "UrlList",
     "Use",
     "Verdict",
@@ -134,6 +154,7 @@ __all__ = [
     "parse_url_list",
     "plan_prune",
     "plan_removal",
+    "read_hosts",
     "read_url_list",
     "sort_rows",
 ]

@@ -17,7 +17,8 @@ def make_key(path):
 
 
 class SshServer:
-    def __init__(self, folder, root):
+    def __init__(self, folder, root, settings=""):
+        """`settings` are lines for sshd_config, which outrank the usual ones."""
         folder.mkdir()
         self.user = getpass.getuser()
         self.key = make_key(folder / "client")
@@ -28,7 +29,7 @@ class SshServer:
             self.port = probe.getsockname()[1]
         self.known_hosts = f"[127.0.0.1]:{self.port} {host_key.with_suffix('.pub').read_text()}"
         (folder / "config").write_text(
-            f"ListenAddress 127.0.0.1:{self.port}\nHostKey {host_key}\nPidFile none\n"
+            f"{settings}\nListenAddress 127.0.0.1:{self.port}\nHostKey {host_key}\nPidFile none\n"
             f"AuthorizedKeysFile {self.key}.pub\nStrictModes no\nUsePAM yes\nAcceptEnv GIT_PROTOCOL\n"
             "PasswordAuthentication no\nKbdInteractiveAuthentication no\n"
             f"SetEnv HOME={folder}\n"

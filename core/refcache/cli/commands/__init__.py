@@ -34,6 +34,7 @@ COMMANDS = {
     "show": _command("show", "show a repository's mirror, snapshots and borrowers", LOOKING),
     "stats": _command("stats", "show what takes the disk, and what the cache saves", LOOKING),
     "log": _command("log", "show what any process did, and why it was slow or failed", LOOKING),
+    "hosts": _command("hosts", "ask other machines over ssh how full their disks are", LOOKING),
     "prune": _command(
         "prune", "remove entries and idle workspaces by a rule, or by the saved policy", PRUNING
     ),

@@ -1,0 +1,47 @@
+"""From flags to hosts, and to the way that they are reached."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from refcache.cli.flags import Add
+from refcache.errors import InputError
+from refcache.hosts.fleet import Fleet
+from refcache.hosts.host_files import read_hosts
+from refcache.hosts.inventory import HostList, Inventory
+from refcache.units import parse_age
+
+
+def add_arguments(add: Add) -> None:
+    add("--group", metavar="NAME", help="only this group of an Ansible inventory")
+    add(
+        "--remote-command",
+        metavar="CMD",
+        help="how to start refcache on a host, such as 'sudo -n -u runner refcache'",
+    )
+    add("--timeout", metavar="AGE", default="30s", help="how long a host may take to answer (default: 30s)")
+
+
+def open_fleet(args: Namespace) -> Fleet:
+    if not (timeout := parse_age(args.timeout)):
+        raise InputError(f"--timeout can't be {args.timeout}.")
+    return Fleet(remote_command=args.remote_command, cache_dir=args.cache_dir, timeout=timeout)
+
+
+def listed_hosts(names: Sequence[str], files: Sequence[str], group: str | None) -> HostList:
+    """Raises InputError unless there is at least one."""
+    if group and not files:
+        raise InputError("--group needs an inventory to choose from.")
+    typed = Inventory()
+    for number, name in enumerate(names, 1):
+        with typed.at(f"argument {number}"):
+            typed.add_hosts(name)
+    lists = [("", typed.resolve())]
+    lists += ((f"{file}, ", read_hosts("/dev/stdin" if file == "-" else file, group)) for file in files)
+    hosts = {host.name: host for _, listed in lists for host in listed.hosts}
+    problems = tuple(origin + problem for origin, listed in lists for problem in listed.problems)
+    notes = tuple(note for _, listed in lists for note in listed.notes)
+    if not hosts:
+        raise InputError("\n  ".join(problems or (f"No host is listed in {' or '.join(files)}.", *notes)))
+    return HostList(tuple(hosts.values()), problems, notes)

@@ -1,0 +1,95 @@
+"""Why a host gave no answer, from ssh's exit status and last words."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from refcache.compat import StrEnum
+from refcache.errors import RefcacheError
+from refcache.urls import redact
+
+SSH_FAILED = 255
+_LONGEST = 300
+
+
+class Trouble(StrEnum):
+    DOWN = "down"
+    NO_ANSWER = "no-answer"
+    UNKNOWN_KEY = "unknown-key"
+    CHANGED_KEY = "changed-key"
+    LOGIN_REFUSED = "login-refused"
+    NO_REFCACHE = "no-refcache"
+    NO_CACHE = "no-cache"
+    BAD_ANSWER = "bad-answer"
+    FAILED = "failed"
+
+
+class HostError(RefcacheError):
+    title = "Host failed"
+
+    def __init__(self, trouble: Trouble, message: str, hint: str = "") -> None:
+        super().__init__(redact(message[: 10 * _LONGEST])[:_LONGEST], hint)
+        self.trouble = trouble
+
+
+# ssh's words, the trouble, what to say in their place, and the remedy. The first that matches counts.
+_SSH_SAYS = (
+    (
+        r"IDENTIFICATION HAS CHANGED|Host key for .* has changed|REVOKED HOST KEY",
+        Trouble.CHANGED_KEY,
+        "Its host key is not the one that ssh knows.",
+        "Find out why before you remove the old one with `ssh-keygen -R`.",
+    ),
+    (
+        r"Host key verification failed",
+        Trouble.UNKNOWN_KEY,
+        "Its host key, or its jump host's, is not known.",
+        "Connect once with ssh, and check the fingerprint.",
+    ),
+    (
+        r"Permission denied \(|Too many authentication failures",
+        Trouble.LOGIN_REFUSED,
+        "",
+        "No password or passphrase is asked for here: add your key to ssh-agent.",
+    ),
+    (r"ssh: connect to host|Could not resolve|open failed: |timed out", Trouble.DOWN, "", ""),
+    (r"Connection (closed|reset|to .* closed)|Broken pipe", Trouble.DOWN, "", ""),
+)
+
+
+def diagnose(status: int, lines: Sequence[str], output: bytes) -> HostError:
+    for pattern, trouble, message, hint in _SSH_SAYS if status == SSH_FAILED else ():
+        if line := next((line for line in reversed(lines) if re.search(pattern, line)), None):
+            return HostError(trouble, message or _sentence(line.removeprefix("ssh: ")), hint)
+    last = next((line for line in reversed(lines) if line.strip()), "")
+    ours = next(
+        (index for index in reversed(range(len(lines))) if lines[index].startswith("refcache: ")), None
+    )
+    if status == 127 or re.search(r"refcache: [Cc]ommand not found", last):
+        hint = "Install it there, or say how to start it with --remote-command."
+        return HostError(Trouble.NO_REFCACHE, "refcache was not found on it.", hint)
+    if ours is not None and "There is no cache at" in lines[ours]:
+        where = _sentence(lines[ours].removeprefix("refcache: ").rpartition(": ")[0])
+        return HostError(Trouble.NO_CACHE, where, "Name another with --cache-dir, or warm it to make one.")
+    if ours is not None:
+        remedy = (line.strip() for line in lines[ours + 1 : ours + 2] if line.startswith("  "))
+        return HostError(Trouble.FAILED, " ".join([lines[ours].removeprefix("refcache: "), *remedy]))
+    if status:
+        return HostError(Trouble.FAILED, _sentence(last) or f"It ended with status {status}.")
+    said = " ".join(output[:200].decode(errors="replace").split())
+    return HostError(
+        Trouble.BAD_ANSWER, f"Its answer is not refcache's: {said}" if said else "It answered nothing."
+    )
+
+
+def was_turned_away(status: int, lines: Sequence[str]) -> bool:
+    """As a jump host does past its MaxStartups. It happens before the login, so nothing has run."""
+    said = "\n".join(lines)
+    other_cause = re.search(r"open failed|verification failed|denied|ssh: ", said)
+    return status == SSH_FAILED and "kex_exchange_identification" in said and not other_cause
+
+
+def _sentence(text: str) -> str:
+    text = text.strip().rstrip(".")
+    return f"{text}." if text else ""

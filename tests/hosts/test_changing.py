@@ -1,0 +1,82 @@
+import os
+
+import pytest
+
+from refcache import Cache, CancelledError, CancelToken, Fleet, Host, HostError, Message, Progress, Rule
+from refcache.hosts.answers import read_event
+from refcache.units import DAY
+from tests.support.ageing import age
+from tests.support.machine import needs_root, processes_mentioning, refcache, wait_for
+from tests.support.released import unpack_released
+
+R1 = Host.parse("r1")
+A_MONTH = Rule(older_than=30 * DAY)
+
+
+def test_warming_reports_as_it_goes_and_names_what_failed(runners, repo, server):
+    cache, events = Cache(runners.add("r1")), []
+    outcomes = Fleet().warm(R1, [repo.url, f"{server.url}/gone", "https://"], on_event=events.append)
+    assert [bool(outcome.error) for outcome in outcomes] == [False, True, True]
+    assert [entry.url for entry in cache.entries()] == [repo.url]
+    assert {type(event) for event in events if event.url == repo.url} == {Progress, Message}
+
+
+def test_cancelling_ends_the_fetch_on_the_host(runners, repo, server):
+    cache, cancel = runners.add("r1"), CancelToken()
+    server.stall = "pack"
+    server.before_request = lambda request: request.command == "POST" and cancel.cancel()
+    with pytest.raises(CancelledError):
+        Fleet(cache_dir=str(cache)).warm(R1, [repo.url], cancel=cancel)
+    wait_for(lambda: not processes_mentioning(str(cache)))
+    assert Cache(cache).entries() == []
+
+
+def test_a_prune_removes_only_what_was_agreed(runners, make_repo):
+    warmed = Cache(runners.add("r1")).warm([make_repo(name).url for name in ("one", "two")])
+    one, two = (outcome.path for outcome in warmed)
+    age(one, 40)
+    plan = Fleet().plan_prune(R1, A_MONTH)
+    assert [item.path for item in plan.removed] == [str(one)] and one.exists()
+    age(two, 40)
+    result = Fleet().prune(R1, A_MONTH, plan)
+    assert (one.exists(), two.exists()) == (False, True)
+    assert result.freed_bytes > 0 and result.spared[0].reason == "not in the agreed plan"
+
+
+def test_within_refuses_what_is_not_a_plan(tmp_path):
+    (tmp_path / "plan").write_text("[]")
+    assert "is not the output of" in refcache("prune", "--within", "plan", "--yes", status=2).stderr
+
+
+def test_the_released_version_is_asked_warmed_and_pruned(runners, make_repo, tmp_path):
+    (tmp_path / "released").mkdir()
+    cache = Cache(runners.add("r1", program=unpack_released(tmp_path / "released").program))
+    fleet = Fleet()
+    assert [each.summary for each in fleet.warm(R1, [make_repo(n).url for n in ("one", "two")])] == [
+        "mirrored"
+    ] * 2
+    stats = fleet.stats(R1)
+    assert (stats.version, stats.repositories, stats.idle_workspace_bytes) == ("", 2, None)
+    one, two = (entry.path for entry in cache.entries())
+    age(one, 40)
+    stale = fleet.plan_prune(R1, A_MONTH)
+    age(two, 40)
+    with pytest.raises(HostError, match="plan has changed"):
+        fleet.prune(R1, A_MONTH, stale)
+    assert one.exists()
+    fleet.prune(R1, A_MONTH, fleet.plan_prune(R1, A_MONTH))
+    assert cache.entries() == []
+
+
+def test_the_progress_that_the_released_version_logs_is_understood():
+    line = "https://example.invalid/a.git  Receiving objects  45%  1.2 MB  3.0 MB/s"
+    assert read_event(line) == Progress("https://example.invalid/a.git", "Receiving objects", 45)
+
+
+@needs_root
+def test_a_list_on_stdin_is_read_by_another_user_as_under_sudo(repo, open_to_all):
+    reading, writing = os.pipe()
+    os.write(writing, repo.url.encode())
+    os.close(writing)
+    with open(reading) as pipe:
+        assert "mirrored" in refcache("warm", "--from-file", "-", user=12345, stdin=pipe).stdout
