@@ -17,7 +17,7 @@ async def until(pilot, condition, seconds=30):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, f"timed out on:\n{screen_text(pilot.app)}"
-        await pilot.pause(0.02)
+        await asyncio.sleep(0.05)
 
 
 def screen_text(app):

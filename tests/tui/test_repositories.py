@@ -332,3 +332,13 @@ def test_keys_that_arrive_in_one_burst_are_taken_in_order(three, cache):
 
     drive(cache, steps)
     assert [entry.pinned for entry in cache.entries()] == [False, True, False]
+
+
+def test_the_bottom_line_can_be_clicked_and_keeps_help_in_a_narrow_window(three, cache):
+    async def steps(admin):
+        await admin.sees("? Help  q Quit")
+        assert "Sort" not in admin.text
+        await admin.pilot.click("KeyBar", offset=(admin.text.splitlines()[-1].index("Pin"), 0))
+        await admin.sees("Pinned:")
+
+    drive(cache, steps, size=(56, 14))

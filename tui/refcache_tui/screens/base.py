@@ -12,13 +12,14 @@ from textual.binding import Binding
 from textual.containers import Horizontal
 from textual.content import Content
 from textual.screen import Screen
-from textual.widgets import Footer, Static
+from textual.widgets import Static
 from textual.worker import get_current_worker
 
 from refcache import RefcacheError
 from refcache.formatting import explain
 from refcache_tui import look
 from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.key_bar import KeyBar
 from refcache_tui.widgets.progress import progress_lines
 from refcache_tui.widgets.status import section_labels, summary_line, title_line
 from refcache_tui.widgets.tabs import Tabs
@@ -39,6 +40,11 @@ class CacheScreen(Screen[None]):
     HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (150, "-wide")]  # noqa: RUF012
     VERTICAL_BREAKPOINTS = [(0, "-short"), (34, "-tall")]  # noqa: RUF012
 
+    def __init__(self) -> None:
+        super().__init__()
+        # Mounting styles it. Without this, Textual also parses all CSS twice on a first visit to a section.
+        self._css_update_count = getattr(self.app, "_css_update_count", -1)
+
     @property
     def ui(self) -> RefcacheApp:
         return cast("RefcacheApp", self.app)
@@ -54,7 +60,7 @@ class CacheScreen(Screen[None]):
         yield Static(id="problem")
         yield from self.compose_body()
         yield Drawing(self._draw_progress, id="progress")
-        yield Footer(show_command_palette=False, compact=True)
+        yield KeyBar()
         yield Static(
             "This window is too small. refcache needs {}x{}. Press q to quit.".format(*_SMALLEST),
             id="too-small",

@@ -33,7 +33,7 @@ class FoldersScreen(WaitingScreen):
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter,right,l", "enter", "Open", key_display="enter", tooltip="Open the folder"),
-        Binding("left,h,backspace", "up", "Up", tooltip="Go up, or back to the list"),
+        Binding("left,h,backspace", "up", "Up", key_display="←", tooltip="Go up, or back to the list"),
         Binding("escape", "dismiss", "Back", tooltip="Back to the list"),
         Binding("c", "copy", "Copy path", tooltip="Copy the path"),
     ]
