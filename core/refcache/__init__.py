@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from refcache.hosts.inventory import HostList
     from refcache.hosts.troubles import HostError, Trouble
     from refcache.mirrors.refresh import Refresh
+    from refcache.runners.status import RunnerStatus
     from refcache.snapshots.hit import SnapshotResult
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
@@ -80,6 +81,7 @@ _HOMES = {
     "hosts.inventory": "HostList",
     "hosts.troubles": "HostError Trouble",
     "mirrors.refresh": "Refresh",
+    "runners.status": "RunnerStatus",
     "snapshots.hit": "SnapshotResult",
     "store.activity": "Activity",
     "store.borrowers": "Borrower",
@@ -132,6 +134,7 @@ __all__ = [
     "Refresh",
     "Repository",
     "Rule",
+    "RunnerStatus",
     "Settings",
     "Share",
     "SnapshotResult",

@@ -14,6 +14,7 @@ from refcache import (
     LargePath,
     LogRecord,
     Progress,
+    RunnerStatus,
     Settings,
     Stats,
     Survey,
@@ -140,6 +141,10 @@ class StillCache:
 
     def files_in(self, folder):
         return [("core.dump", 1 * GB)]
+
+    def runners(self):
+        cure = f"Run `refcache setup /opt/actions-runner --cache-dir {ROOT}`."
+        return [RunnerStatus(Path("/opt/actions-runner"), "runner-07", False, f"is not set up. {cure}")]
 
     def log_stamp(self):
         return 1

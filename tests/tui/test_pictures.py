@@ -22,7 +22,7 @@ SCREENS = {
     "largest": (["L"], "db.sql.gz"),
     "activity": (["4"], "Deploy #6"),
     "light": (["t"], "fetching 62%"),
-    "empty": ([], "This cache is empty"),
+    "empty": ([], "is not set up"),
 }
 
 

@@ -2,7 +2,7 @@ import asyncio
 
 from refcache_tui.app import RefcacheApp
 from tests.support.machine import refcache
-from tests.tui.driving import in_terminal, screen_text, until
+from tests.tui.driving import drive, in_terminal, screen_text, until
 from tests.tui.still_cache import StillCache
 
 
@@ -33,3 +33,21 @@ def test_an_empty_cache_opens_the_one_that_it_finds(repo, tmp_path, monkeypatch)
         terminal.press("a")
         terminal.sees("acme/app")
         terminal.quit()
+
+
+def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path, monkeypatch):
+    monkeypatch.setattr("refcache.runners.status.listeners", list)  # other tests start some
+    runner = tmp_path / "home/actions-runner"
+    (runner / "bin").mkdir(parents=True)
+    (runner / ".runner").write_text('{"agentName": "runner-07"}')
+
+    async def steps(admin):
+        await admin.sees("The runner runner-07 is not set up", "refcache setup ~/actions-runner")
+        refcache("setup", runner, "--cache-dir", tmp_path / "other")
+        await admin.press("r")
+        await admin.sees("runner-07 uses another cache")
+        refcache("setup", runner)
+        await admin.press("r")
+        await admin.sees("runner-07 is set up")
+
+    drive(cache, steps, size=(80, 24))

@@ -16,6 +16,7 @@ from refcache.admin.workspaces.reader import WorkspaceReader
 from refcache.admin.workspaces.workspace import Workspace
 from refcache.errors import InputError
 from refcache.events import CancelToken, Work
+from refcache.runners.status import RunnerStatus, runner_statuses
 from refcache.store.disk import Store
 
 
@@ -73,6 +74,10 @@ class Watch:
 
     def survey(self) -> Survey:
         return take_survey(self._store, self._entries, self._workspaces)
+
+    def runners(self) -> list[RunnerStatus]:
+        """The GitHub runners on this machine, and whether each uses this cache."""
+        return runner_statuses(self._store)
 
     def log_stamp(self) -> object:
         """Differs once the history has grown."""

@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.content import Content
 
-from refcache import Repository, filter_rows, sort_rows
+from refcache import Repository, RunnerStatus, filter_rows, sort_rows
 from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice, Menu, sort_menu
@@ -67,6 +67,7 @@ class RepositoriesScreen(ManagingScreen):
             lambda terms: filter_rows(list[Repository](), terms, 0),
         )
         self._settled = False
+        self._runners: list[RunnerStatus] | None = None
         self.table = RepositoryList(self.ui.clock)
 
     def compose_body(self) -> ComposeResult:
@@ -88,6 +89,12 @@ class RepositoriesScreen(ManagingScreen):
         # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
         self._show_rows(follow=self._settled or self.table.cursor > 0)
         self._settled = not view.loading and all(row.measured for row in self._ordered)
+        if not (view.loading or view.repositories):
+            self.in_background("runners", self.ui.feed.watch.runners, self._show_runners)
+
+    def _show_runners(self, runners: list[RunnerStatus]) -> None:
+        self._runners = runners
+        self._show_rows(follow=True)
 
     def _show_rows(self, *, follow: bool, only_rearranged: bool = False) -> None:
         self.table.show(
@@ -140,7 +147,7 @@ class RepositoriesScreen(ManagingScreen):
             return [
                 look.text("The first repository is on its way. It appears here once it is whole.", look.MUTED)
             ]
-        return welcome(self.ui.cache.path, self.ui.other_caches, read_only=self.ui.read_only)
+        return welcome(self.ui.cache.path, self.ui.other_caches, self._runners, read_only=self.ui.read_only)
 
     def chosen(self) -> Sequence[Repository]:
         return self.table.chosen
