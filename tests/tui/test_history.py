@@ -4,6 +4,7 @@ import time
 from refcache import LogRecord
 from refcache.store import history
 from refcache.store.disk import Store
+from tests.support.intercepting import wait_for_fillers
 from tests.support.machine import refcache, start
 from tests.tui.driving import drive
 
@@ -66,3 +67,22 @@ def test_a_long_history_is_searched_whole_and_read_on_at_its_end(three, cache):
         await admin.sees("Rows: 703")
 
     drive(cache, steps)
+
+
+def test_a_mirror_that_fills_behind_a_job_shows_live_and_then_in_the_history(make_repo, cache, server):
+    repo = make_repo("acme/heavy", bulk=600_000)
+    repo.commit({"bulk": None})
+    server.stall = "pack"
+    refcache("checkout", repo.url, "--on-miss", "shallow", env={"REFCACHE_JOB": "CI #1"})
+
+    async def steps(admin):
+        await admin.press("4")
+        await admin.until(lambda: "behind CI #1" in admin.selected and "acme/heavy" in admin.selected)
+        await admin.press("c")
+        await admin.sees("lowest priority")
+        admin.app.clear_notifications()
+        server.resume.set()
+        await admin.sees("fetched, downloaded", "filled behind a job", "Rows: 2")
+
+    drive(cache, steps, size=(80, 24))
+    wait_for_fillers(cache.path)

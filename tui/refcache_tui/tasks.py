@@ -17,6 +17,7 @@ from refcache.formatting import explain
 
 _FETCHES_AT_ONCE = 4
 _FINISHED_KEPT = 200
+_FILLING = "fill behind a job"
 _numbers = itertools.count()
 
 
@@ -56,7 +57,7 @@ class Task:
 
     @property
     def fetches(self) -> bool:
-        return self.action in ("fetch", "warm", "clone")
+        return self.action in ("fetch", "warm", "clone", "fill")
 
     def hear(self, event: Event) -> None:
         """Called on the worker's thread. It only stores, so a flood of progress can't slow the screen."""
@@ -149,9 +150,11 @@ class Tasks:
             task.status, task.finished = Status.ENDED, self._clock()
         for key, item in current.items():
             if key not in self._others:
-                owner = item.job or f"pid {item.pid}"
+                action, owner = item.action, item.job or f"pid {item.pid}"
+                if action == _FILLING:
+                    action, owner = "fill", f"behind {item.job or 'a job'}"
                 self._others[key] = Task(
-                    item.action,
+                    action,
                     name_of(item.url),
                     None,
                     owner,

@@ -24,6 +24,7 @@ _MARKS = {
     Status.ENDED: ("•", look.MUTED),
 }
 _OUTCOMES = {"hit": look.GOOD, "updated": look.ACCENT, "miss": look.CAUTION, "bypassed": look.CAUTION}
+_DONE = {"fetch": "fetched", "remove": "removed"}
 _SLOW_SECONDS = 10
 
 
@@ -74,7 +75,7 @@ def _draw_owner(row: Happening, room: int) -> Content:
         return (
             look.text(f"you: {row.action}", look.MUTED) if row.run else look.text(look.tail(row.owner, room))
         )
-    return look.text(look.tail(row.job, room)) if row.job else look.text(f"a {row.action}", look.MUTED)
+    return look.text(look.tail(row.job, room)) if row.job else look.text(f"pid {row.pid}", look.MUTED)
 
 
 def _draw_wait(row: Happening, room: int) -> Content:
@@ -91,7 +92,8 @@ def _draw_result(row: Happening, room: int) -> Content:
     if isinstance(row, LogRecord):
         if row.error:
             return look.text(reason_first(row.error), look.BAD)
-        outcome = (row.outcome, _OUTCOMES.get(row.outcome, look.MUTED))
+        word = _DONE.get(row.action, row.outcome) if row.outcome == "done" else row.outcome
+        outcome = (word, _OUTCOMES.get(row.outcome, look.MUTED))
         return look.line(outcome, f", {row.cause}" if row.cause else "")
     if row.status is not Status.RUNNING:
         words = "ended; no result yet" if row.status is Status.ENDED else row.summary or row.status.value
