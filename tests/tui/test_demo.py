@@ -15,6 +15,8 @@ def test_the_demo_is_a_full_runner_that_fetches_and_prunes_for_real():
         await admin.press("5")
         await admin.sees("~/runner-2/_work/monorepo/monorepo", "Nightly #8097, 9d")
         assert str(stage.home) not in admin.text
+        await admin.pilot.resize_terminal(80, 24)
+        await admin.sees("runner-2/…/monorepo", "runner-1/…/monorepo")
         await admin.press("3", *"0s", "enter", "w", "a", "y")
         await admin.finishes()
         await admin.until(lambda: admin.app.view.stats.free_bytes > 200_000_000)

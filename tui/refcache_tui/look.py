@@ -114,6 +114,13 @@ def tail(value: object, width: int) -> str:
     return f"…{shown}"
 
 
+def workspace_path(path: object, width: int) -> str:
+    """Workspaces of one repository differ in their runner, so what GitHub repeats after that goes first."""
+    whole = printable(from_home(path))
+    short = re.sub(r"/_work/([^/]+)/\1(?=/|$)", r"/…/\1", whole)
+    return whole if cell_len(whole) <= width else tail(short.removeprefix("~/"), width)
+
+
 def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:
     """The host is what the names share, so it is dimmed, and the first thing to go."""
     host, slash, path = printable(name).partition("/")
@@ -153,7 +160,7 @@ def fullness(fraction: float) -> str:
     return BAD if fraction >= 0.95 else CAUTION if fraction >= 0.8 else GOOD
 
 
-def state(row: Entry | Repository) -> Content:
+def state(row: Entry | Repository, room: int = 80) -> Content:
     label = {
         State.DAMAGED: ("damaged", f"bold {BAD}"),
         State.FETCHING: ("fetching", ACCENT),
@@ -163,7 +170,11 @@ def state(row: Entry | Repository) -> Content:
     }[row.state]
     if not row.pinned:
         return line(label)
-    return text("pinned", SPECIAL) if row.state is State.IDLE else line(("pinned", SPECIAL), ", ", label)
+    if row.state is State.IDLE:
+        return text("pinned", SPECIAL)
+    words, style = label
+    brief = words if len("pinned, " + words) <= room else words.partition(" by ")[0]
+    return line(("pinned", SPECIAL), ", ", (brief, style))
 
 
 def signed_size(amount: int) -> str:

@@ -26,6 +26,7 @@ from refcache_tui.widgets.plan_text import (
     describe_offer,
     describe_plan,
     describe_policy,
+    item_name,
     next_borrowed,
     plan_outcome,
     switch,
@@ -73,7 +74,7 @@ class PruneScreen(CacheScreen):
         yield Drawing(self._draw_outcome, id="outcome")
         yield Static(id="shortfall")
         yield self.table
-        yield Drawing(lambda width, _: [self._draw_status()], id="status")
+        yield Drawing(lambda width, _: [self._draw_status(width)], id="status")
 
     def arrive(self) -> None:
         self.action_edit()
@@ -124,6 +125,8 @@ class PruneScreen(CacheScreen):
         rows = [look.text(self._problem, look.BAD)] if self._problem else []
         if self._planned and not self._problem:
             plan, offer = self._planned.plan, self._planned.offer
+            if plan.shortfall:
+                rows.append(look.text(plan.shortfall, look.CAUTION))
             if offer:
                 first = look.line(("enter", look.KEY), ", ") if isinstance(self.focused, Input) else ""
                 rows.append(look.line(first, describe_offer(offer, plan)))
@@ -131,8 +134,6 @@ class PruneScreen(CacheScreen):
                 rows.append(
                     look.text("Measuring workspaces. The plan grows as their sizes come in.", look.CAUTION)
                 )
-            if plan.shortfall:
-                rows.append(look.text(plan.shortfall, look.CAUTION))
         self.query_one("#shortfall", Static).update(look.lines(rows))
         for name in ("#outcome", "#status"):
             self.query_one(name).refresh()
@@ -152,7 +153,7 @@ class PruneScreen(CacheScreen):
             return [look.text("Reading the cache…", look.MUTED)]
         return plan_outcome(self._planned.plan, self._survey, width)
 
-    def _draw_status(self) -> Content:
+    def _draw_status(self, width: int) -> Content:
         if isinstance(self.focused, Input):
             return look.keys(
                 ("enter", "Go to the plan and its keys"), ("tab", "Next field"), ("esc", "Leave the field")
@@ -164,9 +165,13 @@ class PruneScreen(CacheScreen):
             if row.goes and row.item.workspaces
             else ""
         )
-        return look.line(
-            ("Goes  ", f"bold {look.BAD}") if row.goes else ("Spared  ", f"bold {look.GOOD}"),
+        verdict = look.line(
+            ("Goes: ", f"bold {look.BAD}") if row.goes else ("Spared: ", f"bold {look.GOOD}"),
             look.from_home(row.item.reason + workspaces),
+        )
+        room = width - verdict.cell_length - 2
+        return (
+            look.line(verdict, "  ", item_name(row.item, room).stylize(look.MUTED)) if room > 24 else verdict
         )
 
     def on_table_moved(self) -> None:

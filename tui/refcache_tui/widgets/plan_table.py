@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 
 from textual.content import Content
 
-from refcache.formatting import count, format_ago, format_size
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.planning import Line, last_use
 from refcache_tui.widgets.plan_text import item_name
@@ -18,8 +18,8 @@ class PlanTable(Table[Line]):
         self._clock = clock
         self._kept = kept
         columns: list[Column[Line]] = [
-            Column("What", 16, lambda row, room: item_name(row.item, room), 1, 70),
-            Column("Kind", 9, lambda row, _: look.text(row.item.kind, look.MUTED), needs=100),
+            Column("What", 22, lambda row, room: item_name(row.item, room), 1, 70),
+            Column("Kind", 9, lambda row, _: look.text(row.item.kind, look.MUTED), needs=70),
             Column("Size", 8, lambda row, _: look.text(format_size(row.item.size_bytes)), right=True),
             Column(
                 "Frees",
@@ -28,8 +28,8 @@ class PlanTable(Table[Line]):
                 right=True,
                 needs=120,
             ),
-            Column("Last used", 13, self._draw_last_use, needs=70),
-            Column("Why", 16, self._draw_reason, 1),
+            Column("Unused", 6, self._draw_last_use, right=True, needs=70),
+            Column("Why", 19, self._draw_reason, 1),
         ]
         super().__init__(columns, lambda row: row.item.name, mark=self._draw_tick)
 
@@ -41,7 +41,7 @@ class PlanTable(Table[Line]):
         )
 
     def _draw_last_use(self, row: Line, room: int) -> Content:
-        return look.text(format_ago(moment, self._clock()) if (moment := last_use(row.item)) else "")
+        return look.text(look.short_age(self._clock() - moment) if (moment := last_use(row.item)) else "")
 
     def _draw_reason(self, row: Line, room: int) -> Content:
         if not row.goes:

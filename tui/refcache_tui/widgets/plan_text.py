@@ -37,7 +37,7 @@ def borrowed_choice(borrowed: Borrowed, *, explained: bool = True) -> Content:
 
 def item_name(item: Item, width: int) -> Content:
     if item.workspace:
-        return look.text(look.tail(item.workspace.path, width))
+        return look.text(look.workspace_path(item.workspace.path, width))
     if item.entry is None:
         return look.text(look.tail(item.name, width))
     suffix = f" @{item.entry.commit[:7]}" if item.entry.commit else " LFS" if item.kind is Kind.LFS else ""

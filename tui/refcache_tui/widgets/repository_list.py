@@ -59,7 +59,7 @@ class RepositoryList(MarkedTable[Repository]):
 
     def _draw_state(self, row: Repository, room: int) -> Content:
         if not (task := self.busy.get(row.repository)):
-            return look.state(row)
+            return look.state(row, room)
         doing = "fetching" if task.fetches else task.action
         percent = task.progress.percent if task.progress else None
         return look.text(doing if percent is None else f"{doing} {percent}%", f"bold {look.ACCENT}")

@@ -27,7 +27,7 @@ def borrowers(clock: Clock) -> Table[Borrower]:
         return look.text("idle" if borrower.git_dir else "holds a snapshot", look.CAUTION)
 
     columns: list[Column[Borrower]] = [
-        Column("Directory", 16, lambda row, room: look.text(look.tail(row.path, room)), 2),
+        Column("Directory", 16, lambda row, room: look.text(look.workspace_path(row.path, room)), 2),
         Column("Job", 12, lambda row, _: look.text(row.job), 1),
         Column("Lease", 17, lease),
         Column("Since", 14, lambda row, _: look.text(format_ago(row.since, clock())), needs=90),
@@ -41,7 +41,7 @@ def snapshots(clock: Clock) -> Table[Entry]:
         Column("Ref", 8, lambda row, _: look.text(row.ref or ""), 1),
         Column("Size", 8, lambda row, _: look.size(row), right=True),
         Column("Last used", 14, lambda row, _: look.text(format_ago(row.last_accessed, clock()))),
-        Column("State", 14, lambda row, _: look.state(row)),
+        Column("State", 16, look.state),
     ]
     return Table(columns, lambda row: row.name, id="snapshots")
 

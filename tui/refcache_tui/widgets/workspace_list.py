@@ -19,7 +19,12 @@ class WorkspaceList(MarkedTable[Workspace]):
         self.largest = 1
         columns: list[Column[Workspace]] = [
             Column(
-                "Workspace", 20, lambda row, room: look.text(look.tail(row.name, room)), 5, 80, sort="name"
+                "Workspace",
+                22,
+                lambda row, room: look.text(look.workspace_path(row.name, room)),
+                5,
+                80,
+                sort="name",
             ),
             Column("Size", 9, self._draw_size, right=True, sort="size"),
             Column("", 5, self._draw_bar, 1, needs=70, sort="size"),
