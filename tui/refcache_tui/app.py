@@ -72,7 +72,6 @@ class RefcacheApp(OrderedKeysApp):
         self.badge = "DEMO" if demo else "READ-ONLY" if self.read_only else ""
         self.view = View()
         self.next_cache: str | None = None  # to open once this app has ended
-        self._batch: list[Task] = []
         # These callbacks come from other threads, and `call_later` queues them for ours.
         self.feed = Feed(
             cache,
@@ -171,15 +170,7 @@ class RefcacheApp(OrderedKeysApp):
     def _task_finished(self, task: Task) -> None:
         self.feed.rescan()
         self._ticker.resume()
-        # Tasks that were started together are reported together, once the last has finished.
-        finished = [task]
-        if not task.quick:
-            self._batch.append(task)
-            if any(not other.quick for other in self.tasks.active(ours=True)):
-                if task.status is not Status.FAILED:
-                    return
-            else:
-                finished, self._batch = self._batch, []
+        finished = self.tasks.take_news(task)
         if not isinstance(self._showing(), ActivityScreen) and (report := report_on(finished)):
             self.tell(
                 report, "error" if any(each.status is Status.FAILED for each in finished) else "information"

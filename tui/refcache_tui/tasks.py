@@ -92,6 +92,7 @@ class Tasks:
         self._on_submit = on_submit
         self._on_finish = on_finish
         self._all: list[Task] = []
+        self._untold: list[Task] = []
         self._others: dict[tuple[str, float], Task] = {}
         self._slow_lane = ThreadPoolExecutor(_FETCHES_AT_ONCE, initializer=_step_back)
         # Someone who is freeing a full disk must not wait behind a hundred fetches.
@@ -120,9 +121,19 @@ class Tasks:
     ) -> Task:
         task = Task(action, subject, run, quick=quick, url=url, clock=self._clock)
         self._add(task)
+        self._untold += [] if quick else [task]
         (self._quick_lane if quick else self._slow_lane).submit(self._work, task, run)
         self._on_submit()
         return task
+
+    def take_news(self, finished: Task) -> list[Task]:
+        """What to tell of now. Tasks that overlap are told together, except that a failure can't wait."""
+        if finished.quick:
+            return [finished]
+        if any(task.active for task in self._untold):
+            return [finished] if finished.status is Status.FAILED else []
+        news, self._untold = self._untold, []
+        return news
 
     def cancel(self, task: Task) -> None:
         task.cancel.cancel()
