@@ -7,7 +7,8 @@ import select
 import time
 from contextlib import closing
 
-from textual.events import Paste
+from textual.events import Key, Paste
+from textual.widgets import Input, TextArea
 
 from refcache_tui.app import RefcacheApp
 from tests.support.machine import start, wait_for
@@ -51,7 +52,17 @@ class Admin:
         await self.until(lambda: all(word in self.text for word in words))
 
     async def press(self, *keys):
-        await self.pilot.press(*keys)
+        for key in keys:
+            if key.isalnum() and len(key) == 1 and isinstance(self.app.focused, Input | TextArea):
+                # Words come in one burst, which saves drawing the screen after each letter.
+                await self.app.on_event(Key(key, key))
+            else:
+                await self._keys_taken()
+                await self.pilot.press(key)
+                await self._keys_taken()
+        await self._keys_taken()
+
+    async def _keys_taken(self):
         while self.app.is_taking_keys:
             await asyncio.sleep(0.005)
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from refcache_tui.app import RefcacheApp
-from tests.tui.driving import screen_text, until
+from tests.tui.driving import Admin, screen_text, until
 from tests.tui.still_cache import ENTRIES, NOW, StillCache
 
 # For each picture: the keys that lead to it, and what it must say.
@@ -25,9 +25,15 @@ SCREENS = {
     "empty": ([], "is not set up"),
 }
 
+# Those that do more with a large window than widen their columns.
+ROOMY = ("repositories", "repository", "help", "usage", "prune", "workspaces", "activity")
+PICTURES = {
+    **{f"{name}-80x24": (name, (80, 24)) for name in SCREENS},
+    **{f"{name}-200x50": (name, (200, 50)) for name in ROOMY},
+}
 
-@pytest.mark.parametrize("size", [(80, 24), (200, 50)], ids=["80x24", "200x50"])
-@pytest.mark.parametrize("name", SCREENS)
+
+@pytest.mark.parametrize(("name", "size"), PICTURES.values(), ids=PICTURES)
 def test_screen(snap_compare, monkeypatch, name, size):
     monkeypatch.setattr("refcache_tui.app.find_caches", lambda: [Path("/srv/cache")])
     keys, words = SCREENS[name]
@@ -35,7 +41,7 @@ def test_screen(snap_compare, monkeypatch, name, size):
 
     async def get_there(pilot):
         await until(pilot, lambda: not app.view.loading and (name == "empty" or "62%" in screen_text(app)))
-        await pilot.press(*keys)
+        await Admin(pilot).press(*keys)
         await until(pilot, lambda: words in screen_text(app) and not app.workers)
         for field in app.screen.query("TextArea, Input"):
             field.cursor_blink = False
