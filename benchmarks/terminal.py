@@ -39,9 +39,9 @@ class Terminal:
             if select.select([self.screen], [], [], left)[0]:
                 os.read(self.screen, 1 << 16)
 
-    def press(self, keys, shows=""):
+    def press(self, keys, shows="", after=0.3):
         """Seconds from the key to the redraw that has `shows` in it."""
-        self.drain(0.3)
+        self.drain(after)
         pressed = time.perf_counter()
         os.write(self.screen, keys.encode())
         return self.wait_for(shows) - pressed

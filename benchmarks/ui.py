@@ -2,17 +2,24 @@
 
 import os
 import statistics
+import subprocess
+import time
+from pathlib import Path
 
-from benchmarks.generate import generate_cache
+from benchmarks.generate import generate_cache, generate_repository
 from benchmarks.terminal import ui_on
 from benchmarks.timing import against, peak_memory
+from refcache import Cache, CheckoutOptions, LogRecord
+from refcache.store import history
+from refcache.store.disk import Store
 from refcache.units import format_size
+from tests.support.repos import Upstream
 
 
-def show_latency(what, samples):
+def show_latency(what, samples, limit=100):
     median, worst = statistics.median(samples) * 1000, max(samples) * 1000
     print(
-        f"  {what:34} {median:5.0f} ms, worst {worst:.0f} ms {against(median, 100, ' ms')}",
+        f"  {what:34} {median:5.0f} ms, worst {worst:.0f} ms {against(median, limit, ' ms')}",
         flush=True,
     )
 
@@ -26,8 +33,42 @@ def type_a_filter(terminal):
     return samples
 
 
+def fill_workspace(root, files):
+    for number in range(files):
+        if number % 20 == 0:
+            (folder := root / f"node_modules/m{number // 1000}/p{number // 20}").mkdir(parents=True)
+        (folder / f"f{number}.js").touch()
+
+
+def fill_history(cache):
+    """As full as it gets. Only its oldest record names a nightly job."""
+    store, now = Store(cache), time.time()
+    record = LogRecord(now, "checkout", ref="refs/heads/main", outcome="hit", seconds=0.4, pid=7, host="r7")
+    number = 0
+    while len(history.log_files(store)) < history.MOST_BYTES // 10**6 - 1 or number % 3000:
+        name, job = f"git.example.com/team/repo{number % 50}", f"CI #{number}" if number else "Nightly #1"
+        path = f"/srv/runner/_work/repo{number % 50}"
+        history.append(store, record._replace(url=f"https://{name}", repository=name, job=job, path=path))
+        number += 1
+    return number, sum(file.stat().st_size for file in store.history.iterdir())
+
+
+def long_repository(path, commits):
+    """Four small objects to a commit."""
+    repo = Upstream(path, "")
+    commit = "commit refs/heads/main\ncommitter B <b@example.invalid> {0} +0000\ndata 0\n"
+    change = "M 644 inline d{1}/f{2}\ndata 10\n{0}\n"
+    stream = "".join((commit + change).format(10**9 + n, n % 31, n % 29) for n in range(commits))
+    subprocess.run(["git", "-C", path, "fast-import", "--quiet"], input=stream, text=True, check=True)
+    return repo
+
+
+def has_children(process):
+    return any(task.read_text() for task in Path(f"/proc/{process.pid}/task").glob("*/children"))
+
+
 class Ui:
-    CASES = ("ui",)
+    CASES = ("ui", "ui_measuring", "ui_history", "ui_largest")
 
     def __init__(self, admin):
         self.admin, self.folder, self.rounds, self.jobs = admin, admin.folder, admin.rounds, admin.jobs
@@ -76,3 +117,72 @@ class Ui:
             terminal.press(" ".join(repo.url.replace("main.git", f"copy{number}.git") for number in range(4)))
             terminal.press("\r", "Receiving objects")
             show_latency("filter, during four clones", type_a_filter(terminal))
+
+    def ui_measuring(self):
+        cache = Cache(self.folder / "measuring/cache")
+        repo = generate_repository(self.folder / "measuring/seed.git", "", files=20, commits=3, tags=1)
+        large, small = (self.folder / "measuring" / name for name in ("large", "small"))
+
+        def run_job(root):
+            root.mkdir(exist_ok=True)
+            cache.checkout(str(repo.path), CheckoutOptions(path=root, workspace=root, clean=False))
+            cache.release(root)
+
+        run_job(small)
+        run_job(large)
+        fill_workspace(large, 200_000)
+        os.sync()
+        samples = []
+        for _ in range(self.rounds):
+            with ui_on(cache.path) as terminal:
+                terminal.wait_for("Last used")
+                terminal.press("5", "Last job")
+                while terminal.load(1) > 0.1:
+                    pass
+                run_job(large)
+                terminal.wait_for("measuring")
+                while not all(workspace.measured for workspace in cache.workspaces()):
+                    samples += [terminal.press(key, "▌", after=0.05) for key in "jk"]
+        print("\nThe UI, while it measures a workspace of 200,000 files")
+        show_latency(f"key press, {len(samples)} times", samples)
+
+    def ui_history(self):
+        cache = generate_cache(self.folder / "history", 10)
+        records, size = fill_history(cache)
+        opening, finding, missing, failures = [], [], [], []
+        for _ in range(self.rounds):
+            with ui_on(cache) as terminal:
+                terminal.wait_for("Last used")
+                opening.append(terminal.press("4", "Rows: 500+"))
+                failures.append(terminal.press("f", "Nothing matches"))
+                terminal.press("f", "Rows: 500+")
+                terminal.press("/", "a job")
+                finding.append(terminal.press("nightly", "Nightly #1"))
+                missing.append(terminal.press("z", "Nothing matches"))
+        print(f"\nThe UI, a history of {records:,} records in {format_size(size)}")
+        show_latency("open Activity", opening, 300)
+        show_latency("failed only", failures, 300)
+        show_latency("a word in the oldest record", finding, 300)
+        show_latency("a word in none", missing, 300)
+
+    def ui_largest(self):
+        cache = Cache(self.folder / "largest/cache")
+        cache.warm([str(long_repository(self.folder / "largest/long.git", 100_000).path)])
+        showing, leaving = [], []
+        with ui_on(cache.path) as terminal:
+            terminal.wait_for("Last used")
+            for _ in range(self.rounds):
+                showing.append(terminal.press("L", "Reading the history"))
+                terminal.drain(0.7)
+                if not has_children(terminal.process):
+                    raise SystemExit("The search ended before it could be cancelled.")
+                pressed = time.perf_counter()
+                terminal.press("h", "Last used", after=0)
+                while has_children(terminal.process):
+                    terminal.drain(0.005)
+                leaving.append(time.perf_counter() - pressed)
+            whole = terminal.press("L", "These take")
+        print("\nThe UI, the largest paths of 400,000 objects")
+        show_latency("progress shows", showing, 300)
+        show_latency("cancelled, and git has ended", leaving, 300)
+        print(f"  {'the whole search':34} {whole:7.3f} s")
