@@ -9,8 +9,9 @@ from refcache.checkout.filled import Filled
 from refcache.checkout.job import filter_config
 from refcache.checkout.refs import cut_history, select_refs
 from refcache.checkout.stages.found import Found
+from refcache.checkout.stages.inspected import Inspected, inspect
 from refcache.checkout.stages.prepared import Objects, prepare
-from refcache.checkout.stages.written import Preview, Written, look_ahead, move_on, write
+from refcache.checkout.stages.written import Written, move_on, write
 from refcache.errors import BusyError, CacheError, GitError, InputError, explain
 from refcache.events import CacheUse, Work
 from refcache.git.refs import Refs, Wanted
@@ -77,7 +78,7 @@ def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work
 
 def _serve(
     found: Found, mirror: Mirror, cached: Refs | None, work: Work
-) -> tuple[Served, Written | Preview | None]:
+) -> tuple[Served, Written | Inspected | None]:
     """Ask the remote, and meanwhile get ready for the commit that it will most likely name."""
     options, wanted = found.job.options, found.target.wanted
 
@@ -87,13 +88,12 @@ def _serve(
         mirror.path = own.path
         return served
 
-    def work_ahead(work: Work) -> Written | Preview | None:
-        if not (cached and (guess := _guess(mirror, cached, wanted))):
-            return None
+    def work_ahead(work: Work) -> Written | Inspected | None:
+        if not found.is_empty:
+            return inspect(found, mirror.reporting_to(work).git) if cached else None
         # Writing is for an empty directory only, where a wrong guess costs nobody anything.
-        if found.is_empty and not options.lfs:
-            return _borrow(found, mirror, guess, None, work)
-        return look_ahead(found, mirror.reporting_to(work).git, guess)
+        guess = _guess(mirror, cached, wanted) if cached and not options.lfs else ""
+        return _borrow(found, mirror, guess, None, work) if guess else None
 
     return run_both(ask, work_ahead, work)
 
@@ -107,7 +107,7 @@ def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:
     return ""
 
 
-def _borrow(found: Found, mirror: Mirror, commit: str, preview: Preview | None, work: Work) -> Written:
+def _borrow(found: Found, mirror: Mirror, commit: str, before: Inspected | None, work: Work) -> Written:
     job, target = found.job, found.target
     record_borrower(job.store, mirror.path.name, target.path, job.path, target.git_dir)
     partial = filter_config(target.usable_filter(job.options.filter))
@@ -115,5 +115,5 @@ def _borrow(found: Found, mirror: Mirror, commit: str, preview: Preview | None, 
     if job.options.lfs:
         from refcache.checkout.lfs import write_with_lfs
 
-        return write_with_lfs(prepared, found.git(work), commit, mirror, preview)
-    return write(prepared, found.git(work), commit, preview)
+        return write_with_lfs(prepared, found.git(work), commit, mirror, before)
+    return write(prepared, found.git(work), commit, before)

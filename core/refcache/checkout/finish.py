@@ -18,7 +18,7 @@ def finish(filled: Filled, work: Work) -> list[Submodule]:
     """Returns the submodules that are still to be checked out."""
     written, prepared = filled.written, filled.written.prepared
     found, job, target = prepared.found, prepared.found.job, prepared.found.target
-    git = found.git(work)
+    git, tree = found.git(work), written.tree
     config = prepared.objects.partial
     config += write_refs(
         target.git_dir, filled.refs, filled.resolved, target.url, is_submodule=target.level > 0
@@ -26,7 +26,7 @@ def finish(filled: Filled, work: Work) -> list[Submodule]:
     if prepared.objects.mirror and (target.git_dir / "shallow").exists():
         # Git uses no graph in a shallow repository, but fsck would check the mirror's against it, and fail.
         config += (("core.commitGraph", "false"),)
-    modules = read_submodules(git, written.tree, target.url) if target.wants_submodules(job) else []
+    modules = read_submodules(git, tree, target.url) if tree and target.wants_submodules(job) else []
     config += tuple(pair for module in modules for pair in module.config)
     prepared.write_config((*config, *_credentials(found, git)))
     if job.options.lfs:
@@ -35,7 +35,8 @@ def finish(filled: Filled, work: Work) -> list[Submodule]:
             "lfs", "install", "--local", "--force"
         )
     written.save_index()
-    settle_skipped(found, git, written.tree, modules)
+    if tree:
+        settle_skipped(found, git, tree, modules)
     _run_post_checkout(git, filled.resolved.commit)
     return modules
 

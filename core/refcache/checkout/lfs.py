@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 
+from refcache.checkout.stages.inspected import Inspected
 from refcache.checkout.stages.prepared import Prepared
-from refcache.checkout.stages.written import Preview, Written, write
+from refcache.checkout.stages.written import Written, write
 from refcache.errors import BusyError, RefcacheError, explain
 from refcache.git.configfile import Config
 from refcache.git.gitdir import write_ref
@@ -24,7 +25,7 @@ LFS_FILTER: Config = (
 
 
 def write_with_lfs(
-    prepared: Prepared, git: Git, commit: str, mirror: Mirror | None = None, preview: Preview | None = None
+    prepared: Prepared, git: Git, commit: str, mirror: Mirror | None = None, before: Inspected | None = None
 ) -> Written:
     job, target = prepared.found.job, prepared.found.target
     # git-lfs prefers the work tree's .lfsconfig, which may be the last job's, to the one in HEAD.
@@ -46,7 +47,7 @@ def write_with_lfs(
         # In a sparse checkout, the filter downloads just the files that are written.
         if (missing or not mirror) and not target.sparse:
             lfs.download(git, commit)
-        written = write(prepared, git.configured(*LFS_FILTER), commit, preview)
+        written = write(prepared, git.configured(*LFS_FILTER), commit, before)
         if mirror and missing:
             try:
                 lfs.keep(mirror, target.git_dir)

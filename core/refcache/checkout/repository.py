@@ -11,8 +11,8 @@ from refcache.checkout.filled import Filled
 from refcache.checkout.finish import finish
 from refcache.checkout.gitmodules import Submodule
 from refcache.checkout.job import Job, Target
+from refcache.checkout.stages.clearing import withdraw
 from refcache.checkout.stages.found import Found, find, lost_its_mirror
-from refcache.checkout.stages.written import withdraw
 from refcache.errors import CacheError, GitError, InputError, RefcacheError, UnknownRefError
 from refcache.events import CacheUse, Level, Work
 from refcache.git.refs import Wanted

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.errors import RefcacheError
+from refcache.errors import GitError, RefcacheError
 from refcache.git.runner import Git
 from refcache.store.files import is_real_dir, make_accessible, owner_of, remove, scan
 
@@ -35,12 +35,28 @@ class Tree(NamedTuple):
 
 def read_tree(git: Git, commit: str, near: Tree | None = None) -> Tree:
     """With the tree of a commit `near` this one, only the difference is read."""
+    if near and near.commit == commit:
+        return near
     if near:
-        return near if near.commit == commit else _apply_difference(git, near, commit)
-    tree = Tree(commit, set(), set(), {}, {})
-    for line in git.run("ls-tree", "-r", "-t", "-z", "--full-tree", f"{commit}^{{commit}}").split("\0")[:-1]:
+        with suppress(GitError):  # the repository may no longer have that commit
+            return _apply_difference(git, near, commit)
+    return _parse(commit, git.run("ls-tree", "-r", "-z", "--full-tree", f"{commit}^{{commit}}"), 2)
+
+
+def read_index(git: Git, commit: str) -> Tree:
+    """Quicker than reading the commit that the index was made from, and needs no object."""
+    return _parse(commit, git.run("ls-files", "-z", "--stage"), 1)
+
+
+def _parse(commit: str, listing: str, id_column: int) -> Tree:
+    """Line by line only for the few that matter, since a tree may have a million files."""
+    lines = listing.split("\0")[:-1]
+    tree = Tree(commit, {line[line.find("\t") + 1 :] for line in lines}, set(), {}, {})
+    tree.folders.update(parents_of({path[: path.rfind("/") + 1] for path in tree.files}))
+    for line in [line for line in lines if line[1] == "6" or line.endswith(_CONVERSION_FILES)]:
         details, _, path = line.partition("\t")
-        tree.add(details[:6], details[details.rindex(" ") + 1 :], path)
+        tree.files.discard(path)
+        tree.add(details[:6], details.split()[id_column], path)
     return tree
 
 
@@ -68,17 +84,6 @@ def parents_of(paths: Iterable[str]) -> set[str]:
         while (path := path.rpartition("/")[0]) and path not in found:
             found.add(path)
     return found
-
-
-def change_times(root: Path, paths: Iterable[str]) -> dict[str, int]:
-    """When each of these last changed in any way, in nanoseconds. Missing ones are left out."""
-    times, prefix = {}, f"{root}/"
-    for path in paths:
-        try:
-            times[path] = os.lstat(prefix + path).st_ctime_ns
-        except OSError:
-            continue
-    return times
 
 
 def sweep(

@@ -13,7 +13,6 @@ from pathlib import Path
 
 from refcache.git.configfile import Config, render_config
 from refcache.git.refs import Refs
-from refcache.git.runner import Git
 
 # Leaves LFS pointers as they are, without starting git-lfs.
 WITHOUT_LFS: Config = (
@@ -135,11 +134,3 @@ def _write(path: Path, data: bytes) -> None:
 
 def write_alternates(path: Path, objects: Path) -> None:
     _write(path / "objects/info/alternates", os.fsencode(objects) + b"\n")
-
-
-def write_files(git: Git, commit: str) -> None:
-    """Make the index and the tracked files match the commit."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # Git before 2.32 ignores the setting and uses one worker.
-    workers = git.machine.get("checkout.workers") or str(min(cores, 8))
-    git.configured(("checkout.workers", workers)).run("read-tree", "--reset", "-u", commit)

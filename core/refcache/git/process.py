@@ -36,10 +36,12 @@ def run_process(
     stall_timeout: float | None,
     locks: Sequence[int],
     umask: int,
+    is_brief: bool = False,
 ) -> int:
     """Run to the end, and return the exit status. Lines of stderr go to `on_line`, and stdout to `on_output`.
 
-    The child inherits `locks`, so they stay held for as long as it could write.
+    The child inherits `locks`, so they stay held for as long as it could write. One that `is_brief`
+    changes nothing and ends by itself if we are killed, so it needs no watchdog.
     """
     work.check()
     with open(stdin if isinstance(stdin, Path) else os.devnull, "rb") as source:
@@ -54,7 +56,7 @@ def run_process(
             umask=umask,
             start_new_session=True,  # also leaves ssh no terminal to prompt on
         )
-    with process, _ending_with_us(process):
+    with process, _ending_with_us(process, watched=not is_brief):
         _pass_on_niceness(process.pid)
         pulse = Pulse(process.pid, stall_timeout, on_pulse) if stall_timeout else None
         _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, on_output, work, pulse)
@@ -69,17 +71,18 @@ def _pass_on_niceness(pid: int) -> None:
 
 
 @contextmanager
-def _ending_with_us(process: subprocess.Popen[bytes]) -> Iterator[None]:
+def _ending_with_us(process: subprocess.Popen[bytes], *, watched: bool) -> Iterator[None]:
     watchdog = None
     try:
-        watchdog = subprocess.Popen(
-            ["/bin/sh", "-c", _WATCHDOG, str(process.pid)],
-            env={},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+        if watched:
+            watchdog = subprocess.Popen(
+                ["/bin/sh", "-c", _WATCHDOG, str(process.pid)],
+                env={},
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
         yield
     except BaseException:
         # SIGTERM first lets git remove its lock files.
@@ -136,4 +139,5 @@ def _pump(
                     partial_line = partial_line[:_LONGEST_LINE]
                     for line in lines:
                         on_line(line[:_LONGEST_LINE].decode(errors="replace"))
-    on_line(partial_line.decode(errors="replace"))
+    if partial_line:
+        on_line(partial_line.decode(errors="replace"))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import re
-import threading
 import time
 from collections.abc import Callable
 from enum import Enum, auto
@@ -28,6 +27,7 @@ OLDEST_GIT = (2, 18)
 # A job waits out all of these, about as long as actions/checkout does. A person gets an answer sooner.
 RETRY_DELAYS = (0.5, 2.0, 5.0, 10.0, 20.0)
 _BRIEF_RETRIES = 2
+_BRIEF = ("version", "config", "show-ref", "ls-files", "diff-files")
 
 _CONFIG: Config = (
     ("protocol.version", "2"),
@@ -176,6 +176,7 @@ class Git(NamedTuple):
                 stall_timeout=stall,
                 locks=self.locks,
                 umask=self.umask,
+                is_brief=args[0] in _BRIEF,
             )
         except StalledError:
             stalled = GitError(
@@ -218,11 +219,6 @@ def _version_on(path: str) -> tuple[int, ...]:
     except (RefcacheError, OSError):
         return ()
     return tuple(map(int, match.groups("0"))) if match else ()
-
-
-def look_for_git() -> None:
-    """Learn the version in the background, while the caller is still importing."""
-    threading.Thread(target=git_version).start()
 
 
 def require_git() -> None:

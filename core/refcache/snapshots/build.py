@@ -14,12 +14,12 @@ from refcache.git.gitdir import (
     create_git_dir,
     write_alternates,
     write_config,
-    write_files,
     write_ref,
 )
 from refcache.git.refs import Refs, Resolved, Wanted, unknown_commit
 from refcache.git.remote import fetch, fetch_wanted, list_remote, peel
 from refcache.git.runner import Git, Patience
+from refcache.git.writing import write_files
 from refcache.mirrors.borrowing import with_mirror
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import Refresh, serve

@@ -1,28 +1,64 @@
-"""What the indexes of a reused workspace tell: which files were tracked."""
+"""The indexes of a reused workspace: the copy that we save, and which files were tracked."""
 
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from refcache.errors import GitError
 from refcache.git.runner import Git
-from refcache.store.files import read_small, scan
+from refcache.store.files import is_real_dir, read_small, remove, scan
 
-# Named like our saved ones, so that it is read and dropped with them.
+# Named like our saved ones, so that they are read and dropped with them.
 JOBS_INDEX = "refcache/index-of-the-job"
+WORKING_INDEX = "refcache/index-inspected"
+_LONGEST_TICK = 0.012  # of the kernel's clock
 
 
-def saved_indexes(git_dir: Path) -> list[Path]:
-    return [Path(file.path) for file in scan(git_dir / "refcache") if file.name.startswith("index-")]
+class SavedIndex(NamedTuple):
+    path: Path
+    recipe: str
+    commit: str
+    stamp: int  # in nanoseconds. We wrote the files before it, and a job came after.
+
+
+def save_index(git_dir: Path, recipe: str, commit: str) -> None:
+    """For the next checkout, which can't trust the job's."""
+    index, saved = git_dir / "index", git_dir / f"refcache/index-{recipe}-{commit}"
+    saved.write_bytes(index.read_bytes())
+    written, deadline = index.stat().st_mtime_ns, time.monotonic() + _LONGEST_TICK
+    while saved.stat().st_mtime_ns <= written and time.monotonic() < deadline:
+        time.sleep(0.0005)
+        os.utime(saved)
+
+
+def saved_index(git_dir: Path) -> SavedIndex | None:
+    for file in _our_indexes(git_dir):
+        _, recipe, *rest = file.name.split("-")
+        if len(rest) == 1 and len(rest[0]) in (40, 64) and file.is_file(follow_symlinks=False):
+            return SavedIndex(Path(file.path), recipe, rest[0], file.stat().st_mtime_ns)
+    return None
+
+
+def drop_indexes(git_dir: Path) -> None:
+    """Before git writes a file: from then on they would lie."""
+    for file in _our_indexes(git_dir):
+        remove(file.path)
+
+
+def _our_indexes(git_dir: Path) -> list[os.DirEntry[str]]:
+    files = scan(git_dir / "refcache") if is_real_dir(git_dir) and is_real_dir(git_dir / "refcache") else []
+    return [file for file in files if file.name.startswith("index-")]
 
 
 def tracked_paths(git: Git, git_dir: Path) -> set[str]:
     """The paths in the job's index and in ours. `git` must belong to a repository that is already reset."""
     paths: set[str] = set()
-    for index in (git_dir / "index", *saved_indexes(git_dir)):
+    for index in (git_dir / "index", *(file.path for file in _our_indexes(git_dir))):
         with suppress(GitError):
             reader = git.with_variables(GIT_INDEX_FILE=str(index))
             paths.update(reader.run("ls-files", "-z").split("\0")[:-1])

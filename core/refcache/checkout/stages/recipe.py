@@ -18,7 +18,8 @@ _VARIABLES = ("GIT_ATTR_NOSYSTEM", "GIT_LFS_SKIP_SMUDGE", "GIT_LFS_SKIP_DOWNLOAD
 _SYSTEM_FOLDERS = ("/etc", "/usr/local/etc", "/opt/homebrew/etc")
 
 
-def recipe_for(prepared: Prepared, tree: Tree) -> str:
+def recipe_for(prepared: Prepared, tree: Tree | None) -> str:
+    """The commit's own attributes are not part of it. `tree` is needed without `clean`."""
     found, machine = prepared.found, prepared.found.remote.machine
     root, git_dir, lfs = found.target.path, found.target.git_dir, found.job.options.lfs
     settings = machine.under(*_SETTINGS, *(_LFS_SETTINGS if lfs else ()))
@@ -28,14 +29,13 @@ def recipe_for(prepared: Prepared, tree: Tree) -> str:
         f"{git_dir}/info/attributes",
         *(f"{folder}/gitattributes" for folder in _SYSTEM_FOLDERS),
     ]
-    if not found.clean:
+    if tree and not found.clean:
         attributes += sorted(
             {".gitattributes", *(f"{path}/.gitattributes" for path in tree.folders)} - tree.files
         )
     texts = ((path, read_small(os.path.realpath(root / os.path.expanduser(path)))) for path in attributes)
     ingredients = (
         lfs,
-        sorted(tree.conversions.items()),
         [pair for pair in settings if not pair[0].startswith("filter.lfs.")],  # we set that filter ourselves
         [os.environ.get(name) for name in _VARIABLES],
         [(path, text) for path, text in texts if text],

@@ -103,9 +103,6 @@ def add_arguments(add: Add) -> None:
 
 
 def run(args: Namespace) -> int:
-    from refcache.git.runner import look_for_git
-
-    look_for_git()
     from refcache.checkout.options import CheckoutOptions
     from refcache.cli.workflow import apply_workflow, cache_dir_for
 

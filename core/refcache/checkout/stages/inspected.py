@@ -1,0 +1,109 @@
+"""What the last job did to the files. This only reads, so it can run while the remote is asked."""
+
+from __future__ import annotations
+
+import os
+import stat
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.checkout.stages.found import Found
+from refcache.checkout.stages.indexes import WORKING_INDEX, SavedIndex, saved_index
+from refcache.checkout.tree import Tree, read_index
+from refcache.errors import GitError
+from refcache.events import Work
+from refcache.git.runner import Git
+from refcache.parallel import run_both
+from refcache.store.files import remove
+
+_SECOND = 10**9
+
+
+class Inspected(NamedTuple):
+    saved: SavedIndex
+    tree: Tree  # as the last checkout wrote it
+    began: int  # on the file system's clock
+    changed: set[str]  # tracked files that were touched in any way, or are gone
+    strays: list[str]  # all that isn't tracked, and folders that can't be read
+    folder_modes: dict[str, int]
+
+
+class _Walk(NamedTuple):
+    tree: Tree
+    changed: set[str]
+    strays: list[str]
+    folder_modes: dict[str, int]
+
+
+def inspect(found: Found, git: Git) -> Inspected | None:
+    """None if no index of ours tells how the files were. `git` must not read the job's config."""
+    root, git_dir = found.target.path, found.target.git_dir
+    if found.target.sparse or not found.holds_this_repository or not (saved := saved_index(git_dir)):
+        return None
+    try:
+        remove(index := git_dir / WORKING_INDEX)
+        index.write_bytes(saved.path.read_bytes())
+        began = index.stat().st_mtime_ns
+        trust_times(index)
+        # The folder that has just got a file shows whether this disk dates such a change.
+        recent = saved.stamp // _SECOND * _SECOND if index.parent.stat().st_ctime_ns >= saved.stamp else 0
+        git = git.at(git.git_dir, root).with_variables(GIT_INDEX_FILE=str(index))
+        walk, differing = run_both(
+            lambda work: _walk(
+                str(root), read_index(git._replace(work=work), saved.commit), recent, saved.stamp
+            ),
+            lambda work: _differing(git, work),
+            git.work,
+        )
+    except (GitError, OSError):
+        return None
+    return Inspected(saved, walk.tree, began, walk.changed | differing, walk.strays, walk.folder_modes)
+
+
+def trust_times(index: Path) -> None:
+    """Git reads each file that is as new as its index. We have closer times to go by."""
+    os.utime(index, (time.time() + 2,) * 2)
+
+
+def _differing(git: Git, work: Work) -> set[str]:
+    """Git compares each file's inode, size and times with the index, on all cores."""
+    git = git._replace(work=work).configured(("core.preloadIndex", "true"))
+    return set(git.run("diff-files", "-z", "--name-only", "--ignore-submodules").split("\0")[:-1])
+
+
+def _walk(root: str, tree: Tree, recent: int, stamp: int) -> _Walk:
+    walk, pending, unseen = _Walk(tree, set(), [], {}), [""], set(tree.files)
+    while pending:
+        folder = pending.pop()
+        prefix = folder and f"{folder}/"
+        try:
+            status = os.lstat(f"{root}/{folder}")
+            names = os.listdir(f"{root}/{folder}") if stat.S_ISDIR(status.st_mode) else None
+        except OSError:
+            if not folder:
+                raise
+            names = None
+        if names is None:
+            walk.strays.append(folder)
+            continue
+        walk.folder_modes[folder] = status.st_mode
+        paths = set(map(prefix.__add__, names))
+        others = paths - tree.files
+        unseen -= paths
+        pending += others & tree.folders
+        walk.strays.extend(others - tree.folders)
+        # Git compares whole seconds, so it misses a change in the second in which it wrote the file.
+        # Writing a file dates its folder, so only recent folders can have such files.
+        if status.st_ctime_ns >= recent:
+            walk.changed.update(path for path in paths - others if _changed_since(f"{root}/{path}", stamp))
+    # On a disk that ignores case, git may find a file that stands here as a stray.
+    walk.changed.update(unseen)
+    return walk
+
+
+def _changed_since(path: str, stamp: int) -> bool:
+    try:
+        return os.lstat(path).st_ctime_ns >= stamp
+    except OSError:
+        return True

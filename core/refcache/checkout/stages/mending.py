@@ -1,0 +1,80 @@
+"""Bringing the files of an inspected directory to a commit, touching only what differs."""
+
+from __future__ import annotations
+
+import os
+import stat
+from contextlib import suppress
+
+from refcache.checkout.stages.clearing import kept_submodules, new_folder_mode, remove_only_tracked
+from refcache.checkout.stages.indexes import WORKING_INDEX, drop_indexes
+from refcache.checkout.stages.inspected import Inspected
+from refcache.checkout.stages.prepared import Prepared
+from refcache.checkout.stages.recipe import filtered_paths, new_file_mode
+from refcache.checkout.tree import Tree, naming_the_owner
+from refcache.git.runner import Git
+from refcache.git.writing import switch_files, write_files, write_some_files
+from refcache.store.files import is_real_dir, remove
+
+
+def mend(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: set[str]) -> None:
+    """`tracked` is needed without `clean`, to tell the job's own files."""
+    found = prepared.found
+    root, git_dir = found.target.path, found.target.git_dir
+    os.replace(git_dir / WORKING_INDEX, git_dir / "index")
+    mode, stamp = new_file_mode(prepared), before.saved.stamp
+    unharmed = {path for path in before.changed if _looks_as_written(f"{root}/{path}", stamp, mode)}
+    spoilt = (before.changed - unharmed) | filtered_paths(git, found.remote.machine)
+    # Since the inspection, .lfsconfig may have been taken out of git-lfs's sight.
+    spoilt.update(path for path in tree.conversions if not os.path.lexists(root / path))
+    if found.clean:
+        _remove_all_else(prepared, before, tree, spoilt)
+    else:
+        remove_only_tracked(found, git, tree, tracked, (tracked - tree.files) | spoilt)
+    drop_indexes(git_dir)
+    if unharmed:
+        _have_git_read(git, before, unharmed)
+        write_files(git, tree.commit)
+        return
+    untouched = (git_dir / "index").stat().st_mtime_ns
+    if before.tree.commit != tree.commit:
+        switch_files(git, before.tree.commit, tree.commit)
+    write_some_files(git, spoilt & tree.files)
+    if (git_dir / "index").stat().st_mtime_ns == untouched:
+        os.utime(git_dir / "index", ns=(before.began,) * 2)
+    for path in tree.submodules:
+        (root / path).mkdir(parents=True, exist_ok=True)
+
+
+def _looks_as_written(path: str, stamp: int, mode: int) -> bool:
+    try:
+        status = os.lstat(path)
+    except OSError:
+        return False
+    right_mode = stat.S_ISLNK(status.st_mode) or status.st_mode in (mode, mode | (mode & 0o444) >> 2)
+    return right_mode and status.st_nlink == 1 and status.st_mtime_ns <= stamp
+
+
+def _remove_all_else(prepared: Prepared, before: Inspected, tree: Tree, spoilt: set[str]) -> None:
+    root, wanted_mode = prepared.found.target.path, new_folder_mode(prepared.found)
+    kept = {".git", *(path for path in kept_submodules(prepared.found, tree) if is_real_dir(root / path))}
+    doomed = {*before.strays, *spoilt, *(before.tree.folders - tree.folders)} - kept
+    with naming_the_owner():
+        for folder, mode in before.folder_modes.items():
+            if folder and mode != wanted_mode:
+                with suppress(PermissionError):
+                    os.chmod(root / folder, wanted_mode)
+        for path in doomed:
+            # Any other folder is gone, or a symlink that may lead anywhere.
+            if path.rpartition("/")[0] in before.folder_modes:
+                remove(f"{root}/{path}")
+
+
+def _have_git_read(git: Git, before: Inspected, paths: set[str]) -> None:
+    """As after `chown -R`. Git then need not write those files that are still right."""
+    assert git.git_dir and git.work_tree
+    os.utime(git.git_dir / "index", ns=(before.saved.stamp,) * 2)
+    git.run("update-index", "-q", "--ignore-submodules", "--ignore-missing", "--refresh")
+    for folder in {path.rpartition("/")[0] for path in paths} & before.folder_modes.keys():
+        with suppress(OSError):
+            os.utime(git.work_tree / folder)  # so that the next inspection looks closely here
