@@ -10,11 +10,11 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from refcache.errors import CacheError, CancelledError, InputError, RefcacheError, explain
 from refcache.events import CancelToken, Listener, Work
 from refcache.git.auth import Credentials, locate
+from refcache.lean_typing import TYPE_CHECKING
 from refcache.store.config import Settings
 from refcache.store.disk import Store
 from refcache.store.layout import default_cache_dir, repository_key

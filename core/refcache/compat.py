@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+
+from refcache.lean_typing import Any
 
 if sys.version_info >= (3, 11):
     from enum import StrEnum

@@ -5,10 +5,10 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable
-from typing import NamedTuple, Union
 
 from refcache.compat import StrEnum
 from refcache.errors import CancelledError
+from refcache.lean_typing import NamedTuple
 from refcache.text import printable
 
 POLL_SECONDS = 0.05
@@ -46,6 +46,8 @@ class Progress(NamedTuple):
 if sys.version_info >= (3, 10):
     Event = Message | Progress  # works with isinstance
 else:
+    from typing import Union
+
     Event = Union[Message, Progress]
 Listener = Callable[[Event], None]
 

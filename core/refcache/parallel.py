@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
 
 from refcache.events import Work
+from refcache.lean_typing import TYPE_CHECKING, Any
 
-T = TypeVar("T")
-U = TypeVar("U")
+if TYPE_CHECKING:
+    from typing import TypeVar
+
+    T = TypeVar("T")
+    U = TypeVar("U")
 
 
 def run_all(steps: Sequence[Callable[[Work], T]], work: Work, jobs: int) -> list[T]:

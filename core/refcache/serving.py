@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from refcache.errors import CacheError
 from refcache.events import CacheUse, Event, Level, Message, Work
 from refcache.git.auth import Credentials, locate
+from refcache.lean_typing import TYPE_CHECKING
 from refcache.store.disk import Store
 from refcache.store.files import scan
 from refcache.store.history import logged

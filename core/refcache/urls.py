@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import re
-from typing import NamedTuple
+import sys
 from urllib.parse import unquote
 
 from refcache.errors import InputError
+from refcache.lean_typing import NamedTuple
+
+try:
+    # For a few short texts. Through hashlib, loading OpenSSL would take 4 ms of every job.
+    _sha256 = __import__("_sha2" if sys.version_info >= (3, 12) else "_sha256").sha256
+except ImportError:
+    from hashlib import sha256 as _sha256
 
 GITHUB = "https://github.com"
 MAX_URL_LENGTH = 2048
@@ -87,7 +93,7 @@ class RepoUrl(NamedTuple):
 
 
 def digest(text: str, length: int) -> str:
-    return hashlib.sha256(os.fsencode(text)).hexdigest()[:length]
+    return str(_sha256(os.fsencode(text)).hexdigest()[:length])
 
 
 def redact(text: str) -> str:

@@ -284,3 +284,38 @@ def test_a_mode_changed_within_the_checkouts_second_is_restored(repo, checkout, 
     checkout(repo, use_cache=use_cache, clean=clean)
     assert (ws / "src/a.c").stat().st_mode == before
     assert (ws / "README").stat().st_mtime_ns == untouched
+
+
+def test_changes_that_leave_old_times_behind_are_found(make_repo, checkout, ws, use_cache):
+    repo = make_repo("acme/twins", {"a/sub/f": "1", "b/sub/f": "2", "c/f": "3", "d/e/f": "4", "d/g/h": "5"})
+    checkout(repo, use_cache=use_cache, fetch_depth=0)
+    time.sleep(1.1)
+    checkout(repo, use_cache=use_cache, fetch_depth=0)
+    for old, new in ("ax", "ba", "xb"):
+        (ws / old).rename(ws / new)
+    before = (ws / "c/f").stat()
+    (ws / "c/f").write_text("9")
+    os.utime(ws / "c/f", ns=(before.st_atime_ns, before.st_mtime_ns))
+    shutil.rmtree(ws / "d")
+    (ws / "d").mkdir()
+    repo.commit({"d/e/f": None, "d/g/h": None})
+    checkout(repo, use_cache=use_cache, fetch_depth=0)
+    assert_equals_fresh_clone(ws, repo.url)
+
+
+def test_a_link_in_a_folders_place_leads_no_removal_outside(repo, checkout, ws, tmp_path):
+    checkout(repo)
+    (ws / "src").rename(tmp_path / "outside")
+    (ws / "src").symlink_to(tmp_path / "outside")
+    write(tmp_path / "outside/deep/b.c")
+    checkout(repo)
+    assert (tmp_path / "outside/deep/b.c").read_text() == "dirt"
+    assert_equals_fresh_clone(ws, repo.url)
+
+
+def test_the_jobs_git_sees_a_change_made_right_after_a_checkout_that_wrote_nothing(repo, checkout, ws):
+    time.sleep(1 - time.time() % 1)
+    checkout(repo)
+    checkout(repo)
+    (ws / "src/a.c").write_text("b")
+    assert git(ws, "diff", "--name-only") == "src/a.c"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -60,6 +59,8 @@ class Secrets:
         remove(self.folder)
 
     def _ssh_command(self, credentials: Credentials) -> str:
+        import shlex
+
         for name, content in _ssh_files(credentials).items():
             self._write(name, content)
         folder = shlex.quote(str(self.folder))

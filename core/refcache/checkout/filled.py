@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.checkout.stages.written import Written
 from refcache.events import CacheUse
 from refcache.git.refs import Refs, Resolved
+from refcache.lean_typing import NamedTuple
 
 
 class Filled(NamedTuple):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from refcache.checkout.tree import Tree, parents_of
 from refcache.errors import GitError, InputError
@@ -13,6 +12,7 @@ from refcache.git.asking import rewritten_url
 from refcache.git.configfile import Config
 from refcache.git.machine import Machine
 from refcache.git.runner import Git
+from refcache.lean_typing import NamedTuple
 from refcache.urls import RepoUrl, parse_url
 
 MAX_DEPTH = 32

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.checkout.credentials import Secrets
 from refcache.checkout.options import CheckoutOptions, Submodules
@@ -13,6 +12,7 @@ from refcache.git.configfile import Config
 from refcache.git.machine import Machine
 from refcache.git.refs import Wanted
 from refcache.git.runner import git_version
+from refcache.lean_typing import NamedTuple
 from refcache.store.disk import Store
 from refcache.urls import RepoUrl
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from refcache.compat import StrEnum
 from refcache.errors import InputError
 from refcache.events import CacheUse
+from refcache.lean_typing import Any, NamedTuple
 from refcache.mirrors.refresh import Refresh
 from refcache.store.config import OnMiss
 

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import os
 from contextlib import suppress
-from typing import NamedTuple
 
 from refcache.checkout.cached import as_cache_fault, fill_from_cache
-from refcache.checkout.filled import Filled
-from refcache.checkout.finish import finish
-from refcache.checkout.gitmodules import Submodule
 from refcache.checkout.job import Job, Target
-from refcache.checkout.stages.clearing import withdraw
 from refcache.checkout.stages.found import Found, find, lost_its_mirror
 from refcache.errors import CacheError, GitError, InputError, RefcacheError, UnknownRefError
 from refcache.events import CacheUse, Level, Work
 from refcache.git.refs import Wanted
 from refcache.git.runner import Patience, retry_delays
+from refcache.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.mirrors.lookup import find_mirror
 from refcache.mirrors.refresh import Refresh
 from refcache.store.config import OnMiss
 from refcache.store.ledger import add_counts
+
+if TYPE_CHECKING:
+    from refcache.checkout.filled import Filled
+    from refcache.checkout.gitmodules import Submodule
 
 
 class CheckedOut(NamedTuple):
@@ -37,9 +37,13 @@ def check_out(job: Job, target: Target, work: Work) -> CheckedOut:
     except BaseException as error:
         # Files may have been written ahead of the remote's answer.
         if found.is_empty or (isinstance(error, GitError) and error.refused):
+            from refcache.checkout.stages.clearing import withdraw
+
             with suppress(RefcacheError, OSError):
                 withdraw(found, found.git(Work()))
         raise
+    from refcache.checkout.finish import finish
+
     modules = finish(filled, work)
     name = os.path.relpath(target.path, job.path) if target.level else url
     work.say(Level.RESULT, f"{name} is at {filled.resolved.commit[:12]} (cache: {filled.use})", url)

@@ -9,8 +9,6 @@ from pathlib import Path
 
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
 from refcache.checkout.destination import choose_destination, real
-from refcache.checkout.filled import Filled
-from refcache.checkout.gitmodules import check_limits
 from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
@@ -20,6 +18,7 @@ from refcache.events import CacheUse, Level, Work
 from refcache.git.auth import Credentials, locate
 from refcache.git.refs import Wanted
 from refcache.git.runner import OLDEST_GIT, Git, git_version
+from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.refresh import Refresh
 from refcache.parallel import run_all
 from refcache.store import locks
@@ -28,6 +27,9 @@ from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, make_accessible
 from refcache.urls import GITHUB
+
+if TYPE_CHECKING:
+    from refcache.checkout.filled import Filled
 
 _SUBMODULE_JOBS = 8
 
@@ -115,6 +117,8 @@ def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
     total = 0
     # Level by level, so that no thread waits for another while it holds a place in the pool.
     while pending:
+        from refcache.checkout.gitmodules import check_limits
+
         total += len(pending)
         check_limits(pending[0].level, total)
         done = run_all([partial(check_out, job, target) for target in pending], work, _SUBMODULE_JOBS)

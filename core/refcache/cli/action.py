@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 import os
 import re
-from argparse import Namespace
 from pathlib import Path
 
 from refcache.cache import Cache
 from refcache.checkout.options import CheckoutOptions, Submodules
 from refcache.cli.action_log import ActionLog
+from refcache.cli.flags import Namespace
 from refcache.cli.workflow import apply_workflow, cache_dir_for
 from refcache.errors import InputError, RefcacheError, explain
 from refcache.events import CacheUse, CancelToken

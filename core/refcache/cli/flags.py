@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Callable
+from types import SimpleNamespace
+
+from refcache.lean_typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from argparse import Namespace
+else:
+    Namespace = SimpleNamespace  # a job's commands don't load argparse
 
 Add = Callable[..., object]
-SWITCH = argparse.BooleanOptionalAction
+SWITCH = "switch"  # the action of a flag that has a --no- form
+
+__all__ = ["SWITCH", "Add", "Namespace"]
 
 
 def json(add: Add) -> None:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import signal
 import sys
-from argparse import Namespace
 from importlib import import_module
 
-from refcache.cli.commands import COMMANDS, Command
-from refcache.cli.parser import build_parser, unknown_command
+from refcache.cli.commands import COMMANDS, JOBS, Command
+from refcache.cli.flags import Namespace
+from refcache.cli.plain_flags import PlainFlags
 from refcache.errors import CancelledError, RefcacheError, explain
 from refcache.events import CancelToken
 
@@ -28,7 +28,7 @@ def run(argv: list[str], extra: dict[str, Command] | None = None, default: str |
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, interrupt)
     try:
-        args = _parse(argv, commands, default)
+        args = _parse_plain(argv, commands) or _parse(argv, commands, default)
         args.cancel, args.commands = cancel, commands
         status: int = import_module(commands[args.command].module).run(args)
         sys.stdout.flush()
@@ -44,7 +44,19 @@ def run(argv: list[str], extra: dict[str, Command] | None = None, default: str |
     return status
 
 
+def _parse_plain(argv: list[str], commands: dict[str, Command]) -> Namespace | None:
+    if not argv or argv[0] not in commands or commands[argv[0]].group != JOBS:
+        return None
+    flags = PlainFlags()
+    flags.add("--cache-dir")
+    import_module(commands[argv[0]].module).add_arguments(flags.add)
+    values = flags.read(argv[1:])
+    return None if values is None else Namespace(command=argv[0], leading_cache_dir=None, **values)
+
+
 def _parse(argv: list[str], commands: dict[str, Command], default: str | None) -> Namespace:
+    from refcache.cli.parser import build_parser, unknown_command
+
     words = [word for before, word in zip(["", *argv], argv) if before != "--cache-dir"]
     named = next((word for word in words if not word.startswith("-")), None)
     about_us = {"-h", "--help", "--version"}.intersection(argv)

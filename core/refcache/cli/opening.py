@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from argparse import Namespace
 
 from refcache.cache import Cache
+from refcache.cli.flags import Namespace
 from refcache.errors import InputError
 from refcache.git.auth import Credentials
 from refcache.store.files import read_text_file

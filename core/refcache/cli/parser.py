@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from refcache import __version__
 from refcache.cli.commands import GROUPS, Command
+from refcache.cli.flags import SWITCH
 from refcache.errors import InputError
 from refcache.urls import redact
 
@@ -37,6 +38,7 @@ class _Parser(argparse.ArgumentParser):
             allow_abbrev=False,
             **options,
         )
+        self.register("action", SWITCH, argparse.BooleanOptionalAction)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{redact(message)}.", f"See `{self.prog} --help`.")

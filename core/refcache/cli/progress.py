@@ -6,8 +6,8 @@ import os
 import sys
 import time
 from _thread import allocate_lock
-from argparse import Namespace
 
+from refcache.cli.flags import Namespace
 from refcache.events import Event, Level, Progress
 from refcache.text import printable
 from refcache.units import format_size

@@ -6,12 +6,12 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 from refcache.checkout.options import CheckoutOptions
 from refcache.errors import InputError
 from refcache.git.auth import Credentials, locate
 from refcache.git.refs import Wanted
+from refcache.lean_typing import Any
 from refcache.store.layout import default_cache_dir, expand_home
 from refcache.urls import GITHUB, RepoUrl, parse_server
 

@@ -6,11 +6,11 @@ import binascii
 import os
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from refcache.errors import InputError
 from refcache.git.configfile import Config
 from refcache.git.turns import Turns
+from refcache.lean_typing import NamedTuple
 from refcache.urls import GITHUB, RepoUrl, parse_repository, parse_server, parse_url
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from refcache.errors import Failure, GitError
+from refcache.lean_typing import NamedTuple
 
 
 class _Sign(NamedTuple):

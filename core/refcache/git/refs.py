@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
 
 from refcache.errors import InputError, UnknownRefError
+from refcache.lean_typing import NamedTuple
 
 HEADS = "refs/heads/"
 TAGS = "refs/tags/"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 import time
@@ -11,7 +10,6 @@ from enum import Enum, auto
 from functools import lru_cache
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.errors import Failure, GitError, RefcacheError
 from refcache.events import Level, Work
@@ -21,6 +19,7 @@ from refcache.git.machine import Machine
 from refcache.git.process import StalledError, run_process
 from refcache.git.transcript import Transcript
 from refcache.git.turns import Turns
+from refcache.lean_typing import NamedTuple
 from refcache.units import format_age
 
 OLDEST_GIT = (2, 18)
@@ -126,7 +125,7 @@ class Git(NamedTuple):
             began = time.monotonic()
             try:
                 with turns.taking(self.work):
-                    return self._run(args, b"", (0,), self.stall_timeout or math.inf)
+                    return self._run(args, b"", (0,), self.stall_timeout or float("inf"))
             except GitError as error:
                 turns.slowed |= bool(re.search(r"\b429\b", error.evidence))
                 if not self._is_worth_retrying(error, tried):

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import select
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
 
 from refcache.events import CacheUse, Work
 from refcache.git.refs import Wanted
 from refcache.intercept.exec_path import follow_git
+from refcache.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.store import spares
 from refcache.store.disk import Store
 from refcache.store.files import remove

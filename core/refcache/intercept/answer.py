@@ -6,17 +6,20 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
 
 from refcache.errors import Failure, GitError
 from refcache.git.gitdir import create_git_dir, write_alternates, write_packed_refs
 from refcache.git.refs import Refs
 from refcache.intercept.packets import FLUSH, LARGEST_PAYLOAD, RESPONSE_END, packet, send
 from refcache.intercept.request import Request, UnusualError
+from refcache.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.mirrors.mirror import Mirror
 from refcache.store.files import read_small
 from refcache.store.sizes import disk_space
 from refcache.store.spares import scratch_folder
+
+if TYPE_CHECKING:
+    from typing import BinaryIO
 
 # pack-objects copies stored objects unchecked to a pipe, but checks them when it writes a file.
 _TO_A_FILE = """f() {

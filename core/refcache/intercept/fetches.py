@@ -6,13 +6,13 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from refcache.errors import explain
 from refcache.events import CacheUse
 from refcache.intercept.packets import FLUSH, RESPONSE_END, payloads
 from refcache.intercept.request import Listing, Request, UnusualError
 from refcache.intercept.upstream import Upstream
+from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.lookup import find_mirror
 from refcache.store.disk import Store
 from refcache.urls import RepoUrl, parse_url

@@ -7,14 +7,17 @@ import struct
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
 
 from refcache.git.refs import Refs
 from refcache.intercept.answer import Answer
 from refcache.intercept.request import Request
+from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.mirror import Mirror
 from refcache.store import spares
 from refcache.urls import digest
+
+if TYPE_CHECKING:
+    from typing import BinaryIO
 
 # A kept answer is the pack, the sections, and then this: the pack's length and the CRC of both.
 _TRAILER = struct.Struct(">QI")

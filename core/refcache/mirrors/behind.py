@@ -8,11 +8,11 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from refcache.git.auth import Credentials
 from refcache.git.detached import start_detached
 from refcache.git.machine import Machine
+from refcache.lean_typing import Any, NamedTuple
 from refcache.mirrors.lookup import recorded_url, wish_path
 from refcache.store import locks
 from refcache.store.disk import Store

@@ -11,6 +11,7 @@ from pathlib import Path
 from refcache.errors import Failure, GitError
 from refcache.events import CacheUse, Work
 from refcache.git.configfile import Config, origin_url, read_config_text, render_config
+from refcache.git.ref_files import read_ref_files
 from refcache.git.refs import HEADS, Refs
 from refcache.git.remote import peel, read_refs
 from refcache.git.runner import Git, Patience
@@ -65,10 +66,14 @@ class Mirror:
         """Changes when the mirror is rebuilt."""
         return self.path.stat().st_ino if self.path.exists() else None
 
-    def refs(self) -> Refs:
+    def refs(self, *, checked: bool = True) -> Refs:
+        """Unless `checked`, nobody has looked whether the objects that they name are there."""
         if problem := visible_damage(self.path):
             raise GitError(Failure.DAMAGE, f"The mirror of {self.url} is damaged: {problem}.")
-        return read_refs(self.git)
+        return (None if checked else read_ref_files(self.path)) or read_refs(self.git)
+
+    def check_refs(self) -> None:
+        self.git.run("show-ref", "--dereference", "--quiet", ok=(0, 1))
 
     def held_commit(self, refs: Refs, object_id: str) -> str:
         """The commit, if a ref keeps it alive. One that is merely present could expire under a borrower."""

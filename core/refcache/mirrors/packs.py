@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
-import zlib
 from contextlib import suppress
 from pathlib import Path
 
@@ -114,6 +112,9 @@ def salvage(git: Git, wreck: Path, rebuilt: Path) -> None:
 
 
 def _is_intact(loose: Path, object_id: str) -> bool:
+    import hashlib
+    import zlib
+
     try:
         content = zlib.decompress(loose.read_bytes())
     except (zlib.error, OSError):

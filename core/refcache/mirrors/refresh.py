@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable
 from contextlib import nullcontext, suppress
-from typing import NamedTuple
 
 from refcache.compat import StrEnum
 from refcache.errors import BusyError, Failure, GitError, InputError, RefcacheError
@@ -14,6 +13,7 @@ from refcache.git.fetching import fetch_refs
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
 from refcache.git.remote import fetch_wanted, list_remote, peel
 from refcache.git.runner import Patience, git_version
+from refcache.lean_typing import NamedTuple
 from refcache.mirrors.build import create
 from refcache.mirrors.health import packs
 from refcache.mirrors.mirror import Mirror
@@ -159,7 +159,7 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
         fetch_wanted(mirror.git, wanted, lambda source: _download(mirror, *refspecs, f"+{source}:{kept_as}"))
     else:
         _download(mirror, *refspecs)
-    refs = mirror.refs()
+    refs = mirror.refs(checked=False)  # the fetch has done that
     probed = refs.targets.pop(_HEAD_PROBE, None)
     if probed and (mirror.path / "reftable").exists():
         mirror.git.run("update-ref", "-d", _HEAD_PROBE)

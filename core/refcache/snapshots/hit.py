@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.errors import CacheError, InputError
 from refcache.events import CacheUse, Work
+from refcache.lean_typing import NamedTuple
 from refcache.store import ledger, locks
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, read_record, whole_number

@@ -6,9 +6,9 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
 from refcache.events import Event, Level, Progress, Work
+from refcache.lean_typing import NamedTuple
 from refcache.store import locks
 from refcache.store.disk import Store
 from refcache.store.files import Record, read_record, scan, whole_number

@@ -6,8 +6,8 @@ import os
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
+from refcache.lean_typing import NamedTuple
 from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
 from refcache.store.files import Record, read_record, scan

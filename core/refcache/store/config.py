@@ -7,10 +7,10 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from refcache.compat import StrEnum
 from refcache.errors import InputError
+from refcache.lean_typing import Any, NamedTuple
 from refcache.store.files import read_text_file
 from refcache.text import meaningful_lines, unquote
 from refcache.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size

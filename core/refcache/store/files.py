@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import errno
-import hashlib
 import json
 import os
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from refcache.errors import InputError, explain
+from refcache.lean_typing import Any
 from refcache.text import decode
 
 MAX_RECORD_BYTES = 1_000_000
@@ -75,6 +74,8 @@ def read_record(path: str | Path) -> Record:
 
 
 def sha256_of(path: str | Path) -> str:
+    import hashlib
+
     checksum = hashlib.sha256()
     with open(path, "rb", buffering=0) as file:
         while chunk := file.read(1 << 18):

@@ -9,10 +9,10 @@ import stat
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
 from refcache.errors import CacheError, CancelledError, explain
 from refcache.events import Work, seconds_covered
+from refcache.lean_typing import NamedTuple
 from refcache.store.disk import Store
 from refcache.store.files import scan
 from refcache.store.ledger import current_job

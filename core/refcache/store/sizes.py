@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import stat
 from pathlib import Path
-from typing import NamedTuple
 
+from refcache.lean_typing import NamedTuple
 from refcache.store.files import scan
 
 

@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
+from refcache.lean_typing import NamedTuple
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, remove, scan, unique_name
 from refcache.store.sizes import disk_space, measure

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.checkout.job import Job, Target
 from refcache.checkout.tree import naming_the_owner
@@ -15,6 +14,7 @@ from refcache.git.gitdir import WITHOUT_LFS
 from refcache.git.machine import Machine
 from refcache.git.remote import git_for
 from refcache.git.runner import Git, Patience
+from refcache.lean_typing import NamedTuple
 from refcache.store.checkout_state import read_state
 from refcache.store.files import Record, is_real_dir, make_accessible, read_small, remove, scan
 from refcache.urls import RepoUrl

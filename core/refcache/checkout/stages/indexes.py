@@ -7,10 +7,10 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.errors import GitError
 from refcache.git.runner import Git
+from refcache.lean_typing import NamedTuple
 from refcache.store.files import is_real_dir, read_small, remove, scan
 
 # Named like our saved ones, so that they are read and dropped with them.

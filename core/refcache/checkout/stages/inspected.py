@@ -6,7 +6,6 @@ import os
 import stat
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.checkout.stages.found import Found
 from refcache.checkout.stages.indexes import WORKING_INDEX, SavedIndex, saved_index
@@ -14,6 +13,7 @@ from refcache.checkout.tree import Tree, read_index
 from refcache.errors import GitError
 from refcache.events import Work
 from refcache.git.runner import Git
+from refcache.lean_typing import NamedTuple
 from refcache.parallel import run_both
 from refcache.store.files import remove
 

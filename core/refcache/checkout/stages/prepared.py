@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.checkout.stages.found import Found, claim
 from refcache.checkout.stages.indexes import JOBS_INDEX
@@ -18,6 +17,7 @@ from refcache.git.gitdir import (
     write_config,
     write_ref,
 )
+from refcache.lean_typing import NamedTuple
 from refcache.store.borrowers import workspace_tag
 from refcache.store.checkout_state import write_state
 from refcache.store.files import is_real_dir, make_accessible, read_small, remove, scan

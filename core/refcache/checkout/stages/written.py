@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from refcache.checkout.stages.clearing import clear
 from refcache.checkout.stages.indexes import drop_indexes, save_index, tracked_paths
 from refcache.checkout.stages.inspected import Inspected, inspect, trust_times
@@ -15,6 +13,7 @@ from refcache.errors import Failure, GitError
 from refcache.git.gitdir import write_ref
 from refcache.git.runner import Git
 from refcache.git.writing import switch_files, write_files
+from refcache.lean_typing import NamedTuple
 from refcache.store.files import remove
 
 

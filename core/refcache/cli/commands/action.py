@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
-
 from refcache.cli.action import action
-from refcache.cli.flags import Add
+from refcache.cli.flags import Add, Namespace
 
 
 def add_arguments(add: Add) -> None:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
-
-from refcache.cli.flags import Add
+from refcache.cli.flags import Add, Namespace
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note
 from refcache.cli.progress import Reporter

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-from argparse import Namespace
 from pathlib import Path
 
 from refcache.cache import Cache
 from refcache.checkout.destination import real
 from refcache.checkout.options import CheckoutOptions
 from refcache.cli import flags
-from refcache.cli.flags import Add
+from refcache.cli.flags import Add, Namespace
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json
 from refcache.cli.plans import describe_total, plan_json

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
-
 from refcache.cli import flags
-from refcache.cli.flags import Add
+from refcache.cli.flags import Add, Namespace
 from refcache.cli.opening import open_cache
 from refcache.cli.output import print_json, print_path
 from refcache.cli.progress import Reporter

@@ -1,0 +1,79 @@
+"""Filling a workspace from a mirror: what can be done while the remote is asked, and the rest."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import refcache.checkout.finish  # noqa: F401 (so that it too loads while the remote is asked)
+from refcache.checkout.filled import Filled
+from refcache.checkout.job import filter_config
+from refcache.checkout.refs import cut_history, select_refs
+from refcache.checkout.stages.found import Found
+from refcache.checkout.stages.inspected import Inspected, inspect
+from refcache.checkout.stages.prepared import Objects, prepare
+from refcache.checkout.stages.written import Written, move_on, write
+from refcache.errors import InputError
+from refcache.events import Work
+from refcache.git.refs import Refs, Wanted
+from refcache.mirrors.mirror import Mirror
+from refcache.mirrors.packs import copy_objects
+from refcache.mirrors.refresh import Served
+from refcache.store.borrowers import record_borrower
+from refcache.store.ledger import add_counts
+
+
+def work_ahead(found: Found, mirror: Mirror, cached: Refs, work: Work) -> Written | Inspected | None:
+    if not found.is_empty:
+        return inspect(found, mirror.git)
+    # Writing is for an empty directory only, where a wrong guess costs nobody anything.
+    guess = "" if found.job.options.lfs else _guess(mirror, cached, found.target.wanted)
+    return _borrow(found, mirror, guess, None, work) if guess else None
+
+
+def complete(
+    found: Found, mirror: Mirror, served: Served, ahead: Written | Inspected | None, work: Work
+) -> Filled:
+    job, target = found.job, found.target
+    commit = served.resolved.commit
+    if isinstance(ahead, Written):
+        written = move_on(ahead, found.git(work), commit)
+    else:
+        written = _borrow(found, mirror, commit, ahead, work)
+    refs = select_refs(
+        served.refs, served.resolved, job.depth, job.options.fetch_tags, is_submodule=target.level > 0
+    )
+    if job.depth:
+        cut_history(found.git(work), target.git_dir, {commit, *refs.targets.values()}, job.depth)
+    if job.options.dissociate:
+        copy_objects(mirror.path, target.git_dir)
+    use = served.use
+    kept = (target.wanted.kept_as, Wanted(commit=commit).kept_as)
+    mirror.note_use(
+        use,
+        served.resolved.ref or commit[:12],
+        next((name for name in kept if name in served.refs.targets), ""),
+        asked_remote=served.asked_remote,
+    )
+    add_counts(job.store, work, **{use.value: 1})
+    return Filled(written, refs, served.resolved, use)
+
+
+def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:
+    if wanted.commit and (commit := mirror.held_commit(cached, wanted.commit)):
+        return commit
+    for near in (Wanted(wanted.ref), *([Wanted()] if wanted.commit or wanted.on_demand else [])):
+        with suppress(InputError):
+            return mirror.held_commit(cached, cached.resolve(near, "").commit)
+    return ""
+
+
+def _borrow(found: Found, mirror: Mirror, commit: str, before: Inspected | None, work: Work) -> Written:
+    job, target = found.job, found.target
+    record_borrower(job.store, mirror.path.name, target.path, job.path, target.git_dir)
+    partial = filter_config(target.usable_filter(job.options.filter))
+    prepared = prepare(found, Objects(len(commit) == 64, mirror.path, partial=partial))
+    if job.options.lfs:
+        from refcache.checkout.lfs import write_with_lfs
+
+        return write_with_lfs(prepared, found.git(work), commit, mirror, before)
+    return write(prepared, found.git(work), commit, before)

@@ -1,0 +1,53 @@
+"""Reading a repository's refs from their files, for the moment in which a job can't wait for git."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from refcache.git.refs import TAGS, Refs
+
+_HEADER = "# pack-refs with: peeled fully-peeled sorted "
+_MOST_LOOSE = 100
+
+
+def read_ref_files(git_dir: Path) -> Refs | None:
+    """None if git must be asked: for any other form, or a tag that isn't packed with what it points at."""
+    try:
+        # In git's order: a ref that is being packed is always in one of the two places.
+        loose = _loose(git_dir)
+        packed = git_dir / "packed-refs"
+        header, *lines = _text(packed).split("\n") if packed.exists() else (_HEADER, "")
+        head = _text(git_dir / "HEAD").removeprefix("ref:").strip()
+        if loose is None or header != _HEADER or lines.pop() or (git_dir / "reftable").exists():
+            return None
+        targets, peeled, name = {}, {}, ""
+        for line in lines:
+            if line[0] == "^":
+                peeled[name] = line[1:]
+            else:
+                value, name = line.split(" ")
+                targets[name] = value
+        targets |= loose
+        ids = [*targets.values(), *peeled.values()]
+        bytes.fromhex("".join(ids))
+    except (OSError, ValueError, IndexError):
+        return None
+    if not set(map(len, ids)) <= {40, 64} or not peeled.keys().isdisjoint(loose):
+        return None
+    return Refs(targets, peeled, head if head in targets or not head.startswith("refs/") else "")
+
+
+def _loose(git_dir: Path) -> dict[str, str] | None:
+    top = len(f"{git_dir}/")
+    files = [f"{folder}/{name}" for folder, _, names in os.walk(git_dir / "refs") for name in names]
+    if len(files) > _MOST_LOOSE or any(
+        file.startswith(TAGS, top) or file.endswith(".lock") for file in files
+    ):
+        return None
+    return {file[top:]: _text(file).strip() for file in files}
+
+
+def _text(path: str | Path) -> str:
+    with open(path, "rb", buffering=0) as file:
+        return os.fsdecode(file.read())
