@@ -291,22 +291,33 @@ class Cache:
         directory: str | Path,
         entries: Iterable[Entry] | None = None,
         *,
+        force: bool = False,
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        from refcache.admin.upkeep.bundles import export_bundles
+        """To a folder or an s3:// address. What is unchanged there is skipped, unless `force` is given."""
+        from refcache.admin.upkeep.exporting import export_mirrors
 
         mirrors = self._mirrors(entries)
         with self._writing():
-            return export_bundles(self._store, mirrors, Path(directory).absolute(), Work(on_event, cancel))
+            return export_mirrors(
+                self._store, mirrors, str(directory) or ".", Work(on_event, cancel), force=force
+            )
 
     def import_bundles(
-        self, source: str | Path, *, on_event: Listener | None = None, cancel: CancelToken | None = None
+        self,
+        source: str | Path,
+        repositories: Sequence[str] = (),
+        *,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        from refcache.admin.upkeep.bundles import import_bundles
+        """From a folder, a web address or an s3:// address: these repositories, or all that it has."""
+        from refcache.admin.upkeep.importing import import_mirrors
 
+        urls = [locate(text, self._credentials) for text in repositories]
         with self._reading():
-            return import_bundles(self._store, str(source), Work(on_event, cancel))
+            return import_mirrors(self._store, str(source) or ".", urls, Work(on_event, cancel))
 
     # Removing
 

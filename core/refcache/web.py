@@ -21,6 +21,12 @@ from refcache.urls import redact
 _LONGEST_RATE_LIMIT_WAIT = 60
 
 
+class WebError(RefcacheError):
+    def __init__(self, message: str, hint: str = "", *, status: int = 0) -> None:
+        super().__init__(message, hint)
+        self.status = status  # 0 if the server gave no answer, or only asked us to wait
+
+
 class _Redirects(urllib.request.HTTPRedirectHandler):
     def redirect_request(self, req: urllib.request.Request, *args: Any) -> urllib.request.Request | None:
         redirected = super().redirect_request(req, *args)
@@ -49,7 +55,7 @@ def download(
             problem, wait = _judge(error, shown)
             error.close()
         except (URLError, http.client.HTTPException, ConnectionError, socket.timeout) as error:
-            problem, wait = RefcacheError(f"{shown} can't be reached ({getattr(error, 'reason', error)})."), 0
+            problem, wait = WebError(f"{shown} can't be reached ({getattr(error, 'reason', error)})."), 0
         if delay is None or wait is None or wait > _LONGEST_RATE_LIMIT_WAIT:
             raise problem
         work.sleep(max(delay, wait))
@@ -82,19 +88,20 @@ def _download(
     file.flush()
 
 
-def _judge(error: HTTPError, shown: str) -> tuple[RefcacheError, float | None]:
+def _judge(error: HTTPError, shown: str) -> tuple[WebError, float | None]:
     """What to tell the user, and how long to wait before another try; None if that is pointless."""
     status = f"HTTP {error.code}"
     if error.code in (403, 429) and (wait := _rate_limit_wait(error.headers)) is not None:
         again = format_time(time.time() + wait)[:19]
-        return RefcacheError(
-            f"{shown} is over its rate limit ({status}).", f"Try again after {again}Z."
-        ), wait
+        return WebError(f"{shown} is over its rate limit ({status}).", f"Try again after {again}Z."), wait
     if error.code in (401, 403):
-        return RefcacheError(f"{shown} refused access ({status}).", "Check the token."), None
+        return WebError(f"{shown} refused access ({status}).", "Check the token.", status=error.code), None
     if error.code == 404:
-        return RefcacheError(f"{shown} was not found ({status}).", "Check the name and the token."), None
-    return RefcacheError(f"{shown} answered {status}."), 0 if error.code >= 500 or error.code == 429 else None
+        return WebError(
+            f"{shown} was not found ({status}).", "Check the name and the token.", status=404
+        ), None
+    may_pass = error.code >= 500 or error.code == 429
+    return WebError(f"{shown} answered {status}.", status=error.code), 0 if may_pass else None
 
 
 def _rate_limit_wait(headers: Message) -> float | None:

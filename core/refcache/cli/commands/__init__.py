@@ -46,7 +46,7 @@ COMMANDS = {
     "maintain": _command("maintain", "keep mirrors small and quick", UPKEEP),
     "doctor": _command("doctor", "find, and repair, damage and leftovers", UPKEEP),
     "metrics": _command("metrics", "print Prometheus metrics", LOOKING),
-    "export": _command("export", "write mirrors to a folder as git bundles", UPKEEP),
+    "export": _command("export", "write mirrors to a folder or S3 as git bundles", UPKEEP),
     "import": _command("import_", "make mirrors from exported bundles", UPKEEP),
     "completion": _command("completion", "print a shell completion script", UPKEEP),
     "action": _command("action", "run as the GitHub Action (its entry files call this)", JOBS),

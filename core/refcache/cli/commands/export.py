@@ -1,4 +1,4 @@
-"""`refcache export`: write mirrors to a folder as git bundles."""
+"""`refcache export`: write mirrors to a folder or a bucket as git bundles."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from refcache.cli.progress import Reporter
 
 
 def add_arguments(add: Add) -> None:
-    add("directory", metavar="DIR")
+    add("directory", metavar="DIR|s3://BUCKET/PREFIX")
     flags.urls(add)
+    add("--force", action="store_true", help="also write seeds that are unchanged, or newer than the mirror")
     flags.progress(add)
     flags.json(add)
 
@@ -22,6 +23,10 @@ def run(args: Namespace) -> int:
     cache = open_cache(args)
     with Reporter(args, results=False) as reporter:
         outcomes = cache.export_bundles(
-            args.directory, named_entries(cache, args), on_event=reporter, cancel=args.cancel
+            args.directory,
+            named_entries(cache, args),
+            force=args.force,
+            on_event=reporter,
+            cancel=args.cancel,
         )
     return report(outcomes, args)

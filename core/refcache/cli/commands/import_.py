@@ -12,12 +12,15 @@ from refcache.cli.progress import Reporter
 
 
 def add_arguments(add: Add) -> None:
-    add("source", metavar="DIR|URL", help="a folder that export wrote, or its http(s) address")
+    add("source", metavar="SOURCE", help="an export: a folder, an http(s) address or s3://BUCKET/PREFIX")
+    flags.urls(add)
     flags.progress(add)
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
     with Reporter(args, results=False) as reporter:
-        outcomes = open_cache(args).import_bundles(args.source, on_event=reporter, cancel=args.cancel)
+        outcomes = open_cache(args).import_bundles(
+            args.source, args.urls, on_event=reporter, cancel=args.cancel
+        )
     return report(outcomes, args)

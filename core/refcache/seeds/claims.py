@@ -1,0 +1,43 @@
+"""A claim keeps other exports from deleting the files that one is writing, or building on."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from refcache.errors import RefcacheError
+from refcache.events import Work
+from refcache.seeds.places.place import WritablePlace
+from refcache.store.files import read_small
+from refcache.units import DAY
+from refcache.urls import digest
+
+LIFETIME = DAY
+
+
+def holder_of(lock: int) -> str:
+    """The same for all who take this lock in turn, so that each replaces the claim of one who was killed."""
+    status, boot = os.fstat(lock), read_small("/proc/sys/kernel/random/boot_id")
+    return digest(f"{os.uname().nodename} {boot!r} {status.st_dev} {status.st_ino} {status.st_ctime_ns}", 16)
+
+
+@contextmanager
+def claiming(
+    place: WritablePlace, name: str, holder: str, stems: Sequence[str], work: Work
+) -> Iterator[Callable[[], None]]:
+    """Yields a check to make just before publishing."""
+    file, began = f"{name}.{holder}.claim", time.time()
+
+    def require_valid() -> None:
+        if time.time() - began > LIFETIME / 2:
+            raise RefcacheError(
+                "The export took so long that others may have deleted its files.", "Try again."
+            )
+
+    place.write_small(file, "\n".join(stems).encode(), work)
+    yield require_valid
+    # After a failure the claim stays, as after a kill: a record whose upload timed out may still arrive.
+    with suppress(RefcacheError, OSError):
+        place.delete([file], work)

@@ -1,0 +1,148 @@
+"""An export in S3 or a compatible store, through obstore, which reads the AWS_ variables."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from refcache.errors import RefcacheError
+from refcache.events import Work
+from refcache.seeds.places.place import (
+    CHUNK_BYTES,
+    File,
+    Limits,
+    MissingFileError,
+    Sink,
+    UnavailableError,
+    WritablePlace,
+)
+from refcache.units import DAY
+from refcache.urls import redact
+
+if TYPE_CHECKING:
+    from obstore.store import ClientConfig
+
+# S3 takes parts of at least 5 MiB, and at most 10,000 of them. Each part on its way is in memory.
+_PART_BYTES = 8 << 20
+_MOST_PARTS = 10_000
+_PARTS_AT_ONCE = 3
+_RETRIES, _HURRIED_RETRIES = 8, 2
+_KEYS_HINT = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they may do in this bucket."
+_PLACE_HINT = "Check the bucket's name, AWS_REGION and AWS_ENDPOINT_URL."
+
+
+def part_bytes(size_bytes: int) -> int:
+    return max(_PART_BYTES, -(-size_bytes // _MOST_PARTS))
+
+
+class Bucket(WritablePlace):
+    takes_differences = True
+
+    def __init__(self, address: str, limits: Limits) -> None:
+        super().__init__(address, limits)
+        _require_obstore(address)
+        from obstore.store import S3Store
+
+        bucket, _, prefix = address.removeprefix("s3://").partition("/")
+        with self._explaining(""):
+            self._store = S3Store(
+                bucket,
+                prefix=prefix or None,
+                client_options=_client_options(limits),
+                retry_config={"max_retries": _HURRIED_RETRIES if limits.hurried else _RETRIES},
+            )
+
+    def _read(self, name: str, sink: Sink, work: Work) -> None:
+        with self._explaining(name):
+            for chunk in self._store.get(name).stream(CHUNK_BYTES):
+                sink.write(bytes(chunk))
+
+    def _files(self) -> dict[str, File]:
+        with self._explaining(""):
+            # obstore asks for page after page, of 1,000 names each.
+            return {
+                item["path"]: File(
+                    item["size"], item["last_modified"].timestamp(), f"{item['e_tag']}{item['last_modified']}"
+                )
+                for item in self._store.list_with_delimiter()["objects"]
+            }
+
+    def _write(self, name: str, chunks: Iterator[bytes], size_bytes: int) -> None:
+        with self._explaining(name):
+            if size_bytes <= _PART_BYTES:
+                self._store.put(name, b"".join(chunks), use_multipart=False)
+            else:
+                self._store.put(
+                    name, chunks, chunk_size=part_bytes(size_bytes), max_concurrency=_PARTS_AT_ONCE
+                )
+
+    def _delete(self, names: Sequence[str]) -> None:
+        with self._explaining(""):
+            self._store.delete(list(names))
+
+    @contextmanager
+    def _explaining(self, name: str) -> Iterator[None]:
+        from obstore.exceptions import BaseError
+
+        try:
+            yield
+        except (BaseError, FileNotFoundError, ValueError) as error:
+            raise _explained(error, self.where(name) if name else self.address) from None
+
+
+def _require_obstore(address: str) -> None:
+    if sys.flags.no_site and not find_spec("obstore"):
+        import site
+
+        site.main()  # the Action and the filler start without this Python's packages
+    if not find_spec("obstore"):
+        raise UnavailableError(
+            f"{address} needs refcache's s3 extra, which is not installed.",
+            "Get it with `pip install '/path/to/refcache[s3]'`, "
+            "or `pip install 'refcache[s3] @ git+URL'` with the URL of refcache's repository.",
+        )
+
+
+def _client_options(limits: Limits) -> ClientConfig:
+    """These replace the client's own AWS_ variables, such as AWS_ALLOW_HTTP."""
+    endpoints = (
+        os.environ.get(f"AWS_{name}", "") for name in ("ENDPOINT_URL_S3", "ENDPOINT_URL", "ENDPOINT")
+    )
+    options: ClientConfig = {
+        "allow_http": any(endpoint.lower().startswith("http://") for endpoint in endpoints),
+        "timeout": timedelta(seconds=DAY),  # the default would end any download after 30 s
+        "read_timeout": timedelta(seconds=limits.socket_timeout or DAY),
+        "user_agent": "refcache",
+    }
+    if certificates := os.environ.get("AWS_CA_BUNDLE"):
+        options["root_certificate"] = Path(certificates).read_bytes()
+    return options
+
+
+def _explained(error: Exception, where: str) -> RefcacheError:
+    """Never the store's whole answer: one that rejects a signature repeats the session token."""
+    text = str(error)
+    status = re.search(r"status code: ([0-9]{3})", text)
+    code = re.search(r"<Code>(\w{1,60})</Code>", text)
+    answer = ", ".join(filter(None, (status and f"HTTP {status[1]}", code and code[1])))
+    if status and status[1] == "404" and "NoSuchBucket" not in answer:
+        return MissingFileError(f"{where} was not found ({answer}).")
+    if status and (status[1] in ("401", "403") or re.search("Token|AccessKey|Signature", answer)):
+        return UnavailableError(f"{where} refused access ({answer}).", _KEYS_HINT)
+    if answer:
+        is_busy = status and status[1].startswith(("5", "429"))
+        return UnavailableError(f"{where} answered {answer}.", "Try again later." if is_busy else _PLACE_HINT)
+    summary, _, details = text.partition("\n\nDebug source:")
+    causes = re.findall(r'message: "([^"]*)"|\b(TimedOut|InvalidCertificate)\b', details)
+    reason = "".join(causes[-1]) if causes else redact(summary.partition("\n")[0])[:300]
+    hint = _PLACE_HINT
+    if not os.environ.get("AWS_ACCESS_KEY_ID"):
+        hint += " AWS_ACCESS_KEY_ID is not set, and profiles in ~/.aws are not read."
+    return UnavailableError(f"{where} can't be reached ({reason}).", hint)

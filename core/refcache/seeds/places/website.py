@@ -1,0 +1,60 @@
+"""An export on a static web server, which can be neither listed nor changed."""
+
+from __future__ import annotations
+
+from typing import IO, cast
+from urllib.parse import quote, unquote, urlsplit
+
+from refcache.errors import InputError
+from refcache.events import Work
+from refcache.git.auth import basic_credential
+from refcache.seeds.places.place import Limits, MissingFileError, Place, Sink, UnavailableError
+from refcache.web import WebError, download
+
+
+class Website(Place):
+    def __init__(self, address: str, limits: Limits) -> None:
+        parts = urlsplit(address)
+        login, _, host = parts.netloc.rpartition("@")
+        super().__init__(f"{parts.scheme}://{host}{quote(parts.path, safe='/%:@+,=~')}", limits)
+        user, _, password = login.partition(":")
+        self._authorization = f"Basic {basic_credential(unquote(user), unquote(password))}" if login else None
+
+    def _read(self, name: str, sink: Sink, work: Work) -> None:
+        file = cast("IO[bytes]", _AsFile(sink))
+        delays = (0.5,) if self.limits.hurried else (0.5, 2.0, 5.0)
+        quiet = Work(None, work.cancel)  # the sink reports progress, under the repository's name
+        try:
+            download(
+                self.where(name), file, quiet, self.limits.socket_timeout, self._authorization, delays=delays
+            )
+        except WebError as error:
+            # A bucket that may not be listed answers 403 for a file that it lacks.
+            kind = MissingFileError if error.status in (403, 404) else UnavailableError
+            raise kind(error.message, "Check its login." if error.status in (401, 403) else "") from None
+        except (ValueError, OverflowError) as error:
+            raise InputError(f"{self.address} is not a usable address ({error}).") from None
+
+
+class _AsFile:
+    """The little of a file that `download` uses."""
+
+    def __init__(self, sink: Sink) -> None:
+        self._sink = sink
+        self._position = 0
+
+    def seek(self, position: int) -> None:
+        self._position = position
+
+    def truncate(self) -> None:
+        self._sink.restart()
+
+    def write(self, chunk: bytes) -> None:
+        self._sink.write(chunk)
+        self._position += len(chunk)
+
+    def tell(self) -> int:
+        return self._position
+
+    def flush(self) -> None:
+        """A sink keeps nothing back."""
