@@ -79,6 +79,10 @@ inputs:
     description: >
       With no mirror yet, wait for it, or with shallow fetch only what actions/checkout would and fill the
       mirror behind the job. Left out, the cache's own setting decides.
+  seed:
+    description: >
+      An export to take a missing mirror from, as a folder, a web address or s3://bucket/prefix. Only the
+      difference is then fetched. Left out, the cache's own setting decides.
 outputs:
   ref:
     description: The ref that was checked out. Empty for a SHA.

@@ -20,6 +20,11 @@ class Export(NamedTuple):
         return sorted(file.suffix for file in self.folder.iterdir())
 
 
+@pytest.fixture(autouse=True)
+def no_seed_has_failed_yet(monkeypatch):
+    monkeypatch.setattr("refcache.seeds.sowing._failed_at", {})
+
+
 @pytest.fixture(scope="session")
 def s3_server():
     with tempfile.TemporaryDirectory(prefix="refcache-s3-") as root:

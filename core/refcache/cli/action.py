@@ -111,7 +111,10 @@ def _main(log: ActionLog, cancel: CancelToken) -> None:
     repository, options = apply_workflow(
         _input("repository"), _options(), credentials, allow_unsafe=allow_unsafe
     )
-    cache = Cache(cache_dir_for(_input("reference-cache"), options), credentials=credentials)
+    settings = {"seed": _input("seed")} if _input("seed") else {}
+    cache = Cache(
+        cache_dir_for(_input("reference-cache"), options), credentials=credentials, settings=settings
+    )
     _append(
         "GITHUB_STATE",
         path=str(Path(workspace, options.path or ".")),

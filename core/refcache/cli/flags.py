@@ -37,6 +37,10 @@ def remote_access(add: Add) -> None:
     add("--lock-timeout", metavar="AGE", help="wait this long for another process (default: 10min)")
 
 
+def seed(add: Add) -> None:
+    add("--seed", metavar="EXPORT", help="take a missing mirror from this folder, web or s3:// address")
+
+
 def progress(add: Add) -> None:
     add("--show-progress", action=SWITCH, default=True, help="report progress on stderr (default: yes)")
 

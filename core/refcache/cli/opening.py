@@ -10,7 +10,7 @@ from refcache.errors import InputError
 from refcache.git.auth import Credentials
 from refcache.store.files import read_text_file
 
-_SETTING_FLAGS = ("stall-timeout", "lock-timeout", "lease-time")
+_SETTING_FLAGS = ("stall-timeout", "lock-timeout", "lease-time", "seed")
 
 
 def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache:

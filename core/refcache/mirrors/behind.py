@@ -63,7 +63,8 @@ def fill_behind(store: Store, orders: Sequence[Order], credentials: Credentials)
     """Returns at once. Secrets reach the filler through a pipe."""
     for order in orders:
         note_wish(store, order.cached_as, ASKED)
-    handover = {"cache": str(store.root), "orders": orders, "credentials": credentials}
+    settings = {"seed": store.settings.seed}  # it may be from a flag or an input
+    handover = {"cache": str(store.root), "orders": orders, "credentials": credentials, "settings": settings}
     start_detached("refcache.admin.upkeep.filler", json.dumps(handover).encode(), f"filling {store.root}")
 
 
@@ -82,4 +83,4 @@ def read_handover(data: bytes) -> tuple[Store, list[Order], Credentials]:
         )
         for url, cached_as, (settings, is_conditional), top in handover["orders"]
     ]
-    return Store(Path(handover["cache"])), orders, Credentials(*handover["credentials"])
+    return Store(Path(handover["cache"]), handover["settings"]), orders, Credentials(*handover["credentials"])

@@ -23,7 +23,8 @@ from refcache.urls import RepoUrl
 def create(mirror: Mirror) -> None:
     """Needs the write lock."""
     with mirror.store.staged(mirror.key) as staging:
-        _clone(mirror, staging)
+        if not (mirror.store.settings.seed and _grow_from_seed(mirror, staging)):
+            _clone(mirror, staging)
         publish(mirror, staging)
 
 
@@ -59,14 +60,26 @@ def name_origin(clone: Path, url: RepoUrl) -> None:
     (clone / "config").write_bytes(os.fsencode(config) + render_config([("remote.origin.url", url.text)]))
 
 
+def _grow_from_seed(mirror: Mirror, staging: Path) -> bool:
+    from refcache.seeds.sowing import sow
+
+    if grown := sow(mirror.store.settings, mirror.url, mirror.git, staging):
+        _make_ours(mirror, staging)
+    return grown
+
+
 def _clone(mirror: Mirror, staging: Path) -> None:
     # --no-local: a path is read like any remote, so its other refs and objects stay behind.
     options = ("--bare", "--no-local", "--template=", "--progress")
     # Under another name than origin, the machine's own `remote.origin` settings don't shape the mirror.
     git = mirror.git.at(None).configured(("clone.defaultRemoteName", "refcache"))
     git.reach("clone", *options, "--", git.url, str(staging), before_retry=lambda: remove(staging))
+    _make_ours(mirror, staging)
+
+
+def _make_ours(mirror: Mirror, staging: Path) -> None:
     name_origin(staging, mirror.url)
     if (staging / "shallow").exists():
         raise CacheError(f"{mirror.url} is a shallow repository, which can't be mirrored.")
     mirror.adopt(staging)
-    add_counts(mirror.store, git.work, fetched_bytes=measure(staging / "objects/pack").allocated)
+    add_counts(mirror.store, mirror.git.work, fetched_bytes=measure(staging / "objects/pack").allocated)

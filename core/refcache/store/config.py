@@ -12,6 +12,7 @@ from refcache.compat import StrEnum
 from refcache.errors import InputError
 from refcache.lean_typing import Any, NamedTuple
 from refcache.store.files import read_text_file
+from refcache.store.seed_address import parse_seed, seed_to_save
 from refcache.text import meaningful_lines, unquote
 from refcache.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
 from refcache.urls import redact
@@ -68,6 +69,7 @@ class Settings(NamedTuple):
     workspaces: bool = False
     intercept: tuple[str, ...] = ()  # URL prefixes; with none, every URL
     on_miss: OnMiss = OnMiss.WAIT
+    seed: str = ""  # the address of an export
 
 
 def parse_switch(text: str) -> bool:
@@ -113,6 +115,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "borrowed": _parse_borrowed,
     "intercept": _parse_prefixes,
     "on-miss": _parse_on_miss,
+    "seed": parse_seed,
     "lease-time": parse_age,
     "lock-timeout": parse_age,
     "stall-timeout": parse_age,
@@ -172,7 +175,7 @@ def setting_sources(path: Path) -> dict[str, tuple[str, str]]:
     for where, key, text in _sources(path, []):
         with suppress(InputError):
             _parse(key, text)
-            found[key] = (text, where)
+            found[key] = (redact(text), where)
     return found
 
 
@@ -181,6 +184,7 @@ def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
     key = canonical_key(key)
     if value is not None:
         value = unquote(value.strip())
+        value = seed_to_save(value) if key == "seed" else value
         if not value.isprintable() or re.search(r'["\\#]', value):
             raise InputError(
                 f"A setting can't hold a quote, a backslash, # or a control character: '{value}'."

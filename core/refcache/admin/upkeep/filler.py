@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from refcache.admin.upkeep.housekeeping import enforce_policy
 from refcache.checkout.credentials import access_in_memory
 from refcache.errors import BusyError, CacheError, CancelledError, RefcacheError
-from refcache.events import CancelToken, Event, Progress, Work
+from refcache.events import CancelToken, Event, Level, Message, Progress, Work
 from refcache.git.auth import Access
 from refcache.git.remote import git_for
 from refcache.git.runner import Patience
@@ -74,6 +74,7 @@ def _logging(mirror: Mirror, room: _Room) -> Iterator[None]:
             yield
         except CancelledError:
             raise CacheError("The mirror would not fit within max-size or the free disk.") from None
+        facts.note = "; ".join([facts.note, *room.warnings])
 
 
 class _Room:
@@ -82,8 +83,11 @@ class _Room:
     def __init__(self, store: Store) -> None:
         self._store = store
         self.cancel = CancelToken()
+        self.warnings: list[str] = []  # for the history, since nobody is listening
 
     def watch(self, event: Event) -> None:
+        if isinstance(event, Message) and event.level is Level.WARNING:
+            self.warnings.append(event.text)
         settings, (total, free) = self._store.settings, disk_space(self._store.root)
         floor = settings.min_free.of(total) if settings.min_free else min(total // 20, _RESERVE)
         received = (event.bytes or 0) if isinstance(event, Progress) else 0

@@ -89,6 +89,7 @@ def add_arguments(add: Add) -> None:
         choices=("wait", "shallow"),
         help="with no mirror yet: wait for it, or fetch one commit and fill it behind (default: wait)",
     )
+    flags.seed(add)
     add("--stale-if-error", action=SWITCH, default=False, help="serve from the cache when the remote is down")
     add(
         "--lease-time",

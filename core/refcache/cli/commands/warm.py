@@ -30,6 +30,7 @@ def add_arguments(add: Add) -> None:
     add("--recursive", action="store_true", help="the default branch's submodules too")
     add("--lfs", action="store_true", help="the default branch's LFS files too")
     add("--jobs", metavar="N", type=int, default=4, help="repositories at a time (default: 4)")
+    flags.seed(add)
     flags.remote_access(add)
     flags.progress(add)
     add("--events", action="store_true", help="report progress on stderr as lines of JSON")
