@@ -17,9 +17,11 @@ from urllib.parse import unquote
 from tests.support.isolation import tools_path
 
 
-def make_certificate(folder):
+def make_certificate(folder, *, authority=True):
     """For 127.0.0.1, signed by itself. The one file serves the server, and the client as its CA."""
     subject = ["-subj", "/CN=127.0.0.1", "-addext", "subjectAltName=IP:127.0.0.1"]
+    # rustls takes no certificate from a server that calls itself an authority.
+    subject += [] if authority else ["-addext", "basicConstraints=critical,CA:FALSE"]
     key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes", "-keyout", "-"]
     pem = subprocess.run(["openssl", "req", "-x509", *key, *subject], capture_output=True, check=True).stdout
     (folder / "server.pem").write_bytes(pem)
