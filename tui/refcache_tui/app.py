@@ -43,6 +43,7 @@ class RefcacheApp(OrderedKeysApp):
     TITLE = "refcache"
     NOTIFICATION_TIMEOUT = 4
     DEFAULT_MODE = "repositories"
+    SECTIONS: ClassVar[tuple[str, ...]] = ("repositories", "usage", "prune", "activity", "workspaces")
     MODES: ClassVar[dict[str, str | Callable[[], Screen[Any]]]] = {
         screen.SECTION: screen
         for screen in (RepositoriesScreen, UsageScreen, PruneScreen, ActivityScreen, WorkspacesScreen)

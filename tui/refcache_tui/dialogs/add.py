@@ -33,8 +33,9 @@ class AddScreen(ModalScreen[Addition | None]):
         Binding("ctrl+j,shift+enter", "new_line", "New line", priority=True),
     ]
 
-    def __init__(self, server: str | None, text: str = "") -> None:
+    def __init__(self, server: str | None, text: str = "", title: str = "Add repositories") -> None:
         super().__init__()
+        self._heading = title
         self._server = server
         self._logins: dict[str, str] = {}
         self._listed = UrlList((), ())
@@ -42,7 +43,7 @@ class AddScreen(ModalScreen[Addition | None]):
 
     def compose(self) -> ComposeResult:
         with Vertical(classes="dialog", id="add") as dialog:
-            dialog.border_title = "Add repositories"
+            dialog.border_title = look.text(self._heading)
             yield Label("URLs, paths or owner/name. Paste a list, or separate them by spaces.")
             yield TextArea(compact=True, show_line_numbers=True, highlight_cursor_line=False, id="urls")
             with Horizontal(classes="field"):

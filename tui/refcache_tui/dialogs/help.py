@@ -62,7 +62,7 @@ class HelpScreen(ModalScreen[None]):
         return [look.text(title, "bold"), *rows, Content("")] if rows else []
 
     def _is_refused(self, binding: Binding) -> bool:
-        return self._about.ui.read_only and binding.action in {*self._about.CHANGES, "token"}
+        return bool(self._about.refusal) and binding.action in {*self._about.CHANGES, "token"}
 
     def action_scroll_text(self, rows: int) -> None:
         self.query_one("#help").scroll_relative(y=rows, animate=False)

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from refcache_tui.app import RefcacheApp
 
 T = TypeVar("T")
-SECTIONS = ("repositories", "usage", "prune", "activity", "workspaces")
 _SMALLEST = (50, 12)
 
 
@@ -50,13 +49,10 @@ class CacheScreen(Screen[None]):
         return cast("RefcacheApp", self.app)
 
     def compose(self) -> ComposeResult:
-        ui = self.ui
         with Horizontal(id="top"):
-            yield Drawing(
-                lambda width, _: [title_line(ui.host, str(ui.cache.path), ui.badge, width)], id="title"
-            )
+            yield Drawing(lambda width, _: [self.draw_title(width)], id="title")
             yield Tabs(id="sections")
-        yield Drawing(lambda width, _: [summary_line(ui.view, width)], id="summary")
+        yield Drawing(lambda width, _: [self.draw_summary(width)], id="summary")
         yield Static(id="problem")
         yield from self.compose_body()
         yield Drawing(self._draw_progress, id="progress")
@@ -65,6 +61,17 @@ class CacheScreen(Screen[None]):
             "This window is too small. refcache needs {}x{}. Press q to quit.".format(*_SMALLEST),
             id="too-small",
         )
+
+    def draw_title(self, width: int) -> Content:
+        return title_line(self.ui.host, str(self.ui.cache.path), self.ui.badge, width)
+
+    def draw_summary(self, width: int) -> Content:
+        return summary_line(self.ui.view, width)
+
+    @property
+    def refusal(self) -> str:
+        """Why nothing may be changed from this screen, if that is so."""
+        return self.ui.why_read_only if self.ui.read_only else ""
 
     def compose_body(self) -> ComposeResult:
         raise NotImplementedError
@@ -104,8 +111,8 @@ class CacheScreen(Screen[None]):
     def show_tasks(self) -> None:
         """A task has moved on. Called several times a second while any is active."""
         active = self.ui.tasks.active()
-        chosen, title = SECTIONS.index(self.ui.current_mode), len(f" refcache  {self.ui.badge} ")
-        labels = section_labels(SECTIONS, chosen, len(active), self.app.size.width - title)
+        chosen, title = self.ui.SECTIONS.index(self.ui.current_mode), len(f" refcache  {self.ui.badge} ")
+        labels = section_labels(self.ui.SECTIONS, chosen, len(active), self.app.size.width - title)
         self.query_one("#sections", Tabs).show(labels, chosen)
         strip, running = self.query_one("#progress"), len(self.ui.tasks.running())
         rows = min(running + (len(active) > running), 3 if self.size.height < 34 else 6)
@@ -121,7 +128,7 @@ class CacheScreen(Screen[None]):
 
     async def on_tabs_clicked(self, event: Tabs.Clicked) -> None:
         if event.control.id == "sections":
-            await self.ui.action_section(SECTIONS[event.index])
+            await self.ui.action_section(self.ui.SECTIONS[event.index])
         else:
             self.choose_panel(event.index)
 
@@ -129,13 +136,13 @@ class CacheScreen(Screen[None]):
         """A tab of the screen's own was clicked."""
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        return not (action in self.CHANGES and self.ui.read_only)
+        return not (action in self.CHANGES and self.refusal)
 
     def on_key(self, event: events.Key) -> None:
         """A key that read-only mode hides does nothing, which deserves a word."""
-        bindings = Binding.make_bindings(self.BINDINGS) if self.ui.read_only else ()
+        bindings = Binding.make_bindings(self.BINDINGS) if self.refusal else ()
         if any(binding.key == event.key and binding.action in self.CHANGES for binding in bindings):
-            self.ui.tell(self.ui.why_read_only, "warning")
+            self.ui.tell(self.refusal, "warning")
 
     def hints(self, *actions: str) -> Content:
         """The keys of those of these actions that would work now."""

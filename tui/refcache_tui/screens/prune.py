@@ -22,14 +22,13 @@ from refcache_tui.screens.base import CacheScreen
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.plan_table import PlanTable
 from refcache_tui.widgets.plan_text import (
-    borrowed_choice,
     describe_offer,
     describe_plan,
     describe_policy,
     item_name,
     next_borrowed,
     plan_outcome,
-    switch,
+    rule_switches,
 )
 from refcache_tui.widgets.rule_form import RuleForm
 
@@ -139,13 +138,7 @@ class PruneScreen(CacheScreen):
             self.query_one(name).refresh()
 
     def _show_switches(self) -> None:
-        rule, roomy = self._rule, self.app.size.width >= 110
-        switches = {
-            "workspaces": switch("w", rule.workspaces, "Idle workspaces"),
-            "unreferenced": switch("u", rule.unreferenced, "Unreferenced snapshots"),
-            "borrowed": look.line(("b", look.KEY), " ", borrowed_choice(rule.borrowed, explained=roomy)),
-        }
-        for name, content in switches.items():
+        for name, content in rule_switches(self._rule, self.app.size.width).items():
             self.query_one(f"#{name}", Static).update(content)
 
     def _draw_outcome(self, width: int, height: int) -> Sequence[Content]:

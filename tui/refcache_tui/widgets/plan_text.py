@@ -35,6 +35,15 @@ def borrowed_choice(borrowed: Borrowed, *, explained: bool = True) -> Content:
     )
 
 
+def rule_switches(rule: Rule, width: int) -> dict[str, Content]:
+    """By the action that each stands for."""
+    return {
+        "workspaces": switch("w", rule.workspaces, "Idle workspaces"),
+        "unreferenced": switch("u", rule.unreferenced, "Unreferenced snapshots"),
+        "borrowed": look.line(("b", look.KEY), " ", borrowed_choice(rule.borrowed, explained=width >= 110)),
+    }
+
+
 def item_name(item: Item, width: int) -> Content:
     if item.workspace:
         return look.text(look.workspace_path(item.workspace.path, width))

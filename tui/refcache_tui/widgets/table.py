@@ -187,7 +187,7 @@ class Table(ScrollView, Generic[Row], can_focus=True):
                 style = self.get_visual_style("table--cursor")
             pointer = look.text("▌" if selected and self.has_focus else " ", look.ACCENT)
             gutter = pointer + look.fit(self._mark(row) if self._mark else Content(""), _GUTTER - 1)
-            content = self._cells(gutter, lambda column, room: column.draw(row, room))
+            content = self._cells(gutter, lambda column, room: column.draw(row, room), self.across(row))
         else:
             content = Content("") if self.rows else self._placeholder_line(y, width)
         if not content:
@@ -205,8 +205,22 @@ class Table(ScrollView, Generic[Row], can_focus=True):
             else look.text(column.title)
         )
 
-    def _cells(self, gutter: Content, draw: Callable[[Column[Row], int], Content]) -> Content:
-        cells = (look.fit(draw(column, room), room, right=column.right) for column, room in self._widths)
+    def across(self, row: Row) -> tuple[str, Content] | None:
+        """A column's title, and what this row has in place of that column and those after it."""
+        return None
+
+    def _cells(
+        self,
+        gutter: Content,
+        draw: Callable[[Column[Row], int], Content],
+        across: tuple[str, Content] | None = None,
+    ) -> Content:
+        cells = []
+        for column, room in self._widths:
+            if across and column.title == across[0]:
+                cells.append(across[1])
+                break
+            cells.append(look.fit(draw(column, room), room, right=column.right))
         return gutter + Content(" " * _GAP).join(cells)
 
     def _placeholder_line(self, y: int, width: int) -> Content:
