@@ -20,6 +20,7 @@ Lines = Sequence[tuple[int, str]]
 _SECTION = r"\[\s*([^\s:\]]+)\s*(?::\s*(vars|children|hosts)\s*)?\]\s*(?:[#;].*)?"
 _LONGEST_LINE = 10_000
 _LONGEST_TEXT = 2_000_000
+_MOST_LINES = 50_000
 _HIDDEN_HASH = "\uf8f0"
 # By the variable that a column stands for, the best heading first.
 _COLUMNS = {
@@ -48,8 +49,8 @@ def parse_hosts(text: str, group: str | None = None) -> HostList:
     if re.match(r'[\s\ufeff]*(\{|\[\s*["{\]])', text):
         _read_json(text.strip("\ufeff\x1a\n\r\t "), inventory)
         return inventory.resolve(group)
-    if len(text) > _LONGEST_TEXT:
-        raise TooLargeError("It is larger than the limit of 2 MB.")
+    if len(text) > _LONGEST_TEXT or max(map(text.count, "\r\n")) > _MOST_LINES:
+        raise TooLargeError(f"It is larger than the limit of 2 MB and {_MOST_LINES:,} lines.")
     lines = _lines(text)
     if number := next((number for number, line in lines if len(line) > _LONGEST_LINE), None):
         raise TooLargeError(f"Line {number} is longer than the limit of {_LONGEST_LINE:,} characters.")
@@ -89,7 +90,7 @@ def _read_ini(lines: Lines, inventory: Inventory) -> None:
             if section := re.fullmatch(_SECTION, line):
                 group, kind = section[1], section[2] or "hosts"
                 inventory.add_group(group)
-            elif re.fullmatch(r"\[([^\]]*|[^\]]*[^\]0-9a-fA-F:][^\]]*\])", line):
+            elif re.fullmatch(r"\[[^\]]*\]?", line) and not _is_address(line.strip("[]")):
                 kind = "unknown"
                 raise InputError(f"'{line[:80]}' is not a section, so its lines are left out.")
             elif kind == "vars":
