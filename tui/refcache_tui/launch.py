@@ -10,13 +10,28 @@ from refcache import Cache, InputError
 from refcache.cli.opening import open_cache
 
 if TYPE_CHECKING:
+    from refcache import Fleet, HostList
     from refcache_tui.app import RefcacheApp
 
 
 def ui(args: Namespace) -> int:
     _require_terminal()
-    while (app := _run(open_cache(args), demo=False)).next_cache:
+    while (app := _run(_app(open_cache(args), label=args.label))).next_cache:
         args.cache_dir = app.next_cache
+    return app.return_code or 0
+
+
+def hosts(args: Namespace, listed: HostList, fleet: Fleet) -> int:
+    from refcache_tui.hosts.app import HostsApp
+    from refcache_tui.hosts.board import Board
+
+    _require_terminal()
+    board = Board(fleet, listed, args.hosts, read_only=args.read_only)
+    try:
+        while (app := _run(HostsApp(open_cache(args), board))).next_cache:
+            args.cache_dir = app.next_cache
+    finally:
+        board.stop()
     return app.return_code or 0
 
 
@@ -27,7 +42,7 @@ def demo(args: Namespace) -> int:
     print("Building a throwaway cache from generated repositories...", file=sys.stderr)
     with staged_demo() as stage:
         stage.start_job()
-        status = _run(stage.cache, demo=True).return_code or 0
+        status = _run(_app(stage.cache, demo=True)).return_code or 0
     print("The demo cache has been deleted.", file=sys.stderr)
     return status
 
@@ -39,12 +54,17 @@ def _require_terminal() -> None:
         )
 
 
-def _run(cache: Cache, *, demo: bool) -> RefcacheApp:
+def _app(cache: Cache, *, demo: bool = False, label: str | None = None) -> RefcacheApp:
     from refcache_tui.app import RefcacheApp
 
+    app = RefcacheApp(cache, demo=demo)
+    app.badge = f"{(label or '')[:24]} {app.badge}".strip()
+    return app
+
+
+def _run(app: RefcacheApp) -> RefcacheApp:
     # The screen's thread waits this long for each turn while another is reading the cache.
     sys.setswitchinterval(0.001)
-    app = RefcacheApp(cache, demo=demo)
     try:
         app.run()
     finally:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -26,7 +27,10 @@ def add_arguments(add: Add) -> None:
 def open_fleet(args: Namespace) -> Fleet:
     if not (timeout := parse_age(args.timeout)):
         raise InputError(f"--timeout can't be {args.timeout}.")
-    return Fleet(remote_command=args.remote_command, cache_dir=args.cache_dir, timeout=timeout)
+    server = getattr(args, "github_server_url", None) or os.environ.get("GITHUB_SERVER_URL")
+    return Fleet(
+        server_url=server, remote_command=args.remote_command, cache_dir=args.cache_dir, timeout=timeout
+    )
 
 
 def listed_hosts(names: Sequence[str], files: Sequence[str], group: str | None) -> HostList:

@@ -42,6 +42,7 @@ class Fleet:
 
     remote_command: str | None = None  # read by the host's shell
     cache_dir: str | None = None  # on the hosts
+    server_url: str | None = None  # of owner/name, when warming
     timeout: float = 30  # for `stats`
 
     def __post_init__(self) -> None:
@@ -92,6 +93,7 @@ class Fleet:
     ) -> list[Outcome]:
         """The host fetches with its own credentials. The list goes by stdin, since a URL may hold a token."""
         words = ["warm", "--json", "--from-file", "-", *["--recursive"] * recursive, *["--lfs"] * lfs]
+        words += [f"--github-server-url={self.server_url}"] if self.server_url else []
         listed = "".join(f"{repository}\n" for repository in repositories).encode()
 
         def hear(line: str) -> bool:
@@ -133,9 +135,13 @@ class Fleet:
             raise HostError(Trouble.FAILED, "Its plan has changed, so nothing was removed.", "Plan again.")
         return self._prune(host, rule, ["--yes"], cancel)
 
-    def open_ui(self, host: Host, *, read_only: bool = False) -> int:
-        """Gives this terminal to the host's own UI until that ends. Call it from the main thread."""
-        return ssh.visit(host, self._command(host, ["ui", *["--read-only"] * read_only]))
+    def open_ui(self, host: Host, *, read_only: bool = False, labelled: bool = False) -> int:
+        """Gives this terminal to the host's own UI until that ends. Call it from the main thread.
+
+        `labelled` has it show the host's name, which a release without a `version` can't.
+        """
+        flags = ["--read-only"] * read_only + [f"--label={host.name}"] * labelled
+        return ssh.visit(host, self._command(host, ["ui", *flags]))
 
     def _prune(
         self, host: Host, rule: Rule, flags: list[str], cancel: CancelToken | None, stdin: bytes = b""

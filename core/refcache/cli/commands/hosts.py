@@ -9,7 +9,7 @@ from refcache.cli.flags import Add
 from refcache.cli.output import note, print_json, print_line, print_table
 from refcache.errors import InputError, RefcacheError
 from refcache.events import CancelToken
-from refcache.hosts.answers import RECENT_DAYS, HostStats
+from refcache.hosts.answers import HostStats
 from refcache.hosts.host import Host
 from refcache.hosts.troubles import HostError
 from refcache.units import format_size
@@ -19,9 +19,9 @@ _HEADER = (
     "DISK",
     "FREE",
     "CACHE",
-    "IDLE WORKSPACES",
-    "HIT RATE",
-    f"FAILURES ({RECENT_DAYS}d)",
+    "IDLE",
+    "HITS",
+    "FAILS",
     "VERSION",
 )
 
@@ -97,7 +97,7 @@ def _print_hosts(answered: list[tuple[Host, HostStats]], failed: list[tuple[Host
     for host, error in failed:
         print_line(f"{host.name:{width}}  {_trouble(error)}: {error}")
     if any(stats.unmeasured_workspaces for _, stats in answered):
-        note("~ marks sizes from before the last job. --measure brings them up to date.")
+        note("~ marks idle workspaces that changed since they were measured. Add --measure.")
 
 
 def _cells(stats: HostStats) -> tuple[str, ...]:
@@ -106,7 +106,11 @@ def _cells(stats: HostStats) -> tuple[str, ...]:
         f"{stats.fullness:.0%}",
         format_size(stats.free_bytes),
         format_size(stats.size_bytes),
-        "-" if idle is None else "~" * bool(stats.unmeasured_workspaces) + format_size(idle),
+        "-"
+        if idle is None
+        else f"~{format_size(idle) if idle else '?'}"
+        if stats.unmeasured_workspaces
+        else format_size(idle),
         "-" if stats.hit_rate is None else f"{stats.hit_rate:.0%}",
         f"{stats.recent_failures:,}",
         stats.version or "older",

@@ -1,0 +1,1 @@
+"""The Hosts section: other machines, over ssh."""

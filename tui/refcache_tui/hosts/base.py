@@ -1,0 +1,47 @@
+"""What the screens of the Hosts section share: their header is about the fleet, and not about this cache."""
+
+from __future__ import annotations
+
+from textual.content import Content
+
+from refcache_tui.hosts.board import Board
+from refcache_tui.hosts.host_table import fleet_summary
+from refcache_tui.screens.base import CacheScreen
+from refcache_tui.widgets.status import title_line
+
+_LOOK_SECONDS = 0.2
+
+
+class FleetScreen(CacheScreen):
+    SECTION = "hosts"
+    SHOWS_PROGRESS = False
+
+    def __init__(self, board: Board) -> None:
+        super().__init__()
+        self.board = board
+        self._seen = -1
+
+    @property
+    def refusal(self) -> str:
+        return "The hosts are open read-only, as you asked." if self.board.read_only else ""
+
+    def draw_title(self, width: int) -> Content:
+        return title_line("", self.board.source, "READ-ONLY" if self.refusal else "", width)
+
+    def draw_summary(self, width: int) -> Content:
+        return fleet_summary(self.board.rows, width)
+
+    def on_mount(self) -> None:
+        # Looking at a steady pace keeps a hundred answers from queueing ahead of a key.
+        self.set_interval(_LOOK_SECONDS, self._look)
+
+    def _look(self) -> None:
+        if self.board.changes != self._seen:
+            self._seen = self.board.changes
+            self.query_one("#summary").refresh()
+            self.show_body()
+        else:
+            self.show_progress()
+
+    def show_progress(self) -> None:
+        """No host has answered or finished, but time has passed."""

@@ -1,0 +1,183 @@
+"""The list of hosts, and what is said about all of them and about the one under the cursor."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+
+from textual.content import Content
+
+from refcache import HostStats, Progress, Trouble
+from refcache.formatting import count, format_size
+from refcache_tui import look
+from refcache_tui.hosts.board import HostRow, Job
+from refcache_tui.widgets.marked_table import MarkedTable
+from refcache_tui.widgets.table import Column
+
+_NONE = look.text("-", look.MUTED)
+_FIRST_AFTER_CACHE = "Idle"
+
+
+def _figure(draw: Callable[[HostStats, int], Content]) -> Callable[[HostRow, int], Content]:
+    return lambda row, room: draw(row.stats, room) if row.stats else Content("")
+
+
+class HostTable(MarkedTable[HostRow]):
+    def __init__(self, longest_name: int) -> None:
+        columns: list[Column[HostRow]] = [
+            Column("Host", 12, _draw_name, 9, max(longest_name + 2, 12), sort="name"),
+            Column("Disk", 6, _figure(_draw_fullness), right=True, sort="disk"),
+            Column("", 4, _figure(_draw_gauge), 1, 30, needs=78, sort="disk"),
+            Column("Free", 8, _figure(lambda stats, _: _size(stats.free_bytes)), right=True, needs=100),
+            Column("Cache", 8, _figure(lambda stats, _: _size(stats.size_bytes)), right=True, sort="cache"),
+            Column(_FIRST_AFTER_CACHE, 9, _figure(_draw_idle), right=True, sort="idle"),
+            Column("Hits", 6, _figure(_draw_hits), right=True, needs=58, sort="hits"),
+            Column("Fails", 7, _figure(_draw_failures), right=True, needs=67, sort="failures"),
+            Column("Version", 7, _figure(_draw_version), needs=76, sort="version"),
+            Column("", 18, lambda row, _: _result(row), 3, needs=125),
+        ]
+        super().__init__(columns, lambda row: row.host.name)
+
+    def across(self, row: HostRow) -> tuple[str, Content] | None:
+        if job := row.job:
+            return _FIRST_AFTER_CACHE if row.stats else "Disk", _draw_job(job, counted=row.is_current)
+        if row.stats:
+            return None
+        if row.asked_at is not None:
+            waited = time.monotonic() - row.asked_at
+            return "Disk", look.text("Asking…" + f" {waited:.0f}s" * (waited >= 2), look.MUTED)
+        return "Disk", look.line(_trouble(row), (f"  {row.error.message if row.error else ''}", look.MUTED))
+
+
+def _size(size: int) -> Content:
+    return look.text(format_size(size))
+
+
+def _draw_name(row: HostRow, room: int) -> Content:
+    if not row.result:
+        return look.text(row.host.name)
+    sign = (" ✗", f"bold {look.BAD}") if row.result.failures else (" •", look.GOOD)
+    return look.line(look.text(row.host.name).truncate(room - 2, ellipsis=True), sign)
+
+
+def _draw_fullness(stats: HostStats, room: int) -> Content:
+    return look.text(f"{stats.fullness:.0%}", f"bold {look.fullness(stats.fullness)}")
+
+
+def _draw_gauge(stats: HostStats, room: int) -> Content:
+    return look.gauge([(stats.fullness, look.fullness(stats.fullness))], room)
+
+
+def _draw_idle(stats: HostStats, room: int) -> Content:
+    if (size := stats.idle_workspace_bytes) is None:
+        return _NONE
+    if stats.unmeasured_workspaces:
+        return look.text(f"~{format_size(size)}" if size else "…", look.MUTED)
+    return _size(size)
+
+
+def _draw_hits(stats: HostStats, room: int) -> Content:
+    return _NONE if stats.hit_rate is None else look.text(f"{stats.hit_rate:.0%}")
+
+
+def _draw_failures(stats: HostStats, room: int) -> Content:
+    return look.text(
+        f"{stats.recent_failures:,}", f"bold {look.BAD}" if stats.recent_failures else look.MUTED
+    )
+
+
+def _draw_version(stats: HostStats, room: int) -> Content:
+    return look.text(stats.version, look.MUTED) if stats.version else look.text("older", look.CAUTION)
+
+
+def _trouble(row: HostRow) -> Content:
+    mild = row.trouble in (Trouble.NO_CACHE, Trouble.UNKNOWN_KEY)
+    return look.text(str(row.trouble or "").replace("-", " "), f"bold {look.CAUTION if mild else look.BAD}")
+
+
+def _result(row: HostRow) -> Content:
+    result = row.result
+    return look.text(result.summary, look.BAD if result.failures else look.GOOD) if result else Content("")
+
+
+def _draw_job(job: Job, *, counted: bool) -> Content:
+    if not job.started or not job.total or not counted:
+        return look.text(f"{job.action}…" if job.started else "Waiting for its turn", look.ACCENT)
+    fetches = job.fetches.values()
+    # Only the download counts, since each of git's phases runs from 0 to 100.
+    shares = {"Receiving objects": 0, "Resolving deltas": 100}
+    under_way = (
+        sum(max(shares[each.phase], each.percent or 0) for each in fetches if each.phase in shares) / 100
+    )
+    total = max(job.total, job.done + len(fetches))
+    rate = sum(each.rate or 0 for each in fetches)
+    return look.line(
+        (f"{job.action} {job.done}/{total} ", look.ACCENT),
+        look.gauge([(min((job.done + under_way) / total, 1), look.ACCENT)], 10),
+        f" {format_size(rate)}/s" if rate else "",
+    )
+
+
+def _draw_fetch(fetch: Progress, width: int) -> Content:
+    name_width = min(max(width - 50, 12), 50)
+    return look.line(
+        look.fit(look.text(look.tail(fetch.url.removesuffix(".git"), name_width)), name_width),
+        look.fit(look.text(f"  {fetch.phase}", look.MUTED), 21),
+        look.gauge([((fetch.percent or 0) / 100, look.ACCENT)], 12),
+        "" if fetch.percent is None else f" {fetch.percent:3}%",
+        "" if fetch.bytes is None else f"  {format_size(fetch.bytes)}",
+    )
+
+
+def fleet_summary(rows: Sequence[HostRow], width: int) -> Content:
+    answers = [stats for row in rows if (stats := row.stats)]
+    asking = sum(row.asked_at is not None for row in rows)
+    failing = sum(row.asked_at is None and not row.stats for row in rows)
+    full = sum(look.fullness(stats.fullness) != look.GOOD for stats in answers)
+    parts = [
+        look.text(f"{len(answers):,} of {count(len(rows), 'host')} answered", "bold"),
+        *[look.text(f"asking {asking:,}…", look.CAUTION)] * bool(asking),
+        *[look.text(f"{failing:,} in trouble", look.BAD)] * bool(failing),
+        *[look.text(f"{full:,} nearly full", look.CAUTION)] * bool(full),
+    ]
+    for name, size in (
+        ("Caches", sum(stats.size_bytes for stats in answers)),
+        ("Idle workspaces", sum(stats.idle_workspace_bytes or 0 for stats in answers)),
+    ):
+        parts += [look.line((f"{name} ", look.MUTED), format_size(size))] * bool(answers)
+    return look.as_many_as_fit(parts, width)
+
+
+def host_details(row: HostRow, width: int) -> list[Content]:
+    """The most pressing first. Lines may be longer than `width`, and then wrap."""
+    if (job := row.job) and job.fetches:
+        return [_draw_fetch(fetch, width) for fetch in job.fetches.values()]
+    lines = []
+    if result := row.result:
+        lines += [look.line(_result(row), (f". {result.remark}", look.CAUTION) if result.remark else "")]
+        lines += [look.text(failure, look.BAD) for failure in result.failures[:20]]
+    if (error := row.error) and row.asked_at is None:
+        hint = "Enter connects, and ssh shows the fingerprint for you to check."
+        hint = hint if row.trouble is Trouble.UNKNOWN_KEY else error.hint
+        lines += [look.text(error.message), look.text(hint, look.MUTED)]
+    if stats := row.stats:
+        where = look.tail(stats.path, max(width - 54, 20))
+        held = f"{count(stats.repositories, 'repository', 'repositories')} in {where}"
+        lines.append(
+            look.text(f"{format_size(stats.free_bytes)} free of {format_size(stats.disk_bytes)}. {held}")
+        )
+        idle = stats.idle_workspace_bytes
+        notes = (
+            (stats.damaged, f"{count(stats.damaged, 'entry is', 'entries are')} damaged.", look.BAD),
+            (
+                stats.recent_failures,
+                f"{count(stats.recent_failures, 'failure')} in the last 7 days.",
+                look.CAUTION,
+            ),
+            (not stats.version, "An older refcache, which knows nothing of workspaces.", look.CAUTION),
+            (idle and not row.measuring, f"Idle workspaces hold {format_size(idle or 0)}.", ""),
+            (row.measuring, "Its workspaces are being measured.", look.MUTED),
+            (row.host.groups, f"Groups: {', '.join(row.host.groups)}", look.MUTED),
+        )
+        lines += [look.text(text, style) for applies, text, style in notes if applies]
+    return lines

@@ -1,0 +1,217 @@
+"""Hosts: a row for each machine, fullest first."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.content import Content
+from textual.widgets import Static
+
+from refcache import HostStats, Trouble
+from refcache.formatting import count, printable
+from refcache_tui import look
+from refcache_tui.dialogs.add import Addition, AddScreen
+from refcache_tui.dialogs.menu import Choice, sort_menu
+from refcache_tui.hosts.base import FleetScreen
+from refcache_tui.hosts.board import Board, HostRow
+from refcache_tui.hosts.host_table import HostTable, host_details
+from refcache_tui.hosts.prune import FleetPruneScreen
+from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.filter_bar import FilterBar
+from refcache_tui.widgets.table import Table
+
+_ORDERS: dict[Choice, Callable[[HostStats], Any]] = {
+    Choice("d", "disk", "Disk"): lambda stats: (-round(stats.fullness, 2), -stats.size_bytes),
+    Choice("n", "name", "Name"): lambda stats: 0,
+    Choice("c", "cache", "Cache"): lambda stats: -stats.size_bytes,
+    Choice("i", "idle", "Idle workspaces"): lambda stats: -(stats.idle_workspace_bytes or 0),
+    Choice("h", "hits", "Hit rate"): lambda stats: -(stats.hit_rate or 0),
+    Choice("f", "failures", "Failures"): lambda stats: -stats.recent_failures,
+    Choice("v", "version", "Version"): lambda stats: stats.version,
+}
+
+
+class HostsScreen(FleetScreen):
+    AUTO_FOCUS = "Table"
+    CHANGES = frozenset({"warm", "prune", "cancel"})
+    HELP = (
+        "Idle is the size of the job workspaces that could be emptied. Hits is the share of requests that "
+        "the cache served, and Fails counts the last 7 days. Sections 1 to 5 are about this machine."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "open", "Open", key_display="enter", tooltip="Open the host's own UI; q comes back"),
+        Binding("space", "mark", "Mark", tooltip="Mark or unmark this row"),
+        Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
+        Binding("w,a", "warm", "Warm", tooltip="Warm this host, or all that are marked"),
+        Binding("p", "prune", "Prune", tooltip="Prune this host, or all that are marked"),
+        Binding("c", "cancel", "Cancel", show=False, tooltip="Stop warming this, or all that are marked"),
+        Binding("r", "ask", "Refresh", tooltip="Ask every host again"),
+        Binding("slash", "filter", "Filter", tooltip="Filter by name, group, trouble or version"),
+        Binding("s", "sort_menu", "Sort", show=False, tooltip="Sort; the same column again reverses"),
+        Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
+    ]
+
+    def __init__(self, board: Board) -> None:
+        super().__init__(board)
+        self._sort, self._reversed, self._moved = "disk", False, False
+        self.filter = FilterBar("a name, a group, a trouble or a version; !word leaves out")
+        self.table = HostTable(max(len(row.host.name) for row in board.rows))
+        self._details = Static(id="host-details")
+
+    def compose_body(self) -> ComposeResult:
+        if remarks := (*self.board.listed.problems, *self.board.listed.notes):
+            more = f" ({len(remarks) - 1} more: see `refcache hosts`)" * (len(remarks) > 1)
+            yield Static(look.text(look.from_home(remarks[0]) + more), id="host-remarks")
+        yield self.filter
+        yield self.table
+        yield self._details
+        yield Drawing(lambda width, _: [self._status()], id="status")
+
+    def show_body(self) -> None:
+        order = next(key for choice, key in _ORDERS.items() if choice.value == self._sort)
+        rows = [row for row in self.board.rows if _matches(row, self.filter.terms)]
+        if self._sort == "name":
+            rows.sort(key=lambda row: row.host.name.casefold(), reverse=self._reversed)
+        else:
+            ranks = {row: order(stats) for row in rows if (stats := row.stats)}
+            rest = sorted((row for row in rows if row not in ranks), key=lambda row: row.error is None)
+            rows = [*sorted(ranks, key=ranks.__getitem__, reverse=self._reversed), *rest]
+        self.table.sorted_by = (
+            self._sort,
+            "▲" if self._reversed != (self._sort in ("name", "version")) else "▼",
+        )
+        # While answers are arriving, a cursor that nobody has moved belongs on the fullest.
+        nothing = look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")
+        self.table.show(rows, [nothing], follow=self._moved)
+        self._show_current()
+
+    def show_progress(self) -> None:
+        if busy := [row.host.name for row in self.table.rows if row.job or row.asked_at is not None]:
+            self.table.redraw(busy)
+            self._show_current()
+
+    def _show_current(self) -> None:
+        row, details = self.table.current, self._details
+        details.border_title = look.text(row.host.name if row else "")
+        details.update(look.lines(host_details(row, details.size.width) if row else []), layout=False)
+        self.query_one("#status").refresh()
+
+    def _status(self) -> Content:
+        marked, working = self.table.marked_rows, self.board.working
+        stop = self.hints("cancel") if any(row.job and row.job.total for row in self.table.chosen) else ""
+        if marked:
+            hidden = len(self.table.marked) - len(marked)
+            return look.line(
+                (f"{len(marked):,} marked", f"bold {look.CAUTION}"),
+                (f" ({hidden:,} hidden: left alone)" if hidden else "", look.MUTED),
+                stop or self.hints("warm", "prune"),
+                look.keys(("esc", "Clear")),
+            )
+        if working:
+            return look.line((f"Working on {count(len(working), 'host')}", look.ACCENT), stop)
+        if self.filter.terms:
+            matched = f"{len(self.table.rows):,} of {count(len(self.board.rows), 'host')}"
+            return look.line(matched, self.hints("mark_all", "clear"))
+        return look.text("Enter opens this host's own UI, and q there comes back.", look.MUTED)
+
+    def on_table_moved(self) -> None:
+        self._moved = True
+        self._show_current()
+
+    def on_table_opened(self) -> None:
+        self.action_open()
+
+    def action_open(self) -> None:
+        if not (row := self.table.current):
+            return
+        self._moved = True
+        with self.app.suspend():
+            print(f"Opening {printable(row.host.name)}...", flush=True)
+            # A failure has been explained on the terminal, which our screen is about to cover.
+            if (
+                self.board.fleet.open_ui(row.host, read_only=self.board.read_only, labelled=row.is_current)
+                > 0
+            ):
+                print("Press Enter to go back to the hosts.", flush=True)
+                sys.stdin.buffer.readline()
+        self.board.ask([row])
+
+    def _ready(self, *also: Trouble) -> list[HostRow]:
+        """Those of the chosen hosts that can take work now."""
+        chosen = self.table.chosen
+        ready = [row for row in chosen if not row.job and (row.stats or row.trouble in also)]
+        if chosen and not ready:
+            busy = any(row.job for row in chosen)
+            self.ui.tell(
+                "Wait for the work there to end." if busy else "Choose a host that has answered.", "warning"
+            )
+        self._moved = True
+        return ready
+
+    def _subject(self, rows: Sequence[HostRow]) -> str:
+        left_out = len(self.table.chosen) - len(rows)
+        subject = rows[0].host.name if len(rows) == 1 else count(len(rows), "host")
+        return subject + f" (not {left_out:,} busy or in trouble)" * bool(left_out)
+
+    def action_warm(self) -> None:
+        def warm(addition: Addition | None) -> None:
+            if addition:
+                self.board.warm(rows, addition)
+
+        if rows := self._ready(Trouble.NO_CACHE):
+            title = f"Add repositories to {self._subject(rows)}"
+            self.app.push_screen(AddScreen(self.board.fleet.server_url, title=title), warm)
+
+    def action_prune(self) -> None:
+        if rows := self._ready():
+            self.app.push_screen(FleetPruneScreen(self.board, rows, self._subject(rows)))
+
+    def action_cancel(self) -> None:
+        # Not a prune, which would go on without us.
+        for job in [row.job for row in self.table.chosen]:
+            if job and job.total:
+                job.cancel.cancel()
+
+    def action_ask(self) -> None:
+        for row in self.board.rows:
+            row.result = None
+        self.board.ask(self.board.rows)
+
+    def action_mark(self) -> None:
+        self.table.toggle_mark(1)
+
+    def action_mark_all(self) -> None:
+        self.table.toggle_all_marks()
+
+    def action_filter(self) -> None:
+        self.filter.edit()
+
+    def on_filter_bar_changed(self) -> None:
+        self._moved = False
+        self.show_body()
+
+    def action_clear(self) -> None:
+        self.filter.put("") if self.filter.display else self.table.set_marks(())
+
+    def action_sort_menu(self) -> None:
+        self.app.push_screen(sort_menu(list(_ORDERS), self._sort), self._sort_by)
+
+    def on_table_sort_asked(self, event: Table.SortAsked) -> None:
+        self._sort_by(event.key)
+
+    def _sort_by(self, key: str | None) -> None:
+        if key:
+            self._sort, self._reversed, self._moved = key, key == self._sort and not self._reversed, False
+            self.show_body()
+
+
+def _matches(row: HostRow, terms: str) -> bool:
+    version = (stats.version or "older") if (stats := row.stats) else ""
+    text = " ".join((row.host.name, *row.host.groups, row.trouble or "", version)).casefold()
+    return all(
+        (term.lstrip("!") in text) != term.startswith("!") for term in terms.casefold().split() if term != "!"
+    )
