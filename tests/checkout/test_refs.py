@@ -306,3 +306,14 @@ def test_a_deleted_branch_does_not_clash_with_its_successor(repo, checkout, ws, 
     repo.commit(on=new)
     git(ws, "fetch")
     assert [name for name in git(ws, "branch", "-r").split() if "topic" in name] == [f"origin/{new}"]
+
+
+@pytest.mark.parametrize("ref", [None, "main", "v1", "refs/pull/7/merge", "a commit"])
+def test_a_hit_does_not_download_the_other_pull_refs(repo, server, checkout, ref):
+    repo.git("update-ref", "--stdin", input="".join(f"create refs/pull/{n}/head main\n" for n in range(500)))
+    repo.git("branch", "beside-main", "main")
+    ref = repo.rev("main~1") if ref == "a commit" else ref
+    checkout(repo, ref=ref)
+    server.reset_counts()
+    assert checkout(repo, ref=ref).cache == "hit"
+    assert (server.conversations, server.bytes_sent < 2000) == (1, True)

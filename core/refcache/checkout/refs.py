@@ -32,11 +32,13 @@ def select_refs(
     """Which of the remote's refs the workspace gets, under their local names."""
     # A submodule is cloned before it is moved to its commit, and `update --remote` needs that branch.
     head = remote.head if depth == 0 or is_submodule else ""
-    chosen = {
-        name: target
-        for name, target in remote.followed().items()
-        if depth == 0 or name == head or (name.startswith(TAGS) and (fetch_tags or name == resolved.ref))
-    }
+    chosen = remote.followed()
+    if depth:
+        chosen = {
+            name: target
+            for name, target in chosen.items()
+            if name == head or (name.startswith(TAGS) and (fetch_tags or name == resolved.ref))
+        }
     # The branch may be gone by now, and git can't hold `a` beside the `a/b` that replaced it.
     if resolved.ref and (resolved.ref in chosen or not any(_clash(resolved.ref, name) for name in chosen)):
         chosen.setdefault(resolved.ref, resolved.commit)

@@ -113,7 +113,7 @@ def read_ref(path: Path, name: str) -> str:
 
 def write_packed_refs(file: Path, refs: Refs) -> None:
     lines = ["# pack-refs with: peeled fully-peeled sorted \n"]
-    for name in sorted(refs.targets, key=os.fsencode):
+    for name in sorted(refs.targets, key=None if "".join(refs.targets).isascii() else os.fsencode):
         lines.append(f"{refs.targets[name]} {name}\n")
         if name in refs.peeled:
             lines.append(f"^{refs.peeled[name]}\n")

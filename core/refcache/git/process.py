@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import selectors
 import signal
 import subprocess
@@ -135,7 +134,7 @@ def _pump(
                 elif key.fileobj is process.stdout:
                     on_output(chunk)
                 else:
-                    *lines, partial_line = re.split(rb"[\r\n]", partial_line + chunk)
+                    *lines, partial_line = (partial_line + chunk).replace(b"\r", b"\n").split(b"\n")
                     partial_line = partial_line[:_LONGEST_LINE]
                     for line in lines:
                         on_line(line[:_LONGEST_LINE].decode(errors="replace"))

@@ -93,7 +93,8 @@ class Refs(NamedTuple):
 
     def followed(self) -> dict[str, str]:
         """Branches and tags."""
-        return {name: value for name, value in self.targets.items() if name.startswith((HEADS, TAGS))}
+        kinds = (HEADS, TAGS)
+        return {name: value for name, value in self.targets.items() if name.startswith(kinds)}
 
     def commit_of(self, name: str) -> str:
         return self.peeled.get(name) or self.targets.get(name, "")

@@ -84,6 +84,7 @@ class Git(NamedTuple):
     patience: Patience = Patience.BRIEF
     turns: Turns | None = None
     login_hint: str = ""
+    on_packet: Callable[[str], None] | None = None  # gets the lines of git's packet trace
 
     def __repr__(self) -> str:
         return f"Git({self.url!r}, {self.git_dir!r})"
@@ -161,7 +162,7 @@ class Git(NamedTuple):
         stall: float | None,
         on_output: Callable[[bytes], object],
     ) -> None:
-        said = Transcript(self.url, self.work, self.secrets)
+        said = Transcript(self.url, self.work, self.secrets, self.on_packet)
         try:
             status = run_process(
                 ["git", *args],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import deque
+from collections.abc import Callable
 
 from refcache.events import Level, Progress, Work
 from refcache.git.progress import parse_progress
@@ -11,7 +12,10 @@ from refcache.urls import redact
 
 
 class Transcript:
-    def __init__(self, url: str, work: Work, secrets: tuple[str, ...]) -> None:
+    def __init__(
+        self, url: str, work: Work, secrets: tuple[str, ...], on_packet: Callable[[str], None] | None
+    ) -> None:
+        self._on_packet = on_packet
         self._url = url
         self._work = work
         self._secrets = secrets
@@ -19,6 +23,9 @@ class Transcript:
         self.progress: Progress | None = None
 
     def hear(self, line: str) -> None:
+        if self._on_packet and line.startswith("packet: "):
+            self._on_packet(line)
+            return
         for secret in self._secrets:
             line = line.replace(secret, "***")
         if progress := parse_progress(self._url, line):

@@ -10,8 +10,9 @@ from refcache.compat import StrEnum
 from refcache.errors import BusyError, Failure, GitError, InputError, RefcacheError
 from refcache.events import CacheUse
 from refcache.git.fetching import fetch_refs
+from refcache.git.prefix_listing import list_by_prefix
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
-from refcache.git.remote import fetch_wanted, list_remote, peel
+from refcache.git.remote import fetch_wanted, peel
 from refcache.git.runner import Patience, git_version
 from refcache.lean_typing import NamedTuple
 from refcache.mirrors.build import create
@@ -24,8 +25,6 @@ from refcache.units import format_time
 
 _BRANCHES_AND_TAGS = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
 _HEAD_PROBE = f"{OURS}HEAD"
-# With more pull requests than this, listing them just to learn the default branch is too slow.
-_CROWDED = 2000
 
 
 class Refresh(StrEnum):
@@ -111,7 +110,7 @@ def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[
         with suppress(BusyError), mirror.writing("fetch", timeout=0):
             refs = _fetch(mirror, wanted, None)
             return refs, CacheUse.HIT if refs == cached else CacheUse.UPDATED
-    listing = _ask(mirror, cached, wanted)
+    listing = _ask(mirror, wanted)
     if _is_current(mirror, cached, listing, wanted):
         return cached, CacheUse.HIT
     with mirror.writing("fetch"):
@@ -127,15 +126,8 @@ def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
     return not mirror.held_commit(cached, wanted.commit)
 
 
-def _ask(mirror: Mirror, cached: Refs, wanted: Wanted | None) -> Refs:
-    crowded = mirror.record().get("crowded") is True
-    if crowded and wanted and (wanted.commit or not (wanted.is_default or wanted.on_demand)):
-        listing = list_remote(mirror.git, everything=False)
-        if cached.head in listing.targets:
-            return listing._replace(head=cached.head)
-    listing = list_remote(mirror.git, everything=True)
-    if crowded != (len(listing.targets) - len(listing.followed()) > _CROWDED):
-        mirror.note(crowded=not crowded)
+def _ask(mirror: Mirror, wanted: Wanted | None) -> Refs:
+    listing = list_by_prefix(mirror.git, wanted.ref if wanted and wanted.on_demand else "")
     if wanted and wanted.on_demand and not wanted.commit and wanted.ref not in listing.targets:
         raise unknown_ref(wanted, mirror.url.text)
     return listing
@@ -164,8 +156,8 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
     if probed and (mirror.path / "reftable").exists():
         mirror.git.run("update-ref", "-d", _HEAD_PROBE)
     (mirror.path / _HEAD_PROBE).unlink(missing_ok=True)
-    if listing is None and not _shows_same_default(mirror, refs, probed):
-        listing = list_remote(mirror.git, everything=True)
+    if listing is None and not _shows_same_default(refs, probed):
+        listing = list_by_prefix(mirror.git)
     if listing and listing.head != refs.head:
         _set_head(mirror, listing.head)
         refs = mirror.refs()
@@ -188,12 +180,12 @@ def _note_fetch(mirror: Mirror) -> None:
     mirror.note(last_fetched=format_time(time.time()))
 
 
-def _shows_same_default(mirror: Mirror, refs: Refs, remote_head: str | None) -> bool:
+def _shows_same_default(refs: Refs, remote_head: str | None) -> bool:
     """A fetch tells only which commit HEAD is at, which is enough if just one branch is there."""
     there = [
         name for name, target in refs.targets.items() if target == remote_head and name.startswith(HEADS)
     ]
-    return there == [refs.head] or (refs.head in there and mirror.record().get("crowded") is True)
+    return there == [refs.head]
 
 
 def _set_head(mirror: Mirror, head: str) -> None:
