@@ -56,17 +56,12 @@ def serve_checkout(
             facts.note = " ".join(warnings[-1:])
         # In those cases actions/checkout too would have downloaded only a part of the commit.
         elif result.mirror and not (reused or options.sparse_checkout or options.filter):
+            from refcache.checkout.stages.indexes import count_files
             from refcache.mirrors.tip_size import tip_bytes
 
-            facts.avoided_bytes = tip_bytes(store, result.mirror, result.commit, work, files=_files_in(path))
+            files = count_files(path / ".git")
+            facts.avoided_bytes = tip_bytes(store, result.mirror, result.commit, work, files=files)
     return result
-
-
-def _files_in(checkout: Path) -> int:
-    """The count in the header of its index."""
-    with suppress(OSError), open(checkout / ".git/index", "rb", buffering=0) as index:
-        return int.from_bytes(index.read(12)[8:], "big")
-    return 0
 
 
 def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | None:

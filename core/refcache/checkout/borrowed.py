@@ -9,6 +9,7 @@ from refcache.checkout.filled import Filled
 from refcache.checkout.job import filter_config
 from refcache.checkout.refs import cut_history, select_refs
 from refcache.checkout.stages.found import Found
+from refcache.checkout.stages.indexes import count_files
 from refcache.checkout.stages.inspected import Inspected, inspect
 from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.stages.written import Written, move_on, write
@@ -18,6 +19,7 @@ from refcache.git.refs import Refs, Wanted
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import copy_objects
 from refcache.mirrors.refresh import Served
+from refcache.mirrors.tip_pack import find_tip_pack, note_whole_write
 from refcache.store.borrowers import record_borrower
 from refcache.store.ledger import add_counts
 
@@ -54,6 +56,8 @@ def complete(
         next((name for name in kept if name in served.refs.targets), ""),
         asked_remote=served.asked_remote,
     )
+    if written.is_whole and not target.sparse:
+        note_whole_write(mirror, commit, count_files(target.git_dir))
     add_counts(job.store, work, **{use.value: 1})
     return Filled(written, refs, served.resolved, use)
 
@@ -71,7 +75,8 @@ def _borrow(found: Found, mirror: Mirror, commit: str, before: Inspected | None,
     job, target = found.job, found.target
     record_borrower(job.store, mirror.path.name, target.path, job.path, target.git_dir)
     partial = filter_config(target.usable_filter(job.options.filter))
-    prepared = prepare(found, Objects(len(commit) == 64, mirror.path, partial=partial))
+    tip_pack = None if before else find_tip_pack(job.store, mirror.key)
+    prepared = prepare(found, Objects(len(commit) == 64, mirror.path, partial=partial, tip_pack=tip_pack))
     if job.options.lfs:
         from refcache.checkout.lfs import write_with_lfs
 

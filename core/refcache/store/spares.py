@@ -73,13 +73,19 @@ def is_worth_keeping(store: Store, path: Path, size: int) -> bool:
         store.make_dir(spares_folder(store))
         asked.touch()
         return False
+    return has_room_for(store, size)
+
+
+def has_room_for(store: Store, size: int) -> bool:
     total, free = disk_space(store.root)
     floor = store.settings.min_free.of(total) if store.settings.min_free else 0
     return free - floor > 4 * size and size < (store.settings.max_size or total) / 10
 
 
 def keep(store: Store, source: Path, path: Path) -> None:
-    store.share(source)
+    store.share_tree(source)
+    if is_real_dir(path):
+        remove(path)
     os.rename(source, path)
     kind = path.name.rpartition(".")[0]
     others = [spare.path for spare in list_spares(store) if spare.path.name.startswith(kind)]

@@ -16,6 +16,7 @@ from refcache.checkout.destination import real
 from refcache.checkout.run import release_credentials
 from refcache.errors import BusyError, CacheError, GitError, explain
 from refcache.events import Work
+from refcache.mirrors.tip_pack import order_tip_pack
 from refcache.store import locks
 from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
 from refcache.store.disk import Store
@@ -63,7 +64,8 @@ def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
         entry = EntryReader(store).entry(name)
         if entry and entry.kind is Kind.MIRROR and not entry.damage:
             try:
-                maintain_if_needed(open_mirror(store, entry, work))
+                maintain_if_needed(mirror := open_mirror(store, entry, work))
+                order_tip_pack(mirror)
                 forget_dangling(store, entry, work)
             except (GitError, CacheError, OSError) as error:
                 work.warn(f"The mirror of {entry.url} was not maintained. {explain(error)}")

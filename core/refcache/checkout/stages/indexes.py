@@ -85,3 +85,10 @@ def module_of(path: Path, git_dir: Path) -> Path | None:
         return None
     module = Path(os.path.realpath(path / os.fsdecode(link[8:])))
     return module if module.is_relative_to(git_dir / "modules") else None
+
+
+def count_files(git_dir: Path) -> int:
+    """From the header of the index."""
+    with suppress(OSError), open(git_dir / "index", "rb", buffering=0) as index:
+        return int.from_bytes(index.read(12)[8:], "big")
+    return 0

@@ -34,6 +34,7 @@ class Objects(NamedTuple):
     mirror: Path | None = None
     source: str = ""  # describes a fetch that has just filled INCOMING
     partial: Config = ()
+    tip_pack: Path | None = None  # has some of the mirror's objects in a form that is quicker to read
 
 
 class Prepared(NamedTuple):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from refcache.checkout.stages.clearing import clear
 from refcache.checkout.stages.indexes import drop_indexes, save_index, tracked_paths
 from refcache.checkout.stages.inspected import Inspected, inspect, trust_times
@@ -35,7 +37,7 @@ def write(prepared: Prepared, git: Git, commit: str, before: Inspected | None = 
     found = prepared.found
     write_ref(found.target.git_dir, "HEAD", commit)
     if found.is_empty:
-        write_files(git, commit)
+        _write_every_file(prepared, git, commit)
         tree = read_tree(git, commit) if found.target.wants_submodules(found.job) else None
         return Written(prepared, commit, tree, recipe_for(prepared, tree))
     before = before or inspect(found, git)
@@ -75,4 +77,14 @@ def _write_all(prepared: Prepared, git: Git, tree: Tree, tracked: set[str]) -> N
     remove(git_dir / "index")
     clear(prepared.found, git, tree, tracked)
     drop_indexes(git_dir)
-    write_files(git, tree.commit)
+    _write_every_file(prepared, git, tree.commit)
+
+
+def _write_every_file(prepared: Prepared, git: Git, commit: str) -> None:
+    if tip_pack := prepared.objects.tip_pack:
+        try:
+            return write_files(git.with_variables(GIT_ALTERNATE_OBJECT_DIRECTORIES=str(tip_pack)), commit)
+        except GitError:
+            with suppress(OSError):
+                remove(tip_pack)  # so that its fault is not taken for the mirror's
+    return write_files(git, commit)
