@@ -61,7 +61,7 @@ eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote
         git.run("init", "--bare", "--template=")
         (self._root / f"{name}.git/HEAD").write_text("ref: refs/heads/main\n")
         with open(self._root / f"{name}.git/config", "a") as config:
-            config.write("[pack]\nwindow = 0\n")
+            config.write("[pack]\nwindow = 0\ncompression = 0\n")
         noise = random.Random(name)
         files = {path: noise.randbytes(int(megabytes * 1e6 * share)) for path, share in _PATHS.items()}
         stream = _commit(0, files)
@@ -69,7 +69,7 @@ eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote
             stream += _commit(1 + number, {"VERSION": b"1.%d" % number}) + b"D %s\n" % _MISTAKE.encode()
             for ref in (f"tags/v1.{number}.0", f"heads/release/1.{number}"):
                 stream += f"reset refs/{ref}\nfrom refs/heads/main\n".encode()
-        git.run("fast-import", "--quiet", stdin=stream)
+        self._import(name, stream)
 
     def push(self, name: str, megabytes: float) -> None:
         """In many files, so that fetching it shows steady progress."""
@@ -77,9 +77,12 @@ eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote
         files = {
             f"data/{n}.bin": noise.randbytes(_FILE_BYTES) for n in range(int(megabytes * 1e6 / _FILE_BYTES))
         }
-        self._git(name).run(
-            "fast-import", "--quiet", stdin=_commit(_RELEASES + 1, files, b"from refs/heads/main^0\n")
-        )
+        self._import(name, _commit(_RELEASES + 1, files, b"from refs/heads/main^0\n"))
+
+    def _import(self, name: str, stream: bytes) -> None:
+        """Noise has no deltas to find, and one pack is quicker to write and to serve than loose objects."""
+        git = self._git(name).configured(("fastimport.unpackLimit", "0"))
+        git.run("fast-import", "--quiet", "--depth=0", stdin=stream)
 
     def _git(self, name: str) -> Git:
         return Git(Work(), name, self._root / f"{name}.git").configured(("core.compression", "0"))
