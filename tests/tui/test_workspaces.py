@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 from refcache import Cache
@@ -50,6 +51,8 @@ def test_only_idle_job_workspaces_are_deleted_and_the_rest_say_why(repo, cache, 
         await admin.sees("Stays")
         await admin.press("y")
         await admin.sees("removed 1 item")
+        await admin.press("4")
+        await admin.until(lambda: re.search(r"work/idle +you +\S+ +emptied, freed", admin.text))
 
     drive(cache, steps)
     assert os.listdir(idle) == []

@@ -19,7 +19,7 @@ from refcache_tui.timeline import Happening, timeline
 from refcache_tui.widgets import progress
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.filter_bar import FilterBar
-from refcache_tui.widgets.timeline_table import TimelineTable, particulars, status_of, subject_of
+from refcache_tui.widgets.timeline_table import TimelineTable, particulars, status_of, subject_of, title_of
 
 _FIRST_RECORDS = 500
 
@@ -115,7 +115,7 @@ class ActivityScreen(CacheScreen):
         else:
             running = row.status is Status.RUNNING
             figures = [progress.phase(row), *progress.transfer(row)] if running else [row.status.value]
-        pane.border_title = look.text(f"{row.action} {look.from_home(subject_of(row))}")
+        pane.border_title = look.text(title_of(row))
         pane.border_subtitle = look.text("  ".join(figures))
         lines = particulars(row)
         if (row, lines) != self._described:

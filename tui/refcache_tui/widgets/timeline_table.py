@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable
 
 from textual.content import Content
 
-from refcache import LogRecord
+from refcache import Kind, LogRecord
 from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.tasks import Status, Task, reason_first
@@ -66,7 +67,20 @@ def subject_of(row: Happening) -> str:
     return row.repository or row.url or row.path
 
 
+def _is_emptying(row: LogRecord) -> bool:
+    """Its record names a repository, which is not what went."""
+    return row.action == "remove" and row.note.startswith(Kind.WORKSPACE)
+
+
+def title_of(row: Happening) -> str:
+    if isinstance(row, LogRecord) and _is_emptying(row):
+        return f"empty {look.workspace_path(row.path, 60)}"
+    return f"{row.action} {look.from_home(subject_of(row))}"
+
+
 def _draw_subject(row: Happening, room: int) -> Content:
+    if isinstance(row, LogRecord) and _is_emptying(row):
+        return look.text(look.workspace_path(row.path, room))
     return look.repository_name(look.from_home(subject_of(row)), room)
 
 
@@ -75,7 +89,10 @@ def _draw_owner(row: Happening, room: int) -> Content:
         return (
             look.text(f"you: {row.action}", look.MUTED) if row.run else look.text(look.tail(row.owner, room))
         )
-    return look.text(look.tail(row.job, room)) if row.job else look.text(f"pid {row.pid}", look.MUTED)
+    if row.job:
+        return look.text(look.tail(row.job, room))
+    is_ours = (row.host, row.pid) == (os.uname().nodename, os.getpid())
+    return look.text("you" if is_ours else f"pid {row.pid}", look.MUTED)
 
 
 def _draw_wait(row: Happening, room: int) -> Content:
@@ -93,7 +110,7 @@ def _draw_result(row: Happening, room: int) -> Content:
         if row.error:
             return look.text(reason_first(row.error), look.BAD)
         word = _DONE.get(row.action, row.outcome) if row.outcome == "done" else row.outcome
-        outcome = (word, _OUTCOMES.get(row.outcome, look.MUTED))
+        outcome = ("emptied" if _is_emptying(row) else word, _OUTCOMES.get(row.outcome, look.MUTED))
         return look.line(outcome, f", {row.cause}" if row.cause else "")
     if row.status is not Status.RUNNING:
         words = "ended; no result yet" if row.status is Status.ENDED else row.summary or row.status.value
