@@ -99,7 +99,7 @@ def test_five_keys_free_an_amount_from_a_full_disk_as_the_plan_says(repo, small_
         await admin.press("3", *"1MB", "enter")
         await admin.sees("w meets it")
         await admin.press("w")
-        await admin.sees("1 to go")
+        await admin.sees("1 to go", "free 0 B → up to")
         promised.append(admin.app.screen.table.current.item.freed_bytes)
         await admin.press("a", "y")
         await admin.sees("removed 1 item")

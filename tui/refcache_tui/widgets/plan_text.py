@@ -65,12 +65,14 @@ def plan_outcome(plan: Plan, survey: Survey, width: int) -> list[Content]:
     used = disk - survey.free_bytes
     summary = look.line(
         (f"Frees {format_size(plan.freed_bytes)}", f"bold {look.GOOD}" if plan.removed else "bold"),
-        f"  {len(plan.removed):,} to go, {len(plan.spared):,} spared",
+        f"  {len(plan.removed):,} to go" + (f", {len(plan.spared):,} spared" if plan.spared else ""),
     )
+    # With nothing free, root may have eaten into the file system's reserve, which then refills first.
+    at_most = "up to " if freed and not survey.free_bytes else ""
     figures = (
         ("disk", f"{used / disk:.0%} → {(used - freed) / disk:.0%} full"),
+        ("free", f"{format_size(survey.free_bytes)} → {at_most}{format_size(survey.free_bytes + freed)}"),
         ("cache", f"{format_size(plan.cache_bytes)} → {format_size(plan.remaining_bytes)}"),
-        ("free", f"{format_size(survey.free_bytes)} → {format_size(survey.free_bytes + freed)}"),
     )
     parts = [summary, *(look.line((f"{name} ", look.MUTED), figure) for name, figure in figures)]
     gauge = look.gauge([((used - freed) / disk, look.ACCENT), (freed / disk, look.GOOD)], width)
