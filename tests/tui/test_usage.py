@@ -52,3 +52,11 @@ def test_savings_and_hits_agree_with_stats_and_a_row_opens_its_repository(
         await admin.sees("Health", "3 hits")
 
     drive(cache, steps, size=(160, 40))
+
+
+def test_a_cache_that_has_only_cost_so_far_says_why(three, cache):
+    async def steps(admin):
+        await admin.press("2")
+        await admin.sees("Downloads avoided: -9", "Later jobs pay that back")
+
+    drive(cache, steps, size=(80, 24))

@@ -36,6 +36,7 @@ _SERIES: dict[str, tuple[Callable[[Counts], int], Callable[[int], str], str]] = 
     "Misses": (lambda day: day.misses + day.bypasses, "{:,}".format, look.CAUTION),
     "Downloaded": (lambda day: day.fetched_bytes, format_size, look.ACCENT),
 }
+_NOT_PAID_BACK = ("A mirror downloads all history", "once. Later jobs pay that back.")
 _PANELS = ("Savings", "Requests", "Last use")
 
 
@@ -127,7 +128,11 @@ class UsageScreen(CacheScreen):
         pick, show, style = _SERIES[series]
         days, now = self.ui.view.stats.days if self.ui.view.stats else {}, self.ui.clock()
         dates = (format_time(now - ago * DAY)[:10] for ago in reversed(range(max(min(width // 2, 30), 2))))
-        return daily_columns([pick(days.get(date, Counts())) for date in dates], show, style, width, height)
+        values = [pick(days.get(date, Counts())) for date in dates]
+        chart = daily_columns(values, show, style, width, height)
+        if max(values) <= 0 and min(values) < 0 and len(chart) > len(_NOT_PAID_BACK) + 3:
+            chart[2 : 2 + len(_NOT_PAID_BACK)] = (look.text(words, look.MUTED) for words in _NOT_PAID_BACK)
+        return chart
 
     def on_table_moved(self) -> None:
         self.query_one("#meaning").refresh()
