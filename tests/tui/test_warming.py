@@ -50,7 +50,7 @@ def test_a_token_is_given_without_restarting_and_goes_to_its_server_alone(
         await admin.press("a")
         await admin.paste(f"{repo.url} {second.url}")
         await admin.press("enter")
-        await admin.sees("2 failed", "Refused access", "gives a token")
+        await admin.sees("2 failed", "Refused access", "token.")
         await admin.press("T")
         await admin.sees(server.url)
         await admin.paste(server.token)

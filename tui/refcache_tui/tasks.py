@@ -203,7 +203,9 @@ class Tasks:
         except Exception as error:  # even a bug is a message, and not the end of the other tasks
             known = isinstance(error, RefcacheError | OSError)
             task.summary, status = explain(error) if known else f"Unexpected {error!r}", Status.FAILED
-        task.log.append(task.summary or status.value)
+        last_words = task.summary or status.value
+        if not (task.log and task.log[-1].endswith(last_words)):
+            task.log.append(last_words)
         task.finished, task.status = self._clock(), status
         self._on_finish(task)
 
@@ -219,8 +221,8 @@ def report_on(finished: Sequence[Task]) -> str:
             return f"{len(done):,} done."
         return f"{done[0].action.title()} {done[0].subject}: {done[0].summary}" if done else ""
     what = f"{len(done):,} done, {len(failed):,}" if several else failed[0].action.title()
-    token = ", and T gives a token" if any(task.refused_by for task in failed) else ""
-    return f"{what} failed: {failed[0].summary[:280]} 4 shows more{token}."
+    token = ", or T to give a token" if any(task.refused_by for task in failed) else ""
+    return f"{what} failed: {failed[0].summary[:280]} Press 4 for more{token}."
 
 
 def reason_first(error: str) -> str:

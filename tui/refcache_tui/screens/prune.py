@@ -75,6 +75,10 @@ class PruneScreen(CacheScreen):
         yield self.table
         yield Drawing(lambda width, _: [self._draw_status(width)], id="status")
 
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        is_editing = action == "edit" and isinstance(self.focused, Input)
+        return not is_editing and super().check_action(action, parameters)
+
     def arrive(self) -> None:
         self.action_edit()
 
