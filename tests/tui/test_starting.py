@@ -51,3 +51,19 @@ def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path, mon
         await admin.sees("runner-07 is set up")
 
     drive(cache, steps, size=(80, 24))
+
+
+def test_a_bug_in_reading_the_cache_is_a_message():
+    class Buggy(StillCache):
+        def scan(self):
+            raise KeyError("size")
+
+        def log(self, **filters):
+            raise KeyError("time")
+
+    async def steps(admin):
+        await admin.sees("Unexpected KeyError('size')", "The cache can't be read")
+        await admin.press("4")
+        await admin.sees("Unexpected KeyError('time')")
+
+    drive(Buggy(), steps)

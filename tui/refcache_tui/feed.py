@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from refcache import Activity, Cache, Entry, RefcacheError, Repository, Stats, Workspace, group_entries
-from refcache.formatting import explain
 from refcache_tui.measuring import Measurer
+from refcache_tui.tasks import in_words
 
 _IDLE_POLL = 0.5
 _BUSY_POLL = 0.2
@@ -120,8 +120,8 @@ class Feed:
                     self._stopped.wait(0 if shown_at else 0.15)
                     shown_at = time.monotonic()
             self._publish(entries, self.watch.workspaces(), loading=False)
-        except (RefcacheError, OSError) as error:
-            self._view = replace(self._view, loading=False, problem=explain(error))
+        except Exception as error:  # even a bug is a message, and not a screen that reads for ever
+            self._view = replace(self._view, loading=False, problem=in_words(error))
             self._on_view(self._view)
             return
         everything, self._measure_all = first or self._measure_all, False

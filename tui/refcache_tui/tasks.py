@@ -201,13 +201,16 @@ class Tasks:
         except CancelledError:
             status = Status.CANCELLED
         except Exception as error:  # even a bug is a message, and not the end of the other tasks
-            known = isinstance(error, RefcacheError | OSError)
-            task.summary, status = explain(error) if known else f"Unexpected {error!r}", Status.FAILED
+            task.summary, status = in_words(error), Status.FAILED
         last_words = task.summary or status.value
         if not (task.log and task.log[-1].endswith(last_words)):
             task.log.append(last_words)
         task.finished, task.status = self._clock(), status
         self._on_finish(task)
+
+
+def in_words(error: Exception) -> str:
+    return explain(error) if isinstance(error, RefcacheError | OSError) else f"Unexpected {error!r}"
 
 
 def report_on(finished: Sequence[Task]) -> str:

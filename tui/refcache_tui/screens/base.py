@@ -15,9 +15,8 @@ from textual.screen import Screen
 from textual.widgets import Static
 from textual.worker import get_current_worker
 
-from refcache import RefcacheError
-from refcache.formatting import explain
 from refcache_tui import look
+from refcache_tui.tasks import in_words
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.key_bar import KeyBar
 from refcache_tui.widgets.progress import progress_lines
@@ -165,7 +164,7 @@ class CacheScreen(Screen[None]):
             worker = get_current_worker()
             try:
                 self.call_later(deliver, lambda: not worker.is_cancelled, compute())
-            except (RefcacheError, OSError) as error:
-                self.call_later(partial(self.ui.tell, explain(error), "error"))
+            except Exception as error:  # Textual would end the app
+                self.call_later(partial(self.ui.tell, in_words(error), "error"))
 
         self.run_worker(work, group=group, thread=True, exclusive=True)
