@@ -8,13 +8,14 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.admin import Admin
+from benchmarks.hosts import Hosts
 from benchmarks.jobs import Jobs
 from benchmarks.machine import Machine
 from benchmarks.ui import Ui
 from tests.support.isolation import isolated_environment
 from tests.support.server import GitServer
 
-CASES = (*Jobs.CASES, *Machine.CASES, "inventory", *Ui.CASES)
+CASES = (*Jobs.CASES, *Machine.CASES, "inventory", *Ui.CASES, *Hosts.CASES)
 
 
 def main():
@@ -42,7 +43,7 @@ def main():
         for case in args.only:
             next(
                 getattr(suite, case)
-                for suite in (jobs, Machine(jobs), admin, Ui(admin))
+                for suite in (jobs, Machine(jobs), admin, Ui(admin), Hosts(folder, args.rounds))
                 if hasattr(suite, case)
             )()
         server.close()

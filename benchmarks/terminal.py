@@ -57,6 +57,11 @@ class Terminal:
         self.drain(seconds)
         return (used() - before) / seconds
 
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+        os.close(self.screen)
+
 
 @contextmanager
 def ui_on(cache):
@@ -64,6 +69,4 @@ def ui_on(cache):
     try:
         yield terminal
     finally:
-        terminal.process.kill()
-        terminal.process.wait()
-        os.close(terminal.screen)
+        terminal.close()
