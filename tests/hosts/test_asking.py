@@ -140,9 +140,7 @@ def test_a_server_that_takes_few_logins_at_once_is_tried_again(runners):
 
 
 def test_a_shared_connection_is_shared(runners, tmp_path):
-    runners.add(
-        "r1", "ControlMaster auto", f"ControlPath {tmp_path}/s", "ControlPersist 20", instead=stats_of(1)
-    )
+    runners.add("r1", "ControlMaster auto", f"ControlPath {tmp_path}/s", instead=stats_of(1))
     try:
         assert [Fleet().stats(Host.parse("r1")).free_bytes for _ in range(2)] == [1, 1]
         assert runners.sshd.logins == 1

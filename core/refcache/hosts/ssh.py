@@ -21,7 +21,9 @@ from refcache.units import format_age, format_size
 
 # These outrank the admin's config, so they are few, and none is about host keys.
 _ALWAYS = ("RemoteCommand=none", "ClearAllForwardings=yes")
-_UNATTENDED = ("BatchMode=yes", "LogLevel=ERROR", "ServerAliveInterval=15")
+# ControlPersist: a shared connection that we open goes to the background. Otherwise our ssh would wait for
+# the sessions that join it, and end them when it is cancelled.
+_UNATTENDED = ("BatchMode=yes", "LogLevel=ERROR", "ServerAliveInterval=15", "ControlPersist=60")
 # A jump host's ssh gets none of our options. It has no terminal, and with these it opens no window.
 _NO_ASKPASS = {"SSH_ASKPASS_REQUIRE": "never", "SSH_ASKPASS": "false"}
 _RETRY_DELAYS = (0.5, 1, 2, 4)
