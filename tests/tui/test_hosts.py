@@ -42,6 +42,8 @@ def test_rows_fill_in_as_hosts_answer_with_the_fullest_first(runners, cache, tmp
         await admin.sees("Connection refused", "Choose a host that has answered")
         await admin.press(*"/linux", "enter")
         assert names(admin) == ["full", "roomy"]
+        await admin.press("escape", *"/roomy", "enter", "escape")
+        await admin.until(lambda: len(names(admin)) == 3 and "roomy" in admin.selected)
         await admin.press("1")
         await admin.sees("Disk ")
         await admin.press("6")
@@ -60,7 +62,7 @@ def test_marked_hosts_are_warmed_with_live_progress(runners, cache, make_repo, s
     async def steps(admin):
         await admin.sees("no cache", "1 of 3 hosts answered", "2 in trouble")
         await admin.press("asterisk", "w")
-        await admin.sees("to 2 hosts (not 1 busy or in trouble)")
+        await admin.sees("to 2 hosts (skipping 1 busy or in trouble)")
         await admin.paste(f"{repo.url} {repo.url}x")
         await admin.press("enter")
         await admin.until(lambda: admin.text.count("Warming 1/2") == 2)

@@ -19,7 +19,6 @@ class FleetScreen(CacheScreen):
     def __init__(self, board: Board) -> None:
         super().__init__()
         self.board = board
-        self._seen = -1
 
     @property
     def refusal(self) -> str:
@@ -36,8 +35,10 @@ class FleetScreen(CacheScreen):
         self.set_interval(_LOOK_SECONDS, self._look)
 
     def _look(self) -> None:
-        if self.board.changes != self._seen:
-            self._seen = self.board.changes
+        if not self.is_current:
+            return
+        if self.board.changed:
+            self.board.changed = False
             self.query_one("#summary").refresh()
             self.show_body()
         else:

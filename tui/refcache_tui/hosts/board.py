@@ -30,6 +30,7 @@ from refcache_tui.dialogs.add import Addition
 T = TypeVar("T")
 # Each warming host opens four connections to the forge.
 _WARMING_AT_ONCE = 25
+_MEASURING_AT_ONCE = 16
 _MOST_FETCHES_SHOWN = 8
 
 
@@ -89,9 +90,10 @@ class Board:
         self.fleet, self.listed, self.source, self.read_only = fleet, listed, source, read_only
         self._rows = {host: HostRow(host) for host in listed.hosts}
         self.rows = list(self._rows.values())
-        self.changes = 0  # goes up with every answer; the screen looks at it several times a second
+        self.changed = False  # the screen looks at this several times a second, and resets it
         self.reports: list[tuple[str, bool]] = []  # on finished work, and whether any of it failed
         self._cancel = CancelToken()
+        self._turn_to_measure = threading.Semaphore(_MEASURING_AT_ONCE)
         self._threads: list[threading.Thread] = []
 
     @property
@@ -118,7 +120,7 @@ class Board:
 
         def hear(host: Host, result: T | RefcacheError) -> None:
             take(self._rows[host], result)
-            self.changes += 1
+            self.changed = True
 
         def run() -> None:
             hosts = [row.host for row in rows]
@@ -128,7 +130,7 @@ class Board:
         thread = threading.Thread(target=run, daemon=True)
         thread.start()
         self._threads = [*(other for other in self._threads if other.is_alive()), thread]
-        self.changes += 1
+        self.changed = True
 
     def ask(self, rows: Sequence[HostRow]) -> None:
         """A quick answer first. Then a host measures its workspaces, and its row is brought up to date."""
@@ -155,8 +157,12 @@ class Board:
             elif isinstance(answer, HostStats):
                 self.ask([row])  # something has happened there meanwhile
 
+        def measure(row: HostRow) -> HostStats:
+            with self._turn_to_measure:
+                return self.fleet.stats(row.host, self._cancel, measure=True)
+
         row.measuring, before = True, row.stats
-        self.on_each([row], lambda row: self.fleet.stats(row.host, self._cancel, measure=True), take)
+        self.on_each([row], measure, take)
 
     def warm(self, rows: Sequence[HostRow], addition: Addition) -> None:
         repositories = addition.listed.repositories
@@ -207,9 +213,7 @@ class Board:
             return act(row, jobs[row])
 
         def take(row: HostRow, result: Result | RefcacheError) -> None:
-            if isinstance(result, CancelledError):
-                row.result = Result(f"{action} was cancelled")
-            else:
+            if not isinstance(result, CancelledError):
                 row.result = (
                     result if isinstance(result, Result) else Result(f"{action} failed", (str(result),))
                 )

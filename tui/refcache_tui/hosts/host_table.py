@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections.abc import Callable, Sequence
 
@@ -47,6 +48,10 @@ class HostTable(MarkedTable[HostRow]):
             waited = time.monotonic() - row.asked_at
             return "Disk", look.text("Asking…" + f" {waited:.0f}s" * (waited >= 2), look.MUTED)
         return "Disk", look.line(_trouble(row), (f"  {row.error.message if row.error else ''}", look.MUTED))
+
+
+def url_name(url: str, width: int) -> Content:
+    return look.repository_name(re.sub(r"^\w+://|\.git$", "", url), width)
 
 
 def _size(size: int) -> Content:
@@ -119,10 +124,10 @@ def _draw_job(job: Job, *, counted: bool) -> Content:
 
 
 def _draw_fetch(fetch: Progress, width: int) -> Content:
-    name_width = min(max(width - 50, 12), 50)
+    name_width = min(max(width - 52, 12), 50)
     return look.line(
-        look.fit(look.text(look.tail(fetch.url.removesuffix(".git"), name_width)), name_width),
-        look.fit(look.text(f"  {fetch.phase}", look.MUTED), 21),
+        look.fit(url_name(fetch.url, name_width), name_width),
+        look.fit(look.text(f"  {fetch.phase}", look.MUTED), 23),
         look.gauge([((fetch.percent or 0) / 100, look.ACCENT)], 12),
         "" if fetch.percent is None else f" {fetch.percent:3}%",
         "" if fetch.bytes is None else f"  {format_size(fetch.bytes)}",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from refcache import Borrowed, HostItem, HostPlan, Kind, RefcacheError, Rule
 from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.hosts.board import HostRow
+from refcache_tui.hosts.host_table import url_name
 from refcache_tui.widgets.plan_text import borrowed_choice
 from refcache_tui.widgets.table import Column, Table
 
@@ -86,7 +86,7 @@ def _draw_tick(line: Line) -> Content:
 def _draw_name(line: Line, room: int) -> Content:
     if not (item := line.item) or item.kind == Kind.WORKSPACE or not item.url:
         return look.text(f"  {look.tail(item.path, room - 2)}" if item else "")
-    return look.line("  ", look.repository_name(re.sub(r"^\w+://|\.git$", "", item.url), room - 2))
+    return look.line("  ", url_name(item.url, room - 2))
 
 
 def _reason(line: Line) -> Content:

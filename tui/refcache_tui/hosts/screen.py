@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+from textual import events
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.content import Content
@@ -115,8 +116,11 @@ class HostsScreen(FleetScreen):
             return look.line((f"Working on {count(len(working), 'host')}", look.ACCENT), stop)
         if self.filter.terms:
             matched = f"{len(self.table.rows):,} of {count(len(self.board.rows), 'host')}"
-            return look.line(matched, self.hints("mark_all", "clear"))
+            return look.line(matched, look.keys(("*", "Mark all"), ("esc", "Clear")))
         return look.text("Enter opens this host's own UI, and q there comes back.", look.MUTED)
+
+    def on_resize(self, event: events.Resize) -> None:
+        self.call_after_refresh(self._show_current)
 
     def on_table_moved(self) -> None:
         self._moved = True
@@ -155,7 +159,7 @@ class HostsScreen(FleetScreen):
     def _subject(self, rows: Sequence[HostRow]) -> str:
         left_out = len(self.table.chosen) - len(rows)
         subject = rows[0].host.name if len(rows) == 1 else count(len(rows), "host")
-        return subject + f" (not {left_out:,} busy or in trouble)" * bool(left_out)
+        return subject + f" (skipping {left_out:,} busy or in trouble)" * bool(left_out)
 
     def action_warm(self) -> None:
         def warm(addition: Addition | None) -> None:
@@ -191,7 +195,8 @@ class HostsScreen(FleetScreen):
         self.filter.edit()
 
     def on_filter_bar_changed(self) -> None:
-        self._moved = False
+        # Clearing a filter leaves the cursor on the host that it found.
+        self._moved = not self.filter.terms
         self.show_body()
 
     def action_clear(self) -> None:
