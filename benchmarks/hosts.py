@@ -35,7 +35,7 @@ class Hosts:
             os.environ["PATH"] = f"{runners.bin}:{path}"
             try:
                 self._command(listed)
-                self._screen(listed)
+                self._screen(listed, runners.sshd)
             finally:
                 os.environ["PATH"] = path
 
@@ -51,17 +51,19 @@ class Hosts:
         slowest = max(results["refcache hosts"].times)
         print(f"  {'the slowest run':34} {slowest:7.3f} s {against(slowest, 10, ' s')}")
 
-    def _screen(self, listed):
+    def _screen(self, listed, sshd):
         filled, keys = [], []
         for _ in range(self.rounds):
             with closing(Terminal("ui", "--hosts", listed)) as terminal:
                 filled.append(terminal.wait_for(f"{HOSTS} of {HOSTS} hosts answered") - terminal.started)
                 # Only a key can put this count on the screen, where any answer redraws the cursor.
+                all_in, marked = sshd.logins + HOSTS, 0
                 terminal.press("r", "asking")
-                for marked in range(1, 9):
-                    keys.append(terminal.press(" ", f"{marked} marked"))
+                while sshd.logins < all_in and marked < HOSTS:
+                    marked += 1
+                    keys.append(terminal.press(" ", f"{marked} marked", after=0.1))
                 memory = peak_memory(terminal.process.pid)
-                terminal.wait_for("hosts answered")  # so every key was pressed while answers were coming
+                terminal.drain(2)
         seconds = statistics.median(filled)
         print(f"  {'the UI, from its start to all rows':34} {seconds:7.3f} s {against(seconds, 10, ' s')}")
         show_latency("key press, while they answer", keys)
