@@ -11,11 +11,12 @@ from benchmarks.admin import Admin
 from benchmarks.hosts import Hosts
 from benchmarks.jobs import Jobs
 from benchmarks.machine import Machine
+from benchmarks.seeds import Seeds
 from benchmarks.ui import Ui
 from tests.support.isolation import isolated_environment
 from tests.support.server import GitServer
 
-CASES = (*Jobs.CASES, *Machine.CASES, "inventory", *Ui.CASES, *Hosts.CASES)
+CASES = (*Jobs.CASES, *Machine.CASES, *Seeds.CASES, "inventory", *Ui.CASES, *Hosts.CASES)
 
 
 def main():
@@ -43,7 +44,7 @@ def main():
         for case in args.only:
             next(
                 getattr(suite, case)
-                for suite in (jobs, Machine(jobs), admin, Ui(admin), Hosts(folder, args.rounds))
+                for suite in (jobs, Machine(jobs), Seeds(jobs), admin, Ui(admin), Hosts(folder, args.rounds))
                 if hasattr(suite, case)
             )()
         server.close()

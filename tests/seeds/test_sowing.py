@@ -6,7 +6,9 @@ import pytest
 from refcache import Cache, GitError, Level, Message
 from refcache.errors import InputError
 from tests.support.clones import assert_equals_fresh_clone
-from tests.support.machine import REFCACHE, files_containing, refcache, wait_for
+from tests.support.machine import REFCACHE, files_containing, needs_node, refcache, wait_for
+from tests.support.pythons import oldest_python
+from tests.support.runner import Runner
 from tests.support.seeds import assert_untouched, refs_of
 
 
@@ -118,3 +120,15 @@ def test_the_setting_is_saved_absolute_and_never_with_a_login(cache, tmp_path):
     assert "127.0.0.1:1/seed" in shown and "hunter2" not in shown
     assert not files_containing("hunter2", cache.path)
     assert Cache(cache.path, settings={"seed": "none"}).settings.seed == ""
+
+
+@needs_node
+def test_the_actions_own_copy_uses_a_seed_on_the_oldest_python(
+    big, folder, export, website, fresh, server, tmp_path
+):
+    export(folder)
+    runner = Runner(tmp_path / "runner", server)
+    runner.keep_only(python3=oldest_python((3, 9)))
+    server.reset_counts()
+    assert runner.run(repository="big/one", reference_cache=fresh.path, seed=website())["cache"] == "miss"
+    assert "from the seed" in runner.log and server.packs_sent == 0
