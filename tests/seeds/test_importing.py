@@ -31,6 +31,7 @@ DAMAGE = {
     "too long": edit_file("*.bundle", lambda data: data * 2),
     "a torn record": edit_file("*_*.json", lambda data: data[:100]),
     "rot before the checksum was taken": lambda export: rewrite(export, "*.bundle", rot),
+    "the same in the index": lambda export: rewrite(export, "*.idx", rot),
     "another pack's index": lambda export: rewrite(export, "*.idx", lambda data: data[:-40] + bytes(40)),
     "no bundle": lambda export: rewrite(export, "*.bundle", lambda _: b"gitdir: ../upstream/big/one.git\n"),
     "a ref to nothing": with_ref(lambda _: b"\n%s refs/heads/x\n\n" % (b"1" * 40)),
@@ -61,10 +62,14 @@ def test_a_seed_gives_only_objects_branches_and_tags(big, folder, export, cache)
     assert files == {"HEAD", "config", "packed-refs", ".pack", ".idx"}
 
 
-def test_the_index_is_taken_and_not_built(folder, export):
+@pytest.mark.parametrize("has_index", [True, False])
+def test_git_builds_the_index_only_if_the_export_has_none(folder, export, fresh, has_index):
     export(folder)
-    (index,) = imported(folder.address).glob("objects/pack/*.idx")
-    assert index.read_bytes() == folder.one("*.idx").read_bytes()
+    if not has_index:
+        folder.one("*.idx").unlink()
+    events = []
+    assert fresh.import_bundles(folder.address, on_event=events.append)[0].summary == "imported"
+    assert any(getattr(event, "phase", "") == "Indexing objects" for event in events) != has_index
 
 
 def test_a_seed_that_is_replaced_while_it_is_read_gives_way_to_the_new_one(big, place, export, monkeypatch):

@@ -16,7 +16,7 @@ from refcache.git.runner import Git
 from refcache.seeds.bundle import Header, is_sha256
 from refcache.seeds.catalog import Catalog
 from refcache.seeds.meter import Meter
-from refcache.seeds.places.place import MissingFileError, Place
+from refcache.seeds.places.place import CHUNK_BYTES, MissingFileError, Place
 from refcache.seeds.seed import DamagedSeedError, Layer, Seed, Stored, checked_head
 from refcache.store.files import remove
 from refcache.store.sizes import disk_space
@@ -76,22 +76,32 @@ def _unpack(place: Place, seed: Seed, git: Git) -> None:
 
 def _receive(place: Place, layer: Layer, folder: Path, meter: Meter, git: Git) -> tuple[Path, dict[str, str]]:
     """Returns the pack, and the bundle's refs."""
-    index, pack = folder / "tmp_index", folder / "tmp_pack"
+    # The small file first: once the large one is open, an export that replaces both costs us nothing.
     if layer.idx:
-        with _create(index) as file:
-            place.read(layer.idx.file, plain := _Download(layer.idx, file, meter), git.work)
-        plain.finish()
-    with _create(pack) as file:
+        with _create(unchecked := folder / "tmp_index") as file:
+            place.read(layer.idx.file, index := _Download(layer.idx, file, meter), git.work)
+        index.finish()
+    with _create(pack := folder / "tmp_pack") as file:
         place.read(layer.bundle.file, bundle := _BundleDownload(layer.bundle, file, meter), git.work)
     checksum = bundle.finish_pack()
-    named = folder / f"pack-{checksum.hex()}.pack"
+    named = pack.rename(folder / f"pack-{checksum.hex()}.pack")
     if layer.idx:
-        # An index ends with its pack's checksum, and then its own.
-        if not plain.tail[: -len(checksum)].endswith(checksum):
-            raise DamagedSeedError(layer.idx.file, "it is the index of another pack")
-        os.rename(index, named.with_suffix(".idx"))
-    os.rename(pack, named)
+        _check_index(unchecked, layer.idx.file, checksum)
+        unchecked.rename(named.with_suffix(".idx"))
     return named, bundle.header.targets
+
+
+def _check_index(path: Path, name: str, pack_checksum: bytes) -> None:
+    """An index ends with its pack's checksum, and then its own."""
+    own = (hashlib.sha1 if len(pack_checksum) == 20 else hashlib.sha256)(usedforsecurity=False)
+    left = path.stat().st_size - 2 * len(pack_checksum)
+    with open(path, "rb") as file:
+        while left > 0:
+            own.update(file.read(min(left, CHUNK_BYTES)))
+            left -= CHUNK_BYTES
+        own.update(pack_checksum)
+        if file.read() != pack_checksum + own.digest():
+            raise DamagedSeedError(name, "it is not this pack's index")
 
 
 def _create(path: Path) -> BinaryIO:
@@ -111,7 +121,7 @@ class _Download:
         self._meter.add(-self._size)
         self._file.seek(0)
         self._file.truncate()
-        self._size, self._checksum, self.tail = 0, hashlib.sha256(), b""
+        self._size, self._checksum = 0, hashlib.sha256()
 
     def write(self, chunk: bytes) -> None:
         self._size += len(chunk)
@@ -119,7 +129,6 @@ class _Download:
             raise DamagedSeedError(self._stored.file, "it is larger than was recorded")
         self._checksum.update(chunk)
         self._keep(chunk)
-        self.tail = (self.tail + chunk[-64:])[-64:]
         self._meter.add(len(chunk))
 
     def _keep(self, chunk: bytes) -> None:

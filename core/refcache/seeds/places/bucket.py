@@ -51,11 +51,12 @@ class Bucket(WritablePlace):
         from obstore.store import S3Store
 
         bucket, _, prefix = address.removeprefix("s3://").partition("/")
+        options = _client_options(limits)
         with self._explaining(""):
             self._store = S3Store(
                 bucket,
                 prefix=prefix or None,
-                client_options=_client_options(limits),
+                client_options=options,
                 retry_config={"max_retries": _HURRIED_RETRIES if limits.hurried else _RETRIES},
             )
 
@@ -132,17 +133,18 @@ def _explained(error: Exception, where: str) -> RefcacheError:
     status = re.search(r"status code: ([0-9]{3})", text)
     code = re.search(r"<Code>(\w{1,60})</Code>", text)
     answer = ", ".join(filter(None, (status and f"HTTP {status[1]}", code and code[1])))
-    if status and status[1] == "404" and "NoSuchBucket" not in answer:
-        return MissingFileError(f"{where} was not found ({answer}).")
+    if isinstance(error, FileNotFoundError) and "NoSuchBucket" not in answer:
+        return MissingFileError(f"{where} was not found.")
     if status and (status[1] in ("401", "403") or re.search("Token|AccessKey|Signature", answer)):
         return UnavailableError(f"{where} refused access ({answer}).", _KEYS_HINT)
-    if answer:
-        is_busy = status and status[1].startswith(("5", "429"))
-        return UnavailableError(f"{where} answered {answer}.", "Try again later." if is_busy else _PLACE_HINT)
-    summary, _, details = text.partition("\n\nDebug source:")
-    causes = re.findall(r'message: "([^"]*)"|\b(TimedOut|InvalidCertificate)\b', details)
-    reason = "".join(causes[-1]) if causes else redact(summary.partition("\n")[0])[:300]
     hint = _PLACE_HINT
     if not os.environ.get("AWS_ACCESS_KEY_ID"):
         hint += " AWS_ACCESS_KEY_ID is not set, and profiles in ~/.aws are not read."
+    if answer:
+        is_busy = status and status[1].startswith(("5", "429"))
+        return UnavailableError(f"{where} answered {answer}.", "Try again later." if is_busy else hint)
+    summary, _, details = text.partition("\n\nDebug source:")
+    causes = re.findall(r'message: "([^"]*)"|\b(TimedOut|InvalidCertificate)\b', details)
+    summary = re.sub(r"\?\S+", "", redact(summary.partition("\n")[0]))  # a query may hold a token
+    reason = "".join(causes[-1]) if causes else summary[:300]
     return UnavailableError(f"{where} can't be reached ({reason}).", hint)
