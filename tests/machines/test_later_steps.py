@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 import subprocess
 import time
 
@@ -48,6 +49,20 @@ def test_a_step_can_send_another_token(repo, server, with_token, checkout, ws):
     key, other = f"http.{server.url}/.extraheader", f"basic {base64.b64encode(b'x:other').decode()}"
     git(ws, "-c", f"{key}=", "-c", f"{key}=AUTHORIZATION: {other}", "fetch")
     assert {tuple(headers) for _, _, headers in server.requests} == {(other,)}
+
+
+def test_a_later_actions_checkout_finds_our_login_where_it_looks_for_its_own(
+    repo, server, with_token, checkout, ws
+):
+    """It drops those before it adds one. Two Authorization headers would get HTTP 400."""
+    checkout(repo, using=with_token)
+    listed = git(ws, "config", "--local", "--get-regexp", r"^includeIf\.gitdir:", check=False)
+    for key, path in (line.split(" ", 1) for line in listed.splitlines()):
+        if re.search(r"git-credentials-[0-9a-f-]+\.config$", path):
+            git(ws, "config", "--local", "--unset", key, re.escape(path))
+    server.reset_counts()
+    git(ws, "fetch")
+    assert {tuple(headers) for _, _, headers in server.requests} == {()}
 
 
 def test_the_rewrite_to_http_is_kept_in_submodules_only(repo, lib, server, with_token, checkout, ws):

@@ -47,13 +47,14 @@ class Secrets:
         local: Config = (("core.sshCommand", ssh_command),) if ssh_command else ()
         if not hidden:
             return local
-        name = f"{unique_name()}.config"
+        # Under this name and key, a later actions/checkout takes it out before it adds its own login.
+        name, in_any_repository = f"git-credentials-{unique_name()}.config", "includeIf.gitdir:/.path"
         # Git dies on an include that it can't read, and the job may go on as another user. The folder
         # can't be listed, so only those who can read the repository's config learn the name.
         self._write(name, render_config(hidden), 0o644)
         # Git skips an include that doesn't exist, so both places can be named.
         places = (self.folder, f"{_CONTAINER_TEMP}/{self.folder.name}")
-        return (*local, *(("include.path", f"{place}/{name}") for place in places))
+        return (*local, *((in_any_repository, f"{place}/{name}") for place in places))
 
     def discard(self) -> None:
         remove(self.folder)
