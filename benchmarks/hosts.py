@@ -32,6 +32,7 @@ class Hosts:
         with closing(Runners(self.folder / "runners")) as runners:
             for name in names:
                 runners.add(name, instead=f"sleep 1; cat {answer}")
+            runners.sshd.yield_cpu()
             os.environ["PATH"] = f"{runners.bin}:{path}"
             try:
                 self._command(listed)

@@ -52,6 +52,10 @@ class SshServer:
     def logins(self):
         return self.log.read_text().count("Accepted publickey")
 
+    def yield_cpu(self):
+        """It stands for other machines, so it should take little from the program that is being timed."""
+        os.setpriority(os.PRIO_PROCESS, self._process.pid, 15)
+
     def close(self):
         self._process.terminate()
         self._process.wait()

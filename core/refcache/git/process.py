@@ -36,6 +36,7 @@ def run_process(
     locks: Sequence[int],
     umask: int,
     is_brief: bool = False,
+    least_niceness: int = 0,
 ) -> int:
     """Run to the end, and return the exit status. Lines of stderr go to `on_line`, and stdout to `on_output`.
 
@@ -56,16 +57,17 @@ def run_process(
             start_new_session=True,  # also leaves ssh no terminal to prompt on
         )
     with process, _ending_with_us(process, watched=not is_brief):
-        _pass_on_niceness(process.pid)
+        _pass_on_niceness(process.pid, least_niceness)
         pulse = Pulse(process.pid, stall_timeout, on_pulse) if stall_timeout else None
         _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, on_output, work, pulse)
         return process.wait()
 
 
-def _pass_on_niceness(pid: int) -> None:
+def _pass_on_niceness(pid: int, least: int) -> None:
     """Linux may share the CPU by session, and then being nice means nothing in a session of one's own."""
-    if (niceness := os.getpriority(os.PRIO_PROCESS, 0)) > 0:
+    if (niceness := max(os.getpriority(os.PRIO_PROCESS, 0), least)) > 0:
         with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, pid, niceness)
             Path(f"/proc/{pid}/autogroup").write_text(str(niceness))
 
 

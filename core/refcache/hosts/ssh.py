@@ -118,6 +118,7 @@ def _attempt(
         stall_timeout=None,
         locks=(),
         umask=-1,
+        least_niceness=12,  # or a hundred key exchanges would keep the UI from its keys
     )
     return Reply(status, bytes(output), list(last_lines))
 

@@ -17,6 +17,7 @@ from refcache_tui.widgets.table import Column
 
 _NONE = look.text("-", look.MUTED)
 _FIRST_AFTER_CACHE = "Idle"
+_SLOW_SECONDS = 5
 
 
 def _figure(draw: Callable[[HostStats, int], Content]) -> Callable[[HostRow, int], Content]:
@@ -38,6 +39,13 @@ class HostTable(MarkedTable[HostRow]):
             Column("", 18, lambda row, _: _result(row), 3, needs=125),
         ]
         super().__init__(columns, lambda row: row.host.name)
+        self._looks: dict[str, object] = {}
+
+    def redraw_changed(self) -> None:
+        """Drawing every row in sight for each answer would leave little time for keys."""
+        earlier, self._looks = self._looks, {row.host.name: _looks(row) for row in self.rows}
+        if changed := [name for name, looks in self._looks.items() if looks != earlier.get(name)]:
+            self.redraw(changed)
 
     def across(self, row: HostRow) -> tuple[str, Content] | None:
         if job := row.job:
@@ -45,9 +53,20 @@ class HostTable(MarkedTable[HostRow]):
         if row.stats:
             return None
         if row.asked_at is not None:
-            waited = time.monotonic() - row.asked_at
-            return "Disk", look.text("Asking…" + f" {waited:.0f}s" * (waited >= 2), look.MUTED)
+            return "Disk", look.text(f"Asking… {_waited(row)}", look.MUTED)
         return "Disk", look.line(_trouble(row), (f"  {row.error.message if row.error else ''}", look.MUTED))
+
+
+def _waited(row: HostRow) -> str:
+    began = None if row.stats else row.asked_at
+    seconds = 0 if began is None else time.monotonic() - began
+    return f"{seconds:.0f}s" if seconds >= _SLOW_SECONDS else ""
+
+
+def _looks(row: HostRow) -> object:
+    """All that a row is drawn from."""
+    work = (job.started, job.done, job.fetches) if (job := row.job) else None
+    return row.stats or (row.error, row.asked_at, _waited(row)), row.result, work
 
 
 def url_name(url: str, width: int) -> Content:

@@ -62,6 +62,7 @@ class HostsScreen(FleetScreen):
         self.filter = FilterBar("a name, a group, a trouble or a version; !word leaves out")
         self.table = HostTable(max(len(row.host.name) for row in board.rows))
         self._details = Static(id="host-details")
+        self._shown: object = None
 
     def compose_body(self) -> ComposeResult:
         if remarks := (*self.board.listed.problems, *self.board.listed.notes):
@@ -87,19 +88,23 @@ class HostsScreen(FleetScreen):
         )
         # While answers are arriving, a cursor that nobody has moved belongs on the fullest.
         nothing = look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")
-        self.table.show(rows, [nothing], follow=self._moved)
-        self._show_current()
+        if rows != self.table.rows or not (rows and self._moved):
+            self.table.show(rows, [nothing], follow=self._moved, only_rearranged=True)
+        self.show_progress()
 
     def show_progress(self) -> None:
-        if busy := [row.host.name for row in self.table.rows if row.job or row.asked_at is not None]:
-            self.table.redraw(busy)
-            self._show_current()
+        self.table.redraw_changed()
+        self._show_current()
 
     def _show_current(self) -> None:
         row, details = self.table.current, self._details
-        details.border_title = look.text(row.host.name if row else "")
-        details.update(look.lines(host_details(row, details.size.width) if row else []), layout=False)
-        self.query_one("#status").refresh()
+        lines = look.lines(host_details(row, details.size.width) if row else [])
+        shown = (row, lines.plain, lines.spans, self._status().plain)
+        if shown != self._shown:
+            self._shown = shown
+            details.border_title = look.text(row.host.name if row else "")
+            details.update(lines, layout=False)
+            self.query_one("#status").refresh()
 
     def _status(self) -> Content:
         marked, working = self.table.marked_rows, self.board.working
