@@ -1,3 +1,4 @@
+import signal
 import socket
 import subprocess
 import time
@@ -8,7 +9,7 @@ from refcache import Cache, CheckoutOptions, Fleet, Host, HostError, Trouble, __
 from refcache.hosts.answers import read_stats
 from refcache.units import DAY, format_time
 from tests.support.fleet import stats_of
-from tests.support.machine import REFCACHE, processes_mentioning, refcache, script, wait_for
+from tests.support.machine import REFCACHE, processes_mentioning, refcache, script, start, wait_for
 from tests.support.sshd import make_key
 
 
@@ -76,6 +77,15 @@ def test_hosts_that_hang_delay_no_other_and_leave_no_process(runners):
         fleet.each(hosts, fleet.stats, lambda host, result: heard.append((host.name, result)))
     assert heard[0][0] == "quick"
     assert [error.trouble for _, error in heard[1:]] == [Trouble.NO_ANSWER] * 15
+    wait_for(lambda: not processes_mentioning(str(runners.config)))
+
+
+def test_an_interrupt_ends_every_ssh(runners, tmp_path):
+    runners.add("stuck", instead=f"touch {tmp_path}/in; while echo >&2; do sleep 0.1; done")
+    process = start("hosts", "stuck")
+    wait_for((tmp_path / "in").exists)
+    process.send_signal(signal.SIGTERM)
+    assert (process.communicate(timeout=20)[1], process.returncode) == ("refcache: Interrupted.\n", 130)
     wait_for(lambda: not processes_mentioning(str(runners.config)))
 
 

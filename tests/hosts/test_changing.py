@@ -1,4 +1,5 @@
 import os
+import threading
 
 import pytest
 
@@ -21,10 +22,10 @@ def test_warming_reports_as_it_goes_and_names_what_failed(runners, repo, server)
     assert {type(event) for event in events if event.url == repo.url} == {Progress, Message}
 
 
-def test_cancelling_ends_the_fetch_on_the_host(runners, repo, server):
+def test_cancelling_ends_the_fetch_on_the_host(runners, make_repo, server):
     cache, cancel = runners.add("r1"), CancelToken()
-    server.stall = "pack"
-    server.before_request = lambda request: request.command == "POST" and cancel.cancel()
+    repo, server.stall = make_repo("acme/app", bulk=600_000), "pack"
+    threading.Thread(target=lambda: server.stalled.wait(30) and cancel.cancel()).start()
     with pytest.raises(CancelledError):
         Fleet(cache_dir=str(cache)).warm(R1, [repo.url], cancel=cancel)
     wait_for(lambda: not processes_mentioning(str(cache)))
