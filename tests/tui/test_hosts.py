@@ -100,6 +100,13 @@ def test_marked_hosts_are_pruned_after_one_plan_and_one_question(runners, cache,
     assert [cached(each) for each in caches] == [["new"]] * 2
 
 
+def test_a_long_name_keeps_the_part_that_tells_it_from_others(runners, cache):
+    async def steps(admin):
+        await admin.until(lambda: "west-07 " in admin.selected)
+
+    drive_hosts(cache, "ci-linux-large-eu-west-07.example.invalid ansible_host=down", steps)
+
+
 def test_read_only_changes_no_host(runners, cache):
     runners.add("r1", instead=stats_of(1))
 

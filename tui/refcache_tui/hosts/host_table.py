@@ -78,10 +78,13 @@ def _size(size: int) -> Content:
 
 
 def _draw_name(row: HostRow, room: int) -> Content:
+    name, room = row.host.name, room - 2 * bool(row.result)
+    # Hosts share their domain, and differ at the end of what comes before it.
+    shown = look.tail(name if len(name) <= room else re.sub(r"\.[A-Za-z].*", "", name), room)
     if not row.result:
-        return look.text(row.host.name)
+        return look.text(shown)
     sign = (" ✗", f"bold {look.BAD}") if row.result.failures else (" •", look.GOOD)
-    return look.line(look.text(row.host.name).truncate(room - 2, ellipsis=True), sign)
+    return look.line(shown, sign)
 
 
 def _draw_fullness(stats: HostStats, room: int) -> Content:
