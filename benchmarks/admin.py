@@ -1,12 +1,40 @@
 """What an admin waits for on a large cache."""
 
+import statistics
+import subprocess
+import sys
+import time
 from functools import cached_property
 
-from benchmarks.generate import generate_cache
-from benchmarks.timing import REFCACHE, race, report
+from benchmarks.generate import fill_history, fill_workspace, generate_cache, long_repository
+from benchmarks.jobs import run
+from benchmarks.timing import REFCACHE, against, race, report
+from refcache.units import format_size
+
+# Runs a command, and prints the seconds that it spent around the checkout itself, imports included.
+_TIMING_THE_RECORDS = """
+import sys, time
+import refcache.checkout.run as inner
+from refcache import Cache
+from refcache.cli.main import run
+
+spent = []
+def timed(function):
+    def wrapper(*args, **options):
+        began = time.perf_counter()
+        result = function(*args, **options)
+        spent.append(time.perf_counter() - began)
+        return result
+    return wrapper
+inner.checkout, Cache.checkout = timed(inner.checkout), timed(Cache.checkout)
+run(sys.argv[1:])
+print(spent[1] - spent[0])
+"""
 
 
 class Admin:
+    CASES = ("inventory", "measuring", "history", "recording", "largest")
+
     def __init__(self, folder, rounds, jobs):
         self.folder, self.rounds, self.jobs = folder, rounds, jobs
 
@@ -27,3 +55,49 @@ class Admin:
                 race(contenders, self.rounds),
                 {"du -s": 1, "1,000 entries": 10},
             )
+
+    def measuring(self):
+        cache, workspace = self.jobs.fresh(), self.jobs.fresh()
+        workspace.mkdir()
+        fill_workspace(workspace, 200_000)
+        for stage in ("start", "end"):
+            run(REFCACHE, "job", stage, workspace, "--cache-dir", cache)
+        contenders = {
+            "refcache workspaces --measure": lambda: [
+                REFCACHE,
+                "workspaces",
+                "--measure",
+                "--cache-dir",
+                cache,
+            ],
+            "du -s": lambda: ["du", "-s", workspace],
+        }
+        report("A workspace of 200,000 files", race(contenders, self.rounds), {"du -s": 2})
+
+    def history(self):
+        records, size = fill_history(cache := generate_cache(self.jobs.fresh(), 10))
+        print(f"\nlog, on {records:,} records in {format_size(size)}")
+        for options in (["--limit", "50"], ["--failed"], ["--filter", "nightly"], ["repo7", "--limit", "50"]):
+            command = [REFCACHE, "log", *options, "--cache-dir", cache]
+            took = race({"log": lambda command=command: command}, self.rounds)["log"].median * 1000
+            print(f"  {' '.join(options):34} {took:5.0f} ms {against(took, 300, ' ms')}")
+
+    def recording(self):
+        self.jobs.settle(repo := self.jobs.repo)
+        shares = []
+        for _ in range(self.rounds):
+            command = [sys.executable, "-c", _TIMING_THE_RECORDS, *self.jobs.checkout(repo)[1:]]
+            began = time.perf_counter()
+            spent = float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
+            shares.append(100 * spent / (time.perf_counter() - began - spent))
+        share = statistics.median(shares)
+        print(f"\nRecording a warm checkout adds {share:.1f}% {against(share, 2, '%')}")
+
+    def largest(self):
+        repo, cache = long_repository(self.jobs.fresh(), 250_000), self.jobs.fresh()
+        run(REFCACHE, "warm", repo.path, "--cache-dir", cache)
+        command = [REFCACHE, "show", repo.path, "--largest", "--cache-dir", cache]
+        result = race({"show": lambda: command}, 1)["show"]
+        peak = (result.own_memory + result.largest_memory) / 1e6
+        print(f"\nshow --largest, a million objects: {result.median:.1f} s")
+        print(f"  {'our process and the largest git':34} {peak:5.0f} MB {against(peak, 200, ' MB')}")

@@ -6,7 +6,9 @@ import random
 import subprocess
 import time
 
-from refcache import Cache
+from refcache import Cache, LogRecord
+from refcache.store import history
+from refcache.store.disk import Store
 from refcache.store.layout import mirror_name, snapshot_group
 from refcache.units import DAY, format_time
 from refcache.urls import parse_url
@@ -91,3 +93,33 @@ def _copy(source, target):
         for name in names:
             with open(f"{folder}/{name}", "rb") as original, open(f"{destination}/{name}", "wb") as copy:
                 copy.write(original.read())
+
+
+def fill_workspace(root, files):
+    for number in range(files):
+        if number % 20 == 0:
+            (folder := root / f"node_modules/m{number // 1000}/p{number // 20}").mkdir(parents=True)
+        (folder / f"f{number}.js").touch()
+
+
+def fill_history(cache):
+    """As full as it gets. Only its oldest record names a nightly job."""
+    store, now = Store(cache), time.time()
+    record = LogRecord(now, "checkout", ref="refs/heads/main", outcome="hit", seconds=0.4, pid=7, host="r7")
+    number = 0
+    while len(history.log_files(store)) < history.MOST_BYTES // 10**6 - 1 or number % 3000:
+        name, job = f"git.example.com/team/repo{number % 50}", f"CI #{number}" if number else "Nightly #1"
+        path = f"/srv/runner/_work/repo{number % 50}"
+        history.append(store, record._replace(url=f"https://{name}", repository=name, job=job, path=path))
+        number += 1
+    return number, sum(file.stat().st_size for file in store.history.iterdir())
+
+
+def long_repository(path, commits):
+    """Four small objects to a commit."""
+    repo = Upstream(path, "")
+    commit = "commit refs/heads/main\ncommitter B <b@example.invalid> {0} +0000\ndata 0\n"
+    change = "M 644 inline d{1}/f{2}\ndata 10\n{0}\n"
+    stream = "".join((commit + change).format(10**9 + n, n % 31, n % 29) for n in range(commits))
+    subprocess.run(["git", "-C", path, "fast-import", "--quiet"], input=stream, text=True, check=True)
+    return repo

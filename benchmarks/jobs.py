@@ -8,7 +8,7 @@ from collections import defaultdict
 from functools import cached_property, partial
 
 from benchmarks.generate import copy_repository, generate_repository, repack
-from benchmarks.timing import BIN, REFCACHE, against, race, report
+from benchmarks.timing import BIN, REFCACHE, against, outlast, race, report
 from refcache.units import format_size
 from tests.support.repos import git
 
@@ -82,6 +82,7 @@ class Jobs:
             for _ in range(3):
                 run(*self.checkout(repo, *options, path=(path := self.fresh()), program=program))
                 run(program, "release", path)
+        outlast(f"packing a tip in {self.cache}")
 
     def _warm(self, title, repo, limits, more=None, *, new_commit=False, rounds=None):
         git(self.folder, "clone", "--mirror", repo.url, reference := self.fresh())

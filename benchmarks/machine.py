@@ -6,20 +6,14 @@ import shlex
 import statistics
 import subprocess
 import sys
-import time
 
 from benchmarks.jobs import GIT, SHALLOW, run
-from benchmarks.timing import REFCACHE, against, peak_memory, race, report
+from benchmarks.timing import REFCACHE, against, outlast, peak_memory, processes, race, report
 from refcache.units import format_size
 from tests.support.repos import Upstream, git
 
 PLAIN, THROUGH = "without refcache", "intercepted"
 _GIT = " ".join(GIT)
-
-
-def _processes(text):
-    found = subprocess.run(["pgrep", "-f", text], capture_output=True, text=True).stdout
-    return [int(pid) for pid in found.split()]
 
 
 def _variables(cache):
@@ -71,8 +65,7 @@ class Machine:
 
         def alone(command):
             """Each is timed with its own filler starting, but not beside the last one's."""
-            while _processes(f"filling {jobs.folder}"):
-                time.sleep(0.05)
+            outlast(f"filling {jobs.folder}")
             return command
 
         peer = {SHALLOW: lambda: alone(jobs.clone(repo, "--depth", "1"))}
@@ -122,7 +115,7 @@ class Machine:
                 f"{_variables(cache)}git clone -q --bare {repo.url} {self.jobs.fresh()}", shell=True
             ) as clone:
                 while clone.poll() is None:
-                    peak = max([peak, *map(peak_memory, _processes(f"intercept.relay.* {cache} "))])
+                    peak = max([peak, *map(peak_memory, processes(f"intercept.relay.* {cache} "))])
             if clone.returncode:
                 raise SystemExit("The clone failed.")
             print(f"  {what:34} own process {format_size(peak)} {against(peak / 1e6, 50, ' MB')}")

@@ -16,7 +16,7 @@ from benchmarks.ui import Ui
 from tests.support.isolation import isolated_environment
 from tests.support.server import GitServer
 
-CASES = (*Jobs.CASES, *Machine.CASES, *Seeds.CASES, "inventory", *Ui.CASES, *Hosts.CASES)
+CASES = (*Jobs.CASES, *Machine.CASES, *Seeds.CASES, *Admin.CASES, *Ui.CASES, *Hosts.CASES)
 
 
 def main():

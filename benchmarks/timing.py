@@ -33,6 +33,16 @@ def peak_memory(pid):
     return 0
 
 
+def processes(pattern):
+    found = subprocess.run(["pgrep", "-f", pattern], capture_output=True, text=True).stdout
+    return [int(pid) for pid in found.split()]
+
+
+def outlast(pattern):
+    while processes(pattern):
+        time.sleep(0.05)
+
+
 def _family(pid):
     children = []
     with suppress(OSError):

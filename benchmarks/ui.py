@@ -2,18 +2,20 @@
 
 import os
 import statistics
-import subprocess
 import time
 from pathlib import Path
 
-from benchmarks.generate import generate_cache, generate_repository
+from benchmarks.generate import (
+    fill_history,
+    fill_workspace,
+    generate_cache,
+    generate_repository,
+    long_repository,
+)
 from benchmarks.terminal import ui_on
 from benchmarks.timing import against, peak_memory
-from refcache import Cache, CheckoutOptions, LogRecord
-from refcache.store import history
-from refcache.store.disk import Store
+from refcache import Cache, CheckoutOptions
 from refcache.units import format_size
-from tests.support.repos import Upstream
 
 
 def show_latency(what, samples, limit=100):
@@ -31,36 +33,6 @@ def type_a_filter(terminal):
         samples += [terminal.press("z", "Nothing matches"), terminal.press("\x7f", "Last used")]
     terminal.press("\r")
     return samples
-
-
-def fill_workspace(root, files):
-    for number in range(files):
-        if number % 20 == 0:
-            (folder := root / f"node_modules/m{number // 1000}/p{number // 20}").mkdir(parents=True)
-        (folder / f"f{number}.js").touch()
-
-
-def fill_history(cache):
-    """As full as it gets. Only its oldest record names a nightly job."""
-    store, now = Store(cache), time.time()
-    record = LogRecord(now, "checkout", ref="refs/heads/main", outcome="hit", seconds=0.4, pid=7, host="r7")
-    number = 0
-    while len(history.log_files(store)) < history.MOST_BYTES // 10**6 - 1 or number % 3000:
-        name, job = f"git.example.com/team/repo{number % 50}", f"CI #{number}" if number else "Nightly #1"
-        path = f"/srv/runner/_work/repo{number % 50}"
-        history.append(store, record._replace(url=f"https://{name}", repository=name, job=job, path=path))
-        number += 1
-    return number, sum(file.stat().st_size for file in store.history.iterdir())
-
-
-def long_repository(path, commits):
-    """Four small objects to a commit."""
-    repo = Upstream(path, "")
-    commit = "commit refs/heads/main\ncommitter B <b@example.invalid> {0} +0000\ndata 0\n"
-    change = "M 644 inline d{1}/f{2}\ndata 10\n{0}\n"
-    stream = "".join((commit + change).format(10**9 + n, n % 31, n % 29) for n in range(commits))
-    subprocess.run(["git", "-C", path, "fast-import", "--quiet"], input=stream, text=True, check=True)
-    return repo
 
 
 def has_children(process):
