@@ -229,3 +229,18 @@ def test_an_address_that_cannot_be_written_is_refused(cache, address, tmp_path):
         cache.export_bundles(address)
     assert "hunter2" not in str(refusal.value)
     assert not list(tmp_path.glob("*:"))
+
+
+def test_a_file_in_the_folders_place_is_named(cache, tmp_path):
+    (tmp_path / "notes").touch()
+    with pytest.raises(InputError, match="notes is not a folder"):
+        cache.export_bundles("notes")
+
+
+def test_a_killed_export_is_tidied_even_if_the_next_has_nothing_to_write(folder, export, before_write):
+    export(folder)
+    before_write(".idx", kill)
+    with pytest.raises(KilledError):
+        export(folder, force=True)
+    assert export(folder) == "unchanged"
+    assert folder.kinds() == AT_REST

@@ -14,7 +14,7 @@ from refcache.store.files import read_small
 from refcache.units import DAY
 from refcache.urls import digest
 
-LIFETIME = DAY
+LIFETIME = DAY  # an export may use half of it, and the rest allows for clocks that differ
 
 
 def holder_of(lock: int) -> str:
@@ -23,12 +23,16 @@ def holder_of(lock: int) -> str:
     return digest(f"{os.uname().nodename} {boot!r} {status.st_dev} {status.st_ino} {status.st_ctime_ns}", 16)
 
 
+def claim_file(name: str, holder: str) -> str:
+    return f"{name}.{holder}.claim"
+
+
 @contextmanager
 def claiming(
     place: WritablePlace, name: str, holder: str, stems: Sequence[str], work: Work
 ) -> Iterator[Callable[[], None]]:
     """Yields a check to make just before publishing."""
-    file, began = f"{name}.{holder}.claim", time.time()
+    file, began = claim_file(name, holder), time.time()
 
     def require_valid() -> None:
         if time.time() - began > LIFETIME / 2:

@@ -28,11 +28,10 @@ _UNFINISHED = (
 
 def settle(place: WritablePlace, catalog: Catalog, work: Work) -> None:
     after, replaced = place.files(work), set[str]()
+    expiry = time.time() - LIFETIME
     for _ in range(_ROUNDS):
         before = after
         records = catalog.records(before, work)
-        # By the place's clock, so that ours can't expire a claim early.
-        expiry = min(max((file.modified for file in before.values()), default=0), time.time()) - LIFETIME
         claimed = _claimed_stems(place, before, expiry, work)
         replaced |= _write_manifest(place, records, before, work)
         after = place.files(work)

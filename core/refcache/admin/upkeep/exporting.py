@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 
 from refcache.admin.looking.entries import Entry
 from refcache.admin.upkeep.maintain import open_mirror
 from refcache.admin.upkeep.outcome import Outcome, attempt
-from refcache.errors import CancelledError, InputError, RefcacheError, explain
+from refcache.errors import BusyError, CancelledError, InputError, RefcacheError, explain
 from refcache.events import Work
 from refcache.git.refs import HEADS, Refs
 from refcache.mirrors.mirror import Mirror
 from refcache.seeds.catalog import Catalog
-from refcache.seeds.claims import holder_of
+from refcache.seeds.claims import claim_file, holder_of
 from refcache.seeds.places import open_place
 from refcache.seeds.places.place import Limits, MissingFileError, WritablePlace
 from refcache.seeds.publishing import Offer, intact_seed, publish
-from refcache.seeds.seed import Seed, name_of
+from refcache.seeds.seed import CLAIM_NAME, Seed, name_of
 from refcache.seeds.settling import settle
 from refcache.store import locks
-from refcache.store.activity import writing
+from refcache.store.activity import Writer, writing
 from refcache.store.disk import Store
 from refcache.units import format_size, parse_time
 
@@ -41,12 +42,15 @@ def export_mirrors(
     with suppress(MissingFileError):
         catalog.manifest(work)  # another program's must not be replaced
     records = catalog.records(files, work)
+    claimed = {match[1] for file in files if (match := re.fullmatch(CLAIM_NAME, file))}
 
     def export(entry: Entry) -> Outcome:
         mirror = open_mirror(store, entry, work)
         earlier = intact_seed(records.get(name_of(mirror.url)), files)
         with locks.using(store, mirror.key, work):
             summary, seed = _export(place, mirror, None if force else earlier)
+        if name_of(mirror.url) in claimed:
+            _withdraw_claim(place, mirror)
         return Outcome(entry.url, summary, place.path_of(seed.layers[0].bundle.file) if seed else None)
 
     outcomes = [attempt(entry.url, work, partial(export, entry)) for entry in mirrors]
@@ -68,15 +72,25 @@ def _export(place: WritablePlace, mirror: Mirror, earlier: Seed | None) -> tuple
         return "unchanged", earlier
     if earlier and offer.is_older_than(earlier):
         return "skipped, since the seed is newer than this mirror", earlier
-    # A lock of its own, so that jobs go on fetching.
-    store, key = mirror.store, f"{mirror.key}-export"
-    with (
-        writing(store, key, mirror.url.text, "export", mirror.git.work) as writer,
-        store.staged(key) as scratch,
-    ):
+    with _exporting(mirror) as writer, mirror.store.staged(_key(mirror)) as scratch:
         git = mirror.reporting_to(writer.work).git.holding(writer.lock)
         seed, sent = publish(place, offer, earlier, git, scratch, holder_of(writer.lock))
     return f"exported{' the difference' if len(seed.layers) > 1 else ''}, {format_size(sent)}", seed
+
+
+def _withdraw_claim(place: WritablePlace, mirror: Mirror) -> None:
+    """That of a killed export from this cache, so that its files go now and not in a day."""
+    with suppress(BusyError), _exporting(mirror, timeout=0) as writer:
+        place.delete([claim_file(name_of(mirror.url), holder_of(writer.lock))], writer.work)
+
+
+def _key(mirror: Mirror) -> str:
+    """Exports have a lock of their own, so that jobs go on fetching."""
+    return f"{mirror.key}-export"
+
+
+def _exporting(mirror: Mirror, timeout: float | None = None) -> AbstractContextManager[Writer]:
+    return writing(mirror.store, _key(mirror), mirror.url.text, "export", mirror.git.work, timeout)
 
 
 def _offer(mirror: Mirror) -> Offer | None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import RefcacheError
+from refcache.errors import InputError, RefcacheError
 from refcache.events import Work
 from refcache.seeds.places.place import CHUNK_BYTES, File, MissingFileError, Sink, WritablePlace
 from refcache.store.files import scan, unique_name
@@ -32,6 +32,8 @@ class Folder(WritablePlace):
             os.close(descriptor)
 
     def _files(self) -> dict[str, File]:
+        if os.path.exists(self.address) and not os.path.isdir(self.address):
+            raise InputError(f"{self.address} is not a folder.")
         found = {}
         for entry in scan(self.address):
             with suppress(FileNotFoundError):
