@@ -42,13 +42,16 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("damage", DAMAGE)
-def test_a_damaged_seed_changes_nothing(folder, export, fresh, damage):
+def test_a_damaged_seed_changes_nothing(folder, export, fresh):
     export(folder)
-    DAMAGE[damage](folder)
-    (outcome,) = fresh.import_bundles(folder.address)
-    assert "is damaged" in str(outcome.error)
-    assert_untouched(fresh)
+    good = {file: file.read_bytes() for file in folder.folder.iterdir()}
+    for name, damage in DAMAGE.items():
+        damage(folder)
+        (outcome,) = fresh.import_bundles(folder.address)
+        assert "is damaged" in str(outcome.error), name
+        assert_untouched(fresh)
+        for file, data in good.items():
+            file.write_bytes(data)
 
 
 def test_a_seed_gives_only_objects_branches_and_tags(big, folder, export, cache):

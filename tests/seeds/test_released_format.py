@@ -85,18 +85,15 @@ def test_a_damaged_bundle_is_refused_and_changes_nothing(old, fresh, checksum_ma
     assert_untouched(fresh)
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"file": "../../etc/passwd"},
-        {"url": "ext::sh -c id"},
-        {"head": "refs/heads/../x"},
-        {"size_bytes": "1"},
-    ],
-)
-def test_a_manifest_is_not_trusted(old, fresh, change):
-    manifest = json.loads(old.one("manifest.json").read_text())
-    manifest["bundles"][0] |= change
-    old.one("manifest.json").write_text(json.dumps(manifest))
-    refcache("import", old.address, "--cache-dir", fresh.path, status=2)
-    assert_untouched(fresh)
+def test_a_manifest_is_not_trusted(old, fresh):
+    (entry,) = json.loads(old.one("manifest.json").read_text())["bundles"]
+    changes = {
+        "file": "../../etc/passwd",
+        "url": "ext::sh -c id",
+        "head": "refs/heads/../x",
+        "size_bytes": "1",
+    }
+    for key, value in changes.items():
+        old.one("manifest.json").write_text(json.dumps({"format": 1, "bundles": [entry | {key: value}]}))
+        refcache("import", old.address, "--cache-dir", fresh.path, status=2)
+        assert_untouched(fresh)
