@@ -33,7 +33,8 @@ class Seeds:
 
     def seed(self):
         cache, export = self.jobs.fresh(), self.jobs.fresh()
-        run(REFCACHE, "warm", self.jobs.repo.path, "--cache-dir", cache)
+        source = os.path.abspath(self.jobs.source or self.jobs.repo.path)  # nothing is pushed to it
+        run(REFCACHE, "warm", source, "--cache-dir", cache)
         run(REFCACHE, "export", export, "--cache-dir", cache)
         (bundle,) = export.glob("*.bundle")
         # Git at its best: on its own it leaves half of the cores idle while it indexes.
