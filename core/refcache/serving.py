@@ -8,7 +8,7 @@ from pathlib import Path
 
 from refcache.errors import CacheError
 from refcache.events import CacheUse, Event, Level, Message, Work
-from refcache.git.auth import Credentials, locate
+from refcache.git.auth import Credentials
 from refcache.lean_typing import TYPE_CHECKING
 from refcache.store.disk import Store
 from refcache.store.files import scan
@@ -26,7 +26,7 @@ _MANY_RECORDS = 200
 def serve_checkout(
     store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
 ) -> CheckoutResult:
-    from refcache.checkout.destination import choose_destination
+    from refcache.checkout.destination import choose_destination, choose_source
     from refcache.checkout.run import checkout
     from refcache.store.checkout_state import read_state
     from refcache.store.workspace_leases import checking_out
@@ -35,7 +35,7 @@ def serve_checkout(
         return checkout(store, repository, options, credentials, work)
     with logged(store, "checkout", repository, work, ref=options.ref or options.commit or "") as facts:
         options = options.checked()
-        url = facts.url = locate(repository, credentials)
+        url = facts.url = choose_source(repository, options, credentials)
         path = choose_destination(url, options, store.root)
         facts.path = str(path)
         try:

@@ -95,6 +95,7 @@ def test_doctor_passes_a_healthy_cache(repo, cache, checkout):
         "leftovers",
         "borrowers",
         "workspaces",
+        "runners",
     ]
     assert verdicts(cache.doctor()) == {}
 

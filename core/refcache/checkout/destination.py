@@ -7,14 +7,23 @@ from pathlib import Path
 
 from refcache.checkout.options import CheckoutOptions
 from refcache.errors import InputError
+from refcache.git.auth import Credentials, locate
 from refcache.store.files import is_real_dir
-from refcache.urls import RepoUrl
+from refcache.urls import GITHUB, RepoUrl
 
 
 def real(path: str | Path) -> Path:
     if "\0" in str(path):
         raise InputError("A path can't hold a NUL character.")
     return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def choose_source(repository: str, options: CheckoutOptions, credentials: Credentials) -> RepoUrl:
+    url = locate(repository, credentials)
+    if url.is_local and real(url.path) == real(Path(options.workspace or ".", options.path or ".")):
+        # An earlier clone stands where this one goes, and bears its name.
+        return locate(repository, credentials._replace(server_url=credentials.server_url or GITHUB))
+    return url
 
 
 def choose_destination(url: RepoUrl, options: CheckoutOptions, cache_root: Path) -> Path:

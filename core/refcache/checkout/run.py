@@ -8,14 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
-from refcache.checkout.destination import choose_destination, real
+from refcache.checkout.destination import choose_destination, choose_source
 from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
 from refcache.checkout.sparse import Sparse
 from refcache.errors import CacheError, InputError, explain
 from refcache.events import CacheUse, Level, Work
-from refcache.git.auth import Credentials, locate
+from refcache.git.auth import Credentials
 from refcache.git.refs import Wanted
 from refcache.git.runner import OLDEST_GIT, Git, git_version
 from refcache.lean_typing import TYPE_CHECKING
@@ -26,7 +26,6 @@ from refcache.store.borrowers import end_leases, take_over
 from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
 from refcache.store.files import is_real_dir, make_accessible
-from refcache.urls import GITHUB
 
 if TYPE_CHECKING:
     from refcache.checkout.filled import Filled
@@ -38,10 +37,7 @@ def checkout(
     store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
 ) -> CheckoutResult:
     options = options.checked()
-    url = locate(repository, credentials)
-    if url.is_local and real(url.path) == real(Path(options.workspace or ".", options.path or ".")):
-        # An earlier clone stands where this one goes, and bears its name.
-        url = locate(repository, credentials._replace(server_url=credentials.server_url or GITHUB))
+    url = choose_source(repository, options, credentials)
     wanted = Wanted.parse(options.ref, options.commit)
     sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)
     path = choose_destination(url, options, store.root)
