@@ -42,7 +42,7 @@ def test_the_filler_outlives_the_job_and_runs_once_at_low_priority(first_job, se
     assert server.stalled.wait(30)
     (activity,) = cache.activity()
     assert (activity.action, activity.job) == ("fill behind a job", "first")
-    assert os.getpriority(os.PRIO_PROCESS, activity.pid) == 19
+    assert os.getpriority(os.PRIO_PROCESS, activity.pid) >= 10
     assert b"RUNNER_TRACKING_ID" not in Path(f"/proc/{activity.pid}/environ").read_bytes()
     first_job()
     server.resume.set()

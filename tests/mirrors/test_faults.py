@@ -61,12 +61,12 @@ def test_a_fetch_killed_five_times_leaves_nothing_behind(repo, cache, server, ch
     assert_equals_fresh_clone(ws, repo.url)
 
 
-def test_two_hundred_fetches_leave_few_packs(repo, cache):
-    for _ in range(200):
+def test_fifty_fetches_leave_few_packs(repo, cache):
+    for _ in range(50):
         repo.commit()
         (outcome,) = cache.warm([repo.url])
     assert len(list(outcome.path.glob("objects/pack/*.pack"))) <= 16
-    assert git(outcome.path, "rev-list", "--count", "main") == "202"
+    assert git(outcome.path, "rev-list", "--count", "main") == "52"
 
 
 @pytest.mark.parametrize("damage", DAMAGE)

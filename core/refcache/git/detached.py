@@ -16,14 +16,17 @@ import os, sys
 data = sys.stdin.buffer.read()
 if os.fork():
     os._exit(0)
-os.nice(19)
+os.nice(max(10 - os.nice(0), 0))
 sys.path.append(sys.argv[1])
 __import__(sys.argv[2], fromlist=["main"]).main(data)
 """
 
 
 def start_detached(module: str, data: bytes, label: str) -> None:
-    """Call `main(data)` of one of our modules, at the lowest priority. `ps` shows the label."""
+    """Call `main(data)` of one of our modules, at low priority. `ps` shows the label.
+
+    Not the lowest: on a busy machine it would starve, while jobs wait for the lock that it holds.
+    """
     subprocess.run(
         [sys.executable, "-I", "-S", "-c", _START, str(Path(__file__).parents[2]), module, label],
         input=data,

@@ -44,7 +44,7 @@ def note_whole_write(mirror: Mirror, commit: str, files: int) -> None:
 
 
 def order_tip_pack(mirror: Mirror) -> None:
-    """After a job. Returns at once, and the pack is made at the lowest priority."""
+    """After a job. Returns at once, and the pack is made at low priority."""
     tip = ledger.section(mirror.record(), "tip_pack")
     is_there = spares.spare_path(mirror.store, mirror.key, _KIND, "objects").exists()
     if (whole_number(tip.get("uses")) or 0) < _FEWEST_USES or (

@@ -187,7 +187,7 @@ class ActivityScreen(CacheScreen):
         if task.run:
             self.ui.tasks.cancel(task)
         elif task.action == "fill":
-            self.ui.tell("This mirror fills in a process of its own, at the lowest priority.")
+            self.ui.tell("This mirror fills in a process of its own, at low priority.")
         else:
             self.ui.tell(f"That belongs to {task.owner}, and stopping it would fail its job.", "warning")
         self.show_tasks()
