@@ -356,7 +356,7 @@ class Cache:
     def configure(self, key: str, value: str | None) -> None:
         """Set one key of config.toml, or with None remove it. The file's other lines stay."""
         from refcache.admin.pruning.policy import save_settings
-        from refcache.store.config import checked_setting
+        from refcache.store.config_editing import checked_setting
 
         changes = checked_setting(key, value)
         # Not `_writing`: this is also how a wrong setting is put right.

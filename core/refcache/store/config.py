@@ -12,7 +12,7 @@ from refcache.compat import StrEnum
 from refcache.errors import InputError
 from refcache.lean_typing import Any, NamedTuple
 from refcache.store.files import read_text_file
-from refcache.store.seed_address import parse_seed, seed_to_save
+from refcache.store.seed_address import parse_seed
 from refcache.text import meaningful_lines, unquote
 from refcache.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
 from refcache.urls import redact
@@ -123,18 +123,6 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "workspaces": parse_switch,
 }
 
-# Release 0.1 takes any other key in config.toml for a fault, and then enforces no policy.
-_KEYS_OF_0_1 = (
-    "max-size",
-    "max-age",
-    "min-free",
-    "borrowed",
-    "lease-time",
-    "lock-timeout",
-    "stall-timeout",
-    "shared",
-)
-
 
 def newer_file(path: Path) -> Path:
     """Where the keys that release 0.1 doesn't know are saved."""
@@ -151,10 +139,10 @@ def load_settings(path: Path, overrides: Mapping[str, str]) -> tuple[Settings, l
     values = {}
     for where, key, text in sources:
         try:
-            values[key.replace("-", "_")] = _parse(key, text)
+            values[key.replace("-", "_")] = parse_setting(key, text)
         except InputError as error:
             problems.append(f"{where}: {error}")
-    values |= {key.replace("-", "_"): _parse(key, text) for key, text in overrides.items()}
+    values |= {key.replace("-", "_"): parse_setting(key, text) for key, text in overrides.items()}
     return Settings(**values), problems
 
 
@@ -174,24 +162,9 @@ def setting_sources(path: Path) -> dict[str, tuple[str, str]]:
     found = {}
     for where, key, text in _sources(path, []):
         with suppress(InputError):
-            _parse(key, text)
+            parse_setting(key, text)
             found[key] = (redact(text), where)
     return found
-
-
-def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
-    """A change for `edited_config`. An unknown key can be removed, but not set."""
-    key = canonical_key(key)
-    if value is not None:
-        value = unquote(value.strip())
-        value = seed_to_save(value) if key == "seed" else value
-        if not value.isprintable() or re.search(r'["\\#]', value):
-            raise InputError(
-                f"A setting can't hold a quote, a backslash, # or a control character: '{value}'."
-            )
-        if isinstance(parsed := _parse(key, value), bool):
-            value = str(parsed).lower()
-    return {key: value}
 
 
 def canonical_key(text: str) -> str:
@@ -203,7 +176,7 @@ def require_known_key(key: str) -> None:
         raise InputError(f"'{key[:80]}' is an unknown key.", f"The keys are {', '.join(PARSERS)}.")
 
 
-def _parse(key: str, text: str) -> Any:
+def parse_setting(key: str, text: str) -> Any:
     require_known_key(key)
     return PARSERS[key](text)
 
@@ -218,7 +191,7 @@ def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
     found: dict[str, tuple[str, str, str]] = {}
     for number, line in lines:
         where = f"{path}, line {number}"
-        key, value = _split(line)
+        key, value = split_line(line)
         if not key or not value:
             problems.append(f"{where}: expected `key = \"value\"`, found '{line[:80]}'.")
         elif key in found and found[key][2] != value:
@@ -228,40 +201,6 @@ def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
     return list(found.values())
 
 
-def _split(line: str) -> tuple[str, str]:
+def split_line(line: str) -> tuple[str, str]:
     key, _, value = line.partition("=")
     return canonical_key(key), unquote(value.strip())
-
-
-def edited_files(path: Path, changes: Mapping[str, str | None]) -> dict[Path, bytes]:
-    """Each key is set in the file that it belongs in, and removed from the other."""
-    edited = {}
-    for file in (newer_file(path), path):
-        own = {
-            key: value if (key in _KEYS_OF_0_1) == (file == path) else None for key, value in changes.items()
-        }
-        if file.exists() or file == path or any(own.values()):
-            edited[file] = edited_config(file, own)
-    return edited
-
-
-def edited_config(path: Path, changes: Mapping[str, str | None]) -> bytes:
-    """The file with these keys set, or removed where None. Its other lines and comments stay.
-
-    A TOML library would refuse to open the files that `_read_file` forgives, and so could not mend them.
-    """
-    pending = {key: value for key, value in changes.items() if value is not None}
-    lines = []
-    for line in re.split(r"\r*\n|\r", read_text_file(path).lstrip("\ufeff")) if path.exists() else []:
-        content = "".join(text for _, text in meaningful_lines(line))
-        if (key := _split(content)[0]) not in changes:
-            lines.append(line)
-        elif key in pending:
-            lines.append(_setting_line(key, pending.pop(key)) + line.partition(content)[2].rstrip())
-    lines = lines[:-1] if lines[-1:] == [""] else lines
-    lines += (_setting_line(key, value) for key, value in pending.items())
-    return "".join(f"{line}\n" for line in lines).encode()
-
-
-def _setting_line(key: str, value: str) -> str:
-    return f"{key} = {value}" if value in ("true", "false") else f'{key} = "{value}"'

@@ -8,7 +8,8 @@ import filelock
 
 from refcache.admin.pruning.plan import Rule
 from refcache.errors import BusyError
-from refcache.store.config import Borrowed, edited_files
+from refcache.store.config import Borrowed
+from refcache.store.config_editing import edited_files
 from refcache.store.disk import Store
 from refcache.units import format_age, format_exact_size
 

@@ -1,0 +1,74 @@
+"""Changing settings in their files, and keeping the rest of each as the admin wrote it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from refcache.errors import InputError
+from refcache.store.config import canonical_key, newer_file, parse_setting, split_line
+from refcache.store.files import read_text_file
+from refcache.store.seed_address import seed_to_save
+from refcache.text import meaningful_lines, unquote
+
+# Release 0.1 takes any other key in config.toml for a fault, and then enforces no policy.
+_KEYS_OF_0_1 = (
+    "max-size",
+    "max-age",
+    "min-free",
+    "borrowed",
+    "lease-time",
+    "lock-timeout",
+    "stall-timeout",
+    "shared",
+)
+
+
+def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
+    """A change for `edited_config`. An unknown key can be removed, but not set."""
+    key = canonical_key(key)
+    if value is not None:
+        value = unquote(value.strip())
+        value = seed_to_save(value) if key == "seed" else value
+        if not value.isprintable() or re.search(r'["\\#]', value):
+            raise InputError(
+                f"A setting can't hold a quote, a backslash, # or a control character: '{value}'."
+            )
+        if isinstance(parsed := parse_setting(key, value), bool):
+            value = str(parsed).lower()
+    return {key: value}
+
+
+def edited_files(path: Path, changes: Mapping[str, str | None]) -> dict[Path, bytes]:
+    """Each key is set in the file that it belongs in, and removed from the other."""
+    edited = {}
+    for file in (newer_file(path), path):
+        own = {
+            key: value if (key in _KEYS_OF_0_1) == (file == path) else None for key, value in changes.items()
+        }
+        if file.exists() or file == path or any(own.values()):
+            edited[file] = edited_config(file, own)
+    return edited
+
+
+def edited_config(path: Path, changes: Mapping[str, str | None]) -> bytes:
+    """The file with these keys set, or removed where None. Its other lines and comments stay.
+
+    A TOML library would refuse to open the files that `config.py` forgives, and so could not mend them.
+    """
+    pending = {key: value for key, value in changes.items() if value is not None}
+    lines = []
+    for line in re.split(r"\r*\n|\r", read_text_file(path).lstrip("\ufeff")) if path.exists() else []:
+        content = "".join(text for _, text in meaningful_lines(line))
+        if (key := split_line(content)[0]) not in changes:
+            lines.append(line)
+        elif key in pending:
+            lines.append(_setting_line(key, pending.pop(key)) + line.partition(content)[2].rstrip())
+    lines = lines[:-1] if lines[-1:] == [""] else lines
+    lines += (_setting_line(key, value) for key, value in pending.items())
+    return "".join(f"{line}\n" for line in lines).encode()
+
+
+def _setting_line(key: str, value: str) -> str:
+    return f"{key} = {value}" if value in ("true", "false") else f'{key} = "{value}"'
