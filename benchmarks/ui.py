@@ -92,28 +92,24 @@ class Ui:
 
     def ui_measuring(self):
         cache = Cache(self.folder / "measuring/cache")
-        repo = generate_repository(self.folder / "measuring/seed.git", "", files=20, commits=3, tags=1)
         large, small = (self.folder / "measuring" / name for name in ("large", "small"))
 
         def run_job(root):
-            root.mkdir(exist_ok=True)
-            cache.checkout(str(repo.path), CheckoutOptions(path=root, workspace=root, clean=False))
+            cache.checkout(f"{root}.git", CheckoutOptions(path=root, workspace=root, clean=False))
             cache.release(root)
 
-        run_job(small)
-        run_job(large)
+        for root in (large, small):
+            generate_repository(root.with_suffix(".git"), "", files=20, commits=3, tags=1)
+            root.mkdir()
+            run_job(root)
         fill_workspace(large, 200_000)
         os.sync()
-        samples = []
+        samples, watch = [], cache.watch()
         for _ in range(self.rounds):
+            run_job(large)  # which outdates its recorded size
             with ui_on(cache.path) as terminal:
                 terminal.wait_for("Last used")
-                terminal.press("5", "Last job")
-                while terminal.load(1) > 0.1:
-                    pass
-                run_job(large)
-                terminal.wait_for("measuring")
-                while not all(workspace.measured for workspace in cache.workspaces()):
+                while not all(workspace.measured for workspace in watch.workspaces()):
                     samples += [terminal.press(key, "▌", after=0.05) for key in "jk"]
         print("\nThe UI, while it measures a workspace of 200,000 files")
         show_latency(f"key press, {len(samples)} times", samples)
@@ -128,7 +124,7 @@ class Ui:
                 opening.append(terminal.press("4", "Rows: 500+"))
                 failures.append(terminal.press("f", "Nothing matches"))
                 terminal.press("f", "Rows: 500+")
-                terminal.press("/", "a job")
+                terminal.press("/", "a repository")
                 finding.append(terminal.press("nightly", "Nightly #1"))
                 missing.append(terminal.press("z", "Nothing matches"))
         print(f"\nThe UI, a history of {records:,} records in {format_size(size)}")
