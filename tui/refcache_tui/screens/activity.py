@@ -9,6 +9,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import VerticalScroll
 from textual.content import Content
+from textual.timer import Timer
 from textual.widgets import Static
 
 from refcache import LogRecord
@@ -22,6 +23,8 @@ from refcache_tui.widgets.filter_bar import FilterBar
 from refcache_tui.widgets.timeline_table import TimelineTable, particulars, status_of, subject_of, title_of
 
 _FIRST_RECORDS = 500
+# Of letters that come this close together, only the last starts a search.
+_BURST_SECONDS = 0.03
 
 
 class ActivityScreen(CacheScreen):
@@ -53,6 +56,7 @@ class ActivityScreen(CacheScreen):
         self._failed_only = False
         self._records: list[LogRecord] | None = None
         self._limit = _FIRST_RECORDS
+        self._search_soon: Timer | None = None
         self._described: object = None
 
     def compose_body(self) -> ComposeResult:
@@ -154,7 +158,9 @@ class ActivityScreen(CacheScreen):
         self.filter.edit()
 
     def on_filter_bar_changed(self) -> None:
-        self.show_history(from_the_top=True)
+        if self._search_soon:
+            self._search_soon.stop()
+        self._search_soon = self.set_timer(_BURST_SECONDS, partial(self.show_history, from_the_top=True))
 
     def action_failed(self) -> None:
         self._failed_only = not self._failed_only

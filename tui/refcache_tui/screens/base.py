@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, TypeVar, cast
@@ -42,6 +44,7 @@ class CacheScreen(Screen[None]):
         super().__init__()
         # Mounting styles it. Without this, Textual also parses all CSS twice on a first visit to a section.
         self._css_update_count = getattr(self.app, "_css_update_count", -1)
+        self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
     @property
     def ui(self) -> RefcacheApp:
@@ -155,6 +158,7 @@ class CacheScreen(Screen[None]):
 
     def in_background(self, group: str, compute: Callable[[], T], then: Callable[[T], object]) -> None:
         """Compute off the screen's thread. A later call for the same group supersedes this one."""
+        turn = self._turns[group]
 
         def deliver(still_wanted: Callable[[], bool], result: T) -> None:
             if still_wanted():
@@ -163,7 +167,10 @@ class CacheScreen(Screen[None]):
         def work() -> None:
             worker = get_current_worker()
             try:
-                self.call_later(deliver, lambda: not worker.is_cancelled, compute())
+                # One at a time, so that of a burst of calls only the first and the last are computed.
+                with turn:
+                    if not worker.is_cancelled:
+                        self.call_later(deliver, lambda: not worker.is_cancelled, compute())
             except Exception as error:  # Textual would end the app
                 self.call_later(partial(self.ui.tell, in_words(error), "error"))
 
