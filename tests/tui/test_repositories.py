@@ -18,6 +18,7 @@ def test_an_empty_cache_explains_itself_and_mentions_openpackage(cache, tmp_path
         await admin.sees(
             "This cache is empty", "refcache checkout", "--cache-dir", "~/.openpackage/cache/git"
         )
+        await admin.sees("a Add  / Filter  ? Help")
         await admin.type("fdpm *")
         await admin.press("enter", "2", "3", "escape", "a", "4", "c", "enter")
 

@@ -117,8 +117,10 @@ def tail(value: object, width: int) -> str:
 def workspace_path(path: object, width: int) -> str:
     """Workspaces of one repository differ in their runner, so what GitHub repeats after that goes first."""
     whole = printable(from_home(path))
-    short = re.sub(r"/_work/([^/]+)/\1(?=/|$)", r"/…/\1", whole)
-    return whole if cell_len(whole) <= width else tail(short.removeprefix("~/"), width)
+    # In a narrow column all are shortened, so that they look alike.
+    if width < 40 or cell_len(whole) > width:
+        whole = re.sub(r"^(?:~/)?(.*)/_work/([^/]+)/\2(?=/|$)", r"\1/…/\2", whole)
+    return tail(whole, width)
 
 
 def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:

@@ -32,6 +32,7 @@ _ORDERS = (
     Choice("c", "snapshots", "Snapshots"),
     Choice("t", "state", "State"),
 )
+_NEED_ROWS = ("fetch", "delete", "pin", "largest", "sort_menu")
 
 
 class RepositoriesScreen(ManagingScreen):
@@ -89,6 +90,7 @@ class RepositoriesScreen(ManagingScreen):
         # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
         self._show_rows(follow=self._settled or self.table.cursor > 0)
         self._settled = not view.loading and all(row.measured for row in self._ordered)
+        self.refresh_bindings()
         if not (view.loading or view.repositories):
             self.in_background("runners", self.ui.feed.watch.runners, self._show_runners)
 
@@ -161,7 +163,8 @@ class RepositoriesScreen(ManagingScreen):
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
         if action == "other_cache":
             return not self.ui.view.repositories and bool(self.ui.other_caches)
-        return super().check_action(action, parameters)
+        is_empty = not (self.ui.view.loading or self.ui.view.repositories)
+        return not (is_empty and action in _NEED_ROWS) and super().check_action(action, parameters)
 
     def action_other_cache(self) -> None:
         choices = [
