@@ -17,7 +17,7 @@ from refcache.store.files import read_record, remove
 from refcache.store.layout import COMMIT_RECORD
 from refcache.units import DAY, HOUR, MINUTE, format_time
 from refcache_tui.demo.host import HOST
-from refcache_tui.demo.script import SAMPLES, Sample
+from refcache_tui.demo.script import FETCHING, JOBS, SAMPLES, Sample
 
 _DAYS = 29
 
@@ -68,8 +68,14 @@ def _usual_jobs(now: float) -> Iterator[LogRecord]:
         latest = now - sample.days_unused * DAY - 5 * MINUTE
         moments = [chance.uniform(now - _DAYS * DAY, latest) for _ in range(int(sample.jobs_a_day * _DAYS))]
         busy = [moment for moment in moments if time.gmtime(moment).tm_wday < 5 or chance.random() < 0.2]
-        for number, moment in enumerate(sorted(busy), chance.randrange(1000, 5000)):
+        for number, moment in enumerate(sorted(busy), _latest_number(sample) - len(busy)):
             yield _usual_job(sample, moment, number, chance)
+
+
+def _latest_number(sample: Sample) -> int:
+    """So that the history leads up to the jobs that left the workspaces."""
+    names = [job.name for job in (*JOBS, FETCHING) if job.repository == sample.name]
+    return max((int(name.partition("#")[2]) - 3 for name in names), default=700)
 
 
 def _usual_job(sample: Sample, moment: float, number: int, chance: random.Random) -> LogRecord:
