@@ -120,7 +120,12 @@ class UsageScreen(CacheScreen):
         )
         parts = [look.line("Downloads avoided: ", amount, (" (an estimate)", look.MUTED))]
         if (rate := stats.total.hit_rate) is not None:
-            parts.append(look.line(f"{int(rate * 100)}%", (" of requests from the cache", look.MUTED)))
+            parts.append(
+                look.line(
+                    f"{min(rate, 0.99) if rate < 1 else rate:.0%}",
+                    (" of requests from the cache", look.MUTED),
+                )
+            )
             parts.append(look.line(f"{stats.total.hits:,}", (" hits", look.MUTED)))
         return look.as_many_as_fit(parts, width)
 
