@@ -140,7 +140,7 @@ class RefcacheApp(OrderedKeysApp):
             timeout=10 if severity == "error" else None,
         )
 
-    def _showing(self) -> CacheScreen | None:
+    def showing(self) -> CacheScreen | None:
         """The screen in sight, perhaps behind a dialog."""
         screens = (screen for screen in reversed(self.screen_stack) if isinstance(screen, CacheScreen))
         screen = next(screens, None)
@@ -148,11 +148,11 @@ class RefcacheApp(OrderedKeysApp):
 
     def _show_view(self, view: View) -> None:
         self.view = view
-        if screen := self._showing():
+        if screen := self.showing():
             screen.show_view()
 
     def _show_history(self) -> None:
-        if screen := self._showing():
+        if screen := self.showing():
             screen.show_history()
 
     def _follow(self, activities: list[Activity]) -> None:
@@ -162,7 +162,7 @@ class RefcacheApp(OrderedKeysApp):
     def _show_tasks(self) -> None:
         if not self.tasks.active():
             self._ticker.pause()
-        if screen := self._showing():
+        if screen := self.showing():
             screen.show_tasks()
 
     def _task_started(self) -> None:
@@ -172,7 +172,7 @@ class RefcacheApp(OrderedKeysApp):
         self.feed.rescan()
         self._ticker.resume()
         finished = self.tasks.take_news(task)
-        if not isinstance(self._showing(), ActivityScreen) and (report := report_on(finished)):
+        if not isinstance(self.showing(), ActivityScreen) and (report := report_on(finished)):
             self.tell(
                 report, "error" if any(each.status is Status.FAILED for each in finished) else "information"
             )
@@ -210,8 +210,8 @@ class RefcacheApp(OrderedKeysApp):
             if token:
                 self.operations.give_token(token.server, token.secret)
 
-        showing = self._showing()
-        refused = [showing.refused_by if showing else "", *(task.refused_by for task in self.tasks.refused())]
+        screen = self.showing()
+        refused = [screen.refused_by if screen else "", *(task.refused_by for task in self.tasks.refused())]
         usual = self.cache.credentials.server_url or "https://github.com"
         self.push_screen(TokenScreen(next(filter(None, refused), usual)), use)
 

@@ -35,7 +35,8 @@ class FleetScreen(CacheScreen):
         self.set_interval(_LOOK_SECONDS, self._look)
 
     def _look(self) -> None:
-        if not self.is_current:
+        # Not `is_current`, which also holds for the screen underneath: that would take the news.
+        if self.ui.showing() is not self:
             return
         if self.board.changed:
             self.board.changed = False
