@@ -6,8 +6,9 @@ import pytest
 from refcache import Cache, GitError, Level, Message
 from refcache.errors import InputError
 from tests.support.clones import assert_equals_fresh_clone
-from tests.support.machine import REFCACHE, files_containing, needs_node, refcache, wait_for
+from tests.support.machine import REFCACHE, files_containing, needs_git, needs_node, refcache, wait_for
 from tests.support.pythons import oldest_python
+from tests.support.repos import git
 from tests.support.runner import Runner
 from tests.support.seeds import assert_untouched, refs_of
 
@@ -132,3 +133,17 @@ def test_the_actions_own_copy_uses_a_seed_on_the_oldest_python(
     server.reset_counts()
     assert runner.run(repository="big/one", reference_cache=fresh.path, seed=website())["cache"] == "miss"
     assert "from the seed" in runner.log and server.packs_sent == 0
+
+
+@needs_git(2, 29)
+@pytest.mark.parametrize("sha256", [False, True])
+def test_pull_requests_are_not_even_listed(make_repo, cache, folder, seeded, server, sha256):
+    repo = make_repo("crowded", bulk=100_000, sha256=sha256)
+    commit = repo.rev()
+    (repo.path / "packed-refs").write_text("".join(f"{commit} refs/pull/{n}/head\n" for n in range(500)))
+    cache.warm([repo.url])
+    cache.export_bundles(folder.address)
+    repo.commit()
+    server.reset_counts()
+    assert git(seeded(folder.address).warm([repo.url])[0].path, "rev-parse", "HEAD") == repo.rev()
+    assert server.bytes_sent < 5000

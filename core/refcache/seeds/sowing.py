@@ -10,9 +10,10 @@ from pathlib import Path
 from refcache.errors import CancelledError, Failure, GitError, RefcacheError, explain
 from refcache.events import Level
 from refcache.git.fetching import fetch_refs
-from refcache.git.gitdir import write_ref
+from refcache.git.gitdir import create_git_dir, write_ref
+from refcache.git.prefix_listing import list_by_prefix
 from refcache.git.refs import HEADS, TAGS, Refs, Wanted, is_commit_id
-from refcache.git.remote import list_remote, read_refs
+from refcache.git.remote import read_refs
 from refcache.git.runner import Git
 from refcache.seeds.catalog import Catalog
 from refcache.seeds.places import open_place
@@ -44,7 +45,7 @@ def sow(settings: Settings, url: RepoUrl, git: Git, staging: Path) -> bool:
             catalog = Catalog(open_place(settings.seed, limits))
             seed = _find(catalog, url, git)
         # Before any download: a seed gives nothing to a job that the remote refuses.
-        listing = list_remote(git.at(None), everything=True)
+        listing = _ask(git, staging)
         if not listing.followed():
             return False
         with _at_the_cost_of_a_warning(settings.seed, git):
@@ -77,6 +78,19 @@ def _find(catalog: Catalog, url: RepoUrl, git: Git) -> Seed:
     if seed := next(catalog.candidates(url, git.work), None):
         return seed
     raise MissingFileError(f"{catalog.place.address} doesn't have this repository.")
+
+
+def _ask(git: Git, scratch: Path, *, sha256: bool = False) -> Refs:
+    """Leaving pull requests out takes a repository, and one with the remote's kind of hash."""
+    try:
+        create_git_dir(scratch, sha256=sha256)
+        return list_by_prefix(git.at(scratch))
+    except GitError as error:
+        if sha256 or error.refused or error.failure is Failure.NETWORK:
+            raise
+    finally:
+        remove(scratch)
+    return _ask(git, scratch, sha256=True)
 
 
 def _catch_up(git: Git, path: Path, listing: Refs) -> None:
