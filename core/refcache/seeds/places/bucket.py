@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from obstore.store import ClientConfig
 
 # S3 takes parts of at least 5 MiB, and at most 10,000 of them. Each part on its way is in memory.
-_PART_BYTES = 8 << 20
+_PART_BYTES = 5 << 20
 _MOST_PARTS = 10_000
 _PARTS_AT_ONCE = 3
 _RETRIES, _HURRIED_RETRIES = 8, 2
