@@ -40,23 +40,24 @@ def read_tree(git: Git, commit: str, near: Tree | None = None) -> Tree:
     if near:
         with suppress(GitError):  # the repository may no longer have that commit
             return _apply_difference(git, near, commit)
-    return _parse(commit, git.run("ls-tree", "-r", "-z", "--full-tree", f"{commit}^{{commit}}"), 2)
+    listing = git.run("ls-tree", "-r", "-z", "--full-tree", f"{commit}^{{commit}}")
+    return _parse(commit, listing, len("100644 blob \t"))
 
 
 def read_index(git: Git, commit: str) -> Tree:
     """Quicker than reading the commit that the index was made from, and needs no object."""
-    return _parse(commit, git.run("ls-files", "-z", "--stage"), 1)
+    return _parse(commit, git.run("ls-files", "-z", "--stage"), len("100644  0\t"))
 
 
-def _parse(commit: str, listing: str, id_column: int) -> Tree:
-    """Line by line only for the few that matter, since a tree may have a million files."""
-    lines = listing.split("\0")[:-1]
-    tree = Tree(commit, {line[line.find("\t") + 1 :] for line in lines}, set(), {}, {})
-    tree.folders.update(parents_of({path[: path.rfind("/") + 1] for path in tree.files}))
+def _parse(commit: str, listing: str, width: int) -> Tree:
+    """A file's line has its path after `width` characters and an id. Only the few others are taken apart."""
+    lines, start = listing.split("\0")[:-1], width + len(commit)
+    tree = Tree(commit, {line[start:] for line in lines if line[1] != "6"}, set(), {}, {})
     for line in [line for line in lines if line[1] == "6" or line.endswith(_CONVERSION_FILES)]:
         details, _, path = line.partition("\t")
-        tree.files.discard(path)
-        tree.add(details[:6], details.split()[id_column], path)
+        tree.add(details[:6], max(details.split(), key=len), path)
+    direct = {path.rpartition("/")[0] for path in tree.files} - {""}
+    tree.folders.update(direct, parents_of([*direct, *tree.submodules]))
     return tree
 
 

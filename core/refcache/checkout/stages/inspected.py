@@ -73,7 +73,8 @@ def _differing(git: Git, work: Work) -> set[str]:
 
 
 def _walk(root: str, tree: Tree, recent: int, stamp: int) -> _Walk:
-    walk, pending, unseen = _Walk(tree, set(), [], {}), [""], set(tree.files)
+    walk, pending = _Walk(tree, set(), [], {}), [""]
+    seen: list[str] = []
     while pending:
         folder = pending.pop()
         prefix = folder and f"{folder}/"
@@ -88,17 +89,19 @@ def _walk(root: str, tree: Tree, recent: int, stamp: int) -> _Walk:
             walk.strays.append(folder)
             continue
         walk.folder_modes[folder] = status.st_mode
-        paths = set(map(prefix.__add__, names))
-        others = paths - tree.files
-        unseen -= paths
-        pending += others & tree.folders
-        walk.strays.extend(others - tree.folders)
+        files = tree.files.intersection(paths := [prefix + name for name in names])
+        seen += files
+        if len(files) < len(paths):
+            others = set(paths) - files
+            pending += others & tree.folders
+            walk.strays.extend(others - tree.folders)
         # Git compares whole seconds, so it misses a change in the second in which it wrote the file.
         # Writing a file dates its folder, so only recent folders can have such files.
         if status.st_ctime_ns >= recent:
-            walk.changed.update(path for path in paths - others if _changed_since(f"{root}/{path}", stamp))
+            walk.changed.update(path for path in files if _changed_since(f"{root}/{path}", stamp))
     # On a disk that ignores case, git may find a file that stands here as a stray.
-    walk.changed.update(unseen)
+    if len(seen) < len(tree.files):
+        walk.changed.update(tree.files.difference(seen))
     return walk
 
 
