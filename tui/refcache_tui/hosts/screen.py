@@ -16,14 +16,14 @@ from refcache import HostStats, Trouble
 from refcache.formatting import count, printable
 from refcache_tui import look
 from refcache_tui.dialogs.add import Addition, AddScreen
-from refcache_tui.dialogs.menu import Choice, sort_menu
+from refcache_tui.dialogs.menu import Choice
 from refcache_tui.hosts.base import FleetScreen
 from refcache_tui.hosts.board import Board, HostRow
 from refcache_tui.hosts.host_table import HostTable, host_details
 from refcache_tui.hosts.prune import FleetPruneScreen
+from refcache_tui.screens.listing import ListScreen
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.filter_bar import FilterBar
-from refcache_tui.widgets.table import Table
 
 _ORDERS: dict[Choice, Callable[[HostStats], Any]] = {
     Choice("d", "disk", "Disk"): lambda stats: (-round(stats.fullness, 2), -stats.size_bytes),
@@ -36,7 +36,8 @@ _ORDERS: dict[Choice, Callable[[HostStats], Any]] = {
 }
 
 
-class HostsScreen(FleetScreen):
+class HostsScreen(FleetScreen, ListScreen):
+    ORDERS = _ORDERS
     AUTO_FOCUS = "Table"
     CHANGES = frozenset({"warm", "prune", "cancel"})
     HELP = (
@@ -58,9 +59,8 @@ class HostsScreen(FleetScreen):
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
-        self._sort, self._reversed, self._moved = "disk", False, False
         self.filter = FilterBar("a name, a group, a trouble or a version; !word leaves out")
-        self.table = HostTable(max(len(row.host.name) for row in board.rows))
+        self.table: HostTable = HostTable(max(len(row.host.name) for row in board.rows))
         self._details = Static(id="host-details")
         self._shown: object = None
 
@@ -74,22 +74,22 @@ class HostsScreen(FleetScreen):
         yield Drawing(lambda width, _: [self._status()], id="status")
 
     def show_body(self) -> None:
-        order = next(key for choice, key in _ORDERS.items() if choice.value == self._sort)
+        order = next(key for choice, key in _ORDERS.items() if choice.value == self.sort)
         rows = [row for row in self.board.rows if _matches(row, self.filter.terms)]
-        if self._sort == "name":
-            rows.sort(key=lambda row: row.host.name.casefold(), reverse=self._reversed)
+        if self.sort == "name":
+            rows.sort(key=lambda row: row.host.name.casefold(), reverse=self.reversed)
         else:
             ranks = {row: order(stats) for row in rows if (stats := row.stats)}
             rest = sorted((row for row in rows if row not in ranks), key=lambda row: row.error is None)
-            rows = [*sorted(ranks, key=ranks.__getitem__, reverse=self._reversed), *rest]
+            rows = [*sorted(ranks, key=ranks.__getitem__, reverse=self.reversed), *rest]
         self.table.sorted_by = (
-            self._sort,
-            "▲" if self._reversed != (self._sort in ("name", "version")) else "▼",
+            self.sort,
+            "▲" if self.reversed != (self.sort in ("name", "version")) else "▼",
         )
         # While answers are arriving, a cursor that nobody has moved belongs on the fullest.
         nothing = look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")
-        if rows != self.table.rows or not (rows and self._moved):
-            self.table.show(rows, [nothing], follow=self._moved, only_rearranged=True)
+        if rows != self.table.rows or not (rows and self.follows):
+            self.table.show(rows, [nothing], follow=self.follows, only_rearranged=True)
         self.show_progress()
 
     def show_progress(self) -> None:
@@ -128,7 +128,7 @@ class HostsScreen(FleetScreen):
         self.call_after_refresh(self._show_current)
 
     def on_table_moved(self) -> None:
-        self._moved = True
+        self.follows = True
         self._show_current()
 
     def on_table_opened(self) -> None:
@@ -137,7 +137,7 @@ class HostsScreen(FleetScreen):
     def action_open(self) -> None:
         if not (row := self.table.current):
             return
-        self._moved = True
+        self.follows = True
         with self.app.suspend():
             print(f"Opening {printable(row.host.name)}...", flush=True)
             # A failure has been explained on the terminal, which our screen is about to cover.
@@ -158,7 +158,7 @@ class HostsScreen(FleetScreen):
             self.ui.tell(
                 "Wait for the work there to end." if busy else "Choose a host that has answered.", "warning"
             )
-        self._moved = True
+        self.follows = True
         return ready
 
     def _subject(self, rows: Sequence[HostRow]) -> str:
@@ -190,33 +190,16 @@ class HostsScreen(FleetScreen):
             row.result = None
         self.board.ask(self.board.rows)
 
-    def action_mark(self) -> None:
-        self.table.toggle_mark(1)
-
-    def action_mark_all(self) -> None:
-        self.table.toggle_all_marks()
-
     def action_filter(self) -> None:
         self.filter.edit()
 
     def on_filter_bar_changed(self) -> None:
         # Clearing a filter leaves the cursor on the host that it found.
-        self._moved = not self.filter.terms
+        self.follows = not self.filter.terms
         self.show_body()
 
     def action_clear(self) -> None:
         self.filter.put("") if self.filter.display else self.table.set_marks(())
-
-    def action_sort_menu(self) -> None:
-        self.app.push_screen(sort_menu(list(_ORDERS), self._sort), self._sort_by)
-
-    def on_table_sort_asked(self, event: Table.SortAsked) -> None:
-        self._sort_by(event.key)
-
-    def _sort_by(self, key: str | None) -> None:
-        if key:
-            self._sort, self._reversed, self._moved = key, key == self._sort and not self._reversed, False
-            self.show_body()
 
 
 def _matches(row: HostRow, terms: str) -> bool:

@@ -13,14 +13,14 @@ from textual.content import Content
 from refcache import Repository, RunnerStatus, filter_rows, sort_rows
 from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.dialogs.menu import Choice, Menu, sort_menu
+from refcache_tui.dialogs.menu import Choice, Menu
+from refcache_tui.screens.listing import ListScreen
 from refcache_tui.screens.managing import ManagingScreen
 from refcache_tui.screens.repository import RepositoryScreen
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.filter_bar import FilterBar
 from refcache_tui.widgets.preview import preview_lines, verdict
 from refcache_tui.widgets.repository_list import RepositoryList
-from refcache_tui.widgets.table import Table
 from refcache_tui.widgets.welcome import welcome
 
 _ORDERS = (
@@ -35,7 +35,8 @@ _ORDERS = (
 _NEED_ROWS = ("fetch", "delete", "pin", "largest", "sort_menu")
 
 
-class RepositoriesScreen(ManagingScreen):
+class RepositoriesScreen(ManagingScreen, ListScreen):
+    ORDERS = _ORDERS
     AUTO_FOCUS = "Table"
     CHANGES = ManagingScreen.CHANGES | {"add", "fetch_all"}
     HELP = (
@@ -61,15 +62,13 @@ class RepositoriesScreen(ManagingScreen):
 
     def __init__(self) -> None:
         super().__init__()
-        self._sort, self._reversed = "size", False
         self._ordered: list[Repository] = []
         self.filter = FilterBar(
             "text  size>1GB  accessed>7d  state:borrowed  kind:snapshot",
             lambda terms: filter_rows(list[Repository](), terms, 0),
         )
-        self._settled = False
         self._runners: list[RunnerStatus] | None = None
-        self.table = RepositoryList(self.ui.clock)
+        self.table: RepositoryList = RepositoryList(self.ui.clock)
 
     def compose_body(self) -> ComposeResult:
         yield self.filter
@@ -83,13 +82,13 @@ class RepositoriesScreen(ManagingScreen):
 
     def show_body(self) -> None:
         view = self.ui.view
-        self._ordered = sort_rows(view.repositories, self._sort, reverse=self._reversed)
+        self._ordered = sort_rows(view.repositories, self.sort, reverse=self.reversed)
         self.table.largest = max((row.size_bytes for row in self._ordered), default=0) or 1
         self.table.marked &= {row.repository for row in self._ordered}
-        self.table.sorted_by = (self._sort, "▲" if self._reversed != (self._sort == "name") else "▼")
+        self.table.sorted_by = (self.sort, "▲" if self.reversed != (self.sort == "name") else "▼")
         # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
-        self._show_rows(follow=self._settled or self.table.cursor > 0)
-        self._settled = not view.loading and all(row.measured for row in self._ordered)
+        self._show_rows(follow=self.follows or self.table.cursor > 0)
+        self.follows = not view.loading and all(row.measured for row in self._ordered)
         self.refresh_bindings()
         if not (view.loading or view.repositories):
             self.in_background("runners", self.ui.feed.watch.runners, self._show_runners)
@@ -186,12 +185,6 @@ class RepositoriesScreen(ManagingScreen):
     def action_fetch_all(self) -> None:
         self.ui.operations.fetch([row for row in self.table.rows if row.mirror])
 
-    def action_mark(self) -> None:
-        self.table.toggle_mark(1)
-
-    def action_mark_all(self) -> None:
-        self.table.toggle_all_marks()
-
     def action_filter(self) -> None:
         self.filter.edit()
 
@@ -200,19 +193,6 @@ class RepositoriesScreen(ManagingScreen):
 
     def action_clear(self) -> None:
         self.filter.put("") if self.filter.display else self.acted()
-
-    def action_sort_menu(self) -> None:
-        self.app.push_screen(sort_menu(_ORDERS, self._sort), self._sort_by)
-
-    def on_table_sort_asked(self, event: Table.SortAsked) -> None:
-        self._sort_by(event.key)
-
-    def _sort_by(self, key: str | None) -> None:
-        if key:
-            self._sort, self._reversed = key, key == self._sort and not self._reversed
-            # Whoever sorts wants to see what comes first.
-            self._settled, self.table.cursor = False, 0
-            self.show_body()
 
 
 def _total(rows: Sequence[Repository]) -> str:

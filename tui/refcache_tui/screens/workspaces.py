@@ -12,11 +12,11 @@ from textual.content import Content
 from refcache import Workspace
 from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.dialogs.menu import Choice, sort_menu
+from refcache_tui.dialogs.menu import Choice
 from refcache_tui.screens.deleting import DeletingScreen
 from refcache_tui.screens.folders import FoldersScreen
+from refcache_tui.screens.listing import ListScreen
 from refcache_tui.widgets.drawing import Drawing
-from refcache_tui.widgets.table import Table
 from refcache_tui.widgets.workspace_list import WorkspaceList, workspace_verdict
 
 _ORDERS: dict[Choice, Callable[[Workspace], Any]] = {
@@ -27,7 +27,8 @@ _ORDERS: dict[Choice, Callable[[Workspace], Any]] = {
 }
 
 
-class WorkspacesScreen(DeletingScreen):
+class WorkspacesScreen(DeletingScreen, ListScreen):
+    ORDERS = _ORDERS
     SECTION = "workspaces"
     AUTO_FOCUS = "Table"
     CHANGES = frozenset({"delete"})
@@ -47,8 +48,7 @@ class WorkspacesScreen(DeletingScreen):
 
     def __init__(self) -> None:
         super().__init__()
-        self._sort, self._reversed, self._settled = "size", False, False
-        self.table = WorkspaceList(self.ui.clock)
+        self.table: WorkspaceList = WorkspaceList(self.ui.clock)
 
     def compose_body(self) -> ComposeResult:
         yield self.table
@@ -56,19 +56,19 @@ class WorkspacesScreen(DeletingScreen):
 
     def show_body(self) -> None:
         view, table = self.ui.view, self.table
-        order = next(key for choice, key in _ORDERS.items() if choice.value == self._sort)
-        rows = sorted(view.workspaces, key=order, reverse=self._reversed)
+        order = next(key for choice, key in _ORDERS.items() if choice.value == self.sort)
+        rows = sorted(view.workspaces, key=order, reverse=self.reversed)
         table.largest = max((row.size_bytes for row in rows), default=0) or 1
         table.marked &= {row.name for row in rows}
-        table.sorted_by = (self._sort, "▲" if self._reversed != (self._sort == "name") else "▼")
+        table.sorted_by = (self.sort, "▲" if self.reversed != (self.sort == "name") else "▼")
         none = [
             look.text("No workspace is known.", "bold"),
             look.text("Each directory that a job checks out into shows here.", look.MUTED),
         ]
         reading = [look.text("Reading the cache…", look.MUTED)]
         # While sizes are still arriving, a cursor that nobody has moved belongs on the largest.
-        table.show(rows, reading if view.loading else none, follow=self._settled or table.cursor > 0)
-        self._settled = not view.loading and all(row.measured for row in rows)
+        table.show(rows, reading if view.loading else none, follow=self.follows or table.cursor > 0)
+        self.follows = not view.loading and all(row.measured for row in rows)
 
     def _status(self) -> Content:
         if marked := self.table.marked_rows:
@@ -94,27 +94,9 @@ class WorkspacesScreen(DeletingScreen):
         if names := [row.name for row in self.table.chosen]:
             self.delete(names[0] if len(names) == 1 else count(len(names), "workspace"), names)
 
-    def action_mark(self) -> None:
-        self.table.toggle_mark(1)
-
-    def action_mark_all(self) -> None:
-        self.table.toggle_all_marks()
-
     def action_copy(self) -> None:
         if self.table.current:
             self.copy(self.table.current.path)
 
     async def action_leave(self) -> None:
         self.acted() if self.table.marked else await self.ui.action_section("repositories")
-
-    def action_sort_menu(self) -> None:
-        self.app.push_screen(sort_menu(list(_ORDERS), self._sort), self._sort_by)
-
-    def on_table_sort_asked(self, event: Table.SortAsked) -> None:
-        self._sort_by(event.key)
-
-    def _sort_by(self, key: str | None) -> None:
-        if key:
-            self._sort, self._reversed = key, key == self._sort and not self._reversed
-            self._settled, self.table.cursor = False, 0
-            self.show_body()
