@@ -78,7 +78,7 @@ class Admin:
         await self.until(lambda: not self.app.tasks.active(ours=True))
 
 
-def drive(cache, steps, size=(120, 30)):
+def drive(cache, steps, size=(120, 24)):
     async def session():
         app = RefcacheApp(cache)
         async with app.run_test(size=size, notifications=True) as pilot:
