@@ -20,6 +20,13 @@ from refcache_tui.demo.host import Host
 from refcache_tui.demo.script import FETCHING, JOBS, PINNED, SAMPLES, SNAPSHOTS, Job
 
 _OUTPUT_FILES = 6
+# Without the current directory on its path. Python 3.10 has no -P for that.
+_COMMAND = """
+import sys
+sys.path[:] = filter(None, sys.path)
+from refcache.cli.main import run
+sys.exit(run(sys.argv[1:]))
+"""
 
 
 class Stage:
@@ -71,7 +78,6 @@ class Stage:
 
     def start_job(self) -> None:
         """A checkout in another process, with enough to fetch that it can be watched."""
-        program = "import sys; from refcache.cli.main import run; sys.exit(run(sys.argv[1:]))"
         arguments = [
             "checkout",
             self.host.url(FETCHING.repository),
@@ -84,7 +90,7 @@ class Stage:
         ]
         self._job = os.posix_spawn(
             sys.executable,
-            [sys.executable, "-P", "-c", program, *arguments],
+            [sys.executable, "-c", _COMMAND, *arguments],
             {**os.environ, "REFCACHE_JOB": FETCHING.name},
             file_actions=[(os.POSIX_SPAWN_OPEN, stream, os.devnull, os.O_RDWR, 0) for stream in (0, 1, 2)],
         )
