@@ -50,10 +50,10 @@ def palette_commands(screen: CacheScreen) -> Iterator[SystemCommand]:
     yield SystemCommand(
         "Export",
         "Write every mirror as a git bundle",
-        partial(ask, "Export bundles", "To which folder?", operations.export_bundles),
+        partial(ask, "Export bundles", "To which folder or s3:// address?", operations.export_bundles),
     )
     yield SystemCommand(
         "Import",
         "Make mirrors from exported bundles",
-        partial(ask, "Import bundles", "From which folder or URL?", operations.import_bundles),
+        partial(ask, "Import bundles", "From which folder, URL or s3:// address?", operations.import_bundles),
     )

@@ -26,7 +26,7 @@ def parts_of(usage: DiskUsage) -> list[Part]:
         ("Workspaces", "Checkouts and build output. Idle ones are reclaimable.", usage.workspaces),
         ("Mirrors", "Reclaimable with the idle workspaces that borrow them.", usage.mirrors),
         ("Snapshots", "Reclaimable unless pinned or borrowed.", usage.snapshots),
-        ("Leftovers", "What killed processes left. Any prune takes them.", usage.leftovers),
+        ("Leftovers", "What killed processes left, and spare packs. These go first.", usage.leftovers),
     )
     return [
         *(
