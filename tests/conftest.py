@@ -41,6 +41,7 @@ def tmp_path():
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
     environment = isolated_environment(tmp_path / "home") | {"REFCACHE_DIR": str(tmp_path / "cache")}
+    environment["GIT_TEST_FSYNC"] = "0"
     for name in os.environ.keys() - environment.keys():
         if not name.startswith(("PYTEST_", "TEXTUAL_SNAPSHOT")):
             monkeypatch.delenv(name)
@@ -77,16 +78,29 @@ def make_repo(server):
     return make
 
 
+@pytest.fixture(scope="session")
+def built_once():
+    return {}
+
+
 @pytest.fixture
-def repo(make_repo):
+def repo(server, built_once, tmp_path_factory):
+    """Most tests start with it, and copying is ten times quicker than building."""
+    if "app" not in built_once:
+        built_once["app"] = build_app(Upstream(tmp_path_factory.mktemp("built") / "app.git", ""))
+    return built_once["app"].copy(server.root / "acme/app.git", f"{server.url}/acme/app")
+
+
+def build_app(repo):
     files = {
+        "README": "acme/app",
         "src/a.c": "a",
         "src/deep/b.c": "b",
         "docs/guide": "g",
         "run": ("100755", "#!"),
         "link": ("120000", "run"),
     }
-    repo = make_repo("acme/app", {**files, ".gitignore": "*.o\n"})
+    repo.commit({**files, ".gitignore": "*.o\n"})
     repo.tag("v1")
     repo.tag("light", annotated=False)
     repo.commit({"feature.txt": "f"}, on="feature")

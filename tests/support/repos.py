@@ -1,6 +1,8 @@
 """Building the repositories that tests check out from."""
 
+import copy
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -36,6 +38,11 @@ class Upstream:
         self.git("symbolic-ref", "HEAD", "refs/heads/main")
         with open(path / "config", "a") as config:
             config.write("[uploadpack]\nallowFilter\nallowAnySHA1InWant\n[gc]\nauto = 0\n")
+
+    def copy(self, path, url):
+        other = copy.copy(self)
+        other.path, other.url = shutil.copytree(self.path, path, copy_function=shutil.copy), url
+        return other
 
     def git(self, *args, **options):
         return git(self.path, *args, **options)
