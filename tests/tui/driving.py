@@ -8,7 +8,7 @@ import time
 from contextlib import closing
 
 from textual.events import Key, Paste
-from textual.widgets import Input, TextArea
+from textual.keys import _character_to_key, key_to_character
 
 from refcache_tui.app import RefcacheApp
 from tests.support.machine import start, wait_for
@@ -52,19 +52,15 @@ class Admin:
         await self.until(lambda: all(word in self.text for word in words))
 
     async def press(self, *keys):
+        """Quicker than the pilot, which lets the screen be drawn after each key."""
         for key in keys:
-            if key.isalnum() and len(key) == 1 and isinstance(self.app.focused, Input | TextArea):
-                # Words come in one burst, which saves drawing the screen after each letter.
-                await self.app.on_event(Key(key, key))
-            else:
-                await self._keys_taken()
-                await self.pilot.press(key)
-                await self._keys_taken()
-        await self._keys_taken()
-
-    async def _keys_taken(self):
-        while self.app.is_taking_keys:
-            await asyncio.sleep(0.005)
+            character = key if len(key) == 1 else key_to_character(key)
+            await self.app.on_event(Key(_character_to_key(key) if len(key) == 1 else key, character))
+            # A key may open its question from a worker, and the next key is meant for that.
+            patience = time.monotonic() + 1
+            while self.app.is_taking_keys or (self.app.workers and time.monotonic() < patience):
+                await asyncio.sleep(0.002)
+        await self.pilot.pause()
 
     async def type(self, text):
         await self.press(*text)
