@@ -34,9 +34,9 @@ _SETTINGS = (
     ("uploadpack.allowFilter", "true"),
     ("uploadpack.allowSidebandAll", "true"),
     ("uploadpack.keepAlive", "0"),
-    # The pack travels a pipe, so looking for deltas and compressing hard cost more than they save.
+    # The pack travels a pipe, so looking for deltas and compressing cost more than they save.
     ("pack.window", "0"),
-    ("pack.compression", "1"),
+    ("pack.compression", "0"),
     ("pack.packSizeLimit", "0"),
     ("pack.writeReverseIndex", "false"),
     ("core.commitGraph", "false"),
