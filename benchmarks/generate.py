@@ -44,9 +44,9 @@ def generate_repository(path, url, files, commits, tags, lines=200):
     return repo
 
 
-def repack(repo):
+def repack(repo, options="-adfbq"):
     """As a host keeps a repository."""
-    repo.git("repack", "-adfbq")
+    repo.git("repack", options)
     repo.git("pack-refs", "--all")
 
 
@@ -54,7 +54,7 @@ def copy_repository(source, path, url):
     """The benchmark pushes commits, so it never serves the user's own repository."""
     repo = Upstream(path, url)
     repo.git("fetch", "-q", os.path.abspath(source), "+HEAD:refs/heads/main", "+refs/tags/*:refs/tags/*")
-    repack(repo)
+    repack(repo, "-adbq")  # with the deltas that its own host found
     return repo
 
 

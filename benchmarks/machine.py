@@ -18,7 +18,9 @@ _GIT = " ".join(GIT)
 
 def _variables(cache):
     """As a start for a shell line."""
-    variables = json.loads(subprocess.check_output([REFCACHE, "env", "--json", "--cache-dir", cache]))
+    variables = json.loads(
+        subprocess.check_output([REFCACHE, "env", "--json", "--cache-dir", cache], stderr=subprocess.DEVNULL)
+    )
     return f"export {shlex.join(f'{name}={value}' for name, value in variables.items())}; "
 
 
