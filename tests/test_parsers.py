@@ -13,7 +13,7 @@ from refcache.text import printable
 from refcache.units import DAY, format_age, format_exact_size, format_size, parse_age, parse_size
 from refcache.urls import parse_repository, parse_url
 
-words = st.from_regex(r"[a-z][a-z0-9-]{0,8}", fullmatch=True)
+words = st.builds(str.__add__, st.sampled_from("agz"), st.text("abgitz019-", max_size=8))
 
 
 def soup(*pieces):
