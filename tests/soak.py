@@ -40,6 +40,14 @@ def working_files(workspace):
     return found
 
 
+def assert_whole(workspace):
+    """Twice: an fsck may miss the new packs if a repack or a detach runs beside it."""
+    with suppress(AssertionError):
+        git(workspace, "fsck", "--no-dangling")
+        return
+    git(workspace, "fsck", "--no-dangling")
+
+
 class Soak:
     def __init__(self, folder, seed, kills, jobs, minutes):
         self.folder, self.seed, self.kills, self.jobs = folder, seed, kills, jobs
@@ -185,11 +193,7 @@ class Soak:
             self.command(chance, "release", workspace, kill=0.1)
             time.sleep(chance.random())
             assert (workspace / "build.o").exists(), f"{workspace} was emptied"
-            # Twice: an fsck that is running while its workspace is detached may miss the new packs.
-            with suppress(AssertionError):
-                git(workspace, "fsck", "--no-dangling")
-                continue
-            git(workspace, "fsck", "--no-dangling")
+            assert_whole(workspace)
 
     def build(self, chance, workspace):
         """The rest of a job. Returns the files that it leaves."""
@@ -201,7 +205,7 @@ class Soak:
         files = working_files(workspace)
         time.sleep(chance.random())
         assert working_files(workspace) == files, f"a job lost files in {workspace}"
-        git(workspace, "fsck", "--no-dangling")
+        assert_whole(workspace)
         return files
 
     def work_in_a_job_workspace(self, chance, workspace):
