@@ -2,22 +2,38 @@
 
 import importlib
 import os
-import pkgutil
+import re
 import sys
+from pathlib import Path
 
 import refcache
 from refcache.cli.main import run
 
 GROUP = 54320
 
+# Loading these takes longer than most commands do.
+SELDOM_NEEDED = r"hosts|fleet_flags|seed(s|ing)|web|archive|bundles|export|import_|completion|policy|setup"
+
 if __name__ == "__main__":
-    lazily_used = ["datetime", "encodings.idna", "humanize", "locale", "pwd", "shutil"]
-    for name in [
-        module.name for module in pkgutil.walk_packages(refcache.__path__, "refcache.")
-    ] + lazily_used:
+    is_common = sys.argv[2] in (
+        "checkout",
+        "release",
+        "prune",
+        "list",
+        "snapshot",
+        "maintain",
+        "doctor",
+        "warm",
+    )
+    top = Path(refcache.__file__).parents[1]
+    for file in top.glob("refcache/**/[!_]*.py"):
+        name = ".".join(file.relative_to(top).with_suffix("").parts)
+        if not (is_common and re.search(SELDOM_NEEDED, name)):
+            importlib.import_module(name)
+    for name in ("datetime", "encodings.idna", "hashlib", "locale", "pwd", "shlex", "shutil", "zlib"):
         importlib.import_module(name)
     # humanize and filelock load parts of themselves on first use.
-    for package in map(importlib.import_module, ("humanize", "filelock")):
+    for package in map(importlib.import_module, ("humanize",) if is_common else ("humanize", "filelock")):
         for name in package.__all__:
             getattr(package, name)
     user = int(sys.argv[1])
