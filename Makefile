@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint screenshots bench soak lock
+.PHONY: demo test test-slow lint screenshots bench soak lock
 
 demo: .venv-demo/.ready
 	.venv-demo/bin/refcache demo
 
 test: $(VENV)/.ready
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 3 -m "not slow"
+
+test-slow: $(VENV)/.ready
+	$(BIN)/pytest -n 3 -m slow
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

@@ -77,6 +77,7 @@ class Machine:
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_no_borrower_breaks_and_no_pinned_or_leased_entry_goes(seed, make_repo, cache, checkout, tmp_path):
     repos = [make_repo(name) for name in ("acme/one", "acme/two")]
     for repo in repos:

@@ -1,10 +1,13 @@
 import os
 
+import pytest
+
 from refcache_tui.demo.stage import staged_demo
 from tests.support.machine import processes_mentioning, wait_for
 from tests.tui.driving import cached, drive, in_terminal
 
 
+@pytest.mark.slow
 def test_the_demo_is_a_full_runner_that_fetches_and_prunes_for_real():
     async def steps(admin):
         await admin.sees("Disk 92% full", "pinned", "borrowed by", "in use by")
@@ -30,6 +33,7 @@ def test_the_demo_is_a_full_runner_that_fetches_and_prunes_for_real():
     assert not stage.home.parent.exists()
 
 
+@pytest.mark.slow
 def test_the_command_says_that_it_is_a_demo_and_cleans_up(tmp_path):
     with in_terminal("demo") as terminal:
         terminal.sees("Build #912")

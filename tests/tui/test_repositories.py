@@ -1,6 +1,7 @@
 import random
 import shutil
 
+import pytest
 from textual.events import Key
 
 from refcache import Cache
@@ -255,6 +256,7 @@ def test_read_only_mode_says_so_and_changes_nothing(three, cache):
     assert files_of(cache.path) == before
 
 
+@pytest.mark.slow
 def test_awkward_names_stay_text_on_every_screen_at_any_size(
     make_repo, cache, checkout, tmp_path, monkeypatch
 ):
