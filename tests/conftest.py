@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 import shutil
@@ -20,6 +21,12 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # A full collection would walk all of pytest, and halt the tests' servers meanwhile.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_sessionfinish(session):

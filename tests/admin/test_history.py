@@ -49,12 +49,13 @@ def test_every_process_is_in_the_log_newest_first(repo, make_repo, cache, ws):
     assert cache.log(since=0) == []
 
 
-def test_the_log_says_for_whom_a_job_waited(repo, cache, store, checkout, monkeypatch):
+def test_the_log_says_for_whom_a_job_waited(repo, cache, store, monkeypatch):
     monkeypatch.setenv("REFCACHE_JOB", "Release build")
-    job = threading.Thread(target=checkout, args=(repo,))
+    events = []
+    job = threading.Thread(target=cache.checkout, args=(repo.url,), kwargs={"on_event": events.append})
     with writing(store, repository_key(cache.name_of(repo.url)), repo.url, "fetch", Work()):
         job.start()
-        wait_for(lambda: list(cache.path.glob(".refcache/locks/*.use")))
+        wait_for(lambda: "Release build" in str(events))
         time.sleep(1.5)
     job.join()
     (record,) = cache.log()

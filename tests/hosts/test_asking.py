@@ -73,7 +73,7 @@ def test_hosts_that_hang_delay_no_other_and_leave_no_process(runners):
         runners.add("stuck", instead="while echo >&2; do sleep 0.1; done")
         runners.add("quick", instead=stats_of(1))
         hosts = [Host.parse(name) for name in (*(f"silent-{n}" for n in range(14)), "stuck", "quick")]
-        fleet, heard = Fleet(timeout=3), []
+        fleet, heard = Fleet(timeout=6), []
         fleet.each(hosts, fleet.stats, lambda host, result: heard.append((host.name, result)))
     assert heard[0][0] == "quick"
     assert [error.trouble for _, error in heard[1:]] == [Trouble.NO_ANSWER] * 15

@@ -148,12 +148,12 @@ def test_keep_alives_are_not_a_stall(repo, cache, tmp_path):
 
 def test_work_in_silence_is_not_a_stall(repo, server, cache):
     server.token = "s3cret"
-    thinking = "timeout 2.5 sh -c 'while :; do :; done'"
+    thinking = "timeout 4 sh -c 'while :; do :; done'"
     configure(
         "credential.helper",
         f"!f() {{ [ $1 = get ] && {thinking}; echo username=u; echo password=s3cret; }}; f",
     )
-    refcache("warm", repo.url, "--stall-timeout", "1.5s")
+    refcache("warm", repo.url, "--stall-timeout", "2.5s")
     assert len(cache.entries()) == 1
 
 
@@ -245,7 +245,7 @@ def test_a_job_waits_for_a_first_clone_that_is_still_moving(make_repo, server, c
     server.bandwidth = 250_000
     first = start("warm", repo.url)
     wait_for(lambda: server.packs_sent)
-    assert checkout(repo, using=Cache(cache.path, settings={"lock-timeout": "1.5s"})).cache == "hit"
+    assert checkout(repo, using=Cache(cache.path, settings={"lock-timeout": "2.5s"})).cache == "hit"
     first.communicate()
     assert server.packs_sent == 1
 

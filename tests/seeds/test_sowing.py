@@ -76,7 +76,9 @@ def trickle(request):
 def test_a_seed_that_is_missing_slow_or_damaged_costs_a_warning(
     big, folder, export, website, other_server, seeded, checkout, ws, warnings, monkeypatch, fault
 ):
-    monkeypatch.setattr("refcache.seeds.sowing._PATIENCE", 5 if "500" in fault else 0.4)
+    # Only where the limit is the subject, and long enough for the healthy requests that come first.
+    if patience := {"sent nothing": 0.4, "slower than 1.0 MB/s": 3}.get(fault):
+        monkeypatch.setattr("refcache.seeds.sowing._PATIENCE", patience)
     export(folder)
     address = website()
     FAULTS[fault](folder, other_server)

@@ -1,18 +1,8 @@
-import gc
 import os
 
 import pytest
 
 from tests.support.ageing import age
-
-
-@pytest.fixture(autouse=True)
-def rare_collections():
-    """Drawing makes many short-lived objects, and each full collection would walk all of pytest."""
-    usual = gc.get_threshold()
-    gc.set_threshold(50_000)
-    yield
-    gc.set_threshold(*usual)
 
 
 @pytest.fixture
