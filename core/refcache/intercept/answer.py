@@ -45,17 +45,37 @@ _SETTINGS = (
 _AMPLE_ROOM = 4 * 10**9
 
 
+class Span(NamedTuple):
+    """A part of an open file."""
+
+    file: BinaryIO
+    start: int
+    size: int
+
+    @classmethod
+    def whole(cls, file: BinaryIO) -> Span:
+        return cls(file, 0, os.fstat(file.fileno()).st_size)
+
+    def chunks(self, step: int = 1 << 20) -> Iterator[bytes]:
+        for at in range(0, self.size, step):
+            yield os.pread(self.file.fileno(), min(step, self.size - at), self.start + at)
+
+    def last(self, count: int) -> bytes:
+        return os.pread(self.file.fileno(), count, self.start + self.size - count)
+
+
 class Answer(NamedTuple):
     sections: bytes  # all that comes before the pack
-    pack: BinaryIO | None = None  # None while git and we are still finding out what it has
-    pack_bytes: int = 0
+    pack: Span | None = None  # None while git and we are still finding out what it has
+    pack_index: Span | None = None  # of a pack that needs nothing from the repository that gets it
 
-    def send_to(self, descriptor: int, *, remark: str, ends_responses: bool) -> None:
+    def send_to(self, descriptor: int, *, remark: str, ends_responses: bool, other_pack: bytes) -> None:
         send(descriptor, self.sections)
         if self.pack:
             send(descriptor, packet(b"\2" + remark.encode()) if remark else b"")
-            for start in range(0, self.pack_bytes, step := LARGEST_PAYLOAD - 1):
-                chunk = os.pread(self.pack.fileno(), min(step, self.pack_bytes - start), start)
+            step = LARGEST_PAYLOAD - 1
+            other = [other_pack[at : at + step] for at in range(0, len(other_pack), step)]
+            for chunk in other or self.pack.chunks(step):
                 send(descriptor, packet(b"\1" + chunk))
         send(descriptor, FLUSH + (RESPONSE_END if ends_responses else b""))
 
@@ -74,18 +94,16 @@ def building(mirror: Mirror, request: Request, tags: Refs) -> Iterator[Answer]:
         if not (packs := list(folder.glob("answer*.pack"))):
             yield Answer(sections)
             return
-        size = packs[0].stat().st_size
-        if disk_space(store.root)[1] < size:
+        if disk_space(store.root)[1] < packs[0].stat().st_size:
             raise UnusualError("The cache's disk is nearly full.")  # and the job may need the room
-        with open(packs[0], "rb") as pack:
-            yield Answer(sections, pack, size)
+        with open(packs[0], "rb") as pack, open(packs[0].with_suffix(".idx"), "rb") as index:
+            yield Answer(sections, Span.whole(pack), Span.whole(index) if request.is_whole else None)
 
 
 def _upload_pack(mirror: Mirror, folder: Path, request: Request) -> bytes:
-    whole = not (request.values("have") or request.values("shallow") or request.values("filter"))
     git = mirror.git.at(folder).with_variables(GIT_PROTOCOL="version=2")
     git = git.configured(
-        *_SETTINGS, ("uploadpack.packObjectsHook", _TO_A_FILE if whole else _THROUGH_A_CHECK)
+        *_SETTINGS, ("uploadpack.packObjectsHook", _TO_A_FILE if request.is_whole else _THROUGH_A_CHECK)
     )
     try:
         response = os.fsencode(

@@ -5,22 +5,19 @@ from __future__ import annotations
 import os
 import struct
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from refcache.git.refs import Refs
-from refcache.intercept.answer import Answer
+from refcache.intercept.answer import Answer, Span
 from refcache.intercept.request import Request
-from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.mirror import Mirror
 from refcache.store import spares
 from refcache.urls import digest
 
-if TYPE_CHECKING:
-    from typing import BinaryIO
-
-# A kept answer is the pack, the sections, and then this: the pack's length and the CRC of both.
-_TRAILER = struct.Struct(">QI")
+# A kept answer is the pack, its index, the sections, and this: the first two's lengths, and the CRC of all.
+_TRAILER = struct.Struct(">QQI")
 
 
 def place_for(mirror: Mirror, request: Request, tags: Refs) -> Path:
@@ -28,34 +25,41 @@ def place_for(mirror: Mirror, request: Request, tags: Refs) -> Path:
     return spares.spare_path(mirror.store, mirror.key, spares.ANSWER, digest(repr(asked), 32))
 
 
-def recall(path: Path) -> Answer | None:
-    """The caller closes its pack."""
-    try:
-        file = open(path, "rb")  # noqa: SIM115
-    except OSError:
-        return None
-    with suppress(OSError, struct.error):
-        end = os.fstat(file.fileno()).st_size - _TRAILER.size
-        pack_bytes, checksum = _TRAILER.unpack(os.pread(file.fileno(), _TRAILER.size, end))
-        if pack_bytes <= end and _checksum(file, end) == checksum:
+@contextmanager
+def recalling(path: Path) -> Iterator[Answer | None]:
+    with ExitStack() as stack:
+        answer = None
+        with suppress(OSError, struct.error):
+            answer = _read(Span.whole(stack.enter_context(open(path, "rb"))))
+        if answer:
             spares.note_use(path)
-            return Answer(os.pread(file.fileno(), end - pack_bytes, pack_bytes), file, pack_bytes)
-    file.close()
-    return None
+        yield answer
+
+
+def _read(whole: Span) -> Answer | None:
+    pack_size, index_size, checksum = _TRAILER.unpack(whole.last(_TRAILER.size))
+    content = whole._replace(size=whole.size - _TRAILER.size)
+    if pack_size + index_size > content.size or _checksum(content) != checksum:
+        return None
+    index = Span(whole.file, pack_size, index_size) if index_size else None
+    return Answer(content.last(content.size - pack_size - index_size), Span(whole.file, 0, pack_size), index)
 
 
 def remember(mirror: Mirror, path: Path, answer: Answer) -> None:
-    if not (answer.pack and spares.is_worth_keeping(mirror.store, path, answer.pack_bytes)):
+    pack, index = answer.pack, answer.pack_index
+    if not (pack and spares.is_worth_keeping(mirror.store, path, pack.size)):
         return
-    checksum = zlib.crc32(answer.sections, _checksum(answer.pack, answer.pack_bytes))
-    os.chmod(answer.pack.name, 0o644)
-    with open(answer.pack.name, "ab") as file:
-        file.write(answer.sections + _TRAILER.pack(answer.pack_bytes, checksum))
-    spares.keep(mirror.store, Path(answer.pack.name), path)
+    os.chmod(pack.file.name, 0o644)
+    with open(pack.file.name, "ab") as file:
+        file.writelines(index.chunks() if index else ())
+        file.write(answer.sections)
+        file.flush()
+        file.write(_TRAILER.pack(pack.size, index.size if index else 0, _checksum(Span.whole(pack.file))))
+    spares.keep(mirror.store, Path(pack.file.name), path)
 
 
-def _checksum(file: BinaryIO, length: int) -> int:
+def _checksum(span: Span) -> int:
     checksum = 0
-    for start in range(0, length, step := 1 << 20):
-        checksum = zlib.crc32(os.pread(file.fileno(), min(step, length - start), start), checksum)
+    for chunk in span.chunks():
+        checksum = zlib.crc32(chunk, checksum)
     return checksum

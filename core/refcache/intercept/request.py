@@ -56,6 +56,11 @@ class Request(NamedTuple):
         return "done" in self.arguments and not self.values("have") and not self.values("shallow")
 
     @property
+    def is_whole(self) -> bool:
+        """Whether its answer leaves nothing out that the repository has, or may fetch later."""
+        return not (self.values("have") or self.values("shallow") or self.values("filter"))
+
+    @property
     def is_sha256(self) -> bool:
         return "object-format=sha256" in self.capabilities
 

@@ -12,6 +12,7 @@ from refcache.git.refs import Refs
 from refcache.git.runner import Git, git_version
 from refcache.intercept import repeats
 from refcache.intercept.answer import Answer, building
+from refcache.intercept.delivery import deliver
 from refcache.intercept.request import Listing, Request, UnusualError
 from refcache.mirrors.health import visible_damage
 from refcache.mirrors.mirror import Mirror
@@ -42,8 +43,7 @@ class Serving:
         place = repeats.place_for(mirror, request, tags) if request.is_first else None
         with ExitStack() as stack:
             stack.enter_context(locks.using(mirror.store, mirror.key, self.work))
-            if place and (answer := repeats.recall(place)) and answer.pack:
-                stack.enter_context(answer.pack)
+            if place and (answer := stack.enter_context(repeats.recalling(place))):
                 yield answer
                 return
             with self._noticing_damage():
@@ -57,9 +57,10 @@ class Serving:
     def send(self, answer: Answer, git: int) -> None:
         is_quiet = not self.request or "no-progress" in self.request.arguments
         remark = "" if is_quiet else "Served from this machine's refcache.\n"
-        answer.send_to(git, remark=remark, ends_responses=self.ends_responses)
+        other_pack = deliver(answer, self.request.values("want")[0]) if self.request else b""
+        answer.send_to(git, remark=remark, ends_responses=self.ends_responses, other_pack=other_pack)
         if answer.pack:
-            self._sent_bytes += answer.pack_bytes
+            self._sent_bytes += answer.pack.size
             self.use = CacheUse.UPDATED if self._was_updated else CacheUse.HIT
 
     def avoided_bytes(self) -> int:
