@@ -15,7 +15,8 @@ from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.stages.written import Written, move_on, write
 from refcache.errors import InputError
 from refcache.events import Work
-from refcache.git.refs import Refs, Wanted
+from refcache.git.refs import TAGS, Refs, Wanted
+from refcache.mirrors.arrival import Arrival
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import copy_objects
 from refcache.mirrors.refresh import Served
@@ -24,12 +25,18 @@ from refcache.store.borrowers import record_borrower
 from refcache.store.ledger import add_counts
 
 
-def work_ahead(found: Found, mirror: Mirror, cached: Refs, work: Work) -> Written | Inspected | None:
-    if not found.is_empty:
-        return inspect(found, mirror.git)
-    # Writing is for an empty directory only, where a wrong guess costs nobody anything.
-    guess = "" if found.job.options.lfs else _guess(mirror, cached, found.target.wanted)
-    return _borrow(found, mirror, guess, None, work) if guess else None
+def work_ahead(
+    found: Found, mirror: Mirror, cached: Refs, arrival: Arrival, work: Work
+) -> Written | Inspected | None:
+    wanted, may_write = found.target.wanted, not found.job.options.lfs
+    if found.is_empty:
+        # Only here does a wrong guess cost nobody anything.
+        guess = _guess(mirror, cached, wanted) if may_write else ""
+        return _borrow(found, mirror, guess, None, work) if guess else None
+    before = inspect(found, mirror.git)
+    if before and may_write and _is_certain(cached, wanted) and arrival.wait_for(mirror, wanted.commit):
+        return _borrow(found, mirror, wanted.commit, before, work)
+    return before
 
 
 def complete(
@@ -60,6 +67,13 @@ def complete(
         note_whole_write(mirror, commit, count_files(target.git_dir))
     add_counts(job.store, work, **{use.value: 1})
     return Filled(written, refs, served.resolved, use)
+
+
+def _is_certain(cached: Refs, wanted: Wanted) -> bool:
+    """Whether the request names its commit, and no tag has to agree."""
+    with suppress(InputError):
+        return bool(wanted.commit) and not cached.resolve(wanted, "").ref.startswith(TAGS)
+    return False
 
 
 def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:

@@ -10,6 +10,7 @@ from refcache.errors import BusyError, CacheError, GitError, explain
 from refcache.events import CacheUse, Work
 from refcache.git.refs import Refs
 from refcache.lean_typing import TYPE_CHECKING
+from refcache.mirrors.arrival import Arrival
 from refcache.mirrors.borrowing import with_mirror
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import Refresh, Served, serve
@@ -48,11 +49,14 @@ def as_cache_fault() -> Iterator[None]:
 
 
 def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work: Work) -> Filled:
-    options = found.job.options
+    options, arrival = found.job.options, Arrival()
 
     def ask(work: Work) -> Served:
-        own = mirror.reporting_to(work)
-        served = serve(own, cached, found.target.wanted, options.refresh, options.stale_if_error)
+        own = mirror.reporting_to(work.branch(arrival.hear))
+        try:
+            served = serve(own, cached, found.target.wanted, options.refresh, options.stale_if_error)
+        finally:
+            arrival.end()
         mirror.path = own.path
         return served._replace(use=CacheUse.MISS) if rebuilt else served
 
@@ -63,7 +67,7 @@ def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work
         own.check_refs()
         from refcache.checkout.borrowed import work_ahead
 
-        return work_ahead(found, own, cached, work)
+        return work_ahead(found, own, cached, arrival, work)
 
     served, ahead = run_both(ask, meanwhile, work)
     from refcache.checkout.borrowed import complete

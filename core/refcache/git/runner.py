@@ -26,7 +26,7 @@ OLDEST_GIT = (2, 18)
 # A job waits out all of these, about as long as actions/checkout does. A person gets an answer sooner.
 RETRY_DELAYS = (0.5, 2.0, 5.0, 10.0, 20.0)
 _BRIEF_RETRIES = 2
-_BRIEF = ("version", "config", "show-ref", "ls-files", "diff-files")
+_BRIEF = ("version", "config", "show-ref", "rev-parse", "ls-files", "diff-files", "diff-tree")
 
 _CONFIG: Config = (
     ("protocol.version", "2"),
