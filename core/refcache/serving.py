@@ -17,7 +17,8 @@ from refcache.store.history import logged
 if TYPE_CHECKING:
     from refcache.admin.pruning.plan import Plan
     from refcache.checkout.options import CheckoutOptions, CheckoutResult
-    from refcache.snapshots.hit import Request, SnapshotResult
+    from refcache.snapshots.hit import Request as SnapshotRequest
+    from refcache.snapshots.hit import SnapshotResult
 
 # Below this many files, stale workspace records cost a release less than looking for them would.
 _MANY_RECORDS = 200
@@ -26,22 +27,23 @@ _MANY_RECORDS = 200
 def serve_checkout(
     store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
 ) -> CheckoutResult:
-    from refcache.checkout.destination import choose_destination, choose_source
+    from refcache.checkout.destination import choose_source
+    from refcache.checkout.request import Request
     from refcache.checkout.run import checkout
     from refcache.store.checkout_state import read_state
     from refcache.store.workspace_leases import checking_out
 
     if not options.use_cache:
-        return checkout(store, repository, options, credentials, work)
+        request = Request.checked(choose_source(repository, options, credentials), options, store.root)
+        return checkout(store, request, credentials, work)
     with logged(store, "checkout", repository, work, ref=options.ref or options.commit or "") as facts:
-        options = options.checked()
         url = facts.url = choose_source(repository, options, credentials)
-        path = choose_destination(url, options, store.root)
-        facts.path = str(path)
+        request = Request.checked(url, options, store.root)
+        facts.path = str(path := request.path)
         try:
             store.prepare()
         except CacheError:
-            return checkout(store, repository, options, credentials, work)  # which says why
+            return checkout(store, request, credentials, work)  # which says why
         reused = read_state(path / ".git").get("repository") == url.identity
         warnings: list[str] = []
 
@@ -50,7 +52,7 @@ def serve_checkout(
                 warnings.append(event.text)
 
         with checking_out(store, path, for_a_job=bool(options.workspace), work=work):
-            result = checkout(store, repository, options, credentials, work.branch(hear))
+            result = checkout(store, request, credentials, work.branch(hear))
         facts.outcome, facts.ref = result.cache, result.ref or result.commit
         if result.cache is CacheUse.BYPASSED:
             facts.note = " ".join(warnings[-1:])
@@ -101,7 +103,9 @@ def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | Non
         forget_stale_records(store, above=_MANY_RECORDS)
 
 
-def serve_snapshot(store: Store, request: Request, credentials: Credentials, work: Work) -> SnapshotResult:
+def serve_snapshot(
+    store: Store, request: SnapshotRequest, credentials: Credentials, work: Work
+) -> SnapshotResult:
     from refcache.git.refs import Wanted
     from refcache.snapshots.hit import reuse
 

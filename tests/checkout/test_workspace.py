@@ -319,3 +319,10 @@ def test_the_jobs_git_sees_a_change_made_right_after_a_checkout_that_wrote_nothi
     checkout(repo)
     (ws / "src/a.c").write_text("b")
     assert git(ws, "diff", "--name-only") == "src/a.c"
+
+
+def test_a_mistyped_ref_spares_a_file_that_stands_at_the_path(repo, checkout, ws):
+    write(ws / "place")
+    with pytest.raises(InputError, match="not a valid ref"):
+        checkout(repo, "place", workspace=ws, ref="a..b")
+    assert (ws / "place").read_text() == "dirt"

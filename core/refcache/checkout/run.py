@@ -8,15 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
-from refcache.checkout.destination import choose_destination, choose_source
 from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
-from refcache.checkout.sparse import Sparse
+from refcache.checkout.request import Request
 from refcache.errors import CacheError, InputError, explain
 from refcache.events import CacheUse, Level, Work
 from refcache.git.auth import Credentials
-from refcache.git.refs import Wanted
 from refcache.git.runner import OLDEST_GIT, Git, git_version
 from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.refresh import Refresh
@@ -33,14 +31,8 @@ if TYPE_CHECKING:
 _SUBMODULE_JOBS = 8
 
 
-def checkout(
-    store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
-) -> CheckoutResult:
-    options = options.checked()
-    url = choose_source(repository, options, credentials)
-    wanted = Wanted.parse(options.ref, options.commit)
-    sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)
-    path = choose_destination(url, options, store.root)
+def checkout(store: Store, request: Request, credentials: Credentials, work: Work) -> CheckoutResult:
+    options, url, wanted, sparse, path = request
     if git_version() < OLDEST_GIT:
         from refcache.checkout.archive import check_out_archive
 
