@@ -9,18 +9,17 @@ from contextlib import nullcontext, suppress
 from refcache.compat import StrEnum
 from refcache.errors import BusyError, Failure, GitError, InputError, RefcacheError
 from refcache.events import CacheUse
-from refcache.git.fetching import fetch_refs
 from refcache.git.prefix_listing import list_by_prefix
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
 from refcache.git.remote import fetch_wanted, peel
-from refcache.git.runner import Patience, git_version
+from refcache.git.runner import Patience
 from refcache.lean_typing import NamedTuple
 from refcache.mirrors.build import create
+from refcache.mirrors.download import download
 from refcache.mirrors.health import packs
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
 from refcache.store.activity import running
-from refcache.store.ledger import add_counts
 from refcache.units import format_time
 
 _BRANCHES_AND_TAGS = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
@@ -148,9 +147,9 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
     refspecs = [*_BRANCHES_AND_TAGS, *([] if listing else [f"+HEAD*:{_HEAD_PROBE}*"])]
     if wanted and wanted.on_demand:
         kept_as = wanted.kept_as
-        fetch_wanted(mirror.git, wanted, lambda source: _download(mirror, *refspecs, f"+{source}:{kept_as}"))
+        fetch_wanted(mirror.git, wanted, lambda source: download(mirror, *refspecs, f"+{source}:{kept_as}"))
     else:
-        _download(mirror, *refspecs)
+        download(mirror, *refspecs)
     refs = mirror.refs(checked=False)  # the fetch has done that
     probed = refs.targets.pop(_HEAD_PROBE, None)
     if probed and (mirror.path / "reftable").exists():
@@ -170,7 +169,7 @@ def fetch_objects(mirror: Mirror, object_ids: Iterable[str]) -> None:
     """Update the branches and tags, and bring these as well. Needs the write lock."""
     if not mirror.adopted:
         mirror.adopt(mirror.path)
-    _download(mirror, *_BRANCHES_AND_TAGS, *(f"+{one}:{Wanted(commit=one).kept_as}" for one in object_ids))
+    download(mirror, *_BRANCHES_AND_TAGS, *(f"+{one}:{Wanted(commit=one).kept_as}" for one in object_ids))
     _note_fetch(mirror)
 
 
@@ -190,7 +189,7 @@ def _shows_same_default(refs: Refs, remote_head: str | None) -> bool:
 
 def _set_head(mirror: Mirror, head: str) -> None:
     if is_commit_id(head):
-        _download(mirror, f"+{head}:{Wanted(commit=head).kept_as}")
+        download(mirror, f"+{head}:{Wanted(commit=head).kept_as}")
         mirror.git.run("update-ref", "--no-deref", "HEAD", head)
     else:
         mirror.git.run("symbolic-ref", "HEAD", head or f"{HEADS}refcache/no-default-branch")
@@ -208,17 +207,6 @@ def _fetch_the_rest(mirror: Mirror, refs: Refs, wanted: Wanted | None) -> Refs:
         return refs
     # Under a branch's name, the branch itself has been fetched and didn't bring the commit.
     extra = wanted if wanted.on_demand else Wanted(commit=wanted.commit)
-    fetch_wanted(mirror.git, extra, lambda source: _download(mirror, f"+{source}:{extra.kept_as}"))
+    fetch_wanted(mirror.git, extra, lambda source: download(mirror, f"+{source}:{extra.kept_as}"))
     mirror.note()
     return mirror.refs()
-
-
-def _download(mirror: Mirror, *refspecs: str) -> None:
-    before = mirror.pack_sizes()
-    # Not --atomic: that fails when branch `a` gives way to `a/b`.
-    options = ["--prune", *(["--no-write-fetch-head"] if git_version() >= (2, 29) else [])]
-    fetch_refs(mirror.git, refspecs, *options, before_retry=mirror.sweep)
-    if git_version() < (2, 29):
-        (mirror.path / "FETCH_HEAD").unlink(missing_ok=True)  # it would count as another tool's use
-    if added := sum(size for name, size in mirror.pack_sizes().items() if name not in before):
-        add_counts(mirror.store, mirror.git.work, fetched_bytes=added)

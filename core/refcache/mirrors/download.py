@@ -1,0 +1,20 @@
+"""One fetch into a mirror, and the count of what it brought."""
+
+from __future__ import annotations
+
+from refcache.git.fetching import fetch_refs
+from refcache.git.runner import git_version
+from refcache.mirrors.mirror import Mirror
+from refcache.store.ledger import add_counts
+
+
+def download(mirror: Mirror, *refspecs: str) -> None:
+    """Needs the write lock."""
+    before = mirror.pack_sizes()
+    # Not --atomic: that fails when branch `a` gives way to `a/b`.
+    options = ["--prune", *(["--no-write-fetch-head"] if git_version() >= (2, 29) else [])]
+    fetch_refs(mirror.git, refspecs, *options, before_retry=mirror.sweep)
+    if git_version() < (2, 29):
+        (mirror.path / "FETCH_HEAD").unlink(missing_ok=True)  # it would count as another tool's use
+    if added := sum(size for name, size in mirror.pack_sizes().items() if name not in before):
+        add_counts(mirror.store, mirror.git.work, fetched_bytes=added)
