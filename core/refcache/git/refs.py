@@ -46,6 +46,11 @@ class Wanted(NamedTuple):
         return self.ref.startswith("refs/") and not self.ref.startswith((HEADS, TAGS))
 
     @property
+    def as_branch(self) -> str:
+        """The ref in full, if it is a branch."""
+        return HEADS + self.ref.removeprefix(HEADS)
+
+    @property
     def kept_as(self) -> str:
         """The ref that holds it in a mirror, when no branch or tag does."""
         return OURS + (self.ref.removeprefix("refs/") if self.on_demand else f"commit/{self.commit}")

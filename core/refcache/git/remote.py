@@ -73,14 +73,15 @@ def fetch(
     git.reach("fetch", *arguments, before_retry=before_retry)
 
 
-def fetch_wanted(git: Git, wanted: Wanted, attempt: Callable[[str], None]) -> None:
+def fetch_wanted(git: Git, wanted: Wanted, attempt: Callable[[str], object]) -> None:
     """Call `attempt` with the source to fetch: the commit, or the ref if the server won't serve by SHA.
 
     After the second kind the caller must check that the commit came along, since the ref may have moved.
     """
     for source in filter(None, (wanted.commit, wanted.ref)):
         try:
-            return attempt(source)
+            attempt(source)
+            return
         except GitError as error:
             if error.failure is not Failure.MISSING_REF:
                 raise

@@ -8,8 +8,8 @@ from refcache.mirrors.mirror import Mirror
 from refcache.store.ledger import add_counts
 
 
-def download(mirror: Mirror, *refspecs: str) -> None:
-    """Needs the write lock."""
+def download(mirror: Mirror, *refspecs: str) -> int:
+    """Returns the bytes. Needs the write lock."""
     before = mirror.pack_sizes()
     # Not --atomic: that fails when branch `a` gives way to `a/b`.
     options = ["--prune", *(["--no-write-fetch-head"] if git_version() >= (2, 29) else [])]
@@ -18,3 +18,4 @@ def download(mirror: Mirror, *refspecs: str) -> None:
         (mirror.path / "FETCH_HEAD").unlink(missing_ok=True)  # it would count as another tool's use
     if added := sum(size for name, size in mirror.pack_sizes().items() if name not in before):
         add_counts(mirror.store, mirror.git.work, fetched_bytes=added)
+    return added

@@ -14,6 +14,7 @@ from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id,
 from refcache.git.remote import fetch_wanted, peel
 from refcache.git.runner import Patience
 from refcache.lean_typing import NamedTuple
+from refcache.mirrors import shortcut
 from refcache.mirrors.build import create
 from refcache.mirrors.download import download
 from refcache.mirrors.health import packs
@@ -107,7 +108,8 @@ def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[
     elif wanted and wanted.commit and _looks_new(mirror, cached, wanted):
         # Don't ask before fetching, unless someone else may be fetching it for us.
         with suppress(BusyError), mirror.writing("fetch", timeout=0):
-            refs = _fetch(mirror, wanted, None)
+            refs = _fetch_what_is_new(mirror, cached, wanted)
+            shortcut.note_what_moved(mirror, cached, refs, wanted)
             return refs, CacheUse.HIT if refs == cached else CacheUse.UPDATED
     listing = _ask(mirror, wanted)
     if _is_current(mirror, cached, listing, wanted):
@@ -120,9 +122,19 @@ def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[
 
 def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
     # A branch's event is for its tip or for something newer, so that needs no look among the objects.
-    if tip := cached.targets.get(HEADS + wanted.ref.removeprefix(HEADS)):
+    if tip := cached.targets.get(wanted.as_branch):
         return tip != wanted.commit
     return not mirror.held_commit(cached, wanted.commit)
+
+
+def _fetch_what_is_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> Refs:
+    if not shortcut.is_promising(mirror, cached, wanted):
+        return _fetch(mirror, wanted, None)
+    listing = shortcut.take_shortcut(mirror, wanted)
+    if not _is_current(mirror, refs := mirror.refs(checked=False), listing, wanted):
+        return _fetch(mirror, wanted, listing)
+    _note_fetch(mirror)
+    return refs
 
 
 def _ask(mirror: Mirror, wanted: Wanted | None) -> Refs:
