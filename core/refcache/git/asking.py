@@ -14,9 +14,10 @@ from refcache.git.runner import Git
 
 def ask_machine(git: Git, git_dir: Path | None = None) -> Machine:
     """The config that a new clone of `git.url` would have at `git_dir`, whatever stands there now."""
+    machine = _list(git.at(None))
     # With no repository, git is left to find conditional settings wherever it runs.
-    if git_dir is None:
-        return _list(git.at(None))._replace(is_conditional=False)
+    if git_dir is None or not (machine.is_conditional or machine.template):
+        return machine._replace(is_conditional=False)
     with _posing_as_new(git_dir) as common:
         git = git.at(git_dir).with_variables(GIT_COMMON_DIR=str(common))
         machine = _list(git)
