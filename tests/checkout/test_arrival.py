@@ -1,13 +1,16 @@
-"""A reused workspace is brought to a new commit while the mirror's fetch is still tidying up."""
+"""A reused workspace is written as soon as the remote has agreed, while the talk with it still goes on."""
 
 import fcntl
 import threading
+import time
+from contextlib import suppress
 
 import pytest
 
 from refcache import GitError, InputError
 from tests.support.clones import assert_equals_fresh_clone
 from tests.support.machine import wait_for
+from tests.support.repos import git
 
 
 def test_files_change_as_soon_as_the_commit_is_stored(repo, cache, checkout, ws, warnings):
@@ -47,3 +50,30 @@ def test_a_new_tags_own_id_means_its_commit_and_spares_the_jobs_files(repo, chec
     repo.tag("v2", repo.commit({".gitattributes": "* text", "README": None}))
     assert checkout(repo, ref=repo.git("rev-parse", "v2"), clean=False).commit == repo.rev()
     assert ((ws / "built").exists(), (ws / "README").exists()) == (True, False)
+
+
+def test_a_commit_that_the_mirror_has_is_written_once_the_remote_has_let_us_in(repo, server, checkout, ws):
+    checkout(repo)
+    (ws / "built").write_text("by the last job")
+    was_there = []
+
+    def look(request):
+        if b"command=ls-refs" in request.body:
+            with suppress(AssertionError):
+                wait_for(lambda: not (ws / "built").exists(), 5)
+        else:
+            time.sleep(0.3)  # time enough to do it too soon
+        was_there.append((ws / "built").exists())
+
+    server.before_request = look
+    assert checkout(repo, ref="main", commit=repo.rev()).cache == "hit"
+    assert was_there == [True, False]
+    assert_equals_fresh_clone(ws, repo.url)
+
+
+def test_a_mistyped_commit_changes_no_file(repo, checkout, ws):
+    checkout(repo)
+    (ws / "built").write_text("by the last job")
+    with pytest.raises(InputError, match="has no commit"):
+        checkout(repo, ref="main", commit="1" * 40)
+    assert git(ws, "status", "--short", "--branch") == "## main...origin/main\n?? built"

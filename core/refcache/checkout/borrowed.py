@@ -34,7 +34,12 @@ def work_ahead(
         guess = _guess(mirror, cached, wanted) if may_write else ""
         return _borrow(found, mirror, guess, None, work) if guess else None
     before = inspect(found, mirror.git)
-    if before and may_write and _is_certain(cached, wanted) and arrival.wait_for(mirror, wanted.commit):
+    if (
+        before
+        and may_write
+        and _is_certain(cached, wanted)
+        and arrival.wait_for(mirror, cached, wanted.commit)
+    ):
         return _borrow(found, mirror, wanted.commit, before, work)
     return before
 

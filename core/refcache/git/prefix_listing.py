@@ -9,10 +9,12 @@ from __future__ import annotations
 import os
 import re
 
+from refcache.events import Progress
 from refcache.git.refs import HEADS, OURS, TAGS, Refs
 from refcache.git.remote import list_remote
 from refcache.git.runner import Git
 
+LISTING = "Listing refs"  # begins when the remote has accepted the login
 _READERS = (" fetch", " git")  # with protocol 0 over HTTP, the helper reads the listing
 _END = "0000"
 
@@ -22,7 +24,13 @@ def list_by_prefix(git: Git, also: str = "") -> Refs:
     prefixes = (HEADS, TAGS, "HEAD", *filter(None, [also]))
     refspecs = [f"{prefix}*.is-only-listed:{OURS}listed/{n}/*" for n, prefix in enumerate(prefixes)]
     trace: list[str] = []
-    tracing = git.with_variables(GIT_TRACE_PACKET="2", GIT_TRACE_BARE="1")._replace(on_packet=trace.append)
+
+    def hear(line: str) -> None:
+        if line.endswith("< version 2"):
+            git.work.emit(Progress(git.url, LISTING))
+        trace.append(line)
+
+    tracing = git.with_variables(GIT_TRACE_PACKET="2", GIT_TRACE_BARE="1")._replace(on_packet=hear)
     options = ("--dry-run", "--no-tags", "--no-prune")
     tracing.reach("fetch", *options, "--", git.url, *refspecs, before_retry=trace.clear)
     if listing := parse_trace(trace):

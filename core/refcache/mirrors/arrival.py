@@ -1,10 +1,12 @@
-"""The moment at which a fetch has stored its pack. Checking and updating every ref then takes a while yet."""
+"""The first moment at which a job may have its commit. The talk with the remote then takes a while yet."""
 
 from __future__ import annotations
 
 import threading
 
 from refcache.events import POLL_SECONDS, Event, Progress
+from refcache.git.prefix_listing import LISTING
+from refcache.git.refs import Refs
 from refcache.git.remote import peel
 from refcache.mirrors.mirror import Mirror
 from refcache.store.files import scan
@@ -13,27 +15,34 @@ _LOOK_EVERY = 0.001
 
 
 class Arrival:
-    """One thread fetches, and lets this hear it. Another waits."""
+    """One thread talks to the remote, and lets this hear it. Another waits."""
 
     def __init__(self) -> None:
-        self._has_news = threading.Event()
+        self._is_let_in = threading.Event()
+        self._has_pack = threading.Event()
         self._has_ended = threading.Event()
 
     def hear(self, event: Event) -> None:
-        if isinstance(event, Progress) and (event.phase, event.percent) == ("Receiving objects", 100):
-            self._has_news.set()
+        if isinstance(event, Progress) and event.phase == LISTING:
+            self._is_let_in.set()
+        elif isinstance(event, Progress) and (event.phase, event.percent) == ("Receiving objects", 100):
+            self._has_pack.set()
 
     def end(self) -> None:
-        """Call this however the fetch ends."""
-        self._has_ended.set()
-        self._has_news.set()
+        """Call this however the talk ends."""
+        for moment in (self._has_ended, self._is_let_in, self._has_pack):
+            moment.set()
 
-    def wait_for(self, mirror: Mirror, commit: str) -> bool:
-        """True if the remote has sent a pack, the mirror has the commit, and the fetch is still going."""
-        while not self._has_news.wait(POLL_SECONDS):
+    def wait_for(self, mirror: Mirror, cached: Refs, commit: str) -> bool:
+        """True if the remote has let us in, the mirror has the commit, and the talk is still going."""
+        is_held = mirror.held_commit(cached, commit) == commit
+        while not (self._is_let_in if is_held else self._has_pack).wait(POLL_SECONDS):
             mirror.git.work.check()
-        while not self._has_ended.wait(_LOOK_EVERY):
+        while not self._has_ended.is_set():
+            if is_held:
+                return True
             # The fetch holds the write lock, so such a file is its own.
             if not any(file.name.startswith("tmp_") for file in scan(mirror.path / "objects/pack")):
                 return peel(mirror.git, commit) == commit
+            self._has_ended.wait(_LOOK_EVERY)
         return False
