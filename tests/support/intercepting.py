@@ -32,4 +32,13 @@ def repository_state(path):
 
 
 def wait_for_fillers(cache_dir):
-    wait_for(lambda: not processes_mentioning(f"filling {cache_dir}"), 60)
+    """A relay's child may outlive git, and it is what starts a filler."""
+    wait_for(
+        lambda: (
+            not any(
+                "intercept.relay" in line or "filling " in line
+                for line in processes_mentioning(str(cache_dir))
+            )
+        ),
+        60,
+    )
