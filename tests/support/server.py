@@ -11,6 +11,7 @@ import subprocess
 import threading
 import time
 from contextlib import suppress
+from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
@@ -26,6 +27,13 @@ def make_certificate(folder, *, authority=True):
     pem = subprocess.run(["openssl", "req", "-x509", *key, *subject], capture_output=True, check=True).stdout
     (folder / "server.pem").write_bytes(pem)
     return folder / "server.pem"
+
+
+@cache
+def _backend(path):
+    """Going through `git` would start one more process for each request."""
+    folder = subprocess.check_output(["git", "--exec-path"], env={"PATH": path}, text=True).strip()
+    return f"{folder}/git-http-backend"
 
 
 class GitServer(ThreadingHTTPServer):
@@ -189,7 +197,7 @@ class _Handler(BaseHTTPRequestHandler):
             "REMOTE_USER": "test",
         }
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        with subprocess.Popen(["git", "http-backend"], env=env, **pipes) as backend:
+        with subprocess.Popen([_backend(tools_path())], env=env, **pipes) as backend:
             threading.Thread(target=self._feed, args=(backend,), daemon=True).start()
             headers = dict(
                 line.decode().strip().split(": ", 1) for line in iter(backend.stdout.readline, b"\r\n")
