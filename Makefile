@@ -8,10 +8,10 @@ demo: .venv-demo/.ready
 	.venv-demo/bin/refcache demo
 
 test: $(VENV)/.ready
-	$(BIN)/pytest -n 3 -m "not slow"
+	$(BIN)/pytest -n 4 -m "not slow"
 
 test-slow: $(VENV)/.ready
-	$(BIN)/pytest -n 3 -m slow
+	$(BIN)/pytest -n 4 -m slow $(ARGS)
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

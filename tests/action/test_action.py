@@ -98,6 +98,7 @@ def test_post_never_fails_the_job(runner, cache):
     assert "::warning::refcache needs Python" in runner.log
 
 
+@pytest.mark.slow
 def test_jobs_that_start_together_install_one_copy_with_no_packages(runner, server, cache, tmp_path):
     runners = [Runner(tmp_path / f"runner{n}", server) for n in range(4)]
     for each in (runner, *runners):

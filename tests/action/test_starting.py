@@ -20,6 +20,7 @@ def persists_a_login(runner):
 
 
 @needs_lfs
+@pytest.mark.slow
 def test_a_whole_job_runs_on_the_oldest_python(runner, repo, make_repo, server, cache):
     assets = make_repo(
         "acme/assets", {".gitattributes": "*.bin filter=lfs", "a.bin": server.lfs_pointer(b"a")}

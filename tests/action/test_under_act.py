@@ -33,6 +33,7 @@ def workflows(repo, server, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_workflow_runs_cold_then_warm_and_its_post_step_cleans_up(
     workflows, repo, make_repo, cache, tmp_path
 ):

@@ -70,7 +70,11 @@ class Runner:
 
 
 @pytest.fixture(
-    params=[pytest.param(ROOT, marks=needs_root), PLAIN, pytest.param(SUDO, marks=needs_root)],
+    params=[
+        pytest.param(ROOT, marks=needs_root),
+        PLAIN,
+        pytest.param(SUDO, marks=[needs_root, pytest.mark.slow]),
+    ],
     ids=["root", "plain", "sudo"],
 )
 def runner(request, make_repo, cache, checkout, tmp_path):
@@ -201,6 +205,7 @@ def test_the_cache_inside_spares_a_workspace(runner):
     assert (runner.ws / "cache/CACHEDIR.TAG").exists()
 
 
+@pytest.mark.slow
 def test_symlinks_are_not_followed_and_closed_or_deep_folders_go(runner):
     outside = runner.folder / "outside"
     (outside / "folder").mkdir(parents=True)

@@ -175,6 +175,7 @@ def test_update_none_is_skipped_and_a_missing_url_is_named(repo, lib, checkout, 
         checkout(repo, submodules="true")
 
 
+@pytest.mark.slow
 def test_the_limits_on_depth_and_number_are_named(make_repo, checkout):
     repo = make_repo("very/deep")
     for _ in range(33):

@@ -6,6 +6,7 @@ import time
 import pytest
 
 from refcache import InputError
+from tests.support.chance import seeds
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
 from tests.support.dirt import DIRT, commit_locally, write
 from tests.support.machine import needs_root, overwrite, refcache
@@ -21,7 +22,7 @@ def test_whatever_a_job_left_the_result_is_a_fresh_clone(repo, checkout, ws, use
     assert (ws.parent / "home/.gitconfig").exists()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_any_sequence_of_changes_and_dirt_ends_in_a_fresh_clone(repo, checkout, ws, seed):
     chance = random.Random(seed)
 

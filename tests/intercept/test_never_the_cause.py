@@ -38,6 +38,7 @@ def test_a_damaged_mirror_fails_no_clone(repo, cache, both, damage):
 
 
 @pytest.mark.parametrize("how", ["clone {} r", "clone --depth 1 {} r", "clone --filter=blob:limit=1m {} r"])
+@pytest.mark.slow
 def test_a_flipped_bit_never_reaches_git_and_the_mirror_is_rebuilt_behind_it(make_repo, cache, both, how):
     repo = make_repo("acme/big", bulk=200_000)
     (pack,) = cache.warm([repo.url])[0].path.glob("objects/pack/*.pack")
@@ -94,6 +95,7 @@ def test_a_locked_cache_is_not_waited_for(repo, cache, both, lock):
 
 @needs_root
 @pytest.mark.parametrize("state", ["full", "read-only"])
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_goes_unnoticed(make_repo, small_disk, variables, both, state):
     repo = make_repo("acme/big", bulk=500_000)
     variables |= refcache("env", "--json", "--cache-dir", small_disk / "cache").json

@@ -1,13 +1,13 @@
 """Git's result is what it would be without refcache: refs, objects, depth, config and exit status."""
 
 import json
-import os
 import random
 import shutil
 import sys
 
 import pytest
 
+from tests.support.chance import seeds
 from tests.support.intercepting import shell, wait_for_fillers
 from tests.support.machine import needs_git, needs_lfs
 from tests.support.repos import Upstream, configure, git
@@ -64,7 +64,7 @@ def test_tags_are_the_servers_and_not_the_mirrors(repo, cache, both):
     both(f"git clone --depth 1 {repo.url} r")
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DIFFERENTIAL_SEEDS", "4"))))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_any_sequence_of_pushes_and_fetches_ends_the_same(repo, cache, both, seed):
     chance = random.Random(seed)
 
@@ -118,6 +118,7 @@ def test_any_sequence_of_pushes_and_fetches_ends_the_same(repo, cache, both, see
         both(line)
 
 
+@pytest.mark.slow
 def test_nested_submodules_are_served(repo, make_repo, cache, both):
     leaf, lib = make_repo("acme/leaf"), make_repo("acme/lib")
     lib.set_submodules({"leaf": ("../leaf", leaf.rev())})
@@ -236,6 +237,7 @@ def build_wheel(folder, *_, **__):
 """
 
 
+@pytest.mark.slow
 def test_pip_installs_a_git_url_from_the_cache(make_repo, server, cache, variables, tmp_path):
     project = '[build-system]\nrequires = []\nbuild-backend = "backend"\nbackend-path = ["."]\n'
     tool = make_repo("acme/tool", {"pyproject.toml": project, "backend.py": BACKEND})
@@ -248,6 +250,7 @@ def test_pip_installs_a_git_url_from_the_cache(make_repo, server, cache, variabl
 
 
 @pytest.mark.skipif(not shutil.which("npm"), reason="needs the npm package")
+@pytest.mark.slow
 def test_npm_installs_a_git_url_from_the_cache(make_repo, server, cache, variables, tmp_path):
     tool = make_repo("acme/tool", {"package.json": json.dumps({"name": "tool", "version": "1.0.0"})})
     cache.warm([tool.url])

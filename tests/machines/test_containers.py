@@ -5,7 +5,7 @@ import pytest
 from tests.support.containers import Container
 from tests.support.machine import needs_root, refcache
 
-pytestmark = needs_root
+pytestmark = [needs_root, pytest.mark.slow]
 
 
 @pytest.fixture

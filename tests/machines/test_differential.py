@@ -4,7 +4,6 @@
 """
 
 import base64
-import os
 import random
 import shutil
 import subprocess
@@ -13,6 +12,7 @@ from contextlib import suppress
 import pytest
 
 from refcache import Cache, Credentials
+from tests.support.chance import seeds
 from tests.support.clones import files_of
 from tests.support.dirt import DIRT
 from tests.support.machine import needs_git, script
@@ -164,7 +164,7 @@ def outcome(path, step):
 
 
 @needs_git(2, 35)
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DIFFERENTIAL_SEEDS", "8"))))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_a_job_gets_what_plain_git_gives(
     repo, make_repo, server, cache, checkout, tmp_path, monkeypatch, seed
 ):

@@ -49,6 +49,7 @@ def test_a_stale_copy_is_served_without_the_long_wait(repo, server, cache, check
 
 
 @pytest.mark.parametrize("depth", [1, None])
+@pytest.mark.slow
 def test_a_link_that_cuts_large_answers_fails_no_job_that_is_small(
     make_repo, server, cache, checkout, ws, warnings, depth
 ):
@@ -146,6 +147,7 @@ def test_keep_alives_are_not_a_stall(repo, cache, tmp_path):
     assert len(cache.entries()) == 1
 
 
+@pytest.mark.slow
 def test_work_in_silence_is_not_a_stall(repo, server, cache):
     server.token = "s3cret"
     thinking = "timeout 4 sh -c 'while :; do :; done'"

@@ -57,6 +57,7 @@ def test_each_honours_and_ends_the_others_lease(versions, repo, server, ws, tmp_
 
 
 @pytest.mark.parametrize("first", [("--no-cache",), ("--sparse-checkout", "docs"), ("--submodules", "true")])
+@pytest.mark.slow
 def test_each_takes_over_the_others_workspace(versions, repo, make_repo, ws, first):
     one, other = versions
     repo.set_submodules({"lib": ("../lib", make_repo("acme/lib").rev())})
@@ -71,6 +72,7 @@ def test_each_takes_over_the_others_workspace(versions, repo, make_repo, ws, fir
 
 
 @needs_root
+@pytest.mark.slow
 def test_the_released_version_in_another_container_leaves_our_lease(released, repo, tmp_path):
     work = tmp_path / "work"
     ours, theirs = Container(work), Container(work)

@@ -21,6 +21,7 @@ def add_bulk(repo, seed=0):
 
 
 @pytest.mark.parametrize("warm_before", [False, True])
+@pytest.mark.slow
 def test_sixteen_checkouts_at_once_download_once(repo, cache, server, tmp_path, warm_before):
     if warm_before:
         cache.warm([repo.url])
@@ -61,6 +62,7 @@ def test_a_fetch_killed_five_times_leaves_nothing_behind(repo, cache, server, ch
     assert_equals_fresh_clone(ws, repo.url)
 
 
+@pytest.mark.slow
 def test_fifty_fetches_leave_few_packs(repo, cache):
     for _ in range(50):
         repo.commit()

@@ -78,6 +78,7 @@ def test_an_unwritable_cache_is_bypassed_by_checkout_and_named_by_warm(repo, cac
 
 
 @needs_root
+@pytest.mark.slow
 def test_two_users_of_one_group_share_a_cache(repo, cache, tmp_path, open_to_all):
     (cache.path / ".refcache").mkdir(parents=True)
     (cache.path / ".refcache/config.toml").write_text("shared = true\n")
@@ -138,6 +139,7 @@ def fill(disk):
 
 
 @needs_root
+@pytest.mark.slow
 class TestAFullDisk:
     @pytest.fixture
     def cache(self, small_disk, repo):

@@ -1,6 +1,8 @@
 import asyncio
 import shutil
 
+import pytest
+
 from refcache import Cache, Fleet
 from refcache.hosts.host_files import parse_hosts
 from refcache_tui.hosts.app import HostsApp
@@ -53,6 +55,7 @@ def test_rows_fill_in_as_hosts_answer_with_the_fullest_first(runners, cache, tmp
     assert not cache.exists
 
 
+@pytest.mark.slow
 def test_marked_hosts_are_warmed_with_live_progress(runners, cache, make_repo, server):
     caches = [Cache(runners.add(name)) for name in ("r1", "r2")]
     shutil.rmtree(caches[1].path)
@@ -79,6 +82,7 @@ def test_marked_hosts_are_warmed_with_live_progress(runners, cache, make_repo, s
     assert [cached(each) for each in caches] == [["app"], ["app"]]
 
 
+@pytest.mark.slow
 def test_marked_hosts_are_pruned_after_one_plan_and_one_question(runners, cache, make_repo):
     urls = [make_repo(f"acme/{name}").url for name in ("old", "new")]
     caches = [Cache(runners.add(name)) for name in ("r1", "r2")]
@@ -119,6 +123,7 @@ def test_read_only_changes_no_host(runners, cache):
     drive_hosts(Cache(cache.path, read_only=True), "r1", steps)
 
 
+@pytest.mark.slow
 def test_enter_opens_the_hosts_own_ui_and_comes_back(runners, repo, tmp_path):
     Cache(runners.add("r1")).warm([repo.url])
     (tmp_path / "hosts").write_text("r1\ndown")

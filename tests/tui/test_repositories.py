@@ -301,6 +301,7 @@ def test_a_newer_cache_and_a_bad_setting_are_messages(three, cache):
     drive(cache, steps)
 
 
+@pytest.mark.slow
 def test_help_and_the_palette_are_made_from_the_bindings(three, cache, tmp_path):
     async def command(admin, words):
         await admin.press("colon", *words)
