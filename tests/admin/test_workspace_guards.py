@@ -116,6 +116,12 @@ def a_process_with_a_file_open(runner):
     return "in use: process"
 
 
+def a_process_reading_the_git_directory(runner):
+    with open(runner.ws / ".git/config") as file:
+        runner.start("sleep", "60", stdin=file)
+    return "in use: process"
+
+
 def another_tools_fetch(runner):
     time.sleep(0.02)
     git(runner.ws, "-c", "safe.directory=*", "fetch")
@@ -178,6 +184,7 @@ def a_record_that_others_can_change(runner):
         a_checkout_that_wrote_no_record,
         a_process_in_a_subfolder,
         a_process_with_a_file_open,
+        a_process_reading_the_git_directory,
         another_tools_fetch,
         another_tools_clone_deep_inside,
         a_new_directory_at_the_path,
@@ -195,6 +202,18 @@ def test_a_workspace_is_spared_whole_and_the_rest_goes(runner, guard):
     assert runner.apply().startswith(reason)
     assert files_under(runner.ws) == before != []
     assert os.listdir(runner.other) == []
+
+
+@pytest.mark.parametrize(("path", "spared"), [(".git/config", False), ("src/a", True)])
+def test_our_own_look_into_a_git_directory_is_no_use_of_the_workspace(runner, path, spared):
+    """The UI reads .git/config on one thread while it removes on another."""
+
+    def apply():
+        with open(runner.ws / path):
+            return [item.reason for item in Cache(runner.cache.path).apply(runner.plan).spared]
+
+    reasons = apply() if runner.admin == os.geteuid() else JobUser(runner.admin, runner.admin).run(apply)
+    assert "".join(reasons).startswith("in use: process") == bool(os.listdir(runner.ws)) == spared
 
 
 def test_the_cache_inside_spares_a_workspace(runner):

@@ -63,9 +63,10 @@ class Processes:
     def _uses(self) -> list[_Use] | None:
         if not os.path.isdir("/proc/self"):
             return uses_by_lsof()
-        return [use for pid in os.listdir("/proc") if pid.isdigit() for use in self._of(pid)]
+        us = os.readlink("/proc/self")
+        return [use for pid in os.listdir("/proc") if pid.isdigit() for use in self._of(pid, ours=pid == us)]
 
-    def _of(self, pid: str) -> Iterator[_Use]:
+    def _of(self, pid: str, *, ours: bool) -> Iterator[_Use]:
         links = ["cwd", "exe"]
         if self._with_open_files:
             with suppress(OSError):
@@ -74,8 +75,10 @@ class Processes:
             with suppress(OSError):
                 if (path := os.readlink(f"/proc/{pid}/{link}")).startswith("/"):
                     status = os.stat(f"/proc/{pid}/{link}")
+                    # Another thread of ours may be reading what the checkout borrows.
+                    looking = ours and link != "exe" and "/.git/" in f"{path}/"
                     # An open folder is a lock, or someone measuring.
-                    if link == "cwd" or stat.S_ISREG(status.st_mode):
+                    if link == "cwd" or (stat.S_ISREG(status.st_mode) and not looking):
                         yield _Use(pid, path, (status.st_dev, status.st_ino))
 
 
