@@ -9,6 +9,7 @@ from contextlib import closing
 
 from textual.events import Key, Paste
 from textual.keys import _character_to_key, key_to_character
+from textual.notifications import Notifications
 
 from refcache_tui.app import RefcacheApp
 from tests.support.machine import start, wait_for
@@ -29,9 +30,21 @@ def cached(cache):
     return sorted(entry.url.rpartition("/")[2] for entry in cache.entries())
 
 
+class _Remembered(Notifications):
+    def __init__(self, remember):
+        super().__init__()
+        self._remember = remember
+
+    def add(self, notification):
+        self._remember(notification)
+        return super().add(notification)
+
+
 class Admin:
     def __init__(self, pilot):
         self.pilot, self.app = pilot, pilot.app
+        self._toasts = []
+        self.app._notifications = _Remembered(self._toasts.append)
 
     @property
     def text(self):
@@ -49,10 +62,15 @@ class Admin:
         await until(self.pilot, condition)
 
     async def sees(self, *words):
-        await self.until(lambda: all(word in self.text for word in words))
+        def shown():
+            # On a machine that stalls, a toast can come and go between two looks.
+            return "\n".join([self.text, *(toast.message for toast in self._toasts if toast.has_expired)])
+
+        await self.until(lambda: all(word in shown() for word in words))
 
     async def press(self, *keys):
         """Quicker than the pilot, which lets the screen be drawn after each key."""
+        self._toasts.clear()
         for key in keys:
             character = key if len(key) == 1 else key_to_character(key)
             await self.app.on_event(Key(_character_to_key(key) if len(key) == 1 else key, character))
