@@ -113,7 +113,7 @@ class Soak:
             return None
         if args[0] == "checkout" and not doomed:
             self.typical_seconds += (time.monotonic() - started - self.typical_seconds) / 5
-        if process.returncode == 1 and "can't be reached" in err:
+        if process.returncode == 1 and ("can't be reached" in err or "failed while sending" in err):
             self.counts["cut off"] += 1
             return None
         # No damage is injected, so a rebuild or a bypass would mean that we caused some.

@@ -96,6 +96,15 @@ def test_a_rebuild_keeps_what_other_borrowers_stand_on(repo, cache, checkout, ws
     assert_whole(ws)
 
 
+def test_a_damaged_remote_is_not_blamed_on_the_network(repo, cache):
+    repo.commit({"lost": "only here"})
+    blob = repo.git("rev-parse", "main:lost")
+    (repo.path / "objects" / blob[:2] / blob[2:]).unlink()
+    (outcome,) = cache.warm([repo.url])
+    assert "failed while sending (remote: aborting" in str(outcome.error)
+    assert "on the remote side). Try again later" in str(outcome.error)
+
+
 @pytest.mark.parametrize(
     ("status", "words", "tries"),
     [(401, "refused access", 1), (404, "not found", 1), (503, "can't be reached", 3)],

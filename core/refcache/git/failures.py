@@ -86,7 +86,13 @@ _SIGNS = (
         "{url} has an object that git's fsckObjects setting rejects",
         "List it in fetch.fsck.skipList, or turn transfer.fsckObjects and fetch.fsckObjects off.",
     ),
-    _Sign(Failure.NETWORK, r"pack has bad object|pack is corrupted|corruption on the remote", *_UNREACHABLE),
+    _Sign(
+        Failure.NETWORK,
+        r"corruption on the remote",
+        "{url} failed while sending",
+        "Try again later. If it goes on, the repository may be damaged on the server.",
+    ),
+    _Sign(Failure.NETWORK, r"pack has bad object|pack is corrupted", *_UNREACHABLE),
     _Sign(
         Failure.DAMAGE,
         r"is corrupt|object file .* is empty|does not match index|far too short|too small|bad object"
@@ -152,6 +158,6 @@ def _http_status(evidence: str) -> str:
 
 def _error(sign: _Sign, url: str, evidence: str, login_hint: str) -> GitError:
     evidence = re.sub(r"^(fatal|error): (unable to access '[^']*': )?", "", evidence)
-    evidence = re.sub(r"(?<!\w)('[^']{100})[^']+'", r"\1…'", evidence)[:400].rstrip(".")
+    evidence = re.sub(r"(?<!\w)('[^']{100})[^']+'", r"\1…'", evidence)[:400].rstrip(".\0")
     message = f"{sign.summary.format(url=url or 'a repository')} ({evidence})."
     return GitError(sign.failure, message, sign.hint.format(login=login_hint), evidence=evidence)
