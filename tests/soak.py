@@ -30,6 +30,8 @@ from tests.support.server import GitServer
 REFS = ("refs/heads/main", "refs/heads/topic", "refs/pull/1/merge")
 DEADLOCK_SECONDS = 240
 DROPPED = "transfer closed|RPC failed|unable to access"
+# Now and then the server cuts every try of one download. Going around the cache is right then.
+CUT_EVERY_TIME = rf"warning: \S+ can't be reached \(({DROPPED}).*Checking out without the cache"
 
 
 def working_files(workspace):
@@ -116,10 +118,9 @@ class Soak:
         if process.returncode == 1 and ("can't be reached" in err or "failed while sending" in err):
             self.counts["cut off"] += 1
             return None
-        # No damage is injected, so a rebuild or a bypass would mean that we caused some.
-        assert process.returncode == 0 and "damaged" not in err and "without the cache" not in err, (
-            f"{args}: {err}{out}"
-        )
+        # No damage is injected, so a rebuild or any other bypass would mean that we caused some.
+        bypassed = "without the cache" in re.sub(CUT_EVERY_TIME, "", err)
+        assert process.returncode == 0 and "damaged" not in err and not bypassed, f"{args}: {err}{out}"
         self.counts[args[0]] += 1
         return json.loads(out or "true")
 
