@@ -11,7 +11,7 @@ from refcache.store.disk import Store
 from refcache.store.layout import repository_key
 from refcache.urls import parse_url
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
-from tests.support.damage import DAMAGE, truncate_a_pack
+from tests.support.damage import DAMAGE, lose_a_blob, truncate_a_pack
 from tests.support.machine import needs_git, processes_mentioning, refcache, start, wait_for
 from tests.support.repos import git
 
@@ -97,9 +97,7 @@ def test_a_rebuild_keeps_what_other_borrowers_stand_on(repo, cache, checkout, ws
 
 
 def test_a_damaged_remote_is_not_blamed_on_the_network(repo, cache):
-    repo.commit({"lost": "only here"})
-    blob = repo.git("rev-parse", "main:lost")
-    (repo.path / "objects" / blob[:2] / blob[2:]).unlink()
+    lose_a_blob(repo)
     (outcome,) = cache.warm([repo.url])
     assert "failed while sending (remote: aborting" in str(outcome.error)
     assert "on the remote side). Try again later" in str(outcome.error)

@@ -39,3 +39,9 @@ DAMAGE = {
     "empty-ref": lambda mirror: (mirror / "refs/heads/main").write_text(""),
     "garbled-config": lambda mirror: (mirror / "config").write_text("[core]\nrepositoryformatversion=0\n[[["),
 }
+
+
+def lose_a_blob(upstream):
+    upstream.commit({"lost": "only here"})
+    blob = upstream.git("rev-parse", "main:lost")
+    (upstream.path / "objects" / blob[:2] / blob[2:]).unlink()

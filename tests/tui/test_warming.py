@@ -1,6 +1,7 @@
 import json
 import re
 
+from tests.support.damage import lose_a_blob
 from tests.support.machine import files_containing
 from tests.tui.driving import cached, drive
 
@@ -21,6 +22,18 @@ def test_a_bad_line_is_named_and_the_rest_of_the_list_is_warmed(make_repo, cache
 
     drive(cache, steps)
     assert cached(cache) == ["one", "three", "two"]
+
+
+def test_a_damaged_remote_gives_its_reason_first(repo, cache):
+    lose_a_blob(repo)
+
+    async def steps(admin):
+        await admin.press("a")
+        await admin.paste(repo.url)
+        await admin.press("enter", "4")
+        await admin.sees("Failed while sending")
+
+    drive(cache, steps)
 
 
 def test_a_failure_gives_its_reason_first_and_can_be_edited_and_retried(repo, cache):

@@ -231,7 +231,9 @@ def report_on(finished: Sequence[Task]) -> str:
 def reason_first(error: str) -> str:
     """An error without the address that it starts with, for where the repository is named already."""
     reason = re.sub(
-        r"^\S*[:/]\S* (?=refused |was not found|can't be reached|doesn't have )(was )?", "", error
+        r"^\S*[:/]\S* (?=refused |was not found|can't be reached|failed while |doesn't have )(was )?",
+        "",
+        error,
     )
     reason = re.sub(r"^Git failed on \S+", "Git failed", reason)
     return error if reason == error else reason[0].upper() + reason[1:]
