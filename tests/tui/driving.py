@@ -31,20 +31,25 @@ def cached(cache):
 
 
 class _Remembered(Notifications):
-    def __init__(self, remember):
+    """On a machine that stalls, a toast can come and go between two looks."""
+
+    def __init__(self):
         super().__init__()
-        self._remember = remember
+        self.told = []
 
     def add(self, notification):
-        self._remember(notification)
+        self.told.append(notification)
         return super().add(notification)
+
+    def clear(self):
+        self.told.clear()
+        return super().clear()
 
 
 class Admin:
     def __init__(self, pilot):
         self.pilot, self.app = pilot, pilot.app
-        self._toasts = []
-        self.app._notifications = _Remembered(self._toasts.append)
+        self._toasts = self.app._notifications = _Remembered()
 
     @property
     def text(self):
@@ -63,14 +68,15 @@ class Admin:
 
     async def sees(self, *words):
         def shown():
-            # On a machine that stalls, a toast can come and go between two looks.
-            return "\n".join([self.text, *(toast.message for toast in self._toasts if toast.has_expired)])
+            return "\n".join(
+                [self.text, *(toast.message for toast in self._toasts.told if toast.has_expired)]
+            )
 
         await self.until(lambda: all(word in shown() for word in words))
 
     async def press(self, *keys):
         """Quicker than the pilot, which lets the screen be drawn after each key."""
-        self._toasts.clear()
+        self._toasts.told.clear()
         for key in keys:
             character = key if len(key) == 1 else key_to_character(key)
             await self.app.on_event(Key(_character_to_key(key) if len(key) == 1 else key, character))
