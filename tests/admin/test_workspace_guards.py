@@ -56,7 +56,10 @@ class Runner:
             result = Cache(self.cache.path).apply(plan or self.plan)
             return [item.reason for item in result.spared if item.name == str(self.ws)]
 
-        return "".join(apply() if self.admin == os.geteuid() else JobUser(self.admin, self.admin).run(apply))
+        return "".join(self.as_admin(apply))
+
+    def as_admin(self, do):
+        return do() if self.admin == os.geteuid() else JobUser(self.admin, self.admin).run(do)
 
     def start(self, *command, **options):
         user = {"user": self.job_user, "group": self.job_user} if os.geteuid() == 0 else {}
@@ -110,16 +113,14 @@ def a_process_in_a_subfolder(runner):
     return "in use: process"
 
 
-def a_process_with_a_file_open(runner):
-    with open(runner.ws / "src/a") as file:
+def a_process_with_a_file_open(runner, path="src/a"):
+    with open(runner.ws / path) as file:
         runner.start("sleep", "60", stdin=file)
     return "in use: process"
 
 
 def a_process_reading_the_git_directory(runner):
-    with open(runner.ws / ".git/config") as file:
-        runner.start("sleep", "60", stdin=file)
-    return "in use: process"
+    return a_process_with_a_file_open(runner, ".git/config")
 
 
 def another_tools_fetch(runner):
@@ -212,7 +213,7 @@ def test_our_own_look_into_a_git_directory_is_no_use_of_the_workspace(runner, pa
         with open(runner.ws / path):
             return [item.reason for item in Cache(runner.cache.path).apply(runner.plan).spared]
 
-    reasons = apply() if runner.admin == os.geteuid() else JobUser(runner.admin, runner.admin).run(apply)
+    reasons = runner.as_admin(apply)
     assert "".join(reasons).startswith("in use: process") == bool(os.listdir(runner.ws)) == spared
 
 
