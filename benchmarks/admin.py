@@ -9,7 +9,7 @@ from functools import cached_property
 from benchmarks.generate import fill_history, fill_workspace, generate_cache, long_repository
 from benchmarks.jobs import run
 from benchmarks.timing import REFCACHE, against, race, report
-from refcache.units import format_size
+from refcache.base.units import format_size
 
 # Runs a command, and prints the seconds that it spent around the checkout itself, imports included.
 _TIMING_THE_RECORDS = """

@@ -7,11 +7,11 @@ import subprocess
 import time
 
 from refcache import Cache, LogRecord
+from refcache.base.units import DAY, format_time
+from refcache.base.urls import parse_url
 from refcache.store import history
 from refcache.store.disk import Store
 from refcache.store.layout import mirror_name, snapshot_group
-from refcache.units import DAY, format_time
-from refcache.urls import parse_url
 from tests.support.repos import Upstream
 
 

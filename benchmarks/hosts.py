@@ -9,7 +9,7 @@ from benchmarks.generate import generate_cache
 from benchmarks.terminal import Terminal
 from benchmarks.timing import REFCACHE, against, peak_memory, race, report
 from benchmarks.ui import show_latency
-from refcache.units import format_size
+from refcache.base.units import format_size
 from tests.support.fleet import Runners
 
 HOSTS = 100

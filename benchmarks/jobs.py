@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 from benchmarks.generate import copy_repository, generate_repository, repack
 from benchmarks.timing import BIN, REFCACHE, against, outlast, race, report
-from refcache.units import format_size
+from refcache.base.units import format_size
 from tests.support.repos import git
 
 REFERENCE, SHALLOW = "git clone --reference", "git clone --depth 1"

@@ -9,7 +9,7 @@ import sys
 
 from benchmarks.jobs import GIT, SHALLOW, run
 from benchmarks.timing import REFCACHE, against, outlast, peak_memory, processes, race, report
-from refcache.units import format_size
+from refcache.base.units import format_size
 from tests.support.repos import Upstream, git
 
 PLAIN, THROUGH = "without refcache", "intercepted"

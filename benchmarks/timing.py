@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.units import format_size
+from refcache.base.units import format_size
 
 BIN = Path(sys.executable).parent
 REFCACHE = BIN / "refcache"

@@ -15,7 +15,7 @@ from benchmarks.generate import (
 from benchmarks.terminal import ui_on
 from benchmarks.timing import against, peak_memory
 from refcache import Cache, CheckoutOptions
-from refcache.units import format_size
+from refcache.base.units import format_size
 
 
 def show_latency(what, samples, limit=100):

@@ -18,9 +18,9 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.store import locks
-from refcache.store.files import remove
+from refcache.system.files import remove
 from tests.support.intercepting import shell, wait_for_fillers
 from tests.support.isolation import isolated_environment
 from tests.support.machine import processes_mentioning, start

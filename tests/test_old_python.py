@@ -12,7 +12,7 @@ for module in pkgutil.walk_packages(refcache.__path__, "refcache."):
         importlib.import_module(module.name)
     except ModuleNotFoundError as error:
         assert error.name not in ("tomllib", "refcache"), error  # others are packages, off a job's path
-from refcache.units import parse_time
+from refcache.base.units import parse_time
 print(refcache.CacheUse.HIT, f"{refcache.Refresh.NEVER:>6}", parse_time("2026-01-01T00:00:00.500Z"))
 """
 

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from refcache import Entry, InputError, Kind, Progress
 from refcache.admin.looking.filters import filter_rows, sort_rows
+from refcache.base.text import printable
+from refcache.base.units import DAY, format_age, format_exact_size, format_size, parse_age, parse_size
+from refcache.base.urls import parse_repository, parse_url
 from refcache.git.progress import parse_progress
 from refcache.store.layout import mirror_name
-from refcache.text import printable
-from refcache.units import DAY, format_age, format_exact_size, format_size, parse_age, parse_size
-from refcache.urls import parse_repository, parse_url
 
 words = st.builds(str.__add__, st.sampled_from("agz"), st.text("abgitz019-", max_size=8))
 

@@ -21,11 +21,8 @@ if TYPE_CHECKING:
     from refcache.admin.upkeep.outcome import Outcome
     from refcache.admin.upkeep.url_lists import UrlList, parse_url_list, read_url_list
     from refcache.admin.watch import Watch
-    from refcache.admin.workspaces.folders import Folder
     from refcache.admin.workspaces.workspace import Workspace, WorkspaceState
-    from refcache.cache import Cache
-    from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
-    from refcache.errors import (
+    from refcache.base.errors import (
         BusyError,
         CacheError,
         CancelledError,
@@ -34,7 +31,10 @@ if TYPE_CHECKING:
         InputError,
         RefcacheError,
     )
-    from refcache.events import CacheUse, CancelToken, Event, Level, Message, Progress
+    from refcache.base.events import CacheUse, CancelToken, Event, Level, Message, Progress
+    from refcache.base.urls import hide_logins
+    from refcache.cache import Cache
+    from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
     from refcache.git.auth import Credentials
     from refcache.hosts.answers import HostItem, HostPlan, HostStats
     from refcache.hosts.fleet import Fleet
@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from refcache.store.borrowers import Borrower
     from refcache.store.config import Borrowed, FreeSpace, OnMiss, Settings
     from refcache.store.history import LogRecord
-    from refcache.urls import hide_logins
+    from refcache.system.walk import Folder
 
 # Loaded on first use, so that a command pays only for what it runs.
 _HOMES = {
@@ -67,12 +67,12 @@ _HOMES = {
     "admin.upkeep.outcome": "Outcome",
     "admin.upkeep.url_lists": "UrlList parse_url_list read_url_list",
     "admin.watch": "Watch",
-    "admin.workspaces.folders": "Folder",
+    "system.walk": "Folder",
     "admin.workspaces.workspace": "Workspace WorkspaceState",
     "cache": "Cache",
     "checkout.options": "CheckoutOptions CheckoutResult Submodules",
-    "errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
-    "events": "CacheUse CancelToken Event Level Message Progress",
+    "base.errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
+    "base.events": "CacheUse CancelToken Event Level Message Progress",
     "git.auth": "Credentials",
     "hosts.answers": "HostItem HostPlan HostStats",
     "hosts.fleet": "Fleet",
@@ -87,7 +87,7 @@ _HOMES = {
     "store.borrowers": "Borrower",
     "store.config": "Borrowed FreeSpace OnMiss Settings",
     "store.history": "LogRecord",
-    "urls": "hide_logins",
+    "base.urls": "hide_logins",
 }
 __all__ = [
     "Activity",

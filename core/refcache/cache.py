@@ -11,15 +11,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from refcache.errors import CacheError, CancelledError, InputError, RefcacheError, explain
-from refcache.events import CancelToken, Listener, Work
+from refcache.base.errors import CacheError, CancelledError, InputError, RefcacheError, explain
+from refcache.base.events import CancelToken, Listener, Work
+from refcache.base.lean_typing import TYPE_CHECKING
+from refcache.base.urls import redact
 from refcache.git.auth import Credentials, locate
-from refcache.lean_typing import TYPE_CHECKING
 from refcache.store.config import Settings
 from refcache.store.disk import Store
 from refcache.store.layout import default_cache_dir, repository_key
 from refcache.store.ledger import count_failure
-from refcache.urls import redact
 
 if TYPE_CHECKING:
     from refcache.admin.looking.detail import Detail

@@ -1,8 +1,8 @@
 """Sizes, ages, errors and text from outside, as people read and type them. For the UI; not a stable API."""
 
-from refcache.errors import explain
-from refcache.text import count, printable, unquote
-from refcache.units import (
+from refcache.base.errors import explain
+from refcache.base.text import count, printable, unquote
+from refcache.base.units import (
     DAY,
     HOUR,
     MINUTE,

@@ -6,13 +6,13 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import CacheError
-from refcache.events import CacheUse, Event, Level, Message, Work
+from refcache.base.errors import CacheError
+from refcache.base.events import CacheUse, Event, Level, Message, Work
+from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.git.auth import Credentials
-from refcache.lean_typing import TYPE_CHECKING
 from refcache.store.disk import Store
-from refcache.store.files import scan
 from refcache.store.history import logged
+from refcache.system.files import scan
 
 if TYPE_CHECKING:
     from refcache.admin.pruning.plan import Plan

@@ -9,7 +9,7 @@ import uuid
 import pytest
 
 from refcache import Cache, Rule, plan_prune
-from refcache.units import DAY
+from refcache.base.units import DAY
 from tests.support.ageing import age
 from tests.support.machine import needs_root, overwrite
 from tests.support.repos import git

@@ -5,10 +5,10 @@ import shutil
 import pytest
 
 from refcache import Borrowed, Cache, FreeSpace, Rule, plan_prune, plan_removal
+from refcache.base.units import DAY
 from refcache.store.disk import Store
 from refcache.store.layout import repository_key
 from refcache.store.spares import ANSWER, spare_path
-from refcache.units import DAY
 from tests.support.ageing import age, days_ago, edit_record
 from tests.support.clones import assert_equals_fresh_clone, assert_whole
 from tests.support.machine import du, refcache

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from refcache import parse_url_list, read_url_list
-from refcache.urls import parse_repository
+from refcache.base.urls import parse_repository
 
 A, B = "https://github.com/acme/app", "https://github.com/acme/lib"
 FORMS = {

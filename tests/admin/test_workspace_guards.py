@@ -14,11 +14,11 @@ import pytest
 from refcache import Cache, Rule, plan_prune
 from refcache.admin.pruning import removal, workspace_removal  # noqa: F401 (a plain user can't import later)
 from refcache.admin.workspaces import as_the_job
-from refcache.admin.workspaces.job_user import JobUser
-from refcache.admin.workspaces.signs_of_use import uses_by_lsof
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.store.disk import Store
 from refcache.store.workspace_leases import DOOMED_PREFIX, end_job, start_job
+from refcache.system.processes import uses_by_lsof
+from refcache.system.users import JobUser
 from tests.support.ageing import edit_record
 from tests.support.clones import assert_equals_fresh_clone
 from tests.support.containers import Container

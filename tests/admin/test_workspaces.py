@@ -7,10 +7,10 @@ import subprocess
 import pytest
 
 from refcache import Borrowed, Cache, CancelledError, CancelToken, FreeSpace, Rule, disk_usage, plan_prune
-from refcache.events import Work
+from refcache.base.events import Work
+from refcache.base.units import DAY
 from refcache.store.disk import Store
 from refcache.store.workspace_leases import end_job, start_job
-from refcache.units import DAY
 from tests.support.ageing import age
 from tests.support.clones import assert_equals_fresh_clone
 from tests.support.machine import du, needs_root, refcache

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from refcache import Cache, Credentials, RefcacheError, Rule, plan_prune, plan_removal
-from refcache.units import DAY
+from refcache.base.units import DAY
 from tests.support.machine import du, needs_lfs, overwrite
 from tests.support.repos import git
 

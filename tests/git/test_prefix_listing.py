@@ -1,6 +1,6 @@
 import pytest
 
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.git.prefix_listing import list_by_prefix, parse_trace
 from refcache.git.remote import list_remote
 from refcache.git.runner import Git

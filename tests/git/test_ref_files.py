@@ -1,6 +1,6 @@
 import pytest
 
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.git.ref_files import read_ref_files
 from refcache.git.remote import read_refs
 from refcache.git.runner import Git

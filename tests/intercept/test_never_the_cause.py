@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from refcache.base.urls import parse_url
 from refcache.store.layout import repository_key
-from refcache.urls import parse_url
 from tests.support.damage import DAMAGE
 from tests.support.intercepting import shell, wait_for_fillers
 from tests.support.machine import (

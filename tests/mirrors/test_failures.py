@@ -1,6 +1,6 @@
 import pytest
 
-from refcache.errors import Failure
+from refcache.base.errors import Failure
 from refcache.git.failures import sort_failure
 
 

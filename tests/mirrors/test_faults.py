@@ -4,12 +4,12 @@ import threading
 import pytest
 
 from refcache import Cache, CancelledError, CancelToken, GitError, Progress
-from refcache.events import Work
+from refcache.base.events import Work
+from refcache.base.urls import parse_url
 from refcache.git.runner import git_version
 from refcache.store.activity import writing
 from refcache.store.disk import Store
 from refcache.store.layout import repository_key
-from refcache.urls import parse_url
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
 from tests.support.damage import DAMAGE, lose_a_blob, truncate_a_pack
 from tests.support.machine import needs_git, processes_mentioning, refcache, start, wait_for

@@ -2,8 +2,8 @@ import os
 
 import pytest
 
+from refcache.base.urls import parse_url
 from refcache.store.layout import mirror_name, snapshot_group
-from refcache.urls import parse_url
 from tests.support.clones import assert_equals_fresh_clone
 from tests.support.machine import files_containing
 from tests.support.repos import git

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from refcache import Cache, CancelledError, CancelToken, RefcacheError
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.seeds.places import open_place
 from refcache.seeds.places.bucket import part_bytes
 from refcache.seeds.places.place import Limits

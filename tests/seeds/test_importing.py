@@ -1,7 +1,7 @@
 import pytest
 
 from refcache import InputError
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.seeds.places import open_place
 from refcache.seeds.places.place import Limits, Place
 from tests.support.machine import files_containing, needs_root, refcache

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from refcache import Cache, GitError, Level, Message
-from refcache.errors import InputError
+from refcache.base.errors import InputError
 from tests.support.clones import assert_equals_fresh_clone
 from tests.support.machine import REFCACHE, files_containing, needs_git, needs_node, refcache, wait_for
 from tests.support.pythons import oldest_python

@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from refcache import InputError, RefcacheError, Rule, plan_prune
+from refcache.base.urls import parse_url
 from refcache.store.layout import snapshot_group
-from refcache.urls import parse_url
 from tests.support.ageing import age
 from tests.support.clones import assert_whole, files_of
 from tests.support.machine import REFCACHE, du, needs_git, refcache, start

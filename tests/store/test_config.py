@@ -1,7 +1,7 @@
 import pytest
 
 from refcache import Cache, FreeSpace, InputError, Rule, Settings
-from refcache.units import DAY
+from refcache.base.units import DAY
 from tests.support.machine import refcache
 
 CLEAN = 'max-size = "50GB"\nmax-age = "30d"\nmin-free = "10%"\nshared = true\n'

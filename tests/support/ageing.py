@@ -4,7 +4,7 @@ import json
 import os
 import time
 
-from refcache.units import DAY, format_time
+from refcache.base.units import DAY, format_time
 from tests.support.machine import overwrite
 
 

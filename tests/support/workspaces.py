@@ -3,8 +3,8 @@
 import os
 import time
 
+from refcache.base.units import DAY
 from refcache.store.workspace_leases import place_tag
-from refcache.units import DAY
 
 
 def workspace_records(cache_dir, workspace):

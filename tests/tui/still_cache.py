@@ -22,7 +22,7 @@ from refcache import (
     WorkspaceState,
 )
 from refcache.admin.looking.detail import Use
-from refcache.units import DAY, HOUR, format_time
+from refcache.base.units import DAY, HOUR, format_time
 
 NOW = 1_790_000_000
 ROOT = Path("/var/cache/refcache")

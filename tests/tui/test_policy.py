@@ -1,4 +1,4 @@
-from refcache.units import DAY
+from refcache.base.units import DAY
 from tests.tui.driving import drive
 
 

@@ -1,7 +1,7 @@
 import os
 import shutil
 
-from refcache.units import format_size
+from refcache.base.units import format_size
 from tests.tui.driving import drive
 
 

@@ -11,13 +11,13 @@ from refcache.admin.looking.entry_reader import EntryReader, change_stamp
 from refcache.admin.looking.log import log_stamp
 from refcache.admin.looking.stats import Stats, summarize
 from refcache.admin.pruning.survey import Survey, take_survey
-from refcache.admin.workspaces.folders import Folder, files_in
 from refcache.admin.workspaces.reader import WorkspaceReader
 from refcache.admin.workspaces.workspace import Workspace
-from refcache.errors import InputError
-from refcache.events import CancelToken, Work
+from refcache.base.errors import InputError
+from refcache.base.events import CancelToken, Work
 from refcache.runners.status import RunnerStatus, runner_statuses
 from refcache.store.disk import Store
+from refcache.system.walk import Folder, files_in
 
 
 class Watch:

@@ -12,16 +12,16 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import quote
 
+from refcache.base.errors import InputError, RefcacheError
+from refcache.base.events import CacheUse, Level, Work
+from refcache.base.urls import RepoUrl, parse_url
+from refcache.base.web import download
 from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
 from refcache.checkout.tree import sweep
-from refcache.errors import InputError, RefcacheError
-from refcache.events import CacheUse, Level, Work
 from refcache.git.auth import Access, Credentials
 from refcache.git.refs import Wanted, is_commit_id
 from refcache.git.runner import retry_delays
 from refcache.mirrors.refresh import Refresh
-from refcache.urls import RepoUrl, parse_url
-from refcache.web import download
 
 _NEEDS_GIT = "Put git 2.18 or newer on PATH."
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 
 import refcache.checkout.finish  # noqa: F401 (so that it too loads while the remote is asked)
+from refcache.base.errors import InputError
+from refcache.base.events import Work
 from refcache.checkout.filled import Filled
 from refcache.checkout.job import filter_config
 from refcache.checkout.refs import cut_history, select_refs
@@ -13,8 +15,6 @@ from refcache.checkout.stages.indexes import count_files
 from refcache.checkout.stages.inspected import Inspected, inspect
 from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.stages.written import Written, move_on, write
-from refcache.errors import InputError
-from refcache.events import Work
 from refcache.git.refs import TAGS, Refs, Wanted
 from refcache.mirrors.arrival import Arrival
 from refcache.mirrors.mirror import Mirror

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from refcache.base.errors import BusyError, CacheError, GitError, explain
+from refcache.base.events import CacheUse, Work
+from refcache.base.lean_typing import TYPE_CHECKING
+from refcache.base.parallel import run_both
 from refcache.checkout.stages.found import Found
-from refcache.errors import BusyError, CacheError, GitError, explain
-from refcache.events import CacheUse, Work
 from refcache.git.refs import Refs
-from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.arrival import Arrival
 from refcache.mirrors.borrowing import with_mirror
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import Refresh, Served, serve
-from refcache.parallel import run_both
 
 if TYPE_CHECKING:
     from refcache.checkout.filled import Filled

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.errors import InputError
+from refcache.base.urls import GITHUB, RepoUrl
 from refcache.checkout.options import CheckoutOptions
-from refcache.errors import InputError
 from refcache.git.auth import Credentials, locate
-from refcache.store.files import is_real_dir
-from refcache.urls import GITHUB, RepoUrl
+from refcache.system.files import is_real_dir
 
 
 def real(path: str | Path) -> Path:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from refcache.base.errors import Failure, GitError, UnknownRefError
+from refcache.base.events import CacheUse, Work
 from refcache.checkout.filled import Filled
 from refcache.checkout.job import filter_config
 from refcache.checkout.lfs import write_with_lfs
@@ -13,15 +15,13 @@ from refcache.checkout.refs import select_refs
 from refcache.checkout.stages.found import Found, claim
 from refcache.checkout.stages.prepared import INCOMING, Objects, prepare
 from refcache.checkout.stages.written import write
-from refcache.errors import Failure, GitError, UnknownRefError
-from refcache.events import CacheUse, Work
 from refcache.git.fetching import fetch_refs
 from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_packed_refs
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Resolved, Wanted, unknown_commit
 from refcache.git.remote import fetch_wanted, list_remote, peel, read_refs
 from refcache.git.runner import Git
 from refcache.mirrors.health import broken_object_file, loose_objects
-from refcache.store.files import read_small, remove, scan
+from refcache.system.files import read_small, remove, scan
 
 # Fetched refs land here, so that the last checkout's can stay and tell the remote what we have.
 _NEW = f"{OURS}new/"

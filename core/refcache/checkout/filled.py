@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from refcache.base.events import CacheUse
+from refcache.base.lean_typing import NamedTuple
 from refcache.checkout.stages.written import Written
-from refcache.events import CacheUse
 from refcache.git.refs import Refs, Resolved
-from refcache.lean_typing import NamedTuple
 
 
 class Filled(NamedTuple):

@@ -6,14 +6,14 @@ import os
 import re
 from collections.abc import Iterable
 
+from refcache.base.errors import GitError, InputError
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.checkout.tree import Tree, parents_of
-from refcache.errors import GitError, InputError
 from refcache.git.asking import rewritten_url
 from refcache.git.configfile import Config
 from refcache.git.machine import Machine
 from refcache.git.runner import Git
-from refcache.lean_typing import NamedTuple
-from refcache.urls import RepoUrl, parse_url
 
 MAX_DEPTH = 32
 MAX_SUBMODULES = 5000

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.urls import RepoUrl
 from refcache.checkout.credentials import Secrets
 from refcache.checkout.options import CheckoutOptions, Submodules
 from refcache.checkout.sparse import Sparse
@@ -12,9 +14,7 @@ from refcache.git.configfile import Config
 from refcache.git.machine import Machine
 from refcache.git.refs import Wanted
 from refcache.git.runner import git_version
-from refcache.lean_typing import NamedTuple
 from refcache.store.disk import Store
-from refcache.urls import RepoUrl
 
 
 class Job(NamedTuple):

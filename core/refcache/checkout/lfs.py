@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 
+from refcache.base.errors import BusyError, RefcacheError, explain
 from refcache.checkout.stages.inspected import Inspected
 from refcache.checkout.stages.prepared import Prepared
 from refcache.checkout.stages.written import Written, write
-from refcache.errors import BusyError, RefcacheError, explain
 from refcache.git.configfile import Config
 from refcache.git.gitdir import write_ref
 from refcache.git.runner import Git
 from refcache.mirrors import lfs
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import Refresh
-from refcache.store.files import remove
+from refcache.system.files import remove
 
 LFS_FILTER: Config = (
     ("filter.lfs.clean", "git-lfs clean -- %f"),

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from refcache.compat import StrEnum
-from refcache.errors import InputError
-from refcache.events import CacheUse
-from refcache.lean_typing import Any, NamedTuple
+from refcache.base.compat import StrEnum
+from refcache.base.errors import InputError
+from refcache.base.events import CacheUse
+from refcache.base.lean_typing import Any, NamedTuple
 from refcache.mirrors.refresh import Refresh
 from refcache.store.config import OnMiss
 

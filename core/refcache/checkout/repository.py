@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
+from refcache.base.errors import CacheError, GitError, InputError, RefcacheError, UnknownRefError
+from refcache.base.events import CacheUse, Level, Work
+from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.checkout.cached import as_cache_fault, fill_from_cache
 from refcache.checkout.job import Job, Target
 from refcache.checkout.stages.found import Found, find, lost_its_mirror
-from refcache.errors import CacheError, GitError, InputError, RefcacheError, UnknownRefError
-from refcache.events import CacheUse, Level, Work
 from refcache.git.refs import Wanted
 from refcache.git.runner import Patience, retry_delays
-from refcache.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.mirrors.lookup import find_mirror
 from refcache.mirrors.refresh import Refresh
 from refcache.store.config import OnMiss

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.urls import RepoUrl
 from refcache.checkout.destination import choose_destination
 from refcache.checkout.options import CheckoutOptions
 from refcache.checkout.sparse import Sparse
 from refcache.git.refs import Wanted
-from refcache.lean_typing import NamedTuple
-from refcache.urls import RepoUrl
 
 
 class Request(NamedTuple):

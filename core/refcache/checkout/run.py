@@ -7,23 +7,23 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from refcache.base.errors import CacheError, InputError, explain
+from refcache.base.events import CacheUse, Level, Work
+from refcache.base.lean_typing import TYPE_CHECKING
+from refcache.base.parallel import run_all
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
 from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
 from refcache.checkout.request import Request
-from refcache.errors import CacheError, InputError, explain
-from refcache.events import CacheUse, Level, Work
 from refcache.git.auth import Credentials
 from refcache.git.runner import OLDEST_GIT, Git, git_version
-from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.refresh import Refresh
-from refcache.parallel import run_all
 from refcache.store import locks
 from refcache.store.borrowers import end_leases, take_over
 from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store
-from refcache.store.files import is_real_dir, make_accessible
+from refcache.system.files import is_real_dir, make_accessible
 
 if TYPE_CHECKING:
     from refcache.checkout.filled import Filled

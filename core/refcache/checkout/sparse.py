@@ -7,11 +7,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from refcache.base.errors import InputError
+from refcache.base.lean_typing import NamedTuple
 from refcache.checkout.tree import parents_of
-from refcache.errors import InputError
 from refcache.git.configfile import Config, render_config
 from refcache.git.runner import git_version
-from refcache.lean_typing import NamedTuple
 
 
 class Sparse(NamedTuple):

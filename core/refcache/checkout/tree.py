@@ -7,10 +7,10 @@ from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.errors import GitError, RefcacheError
+from refcache.base.errors import GitError, RefcacheError
+from refcache.base.lean_typing import NamedTuple
 from refcache.git.runner import Git
-from refcache.lean_typing import NamedTuple
-from refcache.store.files import is_real_dir, make_accessible, owner_of, remove, scan
+from refcache.system.files import is_real_dir, make_accessible, owner_of, remove, scan
 
 _CONVERSION_FILES = (".gitattributes", ".lfsconfig")
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import threading
 
+from refcache.base.events import Event, Level, Progress
+from refcache.base.text import printable
 from refcache.cli.progress import Pace, describe_progress
-from refcache.events import Event, Level, Progress
-from refcache.text import printable
 
 
 class ActionLog:

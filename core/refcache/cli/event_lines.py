@@ -7,7 +7,7 @@ import os
 import threading
 import time
 
-from refcache.events import CancelToken, Event, Level, Progress
+from refcache.base.events import CancelToken, Event, Level, Progress
 
 _PROGRESS_SECONDS = 0.2
 _HEARTBEAT_SECONDS = 1

@@ -6,12 +6,12 @@ import os
 from argparse import Namespace
 from collections.abc import Sequence
 
+from refcache.base.errors import InputError
+from refcache.base.units import parse_age
 from refcache.cli.flags import Add
-from refcache.errors import InputError
 from refcache.hosts.fleet import Fleet
 from refcache.hosts.host_files import read_hosts
 from refcache.hosts.inventory import HostList, Inventory
-from refcache.units import parse_age
 
 
 def add_arguments(add: Add) -> None:

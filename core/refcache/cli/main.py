@@ -7,11 +7,11 @@ import signal
 import sys
 from importlib import import_module
 
+from refcache.base.errors import CancelledError, RefcacheError, explain
+from refcache.base.events import CancelToken
 from refcache.cli.commands import COMMANDS, JOBS, Command
 from refcache.cli.flags import Namespace
 from refcache.cli.plain_flags import PlainFlags
-from refcache.errors import CancelledError, RefcacheError, explain
-from refcache.events import CancelToken
 
 
 def run(argv: list[str], extra: dict[str, Command] | None = None, default: str | None = None) -> int:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 
+from refcache.base.errors import InputError
 from refcache.cache import Cache
 from refcache.cli.flags import Namespace
-from refcache.errors import InputError
 from refcache.git.auth import Credentials
-from refcache.store.files import read_text_file
+from refcache.system.files import read_text_file
 
 _SETTING_FLAGS = ("stall-timeout", "lock-timeout", "lease-time", "seed")
 

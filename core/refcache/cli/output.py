@@ -8,8 +8,8 @@ import sys
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from refcache.text import printable
-from refcache.units import format_time
+from refcache.base.text import printable
+from refcache.base.units import format_time
 
 
 def print_json(value: object) -> None:

@@ -8,10 +8,10 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from refcache import __version__
+from refcache.base.errors import InputError
+from refcache.base.urls import redact
 from refcache.cli.commands import GROUPS, Command
 from refcache.cli.flags import SWITCH
-from refcache.errors import InputError
-from refcache.urls import redact
 
 # What other tools call the same thing.
 _OTHER_NAMES = {

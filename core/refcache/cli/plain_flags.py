@@ -5,8 +5,8 @@ It knows only what is plainly right. For all else, and so for every error, argpa
 
 from __future__ import annotations
 
+from refcache.base.lean_typing import Any
 from refcache.cli.flags import SWITCH
-from refcache.lean_typing import Any
 
 
 class PlainFlags:

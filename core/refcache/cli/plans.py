@@ -9,15 +9,15 @@ from contextlib import redirect_stdout
 from dataclasses import replace
 
 from refcache.admin.pruning.plan import Item, Plan
+from refcache.base.errors import InputError
+from refcache.base.text import count
+from refcache.base.units import format_size
 from refcache.cache import Cache
 from refcache.cli.entry_output import entry_label
 from refcache.cli.output import note, print_json, print_line, print_table
 from refcache.cli.progress import Reporter
-from refcache.errors import InputError
 from refcache.store.config import Borrowed
-from refcache.store.files import read_text_file
-from refcache.text import count
-from refcache.units import format_size
+from refcache.system.files import read_text_file
 
 
 def failed(result: Plan) -> bool:

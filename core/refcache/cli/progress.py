@@ -7,10 +7,10 @@ import sys
 import time
 from _thread import allocate_lock
 
+from refcache.base.events import Event, Level, Progress
+from refcache.base.text import printable
+from refcache.base.units import format_size
 from refcache.cli.flags import Namespace
-from refcache.events import Event, Level, Progress
-from refcache.text import printable
-from refcache.units import format_size
 
 _BAR_WIDTH = 20
 _MOST_BARS = 8

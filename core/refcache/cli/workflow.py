@@ -7,13 +7,13 @@ import os
 import re
 from pathlib import Path
 
+from refcache.base.errors import InputError
+from refcache.base.lean_typing import Any
+from refcache.base.urls import GITHUB, RepoUrl, parse_server
 from refcache.checkout.options import CheckoutOptions
-from refcache.errors import InputError
 from refcache.git.auth import Credentials, locate
 from refcache.git.refs import Wanted
-from refcache.lean_typing import Any
 from refcache.store.layout import default_cache_dir, expand_home
-from refcache.urls import GITHUB, RepoUrl, parse_server
 
 
 def apply_workflow(

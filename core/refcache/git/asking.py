@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.errors import GitError, InputError
+from refcache.base.errors import GitError, InputError
 from refcache.git.machine import Machine
 from refcache.git.runner import Git
 

@@ -7,11 +7,11 @@ import os
 import re
 from collections.abc import Iterable
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.urls import GITHUB, RepoUrl, parse_repository, parse_server, parse_url
 from refcache.git.configfile import Config
 from refcache.git.turns import Turns
-from refcache.lean_typing import NamedTuple
-from refcache.urls import GITHUB, RepoUrl, parse_repository, parse_server, parse_url
 
 
 class Credentials(NamedTuple):

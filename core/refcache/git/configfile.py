@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from refcache.errors import InputError
-from refcache.urls import RepoUrl, parse_url
+from refcache.base.errors import InputError
+from refcache.base.urls import RepoUrl, parse_url
 
 Config = tuple[tuple[str, str], ...]
 

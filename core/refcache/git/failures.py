@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from refcache.errors import Failure, GitError
-from refcache.lean_typing import NamedTuple
+from refcache.base.errors import Failure, GitError
+from refcache.base.lean_typing import NamedTuple
 
 
 class _Sign(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import Failure, GitError
+from refcache.base.errors import Failure, GitError
 from refcache.git.gitdir import ignores_case, write_packed_refs
 from refcache.git.refs import Refs, is_commit_id
 from refcache.git.remote import fetch, list_remote, read_refs

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.git.asking import headers_for, rewritten_url
 from refcache.git.auth import Access, basic_credential
 from refcache.git.configfile import Config
 from refcache.git.runner import Git
-from refcache.urls import RepoUrl, parse_url
 
 
 def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = False) -> Config:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.lean_typing import NamedTuple
 from refcache.git.configfile import Config
-from refcache.lean_typing import NamedTuple
 
 # What decides how a remote is reached, and what is accepted from it. None of it shapes a repository.
 _TRANSPORT = (

@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import re
 
-from refcache.events import Progress
+from refcache.base.events import Progress
 from refcache.git.refs import HEADS, OURS, TAGS, Refs
 from refcache.git.remote import list_remote
 from refcache.git.runner import Git

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from refcache.events import Progress
+from refcache.base.events import Progress
 
 _LINE = r"(?:remote: )?([A-Z][A-Za-z -]{2,40}): +(?:([0-9]{1,3})% \([0-9]+/[0-9]+\)|[0-9]+(?=,|$))(.*)"
 _AMOUNT = r"([0-9]{1,15}(?:\.[0-9]{1,3})?) (bytes?|[KMGT]?i?B)"

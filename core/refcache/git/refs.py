@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
-from refcache.errors import InputError, UnknownRefError
-from refcache.lean_typing import NamedTuple
+from refcache.base.errors import InputError, UnknownRefError
+from refcache.base.lean_typing import NamedTuple
 
 HEADS = "refs/heads/"
 TAGS = "refs/tags/"

@@ -6,15 +6,15 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from refcache.errors import Failure, GitError
-from refcache.events import Work
+from refcache.base.errors import Failure, GitError
+from refcache.base.events import Work
+from refcache.base.urls import RepoUrl
 from refcache.git.asking import ask_machine
 from refcache.git.auth import Access
 from refcache.git.login import login_config
 from refcache.git.machine import Machine
 from refcache.git.refs import Refs, Wanted, unknown_commit, unknown_ref
 from refcache.git.runner import Git
-from refcache.urls import RepoUrl
 
 
 def git_for(

@@ -11,16 +11,16 @@ from functools import lru_cache
 from itertools import count
 from pathlib import Path
 
-from refcache.errors import Failure, GitError, RefcacheError
-from refcache.events import Level, Work
+from refcache.base.errors import Failure, GitError, RefcacheError
+from refcache.base.events import Level, Work
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.units import format_age
 from refcache.git.configfile import Config
 from refcache.git.environment import git_environment
 from refcache.git.machine import Machine
-from refcache.git.process import StalledError, run_process
 from refcache.git.transcript import Transcript
 from refcache.git.turns import Turns
-from refcache.lean_typing import NamedTuple
-from refcache.units import format_age
+from refcache.system.child_process import StalledError, run_process
 
 OLDEST_GIT = (2, 18)
 # A job waits out all of these, about as long as actions/checkout does. A person gets an answer sooner.

@@ -6,9 +6,9 @@ import re
 from collections import deque
 from collections.abc import Callable
 
-from refcache.events import Level, Progress, Work
+from refcache.base.events import Level, Progress, Work
+from refcache.base.urls import redact
 from refcache.git.progress import parse_progress
-from refcache.urls import redact
 
 
 class Transcript:

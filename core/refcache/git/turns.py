@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from refcache.events import POLL_SECONDS, Work
+from refcache.base.events import POLL_SECONDS, Work
 
 
 class Turns:

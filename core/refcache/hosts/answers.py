@@ -12,10 +12,10 @@ from typing import Any
 
 from refcache.admin.pruning.plan import FAILED
 from refcache.admin.upkeep.outcome import Outcome
-from refcache.errors import RefcacheError
-from refcache.events import Event, Level, Message, Progress
-from refcache.text import printable
-from refcache.units import DAY, format_time
+from refcache.base.errors import RefcacheError
+from refcache.base.events import Event, Level, Message, Progress
+from refcache.base.text import printable
+from refcache.base.units import DAY, format_time
 
 RECENT_DAYS = 7
 _MOST_STARTS = 30

@@ -10,16 +10,16 @@ from typing import TypeVar
 
 from refcache.admin.pruning.plan import Rule
 from refcache.admin.upkeep.outcome import Outcome
-from refcache.compat import KEYWORDS_ONLY
-from refcache.errors import RefcacheError, explain
-from refcache.events import CancelToken, Listener
+from refcache.base.compat import KEYWORDS_ONLY
+from refcache.base.errors import RefcacheError, explain
+from refcache.base.events import CancelToken, Listener
+from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size
 from refcache.hosts import answers, ssh
 from refcache.hosts.answers import HostPlan, HostStats
 from refcache.hosts.host import Host
 from refcache.hosts.pacing import on_each
 from refcache.hosts.ssh import Limits, Reply
 from refcache.hosts.troubles import HostError, Trouble, diagnose
-from refcache.units import HOUR, MINUTE, format_age, format_exact_size
 
 T = TypeVar("T")
 # pipx installs into ~/.local/bin, which a shell that runs one command seldom has on its PATH.

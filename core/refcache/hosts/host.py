@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from refcache.compat import KEYWORDS_ONLY
-from refcache.errors import InputError
-from refcache.urls import redact
+from refcache.base.compat import KEYWORDS_ONLY
+from refcache.base.errors import InputError
+from refcache.base.urls import redact
 
 # Narrow on purpose: ssh pastes both into a ProxyCommand or a Match exec, which a shell then reads.
 _ADDRESS = r"(?a)\w[\w.+-]*|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*(?:%\w+)?"

@@ -10,11 +10,11 @@ import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
+from refcache.base.text import meaningful_lines, unquote
 from refcache.hosts.host import not_a_host
 from refcache.hosts.inventory import HostList, Inventory, TooLargeError
-from refcache.store.files import read_text_file
-from refcache.text import meaningful_lines, unquote
+from refcache.system.files import read_text_file
 
 Lines = Sequence[tuple[int, str]]
 _SECTION = r"\[\s*([^\s:\]]+)\s*(?::\s*(vars|children|hosts)\s*)?\]\s*(?:[#;].*)?"

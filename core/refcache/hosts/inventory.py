@@ -12,7 +12,7 @@ from itertools import product
 from math import prod
 from string import ascii_letters
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
 from refcache.hosts.host import Host, not_a_host, parse_port
 
 MOST_HOSTS = 10_000

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 
-from refcache.events import POLL_SECONDS, CancelToken
+from refcache.base.events import POLL_SECONDS, CancelToken
 from refcache.hosts.host import Host
 
 # Logins cost both ends CPU, and a jump host takes only so many at once. So only this many hosts are new

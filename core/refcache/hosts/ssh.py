@@ -12,12 +12,12 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from refcache.errors import RefcacheError
-from refcache.events import CancelToken, Work
-from refcache.git.process import run_process
+from refcache.base.errors import RefcacheError
+from refcache.base.events import CancelToken, Work
+from refcache.base.units import format_age, format_size
 from refcache.hosts.host import Host
 from refcache.hosts.troubles import HostError, Trouble, was_turned_away
-from refcache.units import format_age, format_size
+from refcache.system.child_process import run_process
 
 # These outrank the admin's config, so they are few, and none is about host keys.
 _ALWAYS = ("RemoteCommand=none", "ClearAllForwardings=yes")

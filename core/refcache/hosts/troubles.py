@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from refcache.compat import StrEnum
-from refcache.errors import RefcacheError
-from refcache.urls import redact
+from refcache.base.compat import StrEnum
+from refcache.base.errors import RefcacheError
+from refcache.base.urls import redact
 
 SSH_FAILED = 255
 _LONGEST = 300

@@ -6,16 +6,16 @@ import os
 import select
 from pathlib import Path
 
-from refcache.events import CacheUse, Work
+from refcache.base.events import CacheUse, Work
+from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
+from refcache.base.urls import RepoUrl
 from refcache.git.refs import Wanted
 from refcache.intercept.exec_path import follow_git
-from refcache.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.store import spares
 from refcache.store.disk import Store
-from refcache.store.files import remove
 from refcache.store.history import FAILED, logged
 from refcache.store.ledger import add_counts, count_failure
-from refcache.urls import RepoUrl
+from refcache.system.files import remove
 
 if TYPE_CHECKING:
     from refcache.intercept.serving import Serving

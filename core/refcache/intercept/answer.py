@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from refcache.errors import Failure, GitError
+from refcache.base.errors import Failure, GitError
+from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.git.gitdir import create_git_dir, write_alternates, write_packed_refs
 from refcache.git.refs import Refs
 from refcache.intercept.packets import FLUSH, LARGEST_PAYLOAD, RESPONSE_END, packet, send
 from refcache.intercept.request import Request, UnusualError
-from refcache.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.mirrors.mirror import Mirror
-from refcache.store.files import read_small
-from refcache.store.sizes import disk_space
 from refcache.store.spares import scratch_folder
+from refcache.system.files import read_small
+from refcache.system.sizes import disk_space
 
 if TYPE_CHECKING:
     from typing import BinaryIO

@@ -9,12 +9,12 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import GitError
-from refcache.events import Work
+from refcache.base.errors import GitError
+from refcache.base.events import Work
 from refcache.git.machine import Machine
 from refcache.git.runner import Git
 from refcache.intercept.answer import Answer, Span
-from refcache.store.files import unique_name
+from refcache.system.files import unique_name
 
 _SMALLEST_PACK = 200_000  # git indexes less in the time that our questions take
 # With these, indexing does more than make the index, or objects belong elsewhere.

@@ -12,12 +12,12 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-from refcache.errors import InputError
-from refcache.events import Work
+from refcache.base.errors import InputError
+from refcache.base.events import Work
 from refcache.git.environment import EXEC_FOLDER, THEIR_EXEC_PATH
 from refcache.git.runner import Git, require_git
 from refcache.intercept.relay import FAILED
-from refcache.store.files import read_small, replace_file, scan
+from refcache.system.files import read_small, replace_file, scan
 
 _SCRIPT = "refcache-dispatch"
 SWITCH = "refcache-on"  # without this file, the script only passes commands on

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from refcache.errors import explain
-from refcache.events import CacheUse
+from refcache.base.errors import explain
+from refcache.base.events import CacheUse
+from refcache.base.lean_typing import TYPE_CHECKING
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.intercept.packets import FLUSH, RESPONSE_END, payloads
 from refcache.intercept.request import Listing, Request, UnusualError
 from refcache.intercept.upstream import Upstream
-from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.lookup import find_mirror
 from refcache.store.disk import Store
-from refcache.urls import RepoUrl, parse_url
 
 if TYPE_CHECKING:
     from refcache.intercept.answer import Answer

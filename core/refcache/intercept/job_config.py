@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from refcache.events import Work
+from refcache.base.events import Work
+from refcache.base.urls import RepoUrl
 from refcache.git.auth import Access, Credentials
 from refcache.git.machine import Machine
 from refcache.git.remote import git_for
 from refcache.git.runner import Git, Patience
 from refcache.mirrors.mirror import Mirror
-from refcache.urls import RepoUrl
 
 
 def config_of_the_job(url: RepoUrl, remote: str) -> Machine:

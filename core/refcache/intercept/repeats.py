@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from refcache.base.urls import digest
 from refcache.git.refs import Refs
 from refcache.intercept.answer import Answer, Span
 from refcache.intercept.request import Request
 from refcache.mirrors.mirror import Mirror
 from refcache.store import spares
-from refcache.urls import digest
 
 # A kept answer is the pack, its index, the sections, and this: the first two's lengths, and the CRC of all.
 _TRAILER = struct.Struct(">QQI")

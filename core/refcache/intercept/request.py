@@ -6,9 +6,9 @@ import os
 import re
 from collections.abc import Sequence
 
+from refcache.base.lean_typing import NamedTuple
 from refcache.git.refs import TAGS, Refs
 from refcache.intercept.packets import DELIMITER, FLUSH, packet, payloads
-from refcache.lean_typing import NamedTuple
 
 _CAPABILITY = rb"command=fetch|agent=.*|session-id=.*|object-format=sha(1|256)"
 # Left out are those whose answer depends on refs that we weren't shown: want-ref, deepen-not,

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from refcache.errors import Failure, GitError
-from refcache.events import CacheUse, Work
+from refcache.base.errors import Failure, GitError
+from refcache.base.events import CacheUse, Work
+from refcache.base.urls import RepoUrl
 from refcache.git.refs import Refs
 from refcache.git.runner import Git, git_version
 from refcache.intercept import repeats
@@ -19,7 +20,6 @@ from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.tip_size import tip_bytes
 from refcache.store import locks
 from refcache.store.disk import Store
-from refcache.urls import RepoUrl
 
 # Each gets a ref in the mirror. More means a partial clone's files, or a copy of every pull request.
 _MOST_ON_DEMAND = 16

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import threading
 
-from refcache.events import POLL_SECONDS, Event, Progress
+from refcache.base.events import POLL_SECONDS, Event, Progress
 from refcache.git.prefix_listing import LISTING
 from refcache.git.refs import Refs
 from refcache.git.remote import peel
 from refcache.mirrors.mirror import Mirror
-from refcache.store.files import scan
+from refcache.system.files import scan
 
 _LOOK_EVERY = 0.001
 

@@ -9,17 +9,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.base.lean_typing import Any, NamedTuple
+from refcache.base.units import DAY, HOUR
+from refcache.base.urls import RepoUrl
 from refcache.git.auth import Credentials
 from refcache.git.detached import start_detached
 from refcache.git.machine import Machine
-from refcache.lean_typing import Any, NamedTuple
 from refcache.mirrors.lookup import recorded_url, wish_path
 from refcache.store import locks
 from refcache.store.disk import Store
-from refcache.store.files import read_record, scan
 from refcache.store.layout import repository_key
-from refcache.units import DAY, HOUR
-from refcache.urls import RepoUrl
+from refcache.system.files import read_record, scan
 
 ASKED, FAILED, NO_ROOM = "asked", "failed", "no room"
 # How long each state keeps jobs from asking again. Once a filler runs, its lock does that.

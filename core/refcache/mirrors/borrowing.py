@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 
-from refcache.errors import BusyError, Failure, GitError
+from refcache.base.errors import BusyError, Failure, GitError
+from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.git.refs import Refs
-from refcache.lean_typing import TYPE_CHECKING
 from refcache.mirrors.build import rebuild
 from refcache.mirrors.mirror import Mirror
 from refcache.store import locks

@@ -8,16 +8,16 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import CacheError
+from refcache.base.errors import CacheError
+from refcache.base.units import format_time
+from refcache.base.urls import RepoUrl
 from refcache.git.configfile import read_config_text, render_config
 from refcache.mirrors.lookup import wish_path
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import salvage
-from refcache.store.files import is_real_dir, remove
 from refcache.store.ledger import add_counts, record_path
-from refcache.store.sizes import measure
-from refcache.units import format_time
-from refcache.urls import RepoUrl
+from refcache.system.files import is_real_dir, remove
+from refcache.system.sizes import measure
 
 
 def create(mirror: Mirror) -> None:

@@ -7,10 +7,10 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.events import Event, Message
+from refcache.base.events import Event, Message
 from refcache.git.configfile import read_config_text
 from refcache.git.runner import Git
-from refcache.store.files import is_real_dir, read_small, scan, walk_files
+from refcache.system.files import is_real_dir, read_small, scan, walk_files
 
 
 def missing_part(path: str | Path) -> str | None:

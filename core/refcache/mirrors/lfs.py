@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.errors import GitError, RefcacheError
+from refcache.base.errors import GitError, RefcacheError
 from refcache.git.runner import Git
 from refcache.mirrors.mirror import Mirror
 from refcache.store.activity import writing
-from refcache.store.files import is_real_dir, link_or_copy, sha256_of, walk_files
 from refcache.store.ledger import add_counts
+from refcache.system.files import is_real_dir, link_or_copy, sha256_of, walk_files
 
 
 def require_lfs(git: Git) -> None:

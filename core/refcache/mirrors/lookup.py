@@ -6,10 +6,10 @@ import os
 import re
 from pathlib import Path
 
-from refcache.errors import CacheError, InputError
+from refcache.base.errors import CacheError, InputError
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.store.disk import Store
-from refcache.store.files import Record, is_real_dir, read_record
 from refcache.store.layout import (
     MAX_NAME_BYTES,
     MIRROR_NAME,
@@ -19,7 +19,7 @@ from refcache.store.layout import (
     repository_key,
 )
 from refcache.store.ledger import record_path
-from refcache.urls import RepoUrl, parse_url
+from refcache.system.files import Record, is_real_dir, read_record
 
 
 def recorded_url(record: Record, key: str = "url") -> RepoUrl | None:

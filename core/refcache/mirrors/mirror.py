@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.errors import Failure, GitError
-from refcache.events import CacheUse, Work
+from refcache.base.errors import Failure, GitError
+from refcache.base.events import CacheUse, Work
+from refcache.base.units import format_time
+from refcache.base.urls import RepoUrl
 from refcache.git.configfile import Config, origin_url, read_config_text, render_config
 from refcache.git.ref_files import read_ref_files
 from refcache.git.refs import HEADS, Refs
@@ -20,11 +22,9 @@ from refcache.mirrors.lookup import find_mirror, mirror_url
 from refcache.store import ledger
 from refcache.store.activity import writing
 from refcache.store.disk import Store
-from refcache.store.files import Record, read_record
 from refcache.store.layout import mirror_name, repository_key
-from refcache.store.sizes import measure
-from refcache.units import format_time
-from refcache.urls import RepoUrl
+from refcache.system.files import Record, read_record
+from refcache.system.sizes import measure
 
 # Git's own clean-up knows nothing of the workspaces that borrow from a mirror.
 _NO_AUTOMATIC_GC: Config = (

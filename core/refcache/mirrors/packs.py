@@ -6,10 +6,10 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import GitError
+from refcache.base.errors import GitError
 from refcache.git.runner import Git, git_version
 from refcache.mirrors.health import loose_objects, packs
-from refcache.store.files import link_or_copy, read_small, remove
+from refcache.system.files import link_or_copy, read_small, remove
 
 # Housekeeping merges packs at the first number. A fetch does it by itself at the second.
 UNTIDY_PACKS = 8

@@ -6,14 +6,15 @@ import time
 from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 
-from refcache.compat import StrEnum
-from refcache.errors import BusyError, Failure, GitError, InputError, RefcacheError
-from refcache.events import CacheUse
+from refcache.base.compat import StrEnum
+from refcache.base.errors import BusyError, Failure, GitError, InputError, RefcacheError
+from refcache.base.events import CacheUse
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.units import format_time
 from refcache.git.prefix_listing import list_by_prefix
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
 from refcache.git.remote import fetch_wanted, peel
 from refcache.git.runner import Patience
-from refcache.lean_typing import NamedTuple
 from refcache.mirrors import shortcut
 from refcache.mirrors.build import create
 from refcache.mirrors.download import download
@@ -21,7 +22,6 @@ from refcache.mirrors.health import packs
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
 from refcache.store.activity import running
-from refcache.units import format_time
 
 _BRANCHES_AND_TAGS = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
 _HEAD_PROBE = f"{OURS}HEAD"

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-from refcache.errors import Failure, GitError
-from refcache.events import Work
+from refcache.base.errors import Failure, GitError
+from refcache.base.events import Work
+from refcache.base.parallel import run_both
 from refcache.git.gitdir import ignores_case
 from refcache.git.prefix_listing import list_by_prefix
 from refcache.git.refs import Refs, Wanted
 from refcache.mirrors.download import download
 from refcache.mirrors.mirror import Mirror
-from refcache.parallel import run_both
 
 _QUIET = "only_the_jobs_branch_moved"
 

@@ -8,14 +8,14 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import RefcacheError
-from refcache.events import Work
+from refcache.base.errors import RefcacheError
+from refcache.base.events import Work
+from refcache.base.units import HOUR
 from refcache.git.runner import Git
 from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger, locks, spares
 from refcache.store.disk import Store
-from refcache.store.files import scan, whole_number
-from refcache.units import HOUR
+from refcache.system.files import scan, whole_number
 
 _KIND = "tip"
 _FEWEST_FILES = 500  # below this, starting git takes longer than inflating

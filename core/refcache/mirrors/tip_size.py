@@ -6,13 +6,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import GitError
-from refcache.events import Work
+from refcache.base.errors import GitError
+from refcache.base.events import Work
+from refcache.base.units import DAY
 from refcache.git.runner import Git
 from refcache.store import ledger
 from refcache.store.disk import Store
-from refcache.store.files import read_record, whole_number
-from refcache.units import DAY
+from refcache.system.files import read_record, whole_number
 
 _LIFETIME = 7 * DAY
 

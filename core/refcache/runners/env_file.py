@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
 
 # These lines must have no `=`. The runner knows no comments, and skips them only for that.
 _BEGIN, _END = "# refcache begins; `refcache setup --undo` takes this out", "# refcache ends"

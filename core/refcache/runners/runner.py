@@ -10,10 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.errors import InputError, explain
+from refcache.base.errors import InputError, explain
+from refcache.base.text import decode, printable
 from refcache.runners.env_file import EnvFile
-from refcache.store.files import MAX_RECORD_BYTES, read_small
-from refcache.text import decode, printable
+from refcache.system.files import MAX_RECORD_BYTES, read_small
 
 _LISTENER = "Runner.Listener"
 

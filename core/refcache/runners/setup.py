@@ -9,14 +9,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.urls import digest
 from refcache.git.environment import EXEC_FOLDER
 from refcache.intercept import exec_path
 from refcache.runners.env_file import EnvFile
 from refcache.runners.hooks import HOOKS, hook_script
 from refcache.runners.runner import Runner
 from refcache.store.disk import Store
-from refcache.store.files import read_record, replace_file, scan
-from refcache.urls import digest
+from refcache.system.files import read_record, replace_file, scan
 
 
 class Change(NamedTuple):

@@ -8,7 +8,7 @@ import stat
 from dataclasses import dataclass
 from pathlib import Path
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
 from refcache.git.environment import EXEC_FOLDER
 from refcache.intercept.exec_path import served_cache
 from refcache.runners.hooks import HOOKS

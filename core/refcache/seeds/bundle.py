@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
 from refcache.git.refs import HEADS, TAGS, Refs, Wanted
 from refcache.seeds.seed import DamagedSeedError
 

@@ -8,14 +8,14 @@ from contextlib import suppress
 from functools import partial
 from typing import Union
 
-from refcache.errors import InputError
-from refcache.events import Work
-from refcache.parallel import run_all
+from refcache.base.errors import InputError
+from refcache.base.events import Work
+from refcache.base.parallel import run_all
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.seeds.manifest import parse_manifest
 from refcache.seeds.places.place import File, MissingFileError, Place
 from refcache.seeds.seed import RECORD_NAME, DamagedSeedError, Seed, name_of, parse_record
 from refcache.store.seed_address import MANIFEST
-from refcache.urls import RepoUrl, parse_url
 
 Reading = Union[Seed, DamagedSeedError, InputError]  # a record, or why it can't be used
 _READS_AT_ONCE = 8

@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from refcache.errors import RefcacheError
-from refcache.events import Work
+from refcache.base.errors import RefcacheError
+from refcache.base.events import Work
+from refcache.base.units import DAY
+from refcache.base.urls import digest
 from refcache.seeds.places.place import WritablePlace
-from refcache.store.files import read_small
-from refcache.units import DAY
-from refcache.urls import digest
+from refcache.system.files import read_small
 
 LIFETIME = DAY  # an export may use half of it, and the rest allows for clocks that differ
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
+from refcache.base.text import decode
 from refcache.seeds.seed import MALFORMED, Layer, NewerFormatError, Seed, Stored
-from refcache.text import decode
 
 _FORMAT = 1
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 
-from refcache.events import Progress, Work
+from refcache.base.events import Progress, Work
 
 _INTERVAL = 0.1
 

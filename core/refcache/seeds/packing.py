@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.errors import CacheError
+from refcache.base.errors import CacheError
+from refcache.base.units import format_size
 from refcache.git.gitdir import create_git_dir, write_alternates
 from refcache.git.refs import Refs
 from refcache.git.runner import Git
 from refcache.seeds.bundle import is_sha256, render_header
-from refcache.store.files import remove
-from refcache.store.sizes import disk_space, measure
-from refcache.units import format_size
+from refcache.system.files import remove
+from refcache.system.sizes import disk_space, measure
 
 _SETTINGS = (
     # Left alone, git maps every pack whole, and holds large files in memory.

@@ -9,8 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.errors import RefcacheError
-from refcache.events import Work
+from refcache.base.errors import RefcacheError
+from refcache.base.events import Work
+from refcache.base.units import DAY
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.git.refs import Refs
 from refcache.git.runner import Git
 from refcache.seeds.bundle import Header
@@ -29,9 +31,7 @@ from refcache.seeds.seed import (
     render_record,
     state_of,
 )
-from refcache.store.files import unique_name
-from refcache.units import DAY
-from refcache.urls import RepoUrl, parse_url
+from refcache.system.files import unique_name
 
 # A whole bundle is made anew when it is this old, or the difference is this share of it.
 _OLDEST_BASE = 7 * DAY

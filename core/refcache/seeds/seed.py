@@ -8,12 +8,12 @@ import os
 import re
 from typing import Any, NamedTuple
 
-from refcache.errors import InputError, RefcacheError
+from refcache.base.errors import InputError, RefcacheError
+from refcache.base.text import decode
+from refcache.base.units import format_time, parse_time
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.git.refs import HEADS, Refs, Wanted
 from refcache.store.layout import readable, repository_key
-from refcache.text import decode
-from refcache.units import format_time, parse_time
-from refcache.urls import RepoUrl, parse_url
 
 FORMAT = 2
 _NAME = r"([A-Za-z0-9_]+_[0-9a-f]{16})"

@@ -12,7 +12,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.seeds.catalog import Catalog, Reading, listed_name
 from refcache.seeds.claims import LIFETIME
 from refcache.seeds.manifest import parse_manifest, render_manifest

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from refcache.errors import CancelledError, Failure, GitError, RefcacheError, explain
-from refcache.events import Level
+from refcache.base.errors import CancelledError, Failure, GitError, RefcacheError, explain
+from refcache.base.events import Level
+from refcache.base.units import MINUTE, format_size
+from refcache.base.urls import RepoUrl
 from refcache.git.fetching import fetch_refs
 from refcache.git.gitdir import create_git_dir, write_ref
 from refcache.git.prefix_listing import list_by_prefix
@@ -21,9 +23,7 @@ from refcache.seeds.places.place import Limits, MissingFileError, UnavailableErr
 from refcache.seeds.seed import Seed
 from refcache.seeds.unpacking import unpack_latest
 from refcache.store.config import Settings
-from refcache.store.files import remove
-from refcache.units import MINUTE, format_size
-from refcache.urls import RepoUrl
+from refcache.system.files import remove
 
 _PATIENCE = 10
 # When each address last failed. A job with many submodules should wait for a dead seed once.

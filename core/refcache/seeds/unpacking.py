@@ -8,7 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from refcache.errors import CacheError, Failure, GitError
+from refcache.base.errors import CacheError, Failure, GitError
+from refcache.base.units import format_size
+from refcache.base.urls import RepoUrl
 from refcache.git.gitdir import write_packed_refs, write_ref
 from refcache.git.refs import HEADS, Refs
 from refcache.git.remote import read_refs
@@ -18,10 +20,8 @@ from refcache.seeds.catalog import Catalog
 from refcache.seeds.meter import Meter
 from refcache.seeds.places.place import CHUNK_BYTES, MissingFileError, Place
 from refcache.seeds.seed import DamagedSeedError, Layer, Seed, Stored, checked_head
-from refcache.store.files import remove
-from refcache.store.sizes import disk_space
-from refcache.units import format_size
-from refcache.urls import RepoUrl
+from refcache.system.files import remove
+from refcache.system.sizes import disk_space
 
 _TRIES = 5
 

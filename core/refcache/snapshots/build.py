@@ -7,8 +7,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import CacheError, Failure, GitError, InputError
-from refcache.events import CacheUse
+from refcache.base.errors import CacheError, Failure, GitError, InputError
+from refcache.base.events import CacheUse
+from refcache.base.units import format_time
 from refcache.git.gitdir import (
     WITHOUT_LFS,
     create_git_dir,
@@ -27,10 +28,9 @@ from refcache.snapshots.hit import Request, SnapshotResult, hand_out, inside, pl
 from refcache.store import ledger, locks
 from refcache.store.activity import writing
 from refcache.store.disk import Store
-from refcache.store.files import is_real_dir, read_record, remove
 from refcache.store.layout import COMMIT_RECORD, REPO_RECORD, snapshot_group
-from refcache.store.sizes import measure
-from refcache.units import format_time
+from refcache.system.files import is_real_dir, read_record, remove
+from refcache.system.sizes import measure
 
 
 def snapshot(store: Store, request: Request, wanted: Wanted, git: Git) -> SnapshotResult:

@@ -6,16 +6,16 @@ import os
 import time
 from pathlib import Path
 
-from refcache.errors import CacheError, InputError
-from refcache.events import CacheUse, Work
-from refcache.lean_typing import NamedTuple
+from refcache.base.errors import CacheError, InputError
+from refcache.base.events import CacheUse, Work
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.units import format_time
+from refcache.base.urls import RepoUrl, digest
 from refcache.store import ledger, locks
 from refcache.store.disk import Store
-from refcache.store.files import is_real_dir, read_record, whole_number
 from refcache.store.layout import COMMIT_RECORD, looks_like_snapshot, snapshot_group
 from refcache.store.snapshot_records import checked_out_commit, recorded_commit
-from refcache.units import format_time
-from refcache.urls import RepoUrl, digest
+from refcache.system.files import is_real_dir, read_record, whole_number
 
 
 class SnapshotResult(NamedTuple):

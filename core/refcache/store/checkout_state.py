@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-from refcache.store.files import Record, make_accessible, read_record, remove
+from refcache.system.files import Record, make_accessible, read_record, remove
 
 STATE_FILE = "refcache/state.json"
 

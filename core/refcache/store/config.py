@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.compat import StrEnum
-from refcache.errors import InputError
-from refcache.lean_typing import Any, NamedTuple
-from refcache.store.files import read_text_file
+from refcache.base.compat import StrEnum
+from refcache.base.errors import InputError
+from refcache.base.lean_typing import Any, NamedTuple
+from refcache.base.text import meaningful_lines, unquote
+from refcache.base.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
+from refcache.base.urls import redact
 from refcache.store.seed_address import parse_seed
-from refcache.text import meaningful_lines, unquote
-from refcache.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
-from refcache.urls import redact
+from refcache.system.files import read_text_file
 
 
 class Borrowed(StrEnum):

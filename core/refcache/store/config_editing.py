@@ -6,11 +6,11 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
+from refcache.base.text import meaningful_lines, unquote
 from refcache.store.config import canonical_key, newer_file, parse_setting, split_line
-from refcache.store.files import read_text_file
 from refcache.store.seed_address import seed_to_save
-from refcache.text import meaningful_lines, unquote
+from refcache.system.files import read_text_file
 
 # Release 0.1 takes any other key in config.toml for a fault, and then enforces no policy.
 _KEYS_OF_0_1 = (

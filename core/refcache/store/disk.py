@@ -11,10 +11,10 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 
-from refcache.errors import CacheError, InputError, explain
+from refcache.base.errors import CacheError, InputError, explain
 from refcache.store.config import Settings, load_settings
-from refcache.store.files import Record, read_small, remove, replace_file, scan, unique_name
 from refcache.store.layout import CACHEDIR_TAG, FORMAT_VERSION
+from refcache.system.files import Record, read_small, remove, replace_file, scan, unique_name
 
 
 class Store:

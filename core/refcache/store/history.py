@@ -10,16 +10,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from refcache.errors import CacheError, CancelledError, explain
-from refcache.events import Work, seconds_covered
-from refcache.lean_typing import NamedTuple
+from refcache.base.errors import CacheError, CancelledError, explain
+from refcache.base.events import Work, seconds_covered
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.text import printable
+from refcache.base.units import DAY, format_size, format_time
+from refcache.base.urls import RepoUrl, redact
 from refcache.store.disk import Store
-from refcache.store.files import scan
 from refcache.store.ledger import current_job
 from refcache.store.savings import add_saving
-from refcache.text import printable
-from refcache.units import DAY, format_size, format_time
-from refcache.urls import RepoUrl, redact
+from refcache.system.files import scan
 
 LIFETIME = 30 * DAY
 MOST_BYTES = 20_000_000

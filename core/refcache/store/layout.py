@@ -7,8 +7,8 @@ import re
 import sys
 from pathlib import Path
 
-from refcache.errors import InputError
-from refcache.urls import RepoUrl, digest
+from refcache.base.errors import InputError
+from refcache.base.urls import RepoUrl, digest
 
 FORMAT_VERSION = 1
 REPO_RECORD = ".opkg-repo.json"

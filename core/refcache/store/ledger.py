@@ -11,12 +11,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.errors import BusyError, CacheError, explain
-from refcache.events import CacheUse, Work
+from refcache.base.errors import BusyError, CacheError, explain
+from refcache.base.events import CacheUse, Work
+from refcache.base.units import format_time
 from refcache.store import locks
 from refcache.store.disk import Store
-from refcache.store.files import Record, read_record, whole_number
-from refcache.units import format_time
+from refcache.system.files import Record, read_record, whole_number
 
 COUNTERS = (
     *(use.value for use in CacheUse),

@@ -14,10 +14,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from refcache.errors import BusyError
-from refcache.events import Work
+from refcache.base.errors import BusyError
+from refcache.base.events import Work
+from refcache.base.units import format_age
 from refcache.store.disk import Store
-from refcache.units import format_age
 
 # Long enough to outlast another process's glance at a lock, too short to count as waiting.
 BRIEFLY = 0.2

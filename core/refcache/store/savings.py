@@ -5,11 +5,11 @@ from __future__ import annotations
 import time
 from pathlib import Path
 
-from refcache.events import Work
+from refcache.base.events import Work
+from refcache.base.units import format_time
 from refcache.store import ledger
 from refcache.store.disk import Store
-from refcache.store.files import Record
-from refcache.units import format_time
+from refcache.system.files import Record
 
 _MOST_REPOSITORIES = 1000
 

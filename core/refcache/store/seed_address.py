@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import re
 
-from refcache.errors import InputError
-from refcache.urls import MAX_URL_LENGTH, redact
+from refcache.base.errors import InputError
+from refcache.base.urls import MAX_URL_LENGTH, redact
 
 MANIFEST = "manifest.json"
 _SEGMENT = r"(?!\.\.?(?:/|$))[^/]+"

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.lean_typing import NamedTuple
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.units import DAY
 from refcache.store.disk import Store
-from refcache.store.files import is_real_dir, remove, scan, unique_name
-from refcache.store.sizes import disk_space, measure
-from refcache.units import DAY
+from refcache.system.files import is_real_dir, remove, scan, unique_name
+from refcache.system.sizes import disk_space, measure
 
 ANSWER = "answer"
 LIFETIME = DAY  # since the last use

@@ -13,15 +13,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.errors import explain
-from refcache.events import Work
+from refcache.base.errors import explain
+from refcache.base.events import Work
+from refcache.base.urls import digest
 from refcache.store import locks
-from refcache.store.directory_identity import directory_identity
 from refcache.store.disk import Store
-from refcache.store.files import Record, read_record, remove, replace_file, scan
 from refcache.store.ledger import current_job
-from refcache.store.view import view
-from refcache.urls import digest
+from refcache.system.directory_identity import directory_identity
+from refcache.system.files import Record, read_record, remove, replace_file, scan
+from refcache.system.namespaces import view
 
 LEASED, RELEASED = ".leased", ".released"
 # What a record is of: a job's checkout, a whole job, or someone's own checkout.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from refcache import Cache, Entry, Stats, Survey, Watch, Workspace
 from refcache.store.disk import Store
-from refcache.store.sizes import measure
+from refcache.system.sizes import measure
 
 _DISK_BYTES = 500_000_000
 _FREE_AT_FIRST = 40_000_000

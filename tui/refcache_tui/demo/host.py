@@ -7,7 +7,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.git.runner import Git
 
 HOST = "git.example.com"

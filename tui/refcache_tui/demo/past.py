@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from refcache import Cache, LogRecord
-from refcache.events import Work
+from refcache.base.events import Work
+from refcache.base.units import DAY, HOUR, MINUTE, format_time
 from refcache.store import history, ledger, savings
 from refcache.store.disk import Store
-from refcache.store.files import read_record, remove
 from refcache.store.layout import COMMIT_RECORD
-from refcache.units import DAY, HOUR, MINUTE, format_time
+from refcache.system.files import read_record, remove
 from refcache_tui.demo.host import HOST
 from refcache_tui.demo.script import FETCHING, JOBS, SAMPLES, Sample
 

@@ -6,7 +6,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import InputError
+from refcache.base.errors import InputError
 from refcache.store.layout import default_cache_dir
 
 _USUAL_PLACES = ("/var/cache/refcache", "~/.cache/refcache", "~/.openpackage/cache/git")

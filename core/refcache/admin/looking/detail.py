@@ -6,17 +6,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from refcache.admin.looking.entries import Repository
-from refcache.errors import GitError
-from refcache.events import Work
+from refcache.base.errors import GitError
+from refcache.base.events import Work
+from refcache.base.units import parse_time
 from refcache.git.refs import HEADS, TAGS, Refs
 from refcache.git.remote import read_refs
 from refcache.git.runner import Git
 from refcache.mirrors.health import debris, loose_objects, packs, visible_damage
 from refcache.store import ledger
 from refcache.store.disk import Store
-from refcache.store.files import read_record
-from refcache.store.sizes import measure
-from refcache.units import parse_time
+from refcache.system.files import read_record
+from refcache.system.sizes import measure
 
 
 @dataclass(frozen=True)

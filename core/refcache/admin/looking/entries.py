@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from refcache.compat import SLOTS, StrEnum
+from refcache.base.compat import SLOTS, StrEnum
 from refcache.store.borrowers import Borrower
 
 

@@ -10,8 +10,10 @@ from dataclasses import replace
 from functools import lru_cache
 
 from refcache.admin.looking.entries import Entry, Kind
-from refcache.errors import InputError
-from refcache.events import Work
+from refcache.base.errors import InputError
+from refcache.base.events import Work
+from refcache.base.units import format_time, parse_time
+from refcache.base.urls import parse_url
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.mirrors.health import missing_part
 from refcache.store import layout, ledger
@@ -19,11 +21,9 @@ from refcache.store.activity import running
 from refcache.store.borrowers import Borrowers
 from refcache.store.config import newer_file
 from refcache.store.disk import Store
-from refcache.store.files import read_record, scan, whole_number
-from refcache.store.sizes import measure
 from refcache.store.snapshot_records import checked_out_commit, recorded_commit
-from refcache.units import format_time, parse_time
-from refcache.urls import parse_url
+from refcache.system.files import read_record, scan, whole_number
+from refcache.system.sizes import measure
 
 LOST_INDEX = "a pack has lost its index"
 # What actions/checkout's reference-cache clones into, before it renames the folder.

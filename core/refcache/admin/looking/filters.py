@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from refcache.admin.looking.entries import STATE_RANK, Entry, Kind, Repository, State
-from refcache.errors import InputError
-from refcache.units import parse_age, parse_size
+from refcache.base.errors import InputError
+from refcache.base.units import parse_age, parse_size
 
 Row = TypeVar("Row", Entry, Repository)
 Test = Callable[["Entry | Repository"], bool]

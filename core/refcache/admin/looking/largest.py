@@ -8,8 +8,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from refcache.admin.looking.entries import Repository
-from refcache.errors import InputError
-from refcache.events import Progress, Work
+from refcache.base.errors import InputError
+from refcache.base.events import Progress, Work
 from refcache.git.runner import Git
 
 # Git would otherwise keep whole packs mapped, and 96 MB of delta bases.

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from refcache.base.text import printable
+from refcache.base.units import format_time, parse_time
 from refcache.store.disk import Store
 from refcache.store.history import FAILED, LIFETIME, MOST_BYTES, LogRecord, log_files
-from refcache.text import printable
-from refcache.units import format_time, parse_time
 
 _BLANK = LogRecord(0.0, "")._asdict()
 

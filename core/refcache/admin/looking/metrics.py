@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from refcache.admin.looking.entries import Repository
 from refcache.admin.looking.stats import Stats
-from refcache.text import printable
+from refcache.base.text import printable
 
 # One series for every repository would swamp Prometheus on a large cache.
 _LARGEST_REPOSITORIES = 20

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from refcache.admin.looking.entries import Repository
-from refcache.errors import InputError
+from refcache.base.errors import InputError
+from refcache.base.urls import redact
 from refcache.git.auth import Credentials, locate
-from refcache.urls import redact
 
 _MOST_NAMED = 5
 

@@ -11,10 +11,10 @@ from refcache.admin.looking.entries import Entry, Kind
 from refcache.admin.workspaces.workspace import Workspace
 from refcache.store import ledger
 from refcache.store.disk import Store
-from refcache.store.files import read_record, whole_number
 from refcache.store.savings import amounts, savings_path, signed_number
-from refcache.store.sizes import disk_space
 from refcache.store.spares import list_spares
+from refcache.system.files import read_record, whole_number
+from refcache.system.sizes import disk_space
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,16 @@ import os
 from pathlib import Path
 
 from refcache.admin.looking.entries import Entry
-from refcache.errors import BusyError, CacheError, InputError
-from refcache.events import Work
+from refcache.base.errors import BusyError, CacheError, InputError
+from refcache.base.events import Work
 from refcache.mirrors.health import unindexed_packs, visible_damage
 from refcache.mirrors.packs import copy_objects
 from refcache.store import locks
 from refcache.store.borrowers import Borrower
 from refcache.store.disk import Store
-from refcache.store.files import is_real_dir, remove, scan, walk_files
 from refcache.store.layout import repository_key
-from refcache.store.sizes import measure
+from refcache.system.files import is_real_dir, remove, scan, walk_files
+from refcache.system.sizes import measure
 
 
 def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:

@@ -10,7 +10,7 @@ from refcache.admin.pruning.planner import plan_prune
 from refcache.admin.pruning.removal import apply_plan
 from refcache.admin.pruning.survey import take_survey
 from refcache.admin.workspaces.reader import WorkspaceReader
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.store.disk import Store
 
 

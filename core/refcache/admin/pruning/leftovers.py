@@ -13,15 +13,15 @@ from typing import NamedTuple
 from refcache.admin.looking.entries import Entry
 from refcache.admin.looking.entry_reader import FOREIGN_CLONE_NAME
 from refcache.admin.workspaces.emptying import delete_emptied
-from refcache.events import Work
+from refcache.base.events import Work
+from refcache.base.units import HOUR, MINUTE
 from refcache.mirrors.health import debris
 from refcache.store import locks
 from refcache.store.disk import Store
-from refcache.store.files import remove, scan, walk_files
 from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
-from refcache.store.sizes import measure
 from refcache.store.spares import stale_spares
-from refcache.units import HOUR, MINUTE
+from refcache.system.files import remove, scan, walk_files
+from refcache.system.sizes import measure
 
 # Writing a record takes microseconds, and its writer tries again if we do take the file.
 _RECORD_WRITE_SECONDS = 1

@@ -10,9 +10,9 @@ from pathlib import Path
 from refcache.admin.looking.entries import Entry, Kind
 from refcache.admin.pruning.leftovers import Leftover
 from refcache.admin.workspaces.workspace import Workspace
-from refcache.compat import KEYWORDS_ONLY, SLOTS
+from refcache.base.compat import KEYWORDS_ONLY, SLOTS
+from refcache.base.units import format_size
 from refcache.store.config import Borrowed, FreeSpace, Settings
-from refcache.units import format_size
 
 # How the reason starts when an item stayed because of an error.
 FAILED = "failed"

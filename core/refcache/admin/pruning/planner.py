@@ -11,12 +11,12 @@ from refcache.admin.pruning.leftovers import Leftover
 from refcache.admin.pruning.plan import Item, Plan, Rule, describe_obstacles, why_needed
 from refcache.admin.pruning.survey import Survey
 from refcache.admin.workspaces.workspace import Workspace, WorkspaceState
+from refcache.base.text import count
+from refcache.base.units import MINUTE, format_age, format_size
 from refcache.store.config import Borrowed
 from refcache.store.layout import repository_key
-from refcache.store.sizes import SharedFile
 from refcache.store.spares import Spare
-from refcache.text import count
-from refcache.units import MINUTE, format_age, format_size
+from refcache.system.sizes import SharedFile
 
 # A snapshot has no lease, so whoever just asked for one may still be reading it.
 SNAPSHOT_GRACE = 10 * MINUTE

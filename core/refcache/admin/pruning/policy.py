@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import filelock
 
 from refcache.admin.pruning.plan import Rule
-from refcache.errors import BusyError
+from refcache.base.errors import BusyError
+from refcache.base.units import format_age, format_exact_size
 from refcache.store.config import Borrowed
 from refcache.store.config_editing import edited_files
 from refcache.store.disk import Store
-from refcache.units import format_age, format_exact_size
 
 
 def save_policy(store: Store, rule: Rule) -> None:

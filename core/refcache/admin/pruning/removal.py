@@ -23,17 +23,17 @@ from refcache.admin.pruning.plan import (
 )
 from refcache.admin.pruning.survey import lfs_objects
 from refcache.admin.pruning.workspace_removal import remove_workspace
-from refcache.errors import BusyError, CacheError, InputError, explain
-from refcache.events import Progress, Work
+from refcache.base.errors import BusyError, CacheError, InputError, explain
+from refcache.base.events import Progress, Work
 from refcache.mirrors.lfs import lfs_key
 from refcache.store import history, ledger, locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.config import Borrowed
 from refcache.store.disk import Store
-from refcache.store.files import remove
 from refcache.store.layout import REPO_RECORD, repository_key
-from refcache.store.sizes import measure
 from refcache.store.spares import remove_spares
+from refcache.system.files import remove
+from refcache.system.sizes import measure
 
 
 def apply_plan(store: Store, plan: Plan, work: Work) -> Plan:

@@ -16,15 +16,15 @@ from refcache.admin.pruning.leftovers import Leftover, find_leftovers
 from refcache.admin.workspaces.guards import UNDELETABLE
 from refcache.admin.workspaces.reader import WorkspaceReader
 from refcache.admin.workspaces.workspace import Workspace
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.mirrors.lfs import stored_objects
 from refcache.mirrors.packs import object_files
 from refcache.store.disk import Store
-from refcache.store.files import scan
 from refcache.store.layout import repository_key
-from refcache.store.mounts import mount_points
-from refcache.store.sizes import SharedFile, disk_space, measure, measure_links
 from refcache.store.spares import Spare, list_spares
+from refcache.system.files import scan
+from refcache.system.mounts import mount_points
+from refcache.system.sizes import SharedFile, disk_space, measure, measure_links
 
 
 class LfsObject(NamedTuple):

@@ -11,17 +11,17 @@ from refcache.admin.looking.entry_reader import EntryReader
 from refcache.admin.pruning.plan import USED_SINCE, Item, Plan, SparedError, why_needed
 from refcache.admin.workspaces import guards
 from refcache.admin.workspaces.emptying import delete_emptied, empty, opened, raise_if_any
-from refcache.admin.workspaces.folders import Walk
-from refcache.admin.workspaces.job_user import JobUser
 from refcache.admin.workspaces.reader import WorkspaceReader
 from refcache.admin.workspaces.workspace import Workspace
-from refcache.events import Work
+from refcache.base.events import Work
 from refcache.store import locks
 from refcache.store.config import Borrowed
-from refcache.store.directory_identity import directory_identity, identity_of
 from refcache.store.disk import Store
-from refcache.store.files import unique_name
 from refcache.store.workspace_leases import gate_path, place_tag
+from refcache.system.directory_identity import directory_identity, identity_of
+from refcache.system.files import unique_name
+from refcache.system.users import JobUser
+from refcache.system.walk import Walk
 
 
 def remove_workspace(store: Store, item: Item, planned: Workspace, plan: Plan, work: Work) -> Item:

@@ -7,8 +7,8 @@ from refcache.admin.looking.entry_reader import EntryReader
 from refcache.admin.pruning.plan import Item, Plan
 from refcache.admin.pruning.removal import apply_plan
 from refcache.admin.upkeep.warm import warming_url
-from refcache.errors import GitError, RefcacheError
-from refcache.events import Work
+from refcache.base.errors import GitError, RefcacheError
+from refcache.base.events import Work
 from refcache.git.auth import Access
 from refcache.git.gitdir import WITHOUT_LFS
 from refcache.git.remote import git_for, read_refs

@@ -19,18 +19,18 @@ from refcache.admin.upkeep.damage import find_damage, mend_damage
 from refcache.admin.upkeep.housekeeping import forget_dangling
 from refcache.admin.workspaces.places import forget_stale_records
 from refcache.admin.workspaces.visits import read_visits
-from refcache.compat import StrEnum
-from refcache.errors import BusyError, CancelledError, RefcacheError, explain
-from refcache.events import Progress, Work
+from refcache.base.compat import StrEnum
+from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
+from refcache.base.events import Progress, Work
+from refcache.base.text import count
 from refcache.git.auth import Access
 from refcache.git.runner import OLDEST_GIT, git_version
 from refcache.runners.status import runner_statuses
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.disk import Store
-from refcache.store.files import owner_of, read_record, remove, scan, unique_name
 from refcache.store.layout import REPO_RECORD
-from refcache.text import count
+from refcache.system.files import owner_of, read_record, remove, scan, unique_name
 
 
 class Verdict(StrEnum):

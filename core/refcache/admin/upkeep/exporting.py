@@ -11,8 +11,9 @@ from functools import partial
 from refcache.admin.looking.entries import Entry
 from refcache.admin.upkeep.maintain import open_mirror
 from refcache.admin.upkeep.outcome import Outcome, attempt
-from refcache.errors import BusyError, CancelledError, InputError, RefcacheError, explain
-from refcache.events import Work
+from refcache.base.errors import BusyError, CancelledError, InputError, RefcacheError, explain
+from refcache.base.events import Work
+from refcache.base.units import format_size, parse_time
 from refcache.git.refs import HEADS, Refs
 from refcache.mirrors.mirror import Mirror
 from refcache.seeds.catalog import Catalog
@@ -25,7 +26,6 @@ from refcache.seeds.settling import settle
 from refcache.store import locks
 from refcache.store.activity import Writer, writing
 from refcache.store.disk import Store
-from refcache.units import format_size, parse_time
 
 
 def export_mirrors(

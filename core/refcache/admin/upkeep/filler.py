@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from refcache.admin.upkeep.housekeeping import enforce_policy
+from refcache.base.errors import BusyError, CacheError, CancelledError, RefcacheError
+from refcache.base.events import CancelToken, Event, Level, Message, Progress, Work
 from refcache.checkout.credentials import access_in_memory
-from refcache.errors import BusyError, CacheError, CancelledError, RefcacheError
-from refcache.events import CancelToken, Event, Level, Message, Progress, Work
 from refcache.git.auth import Access
 from refcache.git.remote import git_for
 from refcache.git.runner import Patience
@@ -19,7 +19,7 @@ from refcache.mirrors.mirror import Mirror
 from refcache.store import locks
 from refcache.store.disk import Store
 from refcache.store.history import logged
-from refcache.store.sizes import disk_space
+from refcache.system.sizes import disk_space
 
 # With no min-free, leave the jobs a twentieth of the disk, up to this much.
 _RESERVE = 5 * 10**9

@@ -12,16 +12,16 @@ from refcache.admin.looking.entry_reader import EntryReader
 from refcache.admin.pruning.enforcing import enforce
 from refcache.admin.pruning.plan import Plan
 from refcache.admin.upkeep.maintain import maintain_if_needed, open_mirror
+from refcache.base.errors import BusyError, CacheError, GitError, explain
+from refcache.base.events import Work
+from refcache.base.units import HOUR
 from refcache.checkout.destination import real
 from refcache.checkout.run import release_credentials
-from refcache.errors import BusyError, CacheError, GitError, explain
-from refcache.events import Work
 from refcache.mirrors.tip_pack import order_tip_pack
 from refcache.store import locks
 from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
 from refcache.store.disk import Store
 from refcache.store.layout import repository_key
-from refcache.units import HOUR
 
 _MOST_ROUNDS = 3
 

@@ -8,20 +8,20 @@ from collections.abc import Sequence
 from functools import partial
 
 from refcache.admin.upkeep.outcome import Outcome, attempt
-from refcache.errors import InputError
-from refcache.events import CacheUse, Work
+from refcache.base.errors import InputError
+from refcache.base.events import CacheUse, Work
+from refcache.base.parallel import run_all
+from refcache.base.units import format_time
+from refcache.base.urls import RepoUrl, parse_url, redact
 from refcache.git.runner import Git, require_git
 from refcache.mirrors.build import name_origin, publish
 from refcache.mirrors.mirror import Mirror
-from refcache.parallel import run_all
 from refcache.seeds.catalog import Catalog, Reading, listed_name
 from refcache.seeds.places import open_place
 from refcache.seeds.places.place import Limits, MissingFileError, WritablePlace
 from refcache.seeds.seed import DATA_NAME, Seed
 from refcache.seeds.unpacking import unpack_latest
 from refcache.store.disk import Store
-from refcache.units import format_time
-from refcache.urls import RepoUrl, parse_url, redact
 
 _AT_ONCE = 4
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from refcache.text import meaningful_lines, unquote
+from refcache.base.text import meaningful_lines, unquote
 
 # What the column or key that holds a repository may be called, the most telling first.
 _COLUMNS = (

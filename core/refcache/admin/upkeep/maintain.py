@@ -9,8 +9,10 @@ from functools import partial
 
 from refcache.admin.looking.entries import Entry
 from refcache.admin.upkeep.outcome import Outcome, attempt
-from refcache.errors import BusyError, CacheError
-from refcache.events import Progress, Work
+from refcache.base.errors import BusyError, CacheError
+from refcache.base.events import Progress, Work
+from refcache.base.units import DAY, format_size, format_time, parse_time
+from refcache.base.urls import parse_url
 from refcache.git.refs import OURS
 from refcache.git.runner import Git, git_version
 from refcache.mirrors import packs
@@ -20,9 +22,7 @@ from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger, locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.disk import Store
-from refcache.store.sizes import disk_space, measure
-from refcache.units import DAY, format_size, format_time, parse_time
-from refcache.urls import parse_url
+from refcache.system.sizes import disk_space, measure
 
 ON_DEMAND_LIFETIME = 14 * DAY
 _MANY_LOOSE_OBJECTS = 1000

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from refcache.errors import CacheError, CancelledError, RefcacheError, explain
-from refcache.events import CacheUse, Level, Work
+from refcache.base.errors import CacheError, CancelledError, RefcacheError, explain
+from refcache.base.events import CacheUse, Level, Work
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from refcache.admin.upkeep.list_forms import mentions
-from refcache.errors import InputError
-from refcache.store.files import read_text_file
-from refcache.urls import parse_repository
+from refcache.base.errors import InputError
+from refcache.base.urls import parse_repository
+from refcache.system.files import read_text_file
 
 # On these hosts a repository is always owner/name, so whatever follows is a page about it.
 _FLAT_HOSTS = r"(?:github\.com|bitbucket\.org|codeberg\.org)"

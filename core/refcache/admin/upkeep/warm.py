@@ -10,10 +10,13 @@ from typing import NamedTuple
 from refcache.admin.looking.entries import Entry
 from refcache.admin.looking.entry_reader import EntryReader
 from refcache.admin.upkeep.outcome import Outcome, attempt
+from refcache.base.events import CacheUse, Work
+from refcache.base.parallel import run_all
+from refcache.base.units import format_time
+from refcache.base.urls import RepoUrl, parse_url
 from refcache.checkout.credentials import temporary_access
 from refcache.checkout.gitmodules import check_limits, read_submodules
 from refcache.checkout.tree import read_tree
-from refcache.events import CacheUse, Work
 from refcache.git.auth import Access, Credentials
 from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_ref
 from refcache.git.refs import Refs, Wanted
@@ -24,13 +27,10 @@ from refcache.mirrors.lfs import download, downloading, keep, lend_for, lfs_key,
 from refcache.mirrors.lookup import recorded_url
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import update
-from refcache.parallel import run_all
 from refcache.store.disk import Store
-from refcache.store.files import read_record
 from refcache.store.history import DONE, logged
 from refcache.store.ledger import count_failure, record_path
-from refcache.units import format_time
-from refcache.urls import RepoUrl, parse_url
+from refcache.system.files import read_record
 
 _SUMMARIES = {CacheUse.HIT: "up to date", CacheUse.UPDATED: "updated", CacheUse.MISS: "mirrored"}
 

@@ -11,8 +11,8 @@ import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
-from refcache.store.files import unique_name
 from refcache.store.workspace_leases import DOOMED_PREFIX
+from refcache.system.files import unique_name
 
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _MOST_PROBLEMS = 3

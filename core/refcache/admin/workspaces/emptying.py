@@ -9,10 +9,10 @@ from functools import partial
 from pathlib import Path
 
 from refcache.admin.workspaces import as_the_job
-from refcache.admin.workspaces.job_user import JobUser
-from refcache.errors import CacheError
-from refcache.events import Work
+from refcache.base.errors import CacheError
+from refcache.base.events import Work
 from refcache.store.disk import Store
+from refcache.system.users import JobUser
 
 
 @contextmanager

@@ -6,11 +6,11 @@ import os
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from refcache.admin.workspaces.folders import Walk
-from refcache.admin.workspaces.job_user import JobUser
 from refcache.admin.workspaces.visits import Visit
-from refcache.store.files import owner_of
 from refcache.store.workspace_leases import OWN, place_tag
+from refcache.system.files import owner_of
+from refcache.system.users import JobUser
+from refcache.system.walk import Walk
 
 REPLACED = "not the directory that was recorded"
 UNDELETABLE = "can't be deleted"

@@ -11,11 +11,11 @@ from functools import cache
 from pathlib import Path
 
 from refcache.admin.workspaces.visits import Visit, read_visits
-from refcache.store.directory_identity import directory_identity
+from refcache.base.units import DAY
 from refcache.store.disk import Store
-from refcache.store.files import scan
 from refcache.store.workspace_leases import CHECKOUT, LEASED, OWN, RELEASED
-from refcache.units import DAY
+from refcache.system.directory_identity import directory_identity
+from refcache.system.files import scan
 
 _UNREACHABLE_LIFETIME = 30 * DAY
 # A job in a new container leaves a record that nobody can ever check.

@@ -11,20 +11,20 @@ from pathlib import Path
 
 from refcache.admin.looking.entries import Entry
 from refcache.admin.workspaces import guards
-from refcache.admin.workspaces.folders import Walk
 from refcache.admin.workspaces.places import Place, Places
 from refcache.admin.workspaces.recorded_sizes import RecordedSizes
-from refcache.admin.workspaces.signs_of_use import Processes, checkouts_in, last_git_activity
 from refcache.admin.workspaces.visits import Visit
 from refcache.admin.workspaces.workspace import Workspace, WorkspaceState
-from refcache.errors import explain
-from refcache.events import Progress, Work
+from refcache.base.errors import explain
+from refcache.base.events import Progress, Work
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.store.borrowers import Borrower
-from refcache.store.directory_identity import directory_identity
 from refcache.store.disk import Store
-from refcache.store.mounts import mount_points
 from refcache.store.workspace_leases import OWN
+from refcache.system.directory_identity import directory_identity
+from refcache.system.mounts import mount_points
+from refcache.system.processes import Processes, checkouts_in, last_git_activity
+from refcache.system.walk import Walk
 
 Loan = tuple[Entry, Borrower]
 

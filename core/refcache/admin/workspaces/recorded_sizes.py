@@ -7,13 +7,13 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from refcache.admin.workspaces.folders import Walk
 from refcache.admin.workspaces.guards import undeletable_folder
 from refcache.admin.workspaces.workspace import Workspace
 from refcache.store.disk import Store
-from refcache.store.files import Record, read_record, whole_number
-from refcache.store.sizes import SharedFile
 from refcache.store.workspace_leases import place_tag
+from refcache.system.files import Record, read_record, whole_number
+from refcache.system.sizes import SharedFile
+from refcache.system.walk import Walk
 
 SIZE = ".size"
 # Packs and LFS objects are what matters. Smaller hard-linked files count as never freed.

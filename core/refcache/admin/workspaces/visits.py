@@ -7,12 +7,12 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.admin.workspaces.job_user import JobUser
+from refcache.base.text import printable
 from refcache.store.disk import Store
-from refcache.store.files import read_record, scan
-from refcache.store.view import view
 from refcache.store.workspace_leases import CHECKOUT, JOB, LEASED, OWN, RELEASED, place_tag
-from refcache.text import printable
+from refcache.system.files import read_record, scan
+from refcache.system.namespaces import view
+from refcache.system.users import JobUser
 
 _TEXTS = ("workspace", "path", "kind", "identity", "host", "view", "home", "job")
 

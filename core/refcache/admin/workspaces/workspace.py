@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from refcache.admin.workspaces.job_user import JobUser
-from refcache.compat import StrEnum
+from refcache.base.compat import StrEnum
 from refcache.store.borrowers import Borrower
-from refcache.store.sizes import SharedFile
+from refcache.system.sizes import SharedFile
+from refcache.system.users import JobUser
 
 
 class WorkspaceState(StrEnum):

@@ -9,7 +9,7 @@ from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.tree import Tree, parents_of, remove_tracked, sweep
 from refcache.git.runner import Git
 from refcache.store.checkout_state import STATE_FILE
-from refcache.store.files import make_accessible, read_small, remove
+from refcache.system.files import make_accessible, read_small, remove
 
 
 def kept_submodules(found: Found, tree: Tree) -> set[str]:

@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.events import Work
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.urls import RepoUrl
 from refcache.checkout.job import Job, Target
 from refcache.checkout.tree import naming_the_owner
-from refcache.events import Work
 from refcache.git.asking import ask_machine
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.git.gitdir import WITHOUT_LFS
 from refcache.git.machine import Machine
 from refcache.git.remote import git_for
 from refcache.git.runner import Git, Patience
-from refcache.lean_typing import NamedTuple
 from refcache.store.checkout_state import read_state
-from refcache.store.files import Record, is_real_dir, make_accessible, read_small, remove, scan
-from refcache.urls import RepoUrl
+from refcache.system.files import Record, is_real_dir, make_accessible, read_small, remove, scan
 
 
 class Found(NamedTuple):

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import GitError
+from refcache.base.errors import GitError
+from refcache.base.lean_typing import NamedTuple
 from refcache.git.runner import Git
-from refcache.lean_typing import NamedTuple
-from refcache.store.files import is_real_dir, read_small, remove, scan
+from refcache.system.files import is_real_dir, read_small, remove, scan
 
 # Named like our saved ones, so that they are read and dropped with them.
 JOBS_INDEX = "refcache/index-of-the-job"

@@ -7,15 +7,15 @@ import stat
 import time
 from pathlib import Path
 
+from refcache.base.errors import GitError
+from refcache.base.events import Work
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.parallel import run_both
 from refcache.checkout.stages.found import Found
 from refcache.checkout.stages.indexes import WORKING_INDEX, SavedIndex, saved_index
 from refcache.checkout.tree import Tree, read_index
-from refcache.errors import GitError
-from refcache.events import Work
 from refcache.git.runner import Git
-from refcache.lean_typing import NamedTuple
-from refcache.parallel import run_both
-from refcache.store.files import remove
+from refcache.system.files import remove
 
 _SECOND = 10**9
 

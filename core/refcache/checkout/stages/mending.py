@@ -14,7 +14,7 @@ from refcache.checkout.stages.recipe import filtered_paths, new_file_mode
 from refcache.checkout.tree import Tree, naming_the_owner
 from refcache.git.runner import Git
 from refcache.git.writing import switch_files, write_files, write_some_files
-from refcache.store.files import is_real_dir, remove
+from refcache.system.files import is_real_dir, remove
 
 
 def mend(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: set[str]) -> None:

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.base.errors import GitError
 from refcache.checkout.gitmodules import Submodule
 from refcache.checkout.stages.found import Found, lost_its_mirror
 from refcache.checkout.stages.indexes import module_of, submodule_contents
 from refcache.checkout.tree import Tree, parents_of, remove_tracked, sweep
-from refcache.errors import GitError
 from refcache.git.runner import Git
-from refcache.store.files import is_real_dir, remove, scan
+from refcache.system.files import is_real_dir, remove, scan
 
 
 def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.lean_typing import NamedTuple
 from refcache.checkout.stages.found import Found, claim
 from refcache.checkout.stages.indexes import JOBS_INDEX
 from refcache.checkout.tree import parents_of, sweep
@@ -17,10 +18,9 @@ from refcache.git.gitdir import (
     write_config,
     write_ref,
 )
-from refcache.lean_typing import NamedTuple
 from refcache.store.borrowers import workspace_tag
 from refcache.store.checkout_state import write_state
-from refcache.store.files import is_real_dir, make_accessible, read_small, remove, scan
+from refcache.system.files import is_real_dir, make_accessible, read_small, remove, scan
 
 # Where a fetch without the cache lands first.
 INCOMING = "incoming"

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+from refcache.base.errors import Failure, GitError
+from refcache.base.lean_typing import NamedTuple
 from refcache.checkout.stages.clearing import clear
 from refcache.checkout.stages.indexes import drop_indexes, save_index, tracked_paths
 from refcache.checkout.stages.inspected import Inspected, inspect, trust_times
@@ -11,12 +13,10 @@ from refcache.checkout.stages.mending import mend
 from refcache.checkout.stages.prepared import Prepared
 from refcache.checkout.stages.recipe import recipe_for
 from refcache.checkout.tree import Tree, read_tree
-from refcache.errors import Failure, GitError
 from refcache.git.gitdir import write_ref
 from refcache.git.runner import Git
 from refcache.git.writing import switch_files, write_files
-from refcache.lean_typing import NamedTuple
-from refcache.store.files import remove
+from refcache.system.files import remove
 
 
 class Written(NamedTuple):

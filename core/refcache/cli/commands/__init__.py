@@ -5,7 +5,7 @@ Only the chosen one is imported, since start-up is most of a cache hit.
 
 from __future__ import annotations
 
-from refcache.lean_typing import NamedTuple
+from refcache.base.lean_typing import NamedTuple
 
 JOBS, LOOKING, PRUNING, UPKEEP = "in a job", "looking", "freeing space", "upkeep and set-up"
 GROUPS = (LOOKING, PRUNING, UPKEEP, JOBS)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from refcache.base.errors import InputError
 from refcache.cli import flags
 from refcache.cli.flags import SWITCH, Add, Namespace
 from refcache.cli.opening import open_cache, read_credentials
 from refcache.cli.output import print_json, print_path
 from refcache.cli.progress import Reporter
-from refcache.errors import InputError
 
 
 def add_arguments(add: Add) -> None:

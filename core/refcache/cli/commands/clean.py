@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from argparse import Namespace
 
+from refcache.base.errors import InputError
 from refcache.cli import flags
 from refcache.cli.commands import prune, remove
 from refcache.cli.flags import Add
-from refcache.errors import InputError
 from refcache.store.config import Borrowed
 
 

@@ -6,15 +6,15 @@ from argparse import Namespace
 
 from refcache.admin.pruning.plan import Rule
 from refcache.admin.pruning.planner import plan_prune
+from refcache.base.errors import InputError
+from refcache.base.units import format_age
 from refcache.cache import Cache
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line, print_table
-from refcache.errors import InputError
 from refcache.store.config import PARSERS, Settings, canonical_key, require_known_key, setting_sources
 from refcache.store.disk import Store
-from refcache.units import format_age
 
 _POLICY = ("max-size", "min-free", "borrowed", "workspaces")
 

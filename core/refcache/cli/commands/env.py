@@ -6,14 +6,14 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
+from refcache.base.errors import InputError
+from refcache.base.urls import digest
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json
-from refcache.errors import InputError
 from refcache.intercept import exec_path
 from refcache.store.disk import Store
-from refcache.urls import digest
 
 
 def add_arguments(add: Add) -> None:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from argparse import Namespace
 
+from refcache.base.errors import InputError, RefcacheError
+from refcache.base.events import CancelToken
+from refcache.base.units import format_size
 from refcache.cli import flags, fleet_flags
 from refcache.cli.flags import Add
 from refcache.cli.output import note, print_json, print_line, print_table
-from refcache.errors import InputError, RefcacheError
-from refcache.events import CancelToken
 from refcache.hosts.answers import HostStats
 from refcache.hosts.host import Host
 from refcache.hosts.troubles import HostError
-from refcache.units import format_size
 
 _HEADER = (
     "HOST",

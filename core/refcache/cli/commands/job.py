@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from refcache.base.errors import explain
 from refcache.cli.flags import Add, Namespace
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note
 from refcache.cli.progress import Reporter
-from refcache.errors import explain
 
 
 def add_arguments(add: Add) -> None:

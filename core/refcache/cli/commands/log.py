@@ -6,13 +6,13 @@ import sys
 import time
 from argparse import Namespace
 
+from refcache.base.errors import InputError
+from refcache.base.units import parse_age
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, note, note_if_absent, print_json, print_line
-from refcache.errors import InputError
 from refcache.store.history import LogRecord
-from refcache.units import parse_age
 
 _SCREENFUL = 50
 

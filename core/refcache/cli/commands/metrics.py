@@ -7,7 +7,7 @@ from pathlib import Path
 
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_existing_cache
-from refcache.store.files import replace_file
+from refcache.system.files import replace_file
 
 
 def add_arguments(add: Add) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from refcache.admin.pruning.plan import Rule
 from refcache.admin.pruning.planner import plan_prune
+from refcache.base.units import parse_age, parse_size
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
@@ -14,7 +15,6 @@ from refcache.cli.output import note, note_if_absent
 from refcache.cli.plans import carry_out, failed, kept_within
 from refcache.cli.progress import Reporter
 from refcache.store.config import Borrowed, FreeSpace
-from refcache.units import parse_age, parse_size
 
 
 def add_arguments(add: Add) -> None:

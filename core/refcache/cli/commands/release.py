@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.errors import CacheError
 from refcache.cache import Cache
 from refcache.checkout.destination import real
 from refcache.checkout.options import CheckoutOptions
@@ -15,7 +16,6 @@ from refcache.cli.output import note, print_json
 from refcache.cli.plans import describe_total, plan_json
 from refcache.cli.progress import Reporter
 from refcache.cli.workflow import cache_dir_for
-from refcache.errors import CacheError
 from refcache.store.borrowers import Borrower, records_of
 from refcache.store.checkout_state import read_state
 from refcache.store.disk import Store

@@ -5,14 +5,14 @@ from __future__ import annotations
 from argparse import Namespace
 
 from refcache.admin.pruning.planner import plan_removal
+from refcache.base.errors import BusyError, InputError
+from refcache.base.text import count
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.plans import carry_out, failed
 from refcache.cli.progress import Reporter
-from refcache.errors import BusyError, InputError
 from refcache.store.config import Borrowed
-from refcache.text import count
 
 
 def add_arguments(add: Add) -> None:

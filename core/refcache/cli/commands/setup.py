@@ -11,18 +11,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from refcache.admin.pruning.plan import Rule
+from refcache.base.errors import InputError
+from refcache.base.units import DAY
 from refcache.cache import Cache
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line
-from refcache.errors import InputError
 from refcache.runners.runner import Runner
 from refcache.runners.setup import Change, carry_out, plan_setup, plan_undo
 from refcache.runners.status import status_of
 from refcache.store.config import FreeSpace
 from refcache.store.disk import Store
-from refcache.units import DAY
 
 _OFFER = "After each job, remove what has been unused for 30 days, and keep 10% of the disk free"
 

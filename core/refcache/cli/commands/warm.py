@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from refcache.admin.upkeep.url_lists import clone_address, read_url_list
+from refcache.base.errors import InputError
 from refcache.cli import flags
 from refcache.cli.event_lines import EventLines
 from refcache.cli.flags import Add
@@ -12,7 +13,6 @@ from refcache.cli.opening import open_cache, read_credentials
 from refcache.cli.outcomes import report
 from refcache.cli.output import note
 from refcache.cli.progress import Reporter
-from refcache.errors import InputError
 from refcache.git.auth import locate
 from refcache.mirrors.behind import unmet_wishes
 from refcache.store.disk import Store

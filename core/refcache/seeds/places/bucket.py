@@ -12,8 +12,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from refcache.errors import RefcacheError
-from refcache.events import Work
+from refcache.base.errors import RefcacheError
+from refcache.base.events import Work
+from refcache.base.units import DAY
+from refcache.base.urls import redact
 from refcache.seeds.places.place import (
     CHUNK_BYTES,
     File,
@@ -23,8 +25,6 @@ from refcache.seeds.places.place import (
     UnavailableError,
     WritablePlace,
 )
-from refcache.units import DAY
-from refcache.urls import redact
 
 if TYPE_CHECKING:
     from obstore.store import ClientConfig

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import InputError, RefcacheError
-from refcache.events import Work
+from refcache.base.errors import InputError, RefcacheError
+from refcache.base.events import Work
 from refcache.seeds.places.place import CHUNK_BYTES, File, MissingFileError, Sink, WritablePlace
-from refcache.store.files import scan, unique_name
+from refcache.system.files import scan, unique_name
 
 
 class Folder(WritablePlace):

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
 
-from refcache.errors import InputError, RefcacheError
-from refcache.events import POLL_SECONDS, Work
-from refcache.store.files import MAX_TEXT_FILE_BYTES
-from refcache.units import format_age, format_size
+from refcache.base.errors import InputError, RefcacheError
+from refcache.base.events import POLL_SECONDS, Work
+from refcache.base.units import format_age, format_size
+from refcache.system.files import MAX_TEXT_FILE_BYTES
 
 T = TypeVar("T")
 CHUNK_BYTES = 1 << 18

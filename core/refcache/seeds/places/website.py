@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import IO, cast
 from urllib.parse import quote, unquote, urlsplit
 
-from refcache.errors import InputError
-from refcache.events import Work
+from refcache.base.errors import InputError
+from refcache.base.events import Work
+from refcache.base.web import WebError, download
 from refcache.git.auth import basic_credential
 from refcache.seeds.places.place import Limits, MissingFileError, Place, Sink, UnavailableError
-from refcache.web import WebError, download
 
 
 class Website(Place):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 
-from refcache.events import Work
-from refcache.lean_typing import TYPE_CHECKING, Any
+from refcache.base.events import Work
+from refcache.base.lean_typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from typing import TypeVar

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import errno
 
-from refcache.compat import StrEnum
-from refcache.text import printable
+from refcache.base.compat import StrEnum
+from refcache.base.text import printable
 
 
 class RefcacheError(Exception):

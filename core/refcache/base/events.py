@@ -6,10 +6,10 @@ import sys
 import time
 from collections.abc import Callable
 
-from refcache.compat import StrEnum
-from refcache.errors import CancelledError
-from refcache.lean_typing import NamedTuple
-from refcache.text import printable
+from refcache.base.compat import StrEnum
+from refcache.base.errors import CancelledError
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.text import printable
 
 POLL_SECONDS = 0.05
 

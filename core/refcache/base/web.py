@@ -13,10 +13,10 @@ from typing import IO, Any
 from urllib.error import HTTPError, URLError
 from urllib.parse import urlsplit
 
-from refcache.errors import RefcacheError
-from refcache.events import Progress, Work
-from refcache.units import format_time
-from refcache.urls import redact
+from refcache.base.errors import RefcacheError
+from refcache.base.events import Progress, Work
+from refcache.base.units import format_time
+from refcache.base.urls import redact
 
 _LONGEST_RATE_LIMIT_WAIT = 60
 

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.errors import InputError, explain
-from refcache.lean_typing import Any
-from refcache.text import decode
+from refcache.base.errors import InputError, explain
+from refcache.base.lean_typing import Any
+from refcache.base.text import decode
 
 MAX_RECORD_BYTES = 1_000_000
 MAX_TEXT_FILE_BYTES = 10_000_000

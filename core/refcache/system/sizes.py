@@ -6,8 +6,8 @@ import os
 import stat
 from pathlib import Path
 
-from refcache.lean_typing import NamedTuple
-from refcache.store.files import scan
+from refcache.base.lean_typing import NamedTuple
+from refcache.system.files import scan
 
 
 class Size(NamedTuple):

@@ -13,8 +13,8 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import NamedTuple, NoReturn
 
-from refcache.errors import CacheError, explain
-from refcache.events import POLL_SECONDS, Work
+from refcache.base.errors import CacheError, explain
+from refcache.base.events import POLL_SECONDS, Work
 
 _NO_GROUP = 65534
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 
-from refcache.lean_typing import Any
+from refcache.base.lean_typing import Any
 
 if sys.version_info >= (3, 11):
     from enum import StrEnum

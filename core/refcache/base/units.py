@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 import time
 
-from refcache.errors import InputError
-from refcache.text import count
+from refcache.base.errors import InputError
+from refcache.base.text import count
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
 _AMOUNT = r"([0-9]{1,18}(?:\.[0-9]{1,9})?|\.[0-9]{1,9})\s*([a-zA-Z]+)"

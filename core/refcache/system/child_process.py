@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.events import POLL_SECONDS, Work
-from refcache.git.pulse import Pulse
+from refcache.base.events import POLL_SECONDS, Work
+from refcache.system.liveness import Pulse
 
 _LONGEST_LINE = 8192
 # If we are killed, the pipe closes without a line and the shell ends git's whole process group.

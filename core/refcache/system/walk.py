@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from stat import S_ISDIR
 
-from refcache.compat import SLOTS
-from refcache.events import Work
-from refcache.store.mounts import mount_points
+from refcache.base.compat import SLOTS
+from refcache.base.events import Work
+from refcache.system.mounts import mount_points
 
 MOUNTED = "a mount, which is not entered"
 _FILES_BETWEEN_CHECKS = 2000

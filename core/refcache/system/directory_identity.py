@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.store.files import unique_name
+from refcache.system.files import unique_name
 
 _GET_GENERATION = 0x80087601  # FS_IOC_GETVERSION
 _ATTRIBUTE = "user.refcache.identity"

@@ -7,8 +7,8 @@ import re
 import sys
 from urllib.parse import unquote
 
-from refcache.errors import InputError
-from refcache.lean_typing import NamedTuple
+from refcache.base.errors import InputError
+from refcache.base.lean_typing import NamedTuple
 
 try:
     # For a few short texts. Through hashlib, loading OpenSSL would take 4 ms of every job.

@@ -10,10 +10,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.events import Work
-from refcache.git.process import run_process
-from refcache.store.files import read_small, scan
-from refcache.text import printable
+from refcache.base.events import Work
+from refcache.base.text import printable
+from refcache.system.child_process import run_process
+from refcache.system.files import read_small, scan
 
 # Whatever git does to a checkout, it writes one of these or a lock file beside them.
 _GIT_FILES = ("", "/HEAD", "/index", "/FETCH_HEAD", "/config", "/logs/HEAD")

@@ -1,0 +1,1 @@
+"""The machine below git: files, mounts, processes and users."""
