@@ -7,21 +7,6 @@ __version__ = "0.2.0"
 # Every git command on a runner that is set up loads this file, and `typing` takes 5 ms.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from refcache.admin.looking.caches import find_caches
-    from refcache.admin.looking.detail import Detail, Use
-    from refcache.admin.looking.entries import Entry, Kind, Repository, State, group_entries
-    from refcache.admin.looking.filters import filter_rows, sort_rows
-    from refcache.admin.looking.largest import LargePath
-    from refcache.admin.looking.stats import Counts, Stats
-    from refcache.admin.pruning.disk_usage import DiskUsage, Share, disk_usage
-    from refcache.admin.pruning.plan import Item, Plan, Rule
-    from refcache.admin.pruning.planner import plan_prune, plan_removal
-    from refcache.admin.pruning.survey import Survey
-    from refcache.admin.upkeep.doctor import Finding, Verdict
-    from refcache.admin.upkeep.outcome import Outcome
-    from refcache.admin.upkeep.url_lists import UrlList, parse_url_list, read_url_list
-    from refcache.admin.watch import Watch
-    from refcache.admin.workspaces.workspace import Workspace, WorkspaceState
     from refcache.base.errors import (
         BusyError,
         CacheError,
@@ -35,51 +20,66 @@ if TYPE_CHECKING:
     from refcache.base.urls import hide_logins
     from refcache.cache import Cache
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
+    from refcache.disk.disk_usage import DiskUsage, Share, disk_usage
+    from refcache.disk.plan import Item, Plan, Rule
+    from refcache.disk.planner import plan_prune, plan_removal
+    from refcache.disk.survey import Survey
+    from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
+    from refcache.entries.detail import Detail, Use
+    from refcache.entries.entry import Entry, Kind, Repository, State, group_entries
+    from refcache.entries.filters import filter_rows, sort_rows
+    from refcache.entries.largest import LargePath
+    from refcache.fleet.answers import HostItem, HostPlan, HostStats
+    from refcache.fleet.fleet import Fleet
+    from refcache.fleet.host import Host
+    from refcache.fleet.host_files import read_hosts
+    from refcache.fleet.inventory import HostList
+    from refcache.fleet.troubles import HostError, Trouble
     from refcache.git.auth import Credentials
-    from refcache.hosts.answers import HostItem, HostPlan, HostStats
-    from refcache.hosts.fleet import Fleet
-    from refcache.hosts.host import Host
-    from refcache.hosts.host_files import read_hosts
-    from refcache.hosts.inventory import HostList
-    from refcache.hosts.troubles import HostError, Trouble
+    from refcache.lists.url_lists import UrlList, parse_url_list, read_url_list
     from refcache.mirrors.refresh import Refresh
+    from refcache.reports.stats import Counts, Stats
     from refcache.runners.status import RunnerStatus
     from refcache.snapshots.hit import SnapshotResult
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
     from refcache.store.config import Borrowed, FreeSpace, OnMiss, Settings
     from refcache.store.history import LogRecord
+    from refcache.store.other_caches import find_caches
     from refcache.system.walk import Folder
+    from refcache.upkeep.doctor import Finding, Verdict
+    from refcache.upkeep.outcome import Outcome
+    from refcache.watch import Watch
 
 # Loaded on first use, so that a command pays only for what it runs.
 _HOMES = {
-    "admin.looking.caches": "find_caches",
-    "admin.looking.detail": "Detail Use",
-    "admin.looking.entries": "Entry Kind Repository State group_entries",
-    "admin.looking.filters": "filter_rows sort_rows",
-    "admin.looking.largest": "LargePath",
-    "admin.looking.stats": "Counts Stats",
-    "admin.pruning.disk_usage": "DiskUsage Share disk_usage",
-    "admin.pruning.plan": "Item Plan Rule",
-    "admin.pruning.planner": "plan_prune plan_removal",
-    "admin.pruning.survey": "Survey",
-    "admin.upkeep.doctor": "Finding Verdict",
-    "admin.upkeep.outcome": "Outcome",
-    "admin.upkeep.url_lists": "UrlList parse_url_list read_url_list",
-    "admin.watch": "Watch",
+    "store.other_caches": "find_caches",
+    "entries.detail": "Detail Use",
+    "entries.entry": "Entry Kind Repository State group_entries",
+    "entries.filters": "filter_rows sort_rows",
+    "entries.largest": "LargePath",
+    "reports.stats": "Counts Stats",
+    "disk.disk_usage": "DiskUsage Share disk_usage",
+    "disk.plan": "Item Plan Rule",
+    "disk.planner": "plan_prune plan_removal",
+    "disk.survey": "Survey",
+    "upkeep.doctor": "Finding Verdict",
+    "upkeep.outcome": "Outcome",
+    "lists.url_lists": "UrlList parse_url_list read_url_list",
+    "watch": "Watch",
     "system.walk": "Folder",
-    "admin.workspaces.workspace": "Workspace WorkspaceState",
+    "disk.workspaces.workspace": "Workspace WorkspaceState",
     "cache": "Cache",
     "checkout.options": "CheckoutOptions CheckoutResult Submodules",
     "base.errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
     "base.events": "CacheUse CancelToken Event Level Message Progress",
     "git.auth": "Credentials",
-    "hosts.answers": "HostItem HostPlan HostStats",
-    "hosts.fleet": "Fleet",
-    "hosts.host": "Host",
-    "hosts.host_files": "read_hosts",
-    "hosts.inventory": "HostList",
-    "hosts.troubles": "HostError Trouble",
+    "fleet.answers": "HostItem HostPlan HostStats",
+    "fleet.fleet": "Fleet",
+    "fleet.host": "Host",
+    "fleet.host_files": "read_hosts",
+    "fleet.inventory": "HostList",
+    "fleet.troubles": "HostError Trouble",
     "mirrors.refresh": "Refresh",
     "runners.status": "RunnerStatus",
     "snapshots.hit": "SnapshotResult",

@@ -22,21 +22,21 @@ from refcache.store.layout import default_cache_dir, repository_key
 from refcache.store.ledger import count_failure
 
 if TYPE_CHECKING:
-    from refcache.admin.looking.detail import Detail
-    from refcache.admin.looking.entries import Entry, Repository
-    from refcache.admin.looking.largest import LargePath
-    from refcache.admin.looking.stats import Stats
-    from refcache.admin.pruning.plan import Plan, Rule
-    from refcache.admin.pruning.survey import Survey
-    from refcache.admin.upkeep.doctor import Finding
-    from refcache.admin.upkeep.outcome import Outcome
-    from refcache.admin.watch import Watch
-    from refcache.admin.workspaces.workspace import Workspace
     from refcache.checkout.options import CheckoutOptions, CheckoutResult
+    from refcache.disk.plan import Plan, Rule
+    from refcache.disk.survey import Survey
+    from refcache.disk.workspaces.workspace import Workspace
+    from refcache.entries.detail import Detail
+    from refcache.entries.entry import Entry, Repository
+    from refcache.entries.largest import LargePath
+    from refcache.reports.stats import Stats
     from refcache.snapshots.hit import SnapshotResult
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
     from refcache.store.history import LogRecord
+    from refcache.upkeep.doctor import Finding
+    from refcache.upkeep.outcome import Outcome
+    from refcache.watch import Watch
 
 
 class Cache:
@@ -103,7 +103,7 @@ class Cache:
     ) -> CheckoutResult:
         """Make a directory equal to a fresh clone, and take a lease on the mirrors that it borrows."""
         from refcache.checkout.options import CheckoutOptions
-        from refcache.serving import serve_checkout
+        from refcache.jobs.requests import serve_checkout
 
         options = options or CheckoutOptions()
         with self._serving(count=options.use_cache):
@@ -113,21 +113,21 @@ class Cache:
         self, directory: str | Path, *, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Plan | None:
         """End a job. Returns what the policy removed, or None if this process didn't enforce it."""
-        from refcache.serving import serve_release
+        from refcache.jobs.requests import serve_release
 
         with self._serving(count=False):
             return serve_release(self._store, directory, Work(on_event, cancel))
 
     def start_job(self, directory: str | Path, *, on_event: Listener | None = None) -> None:
         """Lease a job's workspace, whatever fills it. From then on, a prune may empty it while it is idle."""
-        from refcache.serving import serve_job_start
+        from refcache.jobs.requests import serve_job_start
 
         with self._serving(count=False):
             serve_job_start(self._store, directory, Work(on_event))
 
     def end_job(self, directory: str | Path, *, on_event: Listener | None = None) -> Plan | None:
         """Release all that is in a job's workspace. Returns what the policy removed, as `release` does."""
-        from refcache.serving import serve_job_end
+        from refcache.jobs.requests import serve_job_end
 
         with self._serving(count=False):
             return serve_job_end(self._store, directory, Work(on_event))
@@ -143,7 +143,7 @@ class Cache:
         cancel: CancelToken | None = None,
     ) -> SnapshotResult:
         """The files of one commit, in a folder of the cache that is to be read and not changed."""
-        from refcache.serving import serve_snapshot, snapshot_download_bytes
+        from refcache.jobs.requests import serve_snapshot, snapshot_download_bytes
         from refcache.snapshots.hit import Request
         from refcache.store.history import logged
 
@@ -159,8 +159,8 @@ class Cache:
 
     def entries(self, *, filter: str = "", sort: str = "size", measure: bool = False) -> list[Entry]:
         """Sizes come from the records, unless `measure` asks to walk every entry."""
-        from refcache.admin.looking.entry_reader import EntryReader
-        from refcache.admin.looking.filters import filter_rows, sort_rows
+        from refcache.entries.filters import filter_rows, sort_rows
+        from refcache.entries.reader import EntryReader
 
         with self._reading():
             reader = EntryReader(self._store)
@@ -172,8 +172,8 @@ class Cache:
 
         With `by_part`, a part of a name will do if only one repository has it.
         """
-        from refcache.admin.looking.entries import group_entries
-        from refcache.admin.looking.names import find_repository
+        from refcache.entries.entry import group_entries
+        from refcache.entries.names import find_repository
 
         cached = {found.repository: found for found in group_entries(self.entries())}
         chosen = (
@@ -202,8 +202,8 @@ class Cache:
         """
         from itertools import islice
 
-        from refcache.admin.looking.log import read_log
-        from refcache.admin.looking.names import is_address
+        from refcache.entries.names import is_address
+        from refcache.reports.log import read_log
 
         whole = is_address(name := repository or "")
         name = self.name_of(name) if whole else name.removesuffix(".git")
@@ -222,13 +222,13 @@ class Cache:
         cancel: CancelToken | None = None,
     ) -> list[LargePath]:
         """The paths that take most of a repository's mirror, over all of its history."""
-        from refcache.admin.looking.largest import largest_paths
+        from refcache.entries.largest import largest_paths
 
         with self._reading():
             return largest_paths(repository, limit, Work(on_event, cancel))
 
     def describe(self, repository: Repository) -> Detail:
-        from refcache.admin.looking.detail import describe
+        from refcache.entries.detail import describe
 
         with self._reading():
             return describe(self._store, repository)
@@ -239,8 +239,8 @@ class Cache:
 
     def metrics(self) -> str:
         """Prometheus text."""
-        from refcache.admin.looking.entries import group_entries
-        from refcache.admin.looking.metrics import render_metrics
+        from refcache.entries.entry import group_entries
+        from refcache.reports.metrics import render_metrics
 
         entries = self.entries()
         return render_metrics(self._stats(entries), group_entries(entries))
@@ -254,7 +254,7 @@ class Cache:
 
     def watch(self) -> Watch:
         """For the UI, which shows the cache continuously. Not part of the stable API."""
-        from refcache.admin.watch import Watch
+        from refcache.watch import Watch
 
         return Watch(self._store)
 
@@ -277,7 +277,7 @@ class Cache:
         A caller that splits one list over several calls gives the whole as `alongside`, so that a token
         with no named server goes to no more hosts than it would in one call.
         """
-        from refcache.admin.upkeep.warm import WarmRequest, warm
+        from refcache.upkeep.warm import WarmRequest, warm
 
         urls, others = (
             [locate(text, self._credentials) for text in texts] for texts in (repositories, alongside)
@@ -296,7 +296,7 @@ class Cache:
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
         """To a folder or an s3:// address. What is unchanged there is skipped, unless `force` is given."""
-        from refcache.admin.upkeep.exporting import export_mirrors
+        from refcache.upkeep.exporting import export_mirrors
 
         mirrors = self._mirrors(entries)
         with self._writing():
@@ -313,7 +313,7 @@ class Cache:
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
         """From a folder, a web address or an s3:// address: these repositories, or all that it has."""
-        from refcache.admin.upkeep.importing import import_mirrors
+        from refcache.upkeep.importing import import_mirrors
 
         urls = [locate(text, self._credentials) for text in repositories]
         with self._reading():
@@ -325,9 +325,9 @@ class Cache:
         self, *, measure: bool = False, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Survey:
         """What `plan_prune` and `plan_removal` decide from. `measure` walks the workspaces that may go."""
-        from refcache.admin.looking.entry_reader import EntryReader
-        from refcache.admin.pruning.survey import measure_workspaces, take_survey
-        from refcache.admin.workspaces.reader import WorkspaceReader
+        from refcache.disk.survey import measure_workspaces, take_survey
+        from refcache.disk.workspaces.reader import WorkspaceReader
+        from refcache.entries.reader import EntryReader
 
         with self._reading():
             self._store.require_valid_settings()
@@ -339,7 +339,7 @@ class Cache:
         self, plan: Plan, *, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Plan:
         """Carry a plan out, sparing whatever has come into use since. Returns what happened."""
-        from refcache.admin.pruning.removal import apply_plan
+        from refcache.disk.removal import apply_plan
 
         if not plan.removed:
             return plan
@@ -348,14 +348,14 @@ class Cache:
 
     def save_policy(self, rule: Rule) -> None:
         """Make this the rule that is enforced after jobs. `free_up` and `unreferenced` aren't saved."""
-        from refcache.admin.pruning.policy import save_policy
+        from refcache.disk.policy import save_policy
 
         with self._writing():
             save_policy(self._store, rule)
 
     def configure(self, key: str, value: str | None) -> None:
         """Set one key of config.toml, or with None remove it. The file's other lines stay."""
-        from refcache.admin.pruning.policy import save_settings
+        from refcache.disk.policy import save_settings
         from refcache.store.config_editing import checked_setting
 
         changes = checked_setting(key, value)
@@ -375,14 +375,14 @@ class Cache:
 
     def end_lease(self, borrower: Borrower) -> None:
         """Release one borrower, on whichever host it is."""
-        from refcache.admin.upkeep.housekeeping import release_borrower
+        from refcache.jobs.ending import release_borrower
 
         with self._writing():
             release_borrower(self._store, borrower)
 
     def detach(self, entry: Entry, borrower: Borrower, *, cancel: CancelToken | None = None) -> None:
         """Give an idle workspace its own links to a mirror's objects."""
-        from refcache.admin.pruning.detach import detach
+        from refcache.disk.detach import detach
 
         with self._writing():
             detach(self._store, entry, borrower, Work(None, cancel))
@@ -396,7 +396,7 @@ class Cache:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        from refcache.admin.upkeep.maintain import maintain_all
+        from refcache.upkeep.maintain import maintain_all
 
         mirrors = self._mirrors(entries)
         with self._writing():
@@ -412,9 +412,9 @@ class Cache:
         cancel: CancelToken | None = None,
     ) -> list[Finding]:
         """Check the machine and the whole cache, or only `entries`. `quick` doesn't read every object."""
-        from refcache.admin.upkeep.doctor import Doctor
-        from refcache.admin.upkeep.warm import cached_urls
         from refcache.checkout.credentials import temporary_access
+        from refcache.upkeep.doctor import Doctor
+        from refcache.upkeep.warm import cached_urls
 
         with self._reading(), temporary_access(self._credentials, cached_urls(self._store)) as access:
             return Doctor(self._store, access, Work(on_event, cancel), repair=repair, quick=quick).examine(
@@ -422,7 +422,7 @@ class Cache:
             )
 
     def _workspaces(self, entries: Sequence[Entry], measure_all: bool, work: Work) -> list[Workspace]:
-        from refcache.admin.workspaces.reader import WorkspaceReader
+        from refcache.disk.workspaces.reader import WorkspaceReader
 
         with self._reading():
             reader = WorkspaceReader(self._store)
@@ -430,8 +430,8 @@ class Cache:
             return sorted(found, key=lambda workspace: -workspace.size_bytes)
 
     def _stats(self, entries: Sequence[Entry], *, measure: bool = True) -> Stats:
-        from refcache.admin.looking.stats import summarize
-        from refcache.admin.workspaces.reader import WorkspaceReader
+        from refcache.disk.workspaces.reader import WorkspaceReader
+        from refcache.reports.stats import summarize
 
         with self._reading():
             workspaces = (

@@ -12,9 +12,9 @@ from contextlib import ExitStack
 import pytest
 
 from refcache import Cache, Rule, plan_prune
-from refcache.admin.pruning import removal, workspace_removal  # noqa: F401 (a plain user can't import later)
-from refcache.admin.workspaces import as_the_job
 from refcache.base.events import Work
+from refcache.disk import removal, workspace_removal  # noqa: F401 (a plain user can't import later)
+from refcache.disk.workspaces import as_the_job
 from refcache.store.disk import Store
 from refcache.store.workspace_leases import DOOMED_PREFIX, end_job, start_job
 from refcache.system.processes import uses_by_lsof

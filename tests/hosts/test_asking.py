@@ -7,7 +7,7 @@ import pytest
 
 from refcache import Cache, CheckoutOptions, Fleet, Host, HostError, Trouble, __version__
 from refcache.base.units import DAY, format_time
-from refcache.hosts.answers import read_stats
+from refcache.fleet.answers import read_stats
 from tests.support.fleet import stats_of
 from tests.support.machine import REFCACHE, processes_mentioning, refcache, script, start, wait_for
 from tests.support.sshd import make_key

@@ -5,7 +5,7 @@ import pytest
 
 from refcache import Cache, CancelledError, CancelToken, Fleet, Host, HostError, Message, Progress, Rule
 from refcache.base.units import DAY
-from refcache.hosts.answers import read_event
+from refcache.fleet.answers import read_event
 from tests.support.ageing import age
 from tests.support.machine import needs_root, processes_mentioning, refcache, wait_for
 from tests.support.released import unpack_released

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from refcache import Host, InputError, read_hosts
-from refcache.hosts.host_files import parse_hosts
+from refcache.fleet.host_files import parse_hosts
 
 INVENTORY = """\
 ; the build fleet

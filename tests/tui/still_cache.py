@@ -21,8 +21,8 @@ from refcache import (
     Workspace,
     WorkspaceState,
 )
-from refcache.admin.looking.detail import Use
 from refcache.base.units import DAY, HOUR, format_time
+from refcache.entries.detail import Use
 
 NOW = 1_790_000_000
 ROOT = Path("/var/cache/refcache")

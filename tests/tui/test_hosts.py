@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from refcache import Cache, Fleet
-from refcache.hosts.host_files import parse_hosts
+from refcache.fleet.host_files import parse_hosts
 from refcache_tui.hosts.app import HostsApp
 from refcache_tui.hosts.board import Board
 from tests.support.ageing import age

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from refcache.admin.looking.entries import Entry, State
 from refcache.cli.output import json_time
+from refcache.entries.entry import Entry, State
 
 
 def entry_json(entry: Entry) -> dict[str, object]:

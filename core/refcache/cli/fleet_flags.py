@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from refcache.base.errors import InputError
 from refcache.base.units import parse_age
 from refcache.cli.flags import Add
-from refcache.hosts.fleet import Fleet
-from refcache.hosts.host_files import read_hosts
-from refcache.hosts.inventory import HostList, Inventory
+from refcache.fleet.fleet import Fleet
+from refcache.fleet.host_files import read_hosts
+from refcache.fleet.inventory import HostList, Inventory
 
 
 def add_arguments(add: Add) -> None:

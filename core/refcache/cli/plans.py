@@ -8,7 +8,6 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from dataclasses import replace
 
-from refcache.admin.pruning.plan import Item, Plan
 from refcache.base.errors import InputError
 from refcache.base.text import count
 from refcache.base.units import format_size
@@ -16,6 +15,7 @@ from refcache.cache import Cache
 from refcache.cli.entry_output import entry_label
 from refcache.cli.output import note, print_json, print_line, print_table
 from refcache.cli.progress import Reporter
+from refcache.disk.plan import Item, Plan
 from refcache.store.config import Borrowed
 from refcache.system.files import read_text_file
 

@@ -65,7 +65,7 @@ def fill_behind(store: Store, orders: Sequence[Order], credentials: Credentials)
         note_wish(store, order.cached_as, ASKED)
     settings = {"seed": store.settings.seed}  # it may be from a flag or an input
     handover = {"cache": str(store.root), "orders": orders, "credentials": credentials, "settings": settings}
-    start_detached("refcache.admin.upkeep.filler", json.dumps(handover).encode(), f"filling {store.root}")
+    start_detached("refcache.upkeep.filler", json.dumps(handover).encode(), f"filling {store.root}")
 
 
 def read_handover(data: bytes) -> tuple[Store, list[Order], Credentials]:

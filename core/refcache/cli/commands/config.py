@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from refcache.admin.pruning.plan import Rule
-from refcache.admin.pruning.planner import plan_prune
 from refcache.base.errors import InputError
 from refcache.base.units import format_age
 from refcache.cache import Cache
@@ -13,6 +11,8 @@ from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line, print_table
+from refcache.disk.plan import Rule
+from refcache.disk.planner import plan_prune
 from refcache.store.config import PARSERS, Settings, canonical_key, require_known_key, setting_sources
 from refcache.store.disk import Store
 

@@ -10,9 +10,9 @@ from refcache.base.units import format_size
 from refcache.cli import flags, fleet_flags
 from refcache.cli.flags import Add
 from refcache.cli.output import note, print_json, print_line, print_table
-from refcache.hosts.answers import HostStats
-from refcache.hosts.host import Host
-from refcache.hosts.troubles import HostError
+from refcache.fleet.answers import HostStats
+from refcache.fleet.host import Host
+from refcache.fleet.troubles import HostError
 
 _HEADER = (
     "HOST",

@@ -5,8 +5,6 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import replace
 
-from refcache.admin.pruning.plan import Rule
-from refcache.admin.pruning.planner import plan_prune
 from refcache.base.units import parse_age, parse_size
 from refcache.cli import flags
 from refcache.cli.flags import Add
@@ -14,6 +12,8 @@ from refcache.cli.opening import open_cache
 from refcache.cli.output import note, note_if_absent
 from refcache.cli.plans import carry_out, failed, kept_within
 from refcache.cli.progress import Reporter
+from refcache.disk.plan import Rule
+from refcache.disk.planner import plan_prune
 from refcache.store.config import Borrowed, FreeSpace
 
 

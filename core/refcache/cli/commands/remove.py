@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from refcache.admin.pruning.planner import plan_removal
 from refcache.base.errors import BusyError, InputError
 from refcache.base.text import count
 from refcache.cli import flags
@@ -12,6 +11,7 @@ from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.plans import carry_out, failed
 from refcache.cli.progress import Reporter
+from refcache.disk.planner import plan_removal
 from refcache.store.config import Borrowed
 
 

@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from refcache.admin.pruning.plan import Rule
 from refcache.base.errors import InputError
 from refcache.base.units import DAY
 from refcache.cache import Cache
@@ -18,6 +17,7 @@ from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line
+from refcache.disk.plan import Rule
 from refcache.runners.runner import Runner
 from refcache.runners.setup import Change, carry_out, plan_setup, plan_undo
 from refcache.runners.status import status_of

@@ -6,14 +6,14 @@ from argparse import Namespace
 from dataclasses import asdict
 
 from refcache import __version__
-from refcache.admin.looking.stats import Stats
-from refcache.admin.pruning.disk_usage import DiskUsage, disk_usage
 from refcache.base.text import count
 from refcache.base.units import format_size
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_existing_cache
 from refcache.cli.output import print_json, print_line, print_table
+from refcache.disk.disk_usage import DiskUsage, disk_usage
+from refcache.reports.stats import Stats
 
 _MOST_ROWS = 5
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from refcache.admin.upkeep.url_lists import clone_address, read_url_list
 from refcache.base.errors import InputError
 from refcache.cli import flags
 from refcache.cli.event_lines import EventLines
@@ -14,6 +13,7 @@ from refcache.cli.outcomes import report
 from refcache.cli.output import note
 from refcache.cli.progress import Reporter
 from refcache.git.auth import locate
+from refcache.lists.url_lists import clone_address, read_url_list
 from refcache.mirrors.behind import unmet_wishes
 from refcache.store.disk import Store
 

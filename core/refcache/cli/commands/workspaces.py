@@ -5,13 +5,13 @@ from __future__ import annotations
 import time
 from argparse import Namespace
 
-from refcache.admin.workspaces.workspace import Workspace
 from refcache.base.units import format_ago, format_size
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, note_if_absent, print_json, print_table
 from refcache.cli.progress import Reporter
+from refcache.disk.workspaces.workspace import Workspace
 
 
 def add_arguments(add: Add) -> None:

@@ -1,1 +1,0 @@
-"""Seeing and managing what a cache holds."""

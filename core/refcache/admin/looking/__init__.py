@@ -1,1 +1,0 @@
-"""Looking: what a cache holds and how it has been used. Nothing here deletes."""

@@ -1,0 +1,116 @@
+"""What dead processes left in a cache."""
+
+from __future__ import annotations
+
+import os
+import re
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.base.events import Work
+from refcache.base.units import HOUR, MINUTE
+from refcache.disk.workspaces.emptying import delete_emptied
+from refcache.entries.entry import Entry
+from refcache.entries.reader import FOREIGN_CLONE_NAME
+from refcache.mirrors.health import debris
+from refcache.store import locks
+from refcache.store.disk import Store
+from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
+from refcache.store.spares import stale_spares
+from refcache.system.files import remove, scan, walk_files
+from refcache.system.sizes import measure
+
+# Writing a record takes microseconds, and its writer tries again if we do take the file.
+_RECORD_WRITE_SECONDS = 1
+
+
+class Leftover(NamedTuple):
+    path: Path
+    what: str
+    key: str | None = None  # whose write lock a living owner would hold
+
+
+def find_leftovers(store: Store, strays: Iterable[str], mirrors: Iterable[Entry]) -> list[Leftover]:
+    """`strays` are the unknown things that a scan saw, and `mirrors` those worth looking into."""
+    found = [*_in_own_folders(store), *_of_other_tools(strays)]
+    for mirror in mirrors:
+        key = repository_key(mirror.repository)
+        found += (Leftover(path, "left by a killed git", key) for path in debris(mirror.path))
+    return [
+        item for item in found if not (item.key and locks.is_held(locks.lock_path(store, item.key, "write")))
+    ]
+
+
+def _in_own_folders(store: Store) -> Iterator[Leftover]:
+    for item in scan(store.staging):
+        if not item.name.startswith(".tmp-"):
+            yield Leftover(Path(item.path), "an unfinished download", item.name.partition(".")[0])
+        elif _age(item.path) > _RECORD_WRITE_SECONDS:
+            yield Leftover(Path(item.path), "an unfinished record")
+    for item in scan(store.trash):
+        yield Leftover(Path(item.path), "an unfinished deletion")
+    for item in scan(store.emptied):
+        with suppress(FileNotFoundError):
+            if os.geteuid() in (0, item.stat(follow_symlinks=False).st_uid):
+                yield Leftover(
+                    Path(item.path), "the rest of an emptied workspace", item.name.partition(".")[0]
+                )
+    for path in stale_spares(store):
+        yield Leftover(path, "a spare pack that no job has used lately")
+    for item in scan(store.activity):
+        yield Leftover(Path(item.path), "the note of a killed process", item.name.partition(".")[0])
+
+
+def _of_other_tools(strays: Iterable[str]) -> Iterator[Leftover]:
+    for path in strays:
+        name = os.path.basename(path)
+        if clone := re.fullmatch(FOREIGN_CLONE_NAME, name):
+            if _is_abandoned(path, f"{os.path.dirname(path)}/{clone[1]}.lock.lock"):
+                yield Leftover(Path(path), "an unfinished clone by actions/checkout")
+        elif name.startswith(FOREIGN_STAGING_PREFIX):
+            # OpenPackage takes no lock, but names the folder after its process.
+            owner = re.match(rf"{re.escape(FOREIGN_STAGING_PREFIX)}-([1-9][0-9]{{0,7}})-", name)
+            if not (owner and _is_running(int(owner[1])) and _age(path) < HOUR):
+                yield Leftover(Path(path), "an unfinished OpenPackage clone")
+
+
+def _is_abandoned(clone: str, lock: str) -> bool:
+    """While actions/checkout clones, it touches its lock folder every few seconds."""
+    if os.path.lexists(lock) and _age(lock) < MINUTE:
+        return False
+    with suppress(OSError):
+        return all(_age(path) > MINUTE for path in (clone, *(file.path for file in walk_files(clone))))
+    return False
+
+
+def _is_running(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    return True
+
+
+def _age(path: str) -> float:
+    with suppress(OSError):
+        return time.time() - os.lstat(path).st_mtime
+    return 0
+
+
+def clear_leftover(store: Store, leftover: Leftover, work: Work) -> int:
+    """Returns the bytes freed. Raises BusyError if its owner turns out to be alive."""
+    with ExitStack() as stack:
+        if leftover.key:
+            lock = locks.lock_path(store, leftover.key, "write")
+            stack.enter_context(locks.hold(store, lock, work, timeout=locks.BRIEFLY))
+        freed = measure(leftover.path).freeable
+        if leftover.path.parent == store.emptied:
+            delete_emptied(leftover.path, work)
+        else:
+            remove(leftover.path)
+        return freed

@@ -1,0 +1,193 @@
+"""Asking, warming and pruning other machines, by running refcache's own commands on them."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from refcache.base.compat import KEYWORDS_ONLY
+from refcache.base.errors import RefcacheError, explain
+from refcache.base.events import CancelToken, Listener
+from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size
+from refcache.disk.plan import Rule
+from refcache.fleet import answers, ssh
+from refcache.fleet.answers import HostPlan, HostStats
+from refcache.fleet.host import Host
+from refcache.fleet.pacing import on_each
+from refcache.fleet.ssh import Limits, Reply
+from refcache.fleet.troubles import HostError, Trouble, diagnose
+from refcache.upkeep.outcome import Outcome
+
+T = TypeVar("T")
+# pipx installs into ~/.local/bin, which a shell that runs one command seldom has on its PATH.
+# Through sh, since the login shell may be fish or csh.
+_USUAL_COMMAND = """sh -c 'PATH="$PATH:$HOME/.local/bin" exec refcache "$@"' refcache"""
+_MOST_STATS_BYTES = 10**6
+_LONG_WORK = Limits(HOUR, 16 * 10**6)
+# A warming host speaks every second. An older release can be silent for as long as it waits for a lock.
+_WARMING, _OLDER_WARMING = Limits(2 * MINUTE, _LONG_WORK.bytes), Limits(15 * MINUTE, _LONG_WORK.bytes)
+
+
+class _UnknownFlagError(HostError):
+    def __init__(self) -> None:
+        super().__init__(Trouble.FAILED, "Its refcache is too old for this.", "Upgrade it.")
+
+
+@dataclass(frozen=True, **KEYWORDS_ONLY)
+class Fleet:
+    """Methods block, and raise HostError for what is the host's fault. `each` runs one on many hosts."""
+
+    remote_command: str | None = None  # read by the host's shell
+    cache_dir: str | None = None  # on the hosts
+    server_url: str | None = None  # of owner/name, when warming
+    timeout: float = 30  # for `stats`
+
+    def __post_init__(self) -> None:
+        ssh.require_ssh()
+
+    def each(
+        self,
+        hosts: Sequence[Host],
+        act: Callable[[Host, CancelToken], T],
+        on_result: Callable[[Host, T | RefcacheError], object],
+        *,
+        at_once: int = 500,
+        cancel: CancelToken | None = None,
+    ) -> None:
+        """`on_result` hears once of every host, from any thread, as soon as that host is done."""
+        shared = CancelToken(cancel)
+
+        def attempt(host: Host) -> T | RefcacheError:
+            try:
+                return act(host, shared)
+            except RefcacheError as error:
+                return error
+            except OSError as error:
+                return HostError(Trouble.FAILED, f"ssh could not be run. {explain(error)}")
+
+        on_each(hosts, lambda host: on_result(host, attempt(host)), shared, at_once)
+
+    def stats(self, host: Host, cancel: CancelToken | None = None, *, measure: bool = False) -> HostStats:
+        """`measure` waits for the host to walk the workspaces that have changed, which can take minutes."""
+        limits = Limits(_LONG_WORK.seconds if measure else self.timeout, _MOST_STATS_BYTES)
+        words = ["stats", "--json"]
+        try:
+            return self._ask(
+                host, words + ["--no-measure"] * (not measure), answers.read_stats, limits, cancel
+            )
+        except _UnknownFlagError:
+            return self._ask(host, words, answers.read_stats, limits, cancel)
+
+    def warm(
+        self,
+        host: Host,
+        repositories: Sequence[str],
+        *,
+        recursive: bool = False,
+        lfs: bool = False,
+        on_event: Listener | None = None,
+        cancel: CancelToken | None = None,
+    ) -> list[Outcome]:
+        """The host fetches with its own credentials. The list goes by stdin, since a URL may hold a token."""
+        words = ["warm", "--json", "--from-file", "-", *["--recursive"] * recursive, *["--lfs"] * lfs]
+        words += [f"--github-server-url={self.server_url}"] if self.server_url else []
+        listed = "".join(f"{repository}\n" for repository in repositories).encode()
+
+        def hear(line: str) -> bool:
+            if (event := answers.read_event(line)) and on_event:
+                on_event(event)
+            return event is not None or line == "{}"
+
+        def run(flags: list[str], limits: Limits) -> list[Outcome]:
+            reply = ssh.call(host, self._command(host, words + flags), limits, cancel, listed, hear)
+            outcomes = _understood(reply, answers.read_outcomes)
+            # A line that the host can't use, such as a path that only we have, gets no outcome from it.
+            refused = (
+                line.partition(": ")[2] for line in reply.last_lines if line.startswith("refcache: -, ")
+            )
+            errors = (RefcacheError(problem.partition(": ")[2]) for problem in refused)
+            return [*outcomes, *(Outcome("", error.message, error=error) for error in errors)]
+
+        try:
+            return run(["--events"], _WARMING)
+        except _UnknownFlagError:
+            return run([], _OLDER_WARMING)
+
+    def plan_prune(self, host: Host, rule: Rule, cancel: CancelToken | None = None) -> HostPlan:
+        """An empty rule stands for the host's saved policy."""
+        return self._prune(host, rule, ["--dry-run"], cancel)
+
+    def prune(self, host: Host, rule: Rule, agreed: HostPlan, cancel: CancelToken | None = None) -> HostPlan:
+        """Removes what the rule still takes, and nothing that `agreed` doesn't list."""
+        try:
+            return self._prune(
+                host, rule, ["--yes", "--within", "-"], cancel, json.dumps(agreed.json).encode()
+            )
+        except _UnknownFlagError:
+            now, then = (
+                {(item.kind, item.path) for item in plan.removed}
+                for plan in (self.plan_prune(host, rule, cancel), agreed)
+            )
+        if now - then:
+            raise HostError(Trouble.FAILED, "Its plan has changed, so nothing was removed.", "Plan again.")
+        return self._prune(host, rule, ["--yes"], cancel)
+
+    def open_ui(self, host: Host, *, read_only: bool = False, labelled: bool = False) -> int:
+        """Gives this terminal to the host's own UI until that ends. Call it from the main thread.
+
+        `labelled` has it show the host's name, which a release without a `version` can't.
+        """
+        flags = ["--read-only"] * read_only + [f"--label={host.name}"] * labelled
+        return ssh.visit(host, self._command(host, ["ui", *flags]))
+
+    def _prune(
+        self, host: Host, rule: Rule, flags: list[str], cancel: CancelToken | None, stdin: bytes = b""
+    ) -> HostPlan:
+        words = ["prune", "--json", *flags, *_rule_flags(rule)]
+        # Said either way, or the host's own setting would decide. With no rule, that is the point.
+        workspaces = ["--workspaces"] if rule.workspaces else [] if rule.is_empty else ["--no-workspaces"]
+        try:
+            return self._ask(host, words + workspaces, answers.read_plan, _LONG_WORK, cancel, stdin)
+        except _UnknownFlagError:
+            if not workspaces or stdin:
+                raise
+            return self._ask(host, words, answers.read_plan, _LONG_WORK, cancel)
+
+    def _ask(
+        self,
+        host: Host,
+        words: list[str],
+        read: Callable[[bytes], T | None],
+        limits: Limits,
+        cancel: CancelToken | None,
+        stdin: bytes = b"",
+    ) -> T:
+        return _understood(ssh.call(host, self._command(host, words), limits, cancel, stdin), read)
+
+    def _command(self, host: Host, words: list[str]) -> str:
+        cache_dir = host.cache_dir or self.cache_dir
+        where = [f"--cache-dir={cache_dir}"] if cache_dir else []
+        return f"{self.remote_command or _USUAL_COMMAND} {shlex.join(words + where)}"
+
+
+def _understood(reply: Reply, read: Callable[[bytes], T | None]) -> T:
+    if (answer := read(reply.output)) is not None:
+        return answer
+    if reply.status == 2 and any("unrecognized arguments" in line for line in reply.last_lines):
+        raise _UnknownFlagError
+    raise diagnose(reply.status, reply.last_lines, reply.output)
+
+
+def _rule_flags(rule: Rule) -> list[str]:
+    values = {
+        "older-than": None if rule.older_than is None else format_age(rule.older_than),
+        "max-size": None if rule.max_size is None else format_exact_size(rule.max_size),
+        "min-free": rule.min_free,
+        "free-up": None if rule.free_up is None else format_exact_size(rule.free_up),
+        "borrowed": None if rule == Rule(workspaces=rule.workspaces) else rule.borrowed,
+    }
+    flags = [f"--{name}={value}" for name, value in values.items() if value is not None]
+    return flags + ["--unreferenced"] * rule.unreferenced

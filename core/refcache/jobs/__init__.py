@@ -1,0 +1,1 @@
+"""What happens as a job starts, asks for something and ends."""

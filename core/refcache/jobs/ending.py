@@ -1,0 +1,105 @@
+"""What happens after a job: tidy the mirrors that it used, and enforce the saved policy."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import BusyError, CacheError, GitError, explain
+from refcache.base.events import Work
+from refcache.base.units import HOUR
+from refcache.checkout.destination import real
+from refcache.checkout.run import release_credentials
+from refcache.disk.enforcing import enforce
+from refcache.disk.plan import Plan
+from refcache.entries.entry import Entry, Kind
+from refcache.entries.reader import EntryReader
+from refcache.mirrors.tip_pack import order_tip_pack
+from refcache.store import locks
+from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
+from refcache.store.disk import Store
+from refcache.store.layout import repository_key
+from refcache.upkeep.maintain import maintain_if_needed, open_mirror
+
+_MOST_ROUNDS = 3
+
+
+def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
+    workspace = real(directory)
+    release_credentials(workspace)
+    if not store.home.is_dir():
+        return None
+    try:
+        store.prepare()
+        return _keep_house(store, end_leases(store, workspace), work)
+    except (CacheError, OSError) as error:
+        # The secrets are gone, a lease runs out by itself, and a cache fault never fails a job.
+        work.warn(explain(error))
+        return None
+
+
+def finish_job(store: Store, workspace: Path, work: Work) -> Plan | None:
+    """Also for checkouts whose own release never came, and for the mirrors that served plain git."""
+    entries = list(EntryReader(store).scan(measure_missing=False))
+    leases = (borrower for entry in entries for borrower in entry.borrowers if borrower.lease_until)
+    for borrower in leases:
+        if borrower.checked and borrower.workspace.is_relative_to(workspace):
+            release_borrower(store, borrower)
+    used = [entry.name for entry in entries if time.time() - entry.last_accessed < HOUR]
+    return _keep_house(store, used, work)
+
+
+def release_borrower(store: Store, borrower: Borrower) -> None:
+    if borrower.checked and borrower.git_dir:
+        release_credentials(borrower.workspace)
+        end_leases(store, borrower.workspace)
+    else:
+        end_lease(store, borrower.record)
+
+
+def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
+    for name in set(used):
+        entry = EntryReader(store).entry(name)
+        if entry and entry.kind is Kind.MIRROR and not entry.damage:
+            try:
+                maintain_if_needed(mirror := open_mirror(store, entry, work))
+                order_tip_pack(mirror)
+                forget_dangling(store, entry, work)
+            except (GitError, CacheError, OSError) as error:
+                work.warn(f"The mirror of {entry.url} was not maintained. {explain(error)}")
+    if store.setting_problems:
+        work.warn(f"The policy is not enforced, since a setting is wrong. {store.setting_problems[0]}")
+        return None
+    return enforce_policy(store, work)
+
+
+def enforce_policy(store: Store, work: Work) -> Plan | None:
+    # Whoever finds the lock taken leaves this flag, and the holder goes round again for them.
+    wanted = store.locks / "policy.wanted"
+    with suppress(OSError):
+        wanted.touch()
+    result = None
+    with suppress(BusyError):
+        for _ in range(_MOST_ROUNDS):
+            with locks.hold(store, locks.lock_path(store, "policy", "enforce"), work, timeout=0):
+                wanted.unlink(missing_ok=True)
+                result = enforce(store, work)
+            if not wanted.exists():
+                break
+    if result and result.shortfall:
+        work.warn(result.shortfall)
+    return result
+
+
+def forget_dangling(store: Store, entry: Entry, work: Work) -> bool:
+    """Returns False if the entry is in use: a job records itself a moment before it borrows."""
+    key = repository_key(entry.repository) if entry.kind is Kind.MIRROR else entry.name.partition("/")[0]
+    try:
+        with locks.alone(store, key, work, timeout=0):
+            for record in Borrowers(store).dangling(entry.name):
+                record.unlink(missing_ok=True)
+    except BusyError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Sums and history, for people and for Prometheus."""

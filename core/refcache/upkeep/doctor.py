@@ -1,0 +1,230 @@
+"""Finding what is wrong with a cache or its machine, and mending what is safe to mend."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from refcache.base.compat import StrEnum
+from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
+from refcache.base.events import Progress, Work
+from refcache.base.text import count
+from refcache.disk.leftovers import clear_leftover, find_leftovers
+from refcache.disk.removal import remove_group_if_empty
+from refcache.disk.workspaces.places import forget_stale_records
+from refcache.disk.workspaces.visits import read_visits
+from refcache.entries.entry import Entry, Kind
+from refcache.entries.reader import EntryReader
+from refcache.git.auth import Access
+from refcache.git.runner import OLDEST_GIT, git_version
+from refcache.jobs.ending import forget_dangling
+from refcache.runners.status import runner_statuses
+from refcache.store import locks
+from refcache.store.borrowers import Borrowers
+from refcache.store.disk import Store
+from refcache.store.layout import REPO_RECORD
+from refcache.store.other_caches import no_cache_at
+from refcache.system.files import owner_of, read_record, remove, scan, unique_name
+from refcache.upkeep.damage import find_damage, mend_damage
+
+
+class Verdict(StrEnum):
+    OK = "ok"
+    NOTE = "note"
+    PROBLEM = "problem"
+    REPAIRED = "repaired"
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    verdict: Verdict
+    message: str
+    path: Path | None = None
+
+
+Trouble = tuple[Finding, "Callable[[], object] | None"]
+
+
+def _problem(
+    check: str, message: str, path: Path | None, mend: Callable[[], object] | None = None
+) -> Trouble:
+    return Finding(check, Verdict.PROBLEM, message, path), mend
+
+
+class Doctor:
+    def __init__(self, store: Store, access: Access, work: Work, *, repair: bool, quick: bool) -> None:
+        self._store = store
+        self._access = access
+        self._work = work
+        self._repair = repair
+        self._quick = quick
+
+    def examine(self, only: Sequence[Entry] | None) -> list[Finding]:
+        """Check the whole cache, or just these entries."""
+        if not self._store.root.exists():
+            return [Finding("cache", Verdict.PROBLEM, str(no_cache_at(self._store.root)), self._store.root)]
+        reader = EntryReader(self._store)
+        entries = list(reader.scan()) if only is None else only
+        checks: list[tuple[str, str, Iterator[Trouble]]] = [
+            ("entries", f"{count(len(entries), 'entry', 'entries')} checked", self._entries(entries)),
+        ]
+        if only is None:
+            checks = [
+                ("git", "", self._git()),
+                ("settings", "all understood", self._settings()),
+                ("permissions", f"{self._store.root} is writable", self._permissions(entries)),
+                ("locks", "locks work on this file system", self._locks()),
+                *checks,
+                ("leftovers", "none", self._leftovers(reader, entries)),
+                ("borrowers", "no dangling record", self._borrowers(entries)),
+                ("workspaces", "no damaged record", self._workspaces()),
+                ("runners", "no GitHub runner was found on this machine", self._runners()),
+            ]
+        findings = []
+        for name, fine, troubles in checks:
+            findings += [self._treat(*trouble) for trouble in troubles] or [Finding(name, Verdict.OK, fine)]
+        return findings
+
+    def _treat(self, finding: Finding, mend: Callable[[], object] | None) -> Finding:
+        if not (mend and self._repair):
+            return finding
+        try:
+            self._store.prepare()
+            mend()
+        except CancelledError:
+            raise
+        except (RefcacheError, OSError) as error:
+            return replace(finding, message=f"{finding.message} Not repaired: {explain(error)}")
+        return replace(finding, verdict=Verdict.REPAIRED)
+
+    def _git(self) -> Iterator[Trouble]:
+        version = git_version()
+        name = f"git {'.'.join(map(str, version))}"
+        if version < OLDEST_GIT:
+            yield _problem("git", f"Found {name if version else 'no git'}; 2.18 or newer is needed.", None)
+        elif version < (2, 37):
+            note = f"{name} works. 2.32 writes files in parallel, and 2.37 lets unreachable objects expire."
+            yield Finding("git", Verdict.NOTE, note), None
+        else:
+            yield Finding("git", Verdict.OK, name), None
+
+    def _runners(self) -> Iterator[Trouble]:
+        for runner in runner_statuses(self._store):
+            verdict = (
+                Verdict.OK if not runner.problem else Verdict.PROBLEM if runner.is_set_up else Verdict.NOTE
+            )
+            yield Finding("runners", verdict, runner.summary, runner.path), None
+
+    def _settings(self) -> Iterator[Trouble]:
+        for problem in self._store.setting_problems:
+            yield _problem("settings", problem, self._store.config_file)
+
+    def _permissions(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        store = self._store
+        if not store.writable:
+            yield _problem("permissions", f"This user can't write to {store.root}.", store.root)
+            return
+        for top in (store.home, *(entry.path for entry in entries)):
+            if folder := next((path for path, _, _ in os.walk(top) if self._is_closed(path)), None):
+                who = "The group" if store.settings.shared else "This user"
+                message = f"{who} can't write to {folder}, which belongs to {owner_of(folder)}."
+                yield _problem("permissions", message, top, partial(self._open_up, top))
+
+    def _is_closed(self, folder: str) -> bool:
+        if folder.startswith(f"{self._store.emptied}/"):
+            return False  # a job's own files, on their way out
+        with suppress(FileNotFoundError):
+            mode = os.lstat(folder).st_mode
+            # A folder in staging becomes the group's when it is published.
+            unshared = (
+                self._store.settings.shared
+                and not mode & stat.S_IWGRP
+                and "/.refcache/staging/" not in folder
+            )
+            return unshared or not os.access(folder, os.W_OK)
+        return False
+
+    def _open_up(self, top: Path) -> None:
+        self._store.share(top.parent)
+        self._store.share_tree(top)
+        if any(self._is_closed(path) for path, _, _ in os.walk(top)):
+            raise RefcacheError("Only its owner or root can change that.")
+
+    def _locks(self) -> Iterator[Trouble]:
+        if not self._store.keeps_records:
+            yield Finding("locks", Verdict.NOTE, "Not tested, since refcache hasn't written here."), None
+            return
+        probe = self._store.locks / f"probe-{unique_name()}"
+        try:
+            with locks.hold(self._store, probe, self._work, timeout=0):
+                if not locks.is_held(probe):
+                    yield _problem("locks", "Locks don't keep a second process out here.", self._store.locks)
+        except OSError as error:
+            yield _problem("locks", f"This file system can't lock files. {explain(error)}", self._store.locks)
+        finally:
+            probe.unlink(missing_ok=True)
+
+    def _entries(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        for done, entry in enumerate(entries):
+            self._work.check()
+            self._work.emit(Progress("", "Checking entries", done * 100 // len(entries)))
+            if damage := find_damage(self._store, entry, self._work, quick=self._quick):
+                message = f"The {entry.kind} of {entry.url or 'an unknown repository'} is damaged: {damage}."
+                mend = partial(mend_damage, self._store, entry, self._access, self._work)
+                yield _problem("entries", message, entry.path, mend)
+            elif self._repair:
+                EntryReader(self._store).measure(entry)
+
+    def _leftovers(self, reader: EntryReader, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        store = self._store
+        mirrors = (entry for entry in entries if entry.kind is Kind.MIRROR)
+        for leftover in find_leftovers(store, reader.strays, mirrors):
+            mend = partial(clear_leftover, store, leftover, self._work)
+            yield _problem("leftovers", f"{leftover.path} is {leftover.what}.", leftover.path, mend)
+        for group in reader.groups:
+            if [item.name for item in scan(store.root / group)] == [REPO_RECORD]:
+                note = Finding(
+                    "leftovers", Verdict.NOTE, f"{store.root / group} has no snapshots.", store.root / group
+                )
+                yield note, partial(self._remove_group, group)
+        for record in map(Path, scan(store.records)):
+            if not (store.root / record.stem).exists():
+                yield _problem(
+                    "leftovers", f"{record} is the record of a mirror that is gone.", record, record.unlink
+                )
+
+    def _remove_group(self, group: str) -> None:
+        with locks.alone(self._store, group, self._work):
+            remove_group_if_empty(self._store, group)
+
+    def _borrowers(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        borrowers = Borrowers(self._store)
+        for entry in entries:
+            if dangling := borrowers.dangling(entry.name):
+                message = f"{count(len(dangling), 'dangling borrower')} of {entry.url}."
+                yield Finding("borrowers", Verdict.NOTE, message, entry.path), partial(self._forget, entry)
+        for file in borrowers.orphaned({entry.name for entry in entries}):
+            record = read_record(file)
+            if not (self._store.root / str(record.get("entry"))).exists():
+                message = (
+                    f"Dangling borrower {record.get('path')}: its entry is gone. A checkout rebuilds it."
+                )
+                yield Finding("borrowers", Verdict.NOTE, message, file), file.unlink
+
+    def _workspaces(self) -> Iterator[Trouble]:
+        if self._repair and self._store.keeps_records:
+            forget_stale_records(self._store)
+        for file in read_visits(self._store)[1]:
+            yield _problem(
+                "workspaces", f"The workspace record {file} is damaged.", file, partial(remove, file)
+            )
+
+    def _forget(self, entry: Entry) -> None:
+        if not forget_dangling(self._store, entry, self._work):
+            raise BusyError("A job is using the entry.")

@@ -1,0 +1,95 @@
+"""The process that makes mirrors behind a job. It must not take the room that jobs need."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from refcache.base.errors import BusyError, CacheError, CancelledError, RefcacheError
+from refcache.base.events import CancelToken, Event, Level, Message, Progress, Work
+from refcache.checkout.credentials import access_in_memory
+from refcache.git.auth import Access
+from refcache.git.remote import git_for
+from refcache.git.runner import Patience
+from refcache.jobs.ending import enforce_policy
+from refcache.mirrors import behind
+from refcache.mirrors.build import create, rebuild
+from refcache.mirrors.lookup import wish_path
+from refcache.mirrors.mirror import Mirror
+from refcache.store import locks
+from refcache.store.disk import Store
+from refcache.store.history import logged
+from refcache.system.sizes import disk_space
+
+# With no min-free, leave the jobs a twentieth of the disk, up to this much.
+_RESERVE = 5 * 10**9
+
+
+def main(data: bytes) -> None:
+    store, orders, credentials = behind.read_handover(data)
+    access = access_in_memory(credentials, [order.top or order.url for order in orders])
+    for order in orders:
+        with suppress(RefcacheError, OSError):
+            _fill(store, order, access)
+
+
+def _fill(store: Store, order: behind.Order, access: Access) -> None:
+    room = _Room(store)
+    work = Work(room.watch, room.cancel)
+    git = git_for(order.url, access, work, store.settings.stall_timeout, machine=order.machine, top=order.top)
+    url = order.cached_as
+    mirror = Mirror(store, url, git._replace(patience=Patience.OUTAGES))
+    try:
+        _make(mirror, room)
+    except BusyError:
+        return  # someone else is at it
+    except (RefcacheError, OSError):
+        behind.note_wish(store, url, behind.NO_ROOM if room.cancel.cancelled else behind.FAILED)
+        return
+    if not store.setting_problems:
+        enforce_policy(store, Work())
+    if not mirror.exists():
+        behind.note_wish(store, url, behind.NO_ROOM)
+
+
+def _make(mirror: Mirror, room: _Room) -> None:
+    store, work = mirror.store, mirror.git.work
+    with locks.using(store, mirror.key, work):
+        if not mirror.exists():
+            with mirror.writing("fill behind a job", timeout=0), _logging(mirror, room):
+                if not mirror.exists():
+                    create(mirror)
+        elif mirror.record().get("damage"):
+            with _logging(mirror, room):
+                rebuild(mirror, mirror.generation())
+    wish_path(store, mirror.url).unlink(missing_ok=True)
+
+
+@contextmanager
+def _logging(mirror: Mirror, room: _Room) -> Iterator[None]:
+    with logged(mirror.store, "fetch", mirror.url, mirror.git.work) as facts:
+        facts.note = "filled behind a job"
+        try:
+            room.watch(Progress("", ""))
+            yield
+        except CancelledError:
+            raise CacheError("The mirror would not fit within max-size or the free disk.") from None
+        facts.note = "; ".join([facts.note, *room.warnings])
+
+
+class _Room:
+    """Cancels a download that is more than the cache or the disk may hold."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.cancel = CancelToken()
+        self.warnings: list[str] = []  # for the history, since nobody is listening
+
+    def watch(self, event: Event) -> None:
+        if isinstance(event, Message) and event.level is Level.WARNING:
+            self.warnings.append(event.text)
+        settings, (total, free) = self._store.settings, disk_space(self._store.root)
+        floor = settings.min_free.of(total) if settings.min_free else min(total // 20, _RESERVE)
+        received = (event.bytes or 0) if isinstance(event, Progress) else 0
+        if free < floor or (settings.max_size is not None and received > settings.max_size):
+            self.cancel.cancel()
