@@ -10,7 +10,7 @@ from refcache import Cache, LogRecord
 from refcache.base.units import DAY, format_time
 from refcache.base.urls import parse_url
 from refcache.store import history
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import mirror_name, snapshot_group
 from tests.support.repos import Upstream
 

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from refcache.fleet.host import Host
     from refcache.fleet.host_files import read_hosts
     from refcache.fleet.inventory import HostList
-    from refcache.fleet.troubles import HostError, Trouble
+    from refcache.fleet.ssh_errors import HostError, Trouble
     from refcache.git.auth import Credentials
     from refcache.lists.url_lists import UrlList, parse_url_list, read_url_list
     from refcache.mirrors.refresh import Refresh
@@ -79,7 +79,7 @@ _HOMES = {
     "fleet.host": "Host",
     "fleet.host_files": "read_hosts",
     "fleet.inventory": "HostList",
-    "fleet.troubles": "HostError Trouble",
+    "fleet.ssh_errors": "HostError Trouble",
     "mirrors.refresh": "Refresh",
     "runners.status": "RunnerStatus",
     "snapshots.hit": "SnapshotResult",

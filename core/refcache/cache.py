@@ -17,7 +17,7 @@ from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.urls import redact
 from refcache.git.auth import Credentials, locate
 from refcache.store.config import Settings
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import default_cache_dir, repository_key
 from refcache.store.ledger import count_failure
 
@@ -144,13 +144,13 @@ class Cache:
     ) -> SnapshotResult:
         """The files of one commit, in a folder of the cache that is to be read and not changed."""
         from refcache.jobs.requests import serve_snapshot, snapshot_download_bytes
-        from refcache.snapshots.hit import Request
+        from refcache.snapshots.hit import SnapshotRequest
         from refcache.store.history import logged
 
         store, work = self._store, Work(on_event, cancel)
         with self._serving(count=True), logged(store, "snapshot", repository, work, ref=ref or "") as facts:
             url = facts.url = locate(repository, self._credentials)
-            request = Request.checked(url, ref, subdirectory, borrower)
+            request = SnapshotRequest.checked(url, ref, subdirectory, borrower)
             result = serve_snapshot(store, request, self._credentials, work)
             facts.outcome, facts.avoided_bytes = result.cache, snapshot_download_bytes(store, result)
         return result

@@ -16,7 +16,7 @@ from refcache.entries.reader import EntryReader, change_stamp
 from refcache.reports.log import log_stamp
 from refcache.reports.stats import Stats, summarize
 from refcache.runners.status import RunnerStatus, runner_statuses
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.walk import Folder, files_in
 
 

@@ -13,7 +13,7 @@ from refcache.base.events import Span, Work, seconds_covered
 from refcache.base.units import DAY
 from refcache.store import history
 from refcache.store.activity import writing
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from tests.support.machine import du, files_containing, refcache, wait_for
 from tests.support.repos import git

@@ -6,7 +6,7 @@ import pytest
 
 from refcache import Borrowed, Cache, FreeSpace, Rule, plan_prune, plan_removal
 from refcache.base.units import DAY
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.store.spares import ANSWER, spare_path
 from tests.support.ageing import age, days_ago, edit_record

@@ -14,8 +14,8 @@ import pytest
 from refcache import Cache, Rule, plan_prune
 from refcache.base.events import Work
 from refcache.disk import removal, workspace_removal  # noqa: F401 (a plain user can't import later)
-from refcache.disk.workspaces import as_the_job
-from refcache.store.disk import Store
+from refcache.disk.workspaces import deleting
+from refcache.store.directory import Store
 from refcache.store.workspace_leases import DOOMED_PREFIX, end_job, start_job
 from refcache.system.processes import uses_by_lsof
 from refcache.system.users import JobUser
@@ -384,7 +384,7 @@ def test_the_next_job_finishes_what_a_killed_prune_left_in_its_workspace(repo, c
     refcache(*job, env={"GITHUB_WORKSPACE": str(ws)})
     refcache("release", ws / "app")
     (cache.path / ".refcache/emptied").write_text("so that nothing can be moved there")
-    monkeypatch.setattr(as_the_job, "delete_doomed", lambda _: os.kill(os.getpid(), 9))
+    monkeypatch.setattr(deleting, "delete_doomed", lambda _: os.kill(os.getpid(), 9))
     assert cache.apply(plan_prune(cache.survey(), RULE)).spared[0].failed
     assert [name.startswith(DOOMED_PREFIX) for name in os.listdir(ws)] == [True]
     refcache(*job, env={"GITHUB_WORKSPACE": str(ws)})
@@ -402,7 +402,7 @@ def test_deleting_stops_at_a_mount_that_appeared_after_the_checks(tmp_path):
         pytest.skip("needs the right to mount")
     folder = os.open(tmp_path, os.O_RDONLY)
     try:
-        assert as_the_job.delete(folder, ["doomed"]) == ["doomed/a/mount: Device or resource busy"]
+        assert deleting.delete(folder, ["doomed"]) == ["doomed/a/mount: Device or resource busy"]
     finally:
         os.close(folder)
         subprocess.run(["umount", inside], check=True)

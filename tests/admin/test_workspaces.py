@@ -9,7 +9,7 @@ import pytest
 from refcache import Borrowed, Cache, CancelledError, CancelToken, FreeSpace, Rule, disk_usage, plan_prune
 from refcache.base.events import Work
 from refcache.base.units import DAY
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.workspace_leases import end_job, start_job
 from tests.support.ageing import age
 from tests.support.clones import assert_equals_fresh_clone

@@ -8,7 +8,7 @@ from refcache.base.events import Work
 from refcache.base.urls import parse_url
 from refcache.git.runner import git_version
 from refcache.store.activity import writing
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
 from tests.support.damage import DAMAGE, lose_a_blob, truncate_a_pack

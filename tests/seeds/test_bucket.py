@@ -5,9 +5,9 @@ import pytest
 
 from refcache import Cache, CancelledError, CancelToken, RefcacheError
 from refcache.base.events import Work
-from refcache.seeds.places import open_place
-from refcache.seeds.places.bucket import part_bytes
-from refcache.seeds.places.place import Limits
+from refcache.seeds.storage import open_place
+from refcache.seeds.storage.bucket import part_bytes
+from refcache.seeds.storage.interface import Limits
 from tests.support.s3 import S3Server, s3_variables
 from tests.support.server import GitServer, make_certificate
 
@@ -96,10 +96,10 @@ def test_a_busy_store_is_asked_again_and_a_cut_download_goes_on(stand_in):
 def test_a_store_that_is_down_or_silent_costs_a_job_a_warning(
     big, stand_in, checkout, warnings, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("refcache.seeds.sowing._PATIENCE", 0.3)
+    monkeypatch.setattr("refcache.seeds.on_miss._PATIENCE", 0.3)
     stand_in.stall = "answer"
     checkout(big, using=Cache(tmp_path / "one", settings={"seed": "s3://bucket/silent"}))
-    monkeypatch.setattr("refcache.seeds.sowing._PATIENCE", 10)
+    monkeypatch.setattr("refcache.seeds.on_miss._PATIENCE", 10)
     stand_in.close()
     checkout(big, using=Cache(tmp_path / "two", settings={"seed": "s3://bucket/down"}))
     assert "sent nothing" in warnings[0] and "Connection refused" in warnings[1]

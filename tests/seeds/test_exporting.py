@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from refcache import Cache, InputError, Progress
-from refcache.seeds.places.place import WritablePlace
+from refcache.seeds.storage.interface import WritablePlace
 from tests.support.machine import needs_git, overwrite, refcache
 from tests.support.repos import git
 from tests.support.seeds import edit_record, imported, refs_of

@@ -2,8 +2,8 @@ import pytest
 
 from refcache import InputError
 from refcache.base.events import Work
-from refcache.seeds.places import open_place
-from refcache.seeds.places.place import Limits, Place
+from refcache.seeds.storage import open_place
+from refcache.seeds.storage.interface import Limits, Place
 from tests.support.machine import files_containing, needs_root, refcache
 from tests.support.seeds import assert_untouched, edit_record, imported, refs_of, rewrite
 

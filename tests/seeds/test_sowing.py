@@ -78,7 +78,7 @@ def test_a_seed_that_is_missing_slow_or_damaged_costs_a_warning(
 ):
     # Only where the limit is the subject, and long enough for the healthy requests that come first.
     if patience := {"sent nothing": 0.4, "slower than 1.0 MB/s": 3}.get(fault):
-        monkeypatch.setattr("refcache.seeds.sowing._PATIENCE", patience)
+        monkeypatch.setattr("refcache.seeds.on_miss._PATIENCE", patience)
     export(folder)
     address = website()
     FAULTS[fault](folder, other_server)

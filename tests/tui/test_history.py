@@ -3,7 +3,7 @@ import time
 
 from refcache import LogRecord
 from refcache.store import history
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from tests.support.intercepting import wait_for_fillers
 from tests.support.machine import refcache, start
 from tests.tui.driving import drive

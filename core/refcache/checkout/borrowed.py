@@ -7,8 +7,8 @@ from contextlib import suppress
 import refcache.checkout.finish  # noqa: F401 (so that it too loads while the remote is asked)
 from refcache.base.errors import InputError
 from refcache.base.events import Work
+from refcache.checkout.context import filter_config
 from refcache.checkout.filled import Filled
-from refcache.checkout.job import filter_config
 from refcache.checkout.refs import cut_history, select_refs
 from refcache.checkout.stages.found import Found
 from refcache.checkout.stages.indexes import count_files
@@ -16,7 +16,7 @@ from refcache.checkout.stages.inspected import Inspected, inspect
 from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.stages.written import Written, move_on, write
 from refcache.git.refs import TAGS, Refs, Wanted
-from refcache.mirrors.arrival import Arrival
+from refcache.mirrors.early_start import EarlyStart
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import copy_objects
 from refcache.mirrors.refresh import Served
@@ -26,7 +26,7 @@ from refcache.store.ledger import add_counts
 
 
 def work_ahead(
-    found: Found, mirror: Mirror, cached: Refs, arrival: Arrival, work: Work
+    found: Found, mirror: Mirror, cached: Refs, early_start: EarlyStart, work: Work
 ) -> Written | Inspected | None:
     wanted, may_write = found.target.wanted, not found.job.options.lfs
     if found.is_empty:
@@ -38,7 +38,7 @@ def work_ahead(
         before
         and may_write
         and _is_certain(cached, wanted)
-        and arrival.wait_for(mirror, cached, wanted.commit)
+        and early_start.wait_for(mirror, cached, wanted.commit)
     ):
         return _borrow(found, mirror, wanted.commit, before, work)
     return before

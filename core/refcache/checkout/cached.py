@@ -11,8 +11,8 @@ from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.parallel import run_both
 from refcache.checkout.stages.found import Found
 from refcache.git.refs import Refs
-from refcache.mirrors.arrival import Arrival
 from refcache.mirrors.borrowing import with_mirror
+from refcache.mirrors.early_start import EarlyStart
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import Refresh, Served, serve
 
@@ -49,14 +49,14 @@ def as_cache_fault() -> Iterator[None]:
 
 
 def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work: Work) -> Filled:
-    options, arrival = found.job.options, Arrival()
+    options, early_start = found.job.options, EarlyStart()
 
     def ask(work: Work) -> Served:
-        own = mirror.reporting_to(work.branch(arrival.hear))
+        own = mirror.reporting_to(work.branch(early_start.hear))
         try:
             served = serve(own, cached, found.target.wanted, options.refresh, options.stale_if_error)
         finally:
-            arrival.end()
+            early_start.end()
         mirror.path = own.path
         return served._replace(use=CacheUse.MISS) if rebuilt else served
 
@@ -67,7 +67,7 @@ def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work
         own.check_refs()
         from refcache.checkout.borrowed import work_ahead
 
-        return work_ahead(found, own, cached, arrival, work)
+        return work_ahead(found, own, cached, early_start, work)
 
     served, ahead = run_both(ask, meanwhile, work)
     from refcache.checkout.borrowed import complete

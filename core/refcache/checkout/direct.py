@@ -8,8 +8,8 @@ from pathlib import Path
 
 from refcache.base.errors import Failure, GitError, UnknownRefError
 from refcache.base.events import CacheUse, Work
+from refcache.checkout.context import filter_config
 from refcache.checkout.filled import Filled
-from refcache.checkout.job import filter_config
 from refcache.checkout.lfs import write_with_lfs
 from refcache.checkout.refs import select_refs
 from refcache.checkout.stages.found import Found, claim

@@ -9,7 +9,7 @@ from refcache.base.errors import CacheError, GitError, InputError, RefcacheError
 from refcache.base.events import CacheUse, Level, Work
 from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.checkout.cached import as_cache_fault, fill_from_cache
-from refcache.checkout.job import Job, Target
+from refcache.checkout.context import CheckoutContext, Target
 from refcache.checkout.stages.found import Found, find, lost_its_mirror
 from refcache.git.refs import Wanted
 from refcache.git.runner import Patience, retry_delays
@@ -28,7 +28,7 @@ class CheckedOut(NamedTuple):
     submodules: list[Target]
 
 
-def check_out(job: Job, target: Target, work: Work) -> CheckedOut:
+def check_out(job: CheckoutContext, target: Target, work: Work) -> CheckedOut:
     found, url = find(job, target, work), target.url.text
     if target.level == 0 and found.holds_this_repository and lost_its_mirror(target.git_dir):
         work.warn(f"The mirror that {job.path} borrowed from is gone. Rebuilding the workspace.", url)

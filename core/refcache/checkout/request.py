@@ -12,7 +12,7 @@ from refcache.checkout.sparse import Sparse
 from refcache.git.refs import Wanted
 
 
-class Request(NamedTuple):
+class CheckoutRequest(NamedTuple):
     options: CheckoutOptions
     url: RepoUrl
     wanted: Wanted
@@ -20,7 +20,7 @@ class Request(NamedTuple):
     path: Path
 
     @classmethod
-    def checked(cls, url: RepoUrl, options: CheckoutOptions, cache_root: Path) -> Request:
+    def checked(cls, url: RepoUrl, options: CheckoutOptions, cache_root: Path) -> CheckoutRequest:
         options = options.checked()
         wanted = Wanted.parse(options.ref, options.commit)
         sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)

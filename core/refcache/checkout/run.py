@@ -11,18 +11,18 @@ from refcache.base.errors import CacheError, InputError, explain
 from refcache.base.events import CacheUse, Level, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.parallel import run_all
+from refcache.checkout.context import CheckoutContext, Target
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
-from refcache.checkout.job import Job, Target
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
-from refcache.checkout.request import Request
+from refcache.checkout.request import CheckoutRequest
 from refcache.git.auth import Credentials
 from refcache.git.runner import OLDEST_GIT, Git, git_version
 from refcache.mirrors.refresh import Refresh
 from refcache.store import locks
 from refcache.store.borrowers import end_leases, take_over
 from refcache.store.checkout_state import read_state
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import is_real_dir, make_accessible
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _SUBMODULE_JOBS = 8
 
 
-def checkout(store: Store, request: Request, credentials: Credentials, work: Work) -> CheckoutResult:
+def checkout(store: Store, request: CheckoutRequest, credentials: Credentials, work: Work) -> CheckoutResult:
     options, url, wanted, sparse, path = request
     if git_version() < OLDEST_GIT:
         from refcache.checkout.archive import check_out_archive
@@ -50,7 +50,9 @@ def checkout(store: Store, request: Request, credentials: Credentials, work: Wor
                 take_over(store, path)
         secrets = Secrets(path)
         try:
-            job = Job(options, url, path, store, cached, secrets.access(credentials, [url]), secrets, lock)
+            job = CheckoutContext(
+                options, url, path, store, cached, secrets.access(credentials, [url]), secrets, lock
+            )
             result = _check_out_all(job, Target(url, wanted, path, path / ".git", sparse=sparse), work)
         except BaseException:
             secrets.discard()
@@ -95,7 +97,7 @@ def _make_directory(path: Path) -> list[Path]:
     return missing
 
 
-def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
+def _check_out_all(job: CheckoutContext, top: Target, work: Work) -> CheckoutResult:
     url = top.url.text
     work.say(Level.STEP, f"Checking out {url}", url)
     filled, pending = check_out(job, top, work)
@@ -118,9 +120,9 @@ def _check_out_all(job: Job, top: Target, work: Work) -> CheckoutResult:
     return CheckoutResult(job.path, filled.resolved.commit, ref, filled.mirror, filled.use)
 
 
-def _order_mirrors(job: Job, unmirrored: list[Filled], work: Work) -> None:
+def _order_mirrors(job: CheckoutContext, unmirrored: list[Filled], work: Work) -> None:
     """Only now, so that the filler doesn't share the line with the job's own downloads."""
-    from refcache.mirrors.behind import Order, fill_behind, is_due
+    from refcache.mirrors.background_fill import Order, fill_behind, is_due
 
     orders = [
         Order(

@@ -12,7 +12,7 @@ from refcache.mirrors.health import unindexed_packs, visible_damage
 from refcache.mirrors.packs import copy_objects
 from refcache.store import locks
 from refcache.store.borrowers import Borrower
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.system.files import is_real_dir, remove, scan, walk_files
 from refcache.system.sizes import measure

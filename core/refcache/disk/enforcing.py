@@ -11,7 +11,7 @@ from refcache.disk.removal import apply_plan
 from refcache.disk.survey import take_survey
 from refcache.disk.workspaces.reader import WorkspaceReader
 from refcache.entries.reader import EntryReader
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 
 def enforce(store: Store, work: Work) -> Plan:

@@ -17,7 +17,7 @@ from refcache.entries.entry import Entry
 from refcache.entries.reader import FOREIGN_CLONE_NAME
 from refcache.mirrors.health import debris
 from refcache.store import locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
 from refcache.store.spares import stale_spares
 from refcache.system.files import remove, scan, walk_files

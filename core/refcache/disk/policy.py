@@ -11,7 +11,7 @@ from refcache.base.units import format_age, format_exact_size
 from refcache.disk.plan import Rule
 from refcache.store.config import Borrowed
 from refcache.store.config_editing import edited_files
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 
 def save_policy(store: Store, rule: Rule) -> None:

@@ -29,7 +29,7 @@ from refcache.mirrors.lfs import lfs_key
 from refcache.store import history, ledger, locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.config import Borrowed
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import REPO_RECORD, repository_key
 from refcache.store.spares import remove_spares
 from refcache.system.files import remove

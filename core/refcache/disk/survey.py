@@ -19,7 +19,7 @@ from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.mirrors.lfs import stored_objects
 from refcache.mirrors.packs import object_files
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.store.spares import Spare, list_spares
 from refcache.system.files import scan

@@ -16,7 +16,7 @@ from refcache.disk.workspaces.workspace import Workspace
 from refcache.entries.reader import EntryReader
 from refcache.store import locks
 from refcache.store.config import Borrowed
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.workspace_leases import gate_path, place_tag
 from refcache.system.directory_identity import directory_identity, identity_of
 from refcache.system.files import unique_name

@@ -14,7 +14,7 @@ from refcache.git.remote import read_refs
 from refcache.git.runner import Git
 from refcache.mirrors.health import debris, loose_objects, packs, visible_damage
 from refcache.store import ledger
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import read_record
 from refcache.system.sizes import measure
 

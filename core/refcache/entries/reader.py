@@ -20,7 +20,7 @@ from refcache.store import layout, ledger
 from refcache.store.activity import running
 from refcache.store.borrowers import Borrowers
 from refcache.store.config import newer_file
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.snapshot_records import checked_out_commit, recorded_commit
 from refcache.system.files import read_record, scan, whole_number
 from refcache.system.sizes import measure

@@ -18,7 +18,7 @@ from refcache.fleet.answers import HostPlan, HostStats
 from refcache.fleet.host import Host
 from refcache.fleet.pacing import on_each
 from refcache.fleet.ssh import Limits, Reply
-from refcache.fleet.troubles import HostError, Trouble, diagnose
+from refcache.fleet.ssh_errors import HostError, Trouble, diagnose
 from refcache.upkeep.outcome import Outcome
 
 T = TypeVar("T")

@@ -16,7 +16,7 @@ from refcache.base.errors import RefcacheError
 from refcache.base.events import CancelToken, Work
 from refcache.base.units import format_age, format_size
 from refcache.fleet.host import Host
-from refcache.fleet.troubles import HostError, Trouble, was_turned_away
+from refcache.fleet.ssh_errors import HostError, Trouble, was_turned_away
 from refcache.system.child_process import run_process
 
 # These outrank the admin's config, so they are few, and none is about host keys.
@@ -114,7 +114,7 @@ def _attempt(
         stdin=stdin,
         on_line=on_line,
         on_output=on_output,
-        on_pulse=lambda: None,
+        on_alive=lambda: None,
         stall_timeout=None,
         locks=(),
         umask=-1,

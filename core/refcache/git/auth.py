@@ -11,7 +11,7 @@ from refcache.base.errors import InputError
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.urls import GITHUB, RepoUrl, parse_repository, parse_server, parse_url
 from refcache.git.configfile import Config
-from refcache.git.turns import Turns
+from refcache.git.throttle import Throttle
 
 
 class Credentials(NamedTuple):
@@ -49,7 +49,7 @@ class Access:
         self.server = parse_server(server)
         self.credentials = credentials
         self.ssh_command = ssh_command
-        self.turns = Turns()
+        self.throttle = Throttle()
 
     def login_hint(self, url: RepoUrl) -> str:
         """What to tell someone whom the remote refuses."""

@@ -27,7 +27,9 @@ def git_for(
     top: RepoUrl | None = None,
 ) -> Git:
     """`machine` is the config of the job's own repository, if there is one. A submodule has a `top` one."""
-    git = Git(work, url.text, secrets=access.secrets(url), stall_timeout=stall_timeout, turns=access.turns)
+    git = Git(
+        work, url.text, secrets=access.secrets(url), stall_timeout=stall_timeout, throttle=access.throttle
+    )
     git = git._replace(login_hint=access.login_hint(access.rewritten(url) if top else url))
     machine = machine or ask_machine(git)
     git = git._replace(machine=machine).configured(*machine.transport())

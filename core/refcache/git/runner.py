@@ -18,8 +18,8 @@ from refcache.base.units import format_age
 from refcache.git.configfile import Config
 from refcache.git.environment import git_environment
 from refcache.git.machine import Machine
+from refcache.git.throttle import Throttle
 from refcache.git.transcript import Transcript
-from refcache.git.turns import Turns
 from refcache.system.child_process import StalledError, run_process
 
 OLDEST_GIT = (2, 18)
@@ -82,7 +82,7 @@ class Git(NamedTuple):
     machine: Machine = Machine()
     is_the_jobs: bool = False
     patience: Patience = Patience.BRIEF
-    turns: Turns | None = None
+    throttle: Throttle | None = None
     login_hint: str = ""
     on_packet: Callable[[str], None] | None = None  # gets the lines of git's packet trace
 
@@ -121,14 +121,14 @@ class Git(NamedTuple):
 
     def reach(self, *args: str, before_retry: Callable[[], None] | None = None) -> str:
         """Talk to the remote, under the stall timeout, trying again after network faults."""
-        turns = self.turns or Turns()
+        throttle = self.throttle or Throttle()
         for tried in count():
             began = time.monotonic()
             try:
-                with turns.taking(self.work):
+                with throttle.taking(self.work):
                     return self._run(args, b"", (0,), self.stall_timeout or float("inf"))
             except GitError as error:
-                turns.slowed |= bool(re.search(r"\b429\b", error.evidence))
+                throttle.slowed |= bool(re.search(r"\b429\b", error.evidence))
                 if not self._is_worth_retrying(error, tried):
                     raise
                 self.work.say(Level.OUTPUT, f"Trying again: {error.message}", self.url)
@@ -172,7 +172,7 @@ class Git(NamedTuple):
                 stdin=stdin,
                 on_line=said.hear,
                 on_output=on_output,
-                on_pulse=said.repeat_progress,
+                on_alive=said.repeat_progress,
                 stall_timeout=stall,
                 locks=self.locks,
                 umask=self.umask,

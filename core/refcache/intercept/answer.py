@@ -12,7 +12,7 @@ from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.git.gitdir import create_git_dir, write_alternates, write_packed_refs
 from refcache.git.refs import Refs
 from refcache.intercept.packets import FLUSH, LARGEST_PAYLOAD, RESPONSE_END, packet, send
-from refcache.intercept.request import Request, UnusualError
+from refcache.intercept.request import FetchRequest, UnusualError
 from refcache.mirrors.mirror import Mirror
 from refcache.store.spares import scratch_folder
 from refcache.system.files import read_small
@@ -81,7 +81,7 @@ class Answer(NamedTuple):
 
 
 @contextmanager
-def building(mirror: Mirror, request: Request, tags: Refs) -> Iterator[Answer]:
+def building(mirror: Mirror, request: FetchRequest, tags: Refs) -> Iterator[Answer]:
     """Git works the answer out in a repository that has the mirror's objects and the server's tags."""
     store = mirror.store
     if disk_space(store.root)[1] < min(2 * sum(mirror.pack_sizes().values()), _AMPLE_ROOM):
@@ -100,7 +100,7 @@ def building(mirror: Mirror, request: Request, tags: Refs) -> Iterator[Answer]:
             yield Answer(sections, Span.whole(pack), Span.whole(index) if request.is_whole else None)
 
 
-def _upload_pack(mirror: Mirror, folder: Path, request: Request) -> bytes:
+def _upload_pack(mirror: Mirror, folder: Path, request: FetchRequest) -> bytes:
     git = mirror.git.at(folder).with_variables(GIT_PROTOCOL="version=2")
     git = git.configured(
         *_SETTINGS, ("uploadpack.packObjectsHook", _TO_A_FILE if request.is_whole else _THROUGH_A_CHECK)

@@ -12,14 +12,14 @@ from refcache.base.events import CacheUse
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.urls import RepoUrl, parse_url
 from refcache.intercept.packets import FLUSH, RESPONSE_END, payloads
-from refcache.intercept.request import Listing, Request, UnusualError
+from refcache.intercept.request import FetchRequest, Listing, UnusualError
 from refcache.intercept.upstream import Upstream
 from refcache.mirrors.lookup import find_mirror
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 if TYPE_CHECKING:
     from refcache.intercept.answer import Answer
-    from refcache.intercept.serving import Serving
+    from refcache.intercept.from_mirror import Serving
 
 # The server is a good second choice, so a cache that is busy isn't waited for.
 _IMPATIENT = {"lock-timeout": "2s"}
@@ -69,13 +69,13 @@ class Fetches:
         if not (path := find_mirror(self._store, url)):
             self._passed_on = CacheUse.MISS
             return None
-        request, listing = Request.parse(message), Listing.parse(listings)
+        request, listing = FetchRequest.parse(message), Listing.parse(listings)
         tags = listing.tags_for(request)
         if not request.roots <= self._allowed:
             self._is_asking = True
             self._upstream.send(request.probe())
         # Loading takes as long as the server does.
-        from refcache.intercept.serving import Serving
+        from refcache.intercept.from_mirror import Serving
 
         self._serving = self._serving or Serving(self._store, url, self._remote, path)
         if self._is_asking:
@@ -98,7 +98,7 @@ class Fetches:
         use = self._passed_on or (self._serving.use if self._serving else None)
         if self._url and use:
             with suppress(Exception):
-                from refcache.intercept.aftermath import Ending, conclude
+                from refcache.intercept.records import Ending, conclude
 
                 has_failed = bool(self._passed_on) and not server_sent_a_pack
                 ending = Ending(

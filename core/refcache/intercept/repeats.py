@@ -12,7 +12,7 @@ from pathlib import Path
 from refcache.base.urls import digest
 from refcache.git.refs import Refs
 from refcache.intercept.answer import Answer, Span
-from refcache.intercept.request import Request
+from refcache.intercept.request import FetchRequest
 from refcache.mirrors.mirror import Mirror
 from refcache.store import spares
 
@@ -20,7 +20,7 @@ from refcache.store import spares
 _TRAILER = struct.Struct(">QQI")
 
 
-def place_for(mirror: Mirror, request: Request, tags: Refs) -> Path:
+def place_for(mirror: Mirror, request: FetchRequest, tags: Refs) -> Path:
     asked = (sorted(set(request.arguments) - {"no-progress"}), sorted(tags.targets.values()))
     return spares.spare_path(mirror.store, mirror.key, spares.ANSWER, digest(repr(asked), 32))
 

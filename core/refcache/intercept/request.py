@@ -24,12 +24,12 @@ class UnusualError(Exception):
     """The request is the server's to answer. The text says why."""
 
 
-class Request(NamedTuple):
+class FetchRequest(NamedTuple):
     capabilities: tuple[str, ...]
     arguments: tuple[str, ...]
 
     @classmethod
-    def parse(cls, message: bytes) -> Request:
+    def parse(cls, message: bytes) -> FetchRequest:
         lines = payloads(message)[:-1]
         split = lines.index(DELIMITER)
         for part, known in ((lines[:split], _CAPABILITY), (lines[split + 1 :], _ARGUMENT)):
@@ -104,7 +104,7 @@ class Listing(NamedTuple):
                         refs.peeled[match[2]] = match[3]
         return cls(refs, has_all_tags)
 
-    def tags_for(self, request: Request) -> Refs:
+    def tags_for(self, request: FetchRequest) -> Refs:
         """The annotated tags that the server would send along, if they point at what is sent."""
         if "include-tag" not in request.arguments:
             return Refs({}, {})

@@ -19,7 +19,7 @@ from refcache.entries.reader import EntryReader
 from refcache.mirrors.tip_pack import order_tip_pack
 from refcache.store import locks
 from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.upkeep.maintain import maintain_if_needed, open_mirror
 

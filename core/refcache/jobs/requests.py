@@ -10,15 +10,14 @@ from refcache.base.errors import CacheError
 from refcache.base.events import CacheUse, Event, Level, Message, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.git.auth import Credentials
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.history import logged
 from refcache.system.files import scan
 
 if TYPE_CHECKING:
     from refcache.checkout.options import CheckoutOptions, CheckoutResult
     from refcache.disk.plan import Plan
-    from refcache.snapshots.hit import Request as SnapshotRequest
-    from refcache.snapshots.hit import SnapshotResult
+    from refcache.snapshots.hit import SnapshotRequest, SnapshotResult
 
 # Below this many files, stale workspace records cost a release less than looking for them would.
 _MANY_RECORDS = 200
@@ -28,17 +27,19 @@ def serve_checkout(
     store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
 ) -> CheckoutResult:
     from refcache.checkout.destination import choose_source
-    from refcache.checkout.request import Request
+    from refcache.checkout.request import CheckoutRequest
     from refcache.checkout.run import checkout
     from refcache.store.checkout_state import read_state
     from refcache.store.workspace_leases import checking_out
 
     if not options.use_cache:
-        request = Request.checked(choose_source(repository, options, credentials), options, store.root)
+        request = CheckoutRequest.checked(
+            choose_source(repository, options, credentials), options, store.root
+        )
         return checkout(store, request, credentials, work)
     with logged(store, "checkout", repository, work, ref=options.ref or options.commit or "") as facts:
         url = facts.url = choose_source(repository, options, credentials)
-        request = Request.checked(url, options, store.root)
+        request = CheckoutRequest.checked(url, options, store.root)
         facts.path = str(path := request.path)
         try:
             store.prepare()
@@ -68,7 +69,7 @@ def serve_checkout(
 
 def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.checkout.destination import real
-    from refcache.disk.workspaces.places import forget_stale_records
+    from refcache.disk.workspaces.recorded import forget_stale_records
     from refcache.jobs.ending import release
     from refcache.store.workspace_leases import end_checkout
 
@@ -90,7 +91,7 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> None:
 
 
 def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:
-    from refcache.disk.workspaces.places import forget_stale_records
+    from refcache.disk.workspaces.recorded import forget_stale_records
     from refcache.jobs.ending import finish_job
     from refcache.store.workspace_leases import end_job
 

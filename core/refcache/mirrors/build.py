@@ -61,7 +61,7 @@ def name_origin(clone: Path, url: RepoUrl) -> None:
 
 
 def _grow_from_seed(mirror: Mirror, staging: Path) -> bool:
-    from refcache.seeds.sowing import sow
+    from refcache.seeds.on_miss import sow
 
     if grown := sow(mirror.store.settings, mirror.url, mirror.git, staging):
         _make_ours(mirror, staging)

@@ -9,7 +9,7 @@ from pathlib import Path
 from refcache.base.errors import CacheError, InputError
 from refcache.base.urls import RepoUrl, parse_url
 from refcache.git.configfile import origin_url, read_config_text
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import (
     MAX_NAME_BYTES,
     MIRROR_NAME,

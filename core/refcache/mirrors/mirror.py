@@ -21,7 +21,7 @@ from refcache.mirrors.health import debris, packs, unindexed_packs, visible_dama
 from refcache.mirrors.lookup import find_mirror, mirror_url
 from refcache.store import ledger
 from refcache.store.activity import writing
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import mirror_name, repository_key
 from refcache.system.files import Record, read_record
 from refcache.system.sizes import measure

@@ -15,7 +15,7 @@ from refcache.git.prefix_listing import list_by_prefix
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
 from refcache.git.remote import fetch_wanted, peel
 from refcache.git.runner import Patience
-from refcache.mirrors import shortcut
+from refcache.mirrors import branch_fetch
 from refcache.mirrors.build import create
 from refcache.mirrors.download import download
 from refcache.mirrors.health import packs
@@ -109,7 +109,7 @@ def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[
         # Don't ask before fetching, unless someone else may be fetching it for us.
         with suppress(BusyError), mirror.writing("fetch", timeout=0):
             refs = _fetch_what_is_new(mirror, cached, wanted)
-            shortcut.note_what_moved(mirror, cached, refs, wanted)
+            branch_fetch.note_what_moved(mirror, cached, refs, wanted)
             return refs, CacheUse.HIT if refs == cached else CacheUse.UPDATED
     listing = _ask(mirror, wanted)
     if _is_current(mirror, cached, listing, wanted):
@@ -128,9 +128,9 @@ def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
 
 
 def _fetch_what_is_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> Refs:
-    if not shortcut.is_promising(mirror, cached, wanted):
+    if not branch_fetch.is_promising(mirror, cached, wanted):
         return _fetch(mirror, wanted, None)
-    listing = shortcut.take_shortcut(mirror, wanted)
+    listing = branch_fetch.take_shortcut(mirror, wanted)
     if not _is_current(mirror, refs := mirror.refs(checked=False), listing, wanted):
         return _fetch(mirror, wanted, listing)
     _note_fetch(mirror)

@@ -14,7 +14,7 @@ from refcache.base.units import HOUR
 from refcache.git.runner import Git
 from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger, locks, spares
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import scan, whole_number
 
 _KIND = "tip"

@@ -11,7 +11,7 @@ from refcache.base.events import Work
 from refcache.base.units import DAY
 from refcache.git.runner import Git
 from refcache.store import ledger
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import read_record, whole_number
 
 _LIFETIME = 7 * DAY

@@ -11,7 +11,7 @@ from typing import Any
 
 from refcache.base.text import printable
 from refcache.base.units import format_time, parse_time
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.history import FAILED, LIFETIME, MOST_BYTES, LogRecord, log_files
 
 _BLANK = LogRecord(0.0, "")._asdict()

@@ -10,7 +10,7 @@ from pathlib import Path
 from refcache.disk.workspaces.workspace import Workspace
 from refcache.entries.entry import Entry, Kind
 from refcache.store import ledger
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.savings import amounts, savings_path, signed_number
 from refcache.store.spares import list_spares
 from refcache.system.files import read_record, whole_number

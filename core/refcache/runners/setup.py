@@ -15,7 +15,7 @@ from refcache.intercept import exec_path
 from refcache.runners.env_file import EnvFile
 from refcache.runners.hooks import HOOKS, hook_script
 from refcache.runners.runner import Runner
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import read_record, replace_file, scan
 
 

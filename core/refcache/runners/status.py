@@ -14,7 +14,7 @@ from refcache.intercept.exec_path import served_cache
 from refcache.runners.hooks import HOOKS
 from refcache.runners.runner import Runner, listeners
 from refcache.runners.setup import recorded_runners
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 _USUAL_PLACES = ("~/actions-runner*", "/home/*/actions-runner*", "/opt/actions-runner*")
 

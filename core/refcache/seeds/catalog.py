@@ -13,8 +13,8 @@ from refcache.base.events import Work
 from refcache.base.parallel import run_all
 from refcache.base.urls import RepoUrl, parse_url
 from refcache.seeds.manifest import parse_manifest
-from refcache.seeds.places.place import File, MissingFileError, Place
 from refcache.seeds.seed import RECORD_NAME, DamagedSeedError, Seed, name_of, parse_record
+from refcache.seeds.storage.interface import File, MissingFileError, Place
 from refcache.store.seed_address import MANIFEST
 
 Reading = Union[Seed, DamagedSeedError, InputError]  # a record, or why it can't be used

@@ -11,7 +11,7 @@ from refcache.base.errors import RefcacheError
 from refcache.base.events import Work
 from refcache.base.units import DAY
 from refcache.base.urls import digest
-from refcache.seeds.places.place import WritablePlace
+from refcache.seeds.storage.interface import WritablePlace
 from refcache.system.files import read_small
 
 LIFETIME = DAY  # an export may use half of it, and the rest allows for clocks that differ

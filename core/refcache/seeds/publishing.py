@@ -20,7 +20,6 @@ from refcache.seeds.catalog import Catalog, Reading
 from refcache.seeds.claims import claiming
 from refcache.seeds.meter import Meter
 from refcache.seeds.packing import Packed, pack
-from refcache.seeds.places.place import CHUNK_BYTES, File, MissingFileError, WritablePlace
 from refcache.seeds.seed import (
     DamagedSeedError,
     Layer,
@@ -31,6 +30,7 @@ from refcache.seeds.seed import (
     render_record,
     state_of,
 )
+from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, WritablePlace
 from refcache.system.files import unique_name
 
 # A whole bundle is made anew when it is this old, or the difference is this share of it.

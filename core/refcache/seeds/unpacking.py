@@ -18,8 +18,8 @@ from refcache.git.runner import Git
 from refcache.seeds.bundle import Header, is_sha256
 from refcache.seeds.catalog import Catalog
 from refcache.seeds.meter import Meter
-from refcache.seeds.places.place import CHUNK_BYTES, MissingFileError, Place
 from refcache.seeds.seed import DamagedSeedError, Layer, Seed, Stored, checked_head
+from refcache.seeds.storage.interface import CHUNK_BYTES, MissingFileError, Place
 from refcache.system.files import remove
 from refcache.system.sizes import disk_space
 

@@ -24,16 +24,16 @@ from refcache.git.writing import write_files
 from refcache.mirrors.borrowing import with_mirror
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import Refresh, serve
-from refcache.snapshots.hit import Request, SnapshotResult, hand_out, inside, place_for, reuse
+from refcache.snapshots.hit import SnapshotRequest, SnapshotResult, hand_out, inside, place_for, reuse
 from refcache.store import ledger, locks
 from refcache.store.activity import writing
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD, REPO_RECORD, snapshot_group
 from refcache.system.files import is_real_dir, read_record, remove
 from refcache.system.sizes import measure
 
 
-def snapshot(store: Store, request: Request, wanted: Wanted, git: Git) -> SnapshotResult:
+def snapshot(store: Store, request: SnapshotRequest, wanted: Wanted, git: Git) -> SnapshotResult:
     git = git._replace(patience=Patience.FULL)
     resolved = _resolve(git, wanted)
     if found := reuse(store, request, resolved.commit, git.work):
@@ -55,7 +55,7 @@ def _resolve(git: Git, wanted: Wanted) -> Resolved:
     return list_remote(git, everything=wanted.is_default or wanted.on_demand).resolve(wanted, git.url)
 
 
-def _build(store: Store, request: Request, resolved: Resolved, git: Git, staging: Path) -> str:
+def _build(store: Store, request: SnapshotRequest, resolved: Resolved, git: Git, staging: Path) -> str:
     git_dir = staging / ".git"
     config = create_git_dir(git_dir, sha256=len(resolved.commit) == 64)
     write_config(git_dir, (*config, ("remote.origin.url", git.url), ("gc.auto", "0")))
@@ -69,7 +69,9 @@ def _build(store: Store, request: Request, resolved: Resolved, git: Git, staging
     return commit
 
 
-def _copy_from_mirror(store: Store, request: Request, resolved: Resolved, git: Git, git_dir: Path) -> str:
+def _copy_from_mirror(
+    store: Store, request: SnapshotRequest, resolved: Resolved, git: Git, git_dir: Path
+) -> str:
     mirror = Mirror(store, request.url, git.at(None)._replace(patience=Patience.OUTAGES))
 
     def copy(refs: Refs | None, rebuilt: bool) -> str:
@@ -108,7 +110,7 @@ def _download(store: Store, resolved: Resolved, git: Git, git_dir: Path) -> str:
     raise unknown_commit(resolved.commit, git.url)
 
 
-def _publish(store: Store, request: Request, staging: Path, commit: str, git: Git) -> SnapshotResult:
+def _publish(store: Store, request: SnapshotRequest, staging: Path, commit: str, git: Git) -> SnapshotResult:
     if is_real_dir(staging / COMMIT_RECORD):
         raise InputError(f"That commit has a directory named {COMMIT_RECORD}, where the record goes.")
     now = format_time(time.time())

@@ -12,7 +12,7 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import format_time
 from refcache.base.urls import RepoUrl, digest
 from refcache.store import ledger, locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD, looks_like_snapshot, snapshot_group
 from refcache.store.snapshot_records import checked_out_commit, recorded_commit
 from refcache.system.files import is_real_dir, read_record, whole_number
@@ -24,7 +24,7 @@ class SnapshotResult(NamedTuple):
     cache: CacheUse
 
 
-class Request(NamedTuple):
+class SnapshotRequest(NamedTuple):
     url: RepoUrl
     ref: str
     subdirectory: str
@@ -33,7 +33,7 @@ class Request(NamedTuple):
     @classmethod
     def checked(
         cls, url: RepoUrl, ref: str | None, subdirectory: str | None, borrower: str | Path | None
-    ) -> Request:
+    ) -> SnapshotRequest:
         clean = os.path.normpath(subdirectory or ".")
         if os.path.isabs(clean) or clean.split("/")[0] in ("..", ".git") or "\0" in clean:
             raise InputError(f"The subdirectory '{subdirectory}' is not among the snapshot's files.")
@@ -75,7 +75,7 @@ def place_for(group: Path, commit: str) -> Path:
     raise CacheError(f"{group / commit} is in the way, and is not a snapshot.", "Move it out of the cache.")
 
 
-def reuse(store: Store, request: Request, commit: str, work: Work) -> SnapshotResult | None:
+def reuse(store: Store, request: SnapshotRequest, commit: str, work: Work) -> SnapshotResult | None:
     for group in _groups(request.url):
         if not is_real_dir(store.root / group):
             continue
@@ -89,7 +89,7 @@ def reuse(store: Store, request: Request, commit: str, work: Work) -> SnapshotRe
 
 
 def hand_out(
-    store: Store, request: Request, folder: Path, commit: str, use: CacheUse, work: Work
+    store: Store, request: SnapshotRequest, folder: Path, commit: str, use: CacheUse, work: Work
 ) -> SnapshotResult:
     """Needs the use lock of the snapshot's group."""
     path = inside(folder, request.subdirectory)

@@ -12,7 +12,7 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.text import printable
 from refcache.base.units import format_time, parse_time
 from refcache.store import locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.ledger import current_job
 from refcache.system.files import Record, read_record, scan, whole_number
 

@@ -11,7 +11,7 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import DAY, format_time, parse_time
 from refcache.base.urls import digest
 from refcache.store.checkout_state import read_state
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.ledger import current_job
 from refcache.system.files import Record, read_record, scan
 from refcache.system.namespaces import namespace, on_host, view

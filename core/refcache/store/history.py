@@ -16,7 +16,7 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.text import printable
 from refcache.base.units import DAY, format_size, format_time
 from refcache.base.urls import RepoUrl, redact
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.ledger import current_job
 from refcache.store.savings import add_saving
 from refcache.system.files import scan

@@ -15,7 +15,7 @@ from refcache.base.errors import BusyError, CacheError, explain
 from refcache.base.events import CacheUse, Work
 from refcache.base.units import format_time
 from refcache.store import locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import Record, read_record, whole_number
 
 COUNTERS = (

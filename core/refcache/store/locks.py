@@ -17,7 +17,7 @@ from pathlib import Path
 from refcache.base.errors import BusyError
 from refcache.base.events import Work
 from refcache.base.units import format_age
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 # Long enough to outlast another process's glance at a lock, too short to count as waiting.
 BRIEFLY = 0.2

@@ -8,7 +8,7 @@ from pathlib import Path
 from refcache.base.events import Work
 from refcache.base.units import format_time
 from refcache.store import ledger
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import Record
 
 _MOST_REPOSITORIES = 1000

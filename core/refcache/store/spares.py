@@ -11,7 +11,7 @@ from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import DAY
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.files import is_real_dir, remove, scan, unique_name
 from refcache.system.sizes import disk_space, measure
 

@@ -17,7 +17,7 @@ from refcache.base.errors import explain
 from refcache.base.events import Work
 from refcache.base.urls import digest
 from refcache.store import locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.ledger import current_job
 from refcache.system.directory_identity import directory_identity
 from refcache.system.files import Record, read_record, remove, replace_file, scan

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from refcache.base.events import POLL_SECONDS, Work
-from refcache.system.liveness import Pulse
+from refcache.system.liveness import Liveness
 
 _LONGEST_LINE = 8192
 # If we are killed, the pipe closes without a line and the shell ends git's whole process group.
@@ -31,7 +31,7 @@ def run_process(
     stdin: bytes | Path,
     on_line: Callable[[str], None],
     on_output: Callable[[bytes], object],
-    on_pulse: Callable[[], None],
+    on_alive: Callable[[], None],
     stall_timeout: float | None,
     locks: Sequence[int],
     umask: int,
@@ -58,8 +58,8 @@ def run_process(
         )
     with process, _ending_with_us(process, watched=not is_brief):
         _pass_on_niceness(process.pid, least_niceness)
-        pulse = Pulse(process.pid, stall_timeout, on_pulse) if stall_timeout else None
-        _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, on_output, work, pulse)
+        liveness = Liveness(process.pid, stall_timeout, on_alive) if stall_timeout else None
+        _pump(process, stdin if isinstance(stdin, bytes) else b"", on_line, on_output, work, liveness)
         return process.wait()
 
 
@@ -104,7 +104,7 @@ def _pump(
     on_line: Callable[[str], None],
     on_output: Callable[[bytes], object],
     work: Work,
-    pulse: Pulse | None,
+    liveness: Liveness | None,
 ) -> None:
     assert process.stdout and process.stderr
     partial_line = b""
@@ -120,7 +120,7 @@ def _pump(
             ready = selector.select(POLL_SECONDS)
             if not ready and process.poll() is not None and not selector.select(0):
                 break  # a daemon that git started, such as an ssh master, keeps the pipes open
-            if pulse and not pulse.goes_on(spoke=bool(ready)):
+            if liveness and not liveness.goes_on(spoke=bool(ready)):
                 raise StalledError
             for key, _ in ready:
                 if process.stdin and key.fileobj is process.stdin:

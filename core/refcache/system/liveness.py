@@ -12,7 +12,7 @@ _BUSY_SHARE = 0.02
 _TICKS = 0.025  # CPU time is counted in hundredths of a second, for each process
 
 
-class Pulse:
+class Liveness:
     """Watches the processes of one session. Without Linux's /proc it sees nothing."""
 
     def __init__(self, session: int, timeout: float, on_beat: Callable[[], None]) -> None:

@@ -102,7 +102,7 @@ def uses_by_lsof() -> list[_Use] | None:
             stdin=b"",
             on_line=lambda _: None,
             on_output=output.extend,
-            on_pulse=lambda: None,
+            on_alive=lambda: None,
             stall_timeout=None,
             locks=(),
             umask=-1,

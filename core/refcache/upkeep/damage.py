@@ -18,7 +18,7 @@ from refcache.mirrors.health import unindexed_packs, verify, visible_damage
 from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger
 from refcache.store.config import Borrowed
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD
 from refcache.store.snapshot_records import checked_out_commit
 from refcache.upkeep.warm import warming_url

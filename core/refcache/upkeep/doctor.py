@@ -16,8 +16,8 @@ from refcache.base.events import Progress, Work
 from refcache.base.text import count
 from refcache.disk.leftovers import clear_leftover, find_leftovers
 from refcache.disk.removal import remove_group_if_empty
-from refcache.disk.workspaces.places import forget_stale_records
-from refcache.disk.workspaces.visits import read_visits
+from refcache.disk.workspaces.lease_records import read_visits
+from refcache.disk.workspaces.recorded import forget_stale_records
 from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.git.auth import Access
@@ -26,7 +26,7 @@ from refcache.jobs.ending import forget_dangling
 from refcache.runners.status import runner_statuses
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import REPO_RECORD
 from refcache.store.other_caches import no_cache_at
 from refcache.system.files import owner_of, read_record, remove, scan, unique_name

@@ -16,14 +16,14 @@ from refcache.git.refs import HEADS, Refs
 from refcache.mirrors.mirror import Mirror
 from refcache.seeds.catalog import Catalog
 from refcache.seeds.claims import claim_file, holder_of
-from refcache.seeds.places import open_place
-from refcache.seeds.places.place import Limits, MissingFileError, WritablePlace
+from refcache.seeds.cleanup import settle
 from refcache.seeds.publishing import Offer, intact_seed, publish
 from refcache.seeds.seed import CLAIM_NAME, Seed, name_of
-from refcache.seeds.settling import settle
+from refcache.seeds.storage import open_place
+from refcache.seeds.storage.interface import Limits, MissingFileError, WritablePlace
 from refcache.store import locks
 from refcache.store.activity import Writer, writing
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.upkeep.maintain import open_mirror
 from refcache.upkeep.outcome import Outcome, attempt
 

@@ -12,12 +12,12 @@ from refcache.git.auth import Access
 from refcache.git.remote import git_for
 from refcache.git.runner import Patience
 from refcache.jobs.ending import enforce_policy
-from refcache.mirrors import behind
+from refcache.mirrors import background_fill
 from refcache.mirrors.build import create, rebuild
 from refcache.mirrors.lookup import wish_path
 from refcache.mirrors.mirror import Mirror
 from refcache.store import locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.history import logged
 from refcache.system.sizes import disk_space
 
@@ -26,14 +26,14 @@ _RESERVE = 5 * 10**9
 
 
 def main(data: bytes) -> None:
-    store, orders, credentials = behind.read_handover(data)
+    store, orders, credentials = background_fill.read_handover(data)
     access = access_in_memory(credentials, [order.top or order.url for order in orders])
     for order in orders:
         with suppress(RefcacheError, OSError):
             _fill(store, order, access)
 
 
-def _fill(store: Store, order: behind.Order, access: Access) -> None:
+def _fill(store: Store, order: background_fill.Order, access: Access) -> None:
     room = _Room(store)
     work = Work(room.watch, room.cancel)
     git = git_for(order.url, access, work, store.settings.stall_timeout, machine=order.machine, top=order.top)
@@ -44,12 +44,14 @@ def _fill(store: Store, order: behind.Order, access: Access) -> None:
     except BusyError:
         return  # someone else is at it
     except (RefcacheError, OSError):
-        behind.note_wish(store, url, behind.NO_ROOM if room.cancel.cancelled else behind.FAILED)
+        background_fill.note_wish(
+            store, url, background_fill.NO_ROOM if room.cancel.cancelled else background_fill.FAILED
+        )
         return
     if not store.setting_problems:
         enforce_policy(store, Work())
     if not mirror.exists():
-        behind.note_wish(store, url, behind.NO_ROOM)
+        background_fill.note_wish(store, url, background_fill.NO_ROOM)
 
 
 def _make(mirror: Mirror, room: _Room) -> None:

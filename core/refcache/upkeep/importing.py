@@ -16,11 +16,11 @@ from refcache.git.runner import Git, require_git
 from refcache.mirrors.build import name_origin, publish
 from refcache.mirrors.mirror import Mirror
 from refcache.seeds.catalog import Catalog, Reading, listed_name
-from refcache.seeds.places import open_place
-from refcache.seeds.places.place import Limits, MissingFileError, WritablePlace
 from refcache.seeds.seed import DATA_NAME, Seed
+from refcache.seeds.storage import open_place
+from refcache.seeds.storage.interface import Limits, MissingFileError, WritablePlace
 from refcache.seeds.unpacking import unpack_latest
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.upkeep.outcome import Outcome, attempt
 
 _AT_ONCE = 4

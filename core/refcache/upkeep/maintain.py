@@ -20,7 +20,7 @@ from refcache.mirrors.health import packs as list_packs
 from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger, locks
 from refcache.store.borrowers import Borrowers
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.sizes import disk_space, measure
 from refcache.upkeep.outcome import Outcome, attempt
 

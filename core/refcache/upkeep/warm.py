@@ -26,7 +26,7 @@ from refcache.mirrors.lfs import download, downloading, keep, lend_for, lfs_key,
 from refcache.mirrors.lookup import recorded_url
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.refresh import update
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.history import DONE, logged
 from refcache.store.ledger import count_failure, record_path
 from refcache.system.files import read_record

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from refcache import Cache, Entry, Stats, Survey, Watch, Workspace
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.system.sizes import measure
 
 _DISK_BYTES = 500_000_000

@@ -13,7 +13,7 @@ from refcache import Cache, LogRecord
 from refcache.base.events import Work
 from refcache.base.units import DAY, HOUR, MINUTE, format_time
 from refcache.store import history, ledger, savings
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD
 from refcache.system.files import read_record, remove
 from refcache_tui.demo.host import HOST

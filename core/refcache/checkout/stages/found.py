@@ -8,7 +8,7 @@ from pathlib import Path
 from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.urls import RepoUrl
-from refcache.checkout.job import Job, Target
+from refcache.checkout.context import CheckoutContext, Target
 from refcache.checkout.tree import naming_the_owner
 from refcache.git.asking import ask_machine
 from refcache.git.configfile import origin_url, read_config_text
@@ -21,7 +21,7 @@ from refcache.system.files import Record, is_real_dir, make_accessible, read_sma
 
 
 class Found(NamedTuple):
-    job: Job
+    job: CheckoutContext
     target: Target
     remote: Git  # reaches the remote as the job's own git would
     state: Record  # what the last checkout noted
@@ -53,7 +53,7 @@ class Found(NamedTuple):
         return self._replace(state=self.state | {"source": ""})
 
 
-def find(job: Job, target: Target, work: Work) -> Found:
+def find(job: CheckoutContext, target: Target, work: Work) -> Found:
     remote = git_for(
         target.url,
         job.access,
@@ -65,7 +65,7 @@ def find(job: Job, target: Target, work: Work) -> Found:
     return _look(job, target, remote._replace(patience=Patience.OUTAGES))
 
 
-def _look(job: Job, target: Target, remote: Git) -> Found:
+def _look(job: CheckoutContext, target: Target, remote: Git) -> Found:
     git_dir = target.git_dir
     state = read_state(git_dir) if is_real_dir(git_dir) else {}
     previous = origin_url(read_config_text(git_dir)) if is_real_dir(git_dir) else None

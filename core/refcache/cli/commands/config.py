@@ -14,7 +14,7 @@ from refcache.cli.output import note, print_json, print_line, print_table
 from refcache.disk.plan import Rule
 from refcache.disk.planner import plan_prune
 from refcache.store.config import PARSERS, Settings, canonical_key, require_known_key, setting_sources
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 _POLICY = ("max-size", "min-free", "borrowed", "workspaces")
 

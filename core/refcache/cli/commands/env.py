@@ -13,7 +13,7 @@ from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json
 from refcache.intercept import exec_path
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 
 def add_arguments(add: Add) -> None:

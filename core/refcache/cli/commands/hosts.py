@@ -12,7 +12,7 @@ from refcache.cli.flags import Add
 from refcache.cli.output import note, print_json, print_line, print_table
 from refcache.fleet.answers import HostStats
 from refcache.fleet.host import Host
-from refcache.fleet.troubles import HostError
+from refcache.fleet.ssh_errors import HostError
 
 _HEADER = (
     "HOST",

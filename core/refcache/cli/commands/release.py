@@ -18,7 +18,7 @@ from refcache.cli.progress import Reporter
 from refcache.cli.workflow import cache_dir_for
 from refcache.store.borrowers import Borrower, records_of
 from refcache.store.checkout_state import read_state
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 
 def add_arguments(add: Add) -> None:

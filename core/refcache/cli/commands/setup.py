@@ -22,7 +22,7 @@ from refcache.runners.runner import Runner
 from refcache.runners.setup import Change, carry_out, plan_setup, plan_undo
 from refcache.runners.status import status_of
 from refcache.store.config import FreeSpace
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 _OFFER = "After each job, remove what has been unused for 30 days, and keep 10% of the disk free"
 

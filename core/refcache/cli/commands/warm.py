@@ -14,8 +14,8 @@ from refcache.cli.output import note
 from refcache.cli.progress import Reporter
 from refcache.git.auth import locate
 from refcache.lists.url_lists import clone_address, read_url_list
-from refcache.mirrors.behind import unmet_wishes
-from refcache.store.disk import Store
+from refcache.mirrors.background_fill import unmet_wishes
+from refcache.store.directory import Store
 
 
 def add_arguments(add: Add) -> None:

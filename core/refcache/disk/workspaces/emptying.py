@@ -10,14 +10,14 @@ from pathlib import Path
 
 from refcache.base.errors import CacheError
 from refcache.base.events import Work
-from refcache.disk.workspaces import as_the_job
-from refcache.store.disk import Store
+from refcache.disk.workspaces import deleting
+from refcache.store.directory import Store
 from refcache.system.users import JobUser
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[int]:
-    descriptor = os.open(path, as_the_job.FOLDER)
+    descriptor = os.open(path, deleting.FOLDER)
     try:
         yield descriptor
     finally:
@@ -33,8 +33,8 @@ def empty(store: Store, user: JobUser, folder: int, gate: int, bin_name: str, wo
             emptied = stack.enter_context(opened(store.emptied))
         held = [folder, gate, *([] if emptied is None else [emptied])]
         # This step is given no `work`: once begun, it ends, even if we are killed.
-        problems = user.run(partial(as_the_job.set_aside, folder, emptied, bin_name), keep=held)
-        return problems + user.run(partial(as_the_job.delete_doomed, folder), work, keep=held)
+        problems = user.run(partial(deleting.set_aside, folder, emptied, bin_name), keep=held)
+        return problems + user.run(partial(deleting.delete_doomed, folder), work, keep=held)
 
 
 def delete_emptied(path: Path, work: Work) -> None:
@@ -45,7 +45,7 @@ def delete_emptied(path: Path, work: Work) -> None:
     if not (user and user.within_our_rights):
         raise CacheError(f"{path} is not known to be this user's to delete.")
     with opened(path.parent) as parent:
-        raise_if_any(user.run(partial(as_the_job.delete, parent, [path.name]), work, [parent]), path.parent)
+        raise_if_any(user.run(partial(deleting.delete, parent, [path.name]), work, [parent]), path.parent)
 
 
 def raise_if_any(problems: list[str], folder: Path) -> None:

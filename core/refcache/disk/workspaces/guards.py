@@ -6,7 +6,7 @@ import os
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from refcache.disk.workspaces.visits import Visit
+from refcache.disk.workspaces.lease_records import Visit
 from refcache.store.workspace_leases import OWN, place_tag
 from refcache.system.files import owner_of
 from refcache.system.users import JobUser

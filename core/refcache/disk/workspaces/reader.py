@@ -12,14 +12,14 @@ from pathlib import Path
 from refcache.base.errors import explain
 from refcache.base.events import Progress, Work
 from refcache.disk.workspaces import guards
-from refcache.disk.workspaces.places import Place, Places
+from refcache.disk.workspaces.lease_records import Visit
+from refcache.disk.workspaces.recorded import Place, Places
 from refcache.disk.workspaces.recorded_sizes import RecordedSizes
-from refcache.disk.workspaces.visits import Visit
 from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
 from refcache.entries.entry import Entry
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.store.borrowers import Borrower
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.workspace_leases import OWN
 from refcache.system.directory_identity import directory_identity
 from refcache.system.mounts import mount_points

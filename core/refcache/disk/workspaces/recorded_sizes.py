@@ -9,7 +9,7 @@ from pathlib import Path
 
 from refcache.disk.workspaces.guards import undeletable_folder
 from refcache.disk.workspaces.workspace import Workspace
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.workspace_leases import place_tag
 from refcache.system.files import Record, read_record, whole_number
 from refcache.system.sizes import SharedFile

@@ -12,13 +12,13 @@ from refcache.base.urls import RepoUrl
 from refcache.git.refs import Wanted
 from refcache.intercept.exec_path import follow_git
 from refcache.store import spares
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.history import FAILED, logged
 from refcache.store.ledger import add_counts, count_failure
 from refcache.system.files import remove
 
 if TYPE_CHECKING:
-    from refcache.intercept.serving import Serving
+    from refcache.intercept.from_mirror import Serving
 
 # Git waits for us to end, and a record is not worth more of a job's time.
 _MOST_SECONDS = 1
@@ -58,7 +58,7 @@ def conclude(store: Store, ending: Ending, exec_folder: Path) -> None:
 def _fill(store: Store, url: RepoUrl, remote: str) -> None:
     from refcache.git.auth import Credentials
     from refcache.intercept.job_config import config_of_the_job
-    from refcache.mirrors.behind import Order, fill_behind, is_due
+    from refcache.mirrors.background_fill import Order, fill_behind, is_due
 
     if is_due(store, url):
         fill_behind(store, [Order(url, url, config_of_the_job(url, remote))], Credentials())

@@ -18,9 +18,9 @@ from refcache.git.refs import HEADS, TAGS, Refs, Wanted, is_commit_id
 from refcache.git.remote import read_refs
 from refcache.git.runner import Git
 from refcache.seeds.catalog import Catalog
-from refcache.seeds.places import open_place
-from refcache.seeds.places.place import Limits, MissingFileError, UnavailableError
 from refcache.seeds.seed import Seed
+from refcache.seeds.storage import open_place
+from refcache.seeds.storage.interface import Limits, MissingFileError, UnavailableError
 from refcache.seeds.unpacking import unpack_latest
 from refcache.store.config import Settings
 from refcache.system.files import remove

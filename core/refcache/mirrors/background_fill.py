@@ -17,7 +17,7 @@ from refcache.git.detached import start_detached
 from refcache.git.machine import Machine
 from refcache.mirrors.lookup import recorded_url, wish_path
 from refcache.store import locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.system.files import read_record, scan
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refcache.base.text import printable
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 from refcache.store.workspace_leases import CHECKOUT, JOB, LEASED, OWN, RELEASED, place_tag
 from refcache.system.files import read_record, scan
 from refcache.system.namespaces import view

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from refcache.base.errors import InputError, RefcacheError
 from refcache.base.events import Work
-from refcache.seeds.places.place import CHUNK_BYTES, File, MissingFileError, Sink, WritablePlace
+from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, Sink, WritablePlace
 from refcache.system.files import scan, unique_name
 
 

@@ -9,7 +9,7 @@ from refcache.base.errors import InputError
 from refcache.base.events import Work
 from refcache.base.web import WebError, download
 from refcache.git.auth import basic_credential
-from refcache.seeds.places.place import Limits, MissingFileError, Place, Sink, UnavailableError
+from refcache.seeds.storage.interface import Limits, MissingFileError, Place, Sink, UnavailableError
 
 
 class Website(Place):

@@ -14,7 +14,7 @@ from refcache.system.files import scan
 _LOOK_EVERY = 0.001
 
 
-class Arrival:
+class EarlyStart:
     """One thread talks to the remote, and lets this hear it. Another waits."""
 
     def __init__(self) -> None:

@@ -16,8 +16,8 @@ from refcache.base.events import Work
 from refcache.seeds.catalog import Catalog, Reading, listed_name
 from refcache.seeds.claims import LIFETIME
 from refcache.seeds.manifest import parse_manifest, render_manifest
-from refcache.seeds.places.place import File, MissingFileError, WritablePlace
 from refcache.seeds.seed import CLAIM_NAME, DATA_NAME, RECORD_NAME, Seed
+from refcache.seeds.storage.interface import File, MissingFileError, WritablePlace
 from refcache.store.seed_address import MANIFEST
 
 _ROUNDS = 5

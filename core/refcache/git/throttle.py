@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from refcache.base.events import POLL_SECONDS, Work
 
 
-class Turns:
+class Throttle:
     """Shared by the fetches of one job. Once a server has answered 429, they go one at a time."""
 
     def __init__(self) -> None:

@@ -14,12 +14,12 @@ from refcache.git.runner import Git, git_version
 from refcache.intercept import repeats
 from refcache.intercept.answer import Answer, building
 from refcache.intercept.delivery import deliver
-from refcache.intercept.request import Listing, Request, UnusualError
+from refcache.intercept.request import FetchRequest, Listing, UnusualError
 from refcache.mirrors.health import visible_damage
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.tip_size import tip_bytes
 from refcache.store import locks
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 # Each gets a ref in the mirror. More means a partial clone's files, or a copy of every pull request.
 _MOST_ON_DEMAND = 16
@@ -31,14 +31,14 @@ class Serving:
         self.mirror = Mirror(store, url, Git(self.work, url.text), path)
         self.ends_responses = git_version() >= (2, 28)
         self.use: CacheUse | None = None  # once a pack has been sent
-        self.request: Request | None = None
+        self.request: FetchRequest | None = None
         self.is_damaged = False
         self._remote = remote
         self._was_updated = False
         self._sent_bytes = 0
 
     @contextmanager
-    def answering(self, request: Request, listing: Listing, tags: Refs) -> Iterator[Answer]:
+    def answering(self, request: FetchRequest, listing: Listing, tags: Refs) -> Iterator[Answer]:
         mirror, self.request = self.mirror, request
         place = repeats.place_for(mirror, request, tags) if request.is_first else None
         with ExitStack() as stack:

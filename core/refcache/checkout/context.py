@@ -14,10 +14,10 @@ from refcache.git.configfile import Config
 from refcache.git.machine import Machine
 from refcache.git.refs import Wanted
 from refcache.git.runner import git_version
-from refcache.store.disk import Store
+from refcache.store.directory import Store
 
 
-class Job(NamedTuple):
+class CheckoutContext(NamedTuple):
     options: CheckoutOptions
     url: RepoUrl
     path: Path
@@ -46,7 +46,7 @@ class Target(NamedTuple):
     sparse: Sparse | None = None
     machine: Machine | None = None  # the superproject's, if it is the same everywhere
 
-    def wants_submodules(self, job: Job) -> bool:
+    def wants_submodules(self, job: CheckoutContext) -> bool:
         mode = job.options.submodules
         return mode is Submodules.RECURSIVE or (mode is Submodules.DIRECT and self.level == 0)
 

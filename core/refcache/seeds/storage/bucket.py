@@ -16,7 +16,7 @@ from refcache.base.errors import RefcacheError
 from refcache.base.events import Work
 from refcache.base.units import DAY
 from refcache.base.urls import redact
-from refcache.seeds.places.place import (
+from refcache.seeds.storage.interface import (
     CHUNK_BYTES,
     File,
     Limits,

@@ -11,8 +11,8 @@ from functools import cache
 from pathlib import Path
 
 from refcache.base.units import DAY
-from refcache.disk.workspaces.visits import Visit, read_visits
-from refcache.store.disk import Store
+from refcache.disk.workspaces.lease_records import Visit, read_visits
+from refcache.store.directory import Store
 from refcache.store.workspace_leases import CHECKOUT, LEASED, OWN, RELEASED
 from refcache.system.directory_identity import directory_identity
 from refcache.system.files import scan
