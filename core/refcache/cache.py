@@ -375,7 +375,7 @@ class Cache:
 
     def end_lease(self, borrower: Borrower) -> None:
         """Release one borrower, on whichever host it is."""
-        from refcache.jobs.ending import release_borrower
+        from refcache.upkeep.after_job import release_borrower
 
         with self._writing():
             release_borrower(self._store, borrower)

@@ -70,8 +70,8 @@ def serve_checkout(
 def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.checkout.destination import real
     from refcache.disk.workspaces.recorded import forget_stale_records
-    from refcache.jobs.ending import release
     from refcache.store.workspace_leases import end_checkout
+    from refcache.upkeep.after_job import release
 
     try:
         return release(store, directory, work)
@@ -92,8 +92,8 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> None:
 
 def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.disk.workspaces.recorded import forget_stale_records
-    from refcache.jobs.ending import finish_job
     from refcache.store.workspace_leases import end_job
+    from refcache.upkeep.after_job import finish_job
 
     store.prepare()
     workspace = Path(os.path.realpath(directory))

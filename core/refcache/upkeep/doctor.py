@@ -22,7 +22,6 @@ from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.git.auth import Access
 from refcache.git.runner import OLDEST_GIT, git_version
-from refcache.jobs.ending import forget_dangling
 from refcache.runners.status import runner_statuses
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
@@ -30,6 +29,7 @@ from refcache.store.directory import Store
 from refcache.store.layout import REPO_RECORD
 from refcache.store.other_caches import no_cache_at
 from refcache.system.files import owner_of, read_record, remove, scan, unique_name
+from refcache.upkeep.after_job import forget_dangling
 from refcache.upkeep.damage import find_damage, mend_damage
 
 

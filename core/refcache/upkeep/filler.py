@@ -11,7 +11,6 @@ from refcache.checkout.credentials import access_in_memory
 from refcache.git.auth import Access
 from refcache.git.remote import git_for
 from refcache.git.runner import Patience
-from refcache.jobs.ending import enforce_policy
 from refcache.mirrors import background_fill
 from refcache.mirrors.build import create, rebuild
 from refcache.mirrors.lookup import wish_path
@@ -20,6 +19,7 @@ from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.history import logged
 from refcache.system.sizes import disk_space
+from refcache.upkeep.after_job import enforce_policy
 
 # With no min-free, leave the jobs a twentieth of the disk, up to this much.
 _RESERVE = 5 * 10**9
