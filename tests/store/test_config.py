@@ -3,6 +3,7 @@ import pytest
 from refcache import Cache, FreeSpace, InputError, Rule, Settings
 from refcache.base.units import DAY
 from tests.support.machine import refcache
+from tests.support.released import unpack_released
 
 CLEAN = 'max-size = "50GB"\nmax-age = "30d"\nmin-free = "10%"\nshared = true\n'
 EXPECTED = Settings(max_size=50 * 10**9, max_age=30 * DAY, min_free=FreeSpace(10, True), shared=True)
@@ -29,7 +30,7 @@ def config(cache):
 )
 def test_any_ordinary_way_of_saving_reads_like_a_clean_file(cache, config, content):
     config.write_bytes(content)
-    assert cache.settings == EXPECTED
+    assert cache.settings._replace(only_under=()) == EXPECTED
     cache.survey()
 
 
@@ -78,3 +79,35 @@ def test_a_file_over_the_limit_is_refused_by_name(cache, config):
     config.write_bytes(b"#" * 10_000_001)
     with pytest.raises(InputError, match="limit of 10 MB"):
         cache.survey()
+
+
+def test_new_keys_leave_the_policy_of_earlier_releases_working(cache, tmp_path):
+    for key, value in (("max-size", "1GB"), ("min-idle", "2h"), ("include", "tool"), ("on-miss", "shallow")):
+        cache.configure(key, value)
+    assert (cache.settings.min_idle, cache.settings.include) == (7200, ("tool",))
+    for version in ("0.1", "0.2"):
+        (tmp_path / version).mkdir()
+        assert unpack_released(tmp_path / version, version)("prune", "--dry-run").stderr == ""
+
+
+def test_a_key_of_a_later_release_warns_and_stops_nothing(cache, config):
+    config.with_name("config-extra.toml").write_text('max-moons = 3\nmin-idle = "5min"\n')
+    assert "'max-moons' is unknown to this release" in refcache("config").stderr
+    assert cache.settings.min_idle == 300
+    refcache("prune", "--dry-run")
+    assert refcache("config", "max-moons", "--unset").stderr == ""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "/a/*  /b c/*",
+        "/a/*,/b c/*",
+        '["/a/*", "/b c/*"]',
+        "[ '/a/*' , '/b c/*', ]",
+        '"/a/*; /b c/*"',
+    ],
+)
+def test_a_list_of_paths_reads_the_same_however_it_is_written(cache, config, text):
+    config.write_text(f"workspace-dirs = {text}\n")
+    assert cache.settings.workspace_dirs == ("/a/*", "/b c/*")

@@ -17,6 +17,8 @@ def isolated_environment(home):
     return {
         **{name: os.environ[name] for name in kept if name in os.environ},
         "HOME": str(home),
+        # Runners, package caches and Docker are found by looking, and the real machine's must not be.
+        "REFCACHE_ONLY_UNDER": str(home.parent),
         "TMPDIR": str(home / "tmp"),
         "GIT_CONFIG_NOSYSTEM": "1",
         "GIT_TERMINAL_PROMPT": "0",

@@ -8,7 +8,7 @@ import pytest
 from tests.support.machine import PROJECT, Ran
 from tests.support.pythons import oldest_python
 
-RELEASED = "392f41d"
+RELEASES = {"0.1": "392f41d", "0.2": "083415b"}
 _START = """
 import sys
 sys.path.insert(0, sys.argv[1])
@@ -17,14 +17,15 @@ sys.exit(run(sys.argv[2:]))
 """
 
 
-def unpack_released(folder):
+def unpack_released(folder, version="0.1"):
     """Returns a function that runs its commands."""
     python = sys.executable if sys.version_info >= (3, 11) else oldest_python((3, 11))
     archive = subprocess.run(
-        ["git", "-c", "safe.directory=*", "-C", PROJECT, "archive", RELEASED, "core"], capture_output=True
+        ["git", "-c", "safe.directory=*", "-C", PROJECT, "archive", RELEASES[version], "core"],
+        capture_output=True,
     )
     if archive.returncode:
-        pytest.skip(f"needs the commit {RELEASED} in this clone")
+        pytest.skip(f"needs the commit {RELEASES[version]} in this clone")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
 
     def released(*args, status=0):

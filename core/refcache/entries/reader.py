@@ -19,7 +19,7 @@ from refcache.mirrors.health import missing_part
 from refcache.store import layout, ledger
 from refcache.store.activity import running
 from refcache.store.borrowers import Borrowers
-from refcache.store.config import newer_file
+from refcache.store.config import config_files
 from refcache.store.directory import Store
 from refcache.store.snapshot_records import checked_out_commit, recorded_commit
 from refcache.system.files import read_record, scan, whole_number
@@ -244,5 +244,5 @@ class EntryReader:
 def change_stamp(store: Store) -> tuple[float, ...]:
     """Differs after refcache, in any process, has changed an entry or a claim on one."""
     claims = (store.borrowers, store.pins, store.workspaces)
-    settings = (store.config_file, newer_file(store.config_file))
+    settings = config_files(store.config_file)
     return tuple(_modified(str(path)) for path in (store.root, store.home, store.records, *settings, *claims))

@@ -70,6 +70,12 @@ class Settings(NamedTuple):
     intercept: tuple[str, ...] = ()  # URL prefixes; with none, every URL
     on_miss: OnMiss = OnMiss.WAIT
     seed: str = ""  # the address of an export
+    include: tuple[str, ...] = ()  # kinds outside the cache that the policy may take
+    min_idle: float = HOUR
+    workspace_dirs: tuple[str, ...] = ()  # globs
+    runners: tuple[str, ...] = ()  # beside those that are found by looking
+    only_under: tuple[str, ...] = ()  # where runners, homes and Docker are looked for; with none, anywhere
+    stale_if_error: float | None = None
 
 
 def parse_switch(text: str) -> bool:
@@ -108,6 +114,24 @@ def _parse_prefixes(text: str) -> tuple[str, ...]:
     return () if prefixes == ("all",) else prefixes
 
 
+def parse_kinds(text: str) -> tuple[str, ...]:
+    """Whether each is a kind is checked where kinds are known: a later release may have more."""
+    words = tuple(word for word in re.split(r"[\s,;\[\]\"']+", text.lower().replace("_", "-")) if word)
+    if wrong := next((word for word in words if not re.fullmatch("[a-z][a-z0-9-]*", word)), None):
+        raise InputError(f"'{wrong[:80]}' is not the name of a kind.", "Give one such as workspace, or all.")
+    return () if words == ("none",) else words
+
+
+def _parse_paths(text: str) -> tuple[str, ...]:
+    """Each starts with / or ~, which is how a path with a space in it is told from two."""
+    text = re.sub(r"(?s)^\[(.*?),?\s*\]$", r"\1", text.strip()).strip()
+    words = re.split(r"[\"']?(?:\s*[,;]\s*|\s+)[\"']?(?=[/~])", text)
+    paths = tuple(path for word in words if (path := word.strip("\"' ")))
+    if wrong := next((path for path in paths if path[0] not in "/~" or "\0" in path), None):
+        raise InputError(f"'{wrong[:80]}' is not a whole path.", "Start it with / or ~.")
+    return paths
+
+
 PARSERS: dict[str, Callable[[str], Any]] = {
     "max-size": parse_size,
     "max-age": parse_age,
@@ -121,34 +145,62 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "stall-timeout": parse_age,
     "shared": parse_switch,
     "workspaces": parse_switch,
+    "include": parse_kinds,
+    "min-idle": parse_age,
+    "workspace-dirs": _parse_paths,
+    "runners": _parse_paths,
+    "only-under": _parse_paths,
+    "stale-if-error": parse_age,
 }
+# Releases 0.1 and 0.2 take a key that they don't know for a fault, and then enforce no policy. So each key is
+# saved in a file that only those who know it read. In the last file an unknown key is no fault, so it will
+# do for all keys to come.
+_FILE_OF_KEY = {
+    **dict.fromkeys(("max-size", "max-age", "min-free", "borrowed", "shared"), "config.toml"),
+    **dict.fromkeys(("lease-time", "lock-timeout", "stall-timeout"), "config.toml"),
+    **dict.fromkeys(("workspaces", "intercept", "on-miss", "seed"), "config-newer.toml"),
+}
+_OPEN_FILE = "config-extra.toml"
 
 
-def newer_file(path: Path) -> Path:
-    """Where the keys that release 0.1 doesn't know are saved."""
-    return path.with_name("config-newer.toml")
+class LoadedSettings(NamedTuple):
+    settings: Settings
+    problems: list[str]  # with any, nothing is removed
+    warnings: list[str]
 
 
-def load_settings(path: Path, overrides: Mapping[str, str]) -> tuple[Settings, list[str]]:
+def config_files(path: Path) -> tuple[Path, ...]:
+    """`path` and those beside it. Later ones outrank earlier ones."""
+    return path, path.with_name("config-newer.toml"), path.with_name(_OPEN_FILE)
+
+
+def file_name_for(key: str) -> str:
+    return _FILE_OF_KEY.get(key, _OPEN_FILE)
+
+
+def load_settings(path: Path, overrides: Mapping[str, str]) -> LoadedSettings:
     """The settings, and what was wrong with any that had to be left out.
 
     A job must survive a typo in the file, so one bad line doesn't take the others with it.
     """
     problems: list[str] = []
     sources = _sources(path, problems)
-    values = {}
+    values, warnings = {}, []
     for where, key, text in sources:
+        if key not in PARSERS and where.startswith(str(path.with_name(_OPEN_FILE))):
+            warnings.append(f"{where}: '{key[:80]}' is unknown to this release, and is ignored.")
+            continue
         try:
             values[key.replace("-", "_")] = parse_setting(key, text)
         except InputError as error:
             problems.append(f"{where}: {error}")
     values |= {key.replace("-", "_"): parse_setting(key, text) for key, text in overrides.items()}
-    return Settings(**values), problems
+    return LoadedSettings(Settings(**values), problems, warnings)
 
 
 def _sources(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
     """Where, which key and what text. Later ones outrank earlier ones."""
-    files = filter(os.path.exists, (path, newer_file(path)))
+    files = filter(os.path.exists, config_files(path))
     sources = [source for file in files for source in _read_file(file, problems)]
     for key in PARSERS:
         variable = "REFCACHE_" + key.upper().replace("-", "_")

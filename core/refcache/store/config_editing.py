@@ -8,21 +8,9 @@ from pathlib import Path
 
 from refcache.base.errors import InputError
 from refcache.base.text import meaningful_lines, unquote
-from refcache.store.config import canonical_key, newer_file, parse_setting, split_line
+from refcache.store.config import canonical_key, config_files, file_name_for, parse_setting, split_line
 from refcache.store.seed_address import seed_to_save
 from refcache.system.files import read_text_file
-
-# Release 0.1 takes any other key in config.toml for a fault, and then enforces no policy.
-_KEYS_OF_0_1 = (
-    "max-size",
-    "max-age",
-    "min-free",
-    "borrowed",
-    "lease-time",
-    "lock-timeout",
-    "stall-timeout",
-    "shared",
-)
 
 
 def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
@@ -41,12 +29,10 @@ def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
 
 
 def edited_files(path: Path, changes: Mapping[str, str | None]) -> dict[Path, bytes]:
-    """Each key is set in the file that it belongs in, and removed from the other."""
+    """Each key is set in the file that it belongs in, and removed from the others."""
     edited = {}
-    for file in (newer_file(path), path):
-        own = {
-            key: value if (key in _KEYS_OF_0_1) == (file == path) else None for key, value in changes.items()
-        }
+    for file in reversed(config_files(path)):
+        own = {key: value if file_name_for(key) == file.name else None for key, value in changes.items()}
         if file.exists() or file == path or any(own.values()):
             edited[file] = edited_config(file, own)
     return edited

@@ -12,7 +12,7 @@ from functools import cached_property
 from pathlib import Path
 
 from refcache.base.errors import CacheError, InputError, explain
-from refcache.store.config import Settings, load_settings
+from refcache.store.config import LoadedSettings, Settings, load_settings
 from refcache.store.layout import CACHEDIR_TAG, FORMAT_VERSION
 from refcache.system.files import Record, read_small, remove, replace_file, scan, unique_name
 
@@ -44,16 +44,20 @@ class Store:
         return (self.home, *own)
 
     @cached_property
-    def _loaded(self) -> tuple[Settings, list[str]]:
+    def _loaded(self) -> LoadedSettings:
         return load_settings(self.config_file, self._overrides)
 
     @property
     def settings(self) -> Settings:
-        return self._loaded[0]
+        return self._loaded.settings
 
     @property
     def setting_problems(self) -> list[str]:
-        return self._loaded[1]
+        return self._loaded.problems
+
+    @property
+    def setting_warnings(self) -> list[str]:
+        return self._loaded.warnings
 
     def reload_settings(self) -> None:
         self.__dict__.pop("_loaded", None)

@@ -124,6 +124,8 @@ class Doctor:
     def _settings(self) -> Iterator[Trouble]:
         for problem in self._store.setting_problems:
             yield _problem("settings", problem, self._store.config_file)
+        for warning in self._store.setting_warnings:
+            yield Finding("settings", Verdict.NOTE, warning, self._store.home), None
 
     def _permissions(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
         store = self._store

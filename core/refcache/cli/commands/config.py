@@ -16,6 +16,7 @@ from refcache.disk.planner import plan_prune
 from refcache.store.config import PARSERS, Settings, canonical_key, require_known_key, setting_sources
 from refcache.store.directory import Store
 
+_WHEN_EMPTY = {"intercept": "all", "only-under": "anywhere"}
 _POLICY = ("max-size", "min-free", "borrowed", "workspaces")
 
 
@@ -34,7 +35,7 @@ def run(args: Namespace) -> int:
     cache, changing = open_cache(args), bool(words or args.unset)
     store = Store(cache.path)
     # An unknown key can be removed if the file has it.
-    if key and not (args.unset and any(f"'{key}'" in problem for problem in store.setting_problems)):
+    if key and not (args.unset and any(f"'{key}'" in line for line in _complaints(store))):
         require_known_key(key)
     if changing:
         cache.configure(key, None if args.unset else " ".join(words))
@@ -47,14 +48,18 @@ def run(args: Namespace) -> int:
         print_line(rows[0][1])
         note(f"from {rows[0][2]}" if key in sources else "the default" if rows[0][1] else "not set")
     else:
-        print_table([(name, value or "none", source) for name, value, source in rows])
-    for problem in store.setting_problems:
+        print_table([(name, value or _WHEN_EMPTY.get(name, "none"), source) for name, value, source in rows])
+    for problem in _complaints(store):
         note(f"warning: {problem}")
     if changing and key in sources and sources[key][1].startswith("REFCACHE_"):
         note(f"warning: {sources[key][1]} is set here, and outranks the file.")
     if changing and key in _POLICY and not store.setting_problems:
         _warn_if_out_of_reach(cache)
     return 0
+
+
+def _complaints(store: Store) -> list[str]:
+    return [*store.setting_problems, *store.setting_warnings]
 
 
 def _default(key: str) -> str:
