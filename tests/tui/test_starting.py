@@ -36,7 +36,7 @@ def test_an_empty_cache_opens_the_one_that_it_finds(repo, tmp_path, monkeypatch)
 
 
 def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path, monkeypatch):
-    monkeypatch.setattr("refcache.runners.status.listeners", list)  # other tests start some
+    monkeypatch.setattr("refcache.runners.discovery.listeners", list)  # other tests start some
     runner = tmp_path / "home/actions-runner"
     (runner / "bin").mkdir(parents=True)
     (runner / ".runner").write_text('{"agentName": "runner-07"}')

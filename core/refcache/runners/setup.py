@@ -16,7 +16,7 @@ from refcache.runners.env_file import EnvFile
 from refcache.runners.hooks import HOOKS, hook_script
 from refcache.runners.runner import Runner
 from refcache.store.directory import Store
-from refcache.system.files import read_record, replace_file, scan
+from refcache.system.files import replace_file
 
 
 class Change(NamedTuple):
@@ -71,15 +71,6 @@ def carry_out(change: Change, store: Store) -> None:
     else:
         with suppress(OSError):
             record.unlink()
-
-
-def recorded_runners(store: Store) -> list[Runner]:
-    records = (read_record(file.path) for file in scan(store.home / "runners"))
-    return [
-        Runner(Path(str(record.get("path"))))
-        for record in records
-        if record.get("host") == os.uname().nodename
-    ]
 
 
 def _write(path: Path, data: bytes | None) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import stat
 from dataclasses import dataclass
@@ -11,12 +10,10 @@ from pathlib import Path
 from refcache.base.errors import InputError
 from refcache.git.environment import EXEC_FOLDER
 from refcache.intercept.exec_path import served_cache
+from refcache.runners.discovery import find_runners
 from refcache.runners.hooks import HOOKS
-from refcache.runners.runner import Runner, listeners
-from refcache.runners.setup import recorded_runners
+from refcache.runners.runner import Runner
 from refcache.store.directory import Store
-
-_USUAL_PLACES = ("~/actions-runner*", "/home/*/actions-runner*", "/opt/actions-runner*")
 
 
 @dataclass(frozen=True)
@@ -32,17 +29,7 @@ class RunnerStatus:
 
 
 def runner_statuses(store: Store) -> list[RunnerStatus]:
-    """Those that were set up for this cache, those that are running, and those in the usual places."""
-    usual = (
-        Path(os.path.realpath(path))
-        for place in _USUAL_PLACES
-        for path in glob.glob(os.path.expanduser(place))
-    )
-    found = {
-        *recorded_runners(store),
-        *map(Runner, (*usual, *(listener.directory for listener in listeners()))),
-    }
-    return [status_of(runner, store) for runner in sorted(found) if runner.exists]
+    return [status_of(runner, store) for runner in find_runners(store)]
 
 
 def status_of(runner: Runner, store: Store) -> RunnerStatus:

@@ -7,31 +7,24 @@ import pwd
 import sys
 from argparse import Namespace
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from refcache.base.errors import InputError
-from refcache.base.units import DAY
-from refcache.cache import Cache
-from refcache.cli import flags
+from refcache.cli import flags, policy_offer
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line
-from refcache.disk.plan import Rule
 from refcache.runners.runner import Runner
 from refcache.runners.setup import Change, carry_out, plan_setup, plan_undo
 from refcache.runners.status import status_of
-from refcache.store.config import FreeSpace
 from refcache.store.directory import Store
-
-_OFFER = "After each job, remove what has been unused for 30 days, and keep 10% of the disk free"
 
 
 def add_arguments(add: Add) -> None:
     add("runners", metavar="RUNNER_DIR", nargs="+", help="the folder that holds the runner's config.sh")
     add("--undo", action="store_true", help="put the runner's .env back as it was")
     add("--dry-run", "-n", action="store_true", help="show the changes and stop")
-    add("--yes", "-y", action="store_true", help="take the offered policy without asking")
+    policy_offer.add_arguments(add)
     flags.json(add)
 
 
@@ -54,8 +47,8 @@ def run(args: Namespace) -> int:
     else:
         for change in changes:
             _describe(change, store, args)
-    if not args.undo and Rule.of(cache.settings).is_empty:
-        _offer_policy(cache, args)
+    if not args.undo:
+        policy_offer.offer_policy(cache, args)
     return 0
 
 
@@ -112,21 +105,3 @@ def _describe(change: Change, store: Store, args: Namespace) -> None:
     if status and status.problem and "restarted" not in status.problem:
         sys.stdout.flush()
         note(f"warning: {status.summary}")
-
-
-def _offer_policy(cache: Cache, args: Namespace) -> None:
-    sys.stdout.flush()
-    if args.dry_run:
-        note(f"Would offer a policy. {_OFFER}.")
-        return
-    accepted = args.yes
-    if not accepted and sys.stdin and sys.stdin.isatty():
-        print(f"{_OFFER}? [y/N] ", end="", file=sys.stderr, flush=True)
-        accepted = sys.stdin.readline().strip().lower() in ("y", "yes")
-    if accepted:
-        cache.save_policy(
-            replace(Rule.of(cache.settings), older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
-        )
-        note(f"Saved a policy. {_OFFER}. `refcache config workspaces true` lets idle workspaces go too.")
-    else:
-        note("No policy is saved, so the cache only grows. `refcache config max-size 50GB` sets one.")
