@@ -14,9 +14,9 @@ import pytest
 from refcache import Cache, Rule, plan_prune
 from refcache.base.events import Work
 from refcache.disk import removal, workspace_removal  # noqa: F401 (a plain user can't import later)
-from refcache.disk.workspaces import deleting
 from refcache.store.directory import Store
 from refcache.store.workspace_leases import DOOMED_PREFIX, end_job, start_job
+from refcache.system import deleting
 from refcache.system.processes import uses_by_lsof
 from refcache.system.users import JobUser
 from tests.support.ageing import edit_record

@@ -19,6 +19,7 @@ from refcache.base.urls import digest
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.ledger import current_job
+from refcache.system.deleting import DOOMED_PREFIX
 from refcache.system.directory_identity import directory_identity
 from refcache.system.files import Record, read_record, remove, replace_file, scan
 from refcache.system.namespaces import view
@@ -26,8 +27,6 @@ from refcache.system.namespaces import view
 LEASED, RELEASED = ".leased", ".released"
 # What a record is of: a job's checkout, a whole job, or someone's own checkout.
 CHECKOUT, JOB, OWN = "checkout", "job", "own"
-# What a prune calls a file or folder that it has to delete inside the workspace.
-DOOMED_PREFIX = ".refcache-removing-"
 
 
 def place_tag(path: Path, host: str | None = None) -> str:

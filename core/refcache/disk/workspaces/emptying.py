@@ -10,8 +10,8 @@ from pathlib import Path
 
 from refcache.base.errors import CacheError
 from refcache.base.events import Work
-from refcache.disk.workspaces import deleting
 from refcache.store.directory import Store
+from refcache.system import deleting
 from refcache.system.users import JobUser
 
 

@@ -11,9 +11,10 @@ import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
-from refcache.store.workspace_leases import DOOMED_PREFIX
 from refcache.system.files import unique_name
 
+# What a prune calls a file or folder that it has set aside to delete.
+DOOMED_PREFIX = ".refcache-removing-"
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _MOST_PROBLEMS = 3
 
