@@ -18,22 +18,22 @@ from textual.screen import Screen
 from refcache import Activity, Cache, find_caches
 from refcache.formatting import count, printable
 from refcache_tui import look
+from refcache_tui.activity.screen import ActivityScreen
 from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.dialogs.confirm import Confirm
-from refcache_tui.dialogs.help import HelpScreen
 from refcache_tui.dialogs.token import Token, TokenScreen
-from refcache_tui.feed import Feed, View
-from refcache_tui.key_order import OrderedKeysApp
-from refcache_tui.operations import Operations
-from refcache_tui.palette import palette_commands
-from refcache_tui.screens.activity import ActivityScreen
-from refcache_tui.screens.base import CacheScreen
-from refcache_tui.screens.prune import PruneScreen
-from refcache_tui.screens.repositories import RepositoriesScreen
-from refcache_tui.screens.repository import RepositoryScreen
-from refcache_tui.screens.usage import UsageScreen
-from refcache_tui.screens.workspaces import WorkspacesScreen
-from refcache_tui.tasks import Status, Task, Tasks, report_on
+from refcache_tui.disk.screen import WorkspacesScreen
+from refcache_tui.frame.help import HelpScreen
+from refcache_tui.frame.key_order import OrderedKeysApp
+from refcache_tui.frame.palette import palette_commands
+from refcache_tui.frame.screen import CacheScreen
+from refcache_tui.prune.screen import PruneScreen
+from refcache_tui.repositories.detail import RepositoryScreen
+from refcache_tui.repositories.screen import RepositoriesScreen
+from refcache_tui.savings.screen import UsageScreen
+from refcache_tui.work.feed import Feed, View
+from refcache_tui.work.operations import Operations
+from refcache_tui.work.tasks import Status, Task, Tasks, report_on
 
 _REDRAW_SECONDS = 0.15
 

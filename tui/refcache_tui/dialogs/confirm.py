@@ -15,7 +15,7 @@ from textual.widgets import Button, Static
 from refcache import Borrowed, Entry, Plan, Survey, Workspace, plan_removal
 from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.widgets.plan_text import borrowed_choice, describe_plan, next_borrowed, switch
+from refcache_tui.plans.text import borrowed_choice, describe_plan, next_borrowed, switch
 
 T = TypeVar("T")
 

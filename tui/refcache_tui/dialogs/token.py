@@ -12,7 +12,7 @@ from textual.screen import ModalScreen
 from textual.widgets import Input, Label, Static
 
 from refcache_tui import look
-from refcache_tui.operations import web_server
+from refcache_tui.work.operations import web_server
 
 
 @dataclass(frozen=True)

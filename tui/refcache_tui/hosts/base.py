@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from textual.content import Content
 
+from refcache_tui.frame.header import title_line
+from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.hosts.board import Board
-from refcache_tui.hosts.host_table import fleet_summary
-from refcache_tui.screens.base import CacheScreen
-from refcache_tui.widgets.status import title_line
+from refcache_tui.hosts.table import fleet_summary
 
 _LOOK_SECONDS = 0.2
 

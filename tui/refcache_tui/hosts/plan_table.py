@@ -11,8 +11,8 @@ from refcache import Borrowed, HostItem, HostPlan, Kind, RefcacheError, Rule
 from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.hosts.board import HostRow
-from refcache_tui.hosts.host_table import url_name
-from refcache_tui.widgets.plan_text import borrowed_choice
+from refcache_tui.hosts.table import url_name
+from refcache_tui.plans.text import borrowed_choice
 from refcache_tui.widgets.table import Column, Table
 
 Answers = Mapping[HostRow, HostPlan | RefcacheError | None]  # None until the host has answered

@@ -27,9 +27,9 @@ from refcache_tui.hosts.plan_table import (
     plan_lines,
     plans_that_remove,
 )
+from refcache_tui.plans.rule_form import RuleForm
+from refcache_tui.plans.text import next_borrowed, rule_switches
 from refcache_tui.widgets.drawing import Drawing
-from refcache_tui.widgets.plan_text import next_borrowed, rule_switches
-from refcache_tui.widgets.rule_form import RuleForm
 
 
 class FleetPruneScreen(FleetScreen):

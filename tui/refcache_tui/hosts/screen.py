@@ -17,11 +17,11 @@ from refcache.formatting import count, printable
 from refcache_tui import look
 from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.dialogs.menu import Choice
+from refcache_tui.frame.listing import ListScreen
 from refcache_tui.hosts.base import FleetScreen
 from refcache_tui.hosts.board import Board, HostRow
-from refcache_tui.hosts.host_table import HostTable, host_details
 from refcache_tui.hosts.prune import FleetPruneScreen
-from refcache_tui.screens.listing import ListScreen
+from refcache_tui.hosts.table import HostTable, host_details
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.filter_bar import FilterBar
 

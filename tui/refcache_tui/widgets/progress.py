@@ -8,7 +8,7 @@ from textual.content import Content
 
 from refcache.formatting import format_size
 from refcache_tui import look
-from refcache_tui.tasks import Status, Task
+from refcache_tui.work.tasks import Status, Task
 
 
 def meter(task: Task, width: int) -> Content:

@@ -1,0 +1,1 @@
+"""Activity: what any process is doing now, and what each has done."""

@@ -1,0 +1,1 @@
+"""Disk: what fills each disk, item by item and folder by folder."""

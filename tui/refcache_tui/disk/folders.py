@@ -1,0 +1,123 @@
+"""Inside one workspace, folder by folder."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.content import Content
+
+from refcache import Folder, Workspace
+from refcache.formatting import count, format_size
+from refcache_tui import look
+from refcache_tui.disk.table import workspace_verdict
+from refcache_tui.frame.waiting import WaitingScreen
+from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.table import Column, Table
+
+
+class Child(NamedTuple):
+    name: str
+    size_bytes: int
+    folder: Folder | None = None
+
+
+class FoldersScreen(WaitingScreen):
+    AUTO_FOCUS = "Table"
+    HELP = (
+        "Sizes are what the disk has allocated, as du counts them. Symlinks and mounts are not followed. "
+        "A workspace is deleted only as a whole, from the list."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter,right,l", "enter", "Open", key_display="enter", tooltip="Open the folder"),
+        Binding("left,h,backspace", "up", "Up", key_display="←", tooltip="Go up, or back to the list"),
+        Binding("escape", "dismiss", "Back", tooltip="Back to the list"),
+        Binding("c", "copy", "Copy path", tooltip="Copy the path"),
+    ]
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__("Measuring")
+        self._workspace = workspace
+        self._trail: list[Folder] = []
+        columns: list[Column[Child]] = [
+            Column("Size", 8, lambda row, _: look.text(format_size(row.size_bytes)), right=True),
+            Column("", 10, self._draw_bar, 1, 40, needs=60),
+            Column(
+                "Files",
+                9,
+                lambda row, _: look.text(f"{row.folder.files:,}" if row.folder else "", look.MUTED),
+                right=True,
+            ),
+            Column("Name", 16, _draw_name, 4),
+        ]
+        self.table: Table[Child] = Table(columns, lambda row: row.name)
+
+    def compose_body(self) -> ComposeResult:
+        yield Drawing(self._draw_heading, classes="heading")
+        yield self.table
+        yield Drawing(lambda width, _: [self.wait_line() or workspace_verdict(self._workspace)], id="status")
+
+    def on_mount(self) -> None:
+        explore = partial(self.ui.feed.watch.explore, self._workspace, self.search.cancel)
+        self.find(explore, lambda top: self._go([top]))
+
+    def show_body(self) -> None:
+        current = (found for found in self.ui.view.workspaces if found.name == self._workspace.name)
+        self._workspace = next(current, self._workspace)
+
+    def _go(self, trail: list[Folder], onto: str = "") -> None:
+        """Folders show at once, and files follow, since those are read only now."""
+        self._trail, folder = trail, trail[-1]
+        folders = _largest_first([Child(inner.name, inner.size_bytes, inner) for inner in folder.folders])
+
+        def with_files() -> list[Child]:
+            return _largest_first([*folders, *(Child(*file) for file in self.ui.feed.watch.files_in(folder))])
+
+        def show(rows: list[Child]) -> None:
+            nothing = [look.text(f"This folder: {folder.problem or 'empty'}.", look.MUTED)]
+            self.table.show(rows, nothing, follow=bool(onto or self.table.cursor))
+
+        self.table.show(folders, follow=False)
+        self.table.action_move(next((index for index, row in enumerate(folders) if row.name == onto), 0))
+        self.query_one(".heading").refresh()
+        self.in_background("files", with_files, show)
+
+    def _draw_heading(self, width: int, height: int) -> Sequence[Content]:
+        if not self._trail:
+            return [look.text(look.tail(self._workspace.path, width), "bold")]
+        folder = self._trail[-1]
+        figures = f"  {format_size(folder.size_bytes)} in {count(folder.files, 'file')}"
+        return [look.line((look.tail(folder.path, width - len(figures)), "bold"), (figures, look.MUTED))]
+
+    def _draw_bar(self, row: Child, room: int) -> Content:
+        return look.bar(row.size_bytes / max(self.table.rows[0].size_bytes, 1), room)
+
+    def on_table_opened(self) -> None:
+        self.action_enter()
+
+    def action_enter(self) -> None:
+        if (row := self.table.current) and row.folder:
+            self._go([*self._trail, row.folder])
+
+    def action_up(self) -> None:
+        if len(self._trail) > 1:
+            self._go(self._trail[:-1], self._trail[-1].name)
+        else:
+            self.dismiss()
+
+    def action_copy(self) -> None:
+        if row := self.table.current:
+            self.copy(self._trail[-1].path / row.name)
+
+
+def _largest_first(rows: list[Child]) -> list[Child]:
+    return sorted(rows, key=lambda row: (-row.size_bytes, row.name))
+
+
+def _draw_name(row: Child, room: int) -> Content:
+    if not row.folder:
+        return look.text(row.name)
+    return look.line((f"{row.name}/", "bold"), (f"  {row.folder.problem or ''}", look.CAUTION))

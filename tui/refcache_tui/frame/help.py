@@ -1,0 +1,68 @@
+"""Help, made from the bindings so that it can't go out of date."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Container, VerticalScroll
+from textual.content import Content
+from textual.screen import ModalScreen
+from textual.widgets import Static
+
+from refcache_tui import look
+from refcache_tui.frame.screen import CacheScreen
+from refcache_tui.widgets.table import Table
+
+
+class HelpScreen(ModalScreen[None]):
+    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (130, "-wide")]  # noqa: RUF012
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape,q,question_mark,enter", "dismiss", "Close"),
+        Binding("j", "scroll_text(1)", "Down"),
+        Binding("k", "scroll_text(-1)", "Up"),
+    ]
+
+    def __init__(self, about: CacheScreen) -> None:
+        super().__init__()
+        self._about = about
+
+    def compose(self) -> ComposeResult:
+        with VerticalScroll(classes="dialog", id="help") as dialog:
+            dialog.border_title, dialog.border_subtitle = "Keys", "↑ ↓ scroll, esc closes"
+            with Container(id="help-columns"):
+                yield Static(
+                    look.lines(
+                        [
+                            *self._group("On this screen", self._about.BINDINGS),
+                            look.text(self._about.HELP, look.MUTED),
+                        ]
+                    )
+                )
+                yield Static(
+                    look.lines(
+                        [
+                            *self._group("Everywhere", self.app.BINDINGS),
+                            *self._group("In a list", Table.BINDINGS),
+                        ]
+                    )
+                )
+
+    def _group(self, title: str, bindings: Iterable[BindingType]) -> list[Content]:
+        rows = []
+        for binding in bindings:
+            if isinstance(binding, Binding) and not self._is_refused(binding):
+                keys = (self.app.get_key_display(Binding(key, "")) for key in binding.key.split(",")[:2])
+                shown = " ".join(keys).replace("⏎", "enter")
+                rows.append(
+                    look.line((f"{shown:>12}", look.KEY), f"  {binding.tooltip or binding.description}")
+                )
+        return [look.text(title, "bold"), *rows, Content("")] if rows else []
+
+    def _is_refused(self, binding: Binding) -> bool:
+        return bool(self._about.refusal) and binding.action in {*self._about.CHANGES, "token"}
+
+    def action_scroll_text(self, rows: int) -> None:
+        self.query_one("#help").scroll_relative(y=rows, animate=False)

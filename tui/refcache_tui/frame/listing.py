@@ -1,0 +1,40 @@
+"""What the screens that are one long list share: marking and sorting."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+from refcache_tui.dialogs.menu import Choice, sort_menu
+from refcache_tui.frame.screen import CacheScreen
+from refcache_tui.widgets.marked_table import MarkedTable
+from refcache_tui.widgets.table import Table
+
+
+class ListScreen(CacheScreen):
+    ORDERS: ClassVar[Collection[Choice]]  # it starts in the first
+    table: MarkedTable[Any]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sort, self.reversed = next(iter(self.ORDERS)).value, False
+        self.follows = False  # whether a cursor at the top stays with its row as the order changes
+
+    def action_mark(self) -> None:
+        self.table.toggle_mark(1)
+
+    def action_mark_all(self) -> None:
+        self.table.toggle_all_marks()
+
+    def action_sort_menu(self) -> None:
+        self.app.push_screen(sort_menu(list(self.ORDERS), self.sort), self._sort_by)
+
+    def on_table_sort_asked(self, event: Table.SortAsked) -> None:
+        self._sort_by(event.key)
+
+    def _sort_by(self, key: str | None) -> None:
+        if key:
+            self.sort, self.reversed = key, key == self.sort and not self.reversed
+            # Whoever sorts wants to see what comes first.
+            self.follows, self.table.cursor = False, 0
+            self.show_body()

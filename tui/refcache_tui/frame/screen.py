@@ -1,0 +1,177 @@
+"""What the full screens share: the header, the progress strip, the footer and read-only mode."""
+
+from __future__ import annotations
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, TypeVar, cast
+
+from textual import events
+from textual.app import ComposeResult
+from textual.binding import Binding
+from textual.containers import Horizontal
+from textual.content import Content
+from textual.screen import Screen
+from textual.widgets import Static
+from textual.worker import get_current_worker
+
+from refcache_tui import look
+from refcache_tui.frame.header import section_labels, summary_line, title_line
+from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.key_bar import KeyBar
+from refcache_tui.widgets.progress import progress_lines
+from refcache_tui.widgets.tabs import Tabs
+from refcache_tui.work.tasks import in_words
+
+if TYPE_CHECKING:
+    from refcache_tui.app import RefcacheApp
+
+T = TypeVar("T")
+_SMALLEST = (50, 12)
+
+
+class CacheScreen(Screen[None]):
+    SECTION: ClassVar[str]  # of those that a number opens
+    CHANGES: ClassVar[frozenset[str]] = frozenset()  # the actions that read-only mode refuses
+    SHOWS_PROGRESS: ClassVar[bool] = True
+    HELP: ClassVar[str] = ""
+    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (150, "-wide")]  # noqa: RUF012
+    VERTICAL_BREAKPOINTS = [(0, "-short"), (34, "-tall")]  # noqa: RUF012
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Mounting styles it. Without this, Textual also parses all CSS twice on a first visit to a section.
+        self._css_update_count = getattr(self.app, "_css_update_count", -1)
+        self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
+
+    @property
+    def ui(self) -> RefcacheApp:
+        return cast("RefcacheApp", self.app)
+
+    def compose(self) -> ComposeResult:
+        with Horizontal(id="top"):
+            yield Drawing(lambda width, _: [self.draw_title(width)], id="title")
+            yield Tabs(id="sections")
+        yield Drawing(lambda width, _: [self.draw_summary(width)], id="summary")
+        yield Static(id="problem")
+        yield from self.compose_body()
+        yield Drawing(self._draw_progress, id="progress")
+        yield KeyBar()
+        yield Static(
+            "This window is too small. refcache needs {}x{}. Press q to quit.".format(*_SMALLEST),
+            id="too-small",
+        )
+
+    def draw_title(self, width: int) -> Content:
+        return title_line(self.ui.host, str(self.ui.cache.path), self.ui.badge, width)
+
+    def draw_summary(self, width: int) -> Content:
+        return summary_line(self.ui.view, width)
+
+    @property
+    def refusal(self) -> str:
+        """Why nothing may be changed from this screen, if that is so."""
+        return self.ui.why_read_only if self.ui.read_only else ""
+
+    def compose_body(self) -> ComposeResult:
+        raise NotImplementedError
+
+    def on_screen_resume(self) -> None:
+        self.show_view()
+
+    def on_resize(self, event: events.Resize) -> None:
+        self.set_class(event.size.width < _SMALLEST[0] or event.size.height < _SMALLEST[1], "-tiny")
+        self.show_tasks()
+
+    def show_view(self) -> None:
+        """The cache has changed."""
+        problem = self.query_one("#problem", Static)
+        if problem.display or self.ui.view.problem:
+            problem.update(look.text(self.ui.view.problem or ""))
+            problem.display = bool(self.ui.view.problem)
+        for drawing in self.query(Drawing):
+            drawing.refresh()
+        self.show_body()
+        self.show_tasks()
+
+    def show_history(self) -> None:
+        """The history has grown."""
+
+    def arrive(self) -> None:
+        """The admin has asked for this section."""
+
+    @property
+    def refused_by(self) -> str:
+        """The server that refused what the cursor is on."""
+        return ""
+
+    def show_body(self) -> None:
+        """Bring the screen's own widgets up to date with the view."""
+
+    def show_tasks(self) -> None:
+        """A task has moved on. Called several times a second while any is active."""
+        active = self.ui.tasks.active()
+        chosen, title = self.ui.SECTIONS.index(self.ui.current_mode), len(f" refcache  {self.ui.badge} ")
+        labels = section_labels(self.ui.SECTIONS, chosen, len(active), self.app.size.width - title)
+        self.query_one("#sections", Tabs).show(labels, chosen)
+        strip, running = self.query_one("#progress"), len(self.ui.tasks.running())
+        rows = min(running + (len(active) > running), 3 if self.size.height < 34 else 6)
+        strip.display = self.SHOWS_PROGRESS and bool(active)
+        self.set_class(strip.display, "-working")
+        if strip.display:
+            strip.styles.height = rows + 1
+            strip.refresh()
+
+    def _draw_progress(self, width: int, height: int) -> Sequence[Content]:
+        running = self.ui.tasks.running()
+        return progress_lines(running, len(self.ui.tasks.active()) - len(running), width, height)
+
+    async def on_tabs_clicked(self, event: Tabs.Clicked) -> None:
+        if event.control.id == "sections":
+            await self.ui.action_section(self.ui.SECTIONS[event.index])
+        else:
+            self.choose_panel(event.index)
+
+    def choose_panel(self, index: int) -> None:
+        """A tab of the screen's own was clicked."""
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        return not (action in self.CHANGES and self.refusal)
+
+    def on_key(self, event: events.Key) -> None:
+        """A key that read-only mode hides does nothing, which deserves a word."""
+        bindings = Binding.make_bindings(self.BINDINGS) if self.refusal else ()
+        if any(binding.key == event.key and binding.action in self.CHANGES for binding in bindings):
+            self.ui.tell(self.refusal, "warning")
+
+    def hints(self, *actions: str) -> Content:
+        """The keys of those of these actions that would work now."""
+        first = {binding.action: binding for binding in reversed(list(Binding.make_bindings(self.BINDINGS)))}
+        offered = (first[action] for action in actions if self.check_action(action, ()))
+        return look.keys(*((binding.key, binding.description) for binding in offered))
+
+    def copy(self, value: object) -> None:
+        self.app.copy_to_clipboard(look.text(value).plain)
+        self.ui.tell(f"Copied {value}")
+
+    def in_background(self, group: str, compute: Callable[[], T], then: Callable[[T], object]) -> None:
+        """Compute off the screen's thread. A later call for the same group supersedes this one."""
+        turn = self._turns[group]
+
+        def deliver(still_wanted: Callable[[], bool], result: T) -> None:
+            if still_wanted():
+                then(result)
+
+        def work() -> None:
+            worker = get_current_worker()
+            try:
+                # One at a time, so that of a burst of calls only the first and the last are computed.
+                with turn:
+                    if not worker.is_cancelled:
+                        self.call_later(deliver, lambda: not worker.is_cancelled, compute())
+            except Exception as error:  # Textual would end the app
+                self.call_later(partial(self.ui.tell, in_words(error), "error"))
+
+        self.run_worker(work, group=group, thread=True, exclusive=True)

@@ -1,0 +1,1 @@
+"""The one view of a plan, for this machine and for others."""

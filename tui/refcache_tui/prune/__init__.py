@@ -1,0 +1,1 @@
+"""Prune: the plan for this machine."""

@@ -1,0 +1,199 @@
+"""Repositories: what takes the space, and what is safe to remove."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal
+from textual.content import Content
+
+from refcache import Repository, RunnerStatus, filter_rows, sort_rows
+from refcache.formatting import count, format_size
+from refcache_tui import look
+from refcache_tui.dialogs.menu import Choice, Menu
+from refcache_tui.frame.listing import ListScreen
+from refcache_tui.repositories.detail import RepositoryScreen
+from refcache_tui.repositories.managing import ManagingScreen
+from refcache_tui.repositories.preview import preview_lines, verdict
+from refcache_tui.repositories.table import RepositoryList
+from refcache_tui.repositories.welcome import welcome
+from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.filter_bar import FilterBar
+
+_ORDERS = (
+    Choice("s", "size", "Size"),
+    Choice("n", "name", "Name"),
+    Choice("u", "accessed", "Last used"),
+    Choice("f", "fetched", "Fetched"),
+    Choice("h", "hits", "Hits"),
+    Choice("c", "snapshots", "Snapshots"),
+    Choice("t", "state", "State"),
+)
+_NEED_ROWS = ("fetch", "delete", "pin", "largest", "sort_menu")
+
+
+class RepositoriesScreen(ManagingScreen, ListScreen):
+    ORDERS = _ORDERS
+    AUTO_FOCUS = "Table"
+    CHANGES = ManagingScreen.CHANGES | {"add", "fetch_all"}
+    HELP = (
+        "Filter with any of: text, size>1GB, accessed>7d, fetched<1h, hits>100, kind:snapshot, "
+        "state:borrowed (or unborrowed, in-use, fetching, damaged, pinned). A leading ! negates a term."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter,right,l", "open", "Open", show=False, tooltip="Open the repository"),
+        Binding("a", "add", "Add", tooltip="Add repositories to the cache"),
+        Binding("f", "fetch", "Fetch", tooltip="Fetch this, or all that are marked"),
+        Binding("F", "fetch_all", "Fetch all", show=False, tooltip="Fetch every mirror in the list"),
+        Binding("d,delete", "delete", "Delete", tooltip="Delete this, or all that are marked"),
+        Binding("p", "pin", "Pin", tooltip="Pin or unpin: a pin prevents removal"),
+        Binding("m", "maintain", "Maintain", show=False, tooltip="Maintain this, or all that are marked"),
+        Binding("space", "mark", "Mark", show=False, tooltip="Mark or unmark this row"),
+        Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
+        Binding("slash", "filter", "Filter", tooltip="Filter the list"),
+        Binding("L", "largest", "Why large", tooltip="Why is it so large? Its largest paths"),
+        Binding("s", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
+        Binding("o", "other_cache", "Open another cache", show=False),
+        Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
+    ]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._ordered: list[Repository] = []
+        self.filter = FilterBar(
+            "text  size>1GB  accessed>7d  state:borrowed  kind:snapshot",
+            lambda terms: filter_rows(list[Repository](), terms, 0),
+        )
+        self._runners: list[RunnerStatus] | None = None
+        self.table: RepositoryList = RepositoryList(self.ui.clock)
+
+    def compose_body(self) -> ComposeResult:
+        yield self.filter
+        with Horizontal(id="body"):
+            yield self.table
+            yield Drawing(
+                lambda width, height: preview_lines(self.table.current, self.ui.clock(), width, height),
+                id="preview",
+            )
+        yield Drawing(lambda width, _: [self._status()], id="status")
+
+    def show_body(self) -> None:
+        view = self.ui.view
+        self._ordered = sort_rows(view.repositories, self.sort, reverse=self.reversed)
+        self.table.largest = max((row.size_bytes for row in self._ordered), default=0) or 1
+        self.table.marked &= {row.repository for row in self._ordered}
+        self.table.sorted_by = (self.sort, "▲" if self.reversed != (self.sort == "name") else "▼")
+        # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
+        self._show_rows(follow=self.follows or self.table.cursor > 0)
+        self.follows = not view.loading and all(row.measured for row in self._ordered)
+        self.refresh_bindings()
+        if not (view.loading or view.repositories):
+            self.in_background("runners", self.ui.feed.watch.runners, self._show_runners)
+
+    def _show_runners(self, runners: list[RunnerStatus]) -> None:
+        self._runners = runners
+        self._show_rows(follow=True)
+
+    def _show_rows(self, *, follow: bool, only_rearranged: bool = False) -> None:
+        self.table.show(
+            filter_rows(self._ordered, self.filter.terms, self.ui.clock()),
+            self._placeholder(),
+            follow=follow,
+            only_rearranged=only_rearranged,
+        )
+        self.on_table_moved()
+
+    def show_tasks(self) -> None:
+        super().show_tasks()
+        running = {task.subject: task for task in self.ui.tasks.running()}
+        if running or self.table.busy:
+            changed, self.table.busy = {*running, *self.table.busy}, running
+            self.table.redraw(changed) if self._ordered else self._show_rows(follow=True)
+
+    def on_table_moved(self) -> None:
+        for name in ("#status", "#preview"):
+            self.query_one(name).refresh()
+
+    def _status(self) -> Content:
+        table = self.table
+        if self.filter.problem:
+            return look.text(self.filter.problem, look.BAD)
+        if marked := table.marked_rows:
+            hidden = len(table.marked) - len(marked)
+            return look.line(
+                (f"{len(marked):,} marked, {_total(marked)}", f"bold {look.CAUTION}"),
+                (f" ({hidden:,} hidden: left alone)" if hidden else "", look.MUTED),
+                self.hints("fetch", "delete", "pin", "maintain"),
+                look.keys(("esc", "Clear")),
+            )
+        if self.filter.terms:
+            matched = f"{len(table.rows):,} of {count(len(self._ordered), 'repository', 'repositories')}"
+            return look.line(
+                f"{matched}, {_total(table.rows)}", look.keys(("*", "Mark all"), ("esc", "Clear"))
+            )
+        return verdict(table.current, read_only=self.ui.read_only) if table.current else Content("")
+
+    def _placeholder(self) -> list[Content]:
+        view = self.ui.view
+        if view.loading or (view.problem and not view.stats):
+            return [
+                look.text("Reading the cache…" if view.loading else "The cache can't be read.", look.MUTED)
+            ]
+        if view.repositories:
+            return [look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")]
+        if self.table.busy:
+            return [
+                look.text("The first repository is on its way. It appears here once it is whole.", look.MUTED)
+            ]
+        return welcome(self.ui.cache.path, self.ui.other_caches, self._runners, read_only=self.ui.read_only)
+
+    def chosen(self) -> Sequence[Repository]:
+        return self.table.chosen
+
+    def pointed_at(self) -> Repository | None:
+        return self.table.current
+
+    def acted(self) -> None:
+        self.table.set_marks(())
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        if action == "other_cache":
+            return not self.ui.view.repositories and bool(self.ui.other_caches)
+        is_empty = not (self.ui.view.loading or self.ui.view.repositories)
+        return not (is_empty and action in _NEED_ROWS) and super().check_action(action, parameters)
+
+    def action_other_cache(self) -> None:
+        choices = [
+            Choice(letter, str(path), look.tail(path, 60))
+            for letter, path in zip("abcdefgh", self.ui.other_caches, strict=False)
+        ]
+        self.app.push_screen(Menu("Open which cache?", choices), self.ui.move_to)
+
+    def action_open(self) -> None:
+        if self.table.current:
+            self.app.push_screen(RepositoryScreen(self.table.current))
+
+    def on_table_opened(self) -> None:
+        self.action_open()
+
+    def action_add(self) -> None:
+        self.ui.ask_what_to_add()
+
+    def action_fetch_all(self) -> None:
+        self.ui.operations.fetch([row for row in self.table.rows if row.mirror])
+
+    def action_filter(self) -> None:
+        self.filter.edit()
+
+    def on_filter_bar_changed(self) -> None:
+        self._show_rows(follow=not self.filter.terms, only_rearranged=True)
+
+    def action_clear(self) -> None:
+        self.filter.put("") if self.filter.display else self.acted()
+
+
+def _total(rows: Sequence[Repository]) -> str:
+    return format_size(sum(row.size_bytes for row in rows))

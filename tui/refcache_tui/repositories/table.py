@@ -1,0 +1,65 @@
+"""The list of repositories."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from textual.content import Content
+
+from refcache import Repository
+from refcache.formatting import format_ago
+from refcache_tui import look
+from refcache_tui.widgets.marked_table import MarkedTable
+from refcache_tui.widgets.table import Column
+from refcache_tui.work.tasks import Task
+
+
+class RepositoryList(MarkedTable[Repository]):
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self.busy: dict[str, Task] = {}
+        self.largest = 1
+        super().__init__(self._list_columns(), lambda row: row.repository)
+
+    def _list_columns(self) -> list[Column[Repository]]:
+        def ago(moment: float | None) -> Content:
+            return look.text(format_ago(moment, self._clock()))
+
+        return [
+            Column(
+                "Repository",
+                14,
+                lambda row, room: look.repository_name(row.repository, room),
+                5,
+                70,
+                sort="name",
+            ),
+            Column("Size", 8, lambda row, _: look.size(row), right=True, sort="size"),
+            Column(
+                "",
+                4,
+                lambda row, room: look.bar(row.size_bytes / self.largest, room),
+                1,
+                needs=70,
+                sort="size",
+            ),
+            Column("Last used", 14, lambda row, _: ago(row.last_accessed), needs=60, sort="accessed"),
+            Column("Fetched", 14, lambda row, _: ago(row.last_fetched), needs=108, sort="fetched"),
+            Column("Hits", 6, lambda row, _: look.text(f"{row.hits:,}"), right=True, needs=90, sort="hits"),
+            Column(
+                "Snapshots",
+                11,
+                lambda row, _: look.text(len(row.snapshots) or ""),
+                right=True,
+                needs=128,
+                sort="snapshots",
+            ),
+            Column("State", 14, self._draw_state, 1, 22, sort="state"),
+        ]
+
+    def _draw_state(self, row: Repository, room: int) -> Content:
+        if not (task := self.busy.get(row.repository)):
+            return look.state(row, room)
+        doing = "fetching" if task.fetches else task.action
+        percent = task.progress.percent if task.progress else None
+        return look.text(doing if percent is None else f"{doing} {percent}%", f"bold {look.ACCENT}")

@@ -1,0 +1,1 @@
+"""Savings: what the cache gives in return for its space."""

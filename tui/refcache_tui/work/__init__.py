@@ -1,0 +1,1 @@
+"""What runs behind the screen: reading, measuring and the admin's tasks."""
