@@ -73,7 +73,9 @@ inputs:
     description: When to ask the remote. One of always, if-missing and never.
     default: always
   stale-if-error:
-    description: Serve from the cache, with a warning, when the remote is down.
+    description: >
+      Serve from the cache, with a warning, when the remote is down. Unlike the cache's setting of this name,
+      it covers private repositories too, at any age.
     default: "false"
   on-miss:
     description: >

@@ -71,7 +71,7 @@ def complete(
     if written.is_whole and not target.sparse:
         note_whole_write(mirror, commit, count_files(target.git_dir))
     add_counts(job.store, work, **{use.value: 1})
-    return Filled(written, refs, served.resolved, use)
+    return Filled(written, refs, served.resolved, use, served.is_stale)
 
 
 def _is_certain(cached: Refs, wanted: Wanted) -> bool:

@@ -15,6 +15,7 @@ class Filled(NamedTuple):
     refs: Refs  # under their local names
     resolved: Resolved
     use: CacheUse
+    is_stale: bool = False
 
     @property
     def mirror(self) -> Path | None:

@@ -75,3 +75,4 @@ class CheckoutResult(NamedTuple):
     ref: str  # as given; the default branch if none was; empty for a SHA
     mirror: Path | None
     cache: CacheUse
+    stale: bool = False  # a remote failed, and the cache answered in its place

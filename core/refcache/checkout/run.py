@@ -117,7 +117,8 @@ def _check_out_all(job: CheckoutContext, top: Target, work: Work) -> CheckoutRes
     if unmirrored := [each for each in everything if each.use is CacheUse.MISS and not each.mirror]:
         _order_mirrors(job, unmirrored, work)
     ref = filled.resolved.ref if top.wanted.is_default else top.wanted.ref
-    return CheckoutResult(job.path, filled.resolved.commit, ref, filled.mirror, filled.use)
+    is_stale = any(each.is_stale for each in everything)
+    return CheckoutResult(job.path, filled.resolved.commit, ref, filled.mirror, filled.use, is_stale)
 
 
 def _order_mirrors(job: CheckoutContext, unmirrored: list[Filled], work: Work) -> None:

@@ -122,7 +122,9 @@ def _main(log: ActionLog, cancel: CancelToken) -> None:
     )
     result = cache.checkout(repository, options, on_event=log, cancel=cancel)
     log.end_group()
-    if result.cache is CacheUse.MISS and not result.mirror:
+    if result.stale:
+        log.line("The remote failed, and the cache answered in its place.")
+    elif result.cache is CacheUse.MISS and not result.mirror:
         log.line("Cache miss: this job did not wait, and the mirror is filled behind it.")
     else:
         log.line(

@@ -48,6 +48,11 @@ class Machine(NamedTuple):
         return tuple(pair for pair in self.under("http.") if pair[0].endswith(".extraheader"))
 
     @property
+    def has_client_certificate(self) -> bool:
+        keys = (key for key, value in self.under("http.") if value)
+        return bool(os.environ.get("GIT_SSL_CERT")) or any(key.endswith(".sslcert") for key in keys)
+
+    @property
     def template(self) -> Path | None:
         """The folder that new repositories are copied from, if it is not git's own."""
         folder = os.environ.get("GIT_TEMPLATE_DIR", self.get("init.templatedir"))

@@ -17,6 +17,7 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import format_age
 from refcache.git.configfile import Config
 from refcache.git.environment import git_environment
+from refcache.git.http_trace import HttpTrace, trace_variables
 from refcache.git.machine import Machine
 from refcache.git.throttle import Throttle
 from refcache.git.transcript import Transcript
@@ -85,6 +86,7 @@ class Git(NamedTuple):
     throttle: Throttle | None = None
     login_hint: str = ""
     on_packet: Callable[[str], None] | None = None  # gets the lines of git's packet trace
+    http_trace: HttpTrace | None = None
 
     def __repr__(self) -> str:
         return f"Git({self.url!r}, {self.git_dir!r})"
@@ -162,7 +164,7 @@ class Git(NamedTuple):
         stall: float | None,
         on_output: Callable[[bytes], object],
     ) -> None:
-        said = Transcript(self.url, self.work, self.secrets, self.on_packet)
+        said = Transcript(self.url, self.work, self.secrets, self.on_packet, self.http_trace)
         try:
             status = run_process(
                 ["git", *args],
@@ -198,6 +200,8 @@ class Git(NamedTuple):
     def _environment(self) -> dict[str, str]:
         env = git_environment(self.config, is_the_jobs=self.is_the_jobs)
         env.update(self.env)
+        if self.http_trace:
+            env.update(trace_variables())
         # A hook would pass these on to git in other repositories, so there git finds its own.
         if not self.is_the_jobs:
             # Without a repository, a GIT_DIR that is none keeps git from finding one around us.

@@ -8,13 +8,20 @@ from collections.abc import Callable
 
 from refcache.base.events import Level, Progress, Work
 from refcache.base.urls import redact
+from refcache.git.http_trace import HttpTrace
 from refcache.git.progress import parse_progress
 
 
 class Transcript:
     def __init__(
-        self, url: str, work: Work, secrets: tuple[str, ...], on_packet: Callable[[str], None] | None
+        self,
+        url: str,
+        work: Work,
+        secrets: tuple[str, ...],
+        on_packet: Callable[[str], None] | None,
+        http_trace: HttpTrace | None,
     ) -> None:
+        self._http_trace = http_trace
         self._on_packet = on_packet
         self._url = url
         self._work = work
@@ -25,6 +32,8 @@ class Transcript:
     def hear(self, line: str) -> None:
         if self._on_packet and line.startswith("packet: "):
             self._on_packet(line)
+            return
+        if self._http_trace and self._http_trace.hear(line):
             return
         for secret in self._secrets:
             line = line.replace(secret, "***")

@@ -10,7 +10,8 @@ from refcache.base.compat import StrEnum
 from refcache.base.errors import BusyError, Failure, GitError, InputError, RefcacheError
 from refcache.base.events import CacheUse
 from refcache.base.lean_typing import NamedTuple
-from refcache.base.units import format_time
+from refcache.base.units import format_time, parse_time
+from refcache.git.http_trace import HttpTrace
 from refcache.git.prefix_listing import list_by_prefix
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
 from refcache.git.remote import fetch_wanted, peel
@@ -21,6 +22,7 @@ from refcache.mirrors.download import download
 from refcache.mirrors.health import packs
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
+from refcache.store import stale
 from refcache.store.activity import running
 
 _BRANCHES_AND_TAGS = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
@@ -38,10 +40,14 @@ class Served(NamedTuple):
     resolved: Resolved
     use: CacheUse
     asked_remote: bool
+    is_stale: bool = False  # the remote was asked, and failed
 
 
 def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh, stale_ok: bool) -> Served:
-    """Make sure that the mirror has what is wanted. `cached` is its refs, or None if there is no mirror."""
+    """Make sure that the mirror has what is wanted. `cached` is its refs, or None if there is no mirror.
+
+    With `stale_ok` the job itself takes the cache's word in an outage, for any repository and at any age.
+    """
     if refresh is not Refresh.ALWAYS and (served := _serve_offline(mirror, cached, wanted)):
         return served
     if refresh is Refresh.NEVER:
@@ -49,20 +55,43 @@ def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh,
         raise RefcacheError(
             f"The cache doesn't have {what} of {mirror.url}, and refresh is 'never'.", "Warm it first."
         )
-    if stale_ok and cached and _could_serve(mirror, cached, wanted):
+    age, trace = _stale_age(mirror, wanted) if cached else None, _new_trace(mirror)
+    if (stale_ok or age is not None) and cached and _could_serve(mirror, cached, wanted):
         mirror.set_patience(Patience.BRIEF)
     try:
-        refs, use = update(mirror, cached, wanted)
+        refs, use = update(mirror, cached, wanted, trace)
     except GitError as error:
-        down = error.failure is Failure.NETWORK
-        if not (stale_ok and down and (served := _serve_offline(mirror, cached, wanted))):
+        is_down = error.failure is Failure.NETWORK
+        if trace and age is not None and stale.is_covered(trace, is_network_fault=is_down):
+            notice = stale.stale_notice(age)
+        elif stale_ok and is_down:
+            notice = "Serving from the cache, which may be out of date."
+        else:
             raise
-        mirror.git.work.warn(f"{error.message} Serving from the cache, which may be out of date.")
-        return served
+        if not (served := _serve_offline(mirror, cached, wanted)):
+            raise
+        mirror.git.work.warn(f"{error.message} {notice}")
+        return served._replace(is_stale=True)
     resolved = refs.resolve(wanted, mirror.url.text)
     if not (commit := mirror.held_commit(refs, resolved.commit) or peel(mirror.git, resolved.commit)):
         raise unknown_commit(resolved.commit, mirror.url.text)
     return Served(refs, resolved._replace(commit=commit), use, asked_remote=True)
+
+
+def _new_trace(mirror: Mirror) -> HttpTrace | None:
+    if not mirror.store.settings.stale_if_error:
+        return None
+    return HttpTrace(has_client_certificate=mirror.git.machine.has_client_certificate)
+
+
+def _stale_age(mirror: Mirror, wanted: Wanted) -> float | None:
+    """How old an answer from the mirror would be. None if the setting doesn't allow one."""
+    age = stale.usable_age(mirror.store, mirror.url)
+    if age is None or wanted.commit:
+        return age
+    # The remote may have answered plain git since, which brings only the refs that it asks for.
+    age = max(age, time.time() - (parse_time(mirror.record().get("last_fetched")) or 0))
+    return age if age <= (mirror.store.settings.stale_if_error or 0) else None
 
 
 def _could_serve(mirror: Mirror, refs: Refs, wanted: Wanted) -> bool:
@@ -97,8 +126,25 @@ def _hold_on_to(mirror: Mirror, object_id: str) -> str:
     return ""
 
 
-def update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[Refs, CacheUse]:
+def update(
+    mirror: Mirror, cached: Refs | None, wanted: Wanted | None, trace: HttpTrace | None = None
+) -> tuple[Refs, CacheUse]:
     """Make or refresh the mirror. With `wanted`, also fetch that if no branch or tag brings it."""
+    if not (trace := trace or _new_trace(mirror)):
+        return _update(mirror, cached, wanted)
+    traced, result = (
+        Mirror(mirror.store, mirror.url, mirror.git._replace(http_trace=trace), mirror.path),
+        None,
+    )
+    try:
+        result = _update(traced, cached, wanted)
+    finally:
+        mirror.path = traced.path
+        stale.note_answer(mirror.store, mirror.url, trace, succeeded=result is not None)
+    return result
+
+
+def _update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple[Refs, CacheUse]:
     if cached is None:
         with mirror.writing("clone"):
             if not mirror.exists():
