@@ -6,9 +6,10 @@ import time
 import pytest
 
 from refcache import InputError
+from refcache.system.files import remove
 from tests.support.chance import seeds
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
-from tests.support.dirt import DIRT, commit_locally, write
+from tests.support.dirt import DIRT, commit_locally, nest, write
 from tests.support.machine import needs_root, overwrite, refcache
 from tests.support.repos import git
 
@@ -68,6 +69,25 @@ def test_unchanged_files_keep_their_time_for_incremental_builds(repo, checkout, 
     repo.commit()
     checkout(repo, use_cache=use_cache)
     assert (ws / "src/a.c").stat().st_mtime_ns == before
+
+
+@pytest.mark.parametrize("clean", [True, False])
+def test_folders_nested_beyond_any_path_are_removed(repo, make_repo, cache, checkout, ws, clean):
+    repo.set_submodules({"lib": ("../lib", make_repo("acme/lib").rev())})
+    checkout(repo)
+    nest(ws / "src")
+    nest(ws / ".git/modules", name="n")
+    nest(ws / ".git/modules")
+    cache.release(ws)
+    checkout(repo, clean=clean)
+    assert (ws / "src/nest").exists() == (ws / ".git/modules/nest").exists() != clean
+
+
+def test_what_is_mounted_in_a_workspace_is_not_emptied(small_disk):
+    write(small_disk / "precious")
+    with pytest.raises(OSError, match="busy"):
+        remove(small_disk)
+    assert os.listdir(small_disk) == ["precious"]
 
 
 def test_no_clean_keeps_untracked_files_and_nothing_else(repo, checkout, ws, use_cache):

@@ -1,5 +1,6 @@
 """What jobs leave in a workspace."""
 
+import os
 import shutil
 
 from tests.support.repos import git
@@ -8,6 +9,18 @@ from tests.support.repos import git
 def write(path, text="dirt"):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text)
+
+
+def nest(folder, depth=1100, name="nest"):
+    """Deeper than a path can name, and than Python recurses."""
+    folder.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    for _ in range(depth):
+        os.mkdir(name, dir_fd=descriptor)
+        outer, descriptor = descriptor, os.open(name, os.O_RDONLY, dir_fd=descriptor)
+        os.close(outer)
+    os.close(os.open("config", os.O_CREAT, dir_fd=descriptor))
+    os.close(descriptor)
 
 
 def hide_a_change(flag):

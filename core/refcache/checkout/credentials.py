@@ -11,7 +11,7 @@ from pathlib import Path
 from refcache.base.urls import RepoUrl, digest
 from refcache.git.auth import Access, Credentials
 from refcache.git.configfile import Config, render_config
-from refcache.system.files import read_small, remove, scan, unique_name
+from refcache.system.files import read_small, remove, scan, unique_name, walk_files
 
 _PREFIX = "refcache-credentials-"
 # Where the runner mounts RUNNER_TEMP in the containers of Docker actions.
@@ -129,10 +129,12 @@ def remove_secrets(workspace: Path, noted_folder: object) -> None:
 
 def remove_references(git_dir: Path) -> None:
     """Take the lines that name a secrets folder out of a repository's config and its submodules'."""
-    for folder, subfolders, files in os.walk(git_dir):
-        if "HEAD" in files:
-            subfolders[:] = ["modules"] if "modules" in subfolders else []
-        config = Path(folder, "config")
+
+    def may_hold_a_repository(folder: os.DirEntry[str]) -> bool:
+        return folder.name == "modules" or not os.path.isfile(f"{os.path.dirname(folder.path)}/HEAD")
+
+    configs = (file for file in walk_files(git_dir, may_hold_a_repository) if file.name == "config")
+    for config in map(Path, configs):
         if _PREFIX.encode() in (text := read_small(config)):
             lines = text.splitlines(keepends=True)
             config.write_bytes(b"".join(line for line in lines if _PREFIX.encode() not in line))

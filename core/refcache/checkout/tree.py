@@ -107,7 +107,7 @@ def sweep(
                 path = prefix + entry.name
                 if not entry.is_dir(follow_symlinks=False):
                     if path not in files:
-                        os.unlink(entry.path)
+                        remove(entry.path)
                 elif path in folders:
                     if folder_mode and entry.stat().st_mode != folder_mode:
                         with suppress(PermissionError):
@@ -148,6 +148,8 @@ def naming_the_owner() -> Iterator[None]:
         path = os.fspath(error.filename)
         folder = os.path.dirname(path.rstrip("/"))
         culprit = path if os.access(folder, os.W_OK | os.X_OK) else folder
+        while not os.path.lexists(culprit):  # it is too deep to be looked at by its path
+            path = culprit = os.path.dirname(culprit)
         raise RefcacheError(
             f"Can't clean {path}: {culprit} belongs to {owner_of(culprit)}.",
             "Remove it as that user. Containers that run as root often leave such files.",

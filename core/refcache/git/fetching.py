@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.errors import Failure, GitError
@@ -13,6 +12,7 @@ from refcache.git.gitdir import ignores_case, write_packed_refs
 from refcache.git.refs import Refs, is_commit_id
 from refcache.git.remote import fetch, list_remote, read_refs
 from refcache.git.runner import Git
+from refcache.system.files import remove, scan
 
 _IDS_PER_FETCH = 5000  # well within the limit on arguments
 
@@ -73,9 +73,6 @@ def _replace_refs(git_dir: Path, refs: Refs) -> None:
     write_packed_refs(git_dir / "packed-refs.new", refs)
     os.replace(git_dir / "packed-refs.new", git_dir / "packed-refs")
     # A file outranks a packed ref, and on this disk may stand for another name.
-    for folder, _, names in os.walk(git_dir / "refs", topdown=False):
-        for name in names:
-            os.unlink(f"{folder}/{name}")
-        if Path(folder).parent not in (git_dir, git_dir / "refs"):
-            with suppress(OSError):
-                os.rmdir(folder)
+    for kind in scan(git_dir / "refs"):
+        for entry in scan(kind.path) if kind.is_dir(follow_symlinks=False) else [kind]:
+            remove(entry.path)

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from refcache.git.refs import TAGS, Refs
+from refcache.system.files import walk_files
 
 _HEADER = "# pack-refs with: peeled fully-peeled sorted "
 _MOST_LOOSE = 100
@@ -40,7 +41,7 @@ def read_ref_files(git_dir: Path) -> Refs | None:
 
 def _loose(git_dir: Path) -> dict[str, str] | None:
     top = len(f"{git_dir}/")
-    files = [f"{folder}/{name}" for folder, _, names in os.walk(git_dir / "refs") for name in names]
+    files = [file.path for file in walk_files(git_dir / "refs")]
     if len(files) > _MOST_LOOSE or any(
         file.startswith(TAGS, top) or file.endswith(".lock") for file in files
     ):

@@ -6,16 +6,19 @@ import errno
 import json
 import os
 import stat
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.errors import InputError, explain
 from refcache.base.lean_typing import Any
 from refcache.base.text import decode
+from refcache.system.tree_deletion import delete_trees
 
 MAX_RECORD_BYTES = 1_000_000
 MAX_TEXT_FILE_BYTES = 10_000_000
+_LONGEST_PATH = 1024 if sys.platform == "darwin" else 4096
 Record = dict[str, Any]
 
 
@@ -32,12 +35,19 @@ def scan(folder: str | Path) -> list[os.DirEntry[str]]:
         return []
 
 
-def walk_files(folder: str | Path) -> Iterator[os.DirEntry[str]]:
-    for entry in scan(folder):
-        if entry.is_dir(follow_symlinks=False):
-            yield from walk_files(entry.path)
-        else:
-            yield entry
+def walk_files(
+    folder: str | Path, enter: Callable[[os.DirEntry[str]], bool] = lambda folder: True
+) -> Iterator[os.DirEntry[str]]:
+    """All but folders. What is too deep to be opened by its path is left out: git made none of that."""
+    pending = [os.fspath(folder)]
+    while pending:
+        for entry in scan(pending.pop()):
+            if len(os.fsencode(entry.path)) >= _LONGEST_PATH:
+                continue
+            if not entry.is_dir(follow_symlinks=False):
+                yield entry
+            elif enter(entry):
+                pending.append(entry.path)
 
 
 def is_real_dir(path: str | Path) -> bool:
@@ -127,23 +137,28 @@ def make_accessible(folder: str | Path) -> None:
 
 def remove(path: str | Path) -> None:
     """Delete a file or a tree, read-only folders included. Symlinks are removed, never followed."""
-    pending = [(os.fspath(path), False)]
-    while pending:
-        current, emptied = pending.pop()
-        with suppress(FileNotFoundError):
-            if emptied:
-                os.rmdir(current)
-            elif not is_real_dir(current):
-                os.unlink(current)
-            else:
-                make_accessible(current)
-                pending.append((current, True))
-                for entry in scan(current):
-                    if entry.is_dir(follow_symlinks=False):
-                        pending.append((entry.path, False))
-                    else:
-                        with suppress(FileNotFoundError):
-                            os.unlink(entry.path)
+    try:
+        os.unlink(path)
+        return
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        if error.errno not in (errno.EISDIR, errno.EPERM, errno.EACCES, errno.ENAMETOOLONG):
+            raise
+    above, name = os.path.split(os.fspath(path).rstrip("/"))
+    if name in ("", ".", ".."):
+        raise OSError(errno.EINVAL, os.strerror(errno.EINVAL), os.fspath(path))
+    try:
+        parent = os.open(above or ".", getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY)
+    except FileNotFoundError:
+        return
+    try:
+        problems = delete_trees(parent, [name])
+    finally:
+        os.close(parent)
+    if problems:
+        problems[0].filename = os.path.join(above, problems[0].filename)
+        raise problems[0]
 
 
 def link_or_copy(source: str | Path, target: Path) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from refcache.checkout.stages.found import Found, lost_its_mirror
 from refcache.checkout.stages.indexes import module_of, submodule_contents
 from refcache.checkout.tree import Tree, parents_of, remove_tracked, sweep
 from refcache.git.runner import Git
-from refcache.system.files import is_real_dir, remove, scan
+from refcache.system.files import is_real_dir, remove, walk_files
 
 
 def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[str]:
@@ -59,6 +59,9 @@ def _empty(found: Found, git: Git, paths: set[str]) -> None:
         (root / path).mkdir(parents=True, exist_ok=True)
 
 
-def _repositories_in(folder: Path) -> Iterator[Path]:
-    for inner in (Path(entry.path) for entry in scan(folder) if entry.is_dir(follow_symlinks=False)):
-        yield from [inner] if (inner / "HEAD").is_file() else _repositories_in(inner)
+def _repositories_in(modules: Path) -> list[Path]:
+    def is_outside_any(folder: os.DirEntry[str]) -> bool:
+        return (above := Path(folder.path).parent) == modules or not os.path.isfile(above / "HEAD")
+
+    heads = (file for file in walk_files(modules, is_outside_any) if file.name == "HEAD")
+    return [folder for head in heads if (folder := Path(head.path).parent) != modules]
