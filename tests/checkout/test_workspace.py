@@ -1,6 +1,7 @@
 import os
 import random
 import shutil
+import subprocess
 import time
 
 import pytest
@@ -88,6 +89,21 @@ def test_what_is_mounted_in_a_workspace_is_not_emptied(small_disk):
     with pytest.raises(OSError, match="busy"):
         remove(small_disk)
     assert os.listdir(small_disk) == ["precious"]
+
+
+def test_a_copy_by_hard_links_leaves_the_files_their_times(repo, checkout, ws, tmp_path):
+    checkout(repo)
+    before = {path: path.lstat().st_mtime_ns for path in (ws / "src/a.c", ws / "run", ws / "link")}
+    time.sleep(0.02)  # longer than a tick of the kernel's clock
+    subprocess.run(["cp", "-al", ws, tmp_path / "copy"], check=True)
+    (tmp_path / "copy/README").write_text("changed through the link")
+    shutil.copy2(ws / "docs/guide", tmp_path / "outside")
+    (ws / "docs/guide").unlink()
+    os.link(tmp_path / "outside", ws / "docs/guide")
+    checkout(repo)
+    assert {path: path.lstat().st_mtime_ns for path in before} == before
+    assert (ws / "docs/guide").stat().st_nlink == 1
+    assert_equals_fresh_clone(ws, repo.url)
 
 
 def test_no_clean_keeps_untracked_files_and_nothing_else(repo, checkout, ws, use_cache):

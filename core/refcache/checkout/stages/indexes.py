@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -63,6 +64,13 @@ def tracked_paths(git: Git, git_dir: Path) -> set[str]:
             reader = git.with_variables(GIT_INDEX_FILE=str(index))
             paths.update(reader.run("ls-files", "-z").split("\0")[:-1])
     return paths
+
+
+def with_indexed_inode(git: Git, inodes: dict[str, int]) -> set[str]:
+    """The paths whose inode is the one in the index, which keeps its low 32 bits."""
+    entry = r"([^\0]*)\0  ctime: .*\n  mtime: .*\n  dev: \d+\tino: (\d+)\n.*\n  size: .*\n"
+    indexed = dict(re.findall(entry, git.run("ls-files", "-z", "--debug")))
+    return {path for path, inode in inodes.items() if indexed.get(path) == str(inode & 0xFFFFFFFF)}
 
 
 def submodule_contents(git: Git, root: Path, git_dir: Path, paths: Iterable[str]) -> set[str]:

@@ -7,7 +7,7 @@ import stat
 from contextlib import suppress
 
 from refcache.checkout.stages.clearing import kept_submodules, new_folder_mode, remove_only_tracked
-from refcache.checkout.stages.indexes import WORKING_INDEX, drop_indexes
+from refcache.checkout.stages.indexes import WORKING_INDEX, drop_indexes, with_indexed_inode
 from refcache.checkout.stages.inspected import Inspected
 from refcache.checkout.stages.prepared import Prepared
 from refcache.checkout.stages.recipe import filtered_paths, new_file_mode
@@ -22,8 +22,7 @@ def mend(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: s
     found = prepared.found
     root, git_dir = found.target.path, found.target.git_dir
     os.replace(git_dir / WORKING_INDEX, git_dir / "index")
-    mode, stamp = new_file_mode(prepared), before.saved.stamp
-    unharmed = {path for path in before.changed if _looks_as_written(f"{root}/{path}", stamp, mode)}
+    unharmed = _looking_as_written(prepared, git, before)
     spoilt = (before.changed - unharmed) | filtered_paths(git, found.remote.machine)
     # Since the inspection, .lfsconfig may have been taken out of git-lfs's sight.
     spoilt.update(path for path in tree.conversions if not os.path.lexists(root / path))
@@ -46,13 +45,22 @@ def mend(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: s
         (root / path).mkdir(parents=True, exist_ok=True)
 
 
-def _looks_as_written(path: str, stamp: int, mode: int) -> bool:
-    try:
-        status = os.lstat(path)
-    except OSError:
-        return False
-    right_mode = stat.S_ISLNK(status.st_mode) or status.st_mode in (mode, mode | (mode & 0o444) >> 2)
-    return right_mode and status.st_nlink == 1 and status.st_mtime_ns <= stamp
+def _looking_as_written(prepared: Prepared, git: Git, before: Inspected) -> set[str]:
+    """The touched files that may still be right, as after `chown -R` or `cp -al`."""
+    root, mode = prepared.found.target.path, new_file_mode(prepared)
+    alone, linked = set(), {}
+    for path in before.changed:
+        with suppress(OSError):
+            status = os.lstat(f"{root}/{path}")
+            right_mode = stat.S_ISLNK(status.st_mode) or status.st_mode in (mode, mode | (mode & 0o444) >> 2)
+            if not right_mode or status.st_mtime_ns > before.saved.stamp:
+                continue
+            if status.st_nlink == 1:
+                alone.add(path)
+            else:
+                linked[path] = status.st_ino
+    # A link to another file must not stand in for ours, or the next job would write into that file.
+    return alone | (with_indexed_inode(git, linked) if linked else set())
 
 
 def _remove_all_else(prepared: Prepared, before: Inspected, tree: Tree, spoilt: set[str]) -> None:
@@ -71,7 +79,7 @@ def _remove_all_else(prepared: Prepared, before: Inspected, tree: Tree, spoilt: 
 
 
 def _have_git_read(git: Git, before: Inspected, paths: set[str]) -> None:
-    """As after `chown -R`. Git then need not write those files that are still right."""
+    """Git then need not write those files that are still right."""
     assert git.git_dir and git.work_tree
     os.utime(git.git_dir / "index", ns=(before.saved.stamp,) * 2)
     git.run("update-index", "-q", "--ignore-submodules", "--ignore-missing", "--refresh")
