@@ -1,0 +1,61 @@
+"""Where an engine keeps its layers. Nothing in those folders is read: they only tell which disk it is."""
+
+from __future__ import annotations
+
+import os
+import re
+from contextlib import suppress
+
+from refcache.base.lean_typing import NamedTuple
+from refcache.docker.objects import Info
+from refcache.system.files import read_small
+
+_CONTAINERD_CONFIG = "/etc/containerd/config.toml"
+_CONTAINERD_ROOT = "/var/lib/containerd"
+
+
+class _Process(NamedTuple):
+    pid: int
+    parent: int
+    program: str
+
+
+def layer_folder(info: Info, listener: int) -> str:
+    """`listener` is the process behind the engine's socket: dockerd, or the systemd that started it.
+
+    No request tells where containerd's store is. A containerd that dockerd started keeps it in Docker's
+    folder, and one that runs beside dockerd has a folder of its own.
+    """
+    if not info.uses_containerd:
+        return info.root
+    processes = _daemons()
+    engines = [found for found in processes if found.program == "dockerd" and listener in found[:2]]
+    if not engines:
+        hidden_service = info.root == "/var/lib/docker" and os.path.exists(_CONTAINERD_ROOT)
+        return _CONTAINERD_ROOT if hidden_service else info.root
+    containerds = {found.parent: found for found in processes if found.program == "containerd"}
+    if engines[0].pid in containerds:
+        return info.root
+    beside = containerds.get(engines[0].parent)
+    return _root_of(_arguments(beside.pid) if beside else [])
+
+
+def _daemons() -> list[_Process]:
+    found = []
+    with suppress(OSError):
+        for pid in filter(str.isdigit, os.listdir("/proc")):
+            if fields := re.match(rb"\d+ \((dockerd|containerd)\) \S (\d+)", read_small(f"/proc/{pid}/stat")):
+                found.append(_Process(int(pid), int(fields[2]), fields[1].decode()))
+    return found
+
+
+def _arguments(pid: int) -> list[str]:
+    return re.split("[\0=]", os.fsdecode(read_small(f"/proc/{pid}/cmdline")))
+
+
+def _root_of(arguments: list[str]) -> str:
+    following = dict(zip(arguments, arguments[1:]))
+    config = following.get("--config") or following.get("-c") or _CONTAINERD_CONFIG
+    before_tables = re.split(r"(?m)^\s*\[", os.fsdecode(read_small(os.path.realpath(config))))[0]
+    setting = re.search(r"""(?m)^\s*root\s*=\s*["']([^"'\0]+)""", before_tables)
+    return following.get("--root") or (setting[1] if setting else _CONTAINERD_ROOT)

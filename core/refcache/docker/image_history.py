@@ -1,0 +1,120 @@
+"""What Docker forgets about images: their last use, the registries that have them, and which jobs built.
+
+The engine remembers only its latest events, so this is brought up to date and recorded as each job ends.
+"""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Mapping, Sequence
+
+from refcache.base.lean_typing import Any, NamedTuple
+from refcache.docker.engine import Engine
+from refcache.docker.objects import Event, Image, listed_form, repository_of
+
+# The engine keeps 256. A few more may have come between the moment that we ask about and its answer.
+_EVENTS_OF_A_FULL_LOG = 240
+_USES = ("pull", "push", "tag", "create", "import", "load", "save")
+
+
+class ImageNote(NamedTuple):
+    last_used: float = 0
+    repositories: frozenset[str] = frozenset()  # that it was seen to come from, or go to
+    job_tags: frozenset[str] = frozenset()  # that a job gave it, if a job built it
+
+
+class ImageHistory(NamedTuple):
+    notes: Mapping[str, ImageNote]  # by id
+    until: float = 0
+    complete_since: float = 0  # events before this may have been missed
+
+    @classmethod
+    def from_record(cls, record: Any) -> ImageHistory:
+        """A garbled record counts as none, which keeps more images, not fewer."""
+        try:
+            notes = {
+                image: ImageNote(_past(used), frozenset(map(str, sources)), frozenset(map(str, tags)))
+                for image, (used, sources, tags) in record["images"].items()
+            }
+            return cls(notes, _past(record["until"]), _past(record["complete_since"]))
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
+            return cls({})
+
+    def to_record(self) -> dict[str, Any]:
+        images = {
+            image: [note.last_used, sorted(note.repositories), sorted(note.job_tags)]
+            for image, note in self.notes.items()
+        }
+        return {"until": self.until, "complete_since": self.complete_since, "images": images}
+
+    def brought_up_to_date(
+        self, engine: Engine, job_started: float | None = None
+    ) -> tuple[ImageHistory, list[Image]]:
+        """With the images that there are now. `job_started` is that of a job which is ending."""
+        now = time.time()
+        # In this order, each event's image is in the list unless it has gone.
+        events, images = engine.events(now), engine.images()
+        missed = len(events) >= _EVENTS_OF_A_FULL_LOG and events[0].time > self.until
+        complete_since = events[0].time if missed else self.complete_since
+        # One that wasn't there last time has come since, though its event may be forgotten.
+        newcomer = ImageNote(max(self.until, complete_since) if self.until else 0)
+        notes = {image.id: self.notes.get(image.id, newcomer) for image in images}
+        names = ImageNames(images)
+        for event in events:
+            if event.time > self.until and (image := names.find(_image_used_by(event))):
+                note = notes[image]._replace(last_used=max(notes[image].last_used, event.time))
+                notes[image] = _with_transfer(note, image, event, engine)
+        if job_started is not None:
+            tagging = [event for event in events if event.action == "tag" and event.time >= job_started]
+            for listed in images:
+                notes[listed.id] = _with_job_tags(notes[listed.id], listed, job_started, tagging, engine)
+        return ImageHistory(notes, now, complete_since), images
+
+
+class ImageNames:
+    """Finds an image's id by whatever people and events call it."""
+
+    def __init__(self, images: Sequence[Image]) -> None:
+        self._ids = {name: image.id for image in images for name in (image.id, *image.tags, *image.digests)}
+
+    def find(self, reference: str) -> str | None:
+        if found := self._ids.get(reference) or self._ids.get(listed_form(reference)):
+            return found
+        if start := re.fullmatch(r"(?:sha256:)?([0-9a-f]+)", reference):
+            return next((image for image in self._ids.values() if image.startswith(start[1], 7)), None)
+        return None
+
+
+def _image_used_by(event: Event) -> str:
+    if event.type == "container":
+        return event.image
+    return event.subject if event.type == "image" and event.action in _USES else ""
+
+
+def _with_transfer(note: ImageNote, image: str, event: Event, engine: Engine) -> ImageNote:
+    repository = repository_of(event.subject)
+    if event.type != "image" or event.action not in ("pull", "push") or repository in note.repositories:
+        return note
+    # The event has only a name, which may have passed to another image since.
+    if (details := engine.image_details(image)) and 0 < details.tagged <= event.time:
+        return note._replace(repositories=note.repositories | {repository})
+    return note
+
+
+def _with_job_tags(
+    note: ImageNote, image: Image, started: float, tagging: Sequence[Event], engine: Engine
+) -> ImageNote:
+    if note.job_tags:
+        # A build that changes nothing gives an old image one more name.
+        given = {listed_form(event.name) for event in tagging if event.subject == image.id}
+        return note._replace(job_tags=(note.job_tags | given).intersection(image.tags))
+    recent = image.tags and image.created >= int(started) and engine.image_details(image.id)
+    if recent and started <= recent.created <= time.time():
+        return note._replace(job_tags=frozenset(image.tags))
+    return note
+
+
+def _past(value: Any) -> float:
+    moment = float(value)
+    return min(moment, time.time()) if moment > 0 else 0

@@ -1,0 +1,203 @@
+"""What an engine holds, read from its JSON. Times are seconds since the epoch, and 0 if unknown."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from refcache.base.lean_typing import Any, NamedTuple
+from refcache.base.text import printable
+from refcache.base.units import parse_time
+
+_HUB_PREFIX = re.compile(r"^(?:(?:index\.)?docker\.io/)?(?:library/(?=[^/]+$))?")
+
+
+def short_id(identifier: str) -> str:
+    return identifier.rpartition(":")[2][:12]
+
+
+def repository_of(reference: str) -> str:
+    """`docker.io/library/debian:12` gives `debian`, as the engine lists it."""
+    return _HUB_PREFIX.sub("", re.sub(r":[^/]*$", "", reference.partition("@")[0]))
+
+
+def listed_form(reference: str) -> str:
+    """A name that someone typed, as the engine lists it."""
+    name, _, digest = reference.partition("@")
+    if digest:
+        return f"{repository_of(name)}@{digest}"
+    return repository_of(name) + (tag[0] if (tag := re.search(r":[^/]*$", name)) else ":latest")
+
+
+class Info(NamedTuple):
+    root: str
+    uses_containerd: bool  # for its images
+
+    @classmethod
+    def read(cls, answer: Any) -> Info:
+        facts = (str(value) for _, value in answer.get("DriverStatus") or ())
+        return cls(_text(answer["DockerRootDir"]), any("containerd.snapshotter" in fact for fact in facts))
+
+
+class Image(NamedTuple):
+    id: str
+    tags: tuple[str, ...]
+    digests: tuple[str, ...]  # as repository@sha256:…
+    created: float  # in whole seconds
+    size: int  # with all its layers
+
+    @classmethod
+    def read(cls, answer: Any) -> Image:
+        names, digests = (
+            sorted(_text(name) for name in answer.get(field) or () if not name.startswith("<none>"))
+            for field in ("RepoTags", "RepoDigests")
+        )
+        tags = tuple(name for name in names if "@" not in name)
+        created, size = _number(answer["Created"]), _number(answer["Size"])
+        return cls(_text(answer["Id"]), tags, tuple(digests), created, size)
+
+
+class ImageDetails(NamedTuple):
+    created: float
+    tagged: float  # in the classic store, a pull doesn't count
+    layers: tuple[str, ...]
+    repositories: frozenset[str]  # that it was pulled from or pushed to, as Docker 29 records
+
+    @classmethod
+    def read(cls, answer: Any) -> ImageDetails:
+        pulls = (answer.get("Identity") or {}).get("Pull") or ()
+        return cls(
+            _time(answer.get("Created")),
+            _time((answer.get("Metadata") or {}).get("LastTagTime")),
+            tuple(map(_text, (answer.get("RootFS") or {}).get("Layers") or ())),
+            frozenset(repository_of(pull.get("Repository", "")) for pull in pulls),
+        )
+
+
+class Container(NamedTuple):
+    id: str
+    name: str
+    images: tuple[str, ...]  # its own, then those that it mounts
+    state: str
+    created: float
+    size: int  # of what it wrote, where that was asked for
+
+    @classmethod
+    def read(cls, answer: Any) -> Container:
+        # A linked container also has names of the form /other/alias.
+        name = min(answer.get("Names") or [short_id(answer["Id"])], key=lambda name: name.count("/"))
+        mounted = (mount.get("Name", "") for mount in answer.get("Mounts") or () if mount["Type"] == "image")
+        return cls(
+            _text(answer["Id"]),
+            _text(name).lstrip("/"),
+            tuple(map(_text, (answer["ImageID"], *mounted))),
+            _text(answer["State"]),
+            _number(answer["Created"]),
+            _number(answer.get("SizeRw", 0)),
+        )
+
+    @property
+    def stopped(self) -> bool:
+        return self.state in ("created", "exited", "dead")
+
+    @staticmethod
+    def last_change(details: Any) -> float:
+        state = details["State"]
+        return max(map(_time, (details["Created"], state.get("StartedAt"), state.get("FinishedAt"))))
+
+
+class Volume(NamedTuple):
+    name: str
+    folder: str  # empty if its data is elsewhere, as with a driver, NFS or a bound folder
+    created: float
+    size: int
+    attached: bool
+
+    @classmethod
+    def read(cls, answer: Any) -> Volume:
+        local = answer["Driver"] == "local" and "device" not in (answer.get("Options") or {})
+        usage = answer.get("UsageData") or {}
+        return cls(
+            _text(answer["Name"]),
+            _text(answer["Mountpoint"]) if local else "",
+            _time(answer.get("CreatedAt")),
+            _number(usage.get("Size", 0)),
+            usage.get("RefCount") != 0,
+        )
+
+
+class BuildRecord(NamedTuple):
+    """One step's result in BuildKit's cache."""
+
+    id: str
+    parents: tuple[str, ...]
+    size: int
+    last_used: float
+    in_use: bool
+    shared: bool  # it is a layer of an image
+
+    @classmethod
+    def read(cls, answer: Any) -> BuildRecord:
+        # Docker 23 to 28 spell the field with a space.
+        parents = answer.get("Parents") or answer.get(" Parents") or [answer.get("Parent") or ""]
+        return cls(
+            _text(answer["ID"]),
+            tuple(_text(parent) for parent in parents if parent),
+            _number(answer["Size"]),
+            max(_time(answer.get("LastUsedAt")), _time(answer.get("CreatedAt"))),
+            bool(answer["InUse"]),
+            bool(answer["Shared"]),
+        )
+
+
+def with_uses_of_children(records: Sequence[BuildRecord]) -> list[BuildRecord]:
+    """A record can't go before those built on it. So their use is its use, and they come first."""
+    known = {record.id: record for record in records}
+    children = dict.fromkeys(known, 0)
+    for parent in (parent for record in records for parent in record.parents if parent in known):
+        children[parent] += 1
+    order = [record for record in known if not children[record]]
+    for record in order:
+        child = known[record]
+        for parent in filter(known.__contains__, child.parents):
+            known[parent] = known[parent]._replace(
+                last_used=max(known[parent].last_used, child.last_used),
+                in_use=known[parent].in_use or child.in_use,
+            )
+            children[parent] -= 1
+            if not children[parent]:
+                order.append(parent)
+    return [known[record] for record in order]
+
+
+class Event(NamedTuple):
+    time: float
+    type: str
+    action: str
+    subject: str  # an id, or the name that was pulled or pushed
+    name: str  # for `tag`, the new one
+    image: str  # a container's, as it was typed
+
+    @classmethod
+    def read(cls, answer: Any) -> Event:
+        actor = answer.get("Actor") or {}
+        facts = actor.get("Attributes") or {}
+        texts = (answer["Type"], answer["Action"], actor.get("ID", ""), facts.get("name", ""))
+        return cls(_number(answer["timeNano"]) / 1e9, *map(_text, (*texts, facts.get("image", ""))))
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str):
+        raise TypeError
+    return printable(value)
+
+
+def _number(value: Any) -> int:
+    """The engine gives -1 for what it doesn't know."""
+    return min(max(int(value), 0), 2**63)
+
+
+def _time(value: object) -> float:
+    # Python before 3.11 reads a fraction only with 3 or 6 digits.
+    text = re.sub(r"\.(\d+)", lambda fraction: f".{fraction[1][:6]:0<6}", str(value))
+    return max(parse_time(text) or 0, 0)
