@@ -5,6 +5,12 @@ import pytest
 from tests.support.ageing import age
 
 
+@pytest.fixture(autouse=True)
+def notices_stay(monkeypatch):
+    """On a machine that stalls, one could come and go between two looks."""
+    monkeypatch.setattr("refcache_tui.frame.notice.Notice.is_read", False)
+
+
 @pytest.fixture
 def three(make_repo, cache):
     """From large and old to small and recent."""

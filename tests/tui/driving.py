@@ -9,7 +9,6 @@ from contextlib import closing
 
 from textual.events import Key, Paste
 from textual.keys import _character_to_key, key_to_character
-from textual.notifications import Notifications
 
 from refcache_tui.app import RefcacheApp
 from tests.support.machine import start, wait_for
@@ -30,26 +29,9 @@ def cached(cache):
     return sorted(entry.url.rpartition("/")[2] for entry in cache.entries())
 
 
-class _Remembered(Notifications):
-    """On a machine that stalls, a toast can come and go between two looks."""
-
-    def __init__(self):
-        super().__init__()
-        self.told = []
-
-    def add(self, notification):
-        self.told.append(notification)
-        return super().add(notification)
-
-    def clear(self):
-        self.told.clear()
-        return super().clear()
-
-
 class Admin:
     def __init__(self, pilot):
         self.pilot, self.app = pilot, pilot.app
-        self._toasts = self.app._notifications = _Remembered()
 
     @property
     def text(self):
@@ -67,16 +49,11 @@ class Admin:
         await until(self.pilot, condition)
 
     async def sees(self, *words):
-        def shown():
-            return "\n".join(
-                [self.text, *(toast.message for toast in self._toasts.told if toast.has_expired)]
-            )
-
-        await self.until(lambda: all(word in shown() for word in words))
+        await self.until(lambda: all(word in self.text for word in words))
 
     async def press(self, *keys):
         """Quicker than the pilot, which lets the screen be drawn after each key."""
-        self._toasts.told.clear()
+        self.app.notice = None
         for key in keys:
             character = key if len(key) == 1 else key_to_character(key)
             await self.app.on_event(Key(_character_to_key(key) if len(key) == 1 else key, character))
@@ -101,7 +78,7 @@ class Admin:
 def drive(cache, steps, size=(120, 24)):
     async def session():
         app = RefcacheApp(cache)
-        async with app.run_test(size=size, notifications=True) as pilot:
+        async with app.run_test(size=size) as pilot:
             await until(pilot, lambda: not app.view.loading)
             await pilot.pause()
             await steps(Admin(pilot))

@@ -19,7 +19,7 @@ async def tour(stage, folder, size, theme):
         await pilot.press(*keys)
         await until(pilot, lambda: not app.is_taking_keys and not app.workers)
         await pilot.pause(0.5)
-        app.clear_notifications()
+        app._show_notice(None)
         await pilot.pause()
         # Without the web fonts, so that a picture loads nothing from elsewhere.
         picture = re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot())

@@ -35,7 +35,7 @@ PICTURES = {
 
 @pytest.mark.parametrize(("name", "size"), PICTURES.values(), ids=PICTURES)
 def test_screen(snap_compare, monkeypatch, name, size):
-    monkeypatch.setattr("refcache_tui.app.find_caches", lambda: [Path("/srv/cache")])
+    monkeypatch.setattr("refcache_tui.frame.app.find_caches", lambda: [Path("/srv/cache")])
     keys, words = SCREENS[name]
     app = RefcacheApp(StillCache([] if name == "empty" else ENTRIES), host="runner-07", clock=lambda: NOW)
 

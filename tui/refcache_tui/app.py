@@ -6,25 +6,22 @@ import asyncio
 import os
 import time
 from collections.abc import Callable, Iterable
-from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar
 
 from textual.app import SystemCommand
 from textual.binding import Binding, BindingType
-from textual.notifications import SeverityLevel
 from textual.screen import Screen
 
-from refcache import Activity, Cache, find_caches
-from refcache.formatting import count, printable
+from refcache import Activity, Cache
+from refcache.formatting import count
 from refcache_tui import look
 from refcache_tui.activity.screen import ActivityScreen
-from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.dialogs.token import Token, TokenScreen
 from refcache_tui.disk.screen import WorkspacesScreen
+from refcache_tui.frame.app import CacheApp
 from refcache_tui.frame.help import HelpScreen
-from refcache_tui.frame.key_order import OrderedKeysApp
+from refcache_tui.frame.notice import Notice, Severity
 from refcache_tui.frame.palette import palette_commands
 from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.prune.screen import PruneScreen
@@ -38,10 +35,9 @@ from refcache_tui.work.tasks import Status, Task, Tasks, report_on
 _REDRAW_SECONDS = 0.15
 
 
-class RefcacheApp(OrderedKeysApp):
+class RefcacheApp(CacheApp):
     CSS_PATH = "app.tcss"
     TITLE = "refcache"
-    NOTIFICATION_TIMEOUT = 4
     DEFAULT_MODE = "repositories"
     SECTIONS: ClassVar[tuple[str, ...]] = ("repositories", "usage", "prune", "activity", "workspaces")
     MODES: ClassVar[dict[str, str | Callable[[], Screen[Any]]]] = {
@@ -65,14 +61,7 @@ class RefcacheApp(OrderedKeysApp):
     def __init__(
         self, cache: Cache, *, demo: bool = False, host: str = "", clock: Callable[[], float] = time.time
     ) -> None:
-        super().__init__()
-        self.cache = cache
-        self.clock = clock
-        self.host = host or os.uname().nodename.partition(".")[0]
-        self.read_only = not cache.writable
-        self.badge = "DEMO" if demo else "READ-ONLY" if self.read_only else ""
-        self.view = View()
-        self.next_cache: str | None = None  # to open once this app has ended
+        super().__init__(cache, demo=demo, host=host, clock=clock)
         # These callbacks come from other threads, and `call_later` queues them for ours.
         self.feed = Feed(
             cache,
@@ -92,28 +81,6 @@ class RefcacheApp(OrderedKeysApp):
     def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
         return palette_commands(screen) if isinstance(screen, CacheScreen) else ()
 
-    @property
-    def why_read_only(self) -> str:
-        return f"{self.cache.path} is open read-only: you asked for that, or this user can't write to it."
-
-    @cached_property
-    def other_caches(self) -> list[Path]:
-        return [] if self.badge == "DEMO" else [path for path in find_caches() if path != self.cache.path]
-
-    def move_to(self, cache: str | None) -> None:
-        if cache and self.tasks.active(ours=True):
-            self.tell("Work is running on this cache. Wait for it, or cancel it in Activity.", "warning")
-        elif cache:
-            self.next_cache = cache
-            self.exit()
-
-    def ask_what_to_add(self, text: str = "") -> None:
-        def add(addition: Addition | None) -> None:
-            if addition:
-                self.operations.add(addition.listed, recursive=addition.recursive, lfs=addition.lfs)
-
-        self.push_screen(AddScreen(self.cache.credentials.server_url, text), add)
-
     def on_load(self) -> None:
         # From Python 3.12 Textual starts tasks eagerly. A mode's widgets then mount before their screen is
         # on the stack, and an Input crashes.
@@ -121,6 +88,7 @@ class RefcacheApp(OrderedKeysApp):
 
     def on_mount(self) -> None:
         self._ticker = self.set_interval(_REDRAW_SECONDS, self._show_tasks, pause=True)
+        self.set_interval(1, self._age_notice)
         self.feed.start()
 
     def on_unmount(self) -> None:
@@ -130,15 +98,20 @@ class RefcacheApp(OrderedKeysApp):
         self.tasks.stop()
         self.feed.stop()
 
-    def tell(self, message: str, severity: SeverityLevel = "information") -> None:
-        # One at a time: a stack of them would hide a small screen.
-        self.clear_notifications()
-        self.notify(
-            printable(look.from_home(message))[:400],
-            severity=severity,
-            markup=False,
-            timeout=10 if severity == "error" else None,
-        )
+    def tell(self, words: str, severity: Severity = "information") -> None:
+        self._show_notice(Notice(words, severity))
+
+    def _age_notice(self) -> None:
+        # Behind a dialog it isn't being read.
+        if self.notice and isinstance(self.screen, CacheScreen):
+            self.notice.seconds_shown += 1
+            if self.notice.is_read:
+                self._show_notice(None)
+
+    def _show_notice(self, notice: Notice | None) -> None:
+        self.notice = notice
+        if screen := self.showing():
+            screen.show_notice()
 
     def showing(self) -> CacheScreen | None:
         """The screen in sight, perhaps behind a dialog."""
@@ -181,13 +154,6 @@ class RefcacheApp(OrderedKeysApp):
         if action == "token" and self.read_only:
             return False
         return action not in ("section", "help", "token") or isinstance(self.screen, CacheScreen)
-
-    async def action_section(self, name: str) -> None:
-        while name == self.current_mode and len(self.screen_stack) > 1:
-            await self.pop_screen()
-        await self.switch_mode(name)
-        if isinstance(self.screen, CacheScreen):
-            self.screen.arrive()
 
     async def list_repositories(self, terms: str) -> None:
         await self.switch_mode("repositories")

@@ -80,7 +80,6 @@ def test_a_mirror_that_fills_behind_a_job_shows_live_and_then_in_the_history(mak
         await admin.until(lambda: "behind CI #1" in admin.selected and "acme/heavy" in admin.selected)
         await admin.press("c")
         await admin.sees("process of its own")
-        admin.app.clear_notifications()
         server.resume.set()
         await admin.sees("fetched, downloaded", "filled behind a job", "Rows: 2")
 

@@ -17,7 +17,7 @@ def drive_hosts(cache, hosts, steps):
     board = Board(Fleet(), parse_hosts(hosts), "hosts.ini", read_only=not cache.writable)
 
     async def session():
-        async with HostsApp(cache, board).run_test(size=(80, 24), notifications=True) as pilot:
+        async with HostsApp(cache, board).run_test(size=(80, 24)) as pilot:
             await steps(Admin(pilot))
 
     try:
@@ -75,7 +75,6 @@ def test_marked_hosts_are_warmed_with_live_progress(runners, cache, make_repo, s
         server.stall = None
         server.resume.set()
         await admin.sees("had failures on 2 hosts", "2 of 3 hosts answered")
-        admin.app.clear_notifications()
         await admin.sees("Warmed 1 repository, 1 failed", "acme/appx")
 
     drive_hosts(cache, "r1\nr2\ndown", steps)

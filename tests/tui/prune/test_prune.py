@@ -71,7 +71,7 @@ def test_typing_goes_straight_to_the_field_that_it_fits(three, cache):
         await admin.press("3", *"10days")
         await admin.until(lambda: admin.app.current_mode == "prune" and going(admin) == ["large", "medium"])
         await admin.sees("unused for over 10 days")
-        await admin.press("escape", "2", "3", *"1kB")
+        await admin.press("escape", "2", "3", "e", *"1kB")
         await admin.until(lambda: admin.app.screen.query_one("#free_up").value == "1kB")
 
     drive(cache, steps)

@@ -221,6 +221,20 @@ def test_a_refusal_is_a_message_and_can_be_retried(three, cache, server):
     assert git(cache.entries()[0].path, "rev-parse", "main") == commit
 
 
+def test_a_message_waits_behind_a_dialog_and_covers_none_of_it(cache):
+    async def steps(admin):
+        await admin.press("question_mark")
+        await admin.sees("On this screen")
+        dialog = admin.text.splitlines()[2:-3]
+        admin.app.tell("Something has failed. " * 12, "error")
+        await admin.pilot.pause()
+        assert [line[2:-2] for line in admin.text.splitlines()[2:-3]] == [line[2:-2] for line in dialog]
+        await admin.app.pop_screen()
+        await admin.sees("Something has failed.")
+
+    drive(cache, steps, size=(80, 24))
+
+
 def test_a_hanging_fetch_can_be_cancelled_and_quitting_leaves_no_git(three, cache, server):
     server.stall = "answer"
 

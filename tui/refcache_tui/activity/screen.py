@@ -185,7 +185,7 @@ class ActivityScreen(CacheScreen):
 
     def action_edit(self) -> None:
         if (row := self.table.current) and row.url:
-            self.ui.ask_what_to_add(row.url)
+            self.ui.ask_what_to_warm(row.url)
 
     def action_cancel(self) -> None:
         if not isinstance(task := self.table.current, Task) or not task.active:

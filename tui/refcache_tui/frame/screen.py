@@ -6,7 +6,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, TypeVar, cast
+from typing import ClassVar, TypeVar, cast
 
 from textual import events
 from textual.app import ComposeResult
@@ -18,15 +18,13 @@ from textual.widgets import Static
 from textual.worker import get_current_worker
 
 from refcache_tui import look
+from refcache_tui.frame.app import CacheApp
 from refcache_tui.frame.header import section_labels, summary_line, title_line
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.key_bar import KeyBar
 from refcache_tui.widgets.progress import progress_lines
 from refcache_tui.widgets.tabs import Tabs
 from refcache_tui.work.tasks import in_words
-
-if TYPE_CHECKING:
-    from refcache_tui.app import RefcacheApp
 
 T = TypeVar("T")
 _SMALLEST = (50, 12)
@@ -47,8 +45,8 @@ class CacheScreen(Screen[None]):
         self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
     @property
-    def ui(self) -> RefcacheApp:
-        return cast("RefcacheApp", self.app)
+    def ui(self) -> CacheApp:
+        return cast(CacheApp, self.app)
 
     def compose(self) -> ComposeResult:
         with Horizontal(id="top"):
@@ -58,6 +56,7 @@ class CacheScreen(Screen[None]):
         yield Static(id="problem")
         yield from self.compose_body()
         yield Drawing(self._draw_progress, id="progress")
+        yield Static(id="notice")
         yield KeyBar()
         yield Static(
             "This window is too small. refcache needs {}x{}. Press q to quit.".format(*_SMALLEST),
@@ -79,6 +78,7 @@ class CacheScreen(Screen[None]):
         raise NotImplementedError
 
     def on_screen_resume(self) -> None:
+        self.show_notice()
         self.show_view()
 
     def on_resize(self, event: events.Resize) -> None:
@@ -99,8 +99,16 @@ class CacheScreen(Screen[None]):
     def show_history(self) -> None:
         """The history has grown."""
 
-    def arrive(self) -> None:
-        """The admin has asked for this section."""
+    def show_notice(self) -> None:
+        line, notice = self.query_one("#notice", Static), self.ui.notice
+        line.display = notice is not None
+        if notice:
+            line.update(notice.draw())
+
+    @property
+    def is_in_sight(self) -> bool:
+        """Perhaps behind a dialog."""
+        return [screen for screen in self.app.screen_stack if isinstance(screen, CacheScreen)][-1:] == [self]
 
     @property
     def refused_by(self) -> str:
@@ -119,7 +127,6 @@ class CacheScreen(Screen[None]):
         strip, running = self.query_one("#progress"), len(self.ui.tasks.running())
         rows = min(running + (len(active) > running), 3 if self.size.height < 34 else 6)
         strip.display = self.SHOWS_PROGRESS and bool(active)
-        self.set_class(strip.display, "-working")
         if strip.display:
             strip.styles.height = rows + 1
             strip.refresh()

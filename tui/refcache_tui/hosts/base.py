@@ -36,7 +36,7 @@ class FleetScreen(CacheScreen):
 
     def _look(self) -> None:
         # Not `is_current`, which also holds for the screen underneath: that would take the news.
-        if self.ui.showing() is not self:
+        if not self.is_in_sight:
             return
         if self.board.changed:
             self.board.changed = False

@@ -79,9 +79,6 @@ class PruneScreen(CacheScreen):
         is_editing = action == "edit" and isinstance(self.focused, Input)
         return not is_editing and super().check_action(action, parameters)
 
-    def arrive(self) -> None:
-        self.action_edit()
-
     def show_body(self) -> None:
         self._follow_policy()
         self._show_switches()
@@ -122,9 +119,9 @@ class PruneScreen(CacheScreen):
         met = [look.text("The cache already meets this rule.", look.GOOD)]
         nothing = hint if planned.rule.is_empty else [] if planned.plan.shortfall else met
         self.table.show(planned.lines, nothing, follow=same_rule)
-        self._show_notice()
+        self._show_remarks()
 
-    def _show_notice(self) -> None:
+    def _show_remarks(self) -> None:
         rows = [look.text(self._problem, look.BAD)] if self._problem else []
         if self._planned and not self._problem:
             plan, offer = self._planned.plan, self._planned.offer
@@ -175,7 +172,7 @@ class PruneScreen(CacheScreen):
         self.query_one("#status").refresh()
 
     def on_descendant_focus(self) -> None:
-        self._show_notice()
+        self._show_remarks()
 
     def on_input_changed(self) -> None:
         try:
@@ -183,7 +180,7 @@ class PruneScreen(CacheScreen):
             self._change(replace(self._rule, **self.query_one(RuleForm).read()))
         except InputError as error:
             self._problem = str(error)
-        self._show_notice()
+        self._show_remarks()
 
     def on_input_submitted(self) -> None:
         self.table.focus()

@@ -180,7 +180,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         self.action_open()
 
     def action_add(self) -> None:
-        self.ui.ask_what_to_add()
+        self.ui.ask_what_to_warm()
 
     def action_fetch_all(self) -> None:
         self.ui.operations.fetch([row for row in self.table.rows if row.mirror])

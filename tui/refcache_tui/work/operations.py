@@ -40,7 +40,7 @@ class Operations:
             if task.refused_by == server:
                 self._tasks.retry(task)
 
-    def add(self, listed: UrlList, *, recursive: bool, lfs: bool) -> None:
+    def warm(self, listed: UrlList, *, recursive: bool, lfs: bool) -> None:
         def warm(url: str, **watching: Any) -> list[Outcome]:
             cache = self._cache_for(self._cache.name_of(url))
             return cache.warm([url], recursive=recursive, lfs=lfs, alongside=listed.repositories, **watching)

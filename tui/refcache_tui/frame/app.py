@@ -1,0 +1,76 @@
+"""What a screen may ask of the application. It knows no screen, so that every screen can import it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar
+
+from refcache import Cache, find_caches
+from refcache_tui.dialogs.add import Addition, AddScreen
+from refcache_tui.frame.key_order import OrderedKeysApp
+from refcache_tui.frame.notice import Notice, Severity
+from refcache_tui.work.feed import Feed, View
+from refcache_tui.work.operations import Operations
+from refcache_tui.work.tasks import Tasks
+
+
+class CacheApp(OrderedKeysApp):
+    SECTIONS: ClassVar[tuple[str, ...]]  # in the order of their keys
+    feed: Feed
+    tasks: Tasks
+    operations: Operations
+
+    def __init__(self, cache: Cache, *, demo: bool, host: str, clock: Callable[[], float]) -> None:
+        super().__init__()
+        self.cache = cache
+        self.clock = clock
+        self.host = host or os.uname().nodename.partition(".")[0]
+        self.read_only = not cache.writable
+        self.badge = "DEMO" if demo else "READ-ONLY" if self.read_only else ""
+        self.view = View()
+        self.notice: Notice | None = None
+        self.next_cache: str | None = None  # to open once this app has ended
+        self._demo = demo
+
+    @property
+    def why_read_only(self) -> str:
+        return f"{self.cache.path} is open read-only: you asked for that, or this user can't write to it."
+
+    @cached_property
+    def other_caches(self) -> list[Path]:
+        return [] if self._demo else [path for path in find_caches() if path != self.cache.path]
+
+    def move_to(self, cache: str | None) -> None:
+        if cache and self.tasks.active(ours=True):
+            self.tell("Work is running on this cache. Wait for it, or stop it in Activity.", "warning")
+        elif cache:
+            self.next_cache = cache
+            self.exit()
+
+    def ask_what_to_warm(self, text: str = "") -> None:
+        def warm(addition: Addition | None) -> None:
+            if addition:
+                self.operations.warm(addition.listed, recursive=addition.recursive, lfs=addition.lfs)
+
+        self.push_screen(AddScreen(self.cache.credentials.server_url, text), warm)
+
+    def tell(self, words: str, severity: Severity = "information") -> None:
+        """Put a sentence above the keys for a while, in place of the last one."""
+        raise NotImplementedError
+
+    def open_repository(self, name: str) -> None:
+        raise NotImplementedError
+
+    async def list_repositories(self, terms: str) -> None:
+        raise NotImplementedError
+
+    async def action_section(self, name: str) -> None:
+        while name == self.current_mode and len(self.screen_stack) > 1:
+            await self.pop_screen()
+        await self.switch_mode(name)
+
+    async def action_home(self) -> None:
+        await self.action_section(self.DEFAULT_MODE)
