@@ -75,10 +75,11 @@ class Admin:
         await self.until(lambda: not self.app.tasks.active(ours=True))
 
 
-def drive(cache, steps, size=(120, 24)):
+def drive(cache, steps, size=(120, 24), on="repositories"):
     async def session():
         app = RefcacheApp(cache)
         async with app.run_test(size=size) as pilot:
+            await app.action_section(on)
             await until(pilot, lambda: not app.view.loading)
             await pilot.pause()
             await steps(Admin(pilot))

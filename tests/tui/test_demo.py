@@ -10,12 +10,12 @@ from tests.tui.driving import cached, drive, in_terminal
 @pytest.mark.slow
 def test_the_demo_is_a_full_runner_that_fetches_and_prunes_for_real():
     async def steps(admin):
-        await admin.sees("Disk 92% full", "pinned", "borrowed by", "in use by")
+        await admin.sees("Disk 92% full", "pinned", "used by", "in use")
         await admin.press("G", "f")
         await admin.sees(": updated")
         await admin.press("4")
         await admin.sees("Refused access", "waited 47.1 s")
-        await admin.press("5")
+        await admin.press("1")
         await admin.sees("~/runner-2/_work/monorepo/monorepo", "Nightly #8097, 9d")
         assert str(stage.home) not in admin.text
         await admin.pilot.resize_terminal(80, 24)

@@ -8,25 +8,25 @@ from tests.tui.still_cache import ENTRIES, NOW, StillCache
 
 # For each picture: the keys that lead to it, and what it must say.
 SCREENS = {
-    "repositories": (["j", "space"], "1 marked"),
-    "filtered": ([*"/size>1GB", "enter"], "4 of 6 repositories"),
-    "repository": (["enter"], "no sign of damage"),
-    "add": ([*"aacme/api", "ctrl+j", *"oops"], "line 2"),
-    "delete": (["j", "j", "j", "d"], "Stays"),
-    "sort": (["s"], "Sort by"),
+    "repositories": (["2", "j", "space"], "1 marked"),
+    "filtered": ([*"2/size>1GB", "enter"], "4 of 6 repositories"),
+    "repository": (["2", "enter"], "no sign of damage"),
+    "add": ([*"2wacme/api", "ctrl+j", *"oops"], "line 2"),
+    "delete": (["2", "j", "j", "j", "d"], "Stays"),
+    "sort": (["o"], "Sort by"),
     "help": (["question_mark"], "On this screen"),
-    "usage": (["2"], "Reclaimable"),
+    "savings": (["5"], "avoided"),
     "prune": (["3", *"100GB", "enter"], "w meets it"),
-    "workspaces": (["5"], "Nightly #7"),
-    "folders": (["5", "enter"], "core.dump"),
-    "largest": (["L"], "db.sql.gz"),
+    "workspaces": ([], "Nightly #7"),
+    "folders": (["enter"], "core.dump"),
+    "largest": (["2", "L"], "db.sql.gz"),
     "activity": (["4"], "Deploy #6"),
-    "light": (["t"], "fetching 62%"),
-    "empty": ([], "is not set up"),
+    "light": (["2", "t"], "fetching 62%"),
+    "empty": (["2"], "is not set up"),
 }
 
 # Those that do more with a large window than widen their columns.
-ROOMY = ("repositories", "repository", "help", "usage", "prune", "workspaces", "activity")
+ROOMY = ("repositories", "repository", "help", "savings", "prune", "workspaces", "activity")
 PICTURES = {
     **{f"{name}-80x24": (name, (80, 24)) for name in SCREENS},
     **{f"{name}-200x50": (name, (200, 50)) for name in ROOMY},

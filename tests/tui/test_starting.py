@@ -16,6 +16,7 @@ def test_the_app_starts_without_eager_tasks():
         loop.set_task_factory(getattr(asyncio, "eager_task_factory", plain_factory))
         app = RefcacheApp(StillCache([]))
         async with app.run_test() as pilot:
+            await pilot.press("2")
             await until(pilot, lambda: "This cache is empty" in screen_text(app))
             return loop.get_task_factory()
 
@@ -27,11 +28,13 @@ def test_an_empty_cache_opens_the_one_that_it_finds(repo, tmp_path, monkeypatch)
     monkeypatch.delenv("REFCACHE_DIR")
     refcache("warm", repo.url, "--cache-dir", tmp_path / "home/.cache/refcache")
     with in_terminal("ui", "--cache-dir", tmp_path / "empty") as terminal:
+        terminal.sees("Repositories")
+        terminal.press("2")
         terminal.sees("~/.cache/refcache")
-        terminal.press("o")
+        terminal.press("O")
         terminal.sees("Open which cache?")
         terminal.press("a")
-        terminal.sees("acme/app")
+        terminal.sees("1 repository")
         terminal.quit()
 
 

@@ -27,7 +27,7 @@ from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.prune.screen import PruneScreen
 from refcache_tui.repositories.detail import RepositoryScreen
 from refcache_tui.repositories.screen import RepositoriesScreen
-from refcache_tui.savings.screen import UsageScreen
+from refcache_tui.savings.screen import SavingsScreen
 from refcache_tui.work.feed import Feed, View
 from refcache_tui.work.operations import Operations
 from refcache_tui.work.tasks import Status, Task, Tasks, report_on
@@ -38,18 +38,17 @@ _REDRAW_SECONDS = 0.15
 class RefcacheApp(CacheApp):
     CSS_PATH = "app.tcss"
     TITLE = "refcache"
-    DEFAULT_MODE = "repositories"
-    SECTIONS: ClassVar[tuple[str, ...]] = ("repositories", "usage", "prune", "activity", "workspaces")
+    DEFAULT_MODE = "disk"
     MODES: ClassVar[dict[str, str | Callable[[], Screen[Any]]]] = {
         screen.SECTION: screen
-        for screen in (RepositoriesScreen, UsageScreen, PruneScreen, ActivityScreen, WorkspacesScreen)
+        for screen in (WorkspacesScreen, RepositoriesScreen, PruneScreen, ActivityScreen, SavingsScreen)
     }
+    SECTIONS: ClassVar[tuple[str, ...]] = tuple(MODES)
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("1", "section('repositories')", "Repositories", show=False),
-        Binding("2", "section('usage')", "Usage", show=False),
-        Binding("3", "section('prune')", "Prune", show=False),
-        Binding("4", "section('activity')", "Activity", show=False),
-        Binding("5", "section('workspaces')", "Workspaces", show=False),
+        *(
+            Binding(str(number), f"section('{name}')", name.title(), show=False)
+            for number, name in enumerate(SECTIONS, 1)
+        ),
         Binding("r", "rescan", "Rescan and measure again", show=False),
         Binding("T", "token", "Give a token for private repositories", show=False),
         Binding("t", "toggle_theme", "Switch between dark and light", show=False),

@@ -14,7 +14,7 @@ from textual.content import Content
 from textual.theme import Theme
 
 from refcache import Entry, Repository, State, Workspace
-from refcache.formatting import DAY, HOUR, MINUTE, format_size, printable
+from refcache.formatting import DAY, HOUR, MINUTE, count, format_size, printable
 
 MUTED = "$muted"
 GOOD = "$success"
@@ -22,6 +22,7 @@ CAUTION = "$warning"
 BAD = "$error"
 ACCENT = "$primary"
 SPECIAL = "$accent"
+IN_USE = "$warning"
 KEY = "bold $primary"
 TRACK = "$track"
 
@@ -162,21 +163,23 @@ def fullness(fraction: float) -> str:
     return BAD if fraction >= 0.95 else CAUTION if fraction >= 0.8 else GOOD
 
 
+def used_by(workspaces: int) -> str:
+    return f"used by {count(workspaces, 'workspace')}"
+
+
 def state(row: Entry | Repository, room: int = 80) -> Content:
-    label = {
+    words, style = {
         State.DAMAGED: ("damaged", f"bold {BAD}"),
         State.FETCHING: ("fetching", ACCENT),
-        State.IN_USE: (f"in use by {sum(bool(borrower.lease_until) for borrower in row.borrowers)}", GOOD),
-        State.BORROWED: (f"borrowed by {len(row.borrowers)}", CAUTION),
-        State.IDLE: ("unborrowed", MUTED),
+        State.IN_USE: ("in use", IN_USE),
+        State.BORROWED: (used_by(len({borrower.workspace for borrower in row.borrowers})), ""),
+        State.IDLE: ("idle", GOOD),
     }[row.state]
     if not row.pinned:
-        return line(label)
-    if row.state is State.IDLE:
+        return text(words, style)
+    if row.state is State.IDLE or len(f"pinned, {words}") > room:
         return text("pinned", SPECIAL)
-    words, style = label
-    brief = words if len("pinned, " + words) <= room else words.partition(" by ")[0]
-    return line(("pinned", SPECIAL), ", ", (brief, style))
+    return line(("pinned", SPECIAL), ", ", (words, style))
 
 
 def signed_size(amount: int) -> str:

@@ -18,7 +18,7 @@ def test_another_processs_fetch_shows_live_and_then_with_its_result(three, cache
         await admin.sees("fetching ", "CI #7")
         await admin.press("4")
         await admin.sees("Receiving objects", "kB/s", f"pid {job.pid}")
-        await admin.press("c")
+        await admin.press("x")
         await admin.sees("would fail its job")
         server.bandwidth = None
         await admin.until(lambda: "updated, downloaded 2." in admin.selected)
@@ -26,6 +26,21 @@ def test_another_processs_fetch_shows_live_and_then_with_its_result(three, cache
         assert [row.job for row in admin.app.screen.table.rows] == ["CI #7", "", "", ""]
 
     drive(cache, steps)
+
+
+def test_work_that_ends_without_a_record_leaves_no_row(three, cache, server):
+    server.stall = "pack"
+    three["small"].commit({"noise": random.Random(1).randbytes(300_000)})
+
+    async def steps(admin):
+        job = start("warm", three["small"].url, env={"REFCACHE_JOB": "CI #7"})
+        await admin.sees("CI #7", "Rows: 4")
+        job.kill()
+        job.wait()
+        server.resume.set()
+        await admin.sees("Rows: 3")
+
+    drive(cache, steps, on="activity")
 
 
 def test_a_job_that_failed_before_the_ui_started_is_found_with_its_reason(three, cache, server):
@@ -37,7 +52,7 @@ def test_a_job_that_failed_before_the_ui_started_is_found_with_its_reason(three,
     async def steps(admin):
         await admin.press("4")
         await admin.sees("Rows: 5")
-        await admin.press("f")
+        await admin.press("exclamation_mark")
         await admin.sees("Failures: 1", "HTTP 401")
         assert "CI #8" in admin.selected
         assert "Refused access" in admin.selected
@@ -78,7 +93,7 @@ def test_a_mirror_that_fills_behind_a_job_shows_live_and_then_in_the_history(mak
     async def steps(admin):
         await admin.press("4")
         await admin.until(lambda: "behind CI #1" in admin.selected and "acme/heavy" in admin.selected)
-        await admin.press("c")
+        await admin.press("x")
         await admin.sees("process of its own")
         server.resume.set()
         await admin.sees("fetched, downloaded", "filled behind a job", "Rows: 2")

@@ -17,7 +17,7 @@ def test_workspaces_are_measured_behind_the_screen_and_explored_folder_by_folder
     run_job(repo, "large", {"build/deep/[b]big\x1b.o": 900_000, "build/a.o": 200_000, "log": 100_000})
 
     async def steps(admin):
-        await admin.press("5")
+        await admin.press("1")
         await admin.until(lambda: listed(admin) == ["large", "small"] and "MB" in admin.selected)
         await admin.sees("large #1, now", "Safe to delete")
         await admin.press("enter")
@@ -41,10 +41,10 @@ def test_only_idle_job_workspaces_are_deleted_and_the_rest_say_why(repo, cache, 
     before = [files_of(path) for path in (running, ws)]
 
     async def steps(admin):
-        await admin.press("5", "s", "n", "G")
+        await admin.press("1", "o", "n", "G")
         await admin.sees("Never deleted: someone's own checkout")
         await admin.press("asterisk", "d")
-        await admin.sees("Delete 3 workspaces?", "Empties 1 workspace", "in use: running #1")
+        await admin.sees("Remove 3 workspaces?", "Empties 1 workspace", "in use: running #1")
         await admin.press("enter")
         assert os.listdir(idle)
         await admin.press("d")
@@ -76,9 +76,9 @@ def test_a_workspace_deleted_by_hand_stops_borrowing_at_once(repo, cache, run_jo
     root = run_job(repo, "idle")
 
     async def steps(admin):
-        await admin.sees("borrowed by 1", "idle)")
+        await admin.sees("used by 1 workspace", "idle)")
         shutil.rmtree(root)
-        await admin.sees("unborrowed")
+        await admin.sees("Safe to remove")
 
     drive(cache, steps)
 

@@ -65,7 +65,7 @@ def test_marked_hosts_are_warmed_with_live_progress(runners, cache, make_repo, s
     async def steps(admin):
         await admin.sees("no cache", "1 of 3 hosts answered", "2 in trouble")
         await admin.press("asterisk", "w")
-        await admin.sees("to 2 hosts (skipping 1 busy or in trouble)")
+        await admin.sees("on 2 hosts (skipping 1 busy or in trouble)")
         await admin.paste(f"{repo.url} {repo.url}x")
         await admin.press("enter")
         await admin.until(lambda: admin.text.count("Warming 1/2") == 2)
@@ -90,7 +90,7 @@ def test_marked_hosts_are_pruned_after_one_plan_and_one_question(runners, cache,
 
     async def steps(admin):
         await admin.sees("2 of 2 hosts answered")
-        await admin.press("asterisk", "p", *"30d", "enter")
+        await admin.press("asterisk", "P", *"30d", "enter")
         await admin.sees("2 items on 2 hosts", "acme/old", "unused for")
         await admin.press("a")
         await admin.sees("Prune 2 hosts?")
@@ -116,7 +116,7 @@ def test_read_only_changes_no_host(runners, cache):
     async def steps(admin):
         await admin.sees("1 of 1 host answered", "READ-ONLY")
         assert "Warm" not in admin.text
-        await admin.press("p")
+        await admin.press("P")
         await admin.sees("open read-only")
 
     drive_hosts(Cache(cache.path, read_only=True), "r1", steps)
@@ -129,6 +129,8 @@ def test_enter_opens_the_hosts_own_ui_and_comes_back(runners, repo, tmp_path):
     with in_terminal("ui", "--hosts", "hosts") as terminal:
         terminal.sees("1 of 2 hosts answered")
         terminal.press("\r")
+        terminal.sees("1 repository")
+        terminal.press("2")
         terminal.sees("acme/app")
         assert " r1 " in terminal.shown.rpartition("Opening r1")[2]
         terminal.press("q")

@@ -13,13 +13,13 @@ def test_a_borrower_is_released_and_then_detached(repo, cache, checkout, ws, mon
     async def steps(admin):
         await admin.press("enter")
         await admin.sees("CI #7", "running")
-        await admin.press("e")
+        await admin.press("D")
         await admin.sees("If it has died")
         await admin.press("x", "y")
-        await admin.sees("borrowed by 1")
+        await admin.sees("used by 1 workspace")
         assert cache.entries()[0].state == "borrowed"
-        await admin.press("e", "y")
-        await admin.sees("Nothing depends on it")
+        await admin.press("D", "y")
+        await admin.sees("No workspace uses it")
 
     drive(cache, steps)
     assert not (ws / ".git/objects/info/alternates").exists()
@@ -41,7 +41,7 @@ def test_panels_list_refs_and_use_and_one_snapshot_can_be_deleted(repo, cache, c
         await admin.press("C")
         assert admin.app.clipboard == str(latest)
         await admin.press("d")
-        await admin.sees(f"Delete snapshot {latest.name}")
+        await admin.sees(f"Remove snapshot {latest.name}")
         await admin.press("y")
         await admin.sees("Snapshots 1")
         await admin.pilot.click("#panel-tabs", offset=(2, 0))

@@ -19,7 +19,7 @@ def test_an_empty_cache_explains_itself_and_mentions_openpackage(cache, tmp_path
         await admin.sees(
             "This cache is empty", "refcache checkout", "--cache-dir", "~/.openpackage/cache/git"
         )
-        await admin.sees("a Add  / Filter  ? Help")
+        await admin.sees("w Warm  / Filter  ? Help")
         await admin.type("fdpm *")
         await admin.press("enter", "2", "3", "escape", "a", "4", "c", "enter")
 
@@ -35,12 +35,12 @@ def test_add_takes_a_paste_and_a_list_and_shows_mistakes_in_place(repo, make_rep
     (tmp_path / "list").write_text(with_token[1], encoding="utf-16")
 
     async def steps(admin):
-        await admin.press("a")
+        await admin.press("w")
         await admin.paste(f"{with_token[0]}\nbad")
         await admin.sees("line 2: 'bad' is not a repository")
         assert "s3cret" not in admin.text
         await admin.press(*["backspace"] * 3, "tab", *"list", "tab", "space")
-        await admin.sees("2 repositories to add")
+        await admin.sees("2 repositories to warm")
         await admin.press("enter")
         await admin.until(lambda: sorted(admin.names) == ["app", "lib", "other"])
 
@@ -85,7 +85,8 @@ def test_deleting_a_borrowed_mirror_offers_to_detach(three, cache, checkout, ws)
 
     async def steps(admin):
         await admin.press("d")
-        await admin.sees("Nothing can be removed", str(ws))
+        await admin.sees("Nothing can be removed", str(ws), "Close (esc)")
+        assert "(y)" not in admin.text
         await admin.press("y", "b")
         await admin.sees("Workspaces that are detached")
         await admin.press("y")
@@ -125,9 +126,9 @@ def test_marked_rows_are_pinned_maintained_fetched_and_deleted_together(three, c
 def test_filter_and_sort_by_keys_and_mouse(three, cache):
     async def steps(admin):
         assert admin.names == ["large", "medium", "small"]
-        await admin.press("s", "u")
+        await admin.press("o", "u")
         assert admin.names == ["small", "medium", "large"]
-        await admin.press("s", "u")
+        await admin.press("o", "u")
         assert admin.names == ["large", "medium", "small"]
         await admin.type("/accessed>7")
         await admin.sees("'7' is not an age")
@@ -143,8 +144,8 @@ def test_filter_and_sort_by_keys_and_mouse(three, cache):
         await admin.sees("1 marked")
         await admin.pilot.double_click("Table", offset=(9, 3))
         await admin.sees("Health", "acme/large")
-        await admin.pilot.click("#sections", offset=(20, 0))
-        await admin.sees("Reclaimable")
+        await admin.pilot.click("#sections", offset=(50, 0))
+        await admin.sees("Downloads avoided")
 
     drive(cache, steps)
 
@@ -174,7 +175,7 @@ def test_changes_by_other_processes_appear_and_the_cursor_keeps_its_row(three, m
     async def steps(admin):
         await admin.press("j")
         refcache("checkout", make_repo("acme/huge", bulk=900_000).url)
-        await admin.sees("acme/huge", "in use by 1")
+        await admin.sees("acme/huge", "in use")
         assert admin.names[admin.app.screen.table.cursor] == "medium"
         await admin.press("enter")
         await admin.sees("Health")
@@ -210,11 +211,11 @@ def test_a_refusal_is_a_message_and_can_be_retried(three, cache, server):
 
     async def steps(admin):
         await admin.press("f")
-        await admin.sees("Fetch failed: Refused access", "401")
+        await admin.sees("acme/large failed: Refused access", "401")
         server.fail_with = None
         await admin.press("4", "enter")
         await admin.sees("updated")
-        await admin.press("x")
+        await admin.press("ctrl+l")
         await admin.sees("Rows: 5")
 
     drive(cache, steps)
@@ -241,7 +242,7 @@ def test_a_hanging_fetch_can_be_cancelled_and_quitting_leaves_no_git(three, cach
     async def steps(admin):
         await admin.press("F", "4")
         await admin.until(lambda: server.conversations >= 6)
-        await admin.press("c")
+        await admin.press("x")
         await admin.sees("cancelled")
         await admin.press("q")
         await admin.sees("2 tasks would be cancelled")
@@ -260,10 +261,10 @@ def test_read_only_mode_says_so_and_changes_nothing(three, cache):
 
     async def steps(admin):
         await admin.sees("READ-ONLY", "Filter")
-        assert not {"Add", "Fetch", "Delete", "Pin"} & set(admin.text.splitlines()[-1].split())
+        assert not {"Warm", "Fetch", "Remove", "Pin"} & set(admin.text.splitlines()[-1].split())
         await admin.press("d")
         await admin.sees("open read-only")
-        await admin.press(*"yfFpma31B", "enter", *"asy4Rv")
+        await admin.press(*"yfFpmw31B", "enter", *"asy4Rv")
         await admin.sees("can't write")
 
     drive(Cache(cache.path, read_only=True), steps)
@@ -287,10 +288,10 @@ def test_awkward_names_stay_text_on_every_screen_at_any_size(
                 ["enter"],
                 ["c", "x"],
                 ["escape", "escape", "d"],
-                ["escape", "2"],
+                ["escape", "5"],
                 ["3", *"1B", "enter"],
-                ["escape", "4", "5", "enter"],
-                ["1", "question_mark"],
+                ["escape", "4", "1", "enter"],
+                ["2", "question_mark"],
                 ["escape"],
             ):
                 await admin.press(*keys)
@@ -344,7 +345,7 @@ def test_help_and_the_palette_are_made_from_the_bindings(three, cache, tmp_path)
 def test_keys_that_arrive_in_one_burst_are_taken_in_order(three, cache):
     async def steps(admin):
         names = {"/": "slash", "\r": "enter", "\t": "tab", "\x1b": "escape"}
-        for character in "/med\rpapdq\x1b3\t12d\r":
+        for character in "/med\rpwpdq\x1b3\t12d\r":
             admin.app.post_message(Key(names.get(character, character), character))
         await admin.sees("unused for over 12 days", "spared: pinned")
 

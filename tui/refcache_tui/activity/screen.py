@@ -34,16 +34,16 @@ class ActivityScreen(CacheScreen):
     CHANGES = frozenset({"repair", "edit"})
     HELP = (
         "The filter searches the whole history for words: a job, a repository, a ref, miss, waited. "
-        "A leading ! negates one. Only a CI job can cancel its own work. Tab moves to the particulars."
+        "A leading ! negates one. Only a job can stop its own work. Tab moves to the particulars."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("slash", "filter", "Filter", tooltip="Search the history"),
-        Binding("f", "failed", "Failed only", tooltip="Show only failures, or everything again"),
-        Binding("enter", "enter", "Open", show=False, tooltip="Retry your task, or open the repository"),
+        Binding("exclamation_mark", "failed", "Failures", tooltip="Show only failures, or everything again"),
+        Binding("enter", "open", "Open", show=False, tooltip="Retry your task, or open the repository"),
         Binding("e", "edit", "Edit and retry", show=False, tooltip="Edit the URL, and warm that"),
-        Binding("c", "cancel", "Cancel", show=False, tooltip="Cancel this task"),
-        Binding("C", "cancel_all", "Cancel all", show=False, tooltip="Cancel all of your tasks"),
-        Binding("x", "clear", "Clear", show=False, tooltip="Clear finished tasks; the history stays"),
+        Binding("x", "stop", "Stop", show=False, tooltip="Stop this task"),
+        Binding("X", "stop_all", "Stop all", show=False, tooltip="Stop all of your tasks"),
+        Binding("ctrl+l", "clear", "Clear", show=False, tooltip="Clear finished tasks; the history stays"),
         Binding("v", "doctor", "Doctor", tooltip="Doctor: check the whole cache"),
         Binding("R", "repair", "Repair", tooltip="Check the whole cache, and repair it"),
         Binding("escape", "leave", "Back", show=False, tooltip="Clear the filter, or go back"),
@@ -87,7 +87,7 @@ class ActivityScreen(CacheScreen):
         rows = timeline(
             self.ui.tasks.ordered(), self._records or (), self.filter.terms, failed=self._failed_only
         )
-        # At the top, the cursor watches whatever is newest, but never slips off work that `c` would cancel.
+        # At the top, the cursor watches whatever is newest, but never slips off work that `x` would stop.
         watched = self.table.current in self.ui.tasks.active(ours=True)
         self.table.show(rows, self._placeholder(), follow=watched or self.table.cursor > 0)
         self._describe(self.table.current)
@@ -135,7 +135,7 @@ class ActivityScreen(CacheScreen):
             return counted
         if task := self._our_task():
             if task.active:
-                return counted + self.hints("cancel", "cancel_all")
+                return counted + self.hints("stop", "stop_all")
             if self._can_retry(task):
                 counted += look.keys(("enter", "Retry"))
         if status_of(row) is Status.FAILED and row.url and row.action != "remove":
@@ -172,12 +172,12 @@ class ActivityScreen(CacheScreen):
         elif self._failed_only:
             self.action_failed()
         else:
-            await self.ui.action_section("repositories")
+            await self.ui.action_home()
 
     def on_table_opened(self) -> None:
-        self.action_enter()
+        self.action_open()
 
-    def action_enter(self) -> None:
+    def action_open(self) -> None:
         if (task := self._our_task()) and self._can_retry(task):
             self.ui.tasks.retry(task)
         elif (row := self.table.current) and row.url:
@@ -187,7 +187,7 @@ class ActivityScreen(CacheScreen):
         if (row := self.table.current) and row.url:
             self.ui.ask_what_to_warm(row.url)
 
-    def action_cancel(self) -> None:
+    def action_stop(self) -> None:
         if not isinstance(task := self.table.current, Task) or not task.active:
             return
         if task.run:
@@ -198,7 +198,7 @@ class ActivityScreen(CacheScreen):
             self.ui.tell(f"That belongs to {task.owner}, and stopping it would fail its job.", "warning")
         self.show_tasks()
 
-    def action_cancel_all(self) -> None:
+    def action_stop_all(self) -> None:
         for task in reversed(self.ui.tasks.active(ours=True)):
             self.ui.tasks.cancel(task)
         self.show_tasks()

@@ -22,9 +22,14 @@ _MARKS = {
     Status.DONE: ("✓", look.GOOD),
     Status.FAILED: ("✗", look.BAD),
     Status.CANCELLED: ("-", look.CAUTION),
-    Status.ENDED: ("•", look.MUTED),
 }
-_OUTCOMES = {"hit": look.GOOD, "updated": look.ACCENT, "miss": look.CAUTION, "bypassed": look.CAUTION}
+_OUTCOMES = {
+    "hit": look.GOOD,
+    "updated": look.ACCENT,
+    "miss": look.CAUTION,
+    "bypassed": look.CAUTION,
+    "stale": look.CAUTION,
+}
 _DONE = {"fetch": "fetched", "remove": "removed"}
 _SLOW_SECONDS = 10
 
@@ -113,7 +118,7 @@ def _draw_result(row: Happening, room: int) -> Content:
         outcome = ("emptied" if _is_emptying(row) else word, _OUTCOMES.get(row.outcome, look.MUTED))
         return look.line(outcome, f", {row.cause}" if row.cause else "")
     if row.status is not Status.RUNNING:
-        words = "ended; no result yet" if row.status is Status.ENDED else row.summary or row.status.value
+        words = row.summary or row.status.value
         return look.text(words, look.BAD if row.status is Status.FAILED else look.MUTED)
     if not row.progress or row.progress.percent is None:
         return look.text(progress.phase(row), look.ACCENT)

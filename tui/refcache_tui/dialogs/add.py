@@ -29,11 +29,11 @@ class AddScreen(ModalScreen[Addition | None]):
     AUTO_FOCUS = "TextArea"
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("escape", "dismiss", "Cancel", priority=True),
-        Binding("enter", "enter", "Add", priority=True),
+        Binding("enter", "enter", "Warm", priority=True),
         Binding("ctrl+j,shift+enter", "new_line", "New line", priority=True),
     ]
 
-    def __init__(self, server: str | None, text: str = "", title: str = "Add repositories") -> None:
+    def __init__(self, server: str | None, text: str = "", title: str = "Warm repositories") -> None:
         super().__init__()
         self._heading = title
         self._server = server
@@ -55,7 +55,7 @@ class AddScreen(ModalScreen[Addition | None]):
             yield Static(id="feedback")
             with Horizontal(classes="buttons"):
                 yield Button("Cancel (esc)", id="cancel", compact=True)
-                yield Button("Add (enter)", id="submit", compact=True)
+                yield Button("Warm (enter)", id="submit", compact=True)
 
     def on_mount(self) -> None:
         self.query_one(TextArea).insert(self._text)
@@ -94,7 +94,7 @@ class AddScreen(ModalScreen[Addition | None]):
         urls = tuple(dict.fromkeys(typed.repositories + self._listed.repositories))
         problems = typed.problems + self._listed.problems
         skipped = f", skipping {count(len(problems), 'bad line')}" if problems else ""
-        adding = f"{count(len(urls), 'repository', 'repositories')} to add{skipped}."
+        adding = f"{count(len(urls), 'repository', 'repositories')} to warm{skipped}."
         rows = [look.text(adding, look.CAUTION if problems else look.GOOD)] if urls else []
         rows += [look.text(problem, look.BAD) for problem in problems[:3]]
         self.query_one("#feedback", Static).update(look.lines(rows))

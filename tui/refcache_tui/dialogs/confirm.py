@@ -56,8 +56,10 @@ class Question(ModalScreen[T | None]):
 
     def show(self) -> None:
         self.query_one("#text", Static).update(look.lines(self.body()))
-        self.query_one("#yes").disabled = self.answer() is None
-        self.query_one("#no").focus()
+        can_agree, no = self.answer() is not None, self.query_one("#no", Button)
+        self.query_one("#yes").display = can_agree
+        no.label = "No (n)" if can_agree else "Close (esc)"
+        no.focus()
 
     def on_button_pressed(self, event: Button.Pressed) -> None:
         self.action_yes() if event.button.id == "yes" else self.action_no()
@@ -96,7 +98,7 @@ class ConfirmDelete(Question[Plan]):
         self, subject: str, survey: Survey, entries: Sequence[Entry], workspaces: Sequence[Workspace]
     ) -> None:
         """With `entries`, the workspaces go only if that is ticked."""
-        super().__init__(f"Delete {look.tail(subject, 56)}?", "Delete")
+        super().__init__(f"Remove {look.tail(subject, 56)}?", "Remove")
         self._survey = survey
         self._entries = entries
         self._workspaces = workspaces

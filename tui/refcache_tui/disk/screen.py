@@ -16,7 +16,7 @@ from refcache_tui.dialogs.menu import Choice
 from refcache_tui.disk.folders import FoldersScreen
 from refcache_tui.disk.table import WorkspaceList, workspace_verdict
 from refcache_tui.frame.listing import ListScreen
-from refcache_tui.frame.removing import DeletingScreen
+from refcache_tui.frame.removing import RemovingScreen
 from refcache_tui.widgets.drawing import Drawing
 
 _ORDERS: dict[Choice, Callable[[Workspace], Any]] = {
@@ -27,21 +27,21 @@ _ORDERS: dict[Choice, Callable[[Workspace], Any]] = {
 }
 
 
-class WorkspacesScreen(DeletingScreen, ListScreen):
+class WorkspacesScreen(RemovingScreen, ListScreen):
     ORDERS = _ORDERS
-    SECTION = "workspaces"
+    SECTION = "disk"
     AUTO_FOCUS = "Table"
-    CHANGES = frozenset({"delete"})
+    CHANGES = frozenset({"remove"})
     HELP = (
         "A workspace is the directory that a job checks out into, with all that it has built there. "
         "Deleting one empties it. Someone's own checkout is listed, and never deleted."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter,right,l", "open", "Folders", key_display="enter", tooltip="Explore its folders"),
-        Binding("d,delete", "delete", "Delete", tooltip="Delete this, or all that are marked"),
+        Binding("d,delete", "remove", "Remove", tooltip="Remove this, or all that are marked"),
         Binding("space", "mark", "Mark", tooltip="Mark or unmark this row"),
         Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
-        Binding("s", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
+        Binding("o", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
         Binding("c", "copy", "Copy path", show=False, tooltip="Copy the path"),
         Binding("escape", "leave", "Back", show=False, tooltip="Clear the marks, or go back"),
     ]
@@ -74,7 +74,7 @@ class WorkspacesScreen(DeletingScreen, ListScreen):
         if marked := self.table.marked_rows:
             size = format_size(sum(row.size_bytes for row in marked))
             total = (f"{len(marked):,} marked, {size}", f"bold {look.CAUTION}")
-            return look.line(total, self.hints("delete"), look.keys(("esc", "Clear")))
+            return look.line(total, self.hints("remove"), look.keys(("esc", "Clear")))
         return workspace_verdict(self.table.current) if self.table.current else Content("")
 
     def acted(self) -> None:
@@ -90,13 +90,13 @@ class WorkspacesScreen(DeletingScreen, ListScreen):
         if self.table.current:
             self.app.push_screen(FoldersScreen(self.table.current))
 
-    def action_delete(self) -> None:
+    def action_remove(self) -> None:
         if names := [row.name for row in self.table.chosen]:
-            self.delete(names[0] if len(names) == 1 else count(len(names), "workspace"), names)
+            self.ask_to_remove(names[0] if len(names) == 1 else count(len(names), "workspace"), names)
 
     def action_copy(self) -> None:
         if self.table.current:
             self.copy(self.table.current.path)
 
     async def action_leave(self) -> None:
-        self.acted() if self.table.marked else await self.ui.action_section("repositories")
+        self.acted() if self.table.marked else None

@@ -9,11 +9,11 @@ from refcache_tui.dialogs.confirm import ConfirmDelete
 from refcache_tui.frame.screen import CacheScreen
 
 
-class DeletingScreen(CacheScreen):
+class RemovingScreen(CacheScreen):
     def acted(self) -> None:
         """What was chosen has been dealt with."""
 
-    def delete(self, subject: str, names: Collection[str]) -> None:
+    def ask_to_remove(self, subject: str, names: Collection[str]) -> None:
         """`names` are those of entries or of workspaces."""
 
         def ask(survey: Survey) -> None:
@@ -32,7 +32,7 @@ class DeletingScreen(CacheScreen):
 
         def apply(plan: Plan | None) -> None:
             if plan:
-                self.ui.operations.apply("delete", subject, plan)
+                self.ui.operations.apply("remove", subject, plan)
                 self.acted()
 
         self.in_background("delete", self.ui.feed.watch.survey, ask)

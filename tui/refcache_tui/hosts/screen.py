@@ -39,7 +39,7 @@ _ORDERS: dict[Choice, Callable[[HostStats], Any]] = {
 class HostsScreen(FleetScreen, ListScreen):
     ORDERS = _ORDERS
     AUTO_FOCUS = "Table"
-    CHANGES = frozenset({"warm", "prune", "cancel"})
+    CHANGES = frozenset({"warm", "prune", "stop"})
     HELP = (
         "Idle is the size of the job workspaces that could be emptied. Hits is the share of requests that "
         "the cache served, and Fails counts the last 7 days. Sections 1 to 5 are about this machine."
@@ -48,12 +48,12 @@ class HostsScreen(FleetScreen, ListScreen):
         Binding("enter", "open", "Open", key_display="enter", tooltip="Open the host's own UI; q comes back"),
         Binding("space", "mark", "Mark", tooltip="Mark or unmark this row"),
         Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
-        Binding("w,a", "warm", "Warm", tooltip="Warm this host, or all that are marked"),
-        Binding("p", "prune", "Prune", tooltip="Prune this host, or all that are marked"),
-        Binding("c", "cancel", "Cancel", show=False, tooltip="Stop warming this, or all that are marked"),
+        Binding("w", "warm", "Warm", tooltip="Warm this host, or all that are marked"),
+        Binding("P", "prune", "Prune", tooltip="Prune this host, or all that are marked"),
+        Binding("x", "stop", "Stop", show=False, tooltip="Stop warming this, or all that are marked"),
         Binding("r", "ask", "Refresh", tooltip="Ask every host again"),
         Binding("slash", "filter", "Filter", tooltip="Filter by name, group, trouble or version"),
-        Binding("s", "sort_menu", "Sort", show=False, tooltip="Sort; the same column again reverses"),
+        Binding("o", "sort_menu", "Sort", show=False, tooltip="Sort; the same column again reverses"),
         Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
     ]
 
@@ -108,7 +108,7 @@ class HostsScreen(FleetScreen, ListScreen):
 
     def _status(self) -> Content:
         marked, working = self.table.marked_rows, self.board.working
-        stop = self.hints("cancel") if any(row.job and row.job.total for row in self.table.chosen) else ""
+        stop = self.hints("stop") if any(row.job and row.job.total for row in self.table.chosen) else ""
         if marked:
             hidden = len(self.table.marked) - len(marked)
             return look.line(
@@ -172,14 +172,14 @@ class HostsScreen(FleetScreen, ListScreen):
                 self.board.warm(rows, addition)
 
         if rows := self._ready(Trouble.NO_CACHE):
-            title = f"Add repositories to {self._subject(rows)}"
+            title = f"Warm repositories on {self._subject(rows)}"
             self.app.push_screen(AddScreen(self.board.fleet.server_url, title=title), warm)
 
     def action_prune(self) -> None:
         if rows := self._ready():
             self.app.push_screen(FleetPruneScreen(self.board, rows, self._subject(rows)))
 
-    def action_cancel(self) -> None:
+    def action_stop(self) -> None:
         # Not a prune, which would go on without us.
         for job in [row.job for row in self.table.chosen]:
             if job and job.total:

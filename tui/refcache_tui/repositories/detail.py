@@ -23,23 +23,25 @@ from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.table import Table
 from refcache_tui.widgets.tabs import Tabs
 
+_TITLES = ("Used by", "Snapshots", "Recent use", "Branches", "Tags")
+
 
 class RepositoryScreen(ManagingScreen):
     AUTO_FOCUS = "#borrowers"
-    CHANGES = ManagingScreen.CHANGES | {"release", "detach", "repair"}
+    CHANGES = ManagingScreen.CHANGES | {"stop", "detach", "repair"}
     HELP = (
-        "Release ends the lease of a job that died without saying so. Detach gives an idle workspace "
-        "its own copy of the objects, so that the mirror can go."
+        "A job that dies without saying so counts as running for some hours, unless you end it here. "
+        "Detach gives an idle workspace its own copy of the objects, so that the mirror can go."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("escape,backspace", "back", "Back", tooltip="Back to the list"),
         Binding("right,l,tab", "panel(1)", "Next", key_display="→", tooltip="Next panel"),
         Binding("left,h,shift+tab", "panel(-1)", "Previous", show=False, tooltip="Previous panel"),
         Binding("L", "largest", "Largest paths", show=False, tooltip="Why is it so large? Its largest paths"),
-        Binding("x", "release", "Release", tooltip="Release the selected borrower"),
-        Binding("e", "detach", "Detach", tooltip="Detach the selected borrower"),
+        Binding("x", "stop", "End job", tooltip="Stop counting this job as running"),
+        Binding("D", "detach", "Detach", tooltip="Detach this workspace from the mirror"),
         Binding(
-            "d,delete", "delete", "Delete", tooltip="Delete the selected snapshot, or else the repository"
+            "d,delete", "remove", "Remove", tooltip="Remove the selected snapshot, or else the repository"
         ),
         Binding("v", "doctor", "Doctor", tooltip="Doctor: check every object"),
         Binding("R", "repair", "Repair", show=False, tooltip="Repair any damage"),
@@ -93,7 +95,7 @@ class RepositoryScreen(ManagingScreen):
         if self._described is not self._repository:
             self._described = self._repository
             self.in_background("detail", partial(self.ui.cache.describe, self._repository), self._show_detail)
-        self._borrowers.show(self._repository.borrowers, [look.text("Nothing depends on it.", look.MUTED)])
+        self._borrowers.show(self._repository.borrowers, [look.text("No workspace uses it.", look.MUTED)])
         self._snapshots.show(self._repository.snapshots, [look.text("It has no snapshots.", look.MUTED)])
         self._show_panels()
 
@@ -109,7 +111,7 @@ class RepositoryScreen(ManagingScreen):
     def _show_panels(self) -> None:
         labels = []
         for index, table in enumerate(self._panels):
-            title = "Recent use" if table is self._recent else str(table.id).title()
+            title = _TITLES[index]
             figure = "" if table is self._recent else f" {len(table.rows):,}"
             labels.append(look.line(title, (figure, look.MUTED)))
             table.border_title = title + figure
@@ -124,7 +126,7 @@ class RepositoryScreen(ManagingScreen):
         return self._repository
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        if action in ("release", "detach") and not self._borrower():
+        if action in ("stop", "detach") and not self._borrower():
             return False
         return super().check_action(action, parameters)
 
@@ -158,11 +160,13 @@ class RepositoryScreen(ManagingScreen):
         )
         self.copy(value)
 
-    def action_delete(self) -> None:
+    def action_remove(self) -> None:
         if self._panels[self._panel] is not self._snapshots:
-            super().action_delete()
+            super().action_remove()
         elif snapshot := self._snapshots.current:
-            self.delete(f"snapshot {snapshot.path.name} of {self._repository.repository}", {snapshot.name})
+            self.ask_to_remove(
+                f"snapshot {snapshot.path.name} of {self._repository.repository}", {snapshot.name}
+            )
 
     def action_doctor(self) -> None:
         self.ui.operations.doctor(self._repository, repair=False)
@@ -170,33 +174,31 @@ class RepositoryScreen(ManagingScreen):
     def action_repair(self) -> None:
         self.ui.operations.doctor(self._repository, repair=True)
 
-    def action_release(self) -> None:
+    def action_stop(self) -> None:
         if not (borrower := self._borrower()):
             return
         if borrower.git_dir and not borrower.lease_until:
-            self.ui.tell("No job is running there, so there is no lease to end. Press e to detach it.")
+            self.ui.tell("No job is running there. Press D to detach it.")
             return
         effect = (
-            "Its lease ends and its credentials are removed. "
+            "It stops counting as running, and its credentials are removed. "
             "If the job is still running, its git commands may fail."
             if borrower.git_dir
-            else "It stops counting as a borrower, so the snapshot may be pruned."
+            else "It stops counting as a user of the snapshot, which may then be pruned."
         )
         body = [
             look.text(look.from_home(borrower.workspace)),
             look.text(borrower.job, look.MUTED),
             look.text(effect),
         ]
-        self._confirm(
-            "Release this borrower?", body, "Release", partial(self.ui.operations.release, borrower)
-        )
+        self._confirm("Has this job ended?", body, "It has", partial(self.ui.operations.release, borrower))
 
     def action_detach(self) -> None:
         borrower, mirror = self._borrower(), self._repository.mirror
         if not (borrower and mirror and borrower.git_dir):
-            self.ui.tell("Only a workspace can be detached. Press x to release a snapshot's borrower.")
+            self.ui.tell("Only a workspace can be detached. Press x to end a job's use of a snapshot.")
         elif borrower.lease_until:
-            self.ui.tell("A job is running there. If it has died, press x to release it first.", "warning")
+            self.ui.tell("A job is running there. If it has died, press x first.", "warning")
         else:
             size = format_size(mirror.size_bytes)
             effect = f"It gets its own links to the mirror's objects, or on another disk a copy of {size}."

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from refcache import Repository
-from refcache_tui.frame.removing import DeletingScreen
+from refcache_tui.frame.removing import RemovingScreen
 from refcache_tui.repositories.largest import LargestScreen
 from refcache_tui.work.operations import subject_of
 
 
-class ManagingScreen(DeletingScreen):
+class ManagingScreen(RemovingScreen):
     SECTION = "repositories"
-    CHANGES: ClassVar[frozenset[str]] = frozenset({"fetch", "delete", "pin", "maintain"})
+    CHANGES: ClassVar[frozenset[str]] = frozenset({"fetch", "remove", "pin", "maintain"})
 
     def chosen(self) -> Sequence[Repository]:
         raise NotImplementedError
@@ -34,9 +34,9 @@ class ManagingScreen(DeletingScreen):
             self.ui.operations.toggle_pins(chosen)
             self.acted()
 
-    def action_delete(self) -> None:
+    def action_remove(self) -> None:
         if chosen := self.chosen():
-            self.delete(subject_of(chosen), {entry.name for each in chosen for entry in each.entries})
+            self.ask_to_remove(subject_of(chosen), {entry.name for each in chosen for entry in each.entries})
 
     def action_largest(self) -> None:
         if (repository := self.pointed_at()) and repository.mirror:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from textual.content import Content
 
 from refcache import Borrower, Entry, Use
-from refcache.formatting import HOUR, MINUTE, format_ago
+from refcache.formatting import format_ago
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 
@@ -17,19 +17,17 @@ _USE_STYLES = {"hit": look.GOOD, "updated": look.ACCENT, "miss": look.CAUTION}
 
 
 def borrowers(clock: Clock) -> Table[Borrower]:
-    def lease(borrower: Borrower, room: int) -> Content:
+    def state(borrower: Borrower, room: int) -> Content:
         if borrower.lease_until:
-            left = max(borrower.lease_until - clock(), 0)
-            remaining = f"{left / HOUR:.0f}h" if left >= HOUR else f"{left / MINUTE:.0f}m"
-            return look.line(("running", look.GOOD), (f", {remaining} left", look.MUTED))
+            return look.text("job running", look.IN_USE)
         if not borrower.checked:
             return look.text(f"on {borrower.host or 'another host'}", look.MUTED)
-        return look.text("idle" if borrower.git_dir else "holds a snapshot", look.CAUTION)
+        return look.text("idle" if borrower.git_dir else "uses a snapshot", look.MUTED)
 
     columns: list[Column[Borrower]] = [
         Column("Directory", 16, lambda row, room: look.text(look.workspace_path(row.path, room)), 2),
         Column("Job", 12, lambda row, _: look.text(row.job), 1),
-        Column("Lease", 17, lease),
+        Column("State", 17, state),
         Column("Since", 14, lambda row, _: look.text(format_ago(row.since, clock())), needs=90),
     ]
     return Table(columns, lambda row: row.record, id="borrowers")
@@ -41,7 +39,7 @@ def snapshots(clock: Clock) -> Table[Entry]:
         Column("Ref", 8, lambda row, _: look.text(row.ref or ""), 1),
         Column("Size", 8, lambda row, _: look.size(row), right=True),
         Column("Last used", 14, lambda row, _: look.text(format_ago(row.last_accessed, clock()))),
-        Column("State", 16, look.state),
+        Column("State", 19, look.state),
     ]
     return Table(columns, lambda row: row.name, id="snapshots")
 

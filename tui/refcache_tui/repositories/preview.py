@@ -31,12 +31,14 @@ def verdict(repository: Repository, *, read_only: bool) -> Content:
     if running := [borrower for borrower in repository.borrowers if borrower.lease_until]:
         who = running[0].job or str(running[0].workspace)
         return look.line(
-            ("In use", look.GOOD), f" by {look.tail(who, 40)}. ", ("enter", look.KEY), " shows its jobs."
+            ("In use", look.IN_USE), f" by {look.tail(who, 40)}. ", ("enter", look.KEY), " shows its jobs."
         )
     if repository.borrowers:
         who = count(len({borrower.workspace for borrower in repository.borrowers}), "idle workspace")
-        return look.line(("Borrowed", look.CAUTION), f" by {who}, which must go or be detached first.")
-    return look.line(("Safe to delete:", look.GOOD), " nothing depends on it. A job would download it again.")
+        return look.text(f"Used by {who}, which must go or be detached first.")
+    return look.line(
+        ("Safe to remove.", look.GOOD), " No workspace uses it, and a job would download it again."
+    )
 
 
 def preview_lines(repository: Repository | None, now: float, width: int, height: int) -> list[Content]:

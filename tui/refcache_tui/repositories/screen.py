@@ -32,31 +32,31 @@ _ORDERS = (
     Choice("c", "snapshots", "Snapshots"),
     Choice("t", "state", "State"),
 )
-_NEED_ROWS = ("fetch", "delete", "pin", "largest", "sort_menu")
+_NEED_ROWS = ("fetch", "remove", "pin", "largest", "sort_menu")
 
 
 class RepositoriesScreen(ManagingScreen, ListScreen):
     ORDERS = _ORDERS
     AUTO_FOCUS = "Table"
-    CHANGES = ManagingScreen.CHANGES | {"add", "fetch_all"}
+    CHANGES = ManagingScreen.CHANGES | {"warm", "fetch_all"}
     HELP = (
         "Filter with any of: text, size>1GB, accessed>7d, fetched<1h, hits>100, kind:snapshot, "
-        "state:borrowed (or unborrowed, in-use, fetching, damaged, pinned). A leading ! negates a term."
+        "state:used (or idle, in-use, fetching, damaged, pinned). A leading ! negates a term."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter,right,l", "open", "Open", show=False, tooltip="Open the repository"),
-        Binding("a", "add", "Add", tooltip="Add repositories to the cache"),
+        Binding("w", "warm", "Warm", tooltip="Warm: add repositories to the cache"),
         Binding("f", "fetch", "Fetch", tooltip="Fetch this, or all that are marked"),
         Binding("F", "fetch_all", "Fetch all", show=False, tooltip="Fetch every mirror in the list"),
-        Binding("d,delete", "delete", "Delete", tooltip="Delete this, or all that are marked"),
+        Binding("d,delete", "remove", "Remove", tooltip="Remove this, or all that are marked"),
         Binding("p", "pin", "Pin", tooltip="Pin or unpin: a pin prevents removal"),
         Binding("m", "maintain", "Maintain", show=False, tooltip="Maintain this, or all that are marked"),
         Binding("space", "mark", "Mark", show=False, tooltip="Mark or unmark this row"),
         Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
         Binding("slash", "filter", "Filter", tooltip="Filter the list"),
         Binding("L", "largest", "Why large", tooltip="Why is it so large? Its largest paths"),
-        Binding("s", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
-        Binding("o", "other_cache", "Open another cache", show=False),
+        Binding("o", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
+        Binding("O", "other_cache", "Open another cache", show=False),
         Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
     ]
 
@@ -64,7 +64,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         super().__init__()
         self._ordered: list[Repository] = []
         self.filter = FilterBar(
-            "text  size>1GB  accessed>7d  state:borrowed  kind:snapshot",
+            "text  size>1GB  accessed>7d  state:used  kind:snapshot",
             lambda terms: filter_rows(list[Repository](), terms, 0),
         )
         self._runners: list[RunnerStatus] | None = None
@@ -126,7 +126,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
             return look.line(
                 (f"{len(marked):,} marked, {_total(marked)}", f"bold {look.CAUTION}"),
                 (f" ({hidden:,} hidden: left alone)" if hidden else "", look.MUTED),
-                self.hints("fetch", "delete", "pin", "maintain"),
+                self.hints("fetch", "remove", "pin", "maintain"),
                 look.keys(("esc", "Clear")),
             )
         if self.filter.terms:
@@ -179,7 +179,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
     def on_table_opened(self) -> None:
         self.action_open()
 
-    def action_add(self) -> None:
+    def action_warm(self) -> None:
         self.ui.ask_what_to_warm()
 
     def action_fetch_all(self) -> None:

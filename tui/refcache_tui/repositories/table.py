@@ -54,7 +54,7 @@ class RepositoryList(MarkedTable[Repository]):
                 needs=128,
                 sort="snapshots",
             ),
-            Column("State", 14, self._draw_state, 1, 22, sort="state"),
+            Column("State", 20, self._draw_state, 1, 28, sort="state"),
         ]
 
     def _draw_state(self, row: Repository, room: int) -> Content:

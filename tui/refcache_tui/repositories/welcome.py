@@ -22,11 +22,11 @@ def welcome(
     rows = [look.line(("This cache is empty.  ", "bold"), (look.tail(path, 54), look.MUTED)), Content("")]
     rows += [*(_about_runners(runners) if runners is not None else [Content("")]), Content("")]
     if others:
-        rows.append(look.line("Jobs may be using another cache. Press ", ("o", look.KEY), " to open:"))
+        rows.append(look.line("Jobs may be using another cache. Press ", ("O", look.KEY), " to open:"))
         rows += [look.text(f"  {look.tail(other, 68)}", "bold") for other in others]
     rows += [look.line("To open any other cache: ", ("refcache --cache-dir DIR", look.ACCENT)), Content("")]
     if not read_only:
-        rows.append(look.line("Press ", ("a", look.KEY), " to add repositories here, or let jobs fill it:"))
+        rows.append(look.line("Press ", ("w", look.KEY), " to warm repositories here, or let jobs fill it:"))
     ways = {
         "on a runner": "refcache setup RUNNER_DIR",
         "in a workflow": f"reference-cache: {path}",

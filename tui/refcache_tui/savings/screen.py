@@ -1,4 +1,4 @@
-"""Usage: where the disk went, and what the cache gave in return."""
+"""Savings: the downloads that the cache avoided, and the requests behind that."""
 
 from __future__ import annotations
 
@@ -8,18 +8,16 @@ from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.containers import Horizontal
+from textual.containers import Horizontal, Vertical
 from textual.content import Content
 
-from refcache import Counts, DiskUsage, disk_usage
+from refcache import Counts
 from refcache.formatting import DAY, format_size, format_time
 from refcache_tui import look
 from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.savings.amounts import Amount, Amounts
 from refcache_tui.savings.charts import daily_columns
-from refcache_tui.savings.disk_table import DiskTable, parts_of
 from refcache_tui.widgets.drawing import Drawing
-from refcache_tui.widgets.tabs import Tabs
 
 # From and to how many days ago.
 _AGES = {
@@ -36,50 +34,35 @@ _SERIES: dict[str, tuple[Callable[[Counts], int], Callable[[int], str], str]] = 
     "Misses": (lambda day: day.misses + day.bypasses, "{:,}".format, look.CAUTION),
     "Downloaded": (lambda day: day.fetched_bytes, format_size, look.ACCENT),
 }
-_NOT_PAID_BACK = ("A mirror downloads all history", "once. Later jobs pay that back.")
-_PANELS = ("Savings", "Requests", "Last use")
+_NOT_PAID_BACK = "Below zero so far: a new mirror downloads all history, and jobs pay that back."
 
 
-class UsageScreen(CacheScreen):
-    SECTION = "usage"
-    AUTO_FOCUS = "#disk"
+class SavingsScreen(CacheScreen):
+    SECTION = "savings"
+    AUTO_FOCUS = "#saved"
     HELP = (
-        "Reclaimable is what the disk would gain from a prune that harms no job. "
         "Saved is an estimate on the low side: what the same requests would have downloaded at depth 1, "
         "less what the cache did download. A hit downloads nothing, and an update only what is new."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "open", "Open", key_display="enter", tooltip="Open this row"),
-        Binding("tab", "app.focus_next", "Other list", tooltip="Move to the next list"),
-        Binding("right,l", "panel(1)", "Next panel", key_display="→"),
-        Binding("left,h", "panel(-1)", "Previous panel", show=False),
-        Binding("p", "app.section('prune')", "Plan a prune"),
-        Binding(
-            "escape", "app.section('repositories')", "Back", show=False, tooltip="Back to the repositories"
-        ),
+        Binding("tab", "app.focus_next", "Other list", tooltip="Move to the other list"),
+        Binding("escape", "app.home", "Back", show=False),
     ]
 
     def __init__(self) -> None:
         super().__init__()
-        self.table = DiskTable()
         self._saved = Amounts("Repository", "Saved", look.repository_name, "saved")
         self._ages = Amounts("Last used", "Cache", lambda label, _: look.text(label), "ages")
-        self._panel = 0
 
     def compose_body(self) -> ComposeResult:
         saved, *requests = (Drawing(partial(self._draw_days, name), name, classes="card") for name in _SERIES)
-        yield self.table
-        yield Drawing(lambda width, _: [self._meaning()], id="meaning")
-        with Horizontal(id="savings-bar"):
-            yield Tabs(id="panel-tabs")
-            yield Drawing(lambda width, _: [self._savings(width)], id="savings")
-        yield Horizontal(saved, self._saved, classes="panel")
-        yield Horizontal(*requests, classes="panel")
-        yield Horizontal(self._ages, classes="panel", id="by-age")
+        yield Drawing(self._draw_total, id="savings")
+        yield Horizontal(saved, Vertical(self._saved, self._ages), id="saved-row")
+        yield Horizontal(*requests, id="requests")
 
     def show_body(self) -> None:
         view, now = self.ui.view, self.ui.clock()
-        self.in_background("usage", lambda: disk_usage(self.ui.feed.watch.survey()), self._show_disk)
         saved = view.stats.saved_by_repository if view.stats else {}
         rows = [Amount(name, size, look.BAD if size < 0 else look.GOOD) for name, size in saved.items()]
         none = [look.text("No job has used the cache yet.", look.MUTED)]
@@ -91,29 +74,10 @@ class UsageScreen(CacheScreen):
                 for label, (low, high, style) in _AGES.items()
             ]
         )
-        self._show_panels()
 
-    def _show_disk(self, usage: DiskUsage) -> None:
-        self.table.show(parts_of(usage))
-        self.on_table_moved()
-
-    def _show_panels(self) -> None:
-        for index, panel in enumerate(self.query(".panel")):
-            panel.set_class(index == self._panel, "-current")
-        self.query_one("#panel-tabs", Tabs).show([look.text(name) for name in _PANELS], self._panel)
-
-    def _meaning(self) -> Content:
-        if not (part := self.table.current):
-            return look.text("Reading the cache…", look.MUTED)
-        if not all(workspace.measured for workspace in self.ui.view.workspaces):
-            return look.text(
-                "Workspaces are still being measured, and count as other files until then.", look.CAUTION
-            )
-        return look.text(part.meaning, look.MUTED)
-
-    def _savings(self, width: int) -> Content:
+    def _draw_total(self, width: int, height: int) -> Sequence[Content]:
         if not (stats := self.ui.view.stats):
-            return Content("")
+            return []
         amount = (
             look.signed_size(stats.saved_bytes),
             f"bold {look.BAD if stats.saved_bytes < 0 else look.GOOD}",
@@ -127,20 +91,15 @@ class UsageScreen(CacheScreen):
                 )
             )
             parts.append(look.line(f"{stats.total.hits:,}", (" hits", look.MUTED)))
-        return look.as_many_as_fit(parts, width)
+        why = _NOT_PAID_BACK if stats.saved_bytes < 0 else ""
+        return [look.as_many_as_fit(parts, width), look.text(why, look.CAUTION)]
 
     def _draw_days(self, series: str, width: int, height: int) -> Sequence[Content]:
         pick, show, style = _SERIES[series]
         days, now = self.ui.view.stats.days if self.ui.view.stats else {}, self.ui.clock()
         dates = (format_time(now - ago * DAY)[:10] for ago in reversed(range(max(min(width // 2, 30), 2))))
         values = [pick(days.get(date, Counts())) for date in dates]
-        chart = daily_columns(values, show, style, width, height)
-        if max(values) <= 0 and min(values) < 0 and len(chart) > len(_NOT_PAID_BACK) + 3:
-            chart[2 : 2 + len(_NOT_PAID_BACK)] = (look.text(words, look.MUTED) for words in _NOT_PAID_BACK)
-        return chart
-
-    def on_table_moved(self) -> None:
-        self.query_one("#meaning").refresh()
+        return daily_columns(values, show, style, width, height)
 
     async def on_table_opened(self) -> None:
         await self.action_open()
@@ -152,21 +111,3 @@ class UsageScreen(CacheScreen):
             low, high, _ = _AGES[age.label]
             terms = [f"accessed>={low}d"] * bool(low) + [f"accessed<{high}d"] * bool(high)
             await self.ui.list_repositories(" ".join(terms))
-        elif self.table.has_focus and (part := self.table.current):
-            await self._open_part(part.name)
-
-    async def _open_part(self, name: str) -> None:
-        if name in ("Mirrors", "Snapshots"):
-            await self.ui.list_repositories("kind:mirror" if name == "Mirrors" else "kind:snapshot")
-        elif name == "Other files":
-            self.ui.tell("These are not refcache's. `ncdu -x` or `du -x` on this disk shows what they are.")
-        else:
-            await self.ui.action_section("workspaces" if name == "Workspaces" else "prune")
-
-    def action_panel(self, step: int) -> None:
-        self._panel = (self._panel + step) % len(_PANELS)
-        self._show_panels()
-        self.table.focus()
-
-    def choose_panel(self, index: int) -> None:
-        self.action_panel(index - self._panel)

@@ -106,7 +106,8 @@ class Operations:
         self._simply("save", "the policy", partial(self._cache.save_policy, rule), "enforced after every job")
 
     def release(self, borrower: Borrower) -> None:
-        self._simply("release", str(borrower.workspace), partial(self._cache.end_lease, borrower), "released")
+        end = partial(self._cache.end_lease, borrower)
+        self._simply("end", f"the job in {borrower.workspace}", end, "it no longer counts as running")
 
     def detach(self, entry: Entry, borrower: Borrower) -> None:
         def detach(task: Task) -> str:

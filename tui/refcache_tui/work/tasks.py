@@ -27,7 +27,6 @@ class Status(Enum):
     FAILED = "failed"
     CANCELLED = "cancelled"
     DONE = "done"
-    ENDED = "ended"  # another process's, until the history says how
 
 
 @dataclass(eq=False)
@@ -156,9 +155,9 @@ class Tasks:
         """Take in what other processes are doing now."""
         us = (os.uname().nodename, os.getpid())
         current = {(item.key, item.started): item for item in activities if (item.host, item.pid) != us}
-        for key in self._others.keys() - current.keys():
-            task = self._others.pop(key)
-            task.status, task.finished = Status.ENDED, self._clock()
+        # How it ended is for the history to say.
+        if ended := {self._others.pop(key) for key in self._others.keys() - current.keys()}:
+            self._all = [task for task in self._all if task not in ended]
         for key, item in current.items():
             if key not in self._others:
                 action, owner = item.action, item.job or f"pid {item.pid}"
@@ -223,9 +222,14 @@ def report_on(finished: Sequence[Task]) -> str:
         if several:
             return f"{len(done):,} done."
         return f"{done[0].action.title()} {done[0].subject}: {done[0].summary}" if done else ""
-    what = f"{len(done):,} done, {len(failed):,}" if several else failed[0].action.title()
+    first = failed[0]
+    what = (
+        f"{len(done):,} done, {len(failed):,} failed. {first.subject}"
+        if several
+        else f"{first.action.title()} of {first.subject} failed"
+    )
     token = ", or T to give a token" if any(task.refused_by for task in failed) else ""
-    return f"{what} failed: {failed[0].summary[:280]} Press 4 for more{token}."
+    return f"{what}: {first.summary[:280]} Press 4 for more{token}."
 
 
 def reason_first(error: str) -> str:
