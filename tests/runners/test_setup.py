@@ -1,4 +1,3 @@
-import json
 import os
 import re
 import shutil
@@ -10,60 +9,107 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from refcache.runners.env_file import EnvFile
-from tests.support.intercepting import shell, wait_for_fillers
-from tests.support.machine import REFCACHE, needs_root, refcache, script
-
-STARTED, COMPLETED = "ACTIONS_RUNNER_HOOK_JOB_STARTED", "ACTIONS_RUNNER_HOOK_JOB_COMPLETED"
+from refcache.runners.runner import Runner
+from refcache.runners.service import service_variables
+from refcache.runners.setup import carry_out, plan_setup
+from refcache.runners.status import status_of
+from refcache.store.directory import Store
+from tests.support.machine import PROJECT, REFCACHE, needs_root, refcache, script, wait_for
+from tests.support.released import unpack_released
+from tests.support.self_hosted import COMPLETED, SERVICE, STARTED, SelfHosted
 
 
 @pytest.fixture
 def runner(tmp_path):
-    runner = tmp_path / "actions runner"
-    (runner / "bin").mkdir(parents=True)
-    (runner / ".runner").write_text(
-        json.dumps({"agentName": "runner-07", "workFolder": "_work"}), "utf-8-sig"
-    )
-    (runner / ".service").write_text("actions.runner.acme.runner-07.service\n")
-    (runner / ".env").write_text("LANG=C.UTF-8\n")
-    return runner
+    return SelfHosted(tmp_path / "actions-runner")
 
 
-def as_the_runner_reads(runner, encoding="utf-8-sig"):
-    lines = (runner / ".env").read_text(encoding, "replace").splitlines()
-    return dict(line.split("=", 1) for line in lines if line.find("=") > 0)
+@pytest.fixture(params=[True, False], ids=["service", "run.sh"])
+def either(request, tmp_path):
+    return SelfHosted(tmp_path / "actions-runner", service=request.param)
 
 
-def job(runner, line):
-    """Returns the exit status of each step, hooks included."""
-    workspace = runner / "_work/app/app"
-    variables = as_the_runner_reads(runner) | {"GITHUB_WORKSPACE": str(workspace), "GITHUB_RUN_ID": "7"}
-    steps = (f'bash -e "${STARTED}"', line, f'bash -e "${COMPLETED}"')
-    return [shell(step, workspace, variables).returncode for step in steps]
+@pytest.fixture
+def released(tmp_path):
+    (tmp_path / "released").mkdir()
+    return unpack_released(tmp_path / "released", "0.2")
 
 
-def runner_findings():
-    findings = json.loads(subprocess.run([REFCACHE, "doctor", "--json"], capture_output=True).stdout)[
-        "findings"
-    ]
-    return [(found["verdict"], found["message"]) for found in findings if "runner-07" in found["message"]]
+def hits(cache):
+    return sum(record.outcome == "hit" for record in cache.log())
 
 
-def test_after_setup_plain_git_uses_the_cache_and_the_job_shows(runner, repo, server, cache):
-    said = refcache("setup", runner).stdout
-    assert "sudo systemctl restart actions.runner.acme.runner-07.service" in said
-    for _ in range(2):
-        server.reset_counts()
-        assert job(runner, f"rm -rf r; git clone {repo.url} r && {REFCACHE} workspaces | grep in-use") == [
-            0,
-            0,
-            0,
-        ]
-        wait_for_fillers(cache.path)
-    assert server.packs_sent == 0
+def test_after_setup_plain_git_uses_the_cache_and_the_job_shows(either, repo, cache):
+    said = refcache("setup", either).stdout
+    assert (f"sudo systemctl restart {SERVICE}" if either.is_service else "run.sh") in said
+    assert ("PATH=" in either.env.read_text()) != either.is_service
+    cache.warm([repo.url])
+    assert either.job(f"git clone {repo.url} r && {REFCACHE} workspaces | grep in-use") == [0, 0, 0]
+    wait_for(lambda: hits(cache) == 1)
     (workspace,) = cache.workspaces()
-    assert (workspace.state, workspace.removable, workspace.job) == ("idle", True, "run #7")
-    assert [record.outcome for record in cache.log()] == ["hit", "done", "miss"]
-    assert cache.log()[0].saved_bytes > 0
+    assert (workspace.state, workspace.job) == ("idle", "run #7")
+    assert either.diagnosis()[0] == "ok"
+
+
+def test_nothing_of_ours_is_where_a_container_or_a_sandbox_would_get_it(runner, tmp_path):
+    refcache("setup", runner)
+    files = {name: str(tmp_path / name) for name in ("GITHUB_PATH", "GITHUB_ENV")}
+    variables = runner.variables() | files | {"RUNNER_TEMP": str(tmp_path)}
+    assert runner.job('test -z "$GIT_EXEC_PATH"', variables) == [0, 0, 0]
+    assert not any(map(os.path.exists, files.values()))
+
+
+@pytest.mark.slow
+def test_a_runner_of_the_release_works_on_upgrades_and_undoes(either, released, repo, cache, tmp_path):
+    original = either.env.read_bytes(), either.path.read_bytes()
+    released("setup", either)
+    # Installing this version puts its code where the release's was.
+    shutil.rmtree(tmp_path / "released/core")
+    (tmp_path / "released/core").symlink_to(PROJECT / "core")
+    cache.warm([repo.url])
+    clone, as_released = f"rm -rf r; git clone {repo.url} r", either.variables()
+    assert either.job(clone) == [0, 0, 0]
+    wait_for(lambda: hits(cache) == 1)
+    assert "To upgrade, run `refcache setup" in either.diagnosis()[1]
+
+    assert "Restart" in refcache("setup", either).stdout
+    upgraded = either.variables()
+    assert "GIT_EXEC_PATH" not in upgraded
+    assert either.job(clone, as_released) == either.job(clone) == [0, 0, 0]
+    wait_for(lambda: hits(cache) == 3)
+    assert either.diagnosis() == (
+        "ok",
+        "The runner runner-07 is set up, and its HTTP fetches use this cache.",
+    )
+
+    refcache("setup", either, "--undo")
+    assert (either.env.read_bytes(), either.path.read_bytes()) == original
+    assert [either.job(clone, variables) for variables in (as_released, upgraded, None)] == [[0, 0, 0]] * 3
+    assert hits(cache) == 3
+
+
+def test_undo_takes_out_what_the_release_set_up(runner, released):
+    released("setup", runner)
+    refcache("setup", runner, "--undo")
+    assert runner.env.read_text() == "LANG=C.UTF-8\n"
+    assert not list(runner.directory.rglob("refcache-on"))
+
+
+def test_jobs_keep_the_path_that_they_had(either):
+    def path():
+        refcache("setup", either)
+        ours, _, rest = either.variables()["PATH"].partition(":")
+        assert ours == f"{either}/.refcache/refcache-bin"
+        return rest
+
+    either.path.write_text("/configured:/usr/bin\n")
+    assert path() == "/configured:/usr/bin"
+    with either.listening(PATH="/started:/usr/bin"):
+        expected = path()
+    assert path() == expected == ("/configured:/usr/bin" if either.is_service else "/started:/usr/bin")
+    either.env.write_text("PATH=/written:/usr/bin\n" + either.env.read_text())
+    assert "a new PATH" in either.diagnosis()[1] or either.is_service
+    assert path() == "/written:/usr/bin"
 
 
 @pytest.mark.parametrize(
@@ -77,11 +123,11 @@ def test_after_setup_plain_git_uses_the_cache_and_the_job_shows(runner, repo, se
     ],
 )
 def test_undo_restores_the_file_byte_for_byte(runner, cache, content, encoding):
-    env = runner / ".env"
+    env = runner.env
     env.unlink() if content is None else (env.write_bytes(content), env.chmod(0o600))
     for _ in range(2):
         refcache("setup", runner)
-    variables = as_the_runner_reads(runner, encoding)
+    variables = runner.variables(encoding)
     assert (variables["REFCACHE_DIR"], variables.get("A")) == (str(cache.path), "1" if content else None)
     refcache("setup", runner, "--undo")
     assert (env.read_bytes() if env.exists() else None) == content
@@ -98,25 +144,59 @@ def test_lines_before_and_after_our_block_stay(before, after):
     assert later.variables == EnvFile(before).variables | EnvFile(after).variables
 
 
-def test_a_runner_that_has_not_restarted_since_the_undo_works_on(runner, repo, cache):
-    refcache("setup", runner)
-    variables = (runner / ".env").read_bytes()
-    refcache("setup", runner, "--undo")
-    (runner / ".env").write_bytes(variables)
-    assert job(runner, f"git clone {repo.url} r") == [0, 0, 0]
-    assert cache.log() == cache.workspaces() == []
-
-
 def test_the_admins_own_hooks_still_run_and_decide(runner, cache, tmp_path):
     for name, status in ((STARTED, 3), (COMPLETED, 0)):
         (tmp_path / f"{name}.sh").write_text(
-            f"[[ -n $GITHUB_WORKSPACE ]] && echo {name} >>{tmp_path}/ran; exit {status}"
+            f"[[ -n $GITHUB_WORKSPACE ]]; false | echo {name} >>{tmp_path}/ran; exit {status}"
         )
-    (runner / ".env").write_text("".join(f"{name}={tmp_path}/{name}.sh\n" for name in (STARTED, COMPLETED)))
+    runner.env.write_text("".join(f"{name}={tmp_path}/{name}.sh\n" for name in (STARTED, COMPLETED)))
     for _ in range(2):
         assert refcache("setup", runner).stdout.count("still runs") == 2
-    assert job(runner, "true") == [3, 0, 0]
+    assert runner.job("true") == [3, 0, 0]
     assert (tmp_path / "ran").read_text().split() == [STARTED, COMPLETED]
+
+
+@pytest.mark.parametrize("first", ["this", "released"])
+def test_a_hook_in_the_runners_environment_is_kept_while_it_is_stopped(runner, tmp_path, first, request):
+    hook = script(tmp_path / "it's.sh", "exit 3")
+    with runner.listening(**{STARTED: str(hook)}):
+        (refcache if first == "this" else request.getfixturevalue("released"))("setup", runner)
+    for _ in range(2):
+        assert "still runs" in refcache("setup", runner).stdout
+    assert runner.job("true") == [3, 0, 0]
+    with runner.listening():
+        refcache("setup", runner)
+    assert runner.job("true") == [0, 0, 0]
+
+
+def test_a_hook_that_the_admin_took_out_of_the_file_goes(runner, tmp_path):
+    line = f"{STARTED}={script(tmp_path / 'hook.sh', 'exit 3')}\n"
+    runner.env.write_text(line)
+    refcache("setup", runner)
+    runner.env.write_text(runner.env.read_text().replace(line, ""))
+    refcache("setup", runner)
+    assert runner.job("true") == [0, 0, 0]
+
+
+def test_a_stopped_services_variables_are_read_from_its_unit(runner, tmp_path):
+    (tmp_path / "variables").write_text("# C=0\nC='in a file'\n")
+    (tmp_path / SERVICE).write_text("[Service]\nEnvironment=GONE=1\nEnvironment=\nEnvironment=A=1 C=1\n")
+    (tmp_path / f"{SERVICE}.d").mkdir()
+    (tmp_path / f"{SERVICE}.d/override.conf").write_text(
+        f'[Service]\nEnvironmentFile=-{tmp_path}/variables\nEnvironment=A=2 \\\n "B=x y"\n'
+    )
+    assert service_variables(Runner(runner.directory), tmp_path) == {"A": "2", "B": "x y", "C": "in a file"}
+
+
+def test_a_runner_with_a_space_in_its_path_is_refused(tmp_path):
+    runner = SelfHosted(tmp_path / "actions runner")
+    assert "doesn't quote a hook's path" in refcache("setup", runner, status=2).stderr
+    assert runner.job("true") == [0, 0, 0]
+
+
+def test_a_job_may_delete_its_workspace_if_it_makes_it_again(runner):
+    refcache("setup", runner)
+    assert runner.job('rm -rf "$PWD" && mkdir "$PWD"') == [0, 0, 0]
 
 
 @pytest.mark.parametrize("fault", ["cache", "python"])
@@ -124,9 +204,9 @@ def test_our_hooks_never_fail_a_job(runner, cache, fault):
     refcache("setup", runner)
     if fault == "cache":
         (cache.path / ".refcache/version").write_text("99")
-    for hook in runner.glob(".refcache/job-*.sh") if fault == "python" else ():
+    for hook in runner.directory.glob(".refcache/job-*.sh") if fault == "python" else ():
         hook.write_text(re.sub(r"\S*/python\S*", "/gone/python", hook.read_text()))
-    assert job(runner, "true") == [0, 0, 0]
+    assert runner.job("true") == [0, 0, 0]
     assert "warning" in refcache("job", "start", "").stderr
 
 
@@ -138,9 +218,9 @@ def test_the_end_of_a_job_releases_a_checkout_whose_own_release_never_came(repo,
 
 
 def test_a_dry_run_changes_nothing_and_yes_takes_the_policy(runner, cache):
-    assert "GIT_EXEC_PATH=" in refcache("setup", runner, "--dry-run").stdout
+    assert "folder first in" in refcache("setup", runner, "--dry-run").stdout
     assert not cache.path.exists()
-    assert sorted(os.listdir(runner)) == [".env", ".runner", ".service", "bin"]
+    assert sorted(os.listdir(runner)) == [".env", ".path", ".runner", ".service", "bin"]
     assert "No policy is saved" in refcache("setup", runner).stderr
     assert refcache("setup", runner, "--yes", "--json").json[0]["restart"] is None
     assert str(cache.settings.min_free) == "10%"
@@ -148,8 +228,8 @@ def test_a_dry_run_changes_nothing_and_yes_takes_the_policy(runner, cache):
 
 def test_bad_input_changes_no_runner(runner, tmp_path):
     assert "no GitHub runner's directory" in refcache("setup", runner, tmp_path, status=2).stderr
-    assert (runner / ".env").read_text() == "LANG=C.UTF-8\n"
-    (runner / ".env").write_text("A=1\n", "utf-16-le")
+    assert runner.env.read_text() == "LANG=C.UTF-8\n"
+    runner.env.write_text("A=1\n", "utf-16-le")
     assert "Save it as UTF-8" in refcache("setup", runner, status=2).stderr
 
 
@@ -157,29 +237,48 @@ def test_bad_input_changes_no_runner(runner, tmp_path):
 def test_root_sets_up_another_users_runner_as_that_user(runner, cache, tmp_path):
     subprocess.run(["chown", "-R", "54321:54321", runner], check=True)
     refcache("setup", runner)
-    assert {path.lstat().st_uid for top in (runner, cache.path) for path in top.rglob("*")} == {54321}
-    (runner / ".env").unlink()
-    (runner / ".env").symlink_to(script(tmp_path / "roots/file", ""))
+    assert {path.lstat().st_uid for top in (runner.directory, cache.path) for path in top.rglob("*")} == {
+        54321
+    }
+    runner.env.unlink()
+    runner.env.symlink_to(script(tmp_path / "roots/file", ""))
     assert "Permission denied" in refcache("setup", runner, status=1).stderr
     assert "refcache" not in (tmp_path / "roots/file").read_text()
 
 
 def test_doctor_says_why_a_runner_does_not_use_the_cache(runner, cache, tmp_path):
     cache.warm([])
-    shutil.copy(shutil.which("sleep"), runner / "bin/Runner.Listener")
-    with subprocess.Popen([runner / "bin/Runner.Listener", "60"]) as listener:
-        try:
-            assert [(verdict, "not set up" in said) for verdict, said in runner_findings()] == [
-                ("note", True)
-            ]
-            refcache("setup", runner)
-            os.utime(runner / ".env", (time.time() + 5,) * 2)
-            assert "has not been restarted" in runner_findings()[0][1]
-        finally:
-            listener.kill()
-    assert runner_findings()[0][0] == "ok"
-    with open(runner / ".env", "a") as env:
-        env.write(f"{STARTED}=/later.sh\n")
-    assert runner_findings()[0][0] == "problem"
+    with runner.listening():
+        verdict, said = runner.diagnosis()
+        assert (verdict, "not set up" in said) == ("note", True)
+        refcache("setup", runner)
+        os.utime(runner.env, (time.time() + 5,) * 2)
+        assert "has not been restarted" in runner.diagnosis()[1]
     refcache("setup", runner, "--cache-dir", tmp_path / "other")
-    assert "uses another cache" in runner_findings()[0][1]
+    assert "uses another cache" in runner.diagnosis()[1]
+
+
+CHANGES = {
+    "as config.sh does": lambda runner: runner.configure(),
+    "only a service reads": lambda runner: (runner.directory / ".service").unlink(),
+    "another PATH": lambda runner: runner.env.write_text(runner.env.read_text() + "PATH=/usr/bin\n"),
+    f"another {STARTED}": lambda runner: runner.env.write_text(runner.env.read_text() + f"{STARTED}=/a.sh\n"),
+    "your own hook": lambda runner: runner.env.write_text(f"{STARTED}=/a.sh\n" + runner.env.read_text()),
+    "overwritten": lambda runner: script(runner.directory / ".refcache/refcache-bin/git", ""),
+    "its jobs fail": lambda runner: shutil.rmtree(runner.directory / ".refcache"),
+}
+
+
+@pytest.mark.parametrize("words", CHANGES)
+def test_doctor_notices_a_later_change_and_setup_mends_it(runner, cache, words):
+    store = Store(cache.path)
+    store.prepare()
+
+    def problem():
+        return status_of(Runner(runner.directory), store).problem
+
+    carry_out(plan_setup(Runner(runner.directory), cache.path), store)
+    CHANGES[words](runner)
+    assert words in problem()
+    carry_out(plan_setup(Runner(runner.directory), cache.path), store)
+    assert problem() is None

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 
-# The name of the folder through which plain git reaches the cache, and where an earlier one is kept.
+# The folders through which plain git reaches the cache: one for PATH, and one for GIT_EXEC_PATH.
+SHIM_FOLDER = "refcache-bin"
 EXEC_FOLDER = "refcache-git-core"
-THEIR_EXEC_PATH = "REFCACHE_GIT_EXEC_PATH"
+THEIR_EXEC_PATH = "REFCACHE_GIT_EXEC_PATH"  # what GIT_EXEC_PATH would be without us
 _DROPPED = (
     # These name another repository, or a part of one.
     "GIT_DIR",
@@ -62,7 +63,14 @@ def job_environment() -> dict[str, str]:
     for name in (*_PATHS, *_PROGRAMS):
         if env.get(name) and (name in _PATHS or "/" in env[name]):
             env[name] = os.path.abspath(env[name])
+    if SHIM_FOLDER in env.get("PATH", ""):
+        env["PATH"] = without_shims(env["PATH"]) or env["PATH"]
     return env
+
+
+def without_shims(path: str) -> str:
+    """A value of PATH, less our folders."""
+    return ":".join(entry for entry in path.split(":") if not entry.rstrip("/").endswith(f"/{SHIM_FOLDER}"))
 
 
 def git_environment(config: Iterable[tuple[str, str]], *, is_the_jobs: bool) -> dict[str, str]:

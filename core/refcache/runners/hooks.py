@@ -2,41 +2,74 @@
 
 from __future__ import annotations
 
+import os
+import re
 import shlex
 from pathlib import Path
 
-from refcache.intercept.exec_path import SWITCH, python_command
+from refcache.intercept.shells import python_command
+from refcache.runners.runner import Runner
+from refcache.system.files import read_small
 
 # The runner's variable for each, and the word that `refcache job` takes.
 HOOKS = {"ACTIONS_RUNNER_HOOK_JOB_STARTED": "start", "ACTIONS_RUNNER_HOOK_JOB_COMPLETED": "end"}
 _SCRIPT = """#!/bin/sh
 # Written by `refcache setup`. Only the admin's own hook decides how this ends.
+{remembered}
 ours() {{
     if [ -e {switch} ] && [ -n "$GITHUB_WORKSPACE" ]; then
-        {python} -I -S -c {start} job {stage} "$GITHUB_WORKSPACE" --cache-dir {cache} </dev/null || true
+        {refcache} job {stage} "$GITHUB_WORKSPACE" --cache-dir {cache} </dev/null || true
     fi
 }}
 status=0
 {steps}
 exit $status
 """
+_REMEMBERED = "# The hook in the runner's own environment: "
+# Release 0.2 named the admin's hook only in the line that runs it.
+_RUN_BY_RELEASE = r'(?m)(?:^pwsh -File|tail -n 1\)"|; else sh -e) (.+?)(?:; fi)? \|\| status=\$\?$'
 
 
-def hook_script(stage: str, runner: Path, exec_path: Path, cache_dir: Path, theirs: str) -> str:
+def hook_path(runner: Runner, stage: str) -> Path:
+    return runner.own_folder / f"job-{stage}.sh"
+
+
+def hook_script(
+    stage: str, runner: Runner, switch: Path, cache_dir: Path, *, theirs: str, inherited: str
+) -> str:
     """The workspace is leased for as long as the admin's own hook runs, too."""
-    python, start = python_command("refcache.cli.main", "run(sys.argv[1:])")
-    steps = ["ours", *([f"{_command_for(theirs, runner)} || status=$?"] if theirs else [])]
-    words = {"switch": exec_path / SWITCH, "python": python, "start": start, "cache": cache_dir}
-    quoted = {name: shlex.quote(str(word)) for name, word in words.items()}
-    return _SCRIPT.format(stage=stage, steps="\n".join(steps if stage == "start" else steps[::-1]), **quoted)
+    steps = ["ours", *([f"{_command_for(theirs, runner.directory)} || status=$?"] if theirs else [])]
+    return _SCRIPT.format(
+        remembered=_REMEMBERED + (inherited if inherited.isprintable() else ""),
+        switch=shlex.quote(str(switch)),
+        refcache=python_command("refcache.cli.main", "m.run(sys.argv[1:])"),
+        stage=stage,
+        cache=shlex.quote(str(cache_dir)),
+        steps="\n".join(steps if stage == "start" else steps[::-1]),
+    )
+
+
+def remembered_hook(runner: Runner, stage: str) -> str:
+    """The hook that the runner's own environment named, when an earlier `setup` could see that."""
+    script = os.fsdecode(read_small(hook_path(runner, stage)))
+    if found := re.search(f"(?m)^{_REMEMBERED}(.*)$", script):
+        return found[1]
+    found = re.search(_RUN_BY_RELEASE, script)
+    try:
+        return shlex.split(found[1])[0] if found else ""
+    except (ValueError, IndexError):
+        return ""
+
+
+def runs_hook(runner: Runner, stage: str, hook: str) -> bool:
+    return os.fsencode(_command_for(hook, runner.directory)) in read_small(hook_path(runner, stage))
 
 
 def _command_for(hook: str, runner: Path) -> str:
-    """As the runner starts a hook, by the end of its name."""
+    """As the runner starts a hook, by the end of its name. Unlike a step's, its bash has no pipefail."""
     path = shlex.quote(hook)
     if hook.endswith(".ps1"):
-        return f"pwsh -File {path}"
+        return "pwsh -command " + shlex.quote(f". '{hook}'")
     if hook.endswith(".js"):
         return f'"$(ls -d {shlex.quote(str(runner))}/externals/node[0-9][0-9]/bin/node | tail -n 1)" {path}'
-    bash = "bash --noprofile --norc -e -o pipefail"
-    return f"if command -v bash >/dev/null; then {bash} {path}; else sh -e {path}; fi"
+    return f"if command -v bash >/dev/null; then bash -e {path}; else sh -e {path}; fi"

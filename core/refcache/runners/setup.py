@@ -4,66 +4,137 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.errors import InputError, explain
 from refcache.base.urls import digest
-from refcache.git.environment import EXEC_FOLDER
-from refcache.intercept import exec_path
+from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, without_shims
+from refcache.intercept import exec_path, shim
 from refcache.runners.env_file import EnvFile
-from refcache.runners.hooks import HOOKS, hook_script
+from refcache.runners.hooks import HOOKS, hook_path, hook_script, remembered_hook
 from refcache.runners.runner import Runner
+from refcache.runners.service import is_service, service_variables
 from refcache.store.directory import Store
-from refcache.system.files import replace_file
+from refcache.system.files import MAX_RECORD_BYTES, replace_file
+
+
+class Files(NamedTuple):
+    """The runner's two files that we change."""
+
+    env: EnvFile
+    path: str | None  # the text of `.path`, which only a service reads
+
+    @classmethod
+    def of(cls, runner: Runner) -> Files:
+        file = path_file(runner)
+        try:
+            if file.exists() and (not file.is_file() or file.stat().st_size > MAX_RECORD_BYTES):
+                raise InputError(f"{file} is not a plain file of at most 1 MB.")
+            return cls(runner.read_env(), os.fsdecode(file.read_bytes()) if file.exists() else None)
+        except OSError as error:
+            raise InputError(f"Can't read the runner's PATH. {explain(error)}") from None
+
+    def without_ours(self, runner: Runner) -> Files:
+        entry = f"{runner.own_folder / SHIM_FOLDER}:"
+        return Files(self.env.without_block(), self.path and self.path.replace(entry, ""))
 
 
 class Change(NamedTuple):
     """What setting up or undoing does to one runner."""
 
     runner: Runner
-    before: EnvFile
-    after: EnvFile
+    before: Files
+    after: Files
     variables: dict[str, str]  # empty for an undo
     kept_hooks: dict[str, str]  # the admin's own, by the runner's variable
+    inherited_hooks: dict[str, str]  # those of the runner's own environment, which `.env` outranks
 
     @property
     def needs_restart(self) -> bool:
-        return self.before.variables != self.after.variables
+        return self.before.env.variables != self.after.env.variables or (
+            is_service(self.runner) and self.before.path != self.after.path
+        )
+
+
+def path_file(runner: Runner) -> Path:
+    return Path(os.path.realpath(runner.directory / ".path"))
 
 
 def plan_setup(runner: Runner, cache_dir: Path) -> Change:
-    before, listener = runner.read_env(), runner.listener()
-    # A service's own variables count too, and `.env` outranks them.
-    theirs = (listener.variables if listener else {}) | before.without_block().variables
-    variables = exec_path.variables_for(runner.own_folder, cache_dir, theirs)
-    variables |= {name: str(runner.own_folder / f"job-{stage}.sh") for name, stage in HOOKS.items()}
-    kept = {name: theirs[name] for name in HOOKS if theirs.get(name) not in (None, "", variables[name])}
-    return Change(runner, before, before.with_block(variables), variables, kept)
+    folder = shim.folder_in(runner.own_folder, cache_dir)
+    if " " in str(folder):
+        raise InputError(
+            f"{runner.directory} has a space in its path. The runner doesn't quote a hook's path, "
+            "so every job would fail.",
+            "Move the runner, or put the folder that `refcache env --path` prints on its PATH.",
+        )
+    before, listener = Files.of(runner), runner.listener()
+    theirs = before.without_ours(runner)
+    started_with = listener.variables if listener and any(listener.variables) else None
+    has_path_file = bool((theirs.path or "").strip())
+
+    variables = {"REFCACHE_DIR": str(cache_dir)}
+    if theirs.env.variables.get("PATH") or not (is_service(runner) and has_path_file):
+        variables["PATH"] = f"{folder}:{_path_of_its_jobs(runner, before, started_with)}"
+    variables |= {name: str(hook_path(runner, stage)) for name, stage in HOOKS.items()}
+    after = Files(
+        before.env.with_block(variables), f"{folder}:{theirs.path}" if has_path_file else before.path
+    )
+
+    inherited = _inherited_hooks(runner, theirs.env, started_with)
+    hooks = inherited | theirs.env.variables
+    kept = {name: hooks[name] for name in HOOKS if hooks.get(name) not in (None, "", variables[name])}
+    return Change(runner, before, after, variables, kept, inherited)
+
+
+def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, str] | None) -> str:
+    """`.env` can't refer to the PATH that the runner starts with, so it needs a copy. The surest is first."""
+    candidates = (
+        files.env.without_block().variables.get("PATH"),
+        (started_with or {}).get("PATH"),
+        files.env.variables.get("PATH"),
+        (files.path or "").strip(),
+        service_variables(runner).get("PATH"),
+        os.environ.get("PATH"),
+    )
+    usable = (without_shims(path) for path in candidates if path and not {"\r", "\n"} & set(path))
+    return next(filter(None, usable), os.defpath)
+
+
+def _inherited_hooks(runner: Runner, env: EnvFile, started_with: Mapping[str, str] | None) -> dict[str, str]:
+    if started_with is None:
+        remembered = {name: remembered_hook(runner, stage) for name, stage in HOOKS.items()}
+        # One that has been deleted would fail every job.
+        started_with = {
+            name: hook
+            for name, hook in remembered.items()
+            if os.path.exists(hook) and hook != env.variables.get(name)
+        } | service_variables(runner)
+    return {name: started_with[name] for name in HOOKS if name in started_with}
 
 
 def plan_undo(runner: Runner) -> Change:
-    before = runner.read_env()
-    return Change(runner, before, before.without_block(), {}, {})
+    before = Files.of(runner)
+    return Change(runner, before, before.without_ours(runner), {}, {}, {})
 
 
 def carry_out(change: Change, store: Store) -> None:
-    runner, folder = change.runner, change.runner.own_folder / EXEC_FOLDER
+    runner, before, after = change.runner, change.before, change.after
     with _as_owner_of(runner.directory):
         if change.variables:
-            # The files come first: a runner that restarts meanwhile must find all that `.env` names.
-            exec_path.install(change.variables)
-            for name, stage in HOOKS.items():
-                script = hook_script(
-                    stage, runner.directory, folder, store.root, change.kept_hooks.get(name, "")
-                )
-                replace_file(Path(change.variables[name]), os.fsencode(script), 0o755)
+            # The scripts come first: a runner that restarts meanwhile must find all that `.env` names.
+            _write_scripts(change, store.root)
         else:
-            # The folder stays, since a runner that has not restarted yet would fail every job without it.
-            (folder / exec_path.SWITCH).unlink(missing_ok=True)
-        if change.after != change.before:
-            _write(runner.env_path, change.after.to_bytes())
+            # The scripts stay, since a runner that has not restarted yet would fail every job without them.
+            for parent in (runner.own_folder / SHIM_FOLDER, runner.own_folder):
+                (parent / EXEC_FOLDER / exec_path.SWITCH).unlink(missing_ok=True)
+        if after.env != before.env:
+            _write(runner.env_path, after.env.to_bytes())
+        if after.path != before.path:
+            _write(path_file(runner), os.fsencode(after.path or ""))
     record = store.home / "runners" / f"{digest(f'{os.uname().nodename}:{runner.directory}', 16)}.json"
     if change.variables:
         store.make_dir(record.parent)
@@ -71,6 +142,21 @@ def carry_out(change: Change, store: Store) -> None:
     else:
         with suppress(OSError):
             record.unlink()
+
+
+def _write_scripts(change: Change, cache_dir: Path) -> None:
+    runner, folder = change.runner, change.runner.own_folder / SHIM_FOLDER
+    shim.install(folder, cache_dir)
+    for name, stage in HOOKS.items():
+        script = hook_script(
+            stage,
+            runner,
+            folder / EXEC_FOLDER / exec_path.SWITCH,
+            cache_dir,
+            theirs=change.kept_hooks.get(name, ""),
+            inherited=change.inherited_hooks.get(name, ""),
+        )
+        replace_file(hook_path(runner, stage), os.fsencode(script), 0o755)
 
 
 def _write(path: Path, data: bytes | None) -> None:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import os
+import shlex
 import stat
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import InputError
-from refcache.git.environment import EXEC_FOLDER
-from refcache.intercept.exec_path import served_cache
+from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
+from refcache.intercept import exec_path, shim
 from refcache.runners.discovery import find_runners
-from refcache.runners.hooks import HOOKS
+from refcache.runners.hooks import HOOKS, runs_hook
 from refcache.runners.runner import Runner
+from refcache.runners.service import is_service
+from refcache.runners.setup import Files, path_file, plan_setup
 from refcache.store.directory import Store
 
 
@@ -22,56 +26,116 @@ class RunnerStatus:
     name: str
     is_set_up: bool
     problem: str | None  # why its jobs don't use this cache, with the cure
+    notice: str | None = None  # what could be better, though they do
+    needs_restart: bool = False
 
     @property
     def summary(self) -> str:
-        return f"The runner {self.name} {self.problem or 'is set up, and its HTTP fetches use this cache.'}"
+        state = self.problem or self.notice or "is set up, and its HTTP fetches use this cache."
+        return f"The runner {self.name} {state}"
 
 
 def runner_statuses(store: Store) -> list[RunnerStatus]:
     return [status_of(runner, store) for runner in find_runners(store)]
 
 
+def cache_of(runner: Runner) -> Path | None:
+    """The cache that a runner is set up to use."""
+    routes = (exec_path.route_of(_exec_folder(runner, is_released=old)) for old in (False, True))
+    return next((route.cache_dir for route in routes if route), None)
+
+
 def status_of(runner: Runner, store: Store) -> RunnerStatus:
-    again = f"Run `refcache setup {runner.directory} --cache-dir {store.root}`."
+    status = partial(RunnerStatus, runner.directory, runner.name)
+    command = shlex.join(["refcache", "setup", str(runner.directory), "--cache-dir", str(store.root)])
+    again = f"Run `{command}`."
     try:
-        env = runner.read_env()
+        files = Files.of(runner)
     except InputError as error:
-        return RunnerStatus(runner.directory, runner.name, False, f"can't be checked. {error}")
-    if env == env.without_block():
-        return RunnerStatus(runner.directory, runner.name, False, f"is not set up. {again}")
-    served = served_cache(runner.own_folder / EXEC_FOLDER)
-    if served and served[0] != store.root:
-        return RunnerStatus(runner.directory, runner.name, False, f"uses another cache, {served[0]}.")
-    problem = _broken_part(runner, env.variables, served)
-    return RunnerStatus(
-        runner.directory, runner.name, True, f"{problem} {again}" if problem else _hindrance(runner, store)
-    )
+        return status(False, f"can't be checked. {error}")
+    if files.env == files.env.without_block():
+        return status(False, f"is not set up. {again}")
+    is_released = Path(files.env.variables.get("GIT_EXEC_PATH", "")).parent == runner.own_folder
+    folder = _exec_folder(runner, is_released=is_released)
+    route = exec_path.route_of(folder)
+    if route and route.cache_dir != store.root:
+        return status(False, f"uses another cache, {route.cache_dir}.")
+    if " " in str(runner.directory):
+        return status(True, "can't start its hooks, since its path has a space. Run `refcache setup --undo`.")
+    if problem := _broken_part(runner, files, folder, route):
+        return status(True, f"{problem} {again}")
+    if not is_released and (problem := _outdated_part(runner, store)):
+        return status(True, f"{problem} {again}")
+    if route and (problem := _closed_part(runner, route)):
+        return status(True, problem)
+    if changed := _changed_since_start(runner):
+        problem = f"has not been restarted since its {changed} changed. To do so: {runner.how_to_restart}"
+        return status(True, problem, needs_restart=True)
+    upgrade = "uses this cache as release 0.2 set it up, so git fails in a step that runs as another user."
+    return status(True, None, f"{upgrade} To upgrade, run `{command}`." if is_released else None)
 
 
-def _broken_part(runner: Runner, variables: dict[str, str], served: tuple[Path, str] | None) -> str | None:
-    for name in ("GIT_EXEC_PATH", *HOOKS):
+def _exec_folder(runner: Runner, *, is_released: bool) -> Path:
+    """Release 0.2 had no folder for PATH."""
+    return runner.own_folder / ("" if is_released else SHIM_FOLDER) / EXEC_FOLDER
+
+
+def _broken_part(runner: Runner, files: Files, folder: Path, route: exec_path.Route | None) -> str | None:
+    variables = files.env.variables
+    for name in HOOKS:
         if Path(variables.get(name, "")).parent != runner.own_folder:
             return f"has another {name} after refcache's lines in its .env."
         if not os.path.exists(variables[name]):
             return f"has lost {variables[name]}, so its jobs fail."
-    if not served:
+    gits = [folder.parent / "git"] if folder.parent.name == SHIM_FOLDER else []
+    for script in (*gits, folder / exec_path.SCRIPT):
+        if not shim.is_ours(script):
+            return f"has lost {script}, or a job has overwritten it."
+    if not route:
         return "has refcache switched off."
-    return None if os.access(served[1], os.X_OK) else f"goes without the cache, since {served[1]} is gone."
+    return (
+        None if os.access(route.python, os.X_OK) else f"goes without the cache, since {route.python} is gone."
+    )
 
 
-def _hindrance(runner: Runner, store: Store) -> str | None:
-    served = served_cache(runner.own_folder / EXEC_FOLDER)
+def _outdated_part(runner: Runner, store: Store) -> str | None:
+    """What `setup` would write differently today."""
+    try:
+        change = plan_setup(runner, store.root)
+    except InputError as error:
+        return f"can't be set up as it is. {error.message}"
+    for name, hook in change.kept_hooks.items():
+        if not runs_hook(runner, HOOKS[name], hook):
+            return f"does not run your own hook {hook}."
+    path = change.before.env.variables.get("PATH")
+    if not path and change.before.path != change.after.path:
+        return "goes without the cache, since its .path was rewritten, as config.sh does."
+    if not path and "PATH" in change.variables:
+        return "goes without the cache, since its .env has no PATH, and only a service reads .path."
+    if path and not path.startswith(f"{runner.own_folder / SHIM_FOLDER}:"):
+        return "has another PATH after refcache's lines in its .env."
+    if path and path != change.variables.get("PATH", path):
+        return "has been given a new PATH, and refcache's copy of the old one in .env hides it."
+    return None
+
+
+def _closed_part(runner: Runner, route: exec_path.Route) -> str | None:
     for path, needed, what in (
-        (Path(served[1] if served else "/"), 0o1, "run refcache's Python"),
+        (Path(route.python), 0o1, "run refcache's Python"),
         (Path(__file__), 0o4, "read refcache's code"),
-        (store.root, 0o7, "write to the cache"),
+        (route.cache_dir, 0o7, "write to the cache"),
     ):
         if closed := _closed_to(runner.directory.stat(), path, needed):
             return f"goes without the cache: its user can't {what}. See the mode of {closed}."
-    listener = runner.listener()
-    if listener and listener.started < runner.env_path.stat().st_mtime - 1:
-        return f"has not been restarted since its .env changed. To do so: {runner.how_to_restart}"
+    return None
+
+
+def _changed_since_start(runner: Runner) -> str | None:
+    if listener := runner.listener():
+        files = {".env": runner.env_path} | ({".path": path_file(runner)} if is_service(runner) else {})
+        for name, file in files.items():
+            if file.exists() and listener.started < file.stat().st_mtime - 1:
+                return name
     return None
 
 

@@ -1,4 +1,4 @@
-"""`refcache env`: print the variables that send any git's HTTP fetches through the cache."""
+"""`refcache env`: print what sends any git's HTTP fetches through the cache."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ from refcache.base.urls import digest
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
-from refcache.cli.output import note, print_json
-from refcache.intercept import exec_path
+from refcache.cli.output import note, print_json, print_path
+from refcache.intercept import exec_path, shim
 from refcache.store.directory import Store
 
 
 def add_arguments(add: Add) -> None:
+    add("--path", action="store_true", help="print a folder to put first on PATH, in place of variables")
     add(
         "--dir",
         metavar="DIR",
@@ -33,13 +34,27 @@ def run(args: Namespace) -> int:
         raise InputError(
             f"The scripts can't go in {parent}, since git needs them always.", "Name a folder with --dir."
         )
+    (_print_folder if args.path else _print_variables)(parent, store, args)
+    return 0
+
+
+def _print_folder(parent: Path, store: Store, args: Namespace) -> None:
+    folder = shim.folder_in(parent, store.root)
+    store.prepare()
+    shim.install(folder, store.root)
+    if args.json:
+        print_json({"path": folder})
+    else:
+        print_path(folder)
+
+
+def _print_variables(parent: Path, store: Store, args: Namespace) -> None:
     variables = exec_path.variables_for(parent, store.root, os.environ)
     store.prepare()
     exec_path.install(variables)
     if os.geteuid() == 0 and any(not folder.stat().st_mode & 0o001 for folder in (parent, *parent.parents)):
-        note(f"warning: Other users can't reach {parent}, and their git would fail. For them, add --dir.")
+        note(f"warning: Other users can't reach {parent}, and their git would fail. --path is safer.")
     if args.json:
         print_json(variables)
     else:
         print("\n".join(f"{name}={value}" for name, value in variables.items()))
-    return 0

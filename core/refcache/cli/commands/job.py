@@ -24,9 +24,10 @@ def run(args: Namespace) -> int:
         with Reporter(args) as reporter:
             if not args.directory:
                 note("warning: refcache was given no directory for this job.")
-            elif args.stage == "start":
-                open_cache(args).start_job(args.directory, on_event=reporter)
-            elif (pruned := open_cache(args).end_job(args.directory, on_event=reporter)) and pruned.removed:
+                return 0
+            cache = open_cache(args)
+            serve = cache.start_job if args.stage == "start" else cache.end_job
+            if (pruned := serve(args.directory, on_event=reporter)) and pruned.removed:
                 from refcache.cli.plans import describe_total
 
                 note(f"refcache: {describe_total(pruned, done=True)}")

@@ -15,14 +15,14 @@ from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line
 from refcache.runners.runner import Runner
-from refcache.runners.setup import Change, carry_out, plan_setup, plan_undo
+from refcache.runners.setup import Change, carry_out, path_file, plan_setup, plan_undo
 from refcache.runners.status import status_of
 from refcache.store.directory import Store
 
 
 def add_arguments(add: Add) -> None:
     add("runners", metavar="RUNNER_DIR", nargs="+", help="the folder that holds the runner's config.sh")
-    add("--undo", action="store_true", help="put the runner's .env back as it was")
+    add("--undo", action="store_true", help="put the runner's .env and .path back as they were")
     add("--dry-run", "-n", action="store_true", help="show the changes and stop")
     policy_offer.add_arguments(add)
     flags.json(add)
@@ -89,12 +89,20 @@ def _describe(change: Change, store: Store, args: Namespace) -> None:
     runner = change.runner
     if change.after == change.before:
         print_line(f"{runner.name} is {'not' if args.undo else 'already'} set up, so its .env stays.")
-    elif args.undo:
+    if change.after.env != change.before.env and args.undo:
         print_line(f"{'Would take' if args.dry_run else 'Took'} refcache's lines out of {runner.env_path}.")
-    else:
+    elif change.after.env != change.before.env:
         print_line(f"{'Would add' if args.dry_run else 'Added'} to {runner.env_path}:")
         for name, value in change.variables.items():
             print_line(f"  {name}={value}")
+    if change.after.path != change.before.path and args.undo:
+        print_line(
+            f"{'Would take' if args.dry_run else 'Took'} refcache's folder out of {path_file(runner)}."
+        )
+    elif change.after.path != change.before.path:
+        print_line(
+            f"{'Would put' if args.dry_run else 'Put'} refcache's folder first in {path_file(runner)}."
+        )
     for hook in change.kept_hooks.values():
         print_line(f"Your own hook {hook} still runs.")
     if change.needs_restart:
@@ -102,6 +110,6 @@ def _describe(change: Change, store: Store, args: Namespace) -> None:
         if args.undo:
             print_line(f"Only after that may {runner.own_folder} be deleted.")
     status = None if args.undo or args.dry_run else status_of(runner, store)
-    if status and status.problem and "restarted" not in status.problem:
+    if status and status.problem and not status.needs_restart:
         sys.stdout.flush()
         note(f"warning: {status.summary}")
