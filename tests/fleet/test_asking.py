@@ -1,6 +1,8 @@
 import signal
 import socket
+import socketserver
 import subprocess
+import threading
 import time
 
 import pytest
@@ -147,6 +149,27 @@ def test_a_server_that_takes_few_logins_at_once_is_tried_again(runners):
         assert "past MaxStartups" in narrow.log.read_text()
     finally:
         narrow.close()
+
+
+def test_openssh_10_is_tried_again_too_and_the_reason_is_given(runners, monkeypatch):
+    """Unlike earlier ones, it logs no error of its key exchange."""
+    monkeypatch.setattr("refcache.fleet.ssh._RETRY_DELAYS", (0.01, 0.02, 0.03))
+    real = runners.bin.joinpath("ssh").rename(runners.bin / "real")
+    script(runners.bin / "ssh", f'{real} "$@" 2>&1 | grep -v ^kex_exchange_identification >&2; exit 255')
+    tries = []
+
+    class Full(socketserver.StreamRequestHandler):
+        def handle(self):
+            tries.append(self.rfile.readline())
+            self.wfile.write(b"Not allowed at this time\r\n")
+
+    with socketserver.TCPServer(("127.0.0.1", 0), Full) as full:
+        threading.Thread(target=full.serve_forever, args=(0.01,), daemon=True).start()
+        runners.add_alias("full", f"Port {full.server_address[1]}")
+        with pytest.raises(HostError, match=r"turned the connection away.*MaxStartups"):
+            Fleet().stats(Host.parse("full"))
+        full.shutdown()
+    assert len(tries) == 3
 
 
 def test_a_shared_connection_is_shared(runners, tmp_path):

@@ -23,9 +23,11 @@ from refcache.system.child_process import run_process
 _ALWAYS = ("RemoteCommand=none", "ClearAllForwardings=yes")
 # ControlPersist: a shared connection that we open goes to the background. Otherwise our ssh would wait for
 # the sessions that join it, and end them when it is cancelled.
-_UNATTENDED = ("BatchMode=yes", "LogLevel=ERROR", "ServerAliveInterval=15", "ControlPersist=60")
+# LogLevel: OpenSSH 10 tells of a connection that was turned away only at this level.
+_UNATTENDED = ("BatchMode=yes", "LogLevel=INFO", "ServerAliveInterval=15", "ControlPersist=60")
 # A jump host's ssh gets none of our options. It has no terminal, and with these it opens no window.
 _NO_ASKPASS = {"SSH_ASKPASS_REQUIRE": "never", "SSH_ASKPASS": "false"}
+_NOTICES = ("Warning: Permanently added", "** ")  # the second starts its advice on key exchanges
 _RETRY_DELAYS = (0.5, 1, 2, 4)
 
 
@@ -73,7 +75,7 @@ def call(
     work = _TimedWork(limits.seconds, cancel)
     for delay in _RETRY_DELAYS:
         reply = _attempt(argv, work, limits, stdin, hear)
-        if not was_turned_away(reply.status, reply.last_lines):
+        if reply.output or not was_turned_away(reply.status, reply.last_lines):
             break
         if delay != _RETRY_DELAYS[-1]:
             work.sleep(delay * random.uniform(0.5, 1.5))
@@ -103,7 +105,7 @@ def _attempt(
             work.start_over()
             return
         count(len(line) + 1)
-        if line:
+        if line and not line.startswith(_NOTICES):
             last_lines.append(line[:1000])
 
     status = run_process(

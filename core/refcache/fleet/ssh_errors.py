@@ -11,6 +11,8 @@ from refcache.base.urls import redact
 
 SSH_FAILED = 255
 _LONGEST = 300
+_BEFORE_LOGIN = r"(?m)^kex_exchange_identification|^Connection (closed|reset) by \S+ port"
+_OTHER_CAUSE = r"open failed|verification failed|denied \(|Too many auth|ssh: |client_loop|Connection to "
 
 
 class Trouble(StrEnum):
@@ -59,6 +61,12 @@ _SSH_SAYS = (
 
 
 def diagnose(status: int, lines: Sequence[str], output: bytes) -> HostError:
+    if was_turned_away(status, lines):
+        return HostError(
+            Trouble.DOWN,
+            f"It, or its jump host, turned the connection away before the login: {_sentence(lines[-1])}",
+            "See MaxStartups and PerSourcePenalties in that sshd's config.",
+        )
     for pattern, trouble, message, hint in _SSH_SAYS if status == SSH_FAILED else ():
         if line := next((line for line in reversed(lines) if re.search(pattern, line)), None):
             return HostError(trouble, message or _sentence(line.removeprefix("ssh: ")), hint)
@@ -86,8 +94,7 @@ def diagnose(status: int, lines: Sequence[str], output: bytes) -> HostError:
 def was_turned_away(status: int, lines: Sequence[str]) -> bool:
     """As a jump host does past its MaxStartups. It happens before the login, so nothing has run."""
     said = "\n".join(lines)
-    other_cause = re.search(r"open failed|verification failed|denied|ssh: ", said)
-    return status == SSH_FAILED and "kex_exchange_identification" in said and not other_cause
+    return status == SSH_FAILED and bool(re.search(_BEFORE_LOGIN, said)) and not re.search(_OTHER_CAUSE, said)
 
 
 def _sentence(text: str) -> str:
