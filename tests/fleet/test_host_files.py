@@ -32,6 +32,7 @@ ansible_user="builder"
 [all:vars]
 ansible_user=nobody
 """
+USERS = "[b:vars]\nansible_user=b\n[a:vars]\nansible_user=a"
 
 
 def reached(listed):
@@ -50,6 +51,29 @@ def test_an_inventory_means_what_it_means_to_ansible():
     ]
     assert listed.hosts[4].cache_dir == "/mnt/git cache"
     assert listed.hosts[4].groups == ("runners", "linux")
+
+
+@pytest.mark.parametrize(
+    ("text", "user", "port"),
+    [
+        (f"[a]\nr\n[b]\nr\n{USERS}", "b", None),
+        (f"[a]\nr\n[b]\nr\n{USERS}\nansible_group_priority=2", "a", None),
+        (f"[b]\nr\n[a:children]\nb\n{USERS}\nansible_group_priority=9", "b", None),
+        ("r\n[ungrouped:vars]\nansible_user=u\n[all:vars]\nansible_user=all", "u", None),
+        ("[ungrouped]\nr\n[a]\nr\n[ungrouped:vars]\nansible_user=u", "", None),
+        ("r:2222 ansible_port=23", "", 23),
+        ("r:2222\n[all:vars]\nansible_ssh_port=23", "", 23),
+    ],
+    ids=range(7),
+)
+def test_variables_outrank_each_other_as_in_ansible(text, user, port):
+    assert [found[2:] for found in reached(parse_hosts(text))] == [(user, port)]
+
+
+def test_variables_in_folders_beside_an_inventory_are_said_to_be_left_out(tmp_path):
+    (tmp_path / "group_vars").mkdir()
+    (tmp_path / "hosts").write_text(INVENTORY)
+    assert "ansible-inventory --list" in read_hosts(tmp_path / "hosts").notes[0]
 
 
 def test_a_group_takes_its_children_along():

@@ -5,9 +5,11 @@ from __future__ import annotations
 import csv
 import ipaddress
 import json
+import os
 import re
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from refcache.base.errors import InputError
@@ -35,9 +37,14 @@ _COLUMNS = {
 def read_hosts(path: str | Path, group: str | None = None) -> HostList:
     text = read_text_file(path)
     try:
-        return parse_hosts(text, group)
+        listed = parse_hosts(text, group)
     except InputError as error:
         raise InputError(f"{path}: {error.message}", error.hint) from None
+    beside = [name for name in ("group_vars", "host_vars") if os.path.isdir(Path(path).parent / name)]
+    if not beside or '"_meta"' in text:
+        return listed
+    note = f"{' and '.join(beside)} can't be read here. Give what `ansible-inventory --list` prints."
+    return replace(listed, notes=(*listed.notes, note))
 
 
 def parse_hosts(text: str, group: str | None = None) -> HostList:

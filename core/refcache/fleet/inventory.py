@@ -18,6 +18,7 @@ from refcache.fleet.host import Host, not_a_host, parse_port
 MOST_HOSTS = 10_000
 _MOST_GROUPS = 2_000
 _MOST_PROBLEMS = 100
+_UNGROUPED = "ungrouped"  # Ansible's group for the hosts that are in no other
 _RANGE = r"\[([0-9]{0,9}|[a-zA-Z]):([0-9]{1,9}|[a-zA-Z])(?::([0-9]{1,9}))?\]"
 _OVER_SSH = ("", "ssh", "smart", "paramiko", "paramiko_ssh")
 # The ansible_ssh_ spellings are older, and win in Ansible when both are set.
@@ -82,24 +83,27 @@ class Inventory:
                 raise _too_many()
 
     def resolve(self, only_group: str | None = None) -> HostList:
-        if only_group and only_group not in self._parents:
+        if only_group and only_group not in (*self._parents, _UNGROUPED):
             known = ", ".join(sorted(self._parents)[:20])
             raise InputError(f"There is no group '{only_group}'.", f"The groups are: {known}.")
         self._join_ports()
-        depths = self._depths()
+        ranks = self._ranks()
         hosts, elsewhere, with_options = [], [], []
         for name, where in self._origins.items():
-            groups = sorted(self._with_ancestors(self._groups_of[name]), key=lambda g: (depths.get(g, 0), g))
+            own = self._groups_of[name] - {"all", _UNGROUPED} or {_UNGROUPED}
+            groups = sorted(self._with_ancestors(own), key=ranks.__getitem__)
             if only_group and only_group not in groups:
                 continue
             variables: dict[str, str] = {}
-            for layer in (*(self.group_variables[group] for group in groups), self.host_variables[name]):
+            inherited = (self.group_variables[group] for group in groups)
+            for layer in (*inherited, _port_in(name), self.host_variables[name]):
                 variables.update(layer)
             if variables.get("ansible_connection", "").rpartition(".")[2] not in _OVER_SSH:
                 elsewhere.append(name)
                 continue
+            named = tuple(group for group in groups if group not in ("all", _UNGROUPED))
             with self.at(where):
-                hosts.append(replace(_host(name, variables), groups=tuple(g for g in groups if g != "all")))
+                hosts.append(replace(_host(name, variables), groups=named))
             if any(variables.get(key) for key in _SSH_OPTIONS):
                 with_options.append(name)
         notes = (
@@ -130,11 +134,11 @@ class Inventory:
             level = {parent for group in level for parent in self._parents.get(group, ())}
         return found
 
-    def _depths(self) -> dict[str, int]:
-        """A child's variables outrank its parents'."""
+    def _ranks(self) -> dict[str, tuple[int, int, str]]:
+        """A child's variables outrank its parents'. Among equals the priority decides, and then the name."""
         from graphlib import CycleError, TopologicalSorter
 
-        depths: dict[str, int] = {}
+        depths = {_UNGROUPED: 1}
         try:
             for group in TopologicalSorter(self._parents).static_order():
                 depths[group] = max(
@@ -142,7 +146,19 @@ class Inventory:
                 )
         except CycleError as error:
             raise InputError(f"The group '{error.args[1][0]}' is among its own children.") from None
-        return depths
+        return {group: (depth, self._priority(group), group) for group, depth in depths.items()}
+
+    def _priority(self, group: str) -> int:
+        text = self.group_variables[group].get("ansible_group_priority", "1")
+        if not re.fullmatch(r"[-+]?[0-9]{1,9}", text):
+            raise InputError(f"The ansible_group_priority of '{group[:80]}' is not a whole number.")
+        return int(text)
+
+
+def _port_in(name: str) -> dict[str, str]:
+    """To Ansible, `a:2222` is short for `a ansible_port=2222`."""
+    match = re.fullmatch(r"(?:[^:]+|\[.+\]):([0-9]+)", name)
+    return {"ansible_port": match[1]} if match else {}
 
 
 def _host(name: str, variables: Mapping[str, str]) -> Host:
@@ -162,7 +178,7 @@ def _host(name: str, variables: Mapping[str, str]) -> Host:
         named,
         address=given["address"] or named.address,
         user=named.user or given["user"],
-        port=named.port or parse_port(given["port"]),
+        port=parse_port(given["port"]) or named.port,
         key_file=given["key_file"] and os.path.abspath(os.path.expanduser(given["key_file"])),
         cache_dir=given["cache_dir"],
     )
