@@ -29,7 +29,14 @@ FORMS = {
     "Markdown table": f"| Repository | Notes |\n|---|---|\n| [app]({A}) | a/b |\n| acme/lib | |\n",
     "a browser's": f"{A}/tree/main/src\ngithub.com/acme/lib?tab=readme-ov-file#readme\n{B}/pulls\n",
     "commas": f"{A},{B};acme/app",
-    "clone commands": f"git clone {A}.git\ngit clone git@github.com:acme/lib.git\n",
+    "clone commands": f"git clone -b fix/x {A}.git src/app\ngit clone git@github.com:acme/lib.git\n",
+    "URLs and names": f"{A}\nacme/lib\n",
+    "vcstool": f"repositories:\n  src/app:\n    type: git\n    url: {A}.git\n    version: release/1.0\n"
+    f"  src/lib: {{type: git, version: release/2.0, url: {B}}}\n",
+    "vcstool's as JSON": json.dumps({"repositories": {"src/app": {"url": A}, "src/lib": {"url": B}}}),
+    "gitmodules": f'[submodule "libs/app"]\n\tpath = libs/app\n\turl = {A}\n\tbranch = release/1.0\n'
+    f'[submodule "lib"]\n\turl={B}\n',
+    "YAML with branches": f"- url: {A}\n  branches:\n    - release/1.0\n  path: src/app\n- acme/lib\n",
 }
 
 
@@ -63,6 +70,8 @@ def test_a_page_of_another_host_names_its_repository_and_a_subgroup_stays(addres
         (f'[{{"url": "{A}"}}, {{"id": 3}}]', "item 2: It has no repository"),
         (f'{{"url": "{A}"}}\n{{"url": ', "line 2: The JSON is broken"),
         (f"- {A}\n- some words\n", "line 2: 'some words' is not"),
+        (f"{A} release/1.0\n", "line 1: 'release/1.0' may be a branch"),
+        (f"{A}\nSee docs/setup first\n", "line 2: 'See' is not"),
         (f"typo, {A}\n", "line 1: 'typo' is not"),
     ],
 )

@@ -24,7 +24,15 @@ _BULLET = re.compile(r"(?:[-*+\u2022]|\d+[.)])\s+(?:\[[ xX]\]\s+)?")
 _FIELD = re.compile(r"([\w-]+):(?:\s+(.*))?")
 # Rules, code fences, Excel's hint, and what gh prints above its table.
 _DECORATION = re.compile(r"[-=|:,;\s\"]*|```\w*|\.\.\.|\"?sep=.\"?|Showing \d+ of \d+ .*")
+_URL = re.compile(r"://|\w@[\w.-]+:\w")
+_SHORT_NAME = re.compile(r"[\w.-]+/[\w.-]+")
+# A key of YAML, INI or TOML, and its value.
+_SETTING = re.compile(r"([^\s:=]+)(?::(?:\s+|$)|\s*=\s*)(.*)")
+_LISTS_OF_OTHER_THINGS = re.compile(r".*(branch(es)?|tags|refs|versions|paths|files|clude|ignore|checkout)")
 _LINES_ABOVE_A_HEADER = 5
+
+
+Lines = list[tuple[int, str]]
 
 
 class Mention(NamedTuple):
@@ -46,7 +54,9 @@ def mentions(text: str, is_repository: Callable[[str], bool]) -> Iterator[Mentio
         delimiter = next((mark for mark in _DELIMITERS if mark in line), ",")
         if any(_key(cell) in _COLUMNS for cell in line.split(delimiter)) and not line.endswith(":"):
             return _in_table(text, number, delimiter)
-    return _in_lines(lines, is_repository)
+    if has_urls := any(_URL.search(line) for _, line in lines):
+        lines = list(_without_other_fields(lines, re.split(r"\r*\n|\r", text)))
+    return _in_lines(lines, is_repository, has_urls)
 
 
 def _key(name: str) -> str:
@@ -82,7 +92,9 @@ def _in_json(text: str) -> Iterator[Mention]:
     while pending:
         item = pending.pop()
         if isinstance(item, dict) and _from_fields("", item).problem:
-            item = next((value for value in item.values() if isinstance(value, list)), item)
+            nested = [value for value in item.values() if isinstance(value, dict)]
+            by_name = nested if nested and len(nested) == len(item) else item
+            item = next((value for value in item.values() if isinstance(value, list)), by_name)
         if isinstance(item, list):
             pending += reversed(item)
             continue
@@ -103,7 +115,32 @@ def _in_table(text: str, header_line: int, delimiter: str) -> Iterator[Mention]:
         yield Mention(f"line {header_line + rows.line_num - 1}", "", f"The table is broken: {error}.")
 
 
-def _in_lines(lines: list[tuple[int, str]], is_repository: Callable[[str], bool]) -> Iterator[Mention]:
+def _without_other_fields(lines: Lines, raw_lines: list[str]) -> Iterator[tuple[int, str]]:
+    """For a file with URLs, such as vcstool's or .gitmodules. Folders and branches look like owner/name."""
+    other_list, item = None, None  # how far each is indented, while it is being read
+    for number, line in lines:
+        indent = len(raw_lines[number - 1]) - len(raw_lines[number - 1].lstrip())
+        is_bullet = _BULLET.match(line)
+        if is_bullet and other_list is not None and indent >= other_list and not _URL.search(line):
+            continue
+        other_list, item = None, indent if is_bullet else item if item is not None and indent > item else None
+        setting = None if is_bullet else _SETTING.fullmatch(line)
+        if not setting:
+            if not re.fullmatch(r'\[+[\w.-]+( ".*")?\]+', line):
+                yield number, line
+        elif not setting[2]:
+            other_list = indent if _LISTS_OF_OTHER_THINGS.fullmatch(_key(setting[1])) else None
+        elif item is not None and _FIELD.fullmatch(line):
+            yield number, line
+        elif (key := _key(setting[1])) in _COLUMNS and key != "name":
+            yield number, f"{key}: {setting[2]}"
+        else:
+            yield from (
+                (number, url) for word in _words(setting[2]) if _URL.search(url := word.strip("[]{}"))
+            )
+
+
+def _in_lines(lines: Lines, is_repository: Callable[[str], bool], has_urls: bool) -> Iterator[Mention]:
     item: tuple[str, dict[str, str]] | None = None  # a YAML mapping that is being read
     for number, line in lines:
         where, bullet = f"line {number}", _BULLET.match(line)
@@ -118,7 +155,8 @@ def _in_lines(lines: list[tuple[int, str]], is_repository: Callable[[str], bool]
         elif field:
             yield from (Mention(where, word) for word in _words((field[2] or "").strip("[]")))
         elif not re.fullmatch(r"NAME\s+DESCRIPTION\s.*", line):
-            yield from (Mention(where, word) for word in _on_line(line, bool(bullet), is_repository))
+            words = _on_line(line, bool(bullet), is_repository)
+            yield from _among_urls(where, line, words) if has_urls else (Mention(where, w) for w in words)
     if item:
         yield _from_fields(*item)
 
@@ -133,6 +171,20 @@ def _on_line(line: str, bulleted: bool, is_repository: Callable[[str], bool]) ->
     if not found:
         return [line]
     return found[:1] if described and found != words and found[0] == words[0] else words
+
+
+def _among_urls(where: str, line: str, words: list[str]) -> Iterator[Mention]:
+    """Here owner/name must stand as an entry does: not in a sentence, and not after a URL as its branch."""
+    urls = [word for word in words if _URL.search(word)]
+    if urls and line.startswith("git clone "):
+        yield from (Mention(where, url) for url in urls)
+        return
+    is_list = all(map(_SHORT_NAME.fullmatch, words)) or not re.search(r"[^,;|\s]\s+[^,;|\s]", line)
+    for word in words:
+        if is_list or not _SHORT_NAME.fullmatch(word):
+            yield Mention(where, word)
+        else:
+            yield Mention(where, "", f"'{word[:80]}' may be a branch. Give each repository its own line.")
 
 
 def _words(line: str) -> list[str]:
