@@ -1,5 +1,6 @@
 import os
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -91,6 +92,68 @@ def test_a_busy_store_is_asked_again_and_a_cut_download_goes_on(stand_in):
     answers = [(206, *rest[1:]), found(b"ab", **{"Content-Length": 4, "Connection": "close"}), (503, {}, b"")]
     stand_in.routes["/bucket/file"] = lambda _: answers.pop()
     assert opened("s3://bucket").read_small("file", Work()) == b"abcd"
+
+
+@pytest.mark.parametrize("changes", [False, True])
+@pytest.mark.parametrize("kind", ["s3", "web"])
+def test_a_download_goes_on_from_where_it_broke_however_often(stand_in, monkeypatch, kind, changes):
+    monkeypatch.setattr("refcache.seeds.storage.bucket._RETRIES", 0)  # as after three minutes
+    monkeypatch.setattr(Work, "sleep", lambda *_: None)
+    versions, starts = [os.urandom(2 * MIB), os.urandom(2 * MIB)], []
+
+    def answer(request):
+        version = int(changes and len(starts) > 1)
+        tag, asked = f'"{version}"', request.headers
+        starts.append(start := int(asked.get("Range", "bytes=0-")[6:].partition("-")[0]))
+        if asked.get("If-Match", tag) != tag:
+            return 412, {}, b""
+        start *= asked.get("If-Range", tag) == tag
+        part = {"Content-Range": f"bytes {start}-{2 * MIB - 1}/{2 * MIB}"} if start else {}
+        headers = found(b"", ETag=tag, Connection="close", **{"Content-Length": 2 * MIB - start}, **part)[1]
+        return 206 if start else 200, headers, versions[version][start : start + 700_000]
+
+    stand_in.routes["/bucket/file"] = answer
+    place = opened("s3://bucket" if kind == "s3" else f"{stand_in.url}/bucket")
+    assert place.read_small("file", Work()) == versions[changes]
+    assert starts[1] > 0
+
+
+@pytest.mark.parametrize("no_proxy", ["10.0.0.0/8, 127.0.0.0/8", "a.test 127.0.0.1", "126.0.0.0/8"])
+def test_no_proxy_may_have_ranges_and_spaces_as_for_git(stand_in, monkeypatch, no_proxy):
+    monkeypatch.setattr(Work, "sleep", lambda *_: None)
+    monkeypatch.setenv("no_proxy", no_proxy)
+    stand_in.routes["/bucket/file"] = lambda _: found(b"content")
+    with suppress(RefcacheError):
+        opened(f"{stand_in.url}/bucket", hurried=True).read_small("file", Work())
+    assert bool(stand_in.requests) == (not no_proxy.startswith("126"))
+
+
+def test_a_store_needs_no_bulk_delete_and_may_miss_a_file(stand_in, monkeypatch):
+    monkeypatch.setattr(
+        stand_in.RequestHandlerClass, "do_DELETE", stand_in.RequestHandlerClass.do_GET, raising=False
+    )
+    stand_in.gate = lambda request: {"/bucket/gone": 404, "/bucket/old": 204}.get(request.path, 501)
+    opened("s3://bucket", hurried=True).delete(["gone", "old"], Work())
+    assert ("DELETE", "/bucket/old") in [request[:2] for request in stand_in.requests]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("AWS_ENDPOINT_URL", "127.0.0.1:1"),
+        ("AWS_ACCESS_KEY_ID", "hunter2\n"),
+        ("AWS_SECRET_ACCESS_KEY", "hunter2\n"),
+        ("AWS_SESSION_TOKEN", "hunter2\r"),
+        ("AWS_ENDPOINT_URL", "http://127.0.0.1:1/<"),
+    ],
+)
+def test_a_wrong_variable_costs_a_job_a_warning_that_names_it(
+    repo, stand_in, checkout, warnings, tmp_path, monkeypatch, name, value
+):
+    monkeypatch.setenv(name, value)
+    assert checkout(repo, using=Cache(tmp_path / "one", settings={"seed": "s3://bucket"})).cache == "miss"
+    assert ("AWS_ variables" if "<" in value else name) in warnings[0]
+    assert "hunter2" not in warnings[0]
 
 
 def test_a_store_that_is_down_or_silent_costs_a_job_a_warning(

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import http.client
+import ipaddress
+import os
+import re
 import socket
+import ssl
 import time
 import urllib.request
 from collections.abc import Sequence
 from contextlib import suppress
 from email.message import Message
-from typing import IO, Any
+from typing import Any, Protocol
 from urllib.error import HTTPError, URLError
 from urllib.parse import urlsplit
 
@@ -35,57 +39,103 @@ class _Redirects(urllib.request.HTTPRedirectHandler):
         return redirected
 
 
+class _Proxies(urllib.request.ProxyHandler):
+    def proxy_open(self, req: urllib.request.Request, proxy: str, type: str) -> Any:
+        is_direct = _is_in_no_proxy(urlsplit(req.full_url).hostname or "")
+        return None if is_direct else super().proxy_open(req, proxy, type)
+
+
+def _is_in_no_proxy(host: str) -> bool:
+    """As git's curl reads it. urllib knows no address ranges, and no spaces between entries."""
+    entries = re.split(r"[,\s]+", (os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")).lower())
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return any(f".{host.rstrip('.')}".endswith(f".{entry.strip('.')}") for entry in entries)
+    for entry in entries:
+        with suppress(ValueError):
+            if address in ipaddress.ip_network(entry, strict=False):
+                return True
+    return False
+
+
+class Destination(Protocol):
+    def restart(self) -> None:
+        """Forget what was written, since the download starts over."""
+
+    def write(self, chunk: bytes) -> None: ...
+
+
 def download(
     url: str,
-    file: IO[bytes],
+    destination: Destination,
     work: Work,
     timeout: float,
     authorization: str | None = None,
-    limit: int = 2**63,
     delays: Sequence[float] = (0.5, 2.0),
 ) -> None:
-    """Write the answer to `file`. The authorization never follows a redirect to another server."""
-    shown = redact(url)
-    for delay in (*delays, None):
-        file.seek(0)
-        file.truncate()
+    """It goes on from where it breaks. The authorization never follows a redirect to another server."""
+    shown, transfer = redact(url), _Transfer(url, destination, work, timeout, authorization)
+    tries, furthest = 0, 0
+    while True:
         try:
-            return _download(url, file, work, timeout, authorization, limit)
+            return transfer.go_on()
         except HTTPError as error:
             problem, wait = _judge(error, shown)
             error.close()
-        except (URLError, http.client.HTTPException, ConnectionError, socket.timeout) as error:
+        except (URLError, http.client.HTTPException, ConnectionError, socket.timeout, ssl.SSLError) as error:
             problem, wait = WebError(f"{shown} can't be reached ({getattr(error, 'reason', error)})."), 0
-        if delay is None or wait is None or wait > _LONGEST_RATE_LIMIT_WAIT:
+        if transfer.version and transfer.received > furthest:
+            tries, furthest = 0, transfer.received
+        if tries == len(delays) or wait is None or wait > _LONGEST_RATE_LIMIT_WAIT:
             raise problem
-        work.sleep(max(delay, wait))
-    raise AssertionError("the last try returns or raises")
+        work.sleep(max(delays[tries], wait))
+        tries += 1
 
 
-def _download(
-    url: str, file: IO[bytes], work: Work, timeout: float, authorization: str | None, limit: int
-) -> None:
-    headers = {"User-Agent": "refcache", **({"Authorization": authorization} if authorization else {})}
-    opener = urllib.request.build_opener(_Redirects)
-    with opener.open(urllib.request.Request(url, headers=headers), timeout=timeout or None) as response:
-        expected = response.length
-        started = reported = time.monotonic()
+class _Transfer:
+    def __init__(
+        self, url: str, destination: Destination, work: Work, timeout: float, authorization: str | None
+    ) -> None:
+        self._url, self._destination, self._work, self._timeout = url, destination, work, timeout
+        self._headers = {"User-Agent": "refcache"} | (
+            {"Authorization": authorization} if authorization else {}
+        )
+        self.received = 0
+        self.version = ""  # what the server can tell this content by, if anything
+
+    def go_on(self) -> None:
+        rest = {"Range": f"bytes={self.received}-", "If-Range": self.version} if self.version else {}
+        request = urllib.request.Request(self._url, headers=self._headers | rest)
+        opener = urllib.request.build_opener(_Redirects, _Proxies)
+        with opener.open(request, timeout=self._timeout or None) as response:
+            if response.status != 206:
+                self._start_over(response.headers)
+            elif not response.headers.get("Content-Range", "").startswith(f"bytes {self.received}-"):
+                self.version = ""
+                raise ConnectionError("it sent another part than was asked for")
+            self._receive(response)
+
+    def _start_over(self, headers: Message) -> None:
+        if self.received:
+            self._destination.restart()
+        tag, self.received = headers.get("ETag", ""), 0
+        # If-Range takes no weak tag.
+        self.version = tag if tag.startswith('"') else headers.get("Last-Modified", "")
+
+    def _receive(self, response: http.client.HTTPResponse) -> None:
+        earlier, started = self.received, time.monotonic()
+        expected, reported = earlier + (response.length or 0), started
         while chunk := response.read1(1 << 16):
-            work.check()
-            file.write(chunk)
-            if file.tell() > limit:
-                raise RefcacheError(f"{redact(url)} is larger than the {limit:,} bytes that it may have.")
+            self._work.check()
+            self._destination.write(chunk)
+            self.received += len(chunk)
             if (now := time.monotonic()) - reported > 0.1:
-                reported = now
-                percent = file.tell() * 100 // expected if expected else None
-                work.emit(
-                    Progress(
-                        redact(url), "Downloading", percent, file.tell(), int(file.tell() / (now - started))
-                    )
-                )
-        if expected is not None and file.tell() < expected:
+                reported, rate = now, int((self.received - earlier) / (now - started))
+                percent = self.received * 100 // expected if expected > earlier else None
+                self._work.emit(Progress(redact(self._url), "Downloading", percent, self.received, rate))
+        if self.received < expected:
             raise ConnectionError("the download was cut short")
-    file.flush()
 
 
 def _judge(error: HTTPError, shown: str) -> tuple[WebError, float | None]:

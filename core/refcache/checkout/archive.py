@@ -55,7 +55,7 @@ def check_out_archive(
     with tempfile.TemporaryFile(dir=os.environ.get("RUNNER_TEMP")) as file:
         download(
             address.rstrip("/"),
-            file,
+            _Saved(file),
             work,
             timeout,
             f"Bearer {token}" if token else None,
@@ -64,6 +64,18 @@ def check_out_archive(
         file.seek(0)
         commit = _unpack(file, path)
     return CheckoutResult(path, commit or wanted.commit, wanted.ref, None, CacheUse.BYPASSED)
+
+
+class _Saved:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def restart(self) -> None:
+        self._file.seek(0)
+        self._file.truncate()
+
+    def write(self, chunk: bytes) -> None:
+        self._file.write(chunk)
 
 
 def _api_url(server: RepoUrl) -> str:

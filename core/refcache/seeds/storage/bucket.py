@@ -6,27 +6,28 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from refcache.base.errors import RefcacheError
 from refcache.base.events import Work
 from refcache.base.units import DAY
 from refcache.base.urls import redact
+from refcache.base.web import Destination
 from refcache.seeds.storage.interface import (
     CHUNK_BYTES,
     File,
     Limits,
     MissingFileError,
-    Sink,
     UnavailableError,
     WritablePlace,
 )
 
 if TYPE_CHECKING:
+    from obstore import GetOptions
     from obstore.store import ClientConfig
 
 # S3 takes parts of at least 5 MiB, and at most 10,000 of them. Each part on its way is in memory.
@@ -36,6 +37,15 @@ _PARTS_AT_ONCE = 3
 _RETRIES, _HURRIED_RETRIES = 8, 2
 _KEYS_HINT = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they may do in this bucket."
 _PLACE_HINT = "Check the bucket's name, AWS_REGION and AWS_ENDPOINT_URL."
+_ENDPOINTS = ("ENDPOINT_URL_S3", "ENDPOINT_URL", "ENDPOINT")
+_WORDS = ("ACCESS_KEY_ID", "SESSION_TOKEN", "REGION", "DEFAULT_REGION")
+_VARIABLES = {
+    **dict.fromkeys(
+        _ENDPOINTS, (r"(?i)https?://[!-~]+", "must be an address that starts with https:// or http://")
+    ),
+    "SECRET_ACCESS_KEY": (r"[^\r\n]*", "has a line break in it"),
+    **dict.fromkeys(_WORDS, ("[!-~]*", "has a line break, a space or an unusual character in it")),
+}
 
 
 def part_bytes(size_bytes: int) -> int:
@@ -51,19 +61,40 @@ class Bucket(WritablePlace):
         from obstore.store import S3Store
 
         bucket, _, prefix = address.removeprefix("s3://").partition("/")
+        _check_variables(address)
         options = _client_options(limits)
         with self._explaining(""):
             self._store = S3Store(
                 bucket,
                 prefix=prefix or None,
                 client_options=options,
+                disable_bulk_delete=True,  # Google's store, for one, has no DeleteObjects
                 retry_config={"max_retries": _HURRIED_RETRIES if limits.hurried else _RETRIES},
             )
 
-    def _read(self, name: str, sink: Sink, work: Work) -> None:
+    def _read(self, name: str, sink: Destination, work: Work) -> None:
+        """obstore takes up a broken download only a few times, and only in its first three minutes."""
+        from obstore.exceptions import GenericError, PreconditionError
+
+        received, rest = 0, cast("GetOptions", {})
         with self._explaining(name):
-            for chunk in self._store.get(name).stream(CHUNK_BYTES):
-                sink.write(bytes(chunk))
+            while True:
+                earlier, tag = received, None
+                try:
+                    tag = (answer := self._store.get(name, options=rest)).meta["e_tag"]
+                    for chunk in answer.stream(CHUNK_BYTES):
+                        sink.write(bytes(chunk))
+                        received += len(chunk)
+                    return
+                except PreconditionError:
+                    if not rest:
+                        raise
+                    sink.restart()
+                    received, rest = 0, {}
+                except GenericError:
+                    if received == earlier or not tag:
+                        raise
+                    rest = {"range": {"offset": received}, "if_match": tag}
 
     def _files(self) -> dict[str, File]:
         with self._explaining(""):
@@ -86,7 +117,12 @@ class Bucket(WritablePlace):
 
     def _delete(self, names: Sequence[str]) -> None:
         with self._explaining(""):
-            self._store.delete(list(names))
+            try:
+                self._store.delete(list(names))
+            except FileNotFoundError:  # Amazon's store doesn't mind that another export was first. Others do
+                for name in names:
+                    with suppress(FileNotFoundError):
+                        self._store.delete(name)
 
     @contextmanager
     def _explaining(self, name: str) -> Iterator[None]:
@@ -96,6 +132,19 @@ class Bucket(WritablePlace):
             yield
         except (BaseError, FileNotFoundError, ValueError) as error:
             raise _explained(error, self.where(name) if name else self.address) from None
+        except BaseException as error:
+            # A panic in Rust is no Exception, and its class can't be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            message = f"obstore failed on {self.address} ({redact(str(error))[:200]})."
+            raise UnavailableError(message, "Check the AWS_ variables.") from None
+
+
+def _check_variables(address: str) -> None:
+    """obstore panics at these, with words that name no variable. The values may be secrets."""
+    for name, (pattern, problem) in _VARIABLES.items():
+        if (value := os.environ.get(f"AWS_{name}")) is not None and not re.fullmatch(pattern, value):
+            raise UnavailableError(f"{address} can't be used: AWS_{name} {problem}.")
 
 
 def _require_obstore(address: str) -> None:
@@ -113,9 +162,7 @@ def _require_obstore(address: str) -> None:
 
 def _client_options(limits: Limits) -> ClientConfig:
     """These replace the client's own AWS_ variables, such as AWS_ALLOW_HTTP."""
-    endpoints = (
-        os.environ.get(f"AWS_{name}", "") for name in ("ENDPOINT_URL_S3", "ENDPOINT_URL", "ENDPOINT")
-    )
+    endpoints = (os.environ.get(f"AWS_{name}", "") for name in _ENDPOINTS)
     options: ClientConfig = {
         "allow_http": any(endpoint.lower().startswith("http://") for endpoint in endpoints),
         "timeout": timedelta(seconds=DAY),  # the default would end any download after 30 s

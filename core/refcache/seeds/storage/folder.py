@@ -10,7 +10,8 @@ from pathlib import Path
 
 from refcache.base.errors import InputError, RefcacheError
 from refcache.base.events import Work
-from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, Sink, WritablePlace
+from refcache.base.web import Destination
+from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, WritablePlace
 from refcache.system.files import scan, unique_name
 
 
@@ -18,7 +19,7 @@ class Folder(WritablePlace):
     def path_of(self, name: str) -> Path:
         return Path(self.address, name)
 
-    def _read(self, name: str, sink: Sink, work: Work) -> None:
+    def _read(self, name: str, sink: Destination, work: Work) -> None:
         try:
             descriptor = os.open(self.path_of(name), os.O_RDONLY | os.O_NONBLOCK)
         except (FileNotFoundError, NotADirectoryError):

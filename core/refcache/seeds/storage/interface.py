@@ -7,11 +7,12 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 from refcache.base.errors import InputError, RefcacheError
 from refcache.base.events import POLL_SECONDS, Work
 from refcache.base.units import format_age, format_size
+from refcache.base.web import Destination
 from refcache.system.files import MAX_TEXT_FILE_BYTES
 
 T = TypeVar("T")
@@ -45,13 +46,6 @@ class File(NamedTuple):
     version: str  # differs once the file has been written again
 
 
-class Sink(Protocol):
-    def restart(self) -> None:
-        """Forget what was written, since a download starts over."""
-
-    def write(self, chunk: bytes) -> None: ...
-
-
 class Place(ABC):
     def __init__(self, address: str, limits: Limits) -> None:
         self.address = address  # without a login
@@ -60,7 +54,7 @@ class Place(ABC):
     def where(self, name: str) -> str:
         return f"{self.address.rstrip('/')}/{name}"
 
-    def read(self, name: str, sink: Sink, work: Work) -> None:
+    def read(self, name: str, sink: Destination, work: Work) -> None:
         own = work.branch()
         paced = _Paced(sink, own, self.address, self.limits)
         _wait_for(lambda: self._read(name, paced, own), own, paced.check, clean_up=0)
@@ -70,7 +64,7 @@ class Place(ABC):
         return bytes(buffer.data)
 
     @abstractmethod
-    def _read(self, name: str, sink: Sink, work: Work) -> None: ...
+    def _read(self, name: str, sink: Destination, work: Work) -> None: ...
 
 
 class WritablePlace(Place):
@@ -150,7 +144,7 @@ def _wait_for(
 class _Paced:
     """Ends a download that a job should not wait for."""
 
-    def __init__(self, sink: Sink, work: Work, address: str, limits: Limits) -> None:
+    def __init__(self, sink: Destination, work: Work, address: str, limits: Limits) -> None:
         self._sink, self._work, self._address = sink, work, address
         self._patience = limits.stall_timeout if limits.hurried else 0
         self._began = self._moved = time.monotonic()
@@ -158,7 +152,7 @@ class _Paced:
 
     def restart(self) -> None:
         self._work.check()
-        self._received = 0
+        self._began, self._received = time.monotonic(), 0
         self._sink.restart()
 
     def write(self, chunk: bytes) -> None:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import IO, cast
 from urllib.parse import quote, unquote, urlsplit
 
 from refcache.base.errors import InputError
 from refcache.base.events import Work
-from refcache.base.web import WebError, download
+from refcache.base.web import Destination, WebError, download
 from refcache.git.auth import basic_credential
-from refcache.seeds.storage.interface import Limits, MissingFileError, Place, Sink, UnavailableError
+from refcache.seeds.storage.interface import Limits, MissingFileError, Place, UnavailableError
 
 
 class Website(Place):
@@ -20,13 +19,12 @@ class Website(Place):
         user, _, password = login.partition(":")
         self._authorization = f"Basic {basic_credential(unquote(user), unquote(password))}" if login else None
 
-    def _read(self, name: str, sink: Sink, work: Work) -> None:
-        file = cast("IO[bytes]", _AsFile(sink))
+    def _read(self, name: str, sink: Destination, work: Work) -> None:
         delays = (0.5,) if self.limits.hurried else (0.5, 2.0, 5.0)
         quiet = Work(None, work.cancel)  # the sink reports progress, under the repository's name
         try:
             download(
-                self.where(name), file, quiet, self.limits.socket_timeout, self._authorization, delays=delays
+                self.where(name), sink, quiet, self.limits.socket_timeout, self._authorization, delays=delays
             )
         except WebError as error:
             # A bucket that may not be listed answers 403 for a file that it lacks.
@@ -34,27 +32,3 @@ class Website(Place):
             raise kind(error.message, "Check its login." if error.status in (401, 403) else "") from None
         except (ValueError, OverflowError) as error:
             raise InputError(f"{self.address} is not a usable address ({error}).") from None
-
-
-class _AsFile:
-    """The little of a file that `download` uses."""
-
-    def __init__(self, sink: Sink) -> None:
-        self._sink = sink
-        self._position = 0
-
-    def seek(self, position: int) -> None:
-        self._position = position
-
-    def truncate(self) -> None:
-        self._sink.restart()
-
-    def write(self, chunk: bytes) -> None:
-        self._sink.write(chunk)
-        self._position += len(chunk)
-
-    def tell(self) -> int:
-        return self._position
-
-    def flush(self) -> None:
-        """A sink keeps nothing back."""
