@@ -16,7 +16,7 @@ PYTHON = os.path.realpath(sys.executable)
 
 
 def persists_a_login(runner):
-    return "extraheader" in git(runner.workspace, "config", "--local", "--includes", "--list")
+    return git(runner.workspace, "ls-remote", "origin", check=False) != ""
 
 
 @needs_lfs

@@ -1,4 +1,5 @@
 import base64
+import hashlib
 import shutil
 import signal
 import stat
@@ -98,7 +99,7 @@ def test_a_header_in_the_global_config_is_not_sent_too(private, server, ws, tmp_
     git(tmp_path, "config", "--global", scope.format(server=server.url), "Authorization: basic b2xkOm9sZA==")
     refcache("checkout", private.url, "--path", ws)
     assert can_fetch(ws)
-    assert {tuple(headers) for _, _, headers in server.requests} == {(f"basic {ENCODED}",)}
+    assert {tuple(one[6:] for one in headers) for _, _, headers in server.requests} == {(ENCODED,)}
 
 
 @pytest.mark.parametrize("reused", [False, True])
@@ -133,6 +134,26 @@ def test_a_token_in_the_url_can_be_rotated_and_is_never_kept(repo, server, cache
     assert "s3cret" not in ran.stderr
     assert len(cache.entries()) == 1
     assert files_containing("s3cret", cache.path) == list(cache.path.rglob("*s3cret*")) == []
+
+
+def test_a_login_in_the_url_answers_a_server_that_asks_for_digest(repo, server, checkout, ws, tmp_path):
+    def md5(*parts):
+        return hashlib.md5(":".join(parts).encode()).hexdigest()
+
+    def challenge(request):
+        right = md5(md5("user", "git", "s3cret' $x"), "nonce", md5(request.command, request.path))
+        if f'response="{right}"' in request.headers.get("Authorization", ""):
+            server.routes.pop(request.path, None)
+        else:
+            server.routes[request.path] = lambda _: (401, {"WWW-Authenticate": digest}, b"")
+
+    digest = 'Digest realm="git", nonce="nonce"'
+    server.before_request = challenge
+    git(tmp_path, "config", "--global", "credential.helper", "store")
+    assert checkout(repo.url.replace("//", "//user:s3cret%27%20$x@")).commit == repo.rev()
+    assert can_fetch(ws)
+    assert not (tmp_path / "home/.git-credentials").exists()
+    assert not any("basic" in str(headers).lower() for _, _, headers in server.requests)
 
 
 def test_without_a_token_the_users_credential_helper_is_used(repo, server, ws, tmp_path):

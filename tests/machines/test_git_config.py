@@ -128,7 +128,7 @@ def test_a_token_replaces_only_the_authorization_header(
 def test_a_gateways_header_is_not_copied_for_later_steps(repo, with_token, checkout, ws, tmp_path):
     configure("http.extraHeader", "X-Gateway: hush")
     checkout(repo, using=with_token)
-    assert git(ws, "config", "--local", "--includes", "--list").count("extraheader") == 1
+    assert "hush" not in git(ws, "config", "--local", "--includes", "--list")
 
 
 def test_settings_that_would_harm_a_mirror_do_not_reach_it(repo, checkout, ws):

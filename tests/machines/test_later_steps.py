@@ -65,6 +65,17 @@ def test_a_later_actions_checkout_finds_our_login_where_it_looks_for_its_own(
     assert {tuple(headers) for _, _, headers in server.requests} == {()}
 
 
+@needs_git(2, 46)
+def test_an_older_actions_checkout_sends_only_its_own_login(repo, server, with_token, checkout, ws):
+    """Before version 6 it adds a header to the repository's config, and looks for no other."""
+    checkout(repo, using=with_token)
+    theirs = f"basic {base64.b64encode(b'x:other').decode()}"
+    git(ws, "config", "--local", f"http.{server.url}/.extraheader", f"AUTHORIZATION: {theirs}")
+    server.reset_counts()
+    git(ws, "fetch")
+    assert {tuple(headers) for _, _, headers in server.requests} == {(theirs,)}
+
+
 def test_the_rewrite_to_http_is_kept_in_submodules_only(repo, lib, server, with_token, checkout, ws):
     checkout(repo, using=with_token, submodules="true")
     other = "git@127.0.0.1:acme/other.git"
