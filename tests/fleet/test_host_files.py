@@ -101,6 +101,7 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
         "* `r1`\n* `r2`",
         "  hosts (2):\n    r1\n    r2",
         "hostname\nr1\nr2",
+        'host,notes\nr1,"a note\nslow\ndisk"\nr2,19" rack',
         "Our runners\nOS;Host name\nlinux;r1\n;\nmac;r2",
         "| Host | Rack |\n|---|---|\n| r1 | a |\n| r2 | b |",
         '["r1", {"name": "r2"}]',
@@ -180,6 +181,7 @@ def test_what_is_left_aside_is_said():
         "me ansible_connection=local\nr1 ansible_ssh_common_args='-o StrictHostKeyChecking=no'"
     )
     assert listed.hosts == (Host(name="r1", address="r1"),)
+    assert "capitals" in parse_hosts("r1 Ansible_User=ci").notes[0]
     assert [note.rpartition(": ")[2] for note in listed.notes] == ["me.", "r1."]
 
 

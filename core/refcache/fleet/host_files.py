@@ -8,7 +8,7 @@ import json
 import os
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -168,7 +168,7 @@ def _read_table(lines: Lines, inventory: Inventory) -> bool:
         )
         if line.startswith("[") or alone or not _row_name(_variables(dict.fromkeys(header, "x"))):
             continue
-        for number, row in lines[index + 1 :]:
+        for number, row in _rows(lines[index + 1 :], delimiter):
             with inventory.at(f"line {number}"):
                 if len(header) == 1 and delimiter not in row:
                     _read_hosts_line(row, "all", inventory)
@@ -176,6 +176,19 @@ def _read_table(lines: Lines, inventory: Inventory) -> bool:
                     _add_row(dict(zip(header, _cells(row, delimiter))), inventory)
         return True
     return False
+
+
+def _rows(lines: Lines, delimiter: str) -> Iterator[tuple[int, str]]:
+    """A quoted cell may run over several lines, and those are no hosts."""
+    ends_in_a_cell = re.compile(rf'(?:^|{re.escape(delimiter)})\s*"(?:[^"]|"")*$')
+    first, row = 0, ""
+    for number, line in lines:
+        first, row = (first, f"{row} {line}") if row else (number, line)
+        if row.count('"') % 2 == 0 or not ends_in_a_cell.search(row):
+            yield first, row
+            row = ""
+        elif len(row) > _LONGEST_LINE or number == lines[-1][0]:
+            raise InputError(f"The quotation that starts on line {first} is not closed.")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

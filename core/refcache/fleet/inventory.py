@@ -29,6 +29,7 @@ _VARIABLES = {
     "key_file": ("ansible_ssh_private_key_file", "ansible_private_key_file"),
     "cache_dir": ("refcache_dir",),
 }
+_KNOWN = {key for keys in _VARIABLES.values() for key in keys}
 _SSH_OPTIONS = ("ansible_ssh_args", "ansible_ssh_common_args", "ansible_ssh_extra_args")
 
 
@@ -88,7 +89,7 @@ class Inventory:
             raise InputError(f"There is no group '{only_group}'.", f"The groups are: {known}.")
         self._join_ports()
         ranks = self._ranks()
-        hosts, elsewhere, with_options = [], [], []
+        hosts, elsewhere, with_options, with_capitals = [], [], [], []
         for name, where in self._origins.items():
             own = self._groups_of[name] - {"all", _UNGROUPED} or {_UNGROUPED}
             groups = sorted(self._with_ancestors(own), key=ranks.__getitem__)
@@ -106,7 +107,10 @@ class Inventory:
                 hosts.append(replace(_host(name, variables), groups=named))
             if any(variables.get(key) for key in _SSH_OPTIONS):
                 with_options.append(name)
+            if any(key not in _KNOWN and key.lower() in _KNOWN for key in variables):
+                with_capitals.append(name)
         notes = (
+            (with_capitals, "A variable's name has capitals, so it is ignored, as by Ansible"),
             (elsewhere, "Left out, since Ansible doesn't reach them over SSH"),
             (with_options, "Options for ssh are taken from ~/.ssh/config, not from the inventory"),
         )
