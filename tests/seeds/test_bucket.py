@@ -6,17 +6,17 @@ import pytest
 
 from refcache import Cache, CancelledError, CancelToken, RefcacheError
 from refcache.base.events import Work
-from refcache.seeds.storage import open_place
+from refcache.seeds.storage import open_storage
 from refcache.seeds.storage.bucket import part_bytes
-from refcache.seeds.storage.interface import Limits
+from refcache.seeds.storage.interface import Timeouts
 from tests.support.s3 import S3Server, s3_variables
 from tests.support.server import GitServer, make_certificate
 
 MIB = 1 << 20
 
 
-def opened(address, **limits):
-    return open_place(address, Limits(**{"stall_timeout": 10, **limits}))
+def opened(address, **timeouts):
+    return open_storage(address, Timeouts(**{"stall_timeout": 10, **timeouts}))
 
 
 @pytest.fixture
@@ -124,7 +124,7 @@ def test_no_proxy_may_have_ranges_and_spaces_as_for_git(stand_in, monkeypatch, n
     monkeypatch.setenv("no_proxy", no_proxy)
     stand_in.routes["/bucket/file"] = lambda _: found(b"content")
     with suppress(RefcacheError):
-        opened(f"{stand_in.url}/bucket", hurried=True).read_small("file", Work())
+        opened(f"{stand_in.url}/bucket", job_is_waiting=True).read_small("file", Work())
     assert bool(stand_in.requests) == (not no_proxy.startswith("126"))
 
 
@@ -133,7 +133,7 @@ def test_a_store_needs_no_bulk_delete_and_may_miss_a_file(stand_in, monkeypatch)
         stand_in.RequestHandlerClass, "do_DELETE", stand_in.RequestHandlerClass.do_GET, raising=False
     )
     stand_in.gate = lambda request: {"/bucket/gone": 404, "/bucket/old": 204}.get(request.path, 501)
-    opened("s3://bucket", hurried=True).delete(["gone", "old"], Work())
+    opened("s3://bucket", job_is_waiting=True).delete(["gone", "old"], Work())
     assert ("DELETE", "/bucket/old") in [request[:2] for request in stand_in.requests]
 
 
@@ -174,7 +174,7 @@ def test_a_private_authority_is_trusted_only_when_named(tmp_path, monkeypatch):
     for name, value in s3_variables(store.url).items():
         monkeypatch.setenv(name, value)
     with pytest.raises(RefcacheError, match="Certificate"):
-        opened("s3://bucket", hurried=True).read_small("file", Work())
+        opened("s3://bucket", job_is_waiting=True).read_small("file", Work())
     monkeypatch.setenv("AWS_CA_BUNDLE", str(certificate))
     assert opened("s3://bucket").read_small("file", Work()) == b"content"
     store.close()

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from refcache import Cache, InputError, Progress
-from refcache.seeds.storage.interface import WritablePlace
+from refcache.seeds.storage.interface import WritableStorage
 from tests.support.machine import needs_git, overwrite, refcache
 from tests.support.repos import git
 from tests.support.seeds import edit_record, imported, refs_of
@@ -23,14 +23,14 @@ def before_write(monkeypatch):
     """Runs an action once, just before an export writes the file whose name ends like this."""
 
     def arrange(ending, action):
-        write, pending = WritablePlace.write, [action]
+        write, pending = WritableStorage.write, [action]
 
         def interrupted(place, name, *args):
             if name.endswith(ending) and pending:
                 pending.pop()()
             write(place, name, *args)
 
-        monkeypatch.setattr(WritablePlace, "write", interrupted)
+        monkeypatch.setattr(WritableStorage, "write", interrupted)
 
     return arrange
 

@@ -2,8 +2,8 @@ import pytest
 
 from refcache import InputError
 from refcache.base.events import Work
-from refcache.seeds.storage import open_place
-from refcache.seeds.storage.interface import Limits, Place
+from refcache.seeds.storage import open_storage
+from refcache.seeds.storage.interface import Storage, Timeouts
 from tests.support.machine import files_containing, needs_root, refcache
 from tests.support.seeds import assert_untouched, edit_record, imported, refs_of, rewrite
 
@@ -77,20 +77,20 @@ def test_git_builds_the_index_only_if_the_export_has_none(folder, export, fresh,
 
 def test_a_seed_that_is_replaced_while_it_is_read_gives_way_to_the_new_one(big, place, export, monkeypatch):
     export(place)
-    read, pending = Place.read, [lambda: (big.commit(), export(place, force=True))]
+    read, pending = Storage.read, [lambda: (big.commit(), export(place, force=True))]
 
     def overtaken(self, name, *args):
         if name.endswith(".bundle") and pending:
             pending.pop()()
         read(self, name, *args)
 
-    monkeypatch.setattr(Place, "read", overtaken)
+    monkeypatch.setattr(Storage, "read", overtaken)
     assert refs_of(imported(place.address)) == refs_of(big.path)
 
 
 def test_the_manifest_is_not_needed_where_files_can_be_listed(place, export):
     export(place)
-    (opened := open_place(place.address, Limits(10))).write_small("manifest.json", b"{", Work())
+    (opened := open_storage(place.address, Timeouts(10))).write_small("manifest.json", b"{", Work())
     assert imported(place.address)
     opened.delete(["manifest.json"], Work())
     assert imported(place.address)

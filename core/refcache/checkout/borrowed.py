@@ -28,7 +28,7 @@ from refcache.store.ledger import add_counts
 def work_ahead(
     found: Found, mirror: Mirror, cached: Refs, early_start: EarlyStart, work: Work
 ) -> Written | Inspected | None:
-    wanted, may_write = found.target.wanted, not found.job.options.lfs
+    wanted, may_write = found.target.wanted, not found.context.options.lfs
     if found.is_empty:
         # Only here does a wrong guess cost nobody anything.
         guess = _guess(mirror, cached, wanted) if may_write else ""
@@ -47,18 +47,18 @@ def work_ahead(
 def complete(
     found: Found, mirror: Mirror, served: Served, ahead: Written | Inspected | None, work: Work
 ) -> Filled:
-    job, target = found.job, found.target
+    context, target = found.context, found.target
     commit = served.resolved.commit
     if isinstance(ahead, Written):
         written = move_on(ahead, found.git(work), commit)
     else:
         written = _borrow(found, mirror, commit, ahead, work)
     refs = select_refs(
-        served.refs, served.resolved, job.depth, job.options.fetch_tags, is_submodule=target.level > 0
+        served.refs, served.resolved, context.depth, context.options.fetch_tags, is_submodule=target.level > 0
     )
-    if job.depth:
-        cut_history(found.git(work), target.git_dir, {commit, *refs.targets.values()}, job.depth)
-    if job.options.dissociate:
+    if context.depth:
+        cut_history(found.git(work), target.git_dir, {commit, *refs.targets.values()}, context.depth)
+    if context.options.dissociate:
         copy_objects(mirror.path, target.git_dir)
     use = served.use
     kept = (target.wanted.kept_as, Wanted(commit=commit).kept_as)
@@ -70,7 +70,7 @@ def complete(
     )
     if written.is_whole and not target.sparse:
         note_whole_write(mirror, commit, count_files(target.git_dir))
-    add_counts(job.store, work, **{use.value: 1})
+    add_counts(context.store, work, **{use.value: 1})
     return Filled(written, refs, served.resolved, use, served.is_stale)
 
 
@@ -91,12 +91,12 @@ def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:
 
 
 def _borrow(found: Found, mirror: Mirror, commit: str, before: Inspected | None, work: Work) -> Written:
-    job, target = found.job, found.target
-    record_borrower(job.store, mirror.path.name, target.path, job.path, target.git_dir)
-    partial = filter_config(target.usable_filter(job.options.filter))
-    tip_pack = None if before else find_tip_pack(job.store, mirror.key)
+    context, target = found.context, found.target
+    record_borrower(context.store, mirror.path.name, target.path, context.path, target.git_dir)
+    partial = filter_config(target.usable_filter(context.options.filter))
+    tip_pack = None if before else find_tip_pack(context.store, mirror.key)
     prepared = prepare(found, Objects(len(commit) == 64, mirror.path, partial=partial, tip_pack=tip_pack))
-    if job.options.lfs:
+    if context.options.lfs:
         from refcache.checkout.lfs import write_with_lfs
 
         return write_with_lfs(prepared, found.git(work), commit, mirror, before)

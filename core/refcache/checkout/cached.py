@@ -24,13 +24,13 @@ if TYPE_CHECKING:
 
 def fill_from_cache(found: Found, work: Work) -> Filled:
     """Raises CacheError if the job should go on without the cache."""
-    job = found.job
+    context = found.context
     with as_cache_fault():
-        mirror = Mirror(job.store, found.cached_as, found.remote)
+        mirror = Mirror(context.store, found.cached_as, found.remote)
         return with_mirror(
             mirror,
             lambda cached, rebuilt: _fill(found.again() if rebuilt else found, mirror, cached, rebuilt, work),
-            may_rebuild=job.options.refresh is not Refresh.NEVER,
+            may_rebuild=context.options.refresh is not Refresh.NEVER,
             checked=False,
         )
 
@@ -49,7 +49,7 @@ def as_cache_fault() -> Iterator[None]:
 
 
 def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work: Work) -> Filled:
-    options, early_start = found.job.options, EarlyStart()
+    options, early_start = found.context.options, EarlyStart()
 
     def ask(work: Work) -> Served:
         own = mirror.reporting_to(work.branch(early_start.hear))

@@ -46,8 +46,8 @@ class Target(NamedTuple):
     sparse: Sparse | None = None
     machine: Machine | None = None  # the superproject's, if it is the same everywhere
 
-    def wants_submodules(self, job: CheckoutContext) -> bool:
-        mode = job.options.submodules
+    def wants_submodules(self, context: CheckoutContext) -> bool:
+        mode = context.options.submodules
         return mode is Submodules.RECURSIVE or (mode is Submodules.DIRECT and self.level == 0)
 
     def usable_filter(self, spec: str | None) -> str | None:

@@ -30,9 +30,9 @@ _AS_FETCHED = {"shallow": "refcache/shallow", "packed-refs": "refcache/tips"}
 
 
 def fill_from_remote(found: Found, work: Work) -> Filled:
-    job, target = found.job, found.target
-    spec = target.usable_filter(job.options.filter or ("blob:none" if target.sparse else None))
-    source = f"depth={job.depth} filter={spec} tags={job.options.fetch_tags}"
+    context, target = found.context, found.target
+    spec = target.usable_filter(context.options.filter or ("blob:none" if target.sparse else None))
+    source = f"depth={context.depth} filter={spec} tags={context.options.fetch_tags}"
     if found.has_objects_from(source):
         # After cutting the history, a job is free to drop the objects beyond the cut.
         is_recut = read_small(target.git_dir / "shallow") != read_small(
@@ -51,7 +51,7 @@ def fill_from_remote(found: Found, work: Work) -> Filled:
 
 
 def _fill(found: Found, spec: str | None, source: str, work: Work) -> Filled:
-    job, target, wanted = found.job, found.target, found.target.wanted
+    context, target, wanted = found.context, found.target, found.target.wanted
     git = found.git(work)
     listing = _ask(found, git.at(None))
     resolved = listing.resolve(wanted, git.url)
@@ -65,12 +65,14 @@ def _fill(found: Found, spec: str | None, source: str, work: Work) -> Filled:
         resolved = resolved._replace(commit=commit)
         prepared = prepare(found, objects)
         _move_objects(incoming, target.git_dir)
-    refs = select_refs(fetched, resolved, job.depth, job.options.fetch_tags, is_submodule=target.level > 0)
+    refs = select_refs(
+        fetched, resolved, context.depth, context.options.fetch_tags, is_submodule=target.level > 0
+    )
     write_packed_refs(
         target.git_dir / _AS_FETCHED["packed-refs"],
         refs._replace(targets=refs.targets | {f"{OURS}tip": commit}),
     )
-    written = (write_with_lfs if job.options.lfs else write)(prepared, git, commit)
+    written = (write_with_lfs if context.options.lfs else write)(prepared, git, commit)
     return Filled(written, refs, resolved, CacheUse.BYPASSED)
 
 
@@ -108,7 +110,7 @@ def _move_objects(incoming: Path, git_dir: Path) -> None:
 
 
 def _ask(found: Found, git: Git) -> Refs:
-    wanted, depth, is_submodule = found.target.wanted, found.job.depth, found.target.level > 0
+    wanted, depth, is_submodule = found.target.wanted, found.context.depth, found.target.level > 0
     says_all = wanted.commit and (not wanted.ref or wanted.on_demand or wanted.ref.startswith(HEADS))
     if depth and says_all and not is_submodule:
         return Refs({}, {})
@@ -117,9 +119,12 @@ def _ask(found: Found, git: Git) -> Refs:
 
 def _download(found: Found, git: Git, listing: Refs, resolved: Resolved, spec: str | None) -> Refs:
     """Fetch, and return what came under the remote's names."""
-    wanted, depth = found.target.wanted, found.job.depth
+    wanted, depth = found.target.wanted, found.context.depth
     flags = [f"--depth={depth}" if depth else "--update-shallow", *([f"--filter={spec}"] if spec else [])]
-    broad = [*([HEADS] if not depth else []), *([TAGS] if found.job.options.fetch_tags or not depth else [])]
+    broad = [
+        *([HEADS] if not depth else []),
+        *([TAGS] if found.context.options.fetch_tags or not depth else []),
+    ]
 
     def attempt(*asked: str) -> None:
         sources = {f"{prefix}*": f"{prefix}*" for prefix in broad}

@@ -8,7 +8,7 @@ from refcache.checkout.filled import Filled
 from refcache.checkout.gitmodules import Submodule, read_submodules
 from refcache.checkout.refs import write_refs
 from refcache.checkout.stages.found import Found
-from refcache.checkout.stages.modules import settle_skipped
+from refcache.checkout.stages.modules import reset_skipped
 from refcache.git.configfile import Config
 from refcache.git.login import login_config
 from refcache.git.runner import Git, git_version
@@ -17,7 +17,7 @@ from refcache.git.runner import Git, git_version
 def finish(filled: Filled, work: Work) -> list[Submodule]:
     """Returns the submodules that are still to be checked out."""
     written, prepared = filled.written, filled.written.prepared
-    found, job, target = prepared.found, prepared.found.job, prepared.found.target
+    found, context, target = prepared.found, prepared.found.context, prepared.found.target
     git, tree = found.git(work), written.tree
     config = prepared.objects.partial
     config += write_refs(
@@ -26,29 +26,29 @@ def finish(filled: Filled, work: Work) -> list[Submodule]:
     if prepared.objects.mirror and (target.git_dir / "shallow").exists():
         # Git uses no graph in a shallow repository, but fsck would check the mirror's against it, and fail.
         config += (("core.commitGraph", "false"),)
-    modules = read_submodules(git, tree, target.url) if tree and target.wants_submodules(job) else []
+    modules = read_submodules(git, tree, target.url) if tree and target.wants_submodules(context) else []
     config += tuple(pair for module in modules for pair in module.config)
     prepared.write_config((*config, *_credentials(found, git)))
-    if job.options.lfs:
+    if context.options.lfs:
         # The job's own commits and pushes need the filter and the hooks.
         git.configured(("core.hooksPath", str(target.git_dir / "hooks"))).run(
             "lfs", "install", "--local", "--force"
         )
     written.save_index()
     if tree:
-        settle_skipped(found, git, tree, modules)
+        reset_skipped(found, git, tree, modules)
     _run_post_checkout(git, filled.resolved.commit)
     return modules
 
 
 def _credentials(found: Found, git: Git) -> Config:
-    job, target = found.job, found.target
-    if not job.options.persist_credentials:
+    context, target = found.context, found.target
+    if not context.options.persist_credentials:
         return ()
     # In the top repository a rewrite would take `git push git@…` away from a deploy key.
-    rewrites = job.access.rewrites(target.url) if target.level else ()
-    hidden = (*login_config(git, job.access, target.url, lasting=True), *rewrites)
-    return job.secrets.persist(hidden, job.access.ssh_command)
+    rewrites = context.access.rewrites(target.url) if target.level else ()
+    hidden = (*login_config(git, context.access, target.url, lasting=True), *rewrites)
+    return context.secrets.persist(hidden, context.access.ssh_command)
 
 
 def _run_post_checkout(git: Git, commit: str) -> None:

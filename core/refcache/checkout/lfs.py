@@ -27,14 +27,14 @@ LFS_FILTER: Config = (
 def write_with_lfs(
     prepared: Prepared, git: Git, commit: str, mirror: Mirror | None = None, before: Inspected | None = None
 ) -> Written:
-    job, target = prepared.found.job, prepared.found.target
+    context, target = prepared.found.context, prepared.found.target
     # git-lfs prefers the work tree's .lfsconfig, which may be the last job's, to the one in HEAD.
     write_ref(target.git_dir, "HEAD", commit)
     remove(target.path / ".lfsconfig")
     lfs.drop_corrupt(target.git_dir)
     with ExitStack() as stack:
         missing = lfs.lend_for(mirror, git, commit) if mirror else None
-        if missing and job.options.refresh is Refresh.NEVER and not target.sparse:
+        if missing and context.options.refresh is Refresh.NEVER and not target.sparse:
             raise RefcacheError(
                 f"The cache lacks LFS objects of {git.url}, and refresh is 'never'.", "Warm it with --lfs."
             )

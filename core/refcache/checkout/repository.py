@@ -28,31 +28,31 @@ class CheckedOut(NamedTuple):
     submodules: list[Target]
 
 
-def check_out(job: CheckoutContext, target: Target, work: Work) -> CheckedOut:
-    found, url = find(job, target, work), target.url.text
+def check_out(context: CheckoutContext, target: Target, work: Work) -> CheckedOut:
+    found, url = find(context, target, work), target.url.text
     if target.level == 0 and found.holds_this_repository and lost_its_mirror(target.git_dir):
-        work.warn(f"The mirror that {job.path} borrowed from is gone. Rebuilding the workspace.", url)
+        work.warn(f"The mirror that {context.path} borrowed from is gone. Rebuilding the workspace.", url)
     try:
         filled = _fill_when_it_appears(found, work)
     except BaseException as error:
         # Files may have been written ahead of the remote's answer.
         if found.is_empty or (isinstance(error, GitError) and error.refused):
-            from refcache.checkout.stages.clearing import withdraw
+            from refcache.checkout.stages.clearing import remove_repository
 
             with suppress(RefcacheError, OSError):
-                withdraw(found, found.git(Work()))
+                remove_repository(found, found.git(Work()))
         raise
     from refcache.checkout.finish import finish
 
     modules = finish(filled, work)
-    name = os.path.relpath(target.path, job.path) if target.level else url
+    name = os.path.relpath(target.path, context.path) if target.level else url
     work.say(Level.RESULT, f"{name} is at {filled.resolved.commit[:12]} (cache: {filled.use})", url)
     return CheckedOut(filled, [_target_for(found, module) for module in modules])
 
 
 def _fill_when_it_appears(found: Found, work: Work) -> Filled:
     """A forge may start a job before all its servers have the event's commit or a pull request's merge."""
-    options, wanted = found.job.options, found.target.wanted
+    options, wanted = found.context.options, found.target.wanted
     if options.await_ref and found.target.level == 0 and (wanted.commit or wanted.ref.startswith("refs/")):
         for delay in retry_delays():
             try:
@@ -65,47 +65,49 @@ def _fill_when_it_appears(found: Found, work: Work) -> Filled:
 
 
 def _fill(found: Found, work: Work) -> Filled:
-    job = found.job
-    if not job.cached:
+    context = found.context
+    if not context.cached:
         return _fill_without_cache(found, work)
     try:
         if _should_not_wait(found):
             return _fill_ahead_of_the_mirror(found, work)
         return fill_from_cache(found, work)
     except CacheError as error:
-        if job.options.refresh is Refresh.NEVER:
+        if context.options.refresh is Refresh.NEVER:
             raise
         work.warn(f"{error.message} Checking out without the cache.", found.target.url.text)
     filled = _fill_without_cache(found.again(), work)
-    add_counts(job.store, Work(), bypassed=1)
+    add_counts(context.store, Work(), bypassed=1)
     return filled
 
 
 def _should_not_wait(found: Found) -> bool:
-    job, options = found.job, found.job.options
-    if (options.on_miss or job.store.settings.on_miss) is OnMiss.WAIT or options.refresh is Refresh.NEVER:
+    context, options = found.context, found.context.options
+    if (options.on_miss or context.store.settings.on_miss) is OnMiss.WAIT or options.refresh is Refresh.NEVER:
         return False
     # The filler writes no secret, and only Linux lets ssh read a key from memory.
-    can_log_in = not job.access.ssh_command or hasattr(os, "memfd_create")
+    can_log_in = not context.access.ssh_command or hasattr(os, "memfd_create")
     with as_cache_fault():
-        return options.fetch_depth != 0 and can_log_in and not find_mirror(job.store, found.cached_as)
+        return options.fetch_depth != 0 and can_log_in and not find_mirror(context.store, found.cached_as)
 
 
 def _fill_ahead_of_the_mirror(found: Found, work: Work) -> Filled:
-    filled = _fill_without_cache(_at_depth(found, found.job.options.fetch_depth or 1), work)
-    add_counts(found.job.store, work, miss=1)
+    filled = _fill_without_cache(_at_depth(found, found.context.options.fetch_depth or 1), work)
+    add_counts(found.context.store, work, miss=1)
     return filled._replace(use=CacheUse.MISS)
 
 
 def _at_depth(found: Found, depth: int) -> Found:
-    return found._replace(job=found.job._replace(options=found.job.options._replace(fetch_depth=depth)))
+    return found._replace(
+        context=found.context._replace(options=found.context.options._replace(fetch_depth=depth))
+    )
 
 
 def _fill_without_cache(found: Found, work: Work) -> Filled:
     from refcache.checkout.direct import fill_from_remote
 
-    job = found.job
-    if job.options.fetch_depth is None and job.depth == 0:
+    context = found.context
+    if context.options.fetch_depth is None and context.depth == 0:
         try:
             return fill_from_remote(found, work)
         except GitError as error:

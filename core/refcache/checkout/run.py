@@ -50,10 +50,10 @@ def checkout(store: Store, request: CheckoutRequest, credentials: Credentials, w
                 take_over(store, path)
         secrets = Secrets(path)
         try:
-            job = CheckoutContext(
+            context = CheckoutContext(
                 options, url, path, store, cached, secrets.access(credentials, [url]), secrets, lock
             )
-            result = _check_out_all(job, Target(url, wanted, path, path / ".git", sparse=sparse), work)
+            result = _check_out_all(context, Target(url, wanted, path, path / ".git", sparse=sparse), work)
         except BaseException:
             secrets.discard()
             with suppress(OSError):
@@ -97,10 +97,10 @@ def _make_directory(path: Path) -> list[Path]:
     return missing
 
 
-def _check_out_all(job: CheckoutContext, top: Target, work: Work) -> CheckoutResult:
+def _check_out_all(context: CheckoutContext, top: Target, work: Work) -> CheckoutResult:
     url = top.url.text
     work.say(Level.STEP, f"Checking out {url}", url)
-    filled, pending = check_out(job, top, work)
+    filled, pending = check_out(context, top, work)
     everything = [filled]
     if pending:
         work.say(Level.STEP, "Checking out submodules", url)
@@ -111,31 +111,36 @@ def _check_out_all(job: CheckoutContext, top: Target, work: Work) -> CheckoutRes
 
         total += len(pending)
         check_limits(pending[0].level, total)
-        done = run_all([partial(check_out, job, target) for target in pending], work, _SUBMODULE_JOBS)
+        done = run_all([partial(check_out, context, target) for target in pending], work, _SUBMODULE_JOBS)
         everything += (checked_out.filled for checked_out in done)
         pending = [target for checked_out in done for target in checked_out.submodules]
     if unmirrored := [each for each in everything if each.use is CacheUse.MISS and not each.mirror]:
-        _order_mirrors(job, unmirrored, work)
+        _order_mirrors(context, unmirrored, work)
     ref = filled.resolved.ref if top.wanted.is_default else top.wanted.ref
     is_stale = any(each.is_stale for each in everything)
-    return CheckoutResult(job.path, filled.resolved.commit, ref, filled.mirror, filled.use, is_stale)
+    return CheckoutResult(context.path, filled.resolved.commit, ref, filled.mirror, filled.use, is_stale)
 
 
-def _order_mirrors(job: CheckoutContext, unmirrored: list[Filled], work: Work) -> None:
+def _order_mirrors(context: CheckoutContext, unmirrored: list[Filled], work: Work) -> None:
     """Only now, so that the filler doesn't share the line with the job's own downloads."""
     from refcache.mirrors.background_fill import Order, fill_behind, is_due
 
     orders = [
         Order(
-            found.target.url, found.cached_as, found.remote.machine, job.url if found.target.level else None
+            found.target.url,
+            found.cached_as,
+            found.remote.machine,
+            context.url if found.target.level else None,
         )
         for found in (filled.written.prepared.found for filled in unmirrored)
-        if is_due(job.store, found.cached_as)
+        if is_due(context.store, found.cached_as)
     ]
     try:
         if orders:
             fill_behind(
-                job.store, orders, job.access.credentials._replace(server_url=job.access.server.text[:-1])
+                context.store,
+                orders,
+                context.access.credentials._replace(server_url=context.access.server.text[:-1]),
             )
     except OSError as error:
         work.warn(f"The mirror is not being filled. {explain(error)}")

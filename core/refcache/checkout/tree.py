@@ -120,17 +120,17 @@ def sweep(
 def remove_tracked(root: Path, paths: Iterable[str], folders: Iterable[str]) -> None:
     """Remove these paths and the folders that they leave empty, and make `folders` writable again."""
     # The paths come from an index that a job wrote, so they may lead anywhere.
-    doomed = [
+    to_remove = [
         path for path in paths if not {"", ".", "..", ".git"} & set(path.removesuffix("/.git").split("/"))
     ]
-    emptied = parents_of(doomed)
+    emptied = parents_of(to_remove)
     reachable = {""}
     with naming_the_owner():
         for folder in sorted(emptied.union(folders)):
             if folder.rpartition("/")[0] in reachable and is_real_dir(root / folder):
                 make_accessible(root / folder)
                 reachable.add(folder)
-        for path in doomed:
+        for path in to_remove:
             place = root / path
             removable = not is_real_dir(place) or not scan(place)
             if path.rpartition("/")[0] in reachable and removable:

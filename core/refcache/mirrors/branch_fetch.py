@@ -26,7 +26,7 @@ def is_promising(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
     return mirror.record().get(_QUIET) is True
 
 
-def take_shortcut(mirror: Mirror, wanted: Wanted) -> Refs:
+def fetch_while_listing(mirror: Mirror, wanted: Wanted) -> Refs:
     """Returns the listing. The branch is moved only if that agrees. Needs the write lock."""
 
     def fetch_commit(work: Work) -> bool:

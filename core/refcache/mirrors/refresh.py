@@ -176,7 +176,7 @@ def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
 def _fetch_what_is_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> Refs:
     if not branch_fetch.is_promising(mirror, cached, wanted):
         return _fetch(mirror, wanted, None)
-    listing = branch_fetch.take_shortcut(mirror, wanted)
+    listing = branch_fetch.fetch_while_listing(mirror, wanted)
     if not _is_current(mirror, refs := mirror.refs(checked=False), listing, wanted):
         return _fetch(mirror, wanted, listing)
     _note_fetch(mirror)

@@ -1,4 +1,4 @@
-"""Finding out which seeds a place has."""
+"""Finding out which seeds an export has."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from refcache.base.parallel import run_all
 from refcache.base.urls import RepoUrl, parse_url
 from refcache.seeds.manifest import parse_manifest
 from refcache.seeds.seed import RECORD_NAME, DamagedSeedError, Seed, name_of, parse_record
-from refcache.seeds.storage.interface import File, MissingFileError, Place
+from refcache.seeds.storage.interface import File, MissingFileError, Storage
 from refcache.store.seed_address import MANIFEST
 
 Reading = Union[Seed, DamagedSeedError, InputError]  # a record, or why it can't be used
@@ -22,14 +22,14 @@ _READS_AT_ONCE = 8
 
 
 class Catalog:
-    def __init__(self, place: Place) -> None:
-        self.place = place
+    def __init__(self, storage: Storage) -> None:
+        self.storage = storage
         self._read: dict[str, tuple[File, Reading | None]] = {}
 
     def record(self, name: str, work: Work) -> Reading | None:
         file = f"{name}.json"
         try:
-            return parse_record(self.place.read_small(file, work), name, self.place.where(file))
+            return parse_record(self.storage.read_small(file, work), name, self.storage.where(file))
         except MissingFileError:
             return None
         except (DamagedSeedError, InputError) as error:
@@ -44,7 +44,7 @@ class Catalog:
         return {name: reading for name in sorted(listed) if (reading := self._read[name][1])}
 
     def manifest(self, work: Work) -> list[Seed]:
-        return parse_manifest(self.place.read_small(MANIFEST, work), self.place.where(MANIFEST))
+        return parse_manifest(self.storage.read_small(MANIFEST, work), self.storage.where(MANIFEST))
 
     def candidates(self, url: RepoUrl, work: Work) -> Iterator[Seed]:
         """A repository's seeds as they are now, the better one first."""

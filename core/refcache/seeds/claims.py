@@ -11,7 +11,7 @@ from refcache.base.errors import RefcacheError
 from refcache.base.events import Work
 from refcache.base.units import DAY
 from refcache.base.urls import digest
-from refcache.seeds.storage.interface import WritablePlace
+from refcache.seeds.storage.interface import WritableStorage
 from refcache.system.files import read_small
 
 LIFETIME = DAY  # an export may use half of it, and the rest allows for clocks that differ
@@ -29,7 +29,7 @@ def claim_file(name: str, holder: str) -> str:
 
 @contextmanager
 def claiming(
-    place: WritablePlace, name: str, holder: str, stems: Sequence[str], work: Work
+    storage: WritableStorage, name: str, holder: str, stems: Sequence[str], work: Work
 ) -> Iterator[Callable[[], None]]:
     """Yields a check to make just before publishing."""
     file, began = claim_file(name, holder), time.time()
@@ -40,8 +40,8 @@ def claiming(
                 "The export took so long that others may have deleted its files.", "Try again."
             )
 
-    place.write_small(file, "\n".join(stems).encode(), work)
+    storage.write_small(file, "\n".join(stems).encode(), work)
     yield require_valid
     # After a failure the claim stays, as after a kill: a record whose upload timed out may still arrive.
     with suppress(RefcacheError, OSError):
-        place.delete([file], work)
+        storage.delete([file], work)

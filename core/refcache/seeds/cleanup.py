@@ -17,7 +17,7 @@ from refcache.seeds.catalog import Catalog, Reading, listed_name
 from refcache.seeds.claims import LIFETIME
 from refcache.seeds.manifest import parse_manifest, render_manifest
 from refcache.seeds.seed import CLAIM_NAME, DATA_NAME, RECORD_NAME, Seed
-from refcache.seeds.storage.interface import File, MissingFileError, WritablePlace
+from refcache.seeds.storage.interface import File, MissingFileError, WritableStorage
 from refcache.store.seed_address import MANIFEST
 
 _ROUNDS = 5
@@ -26,15 +26,15 @@ _UNFINISHED = (
 )
 
 
-def settle(place: WritablePlace, catalog: Catalog, work: Work) -> None:
-    after, replaced = place.files(work), set[str]()
+def clean_up(storage: WritableStorage, catalog: Catalog, work: Work) -> None:
+    after, replaced = storage.files(work), set[str]()
     expiry = time.time() - LIFETIME
     for _ in range(_ROUNDS):
         before = after
         records = catalog.records(before, work)
-        claimed = _claimed_stems(place, before, expiry, work)
-        replaced |= _write_manifest(place, records, before, work)
-        after = place.files(work)
+        claimed = _claimed_stems(storage, before, expiry, work)
+        replaced |= _write_manifest(storage, records, before, work)
+        after = storage.files(work)
         if not _changed(RECORD_NAME, before, after):
             break
     # With a record that we can't read, we don't know which files it needs.
@@ -50,7 +50,7 @@ def settle(place: WritablePlace, catalog: Catalog, work: Work) -> None:
             return after[name].modified < expiry
         return name in replaced and name not in needed
 
-    place.delete([name for name in before if name in after and is_garbage(name)], work)
+    storage.delete([name for name in before if name in after and is_garbage(name)], work)
 
 
 def _changed(pattern: str, before: Mapping[str, File], after: Mapping[str, File]) -> set[str]:
@@ -58,22 +58,24 @@ def _changed(pattern: str, before: Mapping[str, File], after: Mapping[str, File]
     return {match[1] for name in names if (match := re.fullmatch(pattern, name))}
 
 
-def _claimed_stems(place: WritablePlace, files: Mapping[str, File], expiry: float, work: Work) -> set[str]:
+def _claimed_stems(
+    storage: WritableStorage, files: Mapping[str, File], expiry: float, work: Work
+) -> set[str]:
     stems: set[str] = set()
     for name, file in files.items():
         if re.fullmatch(CLAIM_NAME, name) and file.modified >= expiry:
             with suppress(MissingFileError):  # then the second listing differs
-                stems.update(place.read_small(name, work).decode(errors="replace").split())
+                stems.update(storage.read_small(name, work).decode(errors="replace").split())
     return stems
 
 
 def _write_manifest(
-    place: WritablePlace, records: Mapping[str, Reading], files: Mapping[str, File], work: Work
+    storage: WritableStorage, records: Mapping[str, Reading], files: Mapping[str, File], work: Work
 ) -> set[str]:
     """Entries that an export of format 1 made stay until a record replaces them. Returns those replaced."""
     old, entries = b"", []
     with suppress(MissingFileError):
-        entries = parse_manifest(old := place.read_small(MANIFEST, work), place.where(MANIFEST))
+        entries = parse_manifest(old := storage.read_small(MANIFEST, work), storage.where(MANIFEST))
     current = {
         name: seed
         for name, seed in records.items()
@@ -84,7 +86,7 @@ def _write_manifest(
         entry for entry in entries if listed_name(entry) not in current and _is_there(entry, records, files)
     ]
     if (new := render_manifest([*kept, *current.values()])) != old:
-        place.write_small(MANIFEST, new, work)
+        storage.write_small(MANIFEST, new, work)
     return replaced
 
 

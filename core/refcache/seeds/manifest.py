@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from refcache.base.errors import InputError
 from refcache.base.text import decode
-from refcache.seeds.seed import MALFORMED, Layer, NewerFormatError, Seed, Stored
+from refcache.seeds.seed import MALFORMED, IndexedBundle, NewerFormatError, Seed, Stored
 
 _FORMAT = 1
 
@@ -19,7 +19,7 @@ def parse_manifest(data: bytes, where: str) -> list[Seed]:
         if manifest["format"] != _FORMAT:
             raise NewerFormatError(where, manifest["format"])
         seeds = [
-            Seed(item["url"], item["head"], (Layer(Stored.parse(item, "bundle"), None),))
+            Seed(item["url"], item["head"], (IndexedBundle(Stored.parse(item, "bundle"), None),))
             for item in manifest["bundles"]
         ]
         if not all(isinstance(text, str) for seed in seeds for text in (seed.url, seed.head)):

@@ -19,8 +19,8 @@ from refcache.git.remote import read_refs
 from refcache.git.runner import Git
 from refcache.seeds.catalog import Catalog
 from refcache.seeds.seed import Seed
-from refcache.seeds.storage import open_place
-from refcache.seeds.storage.interface import Limits, MissingFileError, UnavailableError
+from refcache.seeds.storage import open_storage
+from refcache.seeds.storage.interface import MissingFileError, Timeouts, UnavailableError
 from refcache.seeds.unpacking import unpack_latest
 from refcache.store.config import Settings
 from refcache.system.files import remove
@@ -34,15 +34,15 @@ class _PassedOverError(Exception):
     """The seed is of no use, and the user has been told."""
 
 
-def sow(settings: Settings, url: RepoUrl, git: Git, staging: Path) -> bool:
+def fill_from_seed(settings: Settings, url: RepoUrl, git: Git, staging: Path) -> bool:
     """Fill `staging` as a clone would. Returns False, with a warning, if it must be cloned after all."""
     if time.monotonic() - _failed_at.get(settings.seed, -MINUTE) < MINUTE:
         git.work.say(Level.OUTPUT, "The seed failed a moment ago, and is not asked again yet.", url.text)
         return False
     try:
         with _at_the_cost_of_a_warning(settings.seed, git):
-            limits = Limits(min(settings.stall_timeout or _PATIENCE, _PATIENCE), hurried=True)
-            catalog = Catalog(open_place(settings.seed, limits))
+            timeouts = Timeouts(min(settings.stall_timeout or _PATIENCE, _PATIENCE), job_is_waiting=True)
+            catalog = Catalog(open_storage(settings.seed, timeouts))
             seed = _find(catalog, url, git)
         # Before any download: a seed gives nothing to a job that the remote refuses.
         listing = _ask(git, staging)
@@ -51,7 +51,7 @@ def sow(settings: Settings, url: RepoUrl, git: Git, staging: Path) -> bool:
         with _at_the_cost_of_a_warning(settings.seed, git):
             seed = unpack_latest(catalog, url, seed, git.at(staging))
             size = format_size(seed.size_bytes)
-            git.work.say(Level.OUTPUT, f"Took {size} from the seed {catalog.place.address}", url.text)
+            git.work.say(Level.OUTPUT, f"Took {size} from the seed {catalog.storage.address}", url.text)
             _catch_up(git.at(staging), staging, listing)
     except _PassedOverError:
         remove(staging)
@@ -77,7 +77,7 @@ def _at_the_cost_of_a_warning(address: str, git: Git) -> Iterator[None]:
 def _find(catalog: Catalog, url: RepoUrl, git: Git) -> Seed:
     if seed := next(catalog.candidates(url, git.work), None):
         return seed
-    raise MissingFileError(f"{catalog.place.address} doesn't have this repository.")
+    raise MissingFileError(f"{catalog.storage.address} doesn't have this repository.")
 
 
 def _ask(git: Git, scratch: Path, *, sha256: bool = False) -> Refs:
@@ -101,3 +101,6 @@ def _catch_up(git: Git, path: Path, listing: Refs) -> None:
         fetch_refs(git, refspecs, "--prune")
         (path / "FETCH_HEAD").unlink(missing_ok=True)  # it would count as another tool's use
     write_ref(path, "HEAD", listing.head or f"{HEADS}refcache/no-default-branch")
+
+
+sow = fill_from_seed  # until mirrors/build.py uses the new name

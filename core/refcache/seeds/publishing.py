@@ -22,7 +22,7 @@ from refcache.seeds.meter import Meter
 from refcache.seeds.packing import Packed, pack
 from refcache.seeds.seed import (
     DamagedSeedError,
-    Layer,
+    IndexedBundle,
     NewerFormatError,
     Seed,
     Stored,
@@ -30,7 +30,7 @@ from refcache.seeds.seed import (
     render_record,
     state_of,
 )
-from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, WritablePlace
+from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, WritableStorage
 from refcache.system.files import unique_name
 
 # A whole bundle is made anew when it is this old, or the difference is this share of it.
@@ -38,7 +38,7 @@ _OLDEST_BASE = 7 * DAY
 _LARGEST_DIFFERENCE = 0.1
 
 
-class Offer(NamedTuple):
+class MirrorState(NamedTuple):
     """A mirror as it is now."""
 
     url: RepoUrl
@@ -73,38 +73,40 @@ def intact_seed(reading: Reading | None, files: Mapping[str, File]) -> Seed | No
 
 
 def publish(
-    place: WritablePlace, offer: Offer, earlier: Seed | None, git: Git, scratch: Path, holder: str
+    storage: WritableStorage, state: MirrorState, earlier: Seed | None, git: Git, scratch: Path, holder: str
 ) -> Published:
     """`git` is at the mirror, and `holder` names this machine's claim."""
-    work, name = git.work, name_of(offer.url)
+    work, name = git.work, name_of(state.url)
     stem = f"{name}.{unique_name()}"
-    base = _reusable_base(place, offer, earlier)
-    with claiming(place, name, holder, [stem, *([base.stem] if base else [])], work) as require_claim:
-        packed = _pack_difference(place, offer, base, git, scratch) if base else None
+    base = _reusable_base(storage, state, earlier)
+    with claiming(storage, name, holder, [stem, *([base.stem] if base else [])], work) as require_claim:
+        packed = _pack_difference(storage, state, base, git, scratch) if base else None
         kept = (base,) if base and packed else ()
-        layer = _send(place, packed or pack(git, offer.refs, scratch), stem, git)
-        seed = Seed(offer.url.text, offer.refs.head, (*kept, layer), state_of(offer.refs), offer.fetched)
+        layer = _send(storage, packed or pack(git, state.refs, scratch), stem, git)
+        seed = Seed(state.url.text, state.refs.head, (*kept, layer), state_of(state.refs), state.fetched)
         require_claim()
-        place.write_small(f"{name}.json", render_record(seed), work)
+        storage.write_small(f"{name}.json", render_record(seed), work)
     return Published(seed, sum(file.size_bytes for file in layer.files))
 
 
-def _reusable_base(place: WritablePlace, offer: Offer, earlier: Seed | None) -> Layer | None:
-    if not (place.takes_differences and earlier and earlier.head == offer.refs.head):
+def _reusable_base(
+    storage: WritableStorage, state: MirrorState, earlier: Seed | None
+) -> IndexedBundle | None:
+    if not (storage.takes_differences and earlier and earlier.head == state.refs.head):
         return None
     return earlier.layers[0] if time.time() - earlier.layers[0].created < _OLDEST_BASE else None
 
 
 def _pack_difference(
-    place: WritablePlace, offer: Offer, base: Layer, git: Git, scratch: Path
+    storage: WritableStorage, state: MirrorState, base: IndexedBundle, git: Git, scratch: Path
 ) -> Packed | None:
     # Our claim holds the base only if it was still published when we made the claim.
-    current = Catalog(place).record(name_of(offer.url), git.work)
+    current = Catalog(storage).record(name_of(state.url), git.work)
     if not isinstance(current, Seed) or current.layers[0] != base:
         return None
-    if not (known := _read_tips(place, base, git.work)):
+    if not (known := _read_tips(storage, base, git.work)):
         return None
-    packed = pack(git, offer.refs, scratch, known)
+    packed = pack(git, state.refs, scratch, known)
     return packed if packed.pack.stat().st_size <= base.bundle.size_bytes * _LARGEST_DIFFERENCE else None
 
 
@@ -124,14 +126,14 @@ class _HeaderOnly:
             raise self.EndedError(self._file)
 
 
-def _read_tips(place: WritablePlace, base: Layer, work: Work) -> set[str]:
-    sink = _HeaderOnly(base.bundle.file)
-    with suppress(sink.EndedError, DamagedSeedError, MissingFileError):
-        place.read(base.bundle.file, sink, work)
-    return set(sink.header.targets.values())
+def _read_tips(storage: WritableStorage, base: IndexedBundle, work: Work) -> set[str]:
+    destination = _HeaderOnly(base.bundle.file)
+    with suppress(destination.EndedError, DamagedSeedError, MissingFileError):
+        storage.read(base.bundle.file, destination, work)
+    return set(destination.header.targets.values())
 
 
-def _send(place: WritablePlace, packed: Packed, stem: str, git: Git) -> Layer:
+def _send(storage: WritableStorage, packed: Packed, stem: str, git: Git) -> IndexedBundle:
     meter = Meter(git.url, "Writing the seed", packed.bundle_bytes + packed.idx.stat().st_size, git.work)
 
     def send(name: str, first: bytes, path: Path) -> Stored:
@@ -146,8 +148,8 @@ def _send(place: WritablePlace, packed: Packed, stem: str, git: Git) -> Layer:
                     meter.add(len(chunk))
                     chunk = file.read(CHUNK_BYTES)
 
-        place.write(name, chunks(), size, git.work)
+        storage.write(name, chunks(), size, git.work)
         return Stored(name, checksum.hexdigest(), size)
 
     bundle = send(f"{stem}.bundle", packed.header, packed.pack)
-    return Layer(bundle, send(f"{stem}.idx", b"", packed.idx), time.time())
+    return IndexedBundle(bundle, send(f"{stem}.idx", b"", packed.idx), time.time())

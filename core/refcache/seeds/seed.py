@@ -49,7 +49,7 @@ class Stored(NamedTuple):
         return stored
 
 
-class Layer(NamedTuple):
+class IndexedBundle(NamedTuple):
     bundle: Stored
     idx: Stored | None  # of the pack in the bundle. Exports of format 1 have none
     created: float = 0
@@ -66,7 +66,7 @@ class Layer(NamedTuple):
 class Seed(NamedTuple):
     url: str
     head: str  # the default branch in full, or empty
-    layers: tuple[Layer, ...]  # a whole bundle, and perhaps one with what came since
+    layers: tuple[IndexedBundle, ...]  # a whole bundle, and perhaps one with what came since
     state: str = ""  # a checksum of the refs
     fetched: float = 0  # when the remote last showed these refs
 
@@ -111,7 +111,7 @@ def parse_record(data: bytes, name: str, where: str) -> Seed:
         if type(record["format"]) is int and record["format"] > FORMAT:
             raise NewerFormatError(where, record["format"])
         layers = tuple(
-            Layer(
+            IndexedBundle(
                 Stored.parse(item, "bundle"),
                 Stored.parse(item["index"], "idx"),
                 parse_time(item["created"]) or 0,

@@ -18,8 +18,8 @@ from refcache.git.runner import Git
 from refcache.seeds.bundle import Header, is_sha256
 from refcache.seeds.catalog import Catalog
 from refcache.seeds.meter import Meter
-from refcache.seeds.seed import DamagedSeedError, Layer, Seed, Stored, checked_head
-from refcache.seeds.storage.interface import CHUNK_BYTES, MissingFileError, Place
+from refcache.seeds.seed import DamagedSeedError, IndexedBundle, Seed, Stored, checked_head
+from refcache.seeds.storage.interface import CHUNK_BYTES, MissingFileError, Storage
 from refcache.system.files import remove
 from refcache.system.sizes import disk_space
 
@@ -31,7 +31,7 @@ def unpack_latest(catalog: Catalog, url: RepoUrl, seed: Seed, git: Git) -> Seed:
     tried: list[Seed] = []
     while True:
         try:
-            _unpack(catalog.place, seed, git)
+            _unpack(catalog.storage, seed, git)
             return seed
         except MissingFileError:
             tried.append(seed)
@@ -43,7 +43,7 @@ def unpack_latest(catalog: Catalog, url: RepoUrl, seed: Seed, git: Git) -> Seed:
             seed = later
 
 
-def _unpack(place: Place, seed: Seed, git: Git) -> None:
+def _unpack(storage: Storage, seed: Seed, git: Git) -> None:
     """Into git's own directory, which the caller throws away after an error."""
     assert git.git_dir
     path, head = git.git_dir, checked_head(seed.head)
@@ -52,7 +52,7 @@ def _unpack(place: Place, seed: Seed, git: Git) -> None:
     if disk_space(path)[1] < seed.size_bytes:
         raise CacheError(f"The disk is full: the seed of {seed.url} takes {format_size(seed.size_bytes)}.")
     meter = Meter(git.url, "Downloading the seed", seed.size_bytes, git.work)
-    received = [_receive(place, layer, path / "objects/pack", meter, git) for layer in seed.layers]
+    received = [_receive(storage, layer, path / "objects/pack", meter, git) for layer in seed.layers]
     targets = received[-1][1]
     hashing = git.with_variables(GIT_DEFAULT_HASH="sha256" if is_sha256(targets) else "sha1")
     hashing.run("init", "--quiet", "--bare", "--template=")
@@ -74,15 +74,17 @@ def _unpack(place: Place, seed: Seed, git: Git) -> None:
     write_packed_refs(path / "packed-refs", Refs(refs.targets, refs.peeled))
 
 
-def _receive(place: Place, layer: Layer, folder: Path, meter: Meter, git: Git) -> tuple[Path, dict[str, str]]:
+def _receive(
+    storage: Storage, layer: IndexedBundle, folder: Path, meter: Meter, git: Git
+) -> tuple[Path, dict[str, str]]:
     """Returns the pack, and the bundle's refs."""
     # The small file first: once the large one is open, an export that replaces both costs us nothing.
     if layer.idx:
         with _create(unchecked := folder / "tmp_index") as file:
-            place.read(layer.idx.file, index := _Download(layer.idx, file, meter), git.work)
+            storage.read(layer.idx.file, index := _Download(layer.idx, file, meter), git.work)
         index.finish()
     with _create(pack := folder / "tmp_pack") as file:
-        place.read(layer.bundle.file, bundle := _BundleDownload(layer.bundle, file, meter), git.work)
+        storage.read(layer.bundle.file, bundle := _BundleDownload(layer.bundle, file, meter), git.work)
     checksum = bundle.finish_pack()
     named = pack.rename(folder / f"pack-{checksum.hex()}.pack")
     if layer.idx:

@@ -16,11 +16,11 @@ from refcache.git.refs import HEADS, Refs
 from refcache.mirrors.mirror import Mirror
 from refcache.seeds.catalog import Catalog
 from refcache.seeds.claims import claim_file, holder_of
-from refcache.seeds.cleanup import settle
-from refcache.seeds.publishing import Offer, intact_seed, publish
+from refcache.seeds.cleanup import clean_up
+from refcache.seeds.publishing import MirrorState, intact_seed, publish
 from refcache.seeds.seed import CLAIM_NAME, Seed, name_of
-from refcache.seeds.storage import open_place
-from refcache.seeds.storage.interface import Limits, MissingFileError, WritablePlace
+from refcache.seeds.storage import open_storage
+from refcache.seeds.storage.interface import MissingFileError, Timeouts, WritableStorage
 from refcache.store import locks
 from refcache.store.activity import Writer, writing
 from refcache.store.directory import Store
@@ -32,13 +32,13 @@ def export_mirrors(
     store: Store, mirrors: Sequence[Entry], address: str, work: Work, *, force: bool
 ) -> list[Outcome]:
     """Add to or update an export. Whoever reads it meanwhile finds every published seed whole."""
-    place = open_place(address, Limits(store.settings.stall_timeout))
-    if not isinstance(place, WritablePlace):
+    storage = open_storage(address, Timeouts(store.settings.stall_timeout))
+    if not isinstance(storage, WritableStorage):
         raise InputError(
-            f"{place.address} is a web address, which can only be read.",
+            f"{storage.address} is a web address, which can only be read.",
             "Export to the folder that it serves, or to s3://bucket/prefix.",
         )
-    catalog, files = Catalog(place), place.files(work)
+    catalog, files = Catalog(storage), storage.files(work)
     with suppress(MissingFileError):
         catalog.manifest(work)  # another program's must not be replaced
     records = catalog.records(files, work)
@@ -48,14 +48,14 @@ def export_mirrors(
         mirror = open_mirror(store, entry, work)
         earlier = intact_seed(records.get(name_of(mirror.url)), files)
         with locks.using(store, mirror.key, work):
-            summary, seed = _export(place, mirror, None if force else earlier)
+            summary, seed = _export(storage, mirror, None if force else earlier)
         if name_of(mirror.url) in claimed:
-            _withdraw_claim(place, mirror)
-        return Outcome(entry.url, summary, place.path_of(seed.layers[0].bundle.file) if seed else None)
+            _withdraw_claim(storage, mirror)
+        return Outcome(entry.url, summary, storage.path_of(seed.layers[0].bundle.file) if seed else None)
 
     outcomes = [attempt(entry.url, work, partial(export, entry)) for entry in mirrors]
     try:
-        settle(place, catalog, work)
+        clean_up(storage, catalog, work)
     except CancelledError:
         raise
     except (RefcacheError, OSError) as error:
@@ -65,23 +65,23 @@ def export_mirrors(
     return outcomes
 
 
-def _export(place: WritablePlace, mirror: Mirror, earlier: Seed | None) -> tuple[str, Seed | None]:
-    if not (offer := _offer(mirror)):
+def _export(storage: WritableStorage, mirror: Mirror, earlier: Seed | None) -> tuple[str, Seed | None]:
+    if not (state := _current_state(mirror)):
         return "skipped, since it is empty or was just removed", None
-    if earlier and offer.is_same_as(earlier):
+    if earlier and state.is_same_as(earlier):
         return "unchanged", earlier
-    if earlier and offer.is_older_than(earlier):
+    if earlier and state.is_older_than(earlier):
         return "skipped, since the seed is newer than this mirror", earlier
     with _exporting(mirror) as writer, mirror.store.staged(_key(mirror)) as scratch:
         git = mirror.reporting_to(writer.work).git.holding(writer.lock)
-        seed, sent = publish(place, offer, earlier, git, scratch, holder_of(writer.lock))
+        seed, sent = publish(storage, state, earlier, git, scratch, holder_of(writer.lock))
     return f"exported{' the difference' if len(seed.layers) > 1 else ''}, {format_size(sent)}", seed
 
 
-def _withdraw_claim(place: WritablePlace, mirror: Mirror) -> None:
+def _withdraw_claim(storage: WritableStorage, mirror: Mirror) -> None:
     """That of a killed export from this cache, so that its files go now and not in a day."""
     with suppress(BusyError), _exporting(mirror, timeout=0) as writer:
-        place.delete([claim_file(name_of(mirror.url), holder_of(writer.lock))], writer.work)
+        storage.delete([claim_file(name_of(mirror.url), holder_of(writer.lock))], writer.work)
 
 
 def _key(mirror: Mirror) -> str:
@@ -93,10 +93,10 @@ def _exporting(mirror: Mirror, timeout: float | None = None) -> AbstractContextM
     return writing(mirror.store, _key(mirror), mirror.url.text, "export", mirror.git.work, timeout)
 
 
-def _offer(mirror: Mirror) -> Offer | None:
+def _current_state(mirror: Mirror) -> MirrorState | None:
     if not mirror.exists():
         return None
     fetched = parse_time(mirror.record().get("last_fetched")) or time.time()
     refs = mirror.refs()
     head = refs.head if refs.head.startswith(HEADS) else ""
-    return Offer(mirror.url, Refs(refs.followed(), {}, head), fetched) if refs.followed() else None
+    return MirrorState(mirror.url, Refs(refs.followed(), {}, head), fetched) if refs.followed() else None

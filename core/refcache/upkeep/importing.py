@@ -17,8 +17,8 @@ from refcache.mirrors.build import name_origin, publish
 from refcache.mirrors.mirror import Mirror
 from refcache.seeds.catalog import Catalog, Reading, listed_name
 from refcache.seeds.seed import DATA_NAME, Seed
-from refcache.seeds.storage import open_place
-from refcache.seeds.storage.interface import Limits, MissingFileError, WritablePlace
+from refcache.seeds.storage import open_storage
+from refcache.seeds.storage.interface import MissingFileError, Timeouts, WritableStorage
 from refcache.seeds.unpacking import unpack_latest
 from refcache.store.directory import Store
 from refcache.upkeep.outcome import Outcome, attempt
@@ -28,7 +28,7 @@ _AT_ONCE = 4
 
 def import_mirrors(store: Store, address: str, only: Sequence[RepoUrl], work: Work) -> list[Outcome]:
     require_git()
-    catalog = Catalog(open_place(address, Limits(store.settings.stall_timeout)))
+    catalog = Catalog(open_storage(address, Timeouts(store.settings.stall_timeout)))
     wanted = [(url.text, None) for url in only] or _everything(catalog, work)
     store.prepare()
 
@@ -40,13 +40,15 @@ def import_mirrors(store: Store, address: str, only: Sequence[RepoUrl], work: Wo
 
 def _everything(catalog: Catalog, work: Work) -> Sequence[tuple[str, Reading | None]]:
     """Each repository's URL, with its seed unless that is still to be looked up."""
-    place = catalog.place
-    records = catalog.records(place.files(work), work) if isinstance(place, WritablePlace) else {}
+    storage = catalog.storage
+    records = catalog.records(storage.files(work), work) if isinstance(storage, WritableStorage) else {}
     try:
         entries = catalog.manifest(work)
     except MissingFileError as error:
         if not records:
-            raise InputError(f"There is no export at {place.address}: {error.message}", error.hint) from None
+            raise InputError(
+                f"There is no export at {storage.address}: {error.message}", error.hint
+            ) from None
         entries = []
     except InputError as error:
         if not records:
@@ -73,7 +75,7 @@ def _import(store: Store, catalog: Catalog, text: str, reading: Reading | None, 
         if mirror.exists():
             return Outcome(url.text, "already cached", mirror.path, CacheUse.HIT)
         if not (seed := reading or next(catalog.candidates(url, work), None)):
-            raise InputError(f"{catalog.place.address} doesn't have {url}.")
+            raise InputError(f"{catalog.storage.address} doesn't have {url}.")
         seed = unpack_latest(catalog, url, seed, mirror.git.at(staging))
         name_origin(staging, url)
         mirror.adopt(staging)

@@ -14,7 +14,7 @@ from refcache.system.files import make_accessible, read_small, remove
 
 def kept_submodules(found: Found, tree: Tree) -> set[str]:
     """Each is left to its own checkout."""
-    return set(tree.submodules) if found.target.wants_submodules(found.job) else set()
+    return set(tree.submodules) if found.target.wants_submodules(found.context) else set()
 
 
 def new_folder_mode(found: Found) -> int:
@@ -30,16 +30,16 @@ def clear(found: Found, git: Git, tree: Tree, tracked: set[str]) -> None:
         remove_only_tracked(found, git, tree, tracked, tracked | tree.files)
 
 
-def remove_only_tracked(found: Found, git: Git, tree: Tree, tracked: set[str], doomed: set[str]) -> None:
+def remove_only_tracked(found: Found, git: Git, tree: Tree, tracked: set[str], to_remove: set[str]) -> None:
     root, git_dir = found.target.path, found.target.git_dir
     kept = kept_submodules(found, tree) | jobs_own_submodules(root, git_dir, tree.submodules)
     make_accessible(root)
     # A file may have taken a submodule's place, so look among all that was tracked.
     inside = submodule_contents(git, root, git_dir, tracked - kept)
-    remove_tracked(root, (doomed - kept) | inside, tree.folders)
+    remove_tracked(root, (to_remove - kept) | inside, tree.folders)
 
 
-def withdraw(found: Found, git: Git) -> None:
+def remove_repository(found: Found, git: Git) -> None:
     """Leave none of the repository's files. Without `clean`, the job's own files stay."""
     now, root, git_dir = found.again(), found.target.path, found.target.git_dir
     if not (now.holds_this_repository or found.is_empty):

@@ -21,7 +21,7 @@ from refcache.system.files import Record, is_real_dir, make_accessible, read_sma
 
 
 class Found(NamedTuple):
-    job: CheckoutContext
+    context: CheckoutContext
     target: Target
     remote: Git  # reaches the remote as the job's own git would
     state: Record  # what the last checkout noted
@@ -31,19 +31,19 @@ class Found(NamedTuple):
 
     @property
     def cached_as(self) -> RepoUrl:
-        return self.job.access.rewritten(self.target.url) if self.target.level else self.target.url
+        return self.context.access.rewritten(self.target.url) if self.target.level else self.target.url
 
     def git(self, work: Work) -> Git:
         """For work in this directory."""
-        job, target = self.job, self.target
-        git = self.remote._replace(work=work).at(target.git_dir, target.path).holding(job.lock)
-        if job.options.set_safe_directory:
+        context, target = self.context, self.target
+        git = self.remote._replace(work=work).at(target.git_dir, target.path).holding(context.lock)
+        if context.options.set_safe_directory:
             git = git.configured(("safe.directory", str(target.path)))
         return git.configured(*WITHOUT_LFS, ("core.sparseCheckout", str(bool(target.sparse)).lower()))
 
     def again(self) -> Found:
         """The directory as a failed attempt has left it."""
-        return _look(self.job, self.target, self.remote)._replace(clean=self.clean)
+        return _look(self.context, self.target, self.remote)._replace(clean=self.clean)
 
     def has_objects_from(self, source: str) -> bool:
         """Objects are worth keeping only if a fetch of the same depth and filter brought them."""
@@ -53,26 +53,26 @@ class Found(NamedTuple):
         return self._replace(state=self.state | {"source": ""})
 
 
-def find(job: CheckoutContext, target: Target, work: Work) -> Found:
+def find(context: CheckoutContext, target: Target, work: Work) -> Found:
     remote = git_for(
         target.url,
-        job.access,
+        context.access,
         work,
-        job.store.settings.stall_timeout,
+        context.store.settings.stall_timeout,
         machine=target.machine or _ask_in(target, work),
-        top=job.url if target.level else None,
+        top=context.url if target.level else None,
     )
-    return _look(job, target, remote._replace(patience=Patience.OUTAGES))
+    return _look(context, target, remote._replace(patience=Patience.OUTAGES))
 
 
-def _look(job: CheckoutContext, target: Target, remote: Git) -> Found:
+def _look(context: CheckoutContext, target: Target, remote: Git) -> Found:
     git_dir = target.git_dir
     state = read_state(git_dir) if is_real_dir(git_dir) else {}
     previous = origin_url(read_config_text(git_dir)) if is_real_dir(git_dir) else None
     same = target.url.identity == state.get("repository", previous and previous.identity)
     is_empty = not scan(target.path) and not os.path.lexists(git_dir)
     # As with actions/checkout, another repository's files go even without `clean`.
-    return Found(job, target, remote, state, same, is_empty, clean=job.options.clean or not same)
+    return Found(context, target, remote, state, same, is_empty, clean=context.options.clean or not same)
 
 
 def _ask_in(target: Target, work: Work) -> Machine:

@@ -27,12 +27,12 @@ def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[
     }
 
 
-def settle_skipped(found: Found, git: Git, tree: Tree, wanted: list[Submodule]) -> None:
+def reset_skipped(found: Found, git: Git, tree: Tree, wanted: list[Submodule]) -> None:
     """Leave each as a fresh clone does, or as the job did. The repository's config must be complete."""
     root, git_dir = found.target.path, found.target.git_dir
     skipped = tree.submodules.keys() - {module.path for module in wanted}
     own = set() if found.clean else jobs_own_submodules(root, git_dir, skipped)
-    if found.target.wants_submodules(found.job):
+    if found.target.wants_submodules(found.context):
         _empty(found, git, skipped - own)
     if own:
         with suppress(GitError):

@@ -103,12 +103,12 @@ def _detach_worktrees(git_dir: Path) -> bool:
 
 def _note(found: Found, objects: Objects) -> None:
     """For `release` and the next checkout."""
-    job, target = found.job, found.target
+    context, target = found.context, found.target
     state = found.state | {"repository": target.url.identity, "source": objects.source}
     if target.level == 0:
-        state["secrets"] = str(job.secrets.folder)
-        state["cache"] = str(job.store.root) if job.cached else None
-        state["tag"] = workspace_tag(job.path)
+        state["secrets"] = str(context.secrets.folder)
+        state["cache"] = str(context.store.root) if context.cached else None
+        state["tag"] = workspace_tag(context.path)
     write_state(target.git_dir, state)
 
 

@@ -21,7 +21,7 @@ _SYSTEM_FOLDERS = ("/etc", "/usr/local/etc", "/opt/homebrew/etc")
 def recipe_for(prepared: Prepared, tree: Tree | None) -> str:
     """The commit's own attributes are not part of it. `tree` is needed without `clean`."""
     found, machine = prepared.found, prepared.found.remote.machine
-    root, git_dir, lfs = found.target.path, found.target.git_dir, found.job.options.lfs
+    root, git_dir, lfs = found.target.path, found.target.git_dir, found.context.options.lfs
     settings = machine.under(*_SETTINGS, *(_LFS_SETTINGS if lfs else ()))
     user = os.environ.get("XDG_CONFIG_HOME") or "~/.config"
     attributes = [

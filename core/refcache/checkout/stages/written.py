@@ -9,9 +9,9 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.checkout.stages.clearing import clear
 from refcache.checkout.stages.indexes import drop_indexes, save_index, tracked_paths
 from refcache.checkout.stages.inspected import Inspected, inspect, trust_times
-from refcache.checkout.stages.mending import mend
 from refcache.checkout.stages.prepared import Prepared
 from refcache.checkout.stages.recipe import recipe_for
+from refcache.checkout.stages.updating import update_files
 from refcache.checkout.tree import Tree, read_tree
 from refcache.git.gitdir import write_ref
 from refcache.git.runner import Git
@@ -38,7 +38,7 @@ def write(prepared: Prepared, git: Git, commit: str, before: Inspected | None = 
     write_ref(found.target.git_dir, "HEAD", commit)
     if found.is_empty:
         _write_every_file(prepared, git, commit)
-        tree = read_tree(git, commit) if found.target.wants_submodules(found.job) else None
+        tree = read_tree(git, commit) if found.target.wants_submodules(found.context) else None
         return Written(prepared, commit, tree, recipe_for(prepared, tree))
     before = before or inspect(found, git)
     tree = read_tree(git, commit, before.tree if before else None)
@@ -46,7 +46,7 @@ def write(prepared: Prepared, git: Git, commit: str, before: Inspected | None = 
     tracked = set() if found.clean else tracked_paths(git, found.target.git_dir)
     if before and (before.saved.recipe, before.tree.conversions) == (written.recipe, tree.conversions):
         try:
-            mend(prepared, git, before, tree, tracked)
+            update_files(prepared, git, before, tree, tracked)
             return written._replace(is_whole=False)
         except GitError as error:
             # The fault may be the index's, so try without it before blaming the objects.

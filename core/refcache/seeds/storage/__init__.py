@@ -1,21 +1,21 @@
-"""The kinds of place that hold an export. Each is a flat set of named files."""
+"""The kinds of storage that hold an export. Each is a flat set of named files."""
 
 from __future__ import annotations
 
-from refcache.seeds.storage.interface import Limits, Place
+from refcache.seeds.storage.interface import Storage, Timeouts
 from refcache.store.seed_address import parse_address
 
 
-def open_place(text: str, limits: Limits) -> Place:
+def open_storage(text: str, timeouts: Timeouts) -> Storage:
     address = parse_address(text)
     if address.startswith("/"):
-        from refcache.seeds.storage.folder import Folder
+        from refcache.seeds.storage.folder import FolderStorage
 
-        return Folder(address, limits)
+        return FolderStorage(address, timeouts)
     if address.startswith("s3:"):
-        from refcache.seeds.storage.bucket import Bucket
+        from refcache.seeds.storage.bucket import BucketStorage
 
-        return Bucket(address, limits)
-    from refcache.seeds.storage.website import Website
+        return BucketStorage(address, timeouts)
+    from refcache.seeds.storage.website import WebStorage
 
-    return Website(address, limits)
+    return WebStorage(address, timeouts)

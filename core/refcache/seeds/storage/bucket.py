@@ -20,10 +20,10 @@ from refcache.base.web import Destination
 from refcache.seeds.storage.interface import (
     CHUNK_BYTES,
     File,
-    Limits,
     MissingFileError,
+    Timeouts,
     UnavailableError,
-    WritablePlace,
+    WritableStorage,
 )
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _PART_BYTES = 5 << 20
 _MOST_PARTS = 10_000
 _PARTS_AT_ONCE = 3
-_RETRIES, _HURRIED_RETRIES = 8, 2
+_RETRIES, _RETRIES_FOR_A_JOB = 8, 2
 _KEYS_HINT = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they may do in this bucket."
 _PLACE_HINT = "Check the bucket's name, AWS_REGION and AWS_ENDPOINT_URL."
 _ENDPOINTS = ("ENDPOINT_URL_S3", "ENDPOINT_URL", "ENDPOINT")
@@ -52,27 +52,27 @@ def part_bytes(size_bytes: int) -> int:
     return max(_PART_BYTES, -(-size_bytes // _MOST_PARTS))
 
 
-class Bucket(WritablePlace):
+class BucketStorage(WritableStorage):
     takes_differences = True
 
-    def __init__(self, address: str, limits: Limits) -> None:
-        super().__init__(address, limits)
+    def __init__(self, address: str, timeouts: Timeouts) -> None:
+        super().__init__(address, timeouts)
         _require_obstore(address)
         from obstore.store import S3Store
 
         bucket, _, prefix = address.removeprefix("s3://").partition("/")
         _check_variables(address)
-        options = _client_options(limits)
+        options = _client_options(timeouts)
         with self._explaining(""):
             self._store = S3Store(
                 bucket,
                 prefix=prefix or None,
                 client_options=options,
                 disable_bulk_delete=True,  # Google's store, for one, has no DeleteObjects
-                retry_config={"max_retries": _HURRIED_RETRIES if limits.hurried else _RETRIES},
+                retry_config={"max_retries": _RETRIES_FOR_A_JOB if timeouts.job_is_waiting else _RETRIES},
             )
 
-    def _read(self, name: str, sink: Destination, work: Work) -> None:
+    def _read(self, name: str, destination: Destination, work: Work) -> None:
         """obstore takes up a broken download only a few times, and only in its first three minutes."""
         from obstore.exceptions import GenericError, PreconditionError
 
@@ -83,13 +83,13 @@ class Bucket(WritablePlace):
                 try:
                     tag = (answer := self._store.get(name, options=rest)).meta["e_tag"]
                     for chunk in answer.stream(CHUNK_BYTES):
-                        sink.write(bytes(chunk))
+                        destination.write(bytes(chunk))
                         received += len(chunk)
                     return
                 except PreconditionError:
                     if not rest:
                         raise
-                    sink.restart()
+                    destination.restart()
                     received, rest = 0, {}
                 except GenericError:
                     if received == earlier or not tag:
@@ -160,13 +160,13 @@ def _require_obstore(address: str) -> None:
         )
 
 
-def _client_options(limits: Limits) -> ClientConfig:
+def _client_options(timeouts: Timeouts) -> ClientConfig:
     """These replace the client's own AWS_ variables, such as AWS_ALLOW_HTTP."""
     endpoints = (os.environ.get(f"AWS_{name}", "") for name in _ENDPOINTS)
     options: ClientConfig = {
         "allow_http": any(endpoint.lower().startswith("http://") for endpoint in endpoints),
         "timeout": timedelta(seconds=DAY),  # the default would end any download after 30 s
-        "read_timeout": timedelta(seconds=limits.socket_timeout or DAY),
+        "read_timeout": timedelta(seconds=timeouts.socket_timeout or DAY),
         "user_agent": "refcache",
     }
     if certificates := os.environ.get("AWS_CA_BUNDLE"):

@@ -11,15 +11,15 @@ from pathlib import Path
 from refcache.base.errors import InputError, RefcacheError
 from refcache.base.events import Work
 from refcache.base.web import Destination
-from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, WritablePlace
+from refcache.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, WritableStorage
 from refcache.system.files import scan, unique_name
 
 
-class Folder(WritablePlace):
+class FolderStorage(WritableStorage):
     def path_of(self, name: str) -> Path:
         return Path(self.address, name)
 
-    def _read(self, name: str, sink: Destination, work: Work) -> None:
+    def _read(self, name: str, destination: Destination, work: Work) -> None:
         try:
             descriptor = os.open(self.path_of(name), os.O_RDONLY | os.O_NONBLOCK)
         except (FileNotFoundError, NotADirectoryError):
@@ -28,7 +28,7 @@ class Folder(WritablePlace):
             if not stat.S_ISREG(os.fstat(descriptor).st_mode):
                 raise RefcacheError(f"{self.where(name)} is not a plain file.")
             while chunk := os.read(descriptor, CHUNK_BYTES):
-                sink.write(chunk)
+                destination.write(chunk)
         finally:
             os.close(descriptor)
 

@@ -1,4 +1,4 @@
-"""What every place can do, and how long we wait for it."""
+"""What every kind of storage can do, and how long we wait for it."""
 
 from __future__ import annotations
 
@@ -23,40 +23,40 @@ _CLEAN_UP_SECONDS = 2
 
 
 class MissingFileError(RefcacheError):
-    """The place answered, and has no such file."""
+    """The storage answered, and has no such file."""
 
 
 class UnavailableError(RefcacheError):
-    """The place as a whole is down, refuses us, or is too slow."""
+    """The storage as a whole is down, refuses us, or is too slow."""
 
 
-class Limits(NamedTuple):
+class Timeouts(NamedTuple):
     stall_timeout: float  # 0 for none
-    hurried: bool = False  # the remote is the alternative, so a slow place is no better than a dead one
+    job_is_waiting: bool = False  # it can clone instead, so slow storage is no better than none
 
     @property
     def socket_timeout(self) -> float:
         """In a hurry we keep the time ourselves, and this only ends the thread that was left behind."""
-        return self.stall_timeout * (2 if self.hurried else 1)
+        return self.stall_timeout * (2 if self.job_is_waiting else 1)
 
 
 class File(NamedTuple):
     size_bytes: int
-    modified: float  # by the place's own clock
+    modified: float  # by the storage's own clock
     version: str  # differs once the file has been written again
 
 
-class Place(ABC):
-    def __init__(self, address: str, limits: Limits) -> None:
+class Storage(ABC):
+    def __init__(self, address: str, timeouts: Timeouts) -> None:
         self.address = address  # without a login
-        self.limits = limits
+        self.timeouts = timeouts
 
     def where(self, name: str) -> str:
         return f"{self.address.rstrip('/')}/{name}"
 
-    def read(self, name: str, sink: Destination, work: Work) -> None:
+    def read(self, name: str, destination: Destination, work: Work) -> None:
         own = work.branch()
-        paced = _Paced(sink, own, self.address, self.limits)
+        paced = _Paced(destination, own, self.address, self.timeouts)
         _wait_for(lambda: self._read(name, paced, own), own, paced.check, clean_up=0)
 
     def read_small(self, name: str, work: Work) -> bytes:
@@ -64,10 +64,10 @@ class Place(ABC):
         return bytes(buffer.data)
 
     @abstractmethod
-    def _read(self, name: str, sink: Destination, work: Work) -> None: ...
+    def _read(self, name: str, destination: Destination, work: Work) -> None: ...
 
 
-class WritablePlace(Place):
+class WritableStorage(Storage):
     """One that can also be listed and changed. A file appears whole or not at all."""
 
     # Whether a small change is worth sending by itself, as a second bundle.
@@ -144,9 +144,9 @@ def _wait_for(
 class _Paced:
     """Ends a download that a job should not wait for."""
 
-    def __init__(self, sink: Destination, work: Work, address: str, limits: Limits) -> None:
-        self._sink, self._work, self._address = sink, work, address
-        self._patience = limits.stall_timeout if limits.hurried else 0
+    def __init__(self, destination: Destination, work: Work, address: str, timeouts: Timeouts) -> None:
+        self._sink, self._work, self._address = destination, work, address
+        self._patience = timeouts.stall_timeout if timeouts.job_is_waiting else 0
         self._began = self._moved = time.monotonic()
         self._received = 0
 

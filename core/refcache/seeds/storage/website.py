@@ -8,23 +8,28 @@ from refcache.base.errors import InputError
 from refcache.base.events import Work
 from refcache.base.web import Destination, WebError, download
 from refcache.git.auth import basic_credential
-from refcache.seeds.storage.interface import Limits, MissingFileError, Place, UnavailableError
+from refcache.seeds.storage.interface import MissingFileError, Storage, Timeouts, UnavailableError
 
 
-class Website(Place):
-    def __init__(self, address: str, limits: Limits) -> None:
+class WebStorage(Storage):
+    def __init__(self, address: str, timeouts: Timeouts) -> None:
         parts = urlsplit(address)
         login, _, host = parts.netloc.rpartition("@")
-        super().__init__(f"{parts.scheme}://{host}{quote(parts.path, safe='/%:@+,=~')}", limits)
+        super().__init__(f"{parts.scheme}://{host}{quote(parts.path, safe='/%:@+,=~')}", timeouts)
         user, _, password = login.partition(":")
         self._authorization = f"Basic {basic_credential(unquote(user), unquote(password))}" if login else None
 
-    def _read(self, name: str, sink: Destination, work: Work) -> None:
-        delays = (0.5,) if self.limits.hurried else (0.5, 2.0, 5.0)
-        quiet = Work(None, work.cancel)  # the sink reports progress, under the repository's name
+    def _read(self, name: str, destination: Destination, work: Work) -> None:
+        delays = (0.5,) if self.timeouts.job_is_waiting else (0.5, 2.0, 5.0)
+        quiet = Work(None, work.cancel)  # the destination reports progress, under the repository's name
         try:
             download(
-                self.where(name), sink, quiet, self.limits.socket_timeout, self._authorization, delays=delays
+                self.where(name),
+                destination,
+                quiet,
+                self.timeouts.socket_timeout,
+                self._authorization,
+                delays=delays,
             )
         except WebError as error:
             # A bucket that may not be listed answers 403 for a file that it lacks.

@@ -17,19 +17,19 @@ from refcache.git.writing import switch_files, write_files, write_some_files
 from refcache.system.files import is_real_dir, remove
 
 
-def mend(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: set[str]) -> None:
+def update_files(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: set[str]) -> None:
     """`tracked` is needed without `clean`, to tell the job's own files."""
     found = prepared.found
     root, git_dir = found.target.path, found.target.git_dir
     os.replace(git_dir / WORKING_INDEX, git_dir / "index")
     unharmed = _looking_as_written(prepared, git, before)
-    spoilt = (before.changed - unharmed) | filtered_paths(git, found.remote.machine)
+    to_rewrite = (before.changed - unharmed) | filtered_paths(git, found.remote.machine)
     # Since the inspection, .lfsconfig may have been taken out of git-lfs's sight.
-    spoilt.update(path for path in tree.conversions if not os.path.lexists(root / path))
+    to_rewrite.update(path for path in tree.conversions if not os.path.lexists(root / path))
     if found.clean:
-        _remove_all_else(prepared, before, tree, spoilt)
+        _remove_all_else(prepared, before, tree, to_rewrite)
     else:
-        remove_only_tracked(found, git, tree, tracked, (tracked - tree.files) | spoilt)
+        remove_only_tracked(found, git, tree, tracked, (tracked - tree.files) | to_rewrite)
     drop_indexes(git_dir)
     if unharmed:
         _have_git_read(git, before, unharmed)
@@ -38,7 +38,7 @@ def mend(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: s
     untouched = (git_dir / "index").stat().st_mtime_ns
     if before.tree.commit != tree.commit:
         switch_files(git, before.tree.commit, tree.commit)
-    write_some_files(git, spoilt & tree.files)
+    write_some_files(git, to_rewrite & tree.files)
     if (git_dir / "index").stat().st_mtime_ns == untouched:
         os.utime(git_dir / "index", ns=(before.began,) * 2)
     for path in tree.submodules:
@@ -63,16 +63,16 @@ def _looking_as_written(prepared: Prepared, git: Git, before: Inspected) -> set[
     return alone | (with_indexed_inode(git, linked) if linked else set())
 
 
-def _remove_all_else(prepared: Prepared, before: Inspected, tree: Tree, spoilt: set[str]) -> None:
+def _remove_all_else(prepared: Prepared, before: Inspected, tree: Tree, to_rewrite: set[str]) -> None:
     root, wanted_mode = prepared.found.target.path, new_folder_mode(prepared.found)
     kept = {".git", *(path for path in kept_submodules(prepared.found, tree) if is_real_dir(root / path))}
-    doomed = {*before.strays, *spoilt, *(before.tree.folders - tree.folders)} - kept
+    to_remove = {*before.strays, *to_rewrite, *(before.tree.folders - tree.folders)} - kept
     with naming_the_owner():
         for folder, mode in before.folder_modes.items():
             if folder and mode != wanted_mode:
                 with suppress(PermissionError):
                     os.chmod(root / folder, wanted_mode)
-        for path in doomed:
+        for path in to_remove:
             # Any other folder is gone, or a symlink that may lead anywhere.
             if path.rpartition("/")[0] in before.folder_modes:
                 remove(f"{root}/{path}")
