@@ -1,33 +1,22 @@
 import pytest
 
-from tests.support.intercepting import repository_state, shell, wait_for_fillers
-from tests.support.machine import refcache
+from tests.support.intercepting import Twice, through_the_cache
 
 
 @pytest.fixture
-def variables(cache):
-    yield refcache("env", "--json").json
-    wait_for_fillers(cache.path)
+def variables(cache, tmp_path):
+    return through_the_cache(cache.path, tmp_path / "shim")
 
 
 @pytest.fixture
-def both(variables, server, tmp_path):
-    """Runs a line in two folders, and holds ours to plain git's result. `packs` is what we downloaded."""
+def both(cache, server, tmp_path, variables):
+    return Twice(cache, server, tmp_path, variables)
 
-    def run(line, look_at=("r",), before=lambda: None):
-        before()
-        theirs = shell(line, tmp_path / "theirs")
-        before()
-        server.reset_counts()
-        ours = shell(line, tmp_path / "ours", variables)
-        ours.packs = server.packs_sent
-        assert (ours.returncode, ours.stdout) == (theirs.returncode, theirs.stdout), (
-            ours.stderr + theirs.stderr
-        )
-        for name in look_at:
-            assert repository_state(tmp_path / "ours" / name) == repository_state(
-                tmp_path / "theirs" / name
-            ), line
-        return ours
 
-    return run
+@pytest.fixture
+def settings(cache):
+    def write(text):
+        (cache.path / ".refcache").mkdir(parents=True, exist_ok=True)
+        (cache.path / ".refcache/config.toml").write_text(text)
+
+    return write

@@ -17,7 +17,7 @@ FIRST_FETCHES = {
     "mirror": "git clone --mirror {url} r",
     "action": INIT + "git fetch --depth=1 origin +{tip}:refs/remotes/origin/main && git checkout -q {tip}",
     "worktree": INIT
-    + "git commit -q --allow-empty -m mine && git worktree add -q ../w && cd ../w && "
+    + "git commit -q --allow-empty -m mine && git worktree add -q --no-checkout ../w && cd ../w && "
     + "git -c fetch.negotiationAlgorithm=noop fetch",
     "then-more": "git clone --depth 1 {url} r && git -C r fetch --unshallow && git -C r gc -q",
 }
@@ -44,10 +44,10 @@ def pack_sizes(path):
 
 
 @pytest.mark.parametrize("case", FIRST_FETCHES)
-def test_the_result_is_gits_own_from_a_new_pack_and_from_a_kept_one(large, cache, both, tmp_path, case):
-    line = "rm -rf r w; " + FIRST_FETCHES[case].format(url=large.url, tip=large.rev())
-    for _ in range(3 if case in ("clone", "action") else 1):
-        assert both(line).returncode == 0
+def test_the_result_is_gits_own(large, cache, both, tmp_path, case):
+    line = FIRST_FETCHES[case].format(url=large.url, tip=large.rev())
+    ours = both(line)
+    assert (ours.returncode, set(ours.outcomes)) == (0, {"updated" if case == "mirror" else "hit"})
     files = list((tmp_path / "ours").rglob("objects/pack/*"))
     theirs = next((tmp_path / "theirs").rglob("*.pack")).stat().st_mode
     assert {(path.stat().st_mode, path.stat().st_nlink) for path in files} == {(theirs, 1)}

@@ -1,68 +1,78 @@
-"""Whatever has become of the cache, of refcache or of git, plain git works. And the server still decides."""
+"""Whatever has become of the cache, plain git works. And the server still decides."""
 
 import base64
 import fcntl
 import os
+import random
 import shutil
+import signal
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from refcache.base.urls import parse_url
 from refcache.store.layout import repository_key
 from tests.support.damage import DAMAGE
-from tests.support.intercepting import shell, wait_for_fillers
+from tests.support.intercepting import shell, through_the_cache
 from tests.support.machine import (
-    PROJECT,
-    REFCACHE,
     files_containing,
     needs_git,
     needs_root,
     overwrite,
     refcache,
-    script,
 )
-from tests.support.released import unpack_released
-from tests.support.repos import git
 
 pytestmark = needs_git(2, 26)
 TOKEN = "s3cret-token"
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-def test_a_damaged_mirror_fails_no_clone(repo, cache, both, damage):
+def test_a_damaged_mirror_fails_no_clone_and_a_later_pack_replaces_it(repo, cache, both, damage):
     DAMAGE[damage](cache.warm([repo.url])[0].path)
-    assert both(f"git clone {repo.url} r").returncode == 0
+    assert both(f"git clone {repo.url} r", asks_twice=True).returncode == 0
+    assert both(f"git clone {repo.url} again", look_at=()).outcomes == ["hit"]
 
 
-@pytest.mark.parametrize("how", ["clone {} r", "clone --depth 1 {} r", "clone --filter=blob:limit=1m {} r"])
-@pytest.mark.slow
-def test_a_flipped_bit_never_reaches_git_and_the_mirror_is_rebuilt_behind_it(make_repo, cache, both, how):
-    repo = make_repo("acme/big", bulk=200_000)
-    (pack,) = cache.warm([repo.url])[0].path.glob("objects/pack/*.pack")
+def flip_a_bit(folder):
+    pack = max(folder.rglob("*.pack"), key=os.path.getsize)
     data = bytearray(pack.read_bytes())
     data[100_000] ^= 1
     overwrite(pack, data)
-    assert both(f"git {how.format(repo.url)}").returncode == 0
-    wait_for_fillers(cache.path)
-    assert both(f"rm -rf r; git {how.format(repo.url)}").packs == 0
 
 
-def test_a_repeated_request_is_answered_from_a_kept_pack_unless_that_is_damaged(repo, cache, both):
-    mirror = cache.warm([repo.url])[0].path
-    line = f"rm -rf r; git clone --depth 1 {repo.url} r"
-    for kept in (0, 1):
-        both(line)
-        assert len([path for path in cache.path.glob(".refcache/spares/*") if path.stat().st_size]) == kept
-    (mirror / "objects").rename(mirror / "aside")
-    (mirror / "objects").mkdir()
-    assert both(line).packs == 0
-    (mirror / "aside").replace(mirror / "objects")
-    spare = max(cache.path.glob(".refcache/spares/*"), key=os.path.getsize)
-    spare.write_bytes(spare.read_bytes().replace(b"PACK", b"PICK"))
-    assert both(line).returncode == 0
+@pytest.mark.parametrize("how", ["", "--depth 1", "--filter=blob:limit=1m"])
+@pytest.mark.slow
+def test_a_flipped_bit_never_reaches_git_and_lets_only_one_job_ask_twice(make_repo, cache, both, how):
+    repo = make_repo("acme/big", bulk=200_000)
+    flip_a_bit(cache.warm([repo.url])[0].path)
+    line = f"rm -rf r; git clone {how} {repo.url} r"
+    assert both(line, asks_twice=True).outcomes == ["bypassed"]
+    assert both(line).outcomes == ["miss" if "filter" in how else "hit"]
+
+
+def test_a_damaged_mirror_that_a_workspace_borrows_is_left_for_a_rebuild(repo, cache, checkout, both):
+    mirror = checkout(repo).mirror
+    (mirror / "HEAD").unlink()
+    assert both(f"git clone {repo.url} r").notes == "The mirror is damaged."
+    assert not (mirror / "HEAD").exists()
+
+
+SHALLOW_DAMAGE = {
+    "flipped bit": flip_a_bit,
+    "lost index": lambda copy: next(copy.glob("*.idx")).unlink(),
+    "garbled index": lambda copy: overwrite(next(copy.glob("*.idx")), b"junk"),
+    "garbled list": lambda copy: (copy / "contents.json").write_text('{"packs": ["../x"], "recent": 1}'),
+}
+
+
+@pytest.mark.parametrize("damage", SHALLOW_DAMAGE)
+def test_a_damaged_shallow_copy_fails_no_clone_and_starts_anew(make_repo, cache, both, damage):
+    repo = make_repo("acme/big", bulk=200_000)
+    both(line := f"rm -rf r; git clone --depth 1 {repo.url} r", look_at=())
+    SHALLOW_DAMAGE[damage](cache.entries()[0].path)
+    repo.commit()
+    assert both(line, asks_twice=True).returncode == 0
+    assert both(line, look_at=()).outcomes == ["hit"]
 
 
 FAULTS = {
@@ -81,85 +91,64 @@ def test_a_broken_cache_goes_unnoticed(repo, cache, both, fault):
     assert both(f"git clone -q {repo.url} r").stderr == ""
 
 
-@pytest.mark.parametrize("lock", ["{key}.write", "{key}.use", "records.edit"])
-def test_a_locked_cache_is_not_waited_for(repo, cache, both, lock):
+@pytest.mark.parametrize(
+    ("lock", "outcome"), [("{key}.write", "updated"), ("{key}.use", "bypassed"), ("records.edit", "updated")]
+)
+def test_a_locked_cache_is_not_waited_for(repo, cache, both, lock, outcome):
     cache.warm([repo.url])
-    if lock.endswith("write"):
-        repo.commit()
-    with open(
-        cache.path / ".refcache/locks" / lock.format(key=repository_key(parse_url(repo.url).identity)), "w"
-    ) as held:
+    repo.commit()
+    name = lock.format(key=repository_key(parse_url(repo.url).identity))
+    with open(cache.path / ".refcache/locks" / name, "w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
-        assert both(f"git clone -q {repo.url} r").stderr == ""
+        ours = both(f"git clone -q {repo.url} r")
+    assert (ours.stderr, ours.outcomes) == ("", [outcome])
 
 
 @needs_root
 @pytest.mark.parametrize("state", ["full", "read-only"])
 @pytest.mark.slow
-def test_a_cache_that_cannot_be_written_goes_unnoticed(make_repo, small_disk, variables, both, state):
-    repo = make_repo("acme/big", bulk=500_000)
-    variables |= refcache("env", "--json", "--cache-dir", small_disk / "cache").json
+def test_a_cache_that_cannot_be_written_goes_unnoticed(
+    make_repo, small_disk, variables, both, tmp_path, state
+):
+    repo = make_repo("acme/big", bulk=300_000)
+    variables |= through_the_cache(small_disk / "cache", tmp_path / "shim")
     refcache("warm", repo.url, "--cache-dir", small_disk / "cache")
+    assert both(f"git clone -q {repo.url} r").packs == 0
     if state == "full":
         subprocess.run(["sh", "-c", f"cat /dev/zero >{small_disk}/filler"], capture_output=True)
     else:
         subprocess.run(["mount", "-o", "remount,ro", small_disk], check=True)
-    for _ in range(2):
-        assert both(f"rm -rf r; git clone -q {repo.url} r").stderr == ""
+    for options in ("", "--depth 1"):
+        assert both(f"rm -rf r; git clone -q {options} {repo.url} r").stderr == ""
         repo.commit()
 
 
-@pytest.mark.parametrize("loss", ["python", "python's library", "refcache", "half of refcache"])
-def test_git_works_on_without_refcache_or_its_python(repo, cache, variables, both, tmp_path, loss):
-    cache.warm([repo.url])
-    dispatcher = Path(variables["GIT_EXEC_PATH"], "git").resolve()
-    shutil.copytree(PROJECT / "core", tmp_path / "core", ignore=shutil.ignore_patterns("store"))
-    broken = script(tmp_path / "python", "echo Fatal Python error >&2; exit 1")
-    old, new = {
-        "python": (sys.executable, tmp_path / "gone"),
-        "python's library": (sys.executable, broken),
-        "refcache": (PROJECT / "core", tmp_path / "gone"),
-        "half of refcache": (PROJECT / "core", tmp_path / "core"),
-    }[loss]
-    assert str(old) in dispatcher.read_text()
-    dispatcher.write_text(dispatcher.read_text().replace(str(old), str(new)))
-    ours = both(f"git clone -q {repo.url} r")
-    assert (ours.returncode, ours.stderr, ours.packs) == (0, "", 1)
+@pytest.mark.parametrize("victim", ["git", "git-remote-http"])
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_nothing_hangs_or_stays_when_one_side_is_killed(repo, server, cache, variables, victim, is_warm):
+    if is_warm:
+        cache.warm([repo.url])
+    repo.commit({"bulk": random.Random(0).randbytes(600_000)})
+    server.stall = "pack"
+    command = ["git", "clone", repo.url, "r"]
+    with subprocess.Popen(command, env=os.environ | variables, stderr=subprocess.PIPE) as job:
+        assert server.stalled.wait(30)
+        os.kill(job.pid if victim == "git" else real_helper_of(job.pid), signal.SIGKILL)
+        job.communicate(timeout=30)  # which waits for all that have its stderr
+    assert job.returncode != 0
+    assert list(cache.path.glob(".refcache/spares/*")) == []
+    assert [(record.outcome) for record in cache.log(limit=1)] == ["failed"]
+    assert len(cache.entries()) == is_warm and all(finding.verdict != "problem" for finding in cache.doctor())
 
 
-def test_programs_of_gits_own_are_found_where_the_jobs_git_keeps_them(repo, cache, variables, tmp_path):
-    """An earlier GIT_EXEC_PATH stands in for another git, or for this one after an upgrade."""
-    real, core = git(tmp_path, "--exec-path"), tmp_path / "other-core"
-    core.mkdir()
-    for name in set(os.listdir(real)) - {"git-remote-http", "git-svn"}:
-        (core / name).symlink_to(f"{real}/{name}")
-    script(core / "git-remote-http", f'echo http >>{tmp_path}/ran; exec {real}/git-remote-http "$@"')
-    variables = refcache("env", "--json", env={"GIT_EXEC_PATH": str(core)}).json
-    assert "not a git command" in shell("git svn", tmp_path, variables).stderr
-    for name in ("svn", "novelty"):
-        script(core / f"git-{name}", f"echo {name} >>{tmp_path}/ran")
-    cache.warm([repo.url])
-    assert shell(f"git svn && git clone {repo.url} r && git novelty", tmp_path, variables).returncode == 0
-    assert (tmp_path / "ran").read_text().split() == ["svn", "http", "novelty"]
-
-
-def test_a_git_that_is_not_on_path_runs_its_own_subcommands(repo, cache, variables, tmp_path):
-    cache.warm([repo.url])
-    impostor = script(tmp_path / "bin/git", "exit 99")
-    ran = shell(
-        f"PATH={impostor.parent}:$PATH {git(tmp_path, '--exec-path')}/git clone {repo.url} r",
-        tmp_path,
-        variables,
+def real_helper_of(pid):
+    listing = subprocess.check_output(["ps", "-Aww", "-o", "pid=,ppid=,args="], text=True)
+    rows, family = [line.split()[:3] for line in listing.splitlines()], [str(pid)]
+    for parent in family:
+        family += [row[0] for row in rows if row[1] == parent]
+    return next(
+        int(row[0]) for row in rows if row[0] in family and row[2].endswith("git-core/git-remote-http")
     )
-    assert ran.returncode == 0, ran.stderr
-
-
-def test_gits_scripts_and_the_users_own_commands_work(repo, both, tmp_path, monkeypatch):
-    script(tmp_path / "bin/git-mine", '. "$(git --exec-path)/git-sh-setup"; require_work_tree; echo mine')
-    monkeypatch.setenv("PATH", f"{tmp_path}/bin:{os.environ['PATH']}")
-    steps = "git mine && git submodule status && git request-pull v1 . main"
-    line = f"git clone -q {repo.path} r && cd r && {steps}"
-    assert both(line).stdout.startswith("mine\n")
 
 
 def header(token):
@@ -187,47 +176,31 @@ def test_a_commit_that_the_server_has_dropped_is_not_served(repo, cache, both):
     assert both(f"git init -q r && git -C r fetch --no-tags {repo.url} {secret}").returncode == 128
 
 
-def test_a_server_that_dislikes_our_question_still_gets_the_jobs(repo, server, cache, both):
+@pytest.mark.parametrize("status", [400, 429])
+def test_the_request_is_repeated_as_it_came_only_if_our_lines_may_be_at_fault(
+    repo, server, cache, both, status
+):
     cache.warm([repo.url])
-    server.gate = lambda request: b"have " in request.body and 400
-    ours = both(f"git clone {repo.url} r")
-    assert (ours.returncode, ours.packs) == (0, 1)
+    server.gate = lambda request: (b"have " if status == 400 else b"want ") in request.body and status
+    ours = both(f"git clone {repo.url} r", asks_twice=status == 400)
+    assert (ours.returncode, ours.outcomes) == ((0, ["bypassed"]) if status == 400 else (128, ["failed"]))
 
 
 @pytest.mark.parametrize("login", ["header", "url"])
 def test_no_secret_is_written(repo, server, cache, variables, tmp_path, login):
     server.token = TOKEN
-    clone = (
-        f"git {header(TOKEN)} clone {repo.url} r"
-        if login == "header"
-        else f"git clone {repo.url.replace('//', f'//x:{TOKEN}@')} r"
-    )
-    for _ in range(3):
+    start = f"git {header(TOKEN)} clone {repo.url}"
+    start = start if login == "header" else f"git clone {repo.url.replace('//', f'//x:{TOKEN}@')}"
+    for options in ("--depth 1", "", ""):
         repo.commit()
-        assert shell(f"{clone} && rm -rf r", tmp_path, variables).returncode == 0
-        wait_for_fillers(cache.path)
-    assert (cache.stats().total.misses, cache.stats().total.updates) == (1, 2)
+        assert shell(f"{start} {options} r && rm -rf r", tmp_path, variables).returncode == 0
+    assert (cache.stats().total.misses, cache.stats().total.updates) == (2, 1)
     encoded = base64.b64encode(f"x:{TOKEN}".encode()).decode()
     assert files_containing(TOKEN, tmp_path) == files_containing(encoded, tmp_path) == []
 
 
-def test_only_the_chosen_prefixes_are_cached(repo, make_repo, server, cache, both):
+def test_only_the_chosen_prefixes_are_cached(repo, make_repo, server, cache, both, settings):
     other = make_repo("other/thing")
-    (cache.path / ".refcache/config.toml").write_text(
-        f'intercept = "https://example.invalid/ {server.url}/acme/"'
-    )
+    settings(f'intercept = "https://example.invalid/ {server.url}/acme/"')
     both(f"git clone {repo.url} r && git clone {other.url} o")
-    wait_for_fillers(cache.path)
     assert [entry.url for entry in cache.entries()] == [repo.url]
-
-
-def test_refcaches_own_git_does_not_enter_the_helper(repo, cache, variables, tmp_path):
-    (tmp_path / "released").mkdir()
-    released = unpack_released(tmp_path / "released")
-    for program in ([REFCACHE], released.program):
-        repo.commit()
-        subprocess.run(
-            [*program, "checkout", repo.url], env=os.environ | variables, check=True, capture_output=True
-        )
-    total = cache.stats().total
-    assert (total.misses, total.updates, total.requests) == (1, 1, 2)

@@ -2,9 +2,18 @@
 
 import os
 import subprocess
+from contextlib import suppress
 
+from refcache import RefcacheError
+from refcache.intercept import shim
 from tests.support.machine import processes_mentioning, wait_for
 from tests.support.repos import git
+
+
+def through_the_cache(cache_dir, folder):
+    """What `refcache env --path` sets up, without the start of a Python."""
+    shim.install(on_path := shim.folder_in(folder, cache_dir), cache_dir)
+    return {"PATH": f"{on_path}:{os.environ['PATH']}"}
 
 
 def shell(line, cwd, variables=None):
@@ -31,14 +40,44 @@ def repository_state(path):
     }
 
 
+class Twice:
+    """Runs a line in two folders, and holds ours to plain git's result, requests and bytes."""
+
+    def __init__(self, cache, server, folder, variables):
+        self.cache, self.server, self.folder, self.variables = cache, server, folder, variables
+
+    def _run(self, line, name, variables, before):
+        before()
+        self.server.reset_counts()
+        ran = shell(line, self.folder / name, variables)
+        ran.requests, ran.downloaded = len(self.server.requests), self.server.bytes_sent
+        ran.packs = self.server.packs_sent
+        return ran
+
+    def _history(self):
+        with suppress(RefcacheError, OSError):
+            return self.cache.log()
+        return []
+
+    def __call__(self, line, look_at=("r",), before=lambda: None, *, asks_twice=False):
+        """`outcomes` is what the history says of our fetches. With `asks_twice`, the cache is at fault."""
+        theirs, earlier = self._run(line, "theirs", None, before), len(self._history())
+        ours = self._run(line, "ours", self.variables, before)
+        records = self._history()[::-1][earlier:]
+        ours.plain, ours.outcomes = theirs, [record.outcome for record in records]
+        ours.notes = " ".join(record.note for record in records).strip()
+        told = f"{line}\n{ours.stderr}\n{theirs.stderr}\n{ours.outcomes} {ours.notes}"
+        assert (ours.returncode, ours.stdout) == (theirs.returncode, theirs.stdout), told
+        for name in look_at:
+            states = [repository_state(self.folder / side / name) for side in ("ours", "theirs")]
+            assert states[0] == states[1], told
+        if not asks_twice:
+            assert ours.requests <= theirs.requests, told
+            # The server's progress lines vary, and so do the lengths of its packets.
+            assert ours.downloaded <= theirs.downloaded * 1.01 + 400, told
+        return ours
+
+
 def wait_for_fillers(cache_dir):
-    """A relay's child may outlive git, and it is what starts a filler."""
-    wait_for(
-        lambda: (
-            not any(
-                "intercept.relay" in line or "filling " in line
-                for line in processes_mentioning(str(cache_dir))
-            )
-        ),
-        60,
-    )
+    """They outlive a checkout with `on-miss: shallow`."""
+    wait_for(lambda: not any("filling " in line for line in processes_mentioning(str(cache_dir))), 60)

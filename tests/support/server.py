@@ -17,6 +17,9 @@ from urllib.parse import unquote
 
 from tests.support.isolation import tools_path
 
+# An empty pack is no download. Git may hold the last byte of its count back for the next packet.
+_PACK_WITH_OBJECTS = re.compile(rb"PACK\0\0\0\x02(?!\0\0\0(\0|[0-9a-f]{4}\x01\0)).{9}", re.DOTALL)
+
 
 def make_certificate(folder, *, authority=True):
     """For 127.0.0.1, signed by itself. The one file serves the server, and the client as its CA."""
@@ -217,11 +220,10 @@ class _Handler(BaseHTTPRequestHandler):
         pack_bytes, tail, due, sent = None, b"", 0, 0
         dropping = server.drop()
         while chunk := source.read1(16384):
-            # An empty pack, which answers a request to deepen, is no download.
-            if pack_bytes is None and re.search(rb"PACK\0\0\0\x02(?!\0\0\0\0)....", tail + chunk, re.DOTALL):
+            if pack_bytes is None and _PACK_WITH_OBJECTS.search(tail + chunk):
                 server.add("packs_sent")
                 pack_bytes = 0
-            tail = chunk[-11:]
+            tail = (tail + chunk)[-16:]
             if pack_bytes is not None:
                 if server.stall == "pack" and pack_bytes > 100_000:
                     self._stall()

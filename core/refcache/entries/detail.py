@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from refcache.base.errors import GitError
 from refcache.base.events import Work
@@ -15,6 +16,7 @@ from refcache.git.runner import Git
 from refcache.mirrors.health import debris, loose_objects, packs, visible_damage
 from refcache.store import ledger
 from refcache.store.directory import Store
+from refcache.store.layout import SHALLOW_RECORD
 from refcache.system.files import read_record
 from refcache.system.sizes import measure
 
@@ -57,10 +59,11 @@ def describe(store: Store, repository: Repository) -> Detail:
         damage = damage or visible_damage(path)
         with suppress(GitError, OSError):
             refs = read_refs(Git(Work(), mirror.url, path))
-        rows = read_record(ledger.record_path(store, mirror.name)).get("recent")
-        for row in reversed(rows) if isinstance(rows, list) else ():
-            if isinstance(row, list) and len(row) >= 4 and (moment := parse_time(row[0])):
-                recent.append(Use(moment, *map(str, row[1:4])))
+        recent += _uses(ledger.record_path(store, mirror.name))
+    if shallow := repository.shallow:
+        sizes["packs"] += shallow.size_bytes
+        pack_count += len(list(shallow.path.glob("*.pack")))
+        recent = sorted([*recent, *_uses(shallow.path / SHALLOW_RECORD)], key=lambda use: -use.time)
     branches, tags = (
         tuple(name.removeprefix(prefix) for name in refs.targets if name.startswith(prefix))
         for prefix in (HEADS, TAGS)
@@ -68,3 +71,12 @@ def describe(store: Store, repository: Repository) -> Detail:
     return Detail(
         repository, sizes, pack_count, refs.head.removeprefix(HEADS), branches, tags, tuple(recent), damage
     )
+
+
+def _uses(record: Path) -> list[Use]:
+    rows = read_record(record).get("recent")
+    return [
+        Use(moment, *map(str, row[1:4]))
+        for row in (reversed(rows) if isinstance(rows, list) else ())
+        if isinstance(row, list) and len(row) >= 4 and (moment := parse_time(row[0]))
+    ]

@@ -12,6 +12,7 @@ from refcache.store.borrowers import Borrower
 
 class Kind(StrEnum):
     MIRROR = "mirror"
+    SHALLOW = "shallow"
     SNAPSHOT = "snapshot"
     # These appear only in plans.
     LFS = "lfs"
@@ -34,7 +35,7 @@ STATE_RANK = {state: rank for rank, state in enumerate(State)}
 
 @dataclass(frozen=True, **SLOTS)
 class Entry:
-    """A mirror or a snapshot. Times are seconds since the epoch."""
+    """A mirror, a shallow copy or a snapshot. Times are seconds since the epoch."""
 
     kind: Kind
     root: Path
@@ -120,6 +121,10 @@ class Repository:
     @property
     def mirror(self) -> Entry | None:
         return self.entries[0] if self.entries[0].kind is Kind.MIRROR else None
+
+    @property
+    def shallow(self) -> Entry | None:
+        return next((entry for entry in self.entries[:2] if entry.kind is Kind.SHALLOW), None)
 
     @property
     def snapshots(self) -> tuple[Entry, ...]:

@@ -28,6 +28,7 @@ SORT_KEYS: dict[str, Callable[[Entry | Repository], Any]] = {
 }
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _UNIT_WORD = r"(?:[kmgtp]i?b?|b|bytes?|[sdhwy]|mo|(?:sec|second|min|minute|hour|day|week|month|year)s?)"
+_OTHER_WORDS = {"unborrowed": State.IDLE, "used": State.BORROWED}
 _FIELDS = "Use size, accessed, fetched or hits with < or >, or state: or kind:."
 
 
@@ -39,28 +40,38 @@ def sort_rows(rows: Iterable[Row], key: str, *, reverse: bool = False) -> list[R
 
 def filter_rows(rows: Iterable[Row], query: str, now: float) -> list[Row]:
     """The rows that match every term of a query such as `acme size>1GB !state:borrowed`."""
-    tight = re.sub(r"\s*([<>]=?)\s*", r"\1", query)
-    tight = re.sub(rf"(?i)([<>]=?[0-9.]+)\s+({_UNIT_WORD})(?!\S)", r"\1\2", tight)
     matching = list(rows)
-    for term in tight.split():
-        negated = term.startswith("!") and len(term) > 1
-        test = _parse_term(term[negated:], now)
+    for negated, term in filter_terms(query):
+        test = _parse_term(term, now)
         matching = [row for row in matching if test(row) is not negated]
     return matching
 
 
+def filter_terms(query: str) -> list[tuple[bool, str]]:
+    """Each term, and whether a `!` negates it."""
+    tight = re.sub(r"\s*([<>]=?)\s*", r"\1", query)
+    tight = re.sub(rf"(?i)([<>]=?[0-9.]+)\s+({_UNIT_WORD})(?!\S)", r"\1\2", tight)
+    return [(True, term[1:]) if term[0] == "!" and term[1:] else (False, term) for term in tight.split()]
+
+
+def split_comparison(term: str) -> tuple[str, Callable[[float, float], bool], str] | None:
+    """The field in lower case, the operator and the value of a term such as `size>1GB`."""
+    match = re.fullmatch(r"(\w*)([<>]=?)(.*)", term)
+    return (match[1].lower(), _COMPARISONS[match[2]], match[3]) if match else None
+
+
 def _parse_term(term: str, now: float) -> Test:
-    if comparison := re.fullmatch(r"(\w*)([<>]=?)(.*)", term):
-        return _parse_comparison(comparison[1].lower(), _COMPARISONS[comparison[2]], comparison[3], now)
+    if comparison := split_comparison(term):
+        return _parse_comparison(*comparison, now)
     text = term.casefold()
     field, colon, value = text.partition(":")
     if colon and field == "state":
-        value = State.IDLE if value == "unborrowed" else value
-        if _choose(value, [*State, "unborrowed", "pinned"]) == "pinned":
+        value = _OTHER_WORDS.get(value, value)
+        if _choose(value, [*State, *_OTHER_WORDS, "pinned"]) == "pinned":
             return lambda row: row.pinned
         return lambda row: row.state == value or any(entry.state == value != "idle" for entry in row.entries)
     if colon and field == "kind":
-        _choose(value, [Kind.MIRROR, Kind.SNAPSHOT])
+        _choose(value, [Kind.MIRROR, Kind.SHALLOW, Kind.SNAPSHOT])
         return lambda row: any(entry.kind == value for entry in row.entries)
     return lambda row: text in row.repository.casefold() or text in row.url.casefold()
 

@@ -16,6 +16,7 @@ from refcache.base.urls import parse_url
 from refcache.entries.entry import Entry, Kind
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.mirrors.health import missing_part
+from refcache.mirrors.shallow_copy import copy_damage
 from refcache.store import layout, ledger
 from refcache.store.activity import running
 from refcache.store.borrowers import Borrowers
@@ -29,6 +30,7 @@ LOST_INDEX = "a pack has lost its index"
 # What actions/checkout's reference-cache clones into, before it renames the folder.
 FOREIGN_CLONE_NAME = rf"({layout.MIRROR_NAME})\.tmp\.[0-9a-f]{{8}}(?:-[0-9a-f]{{4}}){{3}}-[0-9a-f]{{12}}"
 _is_mirror_name = re.compile(layout.MIRROR_NAME).fullmatch
+_is_shallow_name = re.compile(layout.SHALLOW_NAME).fullmatch
 _is_group_name = re.compile(layout.SNAPSHOT_GROUP_NAME).fullmatch
 _is_snapshot_name = re.compile(layout.SNAPSHOT_NAME).fullmatch
 
@@ -62,7 +64,7 @@ def _lost_index(mirror: str) -> str | None:
 
 
 def _names_in(top: os.DirEntry[str], groups: list[str], strays: list[str]) -> Iterator[str]:
-    if _is_mirror_name(top.name):
+    if _is_mirror_name(top.name) or _is_shallow_name(top.name):
         yield top.name
     elif _is_group_name(top.name) and os.access(top.path, os.R_OK | os.X_OK):
         groups.append(top.name)
@@ -129,7 +131,9 @@ class EntryReader:
                 record.setdefault("last_accessed", format_time(entry.last_accessed))
                 if entry.url:
                     record["url"] = entry.url
-        elif "sizeBytes" in read_record(path := entry.path / layout.COMMIT_RECORD):
+        elif entry.kind is Kind.SNAPSHOT and "sizeBytes" in read_record(
+            path := entry.path / layout.COMMIT_RECORD
+        ):
             with ledger.editing(self._store, path, Work()) as record:
                 record["sizeBytes"] = size
 
@@ -165,7 +169,30 @@ class EntryReader:
         return entry
 
     def _read(self, name: str) -> Entry | None:
-        return self._read_snapshot(name) if "/" in name else self._read_mirror(name)
+        if "/" in name:
+            return self._read_snapshot(name)
+        return self._read_shallow(name) if _is_shallow_name(name) else self._read_mirror(name)
+
+    def _read_shallow(self, name: str) -> Entry | None:
+        path = f"{self._root}/{name}"
+        damage = copy_damage(path, quick=True) and copy_damage(path, quick=True)  # it may just have changed
+        if damage and not layout.looks_like_shallow_copy(path):
+            return None
+        record = read_record(f"{path}/{layout.SHALLOW_RECORD}")
+        url, repository = self._identify(name, record.get("url"), name)
+        return Entry(
+            Kind.SHALLOW,
+            self._store.root,
+            name,
+            url,
+            repository,
+            measure(path).allocated,  # a few files
+            True,
+            parse_time(record.get("last_accessed")) or _modified(path),
+            parse_time(record.get("last_fetched")),
+            whole_number(record.get("hits")) or 0,
+            damage=damage,
+        )
 
     def _read_mirror(self, name: str) -> Entry | None:
         path = f"{self._root}/{name}"

@@ -1,1 +1,1 @@
-"""Serving plain git's HTTP fetches from the mirrors. On any doubt, a request goes to the server."""
+"""Plain git's HTTP fetches, through the cache. On any doubt, a request goes to the server as it came."""

@@ -1,125 +1,86 @@
-"""The answer to a fetch, made whole and checked before its first byte is sent: we can't take it back."""
+"""Our answer to a fetch. It is whole and checked before its first byte is sent: we can't take it back."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 
-from refcache.base.errors import Failure, GitError
-from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
-from refcache.git.gitdir import create_git_dir, write_alternates, write_packed_refs
-from refcache.git.refs import Refs
-from refcache.intercept.packets import FLUSH, LARGEST_PAYLOAD, RESPONSE_END, packet, send
-from refcache.intercept.request import FetchRequest, UnusualError
-from refcache.mirrors.mirror import Mirror
-from refcache.store.spares import scratch_folder
-from refcache.system.files import read_small
-from refcache.system.sizes import disk_space
+from refcache.base.lean_typing import NamedTuple
+from refcache.git.pack_index import PackIndex
+from refcache.intercept.exchange import Exchange
+from refcache.intercept.job_repository import JobRepository
+from refcache.intercept.listing import Listing
+from refcache.intercept.packets import DELIMITER, FLUSH, LARGEST_PAYLOAD, packet
+from refcache.intercept.request import FetchRequest
+from refcache.intercept.scratch import Scratch
 
-if TYPE_CHECKING:
-    from typing import BinaryIO
-
-# pack-objects copies stored objects unchecked to a pipe, but checks them when it writes a file.
-_TO_A_FILE = """f() {
-    for word; do shift; case $word in --stdout | --thin) ;; *) set -- "$@" "$word" ;; esac; done
-    "$@" answer >/dev/null 2>errors
-}; f"""
-# Only a pipe can take a thin or filtered pack, so read that one as the client will.
-_THROUGH_A_CHECK = """f() {
-    { "$@" | git index-pack --stdin --fix-thin answer.pack >/dev/null; } 2>errors
-}; f"""
-_SETTINGS = (
-    ("uploadpack.allowFilter", "true"),
-    ("uploadpack.allowSidebandAll", "true"),
-    ("uploadpack.keepAlive", "0"),
-    # The pack travels a pipe, so looking for deltas and compressing cost more than they save.
-    ("pack.window", "0"),
-    ("pack.compression", "0"),
-    ("pack.packSizeLimit", "0"),
-    ("pack.writeReverseIndex", "false"),
-    ("core.commitGraph", "false"),
-    ("core.fsync", "none"),
-)
-_AMPLE_ROOM = 4 * 10**9
-
-
-class Span(NamedTuple):
-    """A part of an open file."""
-
-    file: BinaryIO
-    start: int
-    size: int
-
-    @classmethod
-    def whole(cls, file: BinaryIO) -> Span:
-        return cls(file, 0, os.fstat(file.fileno()).st_size)
-
-    def chunks(self, step: int = 1 << 20) -> Iterator[bytes]:
-        for at in range(0, self.size, step):
-            yield os.pread(self.file.fileno(), min(step, self.size - at), self.start + at)
-
-    def last(self, count: int) -> bytes:
-        return os.pread(self.file.fileno(), count, self.start + self.size - count)
+_SMALLEST_DELIVERY = 200_000  # git indexes less in the time that our questions take
+_STEP = LARGEST_PAYLOAD - 1
 
 
 class Answer(NamedTuple):
-    sections: bytes  # all that comes before the pack
-    pack: Span | None = None  # None while git and we are still finding out what it has
-    pack_index: Span | None = None  # of a pack that needs nothing from the repository that gets it
-
-    def send_to(self, descriptor: int, *, remark: str, ends_responses: bool, other_pack: bytes) -> None:
-        send(descriptor, self.sections)
-        if self.pack:
-            send(descriptor, packet(b"\2" + remark.encode()) if remark else b"")
-            step = LARGEST_PAYLOAD - 1
-            other = [other_pack[at : at + step] for at in range(0, len(other_pack), step)]
-            for chunk in other or self.pack.chunks(step):
-                send(descriptor, packet(b"\1" + chunk))
-        send(descriptor, FLUSH + (RESPONSE_END if ends_responses else b""))
+    pack: PackIndex  # with all that the job would get in an empty repository
+    wants: list[str]
+    boundary: list[str]  # the commits whose parents are left out
+    wanted_refs: dict[str, str]
 
 
-@contextmanager
-def building(mirror: Mirror, request: FetchRequest, tags: Refs) -> Iterator[Answer]:
-    """Git works the answer out in a repository that has the mirror's objects and the server's tags."""
-    store = mirror.store
-    if disk_space(store.root)[1] < min(2 * sum(mirror.pack_sizes().values()), _AMPLE_ROOM):
-        raise UnusualError("The cache's disk is nearly full.")
-    with scratch_folder(store) as folder:
-        create_git_dir(folder, sha256=request.is_sha256)
-        write_alternates(folder, mirror.path / "objects")
-        write_packed_refs(folder / "packed-refs", tags)
-        sections = _upload_pack(mirror, folder, request)
-        if not (packs := list(folder.glob("answer*.pack"))):
-            yield Answer(sections)
-            return
-        if disk_space(store.root)[1] < packs[0].stat().st_size:
-            raise UnusualError("The cache's disk is nearly full.")  # and the job may need the room
-        with open(packs[0], "rb") as pack, open(packs[0].with_suffix(".idx"), "rb") as index:
-            yield Answer(sections, Span.whole(pack), Span.whole(index) if request.is_whole else None)
+def tags_to_follow(
+    scratch: Scratch, request: FetchRequest, listing: Listing, received: PackIndex | None
+) -> dict[str, str]:
+    """The server's annotated tags with what they lead to, as far as it has shown them."""
+    if not request.has("include-tag"):
+        return {}
+    if listing.has_all_tags or not received:
+        return listing.annotated_tags()
+    tags = [one for one, found in scratch.look_up(received.object_ids()).items() if found.type == "tag"]
+    peeled = scratch.look_up(f"{tag}^{{}}" for tag in tags)
+    return listing.annotated_tags() | {name.partition("^")[0]: end.object_id for name, end in peeled.items()}
 
 
-def _upload_pack(mirror: Mirror, folder: Path, request: FetchRequest) -> bytes:
-    git = mirror.git.at(folder).with_variables(GIT_PROTOCOL="version=2")
-    git = git.configured(
-        *_SETTINGS, ("uploadpack.packObjectsHook", _TO_A_FILE if request.is_whole else _THROUGH_A_CHECK)
+def build_answer(
+    scratch: Scratch, request: FetchRequest, refs: dict[str, str], tags: dict[str, str], cuts: Iterable[str]
+) -> Answer:
+    """`refs` has those that are wanted by name. `cuts` may name commits that the history doesn't meet."""
+    scratch.cut_history_at(cuts := list(dict.fromkeys(cuts)))
+    wants = request.wanted(refs)
+    pack = scratch.pack_answer(wants, tags, request.filter, offsets=request.has("ofs-delta"))
+    boundary = [commit for commit in cuts if commit in pack]
+    return Answer(pack, wants, boundary, {name: refs[name] for name in request.values("want-ref")})
+
+
+def send_answer(exchange: Exchange, answer: Answer, remarks: bytes) -> None:
+    """All but the end of the response, which only some versions of git have."""
+    git, request, pack = exchange.git, exchange.request, answer.pack.pack
+    stand_in, size = b"", pack.stat().st_size
+    is_large = size >= _SMALLEST_DELIVERY and not request.filter
+    if is_large and exchange.host and (repository := JobRepository.open(exchange.host.git_dir)):
+        stand_in = repository.deliver(pack, answer.wants[0])
+    remarks += b"" if request.has("no-progress") else b"Served from this machine's refcache.\n"
+    with open(pack, "rb", buffering=0) as file:
+        git.send(_sections(request, answer) + (packet(b"\2" + remarks) if remarks else b""))
+        for chunk in _in_steps(stand_in) if stand_in else iter(lambda: file.read(_STEP), b""):
+            git.send(packet(b"\1" + chunk))
+    git.send(FLUSH)
+    exchange.report.has_succeeded, exchange.report.served_bytes = True, size
+
+
+def _in_steps(data: bytes) -> Iterator[bytes]:
+    return (data[at : at + _STEP] for at in range(0, len(data), _STEP))
+
+
+def _sections(request: FetchRequest, answer: Answer) -> bytes:
+    sections = []
+    if request.values("have") and not request.has("done"):
+        sections.append(["acknowledgments", "ready"])
+    if request.unshallows:
+        sections.append(["shallow-info", *(f"unshallow {one}" for one in request.values("shallow"))])
+    elif request.cuts_history or request.values("deepen"):
+        sections.append(["shallow-info", *(f"shallow {one}" for one in answer.boundary)])
+    if answer.wanted_refs:
+        sections.append(["wanted-refs", *(f"{one} {name}" for name, one in answer.wanted_refs.items())])
+    band = b"\1" if request.has("sideband-all") else b""
+    return DELIMITER.join(
+        b"".join(packet(band + os.fsencode(line) + b"\n") for line in lines)
+        for lines in (*sections, ["packfile"])
     )
-    try:
-        response = os.fsencode(
-            git.run("upload-pack", "--stateless-rpc", str(folder), stdin=request.for_mirror())
-        )
-    except GitError as error:
-        from refcache.git.failures import sort_failure
-
-        errors = os.fsdecode(read_small(folder / "errors")).splitlines()
-        cause = sort_failure(git.url, errors, 128) if errors else error
-        if errors and "pack has bad object" in cause.evidence:  # and no network is to blame
-            cause = GitError(
-                Failure.DAMAGE, f"The mirror is damaged ({cause.evidence}).", evidence=cause.evidence
-            )
-        raise cause from None
-    has_pack = any(folder.glob("answer*.pack"))
-    if not response.endswith(FLUSH) or (b"packfile\n" in response) != has_pack:
-        raise UnusualError("Git's answer from the mirror has an unknown form.")
-    return response.removesuffix(FLUSH)

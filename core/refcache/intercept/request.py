@@ -1,27 +1,26 @@
-"""A `fetch` request of protocol version 2, and what the server has listed before it."""
+"""A `fetch` request of protocol version 2."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from refcache.base.lean_typing import NamedTuple
-from refcache.git.refs import TAGS, Refs
 from refcache.intercept.packets import DELIMITER, FLUSH, packet, payloads
 
 _CAPABILITY = rb"command=fetch|agent=.*|session-id=.*|object-format=sha(1|256)"
-# Left out are those whose answer depends on refs that we weren't shown: want-ref, deepen-not,
-# deepen-relative and sparse filters.
+# Left out are those that change what the server sends in ways that we can't repeat: server options,
+# deepen-relative, sparse filters, and packs by URI.
 _ARGUMENT = (
-    rb"(want|have|shallow) [0-9a-f]{40,64}|done|thin-pack|no-progress|include-tag|ofs-delta|sideband-all"
-    rb"|deepen(-since)? [0-9]+|filter (?!.*sparse)[\w:=+%]+"
+    rb"(want|have|shallow) [0-9a-f]{%d}|(want-ref|deepen-not) [^\0- ]+|deepen(-since)? [1-9][0-9]{0,19}"
+    rb"|done|thin-pack|no-progress|include-tag|ofs-delta|sideband-all|filter (?!.*sparse)[\w:=+%%]+"
 )
-_UNSHALLOW = "deepen 2147483647"
+_ALL_HISTORY = 2147483647
 
 
 class UnusualError(Exception):
-    """The request is the server's to answer. The text says why."""
+    """The request is the server's to answer, as it came. The text says why."""
 
 
 class FetchRequest(NamedTuple):
@@ -31,84 +30,74 @@ class FetchRequest(NamedTuple):
     @classmethod
     def parse(cls, message: bytes) -> FetchRequest:
         lines = payloads(message)[:-1]
-        split = lines.index(DELIMITER)
-        for part, known in ((lines[:split], _CAPABILITY), (lines[split + 1 :], _ARGUMENT)):
-            if unknown := next((line for line in part if not re.fullmatch(known, line)), None):
+        if DELIMITER not in lines:
+            raise UnusualError("The request has no arguments.")
+        head, body = lines[: lines.index(DELIMITER)], lines[lines.index(DELIMITER) + 1 :]
+        id_length = 64 if b"object-format=sha256" in head else 40
+        for part, known in ((head, _CAPABILITY), (body, _ARGUMENT % id_length)):
+            is_known = re.compile(known).fullmatch
+            if (unknown := next((line for line in part if not is_known(line)), None)) is not None:
                 raise UnusualError(f"The request has '{re.split(r'[ =]', os.fsdecode(unknown))[0][:40]}'.")
-        request = cls(*(tuple(map(os.fsdecode, part)) for part in (lines[:split], lines[split + 1 :])))
-        if not request.values("want"):
+        request = cls(tuple(map(os.fsdecode, head)), tuple(map(os.fsdecode, body)))
+        if not (request.values("want") or request.values("want-ref")):
             raise UnusualError("The request wants nothing.")
         return request
 
     def values(self, name: str) -> list[str]:
-        return [line[len(name) + 1 :] for line in self.arguments if line.startswith(f"{name} ")]
+        start = f"{name} "
+        return list(dict.fromkeys(line[len(start) :] for line in self.arguments if line.startswith(start)))
+
+    def wanted(self, refs: dict[str, str]) -> list[str]:
+        """All that the answer holds is reachable from these. `refs` has those that it wants by name."""
+        if not all(name in refs for name in self.values("want-ref")):
+            raise UnusualError("The request wants a ref that the server has not shown.")
+        by_name = [refs[name] for name in self.values("want-ref")]
+        behind = self.values("shallow") if self.unshallows else []
+        return list(dict.fromkeys([*self.values("want"), *by_name, *behind]))
+
+    def has(self, flag: str) -> bool:
+        return flag in self.arguments
 
     @property
-    def roots(self) -> frozenset[str]:
-        """Everything that the answer can hold is reachable from these."""
-        return frozenset(
-            self.values("want") + (self.values("shallow") if _UNSHALLOW in self.arguments else [])
-        )
+    def id_length(self) -> int:
+        return 64 if "object-format=sha256" in self.capabilities else 40
+
+    @property
+    def filter(self) -> str:
+        return "".join(self.values("filter")[:1])
+
+    @property
+    def depth(self) -> int | None:
+        """Of `--depth`, if that leaves any history out."""
+        depth = min(map(int, self.values("deepen")), default=_ALL_HISTORY)
+        return depth if depth < _ALL_HISTORY else None
+
+    @property
+    def cuts_history(self) -> bool:
+        return bool(self.depth or self.values("deepen-since") or self.values("deepen-not"))
+
+    @property
+    def unshallows(self) -> bool:
+        return bool(self.values("shallow") and self.values("deepen")) and not self.cuts_history
 
     @property
     def is_first(self) -> bool:
-        """Whether it comes from an empty repository, so that others may send the very same."""
-        return "done" in self.arguments and not self.values("have") and not self.values("shallow")
+        """Whether it comes from an empty repository, so that its answer is a whole."""
+        return not (self.values("have") or self.values("shallow"))
 
     @property
-    def is_whole(self) -> bool:
-        """Whether its answer leaves nothing out that the repository has, or may fetch later."""
-        return not (self.values("have") or self.values("shallow") or self.values("filter"))
+    def fills_in(self) -> bool:
+        """Whether it is a shallow partial clone's, for files that its filter left out."""
+        is_plain = not (self.values("have") or self.values("deepen") or self.cuts_history)
+        return is_plain and bool(self.filter and self.values("shallow"))
 
-    @property
-    def is_sha256(self) -> bool:
-        return "object-format=sha256" in self.capabilities
+    def without(self, *names: str) -> FetchRequest:
+        kept = (line for line in self.arguments if line.partition(" ")[0] not in names)
+        return self._replace(arguments=tuple(kept))
 
-    def probe(self) -> bytes:
-        """The same wants, as a first round of negotiation: the server checks its rules, and packs nothing."""
-        wants = (f"want {root}" for root in sorted(self.roots))
-        filters = (f"filter {spec}" for spec in self.values("filter"))
-        nobodys = "f" * (64 if self.is_sha256 else 40)
-        return _encode(self.capabilities, (*filters, *wants, f"have {nobodys}"))
+    def adding(self, lines: Iterable[str]) -> FetchRequest:
+        return self._replace(arguments=(*self.arguments, *lines))
 
-    def for_mirror(self) -> bytes:
-        capabilities = [line for line in self.capabilities if line.startswith(("command=", "object-format="))]
-        return _encode(capabilities, ("no-progress", *self.arguments))
-
-
-def _encode(capabilities: Sequence[str], arguments: Sequence[str]) -> bytes:
-    head, body = (
-        b"".join(packet(os.fsencode(line) + b"\n") for line in part) for part in (capabilities, arguments)
-    )
-    return head + DELIMITER + body + FLUSH
-
-
-class Listing(NamedTuple):
-    refs: Refs
-    has_all_tags: bool
-
-    @classmethod
-    def parse(cls, exchanges: Sequence[tuple[bytes, bytes]]) -> Listing:
-        """Read `ls-refs` requests with their responses."""
-        refs, has_all_tags = Refs({}, {}), False
-        for request, response in exchanges:
-            asked = payloads(request)
-            prefixes = [os.fsdecode(line[11:]) for line in asked if line.startswith(b"ref-prefix ")]
-            has_all_tags |= b"peel" in asked and (not prefixes or any(map(TAGS.startswith, prefixes)))
-            for line in payloads(response):
-                if match := re.fullmatch(
-                    r"(\w{40,64}) (\S+).*?(?: peeled:(\w+))?", os.fsdecode(line), re.ASCII
-                ):
-                    refs.targets[match[2]] = match[1]
-                    if match[3]:
-                        refs.peeled[match[2]] = match[3]
-        return cls(refs, has_all_tags)
-
-    def tags_for(self, request: FetchRequest) -> Refs:
-        """The annotated tags that the server would send along, if they point at what is sent."""
-        if "include-tag" not in request.arguments:
-            return Refs({}, {})
-        if not self.has_all_tags:
-            raise UnusualError("The request follows tags that the server has not listed.")
-        peeled = {name: commit for name, commit in self.refs.peeled.items() if name.startswith(TAGS)}
-        return Refs({name: self.refs.targets[name] for name in peeled}, peeled)
+    def encode(self) -> bytes:
+        head, body = (b"".join(packet(os.fsencode(line) + b"\n") for line in part) for part in self)
+        return head + DELIMITER + body + FLUSH

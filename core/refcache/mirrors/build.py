@@ -23,7 +23,7 @@ from refcache.system.sizes import measure
 def create(mirror: Mirror) -> None:
     """Needs the write lock."""
     with mirror.store.staged(mirror.key) as staging:
-        if not (mirror.store.settings.seed and _grow_from_seed(mirror, staging)):
+        if not (mirror.store.settings.seed and _take_from_seed(mirror, staging)):
             _clone(mirror, staging)
         publish(mirror, staging)
 
@@ -60,12 +60,12 @@ def name_origin(clone: Path, url: RepoUrl) -> None:
     (clone / "config").write_bytes(os.fsencode(config) + render_config([("remote.origin.url", url.text)]))
 
 
-def _grow_from_seed(mirror: Mirror, staging: Path) -> bool:
-    from refcache.seeds.on_miss import sow
+def _take_from_seed(mirror: Mirror, staging: Path) -> bool:
+    from refcache.seeds.on_miss import fill_from_seed
 
-    if grown := sow(mirror.store.settings, mirror.url, mirror.git, staging):
+    if is_filled := fill_from_seed(mirror.store.settings, mirror.url, mirror.git, staging):
         _make_ours(mirror, staging)
-    return grown
+    return is_filled
 
 
 def _clone(mirror: Mirror, staging: Path) -> None:

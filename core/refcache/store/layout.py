@@ -13,9 +13,12 @@ from refcache.base.urls import RepoUrl, digest
 FORMAT_VERSION = 1
 REPO_RECORD = ".opkg-repo.json"
 COMMIT_RECORD = ".opkg-commit.json"
+SHALLOW_CONTENTS = "contents.json"
+SHALLOW_RECORD = "record.json"
 FOREIGN_STAGING_PREFIX = ".temp-clone"
 MAX_NAME_BYTES = 200
 MIRROR_NAME = r"[A-Za-z0-9_]+_[0-9a-f]{8}\.git"
+SHALLOW_NAME = r"[A-Za-z0-9_]+_[0-9a-f]{16}\.shallow"
 SNAPSHOT_GROUP_NAME = r"[0-9a-f]{12}"
 SNAPSHOT_NAME = r"[0-9a-f]{7,64}"
 CACHEDIR_TAG = (
@@ -51,6 +54,12 @@ def mirror_name(url: RepoUrl) -> str:
     return readable(url.text)[: MAX_NAME_BYTES - len(suffix)] + suffix
 
 
+def shallow_name(url: RepoUrl) -> str:
+    """The same for every spelling of the URL."""
+    suffix = f"_{repository_key(url.identity)}.shallow"
+    return readable(url.identity)[: MAX_NAME_BYTES - len(suffix)] + suffix
+
+
 def snapshot_group(url: RepoUrl) -> str:
     return digest(url.normalized, 12)
 
@@ -67,6 +76,15 @@ def looks_like_mirror(path: str | Path) -> bool:
     except OSError:
         return False
     return not os.path.islink(path) and (not names or bool(names & {"HEAD", "objects", "packed-refs"}))
+
+
+def looks_like_shallow_copy(path: str | Path) -> bool:
+    try:
+        names = os.listdir(path)
+    except OSError:
+        return False
+    is_ours = (name in (SHALLOW_CONTENTS, SHALLOW_RECORD) or name.startswith("pack-") for name in names)
+    return not os.path.islink(path) and (not names or any(is_ours))
 
 
 def looks_like_snapshot(path: str | Path) -> bool:

@@ -34,7 +34,7 @@ def current_job() -> str:
     env = os.environ
     if env.get("GITHUB_RUN_ID"):
         name = " / ".join(filter(None, (env.get("GITHUB_WORKFLOW"), env.get("GITHUB_JOB"))))
-        return f"{name or 'run'} #{env['GITHUB_RUN_ID']}"[:200]
+        return f"{name or 'run'} #{env.get('GITHUB_RUN_NUMBER') or env['GITHUB_RUN_ID']}"[:200]
     return (env.get("REFCACHE_JOB") or env.get("CI_JOB_NAME") or env.get("BUILD_TAG") or "")[:200]
 
 

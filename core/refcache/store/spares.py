@@ -15,11 +15,12 @@ from refcache.store.directory import Store
 from refcache.system.files import is_real_dir, remove, scan, unique_name
 from refcache.system.sizes import disk_space, measure
 
-ANSWER = "answer"
+ANSWER = "answer"  # a kind that release 0.2 makes
 LIFETIME = DAY  # since the last use
 _KEPT = 2  # of each kind, for each repository
-_ASKED = ".asked"
+_ASKED = ".asked"  # notes that release 0.2 leaves here
 _SCRATCH = "scratch-"
+_RESERVE = 5 * 10**9  # with no min-free, leave the jobs a twentieth of the disk, up to this much
 
 
 class Spare(NamedTuple):
@@ -66,14 +67,11 @@ def note_use(path: Path) -> None:
         os.utime(path)
 
 
-def is_worth_keeping(store: Store, path: Path, size: int) -> bool:
-    """Only what is asked for a second time, and only on a disk with room to spare."""
-    asked = path.with_name(path.name + _ASKED)
-    if not asked.exists():
-        store.make_dir(spares_folder(store))
-        asked.touch()
-        return False
-    return has_room_for(store, size)
+def room_above_floor(store: Store) -> int:
+    """The free bytes that the cache may take. The rest is the jobs'."""
+    total, free = disk_space(store.root)
+    min_free = store.settings.min_free
+    return free - (min_free.of(total) if min_free else min(total // 20, _RESERVE))
 
 
 def has_room_for(store: Store, size: int) -> bool:

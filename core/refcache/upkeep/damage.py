@@ -16,6 +16,7 @@ from refcache.mirrors import lfs
 from refcache.mirrors.build import rebuild
 from refcache.mirrors.health import unindexed_packs, verify, visible_damage
 from refcache.mirrors.mirror import Mirror
+from refcache.mirrors.shallow_copy import copy_damage
 from refcache.store import ledger
 from refcache.store.config import Borrowed
 from refcache.store.directory import Store
@@ -25,7 +26,9 @@ from refcache.upkeep.warm import warming_url
 
 
 def find_damage(store: Store, entry: Entry, work: Work, *, quick: bool) -> str | None:
-    inspect = _inspect_mirror if entry.kind is Kind.MIRROR else _inspect_snapshot
+    inspect = {Kind.MIRROR: _inspect_mirror, Kind.SHALLOW: _inspect_shallow}.get(
+        entry.kind, _inspect_snapshot
+    )
     git = Git(work, entry.url)
     # Twice, since we hold no lock and a repack or a removal can look like damage.
     damage = inspect(entry, git, quick) and entry.path.exists() and inspect(entry, git, quick)
@@ -52,6 +55,10 @@ def _inspect_mirror(entry: Entry, git: Git, quick: bool) -> str | None:
     if not all(lfs.is_intact(file.path) for file in lfs.stored_objects(entry.path)):
         return "an LFS object is corrupt"
     return verify(git.at(entry.path))
+
+
+def _inspect_shallow(entry: Entry, git: Git, quick: bool) -> str | None:
+    return copy_damage(entry.path, quick=quick)
 
 
 def _inspect_snapshot(entry: Entry, git: Git, quick: bool) -> str | None:

@@ -18,11 +18,8 @@ from refcache.mirrors.mirror import Mirror
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.history import logged
-from refcache.system.sizes import disk_space
+from refcache.store.spares import room_above_floor
 from refcache.upkeep.after_job import enforce_policy
-
-# With no min-free, leave the jobs a twentieth of the disk, up to this much.
-_RESERVE = 5 * 10**9
 
 
 def main(data: bytes) -> None:
@@ -90,8 +87,7 @@ class _Room:
     def watch(self, event: Event) -> None:
         if isinstance(event, Message) and event.level is Level.WARNING:
             self.warnings.append(event.text)
-        settings, (total, free) = self._store.settings, disk_space(self._store.root)
-        floor = settings.min_free.of(total) if settings.min_free else min(total // 20, _RESERVE)
+        max_size = self._store.settings.max_size
         received = (event.bytes or 0) if isinstance(event, Progress) else 0
-        if free < floor or (settings.max_size is not None and received > settings.max_size):
+        if room_above_floor(self._store) < 0 or (max_size is not None and received > max_size):
             self.cancel.cancel()

@@ -17,6 +17,7 @@ from refcache.git.runner import Git, git_version
 from refcache.mirrors import packs
 from refcache.mirrors.health import loose_objects
 from refcache.mirrors.health import packs as list_packs
+from refcache.mirrors.job_packs import REPORTED
 from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger, locks
 from refcache.store.borrowers import Borrowers
@@ -87,7 +88,7 @@ def maintain_if_needed(mirror: Mirror) -> None:
 
 def _expire_on_demand_refs(mirror: Mirror) -> None:
     now = time.time()
-    ours = [name for name in mirror.refs().targets if name.startswith(OURS)]
+    ours = [name for name in mirror.refs().targets if name.startswith(OURS) and not name.startswith(REPORTED)]
     with mirror.editing() as record:
         asked = ledger.section(record, "asked")
         used = {name: parse_time(asked.get(name)) or now for name in ours}

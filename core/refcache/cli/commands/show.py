@@ -44,6 +44,7 @@ def run(args: Namespace) -> int:
                 "size_bytes": repository.size_bytes,
                 "pinned": repository.pinned,
                 "mirror": mirror and entry_json(mirror),
+                "shallow": repository.shallow and entry_json(repository.shallow),
                 "snapshots": [entry_json(entry) for entry in repository.snapshots],
                 "borrowers": borrowers,
                 "sizes": detail.sizes,
@@ -61,6 +62,8 @@ def run(args: Namespace) -> int:
     if mirror:
         refs = f"{count(len(detail.branches), 'branch', 'branches')}, {count(len(detail.tags), 'tag')}"
         rows += [("Mirror", str(mirror.path)), ("State", entry_state(mirror)), ("Refs", refs)]
+    if repository.shallow:
+        rows.append(("Shallow copy", str(repository.shallow.path)))
     rows += [
         ("Last used", format_ago(repository.last_accessed, now)),
         ("Fetched", format_ago(repository.last_fetched, now)),

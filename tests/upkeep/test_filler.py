@@ -1,4 +1,4 @@
-"""A first job doesn't wait for the mirror, which fills behind it."""
+"""With `on-miss: shallow`, a first job doesn't wait for the mirror, which fills behind it."""
 
 import os
 import signal
@@ -21,19 +21,15 @@ def heavy(make_repo):
     return repo
 
 
-@pytest.fixture(params=["intercepted", "on-miss"])
-def first_job(request, heavy, variables, tmp_path):
+@pytest.fixture
+def first_job(heavy, cache, tmp_path):
     def run(**more):
-        line = (
-            f"git clone --depth 1 {heavy.url} r"
-            if request.param == "intercepted"
-            else f"{REFCACHE} checkout {heavy.url} --path r --on-miss shallow"
-        )
-        ran = shell(f"rm -rf r; {line}", tmp_path, variables | more)
+        ran = shell(f"rm -rf r; {REFCACHE} checkout {heavy.url} --path r --on-miss shallow", tmp_path, more)
         assert ran.returncode == 0, ran.stderr
         assert git(tmp_path / "r", "rev-list", "HEAD") == heavy.rev()
 
-    return run
+    yield run
+    wait_for_fillers(cache.path)
 
 
 def test_the_filler_outlives_the_job_and_runs_once_at_low_priority(first_job, server, cache):
@@ -64,6 +60,7 @@ def test_warm_all_makes_up_for_a_filler_that_died(first_job, heavy, server, cach
 
 @pytest.mark.parametrize("policy", ['max-size = "300kB"', 'min-free = "100%"'])
 def test_the_filler_respects_the_policy_and_does_not_try_at_every_job(first_job, server, cache, policy):
+    (cache.path / ".refcache").mkdir(parents=True)
     (cache.path / ".refcache/config.toml").write_text(policy)
     first_job()
     wait_for_fillers(cache.path)

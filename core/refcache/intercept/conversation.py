@@ -1,0 +1,142 @@
+"""The relay's core. It passes on all that git and its HTTP helper say, but for fetches that can gain.
+
+Each push and `ls-remote` may come through here, so the rest of refcache is loaded only for such a fetch.
+"""
+
+from __future__ import annotations
+
+from refcache.base.lean_typing import TYPE_CHECKING
+from refcache.intercept.host import Host
+from refcache.intercept.packets import LONGEST_MESSAGE, GarbledError, HungUpError, Peer, Pipes
+from refcache.intercept.server import CONNECT, CONNECTED, Server
+
+if TYPE_CHECKING:
+    from refcache.intercept.fetch import Fetch
+
+_MOST_COMMANDS = 1000
+
+
+def relay_between(
+    cache_dir: str,
+    url: str,
+    git: Pipes,
+    helper: Pipes,
+    *,
+    patience: float | None = None,
+    host: Host | None = None,
+) -> None:
+    """Relay one connection, and then keep what it brought. No wait for a pipe is longer than `patience`.
+
+    Without `host`, git and the helper are a container's. Then neither is trusted, nothing of the job's is
+    read or run, and all four pipes are closed before the keeping, so that the job need not wait for it.
+    """
+    _Conversation(cache_dir, url, Peer(git, patience), helper, host).run()
+
+
+class _Conversation:
+    def __init__(self, cache_dir: str, url: str, git: Peer, helper: Pipes, host: Host | None) -> None:
+        self._cache_dir, self._url, self._host = cache_dir, url, host
+        self._git = git
+        self._server = Server(helper, git, host)
+        self._listings: list[tuple[bytes, bytes]] = []
+        self._fetch: Fetch | None = None
+        self._git_has_ended = False
+
+    def run(self) -> None:
+        try:
+            self._talk()
+        except HungUpError as error:
+            # One side has ended, and has said why if that is an error.
+            if self._host and error.peer is self._git and not self._server.ends_by_itself():
+                self._host.end_helper()
+        finally:
+            self._server.helper.close()
+            if not self._host:
+                self._git.close()
+            if self._fetch:
+                self._fetch.conclude()
+
+    def _talk(self) -> None:
+        try:
+            if self._connect():
+                self._pass_response()  # the server's capabilities
+                while True:
+                    self._take_request()
+        except GarbledError:
+            pass  # for git and the server to make sense of
+        while True:
+            self._pass_response()
+            self._server.helper.send(self._git.some())
+
+    def _connect(self) -> bool:
+        """Says whether git and the server have agreed on protocol version 2."""
+        while len(self._server.commands) < _MOST_COMMANDS:
+            line = self._git.line()
+            if line != CONNECT and not line.startswith((b"capabilities\n", b"option ")):
+                self._git.unread[:0] = line
+                break
+            self._server.command(line)
+            if line == CONNECT and self._host and self._host.has_empty_repository():
+                _load_fetch()  # which takes about as long as the server does
+            self._git.send(reply := self._server.reply())
+            if line == CONNECT:
+                return reply == CONNECTED
+        return False
+
+    def _take_request(self) -> None:
+        try:
+            request = self._git.message()
+        except HungUpError:
+            self._hear_git_end()
+            self._pass_response()
+            raise
+        if _may_gain(request) and (fetch := self._fetch or self._begin_fetch()):
+            fetch.serve(request, self._listings)
+        else:
+            self._server.helper.send(request)
+        is_listing = request[4:].startswith(b"command=ls-refs")
+        room = LONGEST_MESSAGE - sum(len(asked) + len(told) for asked, told in self._listings) - len(request)
+        if response := self._pass_response(keep=room if is_listing else 0):
+            self._listings.append((request, response))
+
+    def _begin_fetch(self) -> Fetch | None:
+        if made := _load_fetch():
+            self._fetch = made(self._cache_dir, self._url, self._git, self._server, self._host)
+        return self._fetch
+
+    def _pass_response(self, keep: int = 0) -> bytes:
+        """Copy what the server says until git speaks again. Returns that, if it is within `keep` bytes."""
+        helper, kept, length = self._server.helper, [], 0
+        while helper.unread or not self._git_speaks():
+            self._git.send(chunk := helper.some())
+            if (length := length + len(chunk)) <= keep:
+                kept.append(chunk)
+        return b"".join(kept) if length <= keep else b""
+
+    def _git_speaks(self) -> bool:
+        """Waits for either side. Git closes its end after its last request, and before the answer to that."""
+        if not (self._git.unread or self._git_has_ended or self._server.helper.speaks_before(self._git)):
+            try:
+                self._git.read_more()
+            except HungUpError:
+                self._hear_git_end()
+        return bool(self._git.unread)
+
+    def _hear_git_end(self) -> None:
+        self._git_has_ended = True
+        self._git.unread.clear()
+        self._server.helper.end_input()
+
+
+def _may_gain(request: bytes) -> bool:
+    """A repository that has commits gets little from the server anyway, unless it asks for their history."""
+    is_fetch = request[4:].startswith(b"command=fetch")
+    return is_fetch and (b"have " not in request or b"deepen 2147483647" in request)
+
+
+def _load_fetch() -> type[Fetch] | None:
+    try:
+        from refcache.intercept.fetch import Fetch
+    except Exception:  # half uninstalled, or being upgraded
+        return None
+    return Fetch

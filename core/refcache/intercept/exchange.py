@@ -1,0 +1,24 @@
+"""One fetch that the cache has to do with, and all that its steps share."""
+
+from __future__ import annotations
+
+from refcache.base.lean_typing import NamedTuple
+from refcache.intercept.holdings import Holdings
+from refcache.intercept.host import Host
+from refcache.intercept.listing import Listing
+from refcache.intercept.packets import Peer
+from refcache.intercept.records import Report
+from refcache.intercept.request import FetchRequest
+from refcache.intercept.server import Server
+from refcache.store.directory import Store
+
+
+class Exchange(NamedTuple):
+    store: Store
+    git: Peer
+    server: Server
+    host: Host | None  # None for a container's job, whose word we take for nothing
+    request: FetchRequest
+    listing: Listing
+    holdings: Holdings
+    report: Report

@@ -1,0 +1,105 @@
+"""One connection's fetch: whether the cache can add to it, keep its pack, or must leave it alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import explain
+from refcache.base.events import CacheUse
+from refcache.base.urls import RepoUrl, parse_url
+from refcache.intercept.exchange import Exchange
+from refcache.intercept.from_cache import FromCache
+from refcache.intercept.from_server import pass_on
+from refcache.intercept.holdings import Holdings
+from refcache.intercept.host import Host
+from refcache.intercept.listing import Listing
+from refcache.intercept.packets import HungUpError, Peer
+from refcache.intercept.records import Report, write_down
+from refcache.intercept.request import FetchRequest, UnusualError
+from refcache.intercept.server import Server
+from refcache.store.directory import Store
+
+# The server is a good second choice, so a cache that is busy isn't waited for.
+_IMPATIENT = {"lock-timeout": "0s"}
+
+
+def open_store(cache_dir: str) -> Store:
+    return Store(Path(cache_dir), _IMPATIENT)
+
+
+def cached_url(store: Store, address: str) -> RepoUrl | None:
+    """None if the setting `intercept` leaves this address alone."""
+    url, prefixes = parse_url(address), tuple(prefix.lower() for prefix in store.settings.intercept)
+    names = (url.text.lower(), f"{url.authority}{url.path}".lower())
+    is_chosen = not prefixes or any(name.startswith(prefixes) for name in names)
+    return url._replace(login=None) if url.origin and is_chosen else None
+
+
+class Fetch:
+    def __init__(self, cache_dir: str, address: str, git: Peer, server: Server, host: Host | None) -> None:
+        self._store = open_store(cache_dir)
+        self._address, self._git, self._server, self._host = address, git, server, host
+        self._report = Report()
+        self._url: RepoUrl | None = None  # once it is known to be ours to cache
+        self._exchange: Exchange | None = None
+        self._keep: Callable[[], None] | None = None
+
+    def serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]]) -> None:
+        """Afterwards, whatever the helper has yet to say is for git."""
+        if not self._url and self._serve_from_cache(message, listings):  # and not in a later round
+            return
+        if self._exchange:
+            self._exchange.holdings.close()
+        if self._server.ask(message):
+            self._keep = pass_on(message, self._git, self._server, self._report, self._exchange)
+
+    def _serve_from_cache(self, message: bytes, listings: Sequence[tuple[bytes, bytes]]) -> bool:
+        try:
+            if not (exchange := self._open(message, listings)) or not exchange.holdings.open():
+                return False
+            serving = FromCache(exchange)
+            self._keep = serving.keep
+            return serving.serve()
+        except HungUpError:
+            raise
+        except Exception as error:  # whatever it is, git must not notice
+            self._report.use, self._report.note = CacheUse.BYPASSED, explain(error)
+            return False
+
+    def _open(self, message: bytes, listings: Sequence[tuple[bytes, bytes]]) -> Exchange | None:
+        store, report = self._store, self._report
+        if not (url := cached_url(store, self._address)):
+            return None
+        self._url = url
+        store.prepare()
+        request = FetchRequest.parse(message)
+        if not (request.is_first or request.unshallows or request.fills_in):
+            raise UnusualError("The job's repository has commits already.")
+        listing = Listing.parse(listings, request.id_length)
+        report.wants, report.is_shallow = request.wanted(listing.refs.targets), bool(request.depth)
+        holdings = Holdings(store, url, request)
+        report.use, report.note = (
+            CacheUse.MISS,
+            "The mirror is damaged." if holdings.has_damaged_mirror else "",
+        )
+        self._exchange = Exchange(
+            store, self._git, self._server, self._host, request, listing, holdings, report
+        )
+        return self._exchange
+
+    def conclude(self) -> None:
+        """After the conversation. Git reads its pack meanwhile, and then waits for our process to end."""
+        holdings = self._exchange.holdings if self._exchange else None
+        try:
+            if self._keep:
+                self._keep()
+        except Exception as error:
+            self._report.note = f"The pack was not kept. {explain(error)}"
+        with suppress(Exception):
+            if self._url:
+                write_down(self._store, self._url, self._report, holdings)
+        with suppress(OSError):
+            if holdings:
+                holdings.close()

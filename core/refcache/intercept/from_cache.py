@@ -1,0 +1,128 @@
+"""A fetch that the cache can add to. The job's own request goes to the server, with what the cache holds.
+
+The response is both the server's consent and the objects that the cache lacks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import chain
+
+from refcache.base.events import CacheUse
+from refcache.git.pack_index import PackIndex
+from refcache.intercept import room
+from refcache.intercept.answer import Answer, build_answer, send_answer, tags_to_follow
+from refcache.intercept.exchange import Exchange
+from refcache.intercept.keeping import is_worth_keeping, keep_new
+from refcache.intercept.packets import HungUpError
+from refcache.intercept.request import FetchRequest, UnusualError
+from refcache.intercept.response import Response
+
+_PACK_HEADER = 12
+_WORTH_HANGING_UP = 200_000  # once so much of a pack has come, a new connection costs less than the rest
+# Statuses that our lines may have caused. Any other, the job's own request would have got too.
+_ABOUT_THE_REQUEST = (200, 400, 411, 413, 414, 415, 422, 500)
+
+
+class FromCache:
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._server, self._request = exchange.server, exchange.request
+        self._holdings, self._report = exchange.holdings, exchange.report
+        self._received: PackIndex | None = None
+        self._to_keep: Answer | None = None
+
+    def serve(self) -> bool:
+        """False, or an error, if the server is to get the job's request as it came, and is ready for it."""
+        exchange, holdings = self._exchange, self._holdings
+        room.require_room(exchange.store, holdings.likely_answer_bytes())
+        response = None
+        try:
+            enlarged, has_all = holdings.enlarge(self._report.wants, exchange.listing)
+            if not enlarged:
+                return False
+            if not self._server.ask(enlarged.encode()):
+                return not self._may_ask_again()
+            self._server.has_own_response = True
+            response = Response(self._server.helper, enlarged.id_length)
+            if not response.read_sections() and self._is_for_the_job(response, enlarged):
+                exchange.git.send(response.refusal)
+                return True
+            answer = self._build(response, enlarged)
+        except HungUpError:
+            raise
+        except Exception as error:
+            if response and not self._get_past(response):
+                return True
+            holdings.note_failure(error)
+            raise
+        is_hit = has_all and (self._request.depth == 1 or not self._received)
+        if is_worth_keeping(self._request) and not (
+            is_hit and self._request.depth and not holdings.uses_copy
+        ):
+            self._to_keep = answer
+        self._report.use = CacheUse.HIT if is_hit else CacheUse.UPDATED
+        send_answer(exchange, answer, response.remarks)
+        return True
+
+    def keep(self) -> None:
+        if self._to_keep:
+            keep_new(self._exchange, self._to_keep, self._received)
+
+    def _may_ask_again(self) -> bool:
+        """After our request got no response at all."""
+        host = self._exchange.host
+        if host and host.trace() is not None and host.last_status() not in _ABOUT_THE_REQUEST:
+            return False
+        self._holdings.note_failure(refusal := UnusualError("The server refused the cache's lines."))
+        self._report.use, self._report.note = CacheUse.BYPASSED, str(refusal)
+        return self._server.start_again()
+
+    def _is_for_the_job(self, response: Response, enlarged: FetchRequest) -> bool:
+        """A server passes over a `have` or a `shallow` that it doesn't know, but not a `want`."""
+        return bool(response.refusal) and set(enlarged.values("want")) <= set(self._request.values("want"))
+
+    def _get_past(self, response: Response) -> bool:
+        """Make the helper ready for another request. False if the connection has failed, as git will hear."""
+        if (
+            response.has_ended
+            or self._report.fetched_bytes < _WORTH_HANGING_UP
+            or not self._server.start_again()
+        ):
+            for _ in response.pack():
+                pass
+        return not response.was_cut
+
+    def _build(self, response: Response, enlarged: FetchRequest) -> Answer:
+        request, scratch = self._request, self._holdings.scratch
+        if response.shallow and not request.cuts_history:
+            raise UnusualError("The server's own repository is shallow.")
+        deepened = set(response.unshallow)
+        claimed = enlarged.values("shallow") if request.depth else []
+        cuts = [*response.shallow, *(commit for commit in claimed if commit not in deepened)]
+        self._receive(response, cuts)
+        tags = tags_to_follow(scratch, request, self._exchange.listing, self._received)
+        answer = build_answer(scratch, request, response.wanted_refs, tags, cuts)
+        # With a date, the server names commits that its pack doesn't reach, and git writes them down.
+        return answer._replace(boundary=list(dict.fromkeys([*response.shallow, *answer.boundary])))
+
+    def _receive(self, response: Response, cuts: list[str]) -> None:
+        scratch, chunks, start = self._holdings.scratch, self._counted(response.pack()), b""
+        while len(start) < _PACK_HEADER and (chunk := next(chunks, None)) is not None:
+            start += chunk
+        if start[8:_PACK_HEADER] == bytes(4):  # no objects
+            for _ in chunks:
+                pass
+            self._report.fetched_bytes = 0
+        elif start:
+            if check_links := not self._exchange.host and not self._request.filter:
+                scratch.cut_history_at(cuts)
+            rest = room.while_there_is_room(self._exchange.store, chain([start], chunks))
+            self._received = scratch.take_in_stream(rest, check_links=check_links)
+        if not response.is_whole:
+            raise UnusualError("The server sent no pack for the request with the cache's lines.")
+
+    def _counted(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        for chunk in chunks:
+            self._report.fetched_bytes += len(chunk)
+            yield chunk

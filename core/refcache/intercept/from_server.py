@@ -1,0 +1,103 @@
+"""A fetch that the cache can't add to. Git gets the server's response as it comes, and we keep a copy."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from refcache.base.errors import BusyError, explain
+from refcache.git.gitdir import write_alternates
+from refcache.git.pack_index import PackIndex
+from refcache.intercept.answer import Answer, build_answer
+from refcache.intercept.exchange import Exchange
+from refcache.intercept.job_repository import JobRepository
+from refcache.intercept.keeping import is_worth_keeping, keep_whole
+from refcache.intercept.packets import GarbledError, HungUpError, Peer
+from refcache.intercept.records import Report
+from refcache.intercept.request import UnusualError
+from refcache.intercept.response import Response
+from refcache.intercept.room import require_room_to_keep, while_there_is_room
+from refcache.intercept.server import Server
+
+_UNPACK_LIMIT = 100  # git keeps no pack of fewer objects, and so makes no index
+
+
+def pass_on(
+    message: bytes, git: Peer, server: Server, report: Report, exchange: Exchange | None
+) -> Callable[[], None] | None:
+    """Returns what keeps the pack, for when the conversation is over."""
+    id_length = 64 if b"object-format=sha256" in message else 40
+    response = Response(server.helper, id_length, is_banded=b"sideband-all" in message, echo_to=git)
+    if not response.read_sections():
+        return None
+    chunks, keep, report.fetched_bytes = response.pack(), None, 0
+    try:
+        if exchange and is_worth_keeping(exchange.request):
+            exchange.holdings.be_the_one_to_keep()
+            keep = partial(_keep, exchange, response, *_save(exchange, chunks))
+    except (HungUpError, GarbledError):
+        raise
+    except BusyError:
+        pass
+    except Exception as error:
+        report.note = f"The pack was not kept. {explain(error)}"
+        if exchange:
+            exchange.holdings.close()  # the job may need the room
+    for _ in chunks:
+        pass
+    report.has_succeeded = response.is_whole
+    return keep if response.is_whole else None
+
+
+def _save(exchange: Exchange, chunks: Iterable[bytes]) -> tuple[Path, int]:
+    """Write a pack under git's name for it. Returns that, and its number of objects."""
+    unnamed, width = exchange.holdings.scratch.folder / "passing", exchange.request.id_length // 2
+    with open(os.open(unnamed, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o444), "r+b") as file:
+        file.writelines(while_there_is_room(exchange.store, chunks))
+        file.seek(8)
+        count = int.from_bytes(file.read(4), "big")
+        file.seek(-width, os.SEEK_END)
+        name = f"pack-{file.read().hex()}.pack"
+    return unnamed.rename(unnamed.with_name(name)), count
+
+
+def _keep(exchange: Exchange, response: Response, pack: Path, count: int) -> None:
+    require_room_to_keep(exchange.store, size := pack.stat().st_size)
+    job = JobRepository.open(exchange.host.git_dir) if exchange.host else None
+    if exchange.request.unshallows:
+        answer = _with_what_the_job_had(exchange, response, pack, job)
+    else:
+        wants = exchange.request.wanted(response.wanted_refs)
+        index = _index(exchange, response, pack, job if count >= _UNPACK_LIMIT else None)
+        answer = Answer(index, wants, response.shallow, response.wanted_refs)
+    keep_whole(exchange, answer)
+    exchange.report.fetched_bytes = exchange.report.served_bytes = size
+
+
+def _index(exchange: Exchange, response: Response, pack: Path, job: JobRepository | None) -> PackIndex:
+    if job and job.borrow_index(pack, exchange.git):
+        return PackIndex(pack, exchange.request.id_length)
+    if job and not job.has_unpacked(exchange.request.wanted(response.wanted_refs)[0]):
+        raise UnusualError("Git did not accept it.")
+    scratch = exchange.holdings.scratch
+    scratch.cut_history_at(response.shallow)
+    return scratch.take_in(pack, check_links=not exchange.host)
+
+
+def _with_what_the_job_had(
+    exchange: Exchange, response: Response, pack: Path, job: JobRepository | None
+) -> Answer:
+    """The pack of `fetch --unshallow` lacks the latest commits. The job has them, and likely the copy too."""
+    request, scratch = exchange.request, exchange.holdings.scratch
+    if job:
+        job.wait_for_git(exchange.git, pack.stat().st_size)
+        write_alternates(scratch.folder, job.objects)
+    else:
+        exchange.holdings.copy.link_into(scratch.packs)
+        scratch.take_in(pack, check_links=False)
+    pack.unlink()
+    tags = exchange.listing.annotated_tags()
+    held = {tag: tags[tag] for tag in scratch.look_up(tags)}
+    return build_answer(scratch, request, response.wanted_refs, held, response.shallow)

@@ -1,0 +1,82 @@
+"""What a relay has when it runs beside the job's git: git's own HTTP helper as its child, and the repository.
+
+The helper reaches the server with the job's login, proxy and certificates, none of which we see.
+"""
+
+from __future__ import annotations
+
+import os
+
+from refcache.intercept.packets import Pipes
+
+# Python ignores SIGPIPE and SIGXFSZ, and a child would inherit that. The signal module is slow to load.
+_IGNORED_BY_PYTHON = (13, 25)
+_SIGTERM = 15
+_LONGEST_TRACE = 1_000_000
+_OWN_TRACES = ("GIT_TRACE_CURL", "GIT_CURL_VERBOSE")
+
+
+class Host:
+    def __init__(self, helper_command: list[str]) -> None:
+        self._command = helper_command
+        self._pid = 0
+        self._status = 0
+        self._trace: int | None = None
+        self.git_dir = os.environ.get("GIT_DIR", "")  # which git sets for its helpers, if it has a repository
+
+    def start_helper(self) -> Pipes:
+        self.end_helper()
+        (their_input, our_output), (our_input, their_output) = os.pipe(), os.pipe()
+        actions = [(os.POSIX_SPAWN_DUP2, their_input, 0), (os.POSIX_SPAWN_DUP2, their_output, 1)]
+        environment = {**os.environ, **self._tracing()}
+        self._pid = os.posix_spawn(
+            self._command[0], self._command, environment, file_actions=actions, setsigdef=_IGNORED_BY_PYTHON
+        )
+        os.close(their_input)
+        os.close(their_output)
+        return Pipes(our_input, our_output)
+
+    def _tracing(self) -> dict[str, str]:
+        """The helper tells how the server answered only in its trace, which stays in memory."""
+        if self._trace is None and hasattr(os, "memfd_create") and not any(map(os.environ.get, _OWN_TRACES)):
+            try:
+                self._trace = os.memfd_create("http-trace", 0)
+                os.close(os.open(f"/proc/self/fd/{self._trace}", os.O_WRONLY))
+            except OSError:
+                self._trace = None
+        if self._trace is None:
+            return {}
+        return {"GIT_TRACE_CURL": f"/proc/self/fd/{self._trace}", "GIT_TRACE_CURL_NO_DATA": "1"}
+
+    def trace(self) -> list[str] | None:
+        """The headers so far, which may hold secrets. None if they aren't known."""
+        if self._trace is None or (size := os.fstat(self._trace).st_size) > _LONGEST_TRACE:
+            return None
+        return os.pread(self._trace, size, 0).decode(errors="replace").split("\n")
+
+    def last_status(self) -> int | None:
+        """Of the latest request. None if the server didn't answer that."""
+        for line in reversed(self.trace() or ()):
+            if "=> Send header" in line:
+                break
+            if status := line.partition("<= Recv header: HTTP/")[2].split()[1:2]:
+                return int(status[0]) if status[0].isdecimal() else None
+        return None
+
+    def end_helper(self) -> None:
+        if self._pid:
+            os.kill(self._pid, _SIGTERM)
+            self.await_helper()
+
+    def await_helper(self) -> bool:
+        """Says whether it ended well."""
+        if self._pid:
+            self._pid, self._status = 0, os.waitpid(self._pid, 0)[1]
+        return self._status == 0
+
+    def has_empty_repository(self) -> bool:
+        """Only a hint. It costs no process."""
+        try:
+            return bool(self.git_dir) and not os.listdir(f"{self.git_dir}/objects/pack")
+        except OSError:
+            return False

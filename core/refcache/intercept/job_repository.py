@@ -1,0 +1,95 @@
+"""Shortcuts through the job's repository, so that a pack is indexed once and not twice.
+
+Indexing is most of a clone's time. Git still checks that no object is missing.
+"""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import GitError
+from refcache.base.events import Work
+from refcache.git.machine import Machine
+from refcache.git.runner import Git
+from refcache.intercept.packets import Peer
+from refcache.system.files import unique_name
+
+# With these, indexing does more than make the index, or objects belong elsewhere.
+_SWITCHES = (".fsckobjects", ".promisor", "core.sharedrepository", ".partialclone", ".compatobjectformat")
+_VARIABLES = ("GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR", "GIT_QUARANTINE_PATH")
+_INDEXING_SECONDS, _INDEXING_RATE = 30, 100_000
+
+
+class JobRepository:
+    def __init__(self, git_dir: str) -> None:
+        self._git = Git(Work()).at(Path(os.path.abspath(git_dir))).plain()
+        self.machine = Machine.parse(self._git.run("config", "--list", "-z"))
+        self._packs = Path(git_dir, "objects/pack")
+        if not self._packs.is_dir():  # a linked worktree's
+            self._packs = Path(self._git.run("rev-parse", "--git-path", "objects/pack").removesuffix("\n"))
+        self.objects = self._packs.parent.absolute()
+
+    @classmethod
+    def open(cls, git_dir: str) -> JobRepository | None:
+        if git_dir and not any(name in os.environ for name in _VARIABLES):
+            with suppress(OSError, GitError):
+                return cls(git_dir)
+        return None
+
+    def deliver(self, pack: Path, wanted: str) -> bytes:
+        """Put a pack there with its index, as git's helper for dumb HTTP does.
+
+        Returns a pack of just `wanted`, for git to be sent instead. Nothing if it must be sent the whole.
+        """
+        if any(self.machine.switch(key) for key, _ in self.machine.settings if key.endswith(_SWITCHES)):
+            return b""
+        placed: list[Path] = []
+        try:
+            # In git's order: a pack counts once its index is there.
+            for file in (pack, pack.with_suffix(".idx")):
+                if not (target := self._packs / file.name).exists():
+                    _copy(file, target, sync=True)  # as git does, before a ref names the objects
+                    placed.append(target)
+            # This also shows that git finds the objects there. An empty pack would stay in a clone for good.
+            stand_in = self._git.run("pack-objects", "--quiet", "--stdout", stdin=f"{wanted}\n".encode())
+        except (OSError, GitError):
+            for target in reversed(placed):
+                with suppress(OSError):
+                    target.unlink()
+            return b""
+        return os.fsencode(stand_in)
+
+    def wait_for_git(self, git: Peer, pack_bytes: int) -> None:
+        """Git closes our pipe once it has read a pack. A daemon that it started may keep that open."""
+        git.stops_listening(_INDEXING_SECONDS + pack_bytes / _INDEXING_RATE)
+
+    def borrow_index(self, pack: Path, git: Peer) -> bool:
+        """Wait for git to index the pack that it was sent, and copy that index beside ours."""
+        theirs = self._packs / pack.with_suffix(".idx").name
+        self.wait_for_git(git, pack.stat().st_size)
+        if theirs.exists():
+            _copy(theirs, pack.with_suffix(".idx"), sync=False)
+        return pack.with_suffix(".idx").exists()
+
+    def has_unpacked(self, object_id: str) -> bool:
+        return (self.objects / object_id[:2] / object_id[2:]).exists()
+
+
+def _copy(source: Path, target: Path, *, sync: bool) -> None:
+    # Under this name, `git gc` takes what a killed job has left.
+    temporary = target.with_name(f"tmp_pack_{unique_name()}")
+    try:
+        with (
+            open(source, "rb", buffering=0) as data,
+            open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o444), "wb") as file,
+        ):
+            while chunk := data.read(1 << 18):
+                file.write(chunk)
+            file.flush()
+            if sync:
+                os.fsync(file.fileno())
+        os.rename(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,106 @@
+"""Keeping what a job has downloaded: whole history in the mirror, and recent commits in the shallow copy."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from refcache.base.errors import InputError
+from refcache.git.pack_index import PackIndex
+from refcache.git.refs import HEADS, OURS, TAGS, Refs, Wanted
+from refcache.intercept.answer import Answer
+from refcache.intercept.exchange import Exchange
+from refcache.intercept.request import FetchRequest, UnusualError
+from refcache.intercept.room import require_room_to_keep
+from refcache.mirrors import job_packs
+from refcache.mirrors.job_packs import REPORTED
+from refcache.mirrors.shallow_copy import MOST_COMMITS, Fetched
+
+
+def is_worth_keeping(request: FetchRequest) -> bool:
+    """A filter leaves commits without their files, and few jobs cut history by a date or a ref."""
+    return not request.filter and bool(request.depth or not request.cuts_history)
+
+
+def keep_whole(exchange: Exchange, answer: Answer) -> None:
+    """The server's own answer, as it passed."""
+    if not all(one in answer.pack for one in answer.wants):
+        raise UnusualError("The server's pack lacks what was asked for.")
+    require_room_to_keep(exchange.store, answer.pack.pack.stat().st_size)
+    if exchange.request.depth:
+        exchange.holdings.copy.add(answer.pack, _fetched(exchange, answer), None)
+        _compact(exchange)
+    elif answer.boundary:
+        raise UnusualError("The server's own repository is shallow.")
+    else:
+        job_packs.keep_whole(exchange.holdings.mirror, _download(exchange, answer, [answer.pack.pack]))
+
+
+def keep_new(exchange: Exchange, answer: Answer, received: PackIndex | None) -> None:
+    """Our own answer, for which the server has added `received` to our holdings."""
+    holdings = exchange.holdings
+    if exchange.request.depth:
+        require_room_to_keep(exchange.store, answer.pack.pack.stat().st_size)
+        holdings.copy.add(answer.pack, _fetched(exchange, answer), holdings.scratch.pack_objects)
+        _compact(exchange)
+    else:
+        packs = [received.pack] if received else []
+        require_room_to_keep(exchange.store, sum(pack.stat().st_size for pack in packs))
+        job_packs.keep_new(holdings.mirror, _download(exchange, answer, packs), holdings.generation)
+
+
+def _compact(exchange: Exchange) -> None:
+    copy, scratch = exchange.holdings.copy, exchange.holdings.scratch
+    if copy.is_overgrown():
+        copy.compact(scratch.packs, scratch.pack_commits)
+
+
+def _fetched(exchange: Exchange, answer: Answer) -> Fetched:
+    boundary = sorted(commit for commit in set(answer.boundary) if commit in answer.pack)
+    if len(answer.wants) + len(boundary) > MOST_COMMITS:
+        raise UnusualError("The request names too many commits for a shallow copy.")
+    # A server hangs up on whoever calls anything but a commit shallow.
+    found = {} if exchange.host else exchange.holdings.scratch.look_up(boundary)
+    if any(one.type != "commit" for one in found.values()):
+        raise UnusualError("The server's list of shallow commits is wrong.")
+    return Fetched(tuple(sorted(answer.wants)), tuple(boundary))
+
+
+def _download(exchange: Exchange, answer: Answer, packs: list[Path]) -> job_packs.Download:
+    """Objects prove themselves by their hashes. A container's word for a ref proves nothing."""
+    listing, is_trusted = exchange.listing, bool(exchange.host)
+    wants, refs = set(answer.wants), Refs({}, {})
+    for name, target in listing.refs.targets.items():
+        is_followed = name.startswith((HEADS, TAGS))
+        if (target in answer.pack if is_followed else target in wants) and _is_ref(name):
+            ours = name if is_followed else Wanted(name).kept_as
+            ours = ours if is_trusted else REPORTED + name.removeprefix("refs/")
+            refs.targets[ours] = target
+            if is_trusted and name in listing.refs.peeled:
+                refs.peeled[ours] = listing.refs.peeled[name]
+    unnamed = wants.difference(refs.targets.values())
+    refs.targets.update((Wanted(commit=one).kept_as, one) for one in unnamed)
+    if not is_trusted:
+        ends = exchange.holdings.scratch.look_up(f"{target}^{{}}" for target in refs.targets.values())
+        for name, target in refs.targets.items():
+            if (end := ends[f"{target}^{{}}"].object_id) != target:
+                refs.peeled[name] = end
+
+    def is_gone(name: str) -> bool:
+        if name.startswith(REPORTED):
+            return listing.lacks(name.replace(REPORTED, "refs/", 1))
+        return is_trusted and not name.startswith(OURS) and listing.lacks(name)
+
+    is_complete = (
+        listing.covers(HEADS) and listing.covers(TAGS) and refs.followed() == listing.refs.followed()
+    )
+    refs = refs._replace(head=listing.refs.head if listing.refs.head in refs.targets else "")
+    return job_packs.Download(
+        packs, refs, is_gone, is_trusted and is_complete, exchange.request.id_length == 64
+    )
+
+
+def _is_ref(name: str) -> bool:
+    try:
+        return Wanted.parse(name).ref.startswith("refs/")
+    except InputError:
+        return False

@@ -1,0 +1,129 @@
+"""A repository that lasts for one fetch. It sees what the cache holds, and takes in the server's pack."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.events import Work
+from refcache.base.lean_typing import NamedTuple
+from refcache.git.gitdir import write_config, write_packed_refs, write_ref
+from refcache.git.pack_index import PackIndex
+from refcache.git.refs import TAGS, Refs
+from refcache.git.runner import Git
+from refcache.store.directory import Store
+
+_SETTINGS = (
+    # The pack travels a pipe, so a search for deltas costs more than it saves. Stored ones are reused.
+    ("pack.window", "0"),
+    ("pack.compression", "1"),
+    ("pack.packSizeLimit", "0"),
+    ("pack.indexVersion", "2"),
+    ("pack.writeReverseIndex", "false"),
+    ("pack.useSparse", "false"),
+    ("core.commitGraph", "false"),
+    ("core.fsync", "none"),
+)
+
+
+class Found(NamedTuple):
+    object_id: str
+    type: str
+
+
+def _lines(texts: Iterable[str]) -> bytes:
+    return "".join(f"{text}\n" for text in texts).encode()
+
+
+class Scratch:
+    def __init__(self, store: Store, folder: Path, id_length: int, url: str) -> None:
+        self.folder = folder
+        self.packs = folder / "objects/pack"
+        self._id_length = id_length
+        self._git = Git(Work(), url).at(folder).configured(*_SETTINGS)
+        for name in ("objects", "objects/info", "objects/pack", "refs"):
+            store.make_dir(folder / name)
+        write_ref(folder, "HEAD", "refs/heads/none")
+        sha256 = [("extensions.objectformat", "sha256")] if id_length == 64 else []
+        write_config(
+            folder, [("core.repositoryformatversion", str(len(sha256))), ("core.bare", "true"), *sha256]
+        )
+
+    def look_up(self, names: Iterable[str]) -> dict[str, Found]:
+        """Those that are here, of object ids and of names such as `ID^{tree}`."""
+        asked = list(dict.fromkeys(names))
+        form = "--batch-check=%(objectname) %(objecttype)"
+        told = self._git.run("cat-file", form, "--buffer", stdin=_lines(asked)).splitlines() if asked else []
+        return {
+            name: Found(*line.split()) for name, line in zip(asked, told) if not line.endswith(" missing")
+        }
+
+    def cut_history_at(self, commits: Iterable[str]) -> None:
+        (self.folder / "shallow").unlink(missing_ok=True)
+        if lines := _lines(commits):
+            (self.folder / "shallow").write_bytes(lines)
+
+    def take_in(self, pack: Path, *, check_links: bool) -> PackIndex:
+        """Index a pack, which may be thin. With `check_links`, all that its objects name must be here."""
+        options = ["--check-self-contained-and-connected"] if check_links else []
+        # With that option, status 1 says only that some of it was here before.
+        said = self._git.run("index-pack", "--stdin", "--fix-thin", *options, stdin=pack, ok=(0, 1))
+        return self._indexed(said.removeprefix("pack\t"))
+
+    def take_in_stream(self, chunks: Iterable[bytes], *, check_links: bool) -> PackIndex:
+        """As `take_in`, while the pack is still arriving."""
+        source, sink = os.pipe()
+        outcome: list[PackIndex | Exception] = []
+
+        def index() -> None:
+            try:
+                outcome.append(self.take_in(Path(f"/dev/fd/{source}"), check_links=check_links))
+            except Exception as error:
+                outcome.append(error)
+            finally:
+                os.close(source)
+
+        thread = threading.Thread(target=index)
+        thread.start()
+        try:
+            with suppress(BrokenPipeError), open(sink, "wb") as pipe:
+                pipe.writelines(chunks)
+        finally:
+            thread.join()
+        if isinstance(outcome[0], Exception):
+            raise outcome[0]
+        return outcome[0]
+
+    def pack_objects(self, object_ids: Iterable[str]) -> PackIndex:
+        return self._pack(_lines(object_ids), "--delta-base-offset")
+
+    def pack_commits(self, tips: Iterable[str], boundary: Iterable[str]) -> PackIndex:
+        self.cut_history_at(boundary)
+        return self._pack(_lines(tips), "--revs", "--delta-base-offset")
+
+    def pack_answer(
+        self, wants: Iterable[str], tags: dict[str, str], spec: str, *, offsets: bool
+    ) -> PackIndex:
+        """`tags` has tag objects with what they lead to. Each goes along if that does. `spec` is a filter."""
+        named = {f"{TAGS}{tag}": tag for tag in tags}
+        write_packed_refs(
+            self.folder / "packed-refs", Refs(named, {name: tags[tag] for name, tag in named.items()})
+        )
+        options = ["--include-tag", *(["--delta-base-offset"] if offsets else [])]
+        if not spec:
+            return self._pack(_lines(wants), "--revs", *options)
+        # Older pack-objects filters only what it writes to a pipe.
+        listed = self._git.run("rev-list", "--objects", f"--filter={spec}", "--stdin", stdin=_lines(wants))
+        return self._pack(_lines(line[: self._id_length] for line in listed.split("\n") if line), *options)
+
+    def _pack(self, stdin: bytes, *options: str) -> PackIndex:
+        # pack-objects copies stored objects unchecked to a pipe, but checks them when it writes a file.
+        return self._indexed(
+            self._git.run("pack-objects", "-q", *options, str(self.packs / "pack"), stdin=stdin)
+        )
+
+    def _indexed(self, checksum: str) -> PackIndex:
+        return PackIndex(self.packs / f"pack-{checksum[: self._id_length]}.pack", self._id_length)

@@ -1,0 +1,78 @@
+"""The server, as we reach it through git's HTTP helper."""
+
+from __future__ import annotations
+
+from refcache.intercept.host import Host
+from refcache.intercept.packets import (
+    FLUSH,
+    LARGEST_PAYLOAD,
+    RESPONSE_END,
+    GarbledError,
+    HungUpError,
+    Peer,
+    Pipes,
+)
+
+CONNECT = b"stateless-connect git-upload-pack\n"
+CONNECTED = b"\n"
+_LAST_SECONDS = 2
+
+
+class Server:
+    def __init__(self, pipes: Pipes, git: Peer, host: Host | None) -> None:
+        self.helper = Peer(pipes, git.patience, on_behalf_of=git)
+        self.commands: list[bytes] = []
+        self.has_own_response = False  # one that git didn't see, of which the end may be yet to come
+        self._git = git
+        self._host = host
+
+    def command(self, line: bytes) -> None:
+        """Pass on `capabilities`, an `option` or CONNECT."""
+        self.commands.append(line)
+        self.helper.send(line)
+
+    def reply(self) -> bytes:
+        reply = self.helper.line()
+        while self.commands[-1] == b"capabilities\n" and not reply.endswith(b"\n\n"):
+            if len(reply) > LARGEST_PAYLOAD:
+                self.helper.unread[:0] = reply
+                raise GarbledError
+            reply += self.helper.line()
+        return reply
+
+    def ask(self, request: bytes) -> bool:
+        """Says whether a response has begun. If none has, the helper has said why, and is ending."""
+        try:
+            self.helper.send(request)
+            # A flush may follow an error. From git 2.28, the helper marks the end of each response too.
+            for end in (FLUSH, RESPONSE_END) if self.has_own_response else ():
+                if self.helper.peek(4) == end:
+                    self.helper.take(4)
+            self.has_own_response = False
+            return self.helper.peek(4) != RESPONSE_END
+        except HungUpError as error:
+            if error.peer is not self.helper:
+                raise
+            return False
+
+    def ends_by_itself(self) -> bool:
+        """Once git has gone. The helper may have cookies to save, or may be waiting for a silent server."""
+        self.helper.end_input()
+        return self.helper.ends_within(_LAST_SECONDS)
+
+    def start_again(self) -> bool:
+        """Get back to where git believes that we are, with a new helper. False if we can't start one."""
+        if not self._host:
+            return False
+        self._host.end_helper()
+        self.helper.close()
+        self.helper = Peer(self._host.start_helper(), on_behalf_of=self._git)
+        self.has_own_response = False
+        commands, self.commands, reply = self.commands, [], b""
+        for line in commands:
+            self.command(line)
+            reply = self.reply()
+        if reply != CONNECTED:
+            raise HungUpError(self.helper)
+        self.helper.message()  # the server's capabilities
+        return True

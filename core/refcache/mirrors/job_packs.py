@@ -1,0 +1,120 @@
+"""Keeping a pack of whole history that a job has downloaded: it becomes the mirror, or joins it."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import BusyError
+from refcache.base.lean_typing import NamedTuple
+from refcache.base.units import format_time
+from refcache.git.gitdir import write_config, write_packed_refs, write_ref
+from refcache.git.refs import HEADS, OURS, Refs
+from refcache.mirrors.build import publish
+from refcache.mirrors.health import packs, visible_damage
+from refcache.mirrors.mirror import Mirror
+from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
+from refcache.store import locks
+from refcache.store.borrowers import Borrowers
+from refcache.system.files import is_real_dir, remove
+
+# Refs that a container's job reported. They keep objects alive, and no checkout takes them for the remote's.
+REPORTED = f"{OURS}reported/"
+_NO_DEFAULT_BRANCH = f"{HEADS}refcache/no-default-branch"
+_LOCK_SECONDS = 0.05  # whoever holds it longer is likely fetching the same commits
+
+
+class Download(NamedTuple):
+    packs: Sequence[Path]  # each beside its index, on the cache's disk. They are moved.
+    refs: Refs  # under their names in the mirror. With the packs, it has all that they lead to.
+    is_gone: Callable[[str], bool]  # whether the remote no longer has a ref of the mirror's
+    has_every_ref: bool  # all of the remote's branches and tags, so the mirror is up to date
+    is_sha256: bool
+
+
+def is_damaged(mirror: Mirror) -> bool:
+    return bool(mirror.record().get("damage") or visible_damage(mirror.path))
+
+
+def keep_whole(mirror: Mirror, download: Download) -> None:
+    """For packs that need nothing from the mirror. Raises BusyError."""
+    with mirror.writing("keep a job's pack", _LOCK_SECONDS):
+        if mirror.exists() and is_damaged(mirror):
+            _replace(mirror, download)
+        elif mirror.exists():
+            _join(mirror, download)
+        else:
+            with mirror.store.staged(mirror.key) as staging:
+                _lay_out(mirror, staging, download)
+                publish(mirror, staging)
+
+
+def keep_new(mirror: Mirror, download: Download, generation: int | None) -> None:
+    """For packs that build on what that generation of the mirror holds. Raises BusyError."""
+    with mirror.writing("keep a job's pack", _LOCK_SECONDS):
+        if mirror.exists() and mirror.generation() == generation:
+            _join(mirror, download)
+
+
+def _join(mirror: Mirror, download: Download) -> None:
+    if not mirror.adopted:
+        mirror.adopt(mirror.path)
+    old, new = mirror.refs(checked=False), download.refs
+    moved = {name: target for name, target in new.targets.items() if old.targets.get(name) != target}
+    if moved:
+        _move_packs(download.packs, mirror.path)
+    # Apart, since one transaction fails when branch `a` gives way to `a/b`.
+    deletions = [
+        f"delete {name}\n" for name in old.targets if name not in new.targets and download.is_gone(name)
+    ]
+    for commands in filter(None, (deletions, [f"update {name} {moved[name]}\n" for name in moved])):
+        mirror.git.run("update-ref", "--stdin", stdin=os.fsencode("".join(commands)))
+    if new.head and new.head != old.head:
+        mirror.git.run("symbolic-ref", "HEAD", new.head)
+    if len(packs(mirror.path)) >= TOO_MANY_PACKS:
+        merge_small_packs(mirror.git, mirror.path)
+    if download.has_every_ref:
+        mirror.note(last_fetched=format_time(time.time()))
+    elif moved:
+        mirror.note()
+
+
+def _replace(mirror: Mirror, download: Download) -> None:
+    """A borrower may stand on objects that only a rebuild carries over, so its mirror waits for one."""
+    store = mirror.store
+    with suppress(BusyError), locks.alone(store, mirror.key, mirror.git.work, timeout=0):
+        if Borrowers(store).of(mirror.path.name):
+            return
+        with store.staged(mirror.key) as staging:
+            _lay_out(mirror, staging, download)
+            if is_real_dir(mirror.path / "lfs"):
+                os.rename(mirror.path / "lfs", staging / "lfs")
+            wreck = store.discard(mirror.path)
+            publish(mirror, staging)
+        remove(wreck)
+
+
+def _lay_out(mirror: Mirror, path: Path, download: Download) -> None:
+    for folder in ("objects/info", "objects/pack", "refs/heads", "refs/tags"):
+        os.makedirs(path / folder)
+    config = [
+        ("core.repositoryformatversion", "1" if download.is_sha256 else "0"),
+        ("core.bare", "true"),
+        *([("extensions.objectformat", "sha256")] if download.is_sha256 else []),
+        ("remote.origin.url", mirror.url.text),
+    ]
+    write_config(path, config)
+    write_ref(path, "HEAD", download.refs.head or _NO_DEFAULT_BRANCH)
+    write_packed_refs(path / "packed-refs", download.refs)
+    _move_packs(download.packs, path)
+    mirror.adopt(path)
+
+
+def _move_packs(new: Sequence[Path], mirror: Path) -> None:
+    for pack in new:
+        # In git's order: a pack counts once its index is there.
+        for file in (pack, pack.with_suffix(".idx")):
+            os.rename(file, mirror / "objects/pack" / file.name)
