@@ -16,6 +16,12 @@ REFERENCE, SHALLOW = "git clone --reference", "git clone --depth 1"
 BASELINE = "the baseline refcache"
 # Git at its best: we write files in parallel, so it must too.
 GIT = ("git", "-c", "checkout.workers=0")
+# Each is a second way to do a thing, kept for speed. Patched like this, it leaves all to the usual way.
+SHORTCUTS = {
+    "plain_flags": ("refcache.cli.main", "_parse_plain = lambda *_: None"),
+    "ref_files": ("refcache.mirrors.mirror", "read_ref_files = lambda _: None"),
+    "early_start": ("refcache.mirrors.early_start", "EarlyStart.wait_for = lambda *_: False"),
+}
 
 
 def run(*command):
@@ -34,6 +40,7 @@ class Jobs:
         "cold",
         "snapshot",
         "scaling",
+        "shortcuts",
     )
 
     def __init__(self, folder, server, rounds, source, baseline):
@@ -214,3 +221,33 @@ class Jobs:
                 race(contenders, min(self.rounds, 3), self.server),
                 {"a tenth": 10},
             )
+
+    def _with_and_without(self, shortcut, title, command, rounds, before_round=lambda: None):
+        """`command` takes a name for its own folders, and returns refcache's command line."""
+        module, patch = SHORTCUTS[shortcut]
+
+        def contender(name, patch):
+            program = f"import sys, {module} as m; {patch}; from refcache.cli.main import run"
+            return [sys.executable, "-c", f"{program}; sys.exit(run(sys.argv[1:]))", *command(name)[1:]]
+
+        patches = {f"with {shortcut}": "pass", "without": f"m.{patch}"}
+        contenders = {name: partial(contender, name, patch) for name, patch in patches.items()}
+        report(title, race(contenders, rounds, self.server, before_round), {})
+
+    def shortcuts(self):
+        """Each on the kind of repository that it is there for."""
+        snapshot = [REFCACHE, "snapshot", self.repo.url, "--ref", self.repo.rev(), "--cache-dir", self.cache]
+        self._with_and_without("plain_flags", "Snapshot hit by SHA", lambda _: snapshot, self.rounds * 4)
+        tagged = self.generate("tagged", files=1000, commits=200, tags=20_000, lines=20)
+        self._reused_with_and_without("ref_files", "20,000 tags", tagged)
+        self._reused_with_and_without("early_start", "50,000 files", self.large)
+
+    def _reused_with_and_without(self, shortcut, shape, repo):
+        caches, places = defaultdict(self.fresh), defaultdict(self.fresh)
+
+        def command(name):
+            return self.checkout(repo, path=places[name], cache=caches[name])
+
+        for what, change in (("no new commit", lambda: None), ("one new commit", repo.commit)):
+            title = f"Reused workspace, {shape}, {what}"
+            self._with_and_without(shortcut, title, command, self.rounds + 4, change)
