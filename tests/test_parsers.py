@@ -13,11 +13,13 @@ from refcache.entries.filters import filter_rows, sort_rows
 from refcache.git.progress import parse_progress
 from refcache.store.layout import mirror_name
 
+# Hypothesis takes seconds to work out its default, which is these without the surrogates.
+characters = st.characters()
 words = st.builds(str.__add__, st.sampled_from("agz"), st.text("abgitz019-", max_size=8))
 
 
 def soup(*pieces):
-    return st.lists(st.sampled_from(pieces) | st.text(max_size=3), max_size=8).map("".join)
+    return st.lists(st.sampled_from(pieces) | st.text(characters, max_size=3), max_size=8).map("".join)
 
 
 @given(words, words, words)
@@ -192,7 +194,7 @@ def test_any_progress_is_plain_and_in_range(line):
         assert 0 <= (progress.percent or 0) <= 100
 
 
-@given(st.text())
+@given(st.text(characters))
 def test_printable_text_has_no_controls(text):
     assert not set(printable(text)) & set("\x1b\x9b\r\n\x07\u202e")
 

@@ -1,9 +1,12 @@
+import json
 import os
 import re
 import sys
 
 import pytest
 
+from refcache import CheckoutOptions, Credentials, InputError
+from refcache.cli.workflow import apply_workflow
 from tests.support.machine import PROJECT, files_containing, needs_node
 from tests.support.repos import git
 from tests.support.runner import TOKEN, Runner
@@ -49,30 +52,23 @@ def test_a_closed_pull_requests_short_ref_is_a_branch(runner):
     assert runner.run()["ref"] == "refs/heads/main"
 
 
-def test_an_explicit_depth_with_a_cache_is_a_warning(runner, cache):
-    runner.run(reference_cache=cache.path, fetch_depth=1)
-    assert "::warning::fetch-depth is 1" in runner.log
-
-
-@pytest.mark.parametrize(
-    ("inputs", "message"),
-    [
-        ({"ref": "nope"}, "no branch or tag 'nope'"),
-        ({"path": "../up"}, "outside the workspace"),
-        ({"lfs": "maybe"}, "lfs is wrong"),
-        ({"fetch_depth": "-1"}, "fetch-depth is wrong"),
-        ({"refresh": "sometimes"}, "refresh can't be"),
-        ({"token": "wrong-token"}, "refused access"),
-        ({"ref": "x\n::set-output name=a::b"}, "not a valid ref"),
-    ],
-)
-def test_an_error_is_one_annotation_and_post_still_passes(runner, inputs, message):
-    runner.run(status=1, **inputs)
-    (annotation,) = re.findall(r"(?m)^::(?!add-mask|group|endgroup).*", runner.log)
-    assert annotation.startswith("::error::")
-    assert message in annotation
-    runner.run("post")
-    assert list(runner.temp.iterdir()) == []
+def test_an_error_is_one_annotation_and_post_still_passes(runner):
+    for inputs, message, with_post in (
+        ({"ref": "nope"}, "no branch or tag 'nope'", True),
+        ({"token": "wrong-token"}, "refused access", True),
+        ({"path": "../up"}, "outside the workspace", True),
+        ({"lfs": "maybe"}, "lfs is wrong", True),
+        ({"fetch_depth": "-1"}, "fetch-depth is wrong", False),
+        ({"refresh": "sometimes"}, "refresh can't be", False),
+        ({"ref": "x\n::set-output name=a::b"}, "not a valid ref", False),
+    ):
+        runner.run(status=1, **inputs)
+        (annotation,) = re.findall(r"(?m)^::(?!add-mask|group|endgroup).*", runner.log)
+        assert annotation.startswith("::error::")
+        assert message in annotation
+        if with_post:
+            runner.run("post")
+        assert list(runner.temp.iterdir()) == []
 
 
 def test_what_the_remote_says_is_never_a_workflow_command(runner, server):
@@ -88,7 +84,8 @@ def test_what_the_remote_says_is_never_a_workflow_command(runner, server):
 
 
 def test_post_never_fails_the_job(runner, cache):
-    runner.run(reference_cache=cache.path)
+    runner.run(reference_cache=cache.path, fetch_depth=1)
+    assert "::warning::fetch-depth is 1" in runner.log
     (cache.path / ".refcache/version").write_text("99")
     runner.run("post")
     assert "::warning::" in runner.log
@@ -130,15 +127,24 @@ def fork_event(name, head_commit, head_id=2):
 
 
 @pytest.mark.parametrize("event", ["pull_request_target", "workflow_run"])
-def test_a_forks_code_is_refused_in_a_trusted_workflow(runner, repo, event):
+def test_a_forks_code_is_refused_in_a_trusted_workflow(runner, repo, monkeypatch, event):
     commit = repo.rev("refs/pull/7/merge")
     runner.env["GITHUB_EVENT_NAME"] = event
     runner.event = fork_event(event, commit)
-    for inputs in ({"ref": "refs/pull/7/merge"}, {"ref": commit.upper()}, {"repository": "SomeOne/App"}):
-        runner.run(status=1, **inputs)
-        assert "allow-unsafe-pr-checkout" in runner.log
+    runner.run(status=1, ref="refs/pull/7/merge")
+    assert "allow-unsafe-pr-checkout" in runner.log
     assert os.listdir(runner.workspace) == []
-    assert runner.run()["commit"] == repo.rev()
     assert runner.run(ref=commit, allow_unsafe_pr_checkout=True)["commit"] == commit
-    runner.event = fork_event(event, commit, head_id=1)
-    assert runner.run(ref=commit)["commit"] == commit
+    for name, value in runner.env.items():
+        monkeypatch.setenv(name, value)
+
+    def chosen(repository="", **options):
+        credentials = Credentials(server_url=runner.env["GITHUB_SERVER_URL"])
+        return apply_workflow(repository, CheckoutOptions(**options), credentials, allow_unsafe=False)[1]
+
+    for inputs in ({"ref": commit.upper()}, {"repository": "SomeOne/App"}):
+        with pytest.raises(InputError, match="allow-unsafe-pr-checkout"):
+            chosen(**inputs)
+    assert chosen().commit == repo.rev()
+    (runner.folder / "event.json").write_text(json.dumps(fork_event(event, commit, head_id=1)))
+    assert chosen(ref=commit).ref == commit

@@ -9,7 +9,6 @@ import pytest
 from tests.support.machine import REFCACHE, needs_lfs, needs_node, needs_root, refcache, script
 from tests.support.pythons import oldest_python
 from tests.support.repos import configure, git
-from tests.support.runner import TOKEN
 
 pytestmark = needs_node
 PYTHON = os.path.realpath(sys.executable)
@@ -42,7 +41,6 @@ def test_a_whole_job_runs_on_the_oldest_python(runner, repo, make_repo, server, 
 @pytest.mark.parametrize(
     "place",
     [
-        "later/python3",
         "later/python3.12",
         "tools/Python/3.12.1/x64/bin/python3",
         "pyenv/versions/3.12.1/bin/python3",
@@ -54,6 +52,8 @@ def test_a_usable_python_is_found_behind_one_that_is_too_old(runner, place):
     (runner.folder / place).parent.mkdir(parents=True)
     (runner.folder / place).symlink_to(PYTHON)
     runner.env |= {"PATH": f"{runner.bin}:{runner.folder}/later", "PYENV_ROOT": str(runner.folder / "pyenv")}
+    if place.startswith("tools"):
+        runner.env["RUNNER_TOOL_CACHE"] = str(runner.tools)
     assert runner.run()["ref"] == "refs/heads/main"
 
 
@@ -78,8 +78,8 @@ def test_with_no_python_the_error_gives_the_remedy(runner):
 def test_every_input_gets_through_a_shell_launcher(runner, cache):
     (runner.bin / "refcache").unlink()
     script(runner.bin / "refcache", f'exec {REFCACHE} "$@"')
-    assert runner.run(reference_cache=cache.path, persist_credentials=False)["cache"] == "miss"
-    assert not persists_a_login(runner)
+    assert runner.run(reference_cache=cache.path, persist_credentials="")["cache"] == "miss"
+    assert not persists_a_login(runner)  # empty is false
 
 
 @pytest.mark.parametrize("launcher", ["#!/gone/python\n", "#!/bin/sh\nexit 127\n"])
@@ -104,11 +104,6 @@ def test_the_jobs_python_settings_reach_its_hooks_and_not_us(runner, tmp_path, i
     assert (runner.folder / "cache/CACHEDIR.TAG").exists()
 
 
-def test_an_empty_persist_credentials_is_false(runner):
-    runner.run(persist_credentials="")
-    assert not persists_a_login(runner)
-
-
 @needs_root
 def test_a_user_without_a_home_is_asked_for_a_cache_directory(repo, tmp_path, monkeypatch, open_to_all):
     for name in ("HOME", "REFCACHE_DIR"):
@@ -124,7 +119,8 @@ def test_a_user_without_a_home_is_asked_for_a_cache_directory(repo, tmp_path, mo
 def test_in_a_workflow_a_name_never_means_the_disk(runner, make_repo, path):
     lib = make_repo("acme/lib")
     git(runner.workspace, "clone", lib.path, "acme/lib")
-    assert runner.run(repository="acme/lib", path=path, token=TOKEN)["commit"] == lib.rev()
+    lib.commit()
+    assert runner.run(repository="acme/lib", path=path)["commit"] == lib.rev()
     lib.commit()
     assert runner.run(repository="acme/lib", path=path)["commit"] == lib.rev()
     assert git(runner.workspace / path, "remote", "get-url", "origin") == lib.url

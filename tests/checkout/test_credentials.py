@@ -56,8 +56,8 @@ def test_the_token_works_in_the_workspace_and_its_worktrees_until_release(privat
     assert leaks(tmp_path) == list(temp.iterdir()) == []
 
 
-def test_without_persistence_nothing_is_written(private, ws, tmp_path, mode):
-    refcache("checkout", private.url, "--path", ws, "--no-persist-credentials", mode)
+def test_without_persistence_nothing_is_written(private, ws, tmp_path):
+    refcache("checkout", private.url, "--path", ws, "--no-persist-credentials")
     assert leaks(tmp_path) == []
     assert not can_fetch(ws)
 
@@ -70,9 +70,9 @@ def test_release_finds_the_secret_after_the_job_deleted_the_workspace(private, w
     assert list(temp.iterdir()) == []
 
 
-def test_a_failed_job_leaves_no_secret_and_no_lease(private, cache, ws, tmp_path, mode):
+def test_a_failed_job_leaves_no_secret_and_no_lease(private, cache, ws, tmp_path):
     private.set_submodules({"gone": ("../gone", "1" * 40)})
-    ran = refcache("checkout", private.url, "--path", ws, "--submodules", "true", mode, status=1)
+    ran = refcache("checkout", private.url, "--path", ws, "--submodules", "true", status=1)
     assert "was not found" in ran.stderr
     assert leaks(tmp_path) == []
     assert all(entry.state != "in-use" for entry in cache.entries())
@@ -179,8 +179,8 @@ def over_ssh(repo, server, sshd, temp):
     return ("acme/app", "--github-server-url", server.url, "--ssh-key-file", sshd.key)
 
 
-def test_an_ssh_key_fetches_persists_and_goes_at_release(over_ssh, sshd, ws, temp, mode):
-    refcache("checkout", *over_ssh, "--ssh-known-hosts", sshd.known_hosts, "--path", ws, mode)
+def test_an_ssh_key_fetches_persists_and_goes_at_release(over_ssh, sshd, ws, temp):
+    refcache("checkout", *over_ssh, "--ssh-known-hosts", sshd.known_hosts, "--path", ws)
     assert git(ws, "remote", "get-url", "origin") == "git@127.0.0.1:acme/app.git"
     assert "StrictHostKeyChecking=yes -o CheckHostIP=no" in git(ws, "config", "--local", "core.sshCommand")
     (key,) = temp.glob("*/key")

@@ -19,12 +19,10 @@ def assets(make_repo, server):
     return make_repo("acme/assets", ATTRIBUTES | pointers)
 
 
-def test_off_leaves_pointers_and_on_brings_content_at_the_same_commit(
-    assets, checkout, ws, tmp_path, use_cache
-):
+def test_off_leaves_pointers_and_on_brings_content_at_the_same_commit(assets, checkout, ws, tmp_path):
     git(tmp_path, "lfs", "install", "--skip-repo")
     for lfs in (False, True, False):
-        checkout(assets, lfs=lfs, use_cache=use_cache)
+        checkout(assets, lfs=lfs)
         assert (ws / "model.bin").read_bytes().startswith(b"modelmodel" if lfs else b"version https")
         assert git(ws, "status", "--porcelain") == ""
 
@@ -57,13 +55,13 @@ def test_warm_lfs_allows_an_offline_checkout(assets, cache, checkout, server, ws
     assert server.requests == []
 
 
-def test_lfsconfig_names_the_endpoint(assets, cache, checkout, server, other_server, ws, use_cache):
-    checkout(assets, use_cache=use_cache)
+def test_lfsconfig_names_the_endpoint(assets, cache, checkout, server, other_server, ws):
+    checkout(assets)
     (ws / ".lfsconfig").write_text(f"[lfs]\nurl = {server.url}/wrong\n")
     other_server.lfs, server.lfs = server.lfs, {}
     assets.commit({".lfsconfig": f"[lfs]\nurl = {other_server.url}/store\n"})
     for _ in range(2):
-        checkout(assets, lfs=True, use_cache=use_cache)
+        checkout(assets, lfs=True)
     assert (ws / "model.bin").read_bytes() == MODEL
     assert other_server.lfs_sent == 2
     assert git(ws, "status", "--porcelain") == ""

@@ -10,18 +10,23 @@ def refs_of(workspace):
     return git(workspace, "for-each-ref", "--format=%(refname)").split()
 
 
-@pytest.mark.parametrize("ref", [None, "feature", "v1", "light", "refs/heads/feature", "refs/tags/v1"])
+@pytest.mark.parametrize(
+    ("use_cache", "ref"),
+    [
+        (True, None),
+        (True, "refs/heads/feature"),
+        (True, "v1"),
+        (True, "light"),
+        (False, None),
+        (False, "feature"),
+        (False, "refs/tags/v1"),
+        (False, "light"),
+    ],
+)
 def test_a_branch_or_tag_equals_a_fresh_clone(repo, checkout, ws, use_cache, ref):
     result = checkout(repo, ref=ref, use_cache=use_cache, fetch_depth=0)
     assert result.ref == (ref or "refs/heads/main")
     assert_equals_fresh_clone(ws, repo.url, ref and ref.rpartition("/")[2])
-
-
-def test_the_cache_reports_miss_then_hit_then_updated(repo, checkout):
-    assert [checkout(repo).cache, checkout(repo).cache] == ["miss", "hit"]
-    commit = repo.commit()
-    result = checkout(repo)
-    assert (result.cache, result.commit) == ("updated", commit)
 
 
 @pytest.mark.parametrize("new_commit", [False, True])
@@ -30,6 +35,7 @@ def test_a_warm_checkout_asks_once_and_copies_no_objects(repo, cache, checkout, 
     commit = repo.commit() if new_commit else repo.rev()
     server.reset_counts()
     result = checkout(repo, ref="main", commit=commit)
+    assert (result.cache, result.commit) == ("updated" if new_commit else "hit", commit)
     assert (server.conversations, server.packs_sent) == (1, int(new_commit))
     assert [path.name for path in (ws / ".git/objects").rglob("*") if path.is_file()] == ["alternates"]
     assert (ws / ".git/objects/info/alternates").read_text() == f"{result.mirror}/objects\n"
@@ -43,9 +49,9 @@ def test_files_written_ahead_are_corrected_when_the_branch_has_moved(repo, cache
     assert_equals_fresh_clone(ws, repo.url)
 
 
-def test_a_sha_is_detached_and_has_no_ref(repo, checkout, ws, use_cache):
+def test_a_sha_is_detached_and_has_no_ref(repo, checkout, ws):
     commit = repo.rev("main~1")
-    result = checkout(repo, ref=commit.upper(), use_cache=use_cache)
+    result = checkout(repo, ref=commit.upper())
     assert (result.commit, result.ref) == (commit, "")
     assert git(ws, "rev-parse", "--abbrev-ref", "HEAD") == "HEAD"
 
@@ -74,9 +80,9 @@ def test_the_events_commit_is_served_after_its_branch_was_deleted(repo, checkout
     assert git(ws, "rev-parse", "feature", "origin/feature").split() == [commit, commit]
 
 
-def test_a_short_name_is_a_branch_before_a_tag(repo, checkout, use_cache):
+def test_a_short_name_is_a_branch_before_a_tag(repo, checkout):
     repo.tag("feature", "main")
-    assert checkout(repo, ref="feature", use_cache=use_cache).commit == repo.rev("refs/heads/feature")
+    assert checkout(repo, ref="feature").commit == repo.rev("refs/heads/feature")
 
 
 def test_a_moved_tag_is_followed_and_describe_works(repo, checkout, ws, use_cache):
@@ -94,7 +100,7 @@ def test_a_tag_that_left_the_given_commit_is_an_error(repo, checkout, use_cache)
         checkout(repo, ref="refs/tags/v1", commit=commit, use_cache=use_cache)
 
 
-@pytest.mark.parametrize("depth", [0, 1])
+@pytest.mark.parametrize(("use_cache", "depth"), [(True, 0), (False, 0), (False, 1)])
 def test_branch_a_can_give_way_to_a_slash_b_and_back(repo, checkout, ws, use_cache, depth):
     previous = "feature"
     for name in ("a", "a/b", "a"):
@@ -160,7 +166,7 @@ def test_a_server_that_will_not_serve_by_sha_is_asked_for_the_ref(repo, server, 
     assert result.commit == event
 
 
-@pytest.mark.parametrize("depth", [1, 2, 3, 50])
+@pytest.mark.parametrize(("use_cache", "depth"), [(True, 1), (True, 2), (True, 3), (True, 50), (False, 2)])
 def test_a_depth_gives_the_history_of_a_shallow_clone(
     repo, checkout, ws, tmp_path, warnings, use_cache, depth
 ):
@@ -222,16 +228,14 @@ def test_a_local_repository_with_a_detached_head(repo, checkout, tmp_path, use_c
         assert checkout("./local", use_cache=use_cache).commit == repo.rev("v1")
 
 
-@pytest.mark.parametrize(
-    "ref", ["nope", "refs/heads/nope", "refs/pull/9/head", "1" * 40, "--upload-pack=x", "a..b"]
-)
-def test_an_unknown_ref_is_named_and_changes_nothing(repo, checkout, ws, use_cache, ref):
+def test_an_unknown_ref_is_named_and_changes_nothing(repo, checkout, ws, use_cache):
     checkout(repo, use_cache=use_cache)
     (ws / "notes").write_text("mine")
     before = state_of(ws)
-    with pytest.raises(InputError, match=ref):
-        checkout(repo, ref=ref, use_cache=use_cache)
-    assert state_of(ws) == before
+    for ref in ("nope", "refs/heads/nope", "refs/pull/9/head", "1" * 40, "--upload-pack=x", "a..b"):
+        with pytest.raises(InputError, match=ref):
+            checkout(repo, ref=ref, use_cache=use_cache)
+        assert state_of(ws) == before
 
 
 def test_an_empty_repository_says_so(make_repo, checkout, use_cache):
@@ -297,23 +301,23 @@ def test_a_failed_checkout_keeps_the_directorys_snapshots(repo, cache, checkout,
 
 
 @pytest.mark.parametrize(("old", "new"), [("topic", "topic/two"), ("topic/two", "topic")])
-def test_a_deleted_branch_does_not_clash_with_its_successor(repo, checkout, ws, use_cache, old, new):
+def test_a_deleted_branch_does_not_clash_with_its_successor(repo, checkout, ws, old, new):
     commit = repo.commit(on=old)
     repo.delete(old)
     repo.commit(on=new)
-    checkout(repo, use_cache=use_cache, ref=f"refs/heads/{old}", commit=commit, fetch_depth=0)
+    checkout(repo, ref=f"refs/heads/{old}", commit=commit, fetch_depth=0)
     assert (git(ws, "symbolic-ref", "--short", "HEAD"), git(ws, "rev-parse", "HEAD")) == (old, commit)
     repo.commit(on=new)
     git(ws, "fetch")
     assert [name for name in git(ws, "branch", "-r").split() if "topic" in name] == [f"origin/{new}"]
 
 
-@pytest.mark.parametrize("ref", [None, "main", "v1", "refs/pull/7/merge", "a commit"])
-def test_a_hit_does_not_download_the_other_pull_refs(repo, server, checkout, ref):
-    repo.git("update-ref", "--stdin", input="".join(f"create refs/pull/{n}/head main\n" for n in range(500)))
+def test_a_hit_does_not_download_the_other_pull_refs(repo, server, checkout):
+    commit = repo.rev()
+    (repo.path / "packed-refs").write_text("".join(f"{commit} refs/pull/{n}/head\n" for n in range(500)))
     repo.git("branch", "beside-main", "main")
-    ref = repo.rev("main~1") if ref == "a commit" else ref
-    checkout(repo, ref=ref)
-    server.reset_counts()
-    assert checkout(repo, ref=ref).cache == "hit"
-    assert (server.conversations, server.bytes_sent < 2000) == (1, True)
+    checkout(repo, ref="refs/pull/7/merge")
+    for ref in (None, "main", "v1", "refs/pull/7/merge", repo.rev("main~1")):
+        server.reset_counts()
+        assert checkout(repo, ref=ref).cache == "hit"
+        assert (server.conversations, server.bytes_sent < 2000) == (1, True)

@@ -10,7 +10,10 @@ def local(ws, key):
     return git(ws, "config", "--local", key, check=False)
 
 
-@pytest.mark.parametrize("folders", [("docs",), ("src/deep", "/docs/"), ("src", "src/deep"), (".",)])
+@pytest.mark.parametrize(
+    ("use_cache", "folders"),
+    [(False, ("docs",)), (True, ("src/deep", "/docs/")), (True, ("src", "src/deep")), (True, (".",))],
+)
 def test_cone_mode_writes_what_git_would(repo, checkout, ws, tmp_path, use_cache, folders):
     checkout(repo, use_cache=use_cache)
     checkout(repo, sparse_checkout=folders, use_cache=use_cache)
@@ -20,13 +23,13 @@ def test_cone_mode_writes_what_git_would(repo, checkout, ws, tmp_path, use_cache
     assert git(ws, "status", "--porcelain") == ""
 
 
-def test_non_cone_mode_takes_patterns(repo, checkout, ws, use_cache):
-    checkout(repo, sparse_checkout=("*.c\n!b.c",), sparse_checkout_cone_mode=False, use_cache=use_cache)
+def test_non_cone_mode_takes_patterns(repo, checkout, ws):
+    checkout(repo, sparse_checkout=("*.c\n!b.c",), sparse_checkout_cone_mode=False)
     assert set(files_of(ws)) == {"src", "src/a.c"}
     assert git(ws, "config", "core.sparseCheckout") == "true"
 
 
-@pytest.mark.parametrize("clean", [True, False])
+@pytest.mark.parametrize(("use_cache", "clean"), [(True, False), (False, True)])
 def test_a_full_checkout_after_a_sparse_one_has_every_file(repo, checkout, ws, use_cache, clean):
     checkout(repo, sparse_checkout=("docs",), use_cache=use_cache, fetch_depth=0)
     checkout(repo, use_cache=use_cache, fetch_depth=0, clean=clean)

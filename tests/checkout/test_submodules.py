@@ -22,20 +22,21 @@ def app(repo, lib):
 
 def test_recursive_equals_a_fresh_recursive_clone(app, checkout, ws, tmp_path, use_cache):
     checkout(app, submodules="recursive", use_cache=use_cache, fetch_depth=0)
-    assert_equals_fresh_clone(ws, app.url, None, "--recurse-submodules")
     git(tmp_path, "clone", "--recurse-submodules", app.url, "fresh")
+    assert state_of(ws) == state_of(tmp_path / "fresh")
+    assert_whole(ws)
     assert state_of(ws / "vendor/lib") == state_of(tmp_path / "fresh/vendor/lib")
     assert git(ws, "submodule", "status", "--recursive") == git(
         tmp_path / "fresh", "submodule", "status", "--recursive"
     )
 
 
-def test_true_goes_one_level_and_false_none(app, checkout, ws, use_cache):
-    checkout(app, submodules="recursive", use_cache=use_cache)
-    checkout(app, submodules="true", use_cache=use_cache)
+def test_true_goes_one_level_and_false_none(app, checkout, ws):
+    checkout(app, submodules="recursive")
+    checkout(app, submodules="true")
     assert (ws / "vendor/lib/README").exists()
     assert list((ws / "vendor/lib/leaf").iterdir()) == []
-    checkout(app, use_cache=use_cache, fetch_depth=0)
+    checkout(app, fetch_depth=0)
     assert_equals_fresh_clone(ws, app.url)
     assert not (ws / ".git/modules").exists()
 
@@ -55,12 +56,12 @@ def test_submodules_follow_the_depth(app, checkout, ws, use_cache):
     assert git(ws / "vendor/lib", "rev-list", "--count", "HEAD") == "1"
 
 
-def test_dirt_and_locks_in_a_submodule_are_cleared(app, checkout, ws, use_cache):
-    checkout(app, submodules="recursive", use_cache=use_cache, fetch_depth=0)
+def test_dirt_and_locks_in_a_submodule_are_cleared(app, checkout, ws):
+    checkout(app, submodules="recursive", fetch_depth=0)
     for name in ("vendor/lib/README", "vendor/lib/leaf/junk", ".git/modules/vendor/lib/index.lock"):
         (ws / name).write_text("dirt")
     untouched = (ws / "vendor/lib/leaf/README").stat().st_mtime_ns
-    checkout(app, submodules="recursive", use_cache=use_cache, fetch_depth=0)
+    checkout(app, submodules="recursive", fetch_depth=0)
     assert list(ws.rglob("*.lock")) == []
     assert (ws / "vendor/lib/leaf/README").stat().st_mtime_ns == untouched
     assert_equals_fresh_clone(ws, app.url, None, "--recurse-submodules")
@@ -73,7 +74,7 @@ def test_one_url_can_serve_two_submodules(repo, lib, checkout, ws, server, use_c
     assert [git(ws / name, "rev-parse", "HEAD") for name in ("old", "new")] == [lib.rev("main~1"), lib.rev()]
 
 
-@pytest.mark.parametrize("clean", [True, False])
+@pytest.mark.parametrize(("use_cache", "clean"), [(True, False), (False, True)])
 def test_a_changed_url_and_a_removed_submodule_leave_nothing_over(
     app, make_repo, checkout, ws, use_cache, clean
 ):
@@ -100,24 +101,22 @@ def test_a_submodule_can_become_a_folder_and_back(app, lib, checkout, ws):
         assert_equals_fresh_clone(ws, app.url)
 
 
-def test_a_relative_url_resolves_under_an_scp_style_parent(app, sshd, checkout, ws, tmp_path, use_cache):
+def test_a_relative_url_resolves_under_an_scp_style_parent(app, sshd, checkout, ws, tmp_path):
     keyed = Cache(
         tmp_path / "cache",
         credentials=Credentials(ssh_key=sshd.key.read_text(), ssh_known_hosts=sshd.known_hosts),
     )
-    checkout("git@127.0.0.1:acme/app.git", using=keyed, submodules="recursive", use_cache=use_cache)
+    checkout("git@127.0.0.1:acme/app.git", using=keyed, submodules="recursive")
     assert git(ws / "vendor/lib", "remote", "get-url", "origin") == "git@127.0.0.1:acme/lib"
     assert (ws / "vendor/lib/leaf/README").read_text() == "acme/leaf"
     git(ws / "vendor/lib/leaf", "fetch")
 
 
-def test_ssh_urls_of_the_server_become_https_and_keep_the_token(
-    repo, lib, server, checkout, ws, tmp_path, use_cache
-):
+def test_ssh_urls_of_the_server_become_https_and_keep_the_token(repo, lib, server, checkout, ws, tmp_path):
     server.token = "s3cret-token"
     repo.set_submodules({"lib": ("git@127.0.0.1:acme/lib.git", lib.rev())})
     with_token = Cache(tmp_path / "cache", credentials=Credentials(token=server.token, server_url=server.url))
-    checkout("acme/app", using=with_token, submodules="recursive", use_cache=use_cache)
+    checkout("acme/app", using=with_token, submodules="recursive")
     git(ws, "submodule", "sync")
     git(ws, "submodule", "foreach", "--recursive", "git fetch")
     with_token.release(ws)
@@ -135,14 +134,12 @@ def test_the_token_does_not_go_to_a_submodule_elsewhere(
     assert not any(headers for _, _, headers in other_server.requests)
 
 
-@pytest.mark.parametrize(
-    "url", ["{path}", "file://{path}", "ext::sh -c id", "-oProxyCommand=x", "../../../../x"]
-)
-def test_a_remote_repository_cannot_name_a_local_path_or_a_command(repo, lib, checkout, ws, url):
-    repo.set_submodules({"lib": (url.format(path=lib.path), lib.rev())})
-    with pytest.raises(InputError, match=r"local path|not a repository|climbs above"):
-        checkout(repo, submodules="true")
-    assert list((ws / "lib").iterdir()) == []
+def test_a_remote_repository_cannot_name_a_local_path_or_a_command(repo, lib, checkout, ws):
+    for url in (lib.path, f"file://{lib.path}", "ext::sh -c id", "-oProxyCommand=x", "../../../../x"):
+        repo.set_submodules({"lib": (url, lib.rev())})
+        with pytest.raises(InputError, match=r"local path|not a repository|climbs above"):
+            checkout(repo, submodules="true")
+        assert list((ws / "lib").iterdir()) == []
 
 
 def test_a_local_repository_may_have_local_submodules(app, checkout, ws):
@@ -176,16 +173,14 @@ def test_update_none_is_skipped_and_a_missing_url_is_named(repo, lib, checkout, 
 
 
 @pytest.mark.slow
-def test_the_limits_on_depth_and_number_are_named(make_repo, checkout):
-    repo = make_repo("very/deep")
-    for _ in range(33):
-        repo.set_submodules({"m": (repo.url, repo.rev())})
-    with pytest.raises(InputError, match="limit of 32"):
-        checkout(repo, submodules="recursive")
-    commit = repo.rev()
-    repo.set_submodules({f"m{n}": (repo.url, commit) for n in range(5001)})
+def test_the_limits_on_depth_and_number_are_named(app, lib, checkout, monkeypatch):
+    monkeypatch.setattr("refcache.checkout.gitmodules.MAX_DEPTH", 1)
+    with pytest.raises(InputError, match="deeper than the limit of 1"):
+        checkout(app, submodules="recursive")
+    commit = lib.rev()
+    app.set_submodules({f"m{n}": (lib.url, commit) for n in range(5001)})
     with pytest.raises(InputError, match="limit of 5,000"):
-        checkout(repo, submodules="true")
+        checkout(app, submodules="true")
 
 
 @pytest.mark.parametrize("then", [{}, {"submodules": "recursive", "sparse_checkout": ("vendor",)}])

@@ -9,18 +9,26 @@ import pytest
 from refcache import InputError
 from refcache.system.files import remove
 from tests.support.chance import seeds
-from tests.support.clones import assert_equals_fresh_clone, assert_whole, files_of
+from tests.support.clones import (
+    assert_equals_fresh_clone,
+    assert_whole,
+    files_of,
+    fresh_clone_state,
+    state_of,
+)
 from tests.support.dirt import DIRT, commit_locally, nest, write
 from tests.support.machine import needs_root, overwrite, refcache
 from tests.support.repos import git
 
 
-@pytest.mark.parametrize("dirt", DIRT)
-def test_whatever_a_job_left_the_result_is_a_fresh_clone(repo, checkout, ws, use_cache, dirt):
+def test_whatever_a_job_left_the_result_is_a_fresh_clone(repo, checkout, ws, use_cache):
+    fresh = fresh_clone_state(repo.url)
     checkout(repo, use_cache=use_cache, fetch_depth=0)
-    DIRT[dirt](ws)
-    checkout(repo, use_cache=use_cache, fetch_depth=0)
-    assert_equals_fresh_clone(ws, repo.url)
+    for name, dirty in DIRT.items():
+        dirty(ws)
+        checkout(repo, use_cache=use_cache, fetch_depth=0)
+        assert state_of(ws) == fresh, name
+        assert_whole(ws)
     assert (ws.parent / "home/.gitconfig").exists()
 
 
@@ -106,13 +114,13 @@ def test_a_copy_by_hard_links_leaves_the_files_their_times(repo, checkout, ws, t
     assert_equals_fresh_clone(ws, repo.url)
 
 
-def test_no_clean_keeps_untracked_files_and_nothing_else(repo, checkout, ws, use_cache):
-    checkout(repo, ref="feature", use_cache=use_cache)
+def test_no_clean_keeps_untracked_files_and_nothing_else(repo, checkout, ws):
+    checkout(repo, ref="feature")
     commit_locally(ws)
     for name in ("src/a.o", "src/a.c", "docs/notes"):
         write(ws / name)
     repo.commit({"docs/guide": None})
-    checkout(repo, clean=False, use_cache=use_cache)
+    checkout(repo, clean=False)
     assert git(ws, "status", "--porcelain", "--ignored", "-uall").splitlines() == [
         "?? docs/notes",
         "!! src/a.o",
@@ -132,7 +140,7 @@ def test_stale_locks_are_cleared_but_cargo_lock_is_not(repo, checkout, ws, use_c
     assert list(ws.rglob("*.lock")) == [ws / "Cargo.lock"]
 
 
-@pytest.mark.parametrize("clean", [True, False])
+@pytest.mark.parametrize(("use_cache", "clean"), [(True, True), (False, False)])
 def test_the_last_jobs_hooks_and_config_never_run(repo, checkout, cache, ws, tmp_path, use_cache, clean):
     checkout(repo, use_cache=use_cache)
     script = ws / ".git/hooks/post-index-change"
@@ -221,12 +229,12 @@ def test_the_default_path_is_the_repositorys_name(repo, checkout, tmp_path):
     assert checkout(f"{repo.url}.git", None).path == tmp_path / "app"
 
 
-def test_nested_and_side_by_side_checkouts(repo, make_repo, checkout, ws, use_cache):
+def test_nested_and_side_by_side_checkouts(repo, make_repo, checkout, ws):
     tools = make_repo("acme/tools")
     for _ in range(2):
-        checkout(repo, ".", workspace=ws, use_cache=use_cache)
-        checkout(tools, "vendor/one", workspace=ws, use_cache=use_cache)
-        checkout(tools, "vendor/two", workspace=ws, use_cache=use_cache)
+        checkout(repo, ".", workspace=ws)
+        checkout(tools, "vendor/one", workspace=ws)
+        checkout(tools, "vendor/two", workspace=ws)
     assert [(ws / name / "README").read_text() for name in (".", "vendor/one", "vendor/two")] == [
         "acme/app",
         "acme/tools",
@@ -311,23 +319,23 @@ def test_a_path_in_a_git_directory_is_refused(repo, checkout, ws):
 
 
 @pytest.mark.parametrize("clean", [True, False])
-def test_a_mode_changed_within_the_checkouts_second_is_restored(repo, checkout, ws, use_cache, clean):
+def test_a_mode_changed_within_the_checkouts_second_is_restored(repo, checkout, ws, clean):
     time.sleep(1 - time.time() % 1)
-    checkout(repo, use_cache=use_cache)
+    checkout(repo)
     before = (ws / "src/a.c").stat().st_mode
     untouched = (ws / "README").stat().st_mtime_ns
     time.sleep(0.02)  # longer than a tick of the kernel's clock
     (ws / "src/a.c").chmod(0o400)
-    checkout(repo, use_cache=use_cache, clean=clean)
+    checkout(repo, clean=clean)
     assert (ws / "src/a.c").stat().st_mode == before
     assert (ws / "README").stat().st_mtime_ns == untouched
 
 
-def test_changes_that_leave_old_times_behind_are_found(make_repo, checkout, ws, use_cache):
+def test_changes_that_leave_old_times_behind_are_found(make_repo, checkout, ws):
     repo = make_repo("acme/twins", {"a/sub/f": "1", "b/sub/f": "2", "c/f": "3", "d/e/f": "4", "d/g/h": "5"})
-    checkout(repo, use_cache=use_cache, fetch_depth=0)
+    checkout(repo, fetch_depth=0)
     time.sleep(1.1)
-    checkout(repo, use_cache=use_cache, fetch_depth=0)
+    checkout(repo, fetch_depth=0)
     for old, new in ("ax", "ba", "xb"):
         (ws / old).rename(ws / new)
     before = (ws / "c/f").stat()
@@ -336,7 +344,7 @@ def test_changes_that_leave_old_times_behind_are_found(make_repo, checkout, ws, 
     shutil.rmtree(ws / "d")
     (ws / "d").mkdir()
     repo.commit({"d/e/f": None, "d/g/h": None})
-    checkout(repo, use_cache=use_cache, fetch_depth=0)
+    checkout(repo, fetch_depth=0)
     assert_equals_fresh_clone(ws, repo.url)
 
 

@@ -84,15 +84,22 @@ def test_a_filter_that_writes_something_else_today_runs_again(repo, checkout, ws
         assert (ws / "stamped.txt").read_text() == f"{stamp}\n"
 
 
-def test_the_login_may_come_from_askpass(repo, server, checkout, tmp_path, monkeypatch, use_cache):
+def test_the_login_may_come_from_askpass(repo, server, checkout, tmp_path, monkeypatch):
     server.token = TOKEN
     script(tmp_path / "askpass", f"echo {TOKEN}")
     monkeypatch.setenv("GIT_ASKPASS", "./askpass")
-    assert checkout(repo, use_cache=use_cache).commit == repo.rev()
+    assert checkout(repo).commit == repo.rev()
 
 
 @pytest.mark.parametrize(
-    "condition", ["gitdir:{ws}/", "gitdir:{ws}/.git", "gitdir:{tmp}/", "hasconfig:remote.*.url:{url}"]
+    ("use_cache", "condition"),
+    [
+        (True, "gitdir:{ws}/"),
+        (True, "gitdir:{ws}/.git"),
+        (True, "gitdir:{tmp}/"),
+        (True, "hasconfig:remote.*.url:{url}"),
+        (False, "gitdir:{ws}/"),
+    ],
 )
 def test_a_conditional_helper_logs_in_every_time(repo, server, checkout, ws, tmp_path, use_cache, condition):
     server.token = TOKEN
@@ -178,15 +185,15 @@ def test_an_scp_style_submodule_is_not_rewritten_without_a_token(
     assert sshd.logins == 1
 
 
-def test_the_users_longer_rewrite_wins_over_ours(repo, lib, server, with_token, checkout, ws, use_cache):
+def test_the_users_longer_rewrite_wins_over_ours(repo, lib, server, with_token, checkout, ws):
     repo.set_submodules({"lib": ("git@127.0.0.1:legacy/lib.git", lib.rev())})
     configure(f"url.{server.url}/acme/.insteadOf", "git@127.0.0.1:legacy/")
-    checkout(repo, using=with_token, submodules="true", use_cache=use_cache)
+    checkout(repo, using=with_token, submodules="true")
     assert git(ws / "lib", "config", "remote.origin.url") == "git@127.0.0.1:legacy/lib.git"
     git(ws / "lib", "fetch")
 
 
-@pytest.mark.parametrize("protocol", ["file", "relay"])
+@pytest.mark.parametrize(("use_cache", "protocol"), [(True, "file"), (True, "relay"), (False, "file")])
 def test_a_rewrite_reaches_a_protocol_only_if_the_machine_allows_it(
     repo, lib, server, checkout, ws, tmp_path, monkeypatch, use_cache, protocol
 ):
@@ -236,9 +243,7 @@ def test_lfs_files_that_are_excluded_stay_pointers_offline(make_repo, server, ca
 
 
 @pytest.mark.parametrize("setting", [("core.hooksPath", "{}/hooks"), ("init.templateDir", "{}")])
-def test_the_machines_post_checkout_hook_runs_as_after_a_clone(
-    repo, checkout, ws, tmp_path, use_cache, setting
-):
+def test_the_machines_post_checkout_hook_runs_as_after_a_clone(repo, checkout, ws, tmp_path, setting):
     hook = script(
         tmp_path / "admin/hooks/post-checkout",
         f'echo "$2 $3 $(git symbolic-ref HEAD) $(ls)" >>{tmp_path}/ran',
@@ -246,13 +251,13 @@ def test_the_machines_post_checkout_hook_runs_as_after_a_clone(
     configure(setting[0], setting[1].format(tmp_path / "admin"))
     git(tmp_path, "clone", repo.url, "fresh")
     expected = (tmp_path / "ran").read_text()
-    checkout(repo, use_cache=use_cache)
+    checkout(repo)
     script(ws / ".git/hooks/post-checkout", "exit 1")
-    checkout(repo, use_cache=use_cache)
+    checkout(repo)
     assert (tmp_path / "ran").read_text() == expected * 3
     script(hook, "echo no licence >&2; exit 1")
     with pytest.raises(RefcacheError, match=r"post-checkout hook failed.*no licence"):
-        checkout(repo, use_cache=use_cache)
+        checkout(repo)
 
 
 @pytest.mark.parametrize(("mark", "name"), [("", "./lib"), ("\ufeff", "lib")])

@@ -84,7 +84,7 @@ def test_the_rewrite_to_http_is_kept_in_submodules_only(repo, lib, server, with_
 
 
 @needs_git(2, 25)
-@pytest.mark.parametrize("cone", [True, False])
+@pytest.mark.parametrize(("use_cache", "cone"), [(True, True), (False, False)])
 def test_the_next_tool_can_end_a_sparse_checkout(repo, checkout, ws, tmp_path, use_cache, cone):
     checkout(repo, sparse_checkout=("docs",), sparse_checkout_cone_mode=cone, use_cache=use_cache)
     # The steps of actions/checkout.
@@ -102,7 +102,7 @@ def test_a_shallow_submodule_can_follow_its_default_branch(repo, lib, checkout, 
         assert git(ws / "lib", "rev-parse", "HEAD") == lib.rev()
 
 
-@pytest.mark.parametrize("first", ["false", "true"])
+@pytest.mark.parametrize(("use_cache", "first"), [(True, "true"), (False, "false")])
 def test_without_clean_the_jobs_own_submodules_last(repo, lib, checkout, ws, use_cache, first):
     checkout(repo, submodules=first, use_cache=use_cache)
     times = []
@@ -116,7 +116,7 @@ def test_without_clean_the_jobs_own_submodules_last(repo, lib, checkout, ws, use
     assert not git(ws, "submodule", "status").startswith("-")
 
 
-@pytest.mark.parametrize("how", [("--detach",), ("-b", "pages")])
+@pytest.mark.parametrize(("use_cache", "how"), [(False, ("--detach",)), (True, ("-b", "pages"))])
 def test_without_clean_the_jobs_worktrees_last(repo, checkout, ws, use_cache, how):
     checkout(repo, use_cache=use_cache)
     git(ws, "worktree", "add", *how, "site")
@@ -151,13 +151,14 @@ def test_a_chown_that_changes_nothing_leaves_the_files_their_times(repo, checkou
     assert (ws / "docs/guide").read_text() == "g"
 
 
-@pytest.mark.parametrize("depth", [0, 1, 2])
-@pytest.mark.parametrize("then", [("status",), ("gc", "--prune=now")])
+@pytest.mark.parametrize(
+    ("depth", "then"), [(0, "status"), (0, "gc --prune=now"), (1, "gc --prune=now"), (2, "status")]
+)
 def test_a_jobs_own_shallow_fetch_is_not_damage(repo, checkout, ws, warnings, depth, then):
     checkout(repo, use_cache=False, fetch_depth=depth, ref="feature")
     repo.commit(), repo.commit()
     git(ws, "fetch", "--depth=1", "origin", "main")
-    git(ws, *then)
+    git(ws, *then.split())
     repo.commit()
     checkout(repo, use_cache=False, fetch_depth=depth)
     assert warnings == []

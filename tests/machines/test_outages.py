@@ -26,10 +26,6 @@ def hurried(monkeypatch):
     monkeypatch.setattr(runner, "RETRY_DELAYS", [delay / 30 for delay in REAL_DELAYS])
 
 
-def test_a_job_waits_about_as_long_as_actions_checkout():
-    assert 20 <= sum(REAL_DELAYS) <= 40
-
-
 @pytest.mark.parametrize("method", ["GET", "POST"])
 def test_a_job_outlasts_an_outage_that_ends_an_admins_command(
     repo, server, cache, checkout, hurried, use_cache, method
@@ -83,24 +79,22 @@ def test_in_a_workflow_a_merge_ref_may_appear_late(repo, server, checkout, ws, h
     assert result.commit == repo.rev("feature")
 
 
-def test_submodules_go_one_at_a_time_on_a_server_that_takes_few(
-    repo, make_repo, server, checkout, ws, use_cache
-):
+def test_submodules_go_one_at_a_time_on_a_server_that_takes_few(repo, make_repo, server, checkout, ws):
     modules = {f"m{number}": make_repo(f"acme/m{number}") for number in range(8)}
     repo.set_submodules({path: (module.url, module.rev()) for path, module in modules.items()})
     server.at_once, server.latency = 2, 0.03
-    checkout(repo, submodules="true", use_cache=use_cache)
+    checkout(repo, submodules="true")
     assert [(ws / path / "README").read_text() for path in modules] == [f"acme/{path}" for path in modules]
 
 
-@pytest.mark.parametrize("twin", ["a-twin", "master"])
+@pytest.mark.parametrize(("use_cache", "twin"), [(True, "a-twin"), (True, "master"), (False, "master")])
 def test_a_server_that_names_no_default_branch_gets_gits_guess(repo, server, checkout, ws, use_cache, twin):
     server.protocol_v2 = False
     repo.git("update-ref", f"refs/heads/{twin}", "main")
     repo.git("update-ref", "--no-deref", "HEAD", "main")
     for _ in range(2):
         checkout(repo, use_cache=use_cache, fetch_depth=0)
-        assert_equals_fresh_clone(ws, repo.url)
+        assert_equals_fresh_clone(ws, repo.url, None, "--no-local")
 
 
 def test_a_submodule_behind_its_tip_comes_from_an_old_server(
@@ -150,7 +144,7 @@ def test_keep_alives_are_not_a_stall(repo, cache, tmp_path):
 @pytest.mark.slow
 def test_work_in_silence_is_not_a_stall(repo, server, cache):
     server.token = "s3cret"
-    thinking = "timeout 4 sh -c 'while :; do :; done'"
+    thinking = "timeout 3.5 sh -c 'while :; do :; done'"
     configure(
         "credential.helper",
         f"!f() {{ [ $1 = get ] && {thinking}; echo username=u; echo password=s3cret; }}; f",

@@ -1,3 +1,4 @@
+import random
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -5,6 +6,7 @@ from typing import NamedTuple
 import pytest
 
 from refcache import Cache
+from tests.support.repos import Upstream
 from tests.support.s3 import S3Server
 
 
@@ -51,11 +53,15 @@ def place(request):
 
 
 @pytest.fixture
-def big(make_repo):
-    repo = make_repo("big/one", bulk=300_000)
-    repo.tag("v1")
-    repo.git("branch", "a-twin", "main")
-    return repo
+def big(server, built_once, tmp_path_factory):
+    if "big" not in built_once:
+        repo = built_once["big"] = Upstream(tmp_path_factory.mktemp("built") / "one.git", "")
+        noise = random.Random(0)
+        repo.commit({"README": "big/one", **{f"bulk/{n}": noise.randbytes(30_000) for n in range(10)}})
+        repo.tag("v1")
+        repo.git("branch", "a-twin", "main")
+        repo.git("repack", "-ad")  # so that the server need not compress it for each clone
+    return built_once["big"].copy(server.root / "big/one.git", f"{server.url}/big/one")
 
 
 @pytest.fixture

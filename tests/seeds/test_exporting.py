@@ -74,13 +74,13 @@ def test_pull_requests_and_dropped_commits_stay_behind(big, folder, export, chec
     assert big.rev() in objects and not any(commit in objects for commit in private)
 
 
-def test_what_is_unchanged_is_not_written_again_even_by_another_machine(place, export, fresh):
-    export(place)
-    before = snapshot(place)
-    assert export(place) == export(place, using=fresh) == "unchanged"
-    assert snapshot(place) == before
-    assert export(place, force=True).startswith("exported")
-    assert place.kinds() == AT_REST
+def test_what_is_unchanged_is_not_written_again_even_by_another_machine(bucket, export, fresh):
+    export(bucket)
+    before = snapshot(bucket)
+    assert export(bucket) == export(bucket, using=fresh) == "unchanged"
+    assert snapshot(bucket) == before
+    assert export(bucket, force=True).startswith("exported")
+    assert bucket.kinds() == AT_REST
 
 
 def test_a_stale_mirror_does_not_replace_a_newer_seed(big, folder, export, fresh):
@@ -167,7 +167,9 @@ def test_another_machines_unfinished_files_go_after_a_day(big, folder, export, b
     assert [file.name for file in unfinished if file.exists()] == ["notes.bundle"]
 
 
-@pytest.mark.parametrize("ending", [".claim", ".json"])
+@pytest.mark.parametrize(
+    ("place", "ending"), [("folder", ".json"), ("bucket", ".claim"), ("bucket", ".json")], indirect=["place"]
+)
 def test_an_export_that_is_overtaken_still_publishes_a_whole_seed(
     big, place, export, before_write, fresh, ending
 ):

@@ -125,6 +125,7 @@ def test_the_setting_is_saved_absolute_and_never_with_a_login(cache, tmp_path):
     assert Cache(cache.path, settings={"seed": "none"}).settings.seed == ""
 
 
+@pytest.mark.slow
 @needs_node
 def test_the_actions_own_copy_uses_a_seed_on_the_oldest_python(
     big, folder, export, website, fresh, server, tmp_path

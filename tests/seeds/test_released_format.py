@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from refcache import InputError
 from tests.support.machine import refcache
 from tests.support.released import unpack_released
 from tests.support.repos import git
@@ -95,5 +96,6 @@ def test_a_manifest_is_not_trusted(old, fresh):
     }
     for key, value in changes.items():
         old.one("manifest.json").write_text(json.dumps({"format": 1, "bundles": [entry | {key: value}]}))
-        refcache("import", old.address, "--cache-dir", fresh.path, status=2)
+        with pytest.raises(InputError):
+            raise fresh.import_bundles(old.address)[0].error
         assert_untouched(fresh)

@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from tests.support.repos import git
 
@@ -40,11 +41,28 @@ def state_of(workspace):
     }
 
 
-def assert_equals_fresh_clone(workspace, url, ref=None, *clone_options):
+def fresh_clone_state(url, ref=None, *clone_options):
     scratch = Path(tempfile.mkdtemp(dir=os.environ["TMPDIR"]))
-    git(scratch, "clone", "-q", *(["--branch", ref] if ref else []), *clone_options, url, "fresh")
-    assert state_of(workspace) == state_of(scratch / "fresh")
+    # Straight from the server's folder where that gives the same, since HTTP takes most of a clone's time.
+    served = Path(os.environ["HOME"]).with_name("upstream") / f"{urlsplit(str(url)).path[1:]}.git"
+    source = served if served.is_dir() and not clone_options else url
+    git(
+        scratch,
+        "clone",
+        "-q",
+        "--template=",
+        *(["--branch", ref] if ref else []),
+        *clone_options,
+        source,
+        "fresh",
+    )
+    state = state_of(scratch / "fresh")
     shutil.rmtree(scratch)
+    return state
+
+
+def assert_equals_fresh_clone(workspace, url, ref=None, *clone_options):
+    assert state_of(workspace) == fresh_clone_state(url, ref, *clone_options)
     assert_whole(workspace)
 
 

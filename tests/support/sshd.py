@@ -31,6 +31,7 @@ class SshServer:
         (folder / "config").write_text(
             f"{settings}\nListenAddress 127.0.0.1:{self.port}\nHostKey {host_key}\nPidFile none\n"
             f"AuthorizedKeysFile {self.key}.pub\nStrictModes no\nUsePAM yes\nAcceptEnv GIT_PROTOCOL\n"
+            "KexAlgorithms curve25519-sha256\n"  # the default one takes many times the CPU
             "PasswordAuthentication no\nKbdInteractiveAuthentication no\n"
             f"SetEnv HOME={folder}\n"
             f'ForceCommand cd {root} && eval "$SSH_ORIGINAL_COMMAND"\n'
