@@ -57,7 +57,6 @@ _CONFIG: Config = (
 class Patience(Enum):
     """Which network faults get every retry."""
 
-    NONE = auto()  # not even the first few: the job's own git is waiting to try
     BRIEF = auto()
     OUTAGES = auto()  # but not a transfer that breaks off, since a smaller one will be tried next
     FULL = auto()
@@ -147,7 +146,7 @@ class Git(NamedTuple):
             return False
         is_outage = not error.in_transfer or bool(re.search(r"HTTP (429|502|503)\b", error.evidence))
         patient = self.patience is Patience.FULL or (self.patience is Patience.OUTAGES and is_outage)
-        return patient or (tried < _BRIEF_RETRIES and self.patience is not Patience.NONE)
+        return patient or tried < _BRIEF_RETRIES
 
     def _run(
         self, args: tuple[str, ...], stdin: bytes | Path, ok: tuple[int, ...], stall: float | None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 
 from refcache.base.compat import StrEnum
@@ -221,14 +220,6 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
     refs = _fetch_the_rest(mirror, refs, wanted)
     _note_fetch(mirror)
     return refs
-
-
-def fetch_objects(mirror: Mirror, object_ids: Iterable[str]) -> None:
-    """Update the branches and tags, and bring these as well. Needs the write lock."""
-    if not mirror.adopted:
-        mirror.adopt(mirror.path)
-    download(mirror, *_BRANCHES_AND_TAGS, *(f"+{one}:{Wanted(commit=one).kept_as}" for one in object_ids))
-    _note_fetch(mirror)
 
 
 def _note_fetch(mirror: Mirror) -> None:

@@ -101,6 +101,3 @@ def _catch_up(git: Git, path: Path, listing: Refs) -> None:
         fetch_refs(git, refspecs, "--prune")
         (path / "FETCH_HEAD").unlink(missing_ok=True)  # it would count as another tool's use
     write_ref(path, "HEAD", listing.head or f"{HEADS}refcache/no-default-branch")
-
-
-sow = fill_from_seed  # until mirrors/build.py uses the new name
