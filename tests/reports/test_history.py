@@ -97,8 +97,8 @@ def test_a_torn_or_forged_line_hides_no_other(cache, store):
 
 def test_many_writers_at_once_lose_nothing(cache, store):
     program = (
-        "import sys, time; from refcache.store import disk, history\n"
-        "for n in range(500): history.append(disk.Store(sys.argv[1]), "
+        "import sys, time; from refcache.store import directory, history\n"
+        "for n in range(500): history.append(directory.Store(sys.argv[1]), "
         "history.LogRecord(time.time(), sys.argv[2], ref=str(n), error='x' * 900))"
     )
     writers = [subprocess.Popen([sys.executable, "-c", program, cache.path, name]) for name in "abcd"]
