@@ -20,10 +20,16 @@ if TYPE_CHECKING:
     from refcache.base.urls import hide_logins
     from refcache.cache import Cache
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
-    from refcache.disk.disk_usage import DiskUsage, Share, disk_usage
-    from refcache.disk.plan import Item, Plan, Rule
-    from refcache.disk.planner import plan_prune, plan_removal
-    from refcache.disk.survey import Survey
+    from refcache.disk.disks import Disk
+    from refcache.disk.item import DiskItem, Expense, ItemState, Reason
+    from refcache.disk.kind import ItemKind
+    from refcache.disk.kinds import item_kinds
+    from refcache.disk.plan import Item, Plan
+    from refcache.disk.planner import plan_by_name
+    from refcache.disk.policy import USUAL_FLOOR, ready_rule, what_holds
+    from refcache.disk.released import DiskUsage, Share, Survey, disk_usage, plan_prune, plan_removal
+    from refcache.disk.report import DiskReport
+    from refcache.disk.rule import Rule
     from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
     from refcache.entries.detail import Detail, Use
     from refcache.entries.entry import Entry, Kind, Repository, State, group_entries
@@ -46,50 +52,57 @@ if TYPE_CHECKING:
     from refcache.store.config import Borrowed, FreeSpace, OnMiss, Settings
     from refcache.store.history import LogRecord
     from refcache.store.other_caches import find_caches
-    from refcache.system.walk import Folder
+    from refcache.system.folder_tree import Folder
     from refcache.upkeep.doctor import Finding, Verdict
     from refcache.upkeep.outcome import Outcome
     from refcache.watch import Watch
 
 # Loaded on first use, so that a command pays only for what it runs.
 _HOMES = {
-    "store.other_caches": "find_caches",
+    "base.errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
+    "base.events": "CacheUse CancelToken Event Level Message Progress",
+    "base.urls": "hide_logins",
+    "cache": "Cache",
+    "checkout.options": "CheckoutOptions CheckoutResult Submodules",
+    "disk.disks": "Disk",
+    "disk.item": "DiskItem Expense ItemState Reason",
+    "disk.kind": "ItemKind",
+    "disk.kinds": "item_kinds",
+    "disk.plan": "Item Plan",
+    "disk.planner": "plan_by_name",
+    "disk.policy": "USUAL_FLOOR ready_rule what_holds",
+    "disk.released": "DiskUsage Share Survey disk_usage plan_prune plan_removal",
+    "disk.report": "DiskReport",
+    "disk.rule": "Rule",
+    "disk.workspaces.workspace": "Workspace WorkspaceState",
     "entries.detail": "Detail Use",
     "entries.entry": "Entry Kind Repository State group_entries",
     "entries.filters": "filter_rows sort_rows",
     "entries.largest": "LargePath",
-    "reports.stats": "Counts Stats",
-    "disk.disk_usage": "DiskUsage Share disk_usage",
-    "disk.plan": "Item Plan Rule",
-    "disk.planner": "plan_prune plan_removal",
-    "disk.survey": "Survey",
-    "upkeep.doctor": "Finding Verdict",
-    "upkeep.outcome": "Outcome",
-    "lists.url_lists": "UrlList parse_url_list read_url_list",
-    "watch": "Watch",
-    "system.walk": "Folder",
-    "disk.workspaces.workspace": "Workspace WorkspaceState",
-    "cache": "Cache",
-    "checkout.options": "CheckoutOptions CheckoutResult Submodules",
-    "base.errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
-    "base.events": "CacheUse CancelToken Event Level Message Progress",
-    "git.auth": "Credentials",
     "fleet.answers": "HostItem HostPlan HostStats",
     "fleet.fleet": "Fleet",
     "fleet.host": "Host",
     "fleet.host_files": "read_hosts",
     "fleet.inventory": "HostList",
     "fleet.ssh_errors": "HostError Trouble",
+    "git.auth": "Credentials",
+    "lists.url_lists": "UrlList parse_url_list read_url_list",
     "mirrors.refresh": "Refresh",
+    "reports.stats": "Counts Stats",
     "runners.status": "RunnerStatus",
     "snapshots.hit": "SnapshotResult",
     "store.activity": "Activity",
     "store.borrowers": "Borrower",
     "store.config": "Borrowed FreeSpace OnMiss Settings",
     "store.history": "LogRecord",
-    "base.urls": "hide_logins",
+    "store.other_caches": "find_caches",
+    "system.folder_tree": "Folder",
+    "upkeep.doctor": "Finding Verdict",
+    "upkeep.outcome": "Outcome",
+    "watch": "Watch",
 }
 __all__ = [
+    "USUAL_FLOOR",
     "Activity",
     "Borrowed",
     "Borrower",
@@ -104,9 +117,13 @@ __all__ = [
     "Counts",
     "Credentials",
     "Detail",
+    "Disk",
+    "DiskItem",
+    "DiskReport",
     "DiskUsage",
     "Entry",
     "Event",
+    "Expense",
     "Failure",
     "Finding",
     "Fleet",
@@ -121,6 +138,8 @@ __all__ = [
     "HostStats",
     "InputError",
     "Item",
+    "ItemKind",
+    "ItemState",
     "Kind",
     "LargePath",
     "Level",
@@ -130,6 +149,7 @@ __all__ = [
     "Outcome",
     "Plan",
     "Progress",
+    "Reason",
     "RefcacheError",
     "Refresh",
     "Repository",
@@ -154,12 +174,16 @@ __all__ = [
     "find_caches",
     "group_entries",
     "hide_logins",
+    "item_kinds",
     "parse_url_list",
+    "plan_by_name",
     "plan_prune",
     "plan_removal",
     "read_hosts",
     "read_url_list",
+    "ready_rule",
     "sort_rows",
+    "what_holds",
 ]
 
 

@@ -1,4 +1,4 @@
-"""Following a cache as other processes change it, at little cost."""
+"""Watch, which release 0.2 exports. Cache has all that it does, and it only hands over."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from pathlib import Path
 
 from refcache.base.errors import InputError
 from refcache.base.events import CancelToken, Work
-from refcache.disk.survey import Survey, take_survey
-from refcache.disk.workspaces.reader import WorkspaceReader
+from refcache.disk.host import LocalHost
+from refcache.disk.recorded_sizes import RecordedSizes
+from refcache.disk.released import Survey, list_workspaces, measure_workspace, take_survey
 from refcache.disk.workspaces.workspace import Workspace
 from refcache.entries.entry import Entry
 from refcache.entries.reader import EntryReader, change_stamp
@@ -17,7 +18,7 @@ from refcache.reports.log import log_stamp
 from refcache.reports.stats import Stats, summarize
 from refcache.runners.status import RunnerStatus, runner_statuses
 from refcache.store.directory import Store
-from refcache.system.walk import Folder, files_in
+from refcache.system.folder_tree import Folder, files_in, folder_tree
 
 
 class Watch:
@@ -25,12 +26,15 @@ class Watch:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._entries = EntryReader(store, remember=True)
-        self._workspaces = WorkspaceReader(store)
+        self._entries, self._sizes = EntryReader(store, remember=True), RecordedSizes(store)
         self._stamp: object = None
         # A directory that is deleted by hand leaves no stamp in the cache.
         self._borrowing: list[Path] = []
         self._listed: list[Path] = []
+        self.workspace_problems: list[str] = []
+
+    def _host(self, cancel: CancelToken | None = None) -> LocalHost:
+        return LocalHost(self._store, Work(None, cancel), self._sizes)
 
     def changed(self) -> bool:
         """Whether refcache has changed anything since the last scan began, or a workspace has gone."""
@@ -53,18 +57,20 @@ class Watch:
 
     def workspaces(self) -> list[Workspace]:
         """With their recorded sizes: none is walked."""
-        found = self._workspaces.scan(self._entries.borrowed_mirrors())
+        found = list_workspaces(host := self._host())
+        self.workspace_problems = list(host.problems)
         self._listed = [workspace.path for workspace in found if workspace.identity]
         return found
 
     def measure_workspace(self, workspace: Workspace, cancel: CancelToken | None = None) -> Workspace:
-        return self._workspaces.measure(workspace, Work(None, cancel))[0] if workspace.identity else workspace
+        return measure_workspace(workspace, self._host(cancel))
 
     def explore(self, workspace: Workspace, cancel: CancelToken | None = None) -> Folder:
-        """All of its folders, from one walk. That records its size too."""
+        """All of its folders. That records its size too."""
         if not workspace.identity:
             raise InputError(f"{workspace.path} can't be explored: {workspace.obstacle}.")
-        return self._workspaces.measure(workspace, Work(None, cancel))[1].top
+        self.measure_workspace(workspace, cancel)
+        return folder_tree(workspace.path, Work(None, cancel))
 
     def files_in(self, folder: Folder) -> list[tuple[str, int]]:
         return files_in(folder)
@@ -73,7 +79,7 @@ class Watch:
         return summarize(self._store, entries, workspaces)
 
     def survey(self) -> Survey:
-        return take_survey(self._store, self._entries, self._workspaces)
+        return take_survey(self._host())
 
     def runners(self) -> list[RunnerStatus]:
         """The GitHub runners on this machine, and whether each uses this cache."""
@@ -86,7 +92,3 @@ class Watch:
     @property
     def setting_problems(self) -> list[str]:
         return self._store.setting_problems
-
-    @property
-    def workspace_problems(self) -> list[str]:
-        return self._workspaces.problems

@@ -164,7 +164,7 @@ def test_without_a_token_the_users_credential_helper_is_used(repo, server, ws, t
 
 def test_a_token_file_may_be_saved_on_windows(repo, server, ws, tmp_path):
     server.token = TOKEN
-    (tmp_path / "token").write_text(f"{TOKEN}\r\n", encoding="utf-16")
+    (tmp_path / "token").write_text(f'# for CI\r\nGH_TOKEN="{TOKEN}"\r\n', encoding="utf-16")
     assert refcache("checkout", repo.url, "--token-file", "token", "--json").json["commit"] == repo.rev()
 
 

@@ -14,7 +14,13 @@ from tests.support.machine import REFCACHE, du, refcache, start
 def test_a_job_and_its_admin_from_start_to_end(repo, server, cache, ws):
     result = refcache("checkout", "acme/app", "--github-server-url", server.url, "--path", ws, "--json").json
     mirror = result.pop("mirror")
-    assert result == {"path": str(ws), "commit": repo.rev(), "ref": "refs/heads/main", "cache": "miss"}
+    assert result == {
+        "path": str(ws),
+        "commit": repo.rev(),
+        "ref": "refs/heads/main",
+        "cache": "miss",
+        "stale": False,
+    }
     (entry,) = refcache("list", "--json").json
     expected = {"kind": "mirror", "url": repo.url, "path": mirror, "pinned": False, "state": "in-use"}
     assert entry.items() >= (expected | {"size_bytes": du(mirror), "borrowers": [str(ws)]}).items()

@@ -8,7 +8,7 @@ from refcache import Borrowed, Cache, FreeSpace, Rule, plan_prune, plan_removal
 from refcache.base.units import DAY
 from refcache.store.directory import Store
 from refcache.store.layout import repository_key
-from refcache.store.spares import ANSWER, spare_path
+from refcache.store.spares import spare_path
 from tests.support.ageing import age, days_ago, edit_record
 from tests.support.clones import assert_equals_fresh_clone, assert_whole
 from tests.support.machine import du, refcache
@@ -178,7 +178,7 @@ def test_the_policy_is_enforced_at_release_and_not_at_checkout(three, repo, cach
     assert left(cache) == "cp"
     assert du(cache.path) < 500_000
     cache.save_policy(Rule(max_size=1))
-    assert "borrowed" in refcache("release", ws).stderr
+    assert "used by a workspace" in refcache("release", ws).stderr
 
 
 def test_one_process_enforces_the_policy_at_a_time(three, cache, ws):
@@ -193,7 +193,7 @@ def test_one_process_enforces_the_policy_at_a_time(three, cache, ws):
 @pytest.fixture
 def spare(repo, cache):
     cache.warm([repo.url])
-    path = spare_path(Store(cache.path), repository_key(cache.name_of(repo.url)), ANSWER, "x")
+    path = spare_path(Store(cache.path), repository_key(cache.name_of(repo.url)), "tip", "x")
     path.parent.mkdir()
     path.write_bytes(b"x" * 2**20)
     return path

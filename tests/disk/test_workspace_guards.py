@@ -13,16 +13,17 @@ import pytest
 
 from refcache import Cache, Rule, plan_prune
 from refcache.base.events import Work
-from refcache.disk import removal, workspace_removal  # noqa: F401 (a plain user can't import later)
+from refcache.disk import applying, setting_aside  # noqa: F401 (a plain user can't import later)
+from refcache.disk.setting_aside import SetAside
 from refcache.store.directory import Store
-from refcache.store.workspace_leases import DOOMED_PREFIX, end_job, start_job
-from refcache.system import deleting
-from refcache.system.processes import uses_by_lsof
+from refcache.store.workspace_leases import end_job, start_job
+from refcache.system.references import folders_by_lsof
+from refcache.system.tree_deletion import DOOMED_PREFIX, delete_trees
 from refcache.system.users import JobUser
 from tests.support.ageing import edit_record
 from tests.support.clones import assert_equals_fresh_clone
 from tests.support.containers import Container
-from tests.support.machine import needs_root, refcache
+from tests.support.machine import needs_root, refcache, wait_for
 from tests.support.repos import git
 from tests.support.workspaces import age_workspace, workspace_records
 
@@ -244,23 +245,22 @@ def test_symlinks_are_not_followed_and_closed_or_deep_folders_go(runner):
 
 
 @needs_root
-def test_nobody_deletes_what_the_jobs_user_could_not(runner):
-    (runner.ws / "src/by-a-container").mkdir(mode=0o700)
+def test_outside_a_runner_nobody_deletes_what_the_jobs_user_could_not(runner):
+    (runner.ws / "src/by-a-container").mkdir(mode=0o755)
     (runner.ws / "src/by-a-container/file").write_text("root's")
-    before = files_under(runner.ws)
-    if runner.job_user == 0:
-        assert (runner.apply(), os.listdir(runner.ws)) == ("", [])
-        return
-    reason = f"can't be deleted by uid {USER}: {runner.ws}/src/by-a-container belongs to root"
-    assert (runner.apply(), files_under(runner.ws)) == (reason, before)
-    assert os.listdir(runner.other) == []
+    assert runner.apply(plan_prune(runner.cache.survey(measure=True), RULE)) == ""
+    assert os.listdir(runner.ws) == os.listdir(runner.other) == []
+    left = files_under(runner.cache.path / ".refcache/emptied")
+    assert [path.endswith("by-a-container/file") for path in left] == [True] * (runner.job_user != 0)
+    again = plan_prune(runner.cache.survey(), Rule())
+    assert [line.why.summary for line in again.spared] == ["can't be deleted"] * len(left)
 
 
 def test_a_file_that_cannot_be_deleted_is_named_and_is_out_of_the_next_jobs_way(runner):
     emptied = runner.cache.path / ".refcache/emptied"
     runner.as_root(["chattr", "+i", runner.ws / "src/a"], ["chattr", "-fR", "-i", runner.ws, emptied])
     reason = runner.apply()
-    assert reason.startswith(f"failed: Can't delete {emptied}/") and "/src/a: Operation not" in reason
+    assert reason.startswith(f"failed: Can't delete {emptied}/") and "src/a: Operation not" in reason
     assert os.listdir(runner.ws) == os.listdir(runner.other) == []
     assert "src/a" in runner.cache.log(failed=True)[0].error
     subprocess.run(["chattr", "-R", "-i", emptied], check=True)
@@ -273,17 +273,17 @@ def test_a_file_that_cannot_be_deleted_is_named_and_is_out_of_the_next_jobs_way(
 def test_a_job_cannot_have_a_folder_emptied_that_is_not_its_own(repo, cache, tmp_path, open_to_all, admin):
     victim, shared = tmp_path / "victim", {"REFCACHE_SHARED": "true"}
     victim.mkdir()
-    (victim / "precious").write_text("data")
     shutil.chown(victim, admin)
     refcache("checkout", repo.url, "--path", "real", "--workspace", tmp_path / "ws", user=USER, env=shared)
     # As a job could: a well-formed record of any directory, in a file of its own.
     start_job(Store(cache.path), victim, Work())
+    (victim / "precious").write_text("data")
     end_job(Store(cache.path), victim)
     shutil.chown(*workspace_records(cache.path, victim), USER)
     subprocess.run(["chgrp", "-R", "54320", cache.path], check=True)
     ran = refcache("prune", "--workspaces", "--older-than", "0s", "--yes", "--json", user=admin, env=shared)
     (reason,) = [item["reason"] for item in ran.json["spared"] if item["path"] == str(victim)]
-    assert reason.startswith("another user's" if admin else "can't be deleted by")
+    assert reason.startswith("another user's" if admin else "can't be deleted")
     assert (victim / "precious").exists()
 
 
@@ -331,52 +331,31 @@ def test_a_containers_namesake_is_unreachable_and_its_release_ends_no_other_leas
         second.stop()
 
 
-def test_a_job_that_starts_in_a_subfolder_during_removal_waits_and_loses_nothing(
-    repo, cache, checkout, ws, monkeypatch
+@pytest.mark.parametrize("step", ["move", "delete"])
+@pytest.mark.parametrize("path", ["", "src/new"])
+def test_a_job_that_starts_during_removal_waits_and_keeps_its_lease(
+    repo, cache, checkout, ws, monkeypatch, step, path
 ):
     checkout(repo, workspace=ws)
     cache.release(ws)
-    job = threading.Thread(target=checkout, args=(repo, ws / "src/new"), kwargs={"workspace": ws})
-    empty = workspace_removal.empty
-
-    def empty_a_little_later(*args):
-        job.start()
-        job.join(1)
-        return empty(*args)
-
-    monkeypatch.setattr(workspace_removal, "empty", empty_a_little_later)
-    assert cache.apply(plan_prune(cache.survey(), RULE)).removed[0].kind == "workspace"
-    job.join()
-    assert os.listdir(ws) == ["src"]
-    assert_equals_fresh_clone(ws / "src/new", repo.url)
-    assert cache.log(filter="checkout")[0].waited_for == "a prune"
-
-
-@pytest.mark.parametrize("step", ["_require_still_wanted", "empty"])
-@pytest.mark.parametrize("released", [True, False])
-def test_a_job_that_starts_after_the_last_check_keeps_its_lease(
-    repo, cache, checkout, ws, monkeypatch, step, released
-):
-    checkout(repo, workspace=ws)
-    if released:
-        cache.release(ws)
-    for record in cache.path.glob(".refcache/borrowers/**/*.json"):
-        record.unlink()
     age_workspace(cache.path, ws, 2)
-    job = threading.Thread(target=checkout, args=(repo, ws), kwargs={"workspace": ws})
-    original = getattr(workspace_removal, step)
+    job = threading.Thread(target=checkout, args=(repo, ws / path), kwargs={"workspace": ws})
+    original = getattr(SetAside, step)
 
-    def a_little_later(*args):
-        job.start()
-        job.join(0.5)
+    def once_the_job_waits(*args):
+        if not job.ident:
+            job.start()
+            wait_for(lambda: any(cache.path.glob(".refcache/workspaces/*.leased")))
         return original(*args)
 
-    monkeypatch.setattr(workspace_removal, step, a_little_later)
+    monkeypatch.setattr(SetAside, step, once_the_job_waits)
     result = cache.apply(plan_prune(cache.survey(), Rule(older_than=86400, workspaces=True)))
     job.join()
+    # Until the deleting starts, what was set aside is put back for the job.
+    assert [item.kind for item in result.removed] == (["workspace"] if step == "delete" else [])
     assert not any(item.failed for item in result.spared)
-    assert [file.suffix for file in workspace_records(cache.path, ws)] == [".leased"]
-    assert_equals_fresh_clone(ws, repo.url)
+    assert [file.suffix for file in workspace_records(cache.path, ws / path)] == [".leased"]
+    assert_equals_fresh_clone(ws / path, repo.url)
 
 
 def test_the_next_job_finishes_what_a_killed_prune_left_in_its_workspace(repo, cache, ws, monkeypatch):
@@ -384,7 +363,7 @@ def test_the_next_job_finishes_what_a_killed_prune_left_in_its_workspace(repo, c
     refcache(*job, env={"GITHUB_WORKSPACE": str(ws)})
     refcache("release", ws / "app")
     (cache.path / ".refcache/emptied").write_text("so that nothing can be moved there")
-    monkeypatch.setattr(deleting, "delete_doomed", lambda _: os.kill(os.getpid(), 9))
+    monkeypatch.setattr(setting_aside, "delete_trees", lambda *_: os.kill(os.getpid(), 9))
     assert cache.apply(plan_prune(cache.survey(), RULE)).spared[0].failed
     assert [name.startswith(DOOMED_PREFIX) for name in os.listdir(ws)] == [True]
     refcache(*job, env={"GITHUB_WORKSPACE": str(ws)})
@@ -402,7 +381,7 @@ def test_deleting_stops_at_a_mount_that_appeared_after_the_checks(tmp_path):
         pytest.skip("needs the right to mount")
     folder = os.open(tmp_path, os.O_RDONLY)
     try:
-        assert deleting.delete(folder, ["doomed"]) == ["doomed/a/mount: Device or resource busy"]
+        assert [error.filename for error in delete_trees(folder, ["doomed"])] == ["doomed/a/mount"]
     finally:
         os.close(folder)
         subprocess.run(["umount", inside], check=True)
@@ -411,4 +390,4 @@ def test_deleting_stops_at_a_mount_that_appeared_after_the_checks(tmp_path):
 
 @pytest.mark.skipif(not shutil.which("lsof"), reason="needs the lsof package")
 def test_without_proc_lsof_tells_where_processes_work(tmp_path):
-    assert (str(os.getpid()), str(tmp_path), None) in uses_by_lsof()
+    assert (str(os.getpid()), str(tmp_path)) in folders_by_lsof()

@@ -124,9 +124,12 @@ def test_the_plan_and_the_usage_agree_with_df(job, make_repo, small_disk, dissoc
     with open(small_disk / "filler", "wb", buffering=0) as filler, pytest.raises(OSError):
         while True:
             filler.write(bytes(4096))
-    planned = plan(cache, min_free=FreeSpace(100, True))
+    planned = plan(cache, free_up=10**9)
     result = cache.apply(planned)
-    assert [item.reason for item in result.spared] == ["on another disk"]
+    assert ([item.kind for item in result.removed], result.spared) == (
+        ["workspace", "workspace", "mirror"],
+        (),
+    )
     for figure in (planned.freed_bytes, result.freed_bytes, usage.reclaimable_bytes):
         assert figure == pytest.approx(shutil.disk_usage(small_disk).free, rel=0.05)
 
@@ -134,10 +137,10 @@ def test_the_plan_and_the_usage_agree_with_df(job, make_repo, small_disk, dissoc
 @needs_root
 def test_the_policy_empties_workspaces_one_by_one_and_never_that_of_its_job(job, repo, small_disk):
     cache = Cache(small_disk / "cache")
-    paths = [job(repo, small_disk / f"ws{n}", built=600_000, using=cache) for n in range(4)]
+    paths = [job(repo, small_disk / f"ws{n}", built=600_000, days=9 - n, using=cache) for n in range(4)]
     cache.save_policy(Rule(min_free=FreeSpace(shutil.disk_usage(small_disk).free + 900_000), workspaces=True))
     assert kinds(cache.release(small_disk / "elsewhere").removed) == ["ws0", "ws1"]
-    assert list(cache.path.glob(".refcache/workspaces/*.size")) == []
+    assert list(cache.path.glob(".refcache/sizes/*")) == []  # the others were not walked
     cache.save_policy(Rule(min_free=FreeSpace(100, True), workspaces=True))
     job(repo, paths[0], using=cache)
     assert [bool(os.listdir(path)) for path in paths] == [True, False, False, False]

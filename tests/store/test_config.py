@@ -82,9 +82,9 @@ def test_a_file_over_the_limit_is_refused_by_name(cache, config):
 
 
 def test_new_keys_leave_the_policy_of_earlier_releases_working(cache, tmp_path):
-    for key, value in (("max-size", "1GB"), ("min-idle", "2h"), ("include", "tool"), ("on-miss", "shallow")):
+    for key, value in (("max-size", "1GB"), ("min-idle", "2h"), ("include", "all"), ("on-miss", "shallow")):
         cache.configure(key, value)
-    assert (cache.settings.min_idle, cache.settings.include) == (7200, ("tool",))
+    assert (cache.settings.min_idle, cache.settings.include) == (7200, ("all",))
     for version in ("0.1", "0.2"):
         (tmp_path / version).mkdir()
         assert unpack_released(tmp_path / version, version)("prune", "--dry-run").stderr == ""
@@ -111,3 +111,17 @@ def test_a_key_of_a_later_release_warns_and_stops_nothing(cache, config):
 def test_a_list_of_paths_reads_the_same_however_it_is_written(cache, config, text):
     config.write_text(f"workspace-dirs = {text}\n")
     assert cache.settings.workspace_dirs == ("/a/*", "/b c/*")
+
+
+def test_lists_and_ages_as_people_write_them(cache):
+    cache.configure("min-idle", "0")
+    with open(file := cache.path / ".refcache/config-extra.toml", "a") as text:
+        text.write('runners = [\n  "/a/one",  # first\n  \u201c/a/t w o\u201d,\n]\nstale-if-error = false\n')
+        text.write('workspace-dirs = "/w/[ab]:/x/*"\n')
+    found = cache.settings
+    assert (found.runners, found.workspace_dirs) == (("/a/one", "/a/t w o"), ("/w/[ab]", "/x/*"))
+    assert found.min_idle == found.stale_if_error == 0
+    cache.configure("runners", "/b")
+    assert cache.settings.runners == ("/b",) and "/a/" not in file.read_text()
+    with pytest.raises(InputError, match="'b' is not a whole path"):
+        Cache(cache.path, settings={"runners": '["/a", "b"]'}).settings  # noqa: B018

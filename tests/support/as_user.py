@@ -6,13 +6,17 @@ import re
 import sys
 from pathlib import Path
 
+import humanize
+
 import refcache
 from refcache.cli.main import run
 
 GROUP = 54320
 
 # Loading these takes longer than most commands do.
-SELDOM_NEEDED = r"hosts|fleet_flags|seed(s|ing)|web|archive|bundles|export|import_|completion|policy|setup"
+SELDOM_NEEDED = (
+    r"hosts|fleet_flags|seed(s|ing)|web|archive|bundles|export|import_|completion|policy_offer|commands.setup"
+)
 
 if __name__ == "__main__":
     is_common = sys.argv[2] in (
@@ -30,12 +34,21 @@ if __name__ == "__main__":
         name = ".".join(file.relative_to(top).with_suffix("").parts)
         if not (is_common and re.search(SELDOM_NEEDED, name)):
             importlib.import_module(name)
-    for name in ("datetime", "encodings.idna", "hashlib", "locale", "pwd", "shlex", "shutil", "zlib"):
+    for name in (
+        "datetime",
+        "encodings.idna",
+        "hashlib",
+        "heapq",
+        "locale",
+        "pwd",
+        "shlex",
+        "shutil",
+        "zlib",
+    ):
         importlib.import_module(name)
-    # humanize and filelock load parts of themselves on first use.
-    for package in map(importlib.import_module, ("humanize",) if is_common else ("humanize", "filelock")):
-        for name in package.__all__:
-            getattr(package, name)
+    # Humanize loads parts of itself on first use.
+    for name in humanize.__all__:
+        getattr(humanize, name)
     user = int(sys.argv[1])
     os.setgroups([GROUP])
     os.setgid(user)

@@ -13,7 +13,7 @@ def workspace_records(cache_dir, workspace):
 
 def age_workspace(cache_dir, workspace, days):
     then = time.time() - days * DAY
-    for path in (*workspace.glob(".git/**/*"), workspace / ".git"):
-        os.utime(path, (then - 1, then - 1))
+    for path in (*workspace.rglob("*"), workspace):
+        os.utime(path, (then - 1, then - 1), follow_symlinks=False)
     for path in workspace_records(cache_dir, workspace):
         os.utime(path, (then, then))

@@ -53,12 +53,22 @@ def every_repository(add: Add) -> None:
     add("--all", action="store_true", help="every repository in the cache")
 
 
+def runner(add: Add) -> None:
+    add("--runner", metavar="DIR", action="append", help="a GitHub runner that is not found by itself")
+
+
+def item(add: Add) -> None:
+    add(
+        "--item", metavar="PATH|NAME", action="append", default=[], help="anything that `refcache disk` lists"
+    )
+
+
 def deleting(add: Add) -> None:
     add(
         "--borrowed",
         choices=("keep", "detach", "force"),
-        help="what to do with entries that idle workspaces borrow",
+        help="what to do with mirrors that idle workspaces use",
     )
-    add("--workspaces", action=SWITCH, help="idle job workspaces may be emptied too")
+    add("--workspaces", action=SWITCH, help="idle job workspaces may go too")
     add("--dry-run", "-n", action="store_true", help="show the plan and stop")
     add("--yes", "-y", action="store_true", help="don't ask")

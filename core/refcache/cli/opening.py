@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 
 from refcache.base.errors import InputError
 from refcache.cache import Cache
@@ -16,16 +17,21 @@ _SETTING_FLAGS = ("stall-timeout", "lock-timeout", "lease-time", "seed")
 def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache:
     given = {name: getattr(args, name.replace("-", "_"), None) for name in _SETTING_FLAGS}
     settings = {name: value for name, value in given.items() if value is not None}
+    if named := getattr(args, "runner", None):
+        from refcache.runners.runner import Runner
+
+        saved = Cache(args.cache_dir).settings.runners
+        settings["runners"] = ", ".join((*saved, *(str(Runner.at(path).directory) for path in named)))
     credentials, read_only = credentials or read_credentials(args), getattr(args, "read_only", False)
     return Cache(args.cache_dir, credentials=credentials, settings=settings, read_only=read_only)
 
 
 def open_existing_cache(args: Namespace) -> Cache:
-    """For figures: zeros from a mistyped path would pass for those of an empty cache."""
+    """For figures: zeros from a mistyped path would pass for those of an empty cache. A runner needs none."""
     from refcache.store.other_caches import no_cache_at
 
     cache = open_cache(args)
-    if not os.path.exists(cache.path):
+    if not os.path.exists(cache.path) and (args.cache_dir or not cache.runners()):
         raise no_cache_at(cache.path)
     return cache
 
@@ -35,7 +41,7 @@ def read_credentials(args: Namespace) -> Credentials:
     if not hasattr(args, "token_file"):
         return Credentials(server_url=server)
     hosts = args.ssh_known_hosts
-    token = _secret(args.token_file) if args.token_file else os.environ.get("REFCACHE_TOKEN", "").strip()
+    token = _token_in(args.token_file) if args.token_file else os.environ.get("REFCACHE_TOKEN", "").strip()
     return Credentials(
         token=token or None,
         server_url=server,
@@ -46,6 +52,17 @@ def read_credentials(args: Namespace) -> Credentials:
         ssh_strict=args.ssh_strict,
         ssh_user=args.ssh_user,
     )
+
+
+def _token_in(path: str) -> str:
+    """It may be quoted, or stand under a comment or after a variable's name, as in an env file."""
+    from refcache.base.text import meaningful_lines, unquote
+
+    text = _secret(path)
+    lines = [line for _, line in meaningful_lines(text)] or [text]
+    if len(lines) > 1:
+        raise InputError(f"{path} has more than one line.", "Put only the token in it.")
+    return unquote(re.sub(r"^(export )?[A-Z_]*TOKEN\s*=\s*(?=[^=])", "", lines[0]))
 
 
 def _secret(path: str) -> str:

@@ -13,27 +13,31 @@ from refcache.base.text import count
 from refcache.base.units import format_size
 from refcache.cache import Cache
 from refcache.cli.entry_output import entry_label
-from refcache.cli.output import note, print_json, print_line, print_table
+from refcache.cli.output import json_time, note, print_json, print_line, print_table
 from refcache.cli.progress import Reporter
+from refcache.disk.item import Reason
+from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Item, Plan
 from refcache.store.config import Borrowed
 from refcache.system.files import read_text_file
+
+_NOT_AGREED = Reason.kept("not in the agreed plan")
 
 
 def failed(result: Plan) -> bool:
     return any(item.failed for item in result.spared)
 
 
-def carry_out(cache: Cache, plan: Plan, args: Namespace) -> Plan | None:
+def carry_out(cache: Cache, plan: Plan, args: Namespace, *, replan: bool = False) -> Plan | None:
     """Returns None if the user said no."""
     asked = bool(plan.removed) and not args.dry_run and not args.yes
-    if asked and not _confirm(plan):
+    if asked and not _confirm(plan, replan):
         note("Nothing was removed.")
         return None
     if not args.dry_run:
         with Reporter(args) as reporter:
-            result = cache.apply(plan, on_event=reporter, cancel=args.cancel)
-        asked, plan = asked and result.spared == plan.spared, result
+            result = cache.apply(plan, replan=replan, on_event=reporter, cancel=args.cancel)
+        asked, plan = asked and _names(result) == _names(plan), result
     if args.json:
         print_json(plan_json(plan, dry_run=args.dry_run))
     elif asked:
@@ -43,13 +47,23 @@ def carry_out(cache: Cache, plan: Plan, args: Namespace) -> Plan | None:
     return plan
 
 
-def _confirm(plan: Plan) -> bool:
+def _names(plan: Plan) -> list[str]:
+    return [item.name for item in plan.removed]
+
+
+def _confirm(plan: Plan, replan: bool) -> bool:
     if not sys.stdin or not sys.stdin.isatty():
         raise InputError(
             "There is no terminal to ask on.", "Add --yes to remove, or --dry-run to see the plan."
         )
     with redirect_stdout(sys.stderr):
         _print_plan(plan, done=False)
+        if replan and any(item.goal for item in plan.removed):
+            print("If one of these comes into use first, the next in line goes instead.")
+        for cost in dict.fromkeys(
+            i.subject.cost or KINDS[i.subject.kind].cost for i in plan.removed if plan.by_name
+        ):
+            print_line(cost)
         print("Remove? [y/N] ", end="", flush=True)
     return sys.stdin.readline().strip().lower() in ("y", "yes")
 
@@ -62,18 +76,22 @@ def _print_plan(plan: Plan, *, done: bool) -> None:
 
     def row(item: Item, goes: bool) -> tuple[str, ...]:
         affected = f"; {effect}: {', '.join(map(str, item.workspaces))}" if goes and item.workspaces else ""
-        label = entry_label(item.entry) if item.entry else item.name
-        is_unknown = item.workspace and not (item.workspace.measured or item.size_bytes)
-        return "?" if is_unknown else format_size(item.size_bytes), item.kind, label, item.reason + affected
+        label = entry_label(item.entry) if item.entry else item.name if item.leftover else item.subject.name
+        size = format_size(item.size_bytes) if item.subject.measured or item.size_bytes else "?"
+        return size, item.subject.kind, label, item.text + affected
 
     for title, items, goes in (
         ("Removed" if done else "To remove", plan.removed, True),
-        ("Spared", plan.spared, False),
+        ("Kept", plan.spared, False),
     ):
         if items:
             print(f"{title}:")
             print_table([row(item, goes) for item in items], right=[0], indent="  ")
     print_line(describe_total(plan, done=done))
+    if plan.sudo_bytes:
+        print_line(
+            f"sudo would add {format_size(plan.sudo_bytes)}: files of root's, as containers leave them."
+        )
     if plan.shortfall:
         sys.stdout.flush()
         note(f"warning: {plan.shortfall}")
@@ -85,13 +103,13 @@ def describe_total(plan: Plan, *, done: bool) -> str:
     items, freed = count(len(plan.removed), "item"), format_size(plan.freed_bytes)
     summary = f"Removed {items} and freed {freed}" if done else f"Removing {items} frees {freed}"
     size = sum(item.size_bytes for item in plan.removed)
-    if (kept := size - plan.freed_bytes) > size // 20:
+    if any(item.subject.estimated for item in plan.removed):
+        summary = summary if done else summary.replace(" frees ", " frees about ")
+    elif (kept := size - plan.freed_bytes - plan.sudo_bytes) > size // 20:
         summary += f" ({format_size(kept)} more stays on the disk, by hard links or in the image)"
+    if plan.remaining_bytes == plan.cache_bytes:
+        return f"{summary}."
     return f"{summary}. The cache {'holds' if done else 'would hold'} {format_size(plan.remaining_bytes)}."
-
-
-def _path(plan: Plan, item: Item) -> str:
-    return str(item.workspace.path) if item.workspace else f"{plan.root}/{item.name}"
 
 
 def kept_within(plan: Plan, earlier_plan_file: str) -> Plan:
@@ -105,8 +123,8 @@ def kept_within(plan: Plan, earlier_plan_file: str) -> Plan:
     going: list[Item] = []
     new: list[Item] = []
     for item in plan.removed:
-        (going if (item.kind.value, _path(plan, item)) in agreed else new).append(item)
-    spared = (replace(item, freed_bytes=0, reason="not in the agreed plan") for item in new)
+        (going if (str(item.kind), plan.path_of(item)) in agreed else new).append(item)
+    spared = (replace(item, freed_bytes=0, reason=str(_NOT_AGREED), why=_NOT_AGREED) for item in new)
     unmet = f"The rule now takes {count(len(new), 'more item')} than the agreed plan." if new else None
     return replace(
         plan, removed=tuple(going), spared=(*plan.spared, *spared), shortfall=plan.shortfall or unmet
@@ -118,11 +136,15 @@ def plan_json(plan: Plan, *, dry_run: bool) -> dict[str, object]:
         return {
             "kind": item.kind,
             "url": next(iter(item.workspace.urls), None) if item.workspace else item.entry and item.entry.url,
-            "path": _path(plan, item),
+            "path": plan.path_of(item),
             "size_bytes": item.size_bytes,
             "freed_bytes": item.freed_bytes,
             "reason": item.reason,
             "borrowers": item.workspaces,
+            "text": item.text,
+            "name": item.subject.name,
+            "disk": item.subject.disk,
+            "last_accessed": json_time(item.subject.last_accessed or None),
         }
 
     return {
@@ -132,4 +154,5 @@ def plan_json(plan: Plan, *, dry_run: bool) -> dict[str, object]:
         "freed_bytes": plan.freed_bytes,
         "remaining_bytes": plan.remaining_bytes,
         "shortfall": plan.shortfall,
+        "sudo_bytes": plan.sudo_bytes,
     }

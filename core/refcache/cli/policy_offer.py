@@ -6,35 +6,78 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 
-from refcache.base.units import DAY
+from refcache.base.text import count
+from refcache.base.units import DAY, format_age, format_size
 from refcache.cache import Cache
 from refcache.cli.flags import Add
 from refcache.cli.output import note
-from refcache.disk.plan import Rule
-from refcache.store.config import FreeSpace
+from refcache.cli.progress import Reporter
+from refcache.disk.policy import check_kinds, what_holds
+from refcache.disk.report import DiskReport
+from refcache.disk.rule import Rule
+from refcache.store.config import FreeSpace, parse_kinds
 
-_OFFER = "After each job, remove what has been unused for 30 days, and keep 10% of the disk free"
+_OFFER = "Around each job, remove what has been unused for 30 days, and keep 10% of each disk free"
 
 
 def add_arguments(add: Add) -> None:
     add("--yes", "-y", action="store_true", help="take the offered policy without asking")
+    add(
+        "--include",
+        metavar="KIND,...",
+        action="append",
+        help="kinds outside the cache that the policy may take, or all",
+    )
+
+
+def check_arguments(args: Namespace) -> tuple[str, ...]:
+    return check_kinds(parse_kinds(",".join(args.include or ())))
 
 
 def offer_policy(cache: Cache, args: Namespace) -> None:
-    if not Rule.of(cache.settings).is_empty:
-        return
+    """`--yes` alone lets it take nothing outside the cache: only someone who says so does that."""
+    rule, named = Rule.of(cache.settings), check_arguments(args)
     sys.stdout.flush()
     if args.dry_run:
-        note(f"Would offer a policy. {_OFFER}.")
+        note(f"Would offer a policy. {_OFFER}." if rule.is_empty else "The saved policy would stay.")
         return
-    accepted = args.yes
-    if not accepted and sys.stdin and sys.stdin.isatty():
-        print(f"{_OFFER}? [y/N] ", end="", file=sys.stderr, flush=True)
-        accepted = sys.stdin.readline().strip().lower() in ("y", "yes")
-    if accepted:
-        cache.save_policy(
-            replace(Rule.of(cache.settings), older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
-        )
-        note(f"Saved a policy. {_OFFER}. `refcache config workspaces true` lets idle workspaces go too.")
+    if args.include is not None:
+        cache.save_policy(rule := replace(rule, include=named))
+    if not rule.is_empty:
+        return
+    with Reporter(args) as reporter:
+        report = cache.measured(cache.report(cancel=args.cancel), on_event=reporter, cancel=args.cancel)
+    for disk in report.disks:
+        if any(item.disk == disk.path for item in report.items):
+            note(what_holds(report, disk))
+    if not (args.yes or _agrees(_OFFER)):
+        note("No policy is saved, so the disk only fills. `refcache config min-free 10%` sets one.")
+        return
+    rule = replace(rule, older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
+    if args.include is None and not args.yes:
+        rule = rule.including(*(kind for kind, offer in _offers(report, rule).items() if _agrees(offer)))
+    cache.save_policy(rule)
+    note(f"Saved a policy. {_OFFER}.")
+    if rule.included:
+        note(f"It may take {', '.join(rule.included)} once idle for {format_age(rule.min_idle)}.")
     else:
-        note("No policy is saved, so the cache only grows. `refcache config max-size 50GB` sets one.")
+        note("It takes only from the git cache. `refcache config include all` adds workspaces and the rest.")
+
+
+def _offers(report: DiskReport, rule: Rule) -> dict[str, str]:
+    offers = {}
+    for name, kind in report.kinds.items():
+        items = [item for item in report.items if item.kind == name]
+        if items and kind.by_rule and not (kind.tidies_up or rule.may_take(kind)):
+            size = format_size(sum(item.own_bytes for item in items))
+            offers[name] = (
+                f"{kind.plural}: {size} in {count(len(items), 'item')}. {kind.cost} Let idle ones go too"
+            )
+    return offers
+
+
+def _agrees(question: str) -> bool:
+    if not (sys.stdin and sys.stdin.isatty()):
+        return False
+    print(f"{question}? [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")

@@ -10,9 +10,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.errors import CacheError
 from refcache.base.events import Work
 from refcache.base.units import HOUR, MINUTE
-from refcache.disk.workspaces.emptying import delete_emptied
+from refcache.disk.setting_aside import Rights, SetAside
 from refcache.entries.entry import Entry
 from refcache.entries.reader import FOREIGN_CLONE_NAME
 from refcache.mirrors.health import debris
@@ -22,6 +23,7 @@ from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
 from refcache.store.spares import stale_spares
 from refcache.system.files import remove, scan, walk_files
 from refcache.system.sizes import measure
+from refcache.system.users import JobUser
 
 # Writing a record takes microseconds, and its writer tries again if we do take the file.
 _RECORD_WRITE_SECONDS = 1
@@ -107,10 +109,20 @@ def clear_leftover(store: Store, leftover: Leftover, work: Work) -> int:
     with ExitStack() as stack:
         if leftover.key:
             lock = locks.lock_path(store, leftover.key, "write")
-            stack.enter_context(locks.hold(store, lock, work, timeout=locks.BRIEFLY))
+            stack.enter_context(locks.for_removal(store, lock, work, "another process"))
         freed = measure(leftover.path).freeable
         if leftover.path.parent == store.emptied:
-            delete_emptied(leftover.path, work)
+            _delete_emptied(leftover.path, work)
         else:
             remove(leftover.path)
         return freed
+
+
+def _delete_emptied(path: Path, work: Work) -> None:
+    """What was taken out of a workspace is deleted as the user who took it."""
+    with suppress(FileNotFoundError):
+        user = JobUser.behind(path.lstat())
+        if not (user and user.within_our_rights):
+            raise CacheError(f"{path} is not known to be this user's to delete.")
+        if problems := SetAside(Rights(user)).delete([path], work):
+            raise CacheError(f"Can't delete {problems[0].rstrip('.')}.")

@@ -1,258 +1,288 @@
-"""Deciding what to remove. Nothing here touches the disk."""
+"""Deciding what to remove: a pure function of items, disks and a rule."""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from refcache.base.text import count
-from refcache.base.units import MINUTE, format_age, format_size
-from refcache.disk.leftovers import Leftover
-from refcache.disk.plan import Item, Plan, Rule, describe_obstacles, why_needed
-from refcache.disk.survey import Survey
-from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
-from refcache.entries.entry import Entry, Kind
+from refcache.base.units import DAY, format_age
+from refcache.disk.goals import Goal, Target, goals_of
+from refcache.disk.item import Dependent, DiskItem, Expense, Reason, why_borrowed
+from refcache.disk.plan import Basis, Item, Plan, describe_obstacles
+from refcache.disk.report import DiskReport
+from refcache.disk.rule import Rule
+from refcache.disk.selection import Choice, Selection
 from refcache.store.config import Borrowed
-from refcache.store.layout import repository_key
-from refcache.store.spares import Spare
-from refcache.system.sizes import SharedFile
 
-# A snapshot has no lease, so whoever just asked for one may still be reading it.
-SNAPSHOT_GRACE = 10 * MINUTE
-_KEPT = "kept by you"
+_KEPT = Reason.kept("kept by you")
+_LEFT_BY_POLICY = Reason.kept("used in the last day")
+_RANK = {expense: rank for rank, expense in enumerate(Expense)}
 
 
-def plan_removal(
-    survey: Survey, entries: Iterable[Entry], borrowed: Borrowed, workspaces: Iterable[Workspace] = ()
-) -> Plan:
-    planner = _Planner(survey, borrowed, ())
-    for workspace in workspaces:
-        planner.take_workspace(workspace, "asked for")
-    for entry in entries:
-        planner.take(entry, "asked for")
-    return replace(planner.plan(None), by_name=True)
+def plan_by_rule(report: DiskReport, rule: Rule, keep: Collection[str] = ()) -> Plan:
+    """`keep` has the keys of items to spare whatever the rule says."""
+    return plan_from(Basis(report, rule, goals_of(report, rule), frozenset(keep)))
 
 
-def plan_prune(survey: Survey, rule: Rule, keep: Collection[str] = ()) -> Plan:
-    """Least recently used goes first. `keep` has the names of items to spare whatever the rule says."""
-    planner = _Planner(survey, Borrowed(rule.borrowed), keep)
-    for leftover, size in survey.leftovers:
-        name = str(leftover.path.relative_to(survey.root))
-        planner.offer(Item(Kind.LEFTOVER, name, size, size, leftover.what, leftover=leftover))
-    entries = sorted(survey.entries, key=lambda entry: (entry.last_accessed, entry.name))
-    workspaces = sorted(
-        (
-            found
-            for found in survey.workspaces
-            if rule.workspaces and found.state != WorkspaceState.UNREACHABLE
-        ),
-        key=lambda workspace: (workspace.last_accessed, workspace.name),
-    )
-    too_old = f"unused for over {format_age(rule.older_than or 0)}"
-    for workspace in workspaces:
-        if rule.older_than is not None and survey.now - workspace.last_accessed > rule.older_than:
-            planner.take_workspace(workspace, too_old)
-    for entry in entries:
-        if rule.older_than is not None and survey.now - entry.last_accessed > rule.older_than:
-            planner.take(entry, too_old)
-        elif rule.unreferenced and entry.kind is Kind.SNAPSHOT and not entry.borrowers:
-            planner.take(entry, "no borrower")
-        if rule.older_than is not None:
-            planner.take_lfs(entry, survey.now - rule.older_than, too_old)
-    floor = rule.min_free.of(survey.disk_bytes) if rule.min_free else 0
-    goal = survey.free_bytes + (rule.free_up or 0)
-    planner.take_spares(rule.max_size, max(floor, goal))
-    if rule.max_size is not None:
-        planner.shrink_cache(rule.max_size, entries, workspaces)
-    planner.free_disk(max(floor, goal), entries, workspaces)
-    return planner.plan(planner.shortfall(rule, floor, goal))
+def plan_by_name(report: DiskReport, items: Iterable[DiskItem], borrowed: Borrowed = Borrowed.KEEP) -> Plan:
+    planner = _Planner(Basis(report, Rule(borrowed=borrowed), ()), by_name=True)
+    # What others need goes last, and a part after the whole that takes it along.
+    for item in sorted(items, key=lambda item: (bool(item.dependents), bool(item.part_of))):
+        planner.take(item, "asked for")
+    return replace(planner.plan(), by_name=True)
+
+
+def plan_from(basis: Basis) -> Plan:
+    planner = _Planner(basis)
+    items = planner.in_order()
+    planner.take_unconditional(items)
+    for goal in basis.goals:
+        planner.pursue(goal, [item for item in items if goal.counts(item, basis.report)])
+    planner.drop_unneeded()
+    return planner.plan()
 
 
 class _Planner:
-    def __init__(self, survey: Survey, borrowed: Borrowed, keep: Collection[str]) -> None:
-        self._survey = survey
-        self._borrowed = borrowed
-        self._keep = keep
-        self._removed: dict[str, Item] = {}
-        self._spared: dict[str, Item] = {}
-        self._emptied: list[Workspace] = []
-        self._names_gone: Counter[tuple[int, int]] = Counter()  # of hard-linked files
-        self._size = self._size_before = survey.cache_bytes
-        self._free = survey.free_bytes
-        self._guessing = self._provisional = False
+    def __init__(self, basis: Basis, *, by_name: bool = False) -> None:
+        self._basis, self._report, self._rule, self._by_name = basis, basis.report, basis.rule, by_name
+        self._borrowed = Borrowed(basis.rule.borrowed)
+        self._selection = Selection(basis.report)
+        self._chosen = self._selection.chosen
+        self._spared: dict[str, tuple[DiskItem, Reason]] = {}
+        self._provisional: set[Goal] = set()
+        self._kinds = {name for name, kind in self._report.kinds.items() if basis.rule.may_take(kind)}
+        self._gone = {line.name for line in basis.done if line.unused_since is None}
+        self._parts: dict[str, list[DiskItem]] = {}
+        self._by_path: dict[str, DiskItem] = {}
+        for line in basis.done:
+            self._selection.add_done(line)
+        for item in self._report.items:
+            if item.part_of:
+                self._parts.setdefault(item.part_of, []).append(item)
+            elif item.path and not self._report.kinds[item.kind].in_cache:
+                self._by_path[str(item.path)] = item
 
-    def plan(self, shortfall: str | None) -> Plan:
-        removed, spared = tuple(self._removed.values()), tuple(self._spared.values())
-        plan = Plan(self._survey.root, removed, spared, self._borrowed, self._size_before, shortfall)
-        return replace(plan, provisional=self._provisional)
+    def in_order(self) -> list[DiskItem]:
+        """The cheapest to lose first, then the least recently used, and each before what it comes from."""
+        tried = {line.name for line in self._basis.done} | self._basis.stayed.keys()
+        items = [item for item in self._report.items if item.kind in self._kinds and item.key not in tried]
+        outside = {name for name, kind in self._report.kinds.items() if not kind.in_cache}
+        wanted_until: dict[str, float] = {}
+        for item in items:
+            for name in item.repositories if item.kind in outside and not item.reason else ():
+                wanted_until[name] = max(wanted_until.get(name, 0), item.last_accessed)
 
-    def offer(self, item: Item, obstacle: str | None = None, shared: Iterable[SharedFile] = ()) -> None:
-        if obstacle := obstacle or (_KEPT if item.name in self._keep else None):
-            self._spared[item.name] = replace(item, freed_bytes=0, reason=obstacle)
-            return
-        # A mirror takes its LFS objects along, and a wider choice of them replaces a narrower.
-        for name in () if item.workspace else (item.name, f"{item.name}/lfs"):
-            if earlier := self._removed.pop(name, None):
-                self._size += earlier.size_bytes
-                self._free -= earlier.freed_bytes
-        self._spared.pop(item.name, None)
-        self._removed[item.name] = item
-        for file in shared:
-            self._names_gone[file.inode] += file.names_here
-        if item.workspace:
-            self._emptied.append(item.workspace)
-        else:
-            self._size -= item.size_bytes
-        if not item.workspace or item.workspace.on_cache_disk:
-            self._free += item.freed_bytes
-            self._guessing |= bool(item.workspace and not item.workspace.measured)
+        def turn(item: DiskItem) -> tuple[int, float, bool, bool, str]:
+            moment, inside = item.last_accessed, item.kind not in outside
+            if inside and (wanted_until or item.dependents):
+                holders = filter(None, map(self._holder, item.dependents))
+                uses = (holder.last_accessed for holder in holders if holder.kind in self._kinds)
+                moment = max([moment, *uses, *(wanted_until.get(name, 0) for name in item.repositories)])
+            return _RANK[item.expense], moment, inside, bool(item.part_of), item.key
 
-    def take(self, entry: Entry, reason: str, obstacle: str | None = None) -> None:
-        entry = _without(entry, self._emptied)
-        item = Item(entry.kind, entry.name, entry.size_bytes, self._frees(entry), reason, entry)
-        if f"{entry.name}/lfs" in self._keep:
-            obstacle = _KEPT
-        self.offer(
-            item, why_needed(entry, self._borrowed) or obstacle, self._survey.shared.get(entry.name, ())
-        )
-        if self._survey.spares and entry.kind is Kind.MIRROR and entry.name in self._removed:
-            for spare in self._survey.spares:
-                if spare.key == repository_key(entry.repository):
-                    self._take_spare(spare, "a spare pack of a mirror that goes")
+        return sorted(items, key=turn)
 
-    def take_spares(self, limit: int | None, wanted_free: int) -> None:
-        """They only make jobs quicker, so they go before anything that a job would download again."""
-        for spare in self._survey.spares:
-            if self._free < wanted_free or (limit is not None and self._size > limit):
-                self._take_spare(spare, "a spare pack, which only makes jobs quicker")
+    def take_unconditional(self, items: Sequence[DiskItem]) -> None:
+        age, now = self._rule.older_than, self._report.now
+        too_old = f"unused for over {format_age(age or 0)}"
+        for item in items:
+            if item.expense is Expense.GARBAGE:
+                self.take(item, item.name)
+            elif age is not None and item.slices:
+                self._take_slices(item, now - age, too_old)
+            elif age is not None and now - item.last_accessed > age:
+                self.take(item, too_old)
+            elif self._rule.unreferenced and item.unreferenced:
+                self.take(item, "no workspace uses it")
 
-    def _take_spare(self, spare: Spare, what: str) -> None:
-        name, size = str(spare.path.relative_to(self._survey.root)), spare.size_bytes
-        self.offer(Item(Kind.LEFTOVER, name, size, size, what, leftover=Leftover(spare.path, what)))
+    def pursue(self, goal: Goal, items: Sequence[DiskItem]) -> None:
+        before = dict(self._chosen)
+        poor = self._take_until(goal, items, skip_poor=True)
+        if poor and self._is_out_of_reach(goal):
+            # Losing a mirror for a few bytes is worth it only if they meet the goal.
+            with_good, spared = dict(self._chosen), dict(self._spared)
+            self._take_until(goal, poor, skip_poor=False)
+            if self._is_out_of_reach(goal):
+                self._go_back_to(with_good)
+                self._spared = spared
+        if self._rule.is_policy and goal.target is not Target.CACHE_SIZE and self._is_out_of_reach(goal):
+            self._go_back_to(before)
+            self._take_until(goal, items, skip_poor=True, idle_for=DAY)
 
-    def take_workspace(
-        self, workspace: Workspace, reason: str, obstacle: str | None = None, goes_with: str | None = None
-    ) -> None:
-        if workspace.name not in self._removed:
-            freed = workspace.freeable_bytes + self._last_names(workspace.shared_files)
-            item = Item(Kind.WORKSPACE, workspace.name, workspace.size_bytes, freed, reason)
-            item = replace(item, workspace=workspace, goes_with=goes_with)
-            self.offer(item, workspace.obstacle or obstacle, workspace.shared_files)
+    def _is_out_of_reach(self, goal: Goal) -> bool:
+        return self._selection.progress(goal) < goal.amount and goal not in self._provisional
 
-    def take_lfs(self, entry: Entry, unused_since: float, reason: str) -> None:
-        """Workspaces have their own links to LFS objects, so being borrowed doesn't protect these."""
-        objects = [found for found in self._survey.lfs.get(entry.name, ()) if found.last_used <= unused_since]
-        if (
-            not objects
-            or entry.name in self._removed
-            or entry.name in self._keep
-            or why_needed(entry, Borrowed.FORCE)
-        ):
-            return
-        size = sum(found.size for found in objects)
-        freed = sum(found.size for found in objects if not found.linked)
-        what = f"{count(len(objects), 'LFS object')}, {reason}"
-        self.offer(Item(Kind.LFS, f"{entry.name}/lfs", size, freed, what, entry, unused_since=unused_since))
+    def _go_back_to(self, earlier: dict[str, Choice]) -> None:
+        for choice in reversed(list(self._chosen.values())):
+            if earlier.get(choice.item.key) is not choice:
+                self._selection.drop(choice)
 
-    def _last_names(self, files: Iterable[SharedFile]) -> int:
-        """The bytes of those files whose other names the plan removes already."""
-        return sum(
-            file.size for file in files if self._names_gone[file.inode] + file.names_here >= file.names
-        )
-
-    def _frees(self, entry: Entry) -> int:
-        if entry.name in self._survey.in_lower_layer:
-            return 0
-        linked = self._survey.linked.get(entry.name, 0)
-        linked -= self._last_names(self._survey.shared.get(entry.name, ()))
-        if self._borrowed is Borrowed.DETACH and entry.borrowers:
-            linked = max(linked, self._survey.linked_if_detached.get(entry.name, 0))
-        return max(entry.size_bytes - linked, 0)
-
-    def shrink_cache(self, limit: int, entries: Sequence[Entry], workspaces: Sequence[Workspace]) -> None:
-        willing = [found for found in workspaces if found.removable and found.name not in self._keep]
-        for entry in entries:
-            if self._size <= limit:
-                return
-            if entry.name in self._removed:
+    def _take_until(
+        self, goal: Goal, items: Sequence[DiskItem], *, skip_poor: bool, idle_for: float = 0
+    ) -> list[DiskItem]:
+        """Returns those that were passed over for freeing little."""
+        poor, for_cache = [], goal.target is Target.CACHE_SIZE
+        skip_poor &= not for_cache and goal.target is not Target.INODES
+        reason = "over the size limit" if for_cache else "least recently used"
+        for item in items:
+            if (missing := goal.amount - self._selection.progress(goal)) <= 0:
+                break
+            if (earlier := self._chosen.get(item.key)) and earlier.unused_since is None:
                 continue
-            if entry.kind is Kind.MIRROR and entry.borrowers:
-                self._take_along(
-                    entry, [found for found in willing if any(map(found.holds, entry.borrowers))]
-                )
-            self.take(entry, "over the size limit", self._too_fresh(entry))
-            self.take_lfs(entry, self._survey.now, "over the size limit")
+            idle, obstacle = self._report.now - item.last_accessed, None
+            if item.grace and idle < item.grace:
+                obstacle = Reason.kept(f"used in the last {format_age(item.grace)}")
+            elif idle_for and idle < idle_for and item.expense is Expense.REBUILD:
+                obstacle = _LEFT_BY_POLICY
+            elif skip_poor and (obstacle := self._frees_little(item, missing)):
+                poor.append(item)
+            elif for_cache and item.dependents:
+                self._take_holders(item, goal)
+            why = reason if item.expense is Expense.REBUILD else "no job needs it"
+            taken = self.take(item, why, goal, obstacle)
+            if taken and not item.measured and self._selection.progress(goal) < goal.amount:
+                self._provisional.add(goal)
+                break
+        return poor
 
-    def _take_along(self, mirror: Entry, workspaces: Sequence[Workspace]) -> None:
-        """Only if that lets the mirror go: emptying them does nothing for the cache's size."""
-        kept = mirror.name in self._keep or f"{mirror.name}/lfs" in self._keep
-        if not kept and not why_needed(_without(mirror, workspaces), self._borrowed):
-            for workspace in workspaces:
-                self.take_workspace(workspace, "its mirror goes", goes_with=mirror.name)
+    def take(
+        self, item: DiskItem, reason: str, goal: Goal | None = None, obstacle: Reason | None = None
+    ) -> bool:
+        if item.part_of and (item.part_of in self._chosen or item.part_of in self._gone):
+            return False
+        left = self._dependents_left(item) if item.dependents else ()
+        if obstacle := self._obstacle(item) or (left and why_borrowed(left, self._borrowed)) or obstacle:
+            if not item.part_of or self._by_name:
+                self._spared[item.key] = item, obstacle
+            return False
+        self._spared.pop(item.key, None)
+        self._selection.add(self._whole(item, reason, goal, left))
+        return True
 
-    def free_disk(self, wanted: int, entries: Sequence[Entry], workspaces: Sequence[Workspace]) -> None:
-        if self._free >= wanted:
+    def _whole(self, item: DiskItem, reason: str, goal: Goal | None, left: Sequence[Dependent]) -> Choice:
+        choice = Choice(item, reason, goal, item.size_bytes, item.freeable_bytes, item.inodes, item.shared)
+        if item.key in self._chosen:
+            choice.displaced = (self._chosen[item.key],)
+        for part in self._parts.get(item.key, ()):
+            if part.key not in self._gone:
+                choice.size += part.size_bytes
+                choice.freeable += part.freeable_bytes
+                choice.inodes += part.inodes
+                choice.shared += part.shared
+                choice.displaced += (self._chosen[part.key],) if part.key in self._chosen else ()
+        if item.dependents:
+            holders = {found.key for found in map(self._holder, item.dependents) if found}
+            choice.item = replace(item, dependents=tuple(left))
+            if self._borrowed is not Borrowed.FORCE:
+                choice.needs = tuple(holders & self._chosen.keys())
+            if left and self._borrowed is Borrowed.DETACH and item.detached_bytes:
+                choice.freeable = min(choice.freeable, max(choice.size - item.detached_bytes, 0))
+                choice.shared = ()
+        return choice
+
+    def _take_slices(self, item: DiskItem, unused_since: float, reason: str) -> None:
+        old = [piece for piece in item.slices if piece.last_accessed <= unused_since]
+        if old and not (self._obstacle(item) or item.part_of in self._chosen or item.part_of in self._gone):
+            size, freeable = sum(piece.size_bytes for piece in old), sum(p.freeable_bytes for p in old)
+            what = f"{count(len(old), 'file')}, {reason}"
+            self._selection.add(Choice(item, what, None, size, freeable, len(old), (), (), unused_since))
+
+    def _take_holders(self, item: DiskItem, goal: Goal) -> None:
+        """Only if that lets the item go: they do nothing for the cache's size."""
+        left = self._dependents_left(item)
+        if self._obstacle(item) or not why_borrowed(left, self._borrowed):
             return
-        for found in _oldest_first(entries, workspaces):
-            self._provisional = self._guessing and self._free < wanted
-            if self._free >= wanted or self._provisional:
-                return
-            if isinstance(found, Workspace):
-                obstacle = None if found.on_cache_disk else "on another disk"
-                self.take_workspace(found, "least recently used", obstacle)
-            elif found.name not in self._removed:
-                obstacle = self._too_fresh(found) or self._frees_too_little(found, wanted - self._free)
-                self.take(found, "least recently used", obstacle)
-                self.take_lfs(found, self._survey.now, "least recently used")
-        self._provisional = self._guessing and self._free < wanted
+        holders = {dependent: self._holder(dependent) for dependent in left}
+        willing = {d: h for d, h in holders.items() if h and h.kind in self._kinds and not self._obstacle(h)}
+        if not why_borrowed([dependent for dependent in left if dependent not in willing], self._borrowed):
+            for holder in willing.values():
+                if holder.key not in self._chosen and self.take(holder, "its mirror goes", goal):
+                    self._chosen[holder.key].goes_with = item.key
 
-    def _too_fresh(self, entry: Entry) -> str | None:
-        if entry.kind is Kind.SNAPSHOT and self._survey.now - entry.last_accessed < SNAPSHOT_GRACE:
-            return f"used in the last {format_age(SNAPSHOT_GRACE)}"
-        return None
+    def _obstacle(self, item: DiskItem) -> Reason | None:
+        if item.reason and not (self._by_name and item.reason.by_name):
+            return item.reason
+        keep, min_idle = self._basis.keep, self._rule.min_idle
+        if keep and not keep.isdisjoint((item.key, item.part_of)):
+            return _KEPT
+        for part in self._parts.get(item.key, ()):
+            if part.reason or part.key in keep:
+                return part.reason or _KEPT
+        is_fresh = min_idle and self._report.now - item.last_accessed < min_idle
+        if is_fresh and not self._report.kinds[item.kind].in_cache and item.expense is not Expense.GARBAGE:
+            return Reason.kept(f"used in the last {format_age(min_idle)}")
+        return self._basis.stayed.get(item.key)
 
-    def _frees_too_little(self, entry: Entry, missing: int) -> str | None:
-        entry, enough = _without(entry, self._emptied), min(entry.size_bytes // 2, missing)
-        if self._frees(entry) >= enough:
+    def _holder(self, dependent: Dependent) -> DiskItem | None:
+        """The item whose removal puts an end to a dependent."""
+        above = map(str, dependent.ends_with.parents) if dependent.ends_with and self._by_path else ()
+        return next((self._by_path[folder] for folder in above if folder in self._by_path), None)
+
+    def _dependents_left(self, item: DiskItem) -> list[Dependent]:
+        def stays(holder: DiskItem | None) -> bool:
+            return not (holder and (holder.key in self._chosen or holder.key in self._gone))
+
+        return [dependent for dependent in item.dependents if stays(self._holder(dependent))]
+
+    def _frees_little(self, item: DiskItem, missing: int) -> Reason | None:
+        if item.freeable_bytes == item.size_bytes and not item.detached_bytes:
             return None
-        if entry.name in self._survey.in_lower_layer:
-            return "part of the image: removing it frees nothing"
-        if self._frees(replace(entry, borrowers=())) >= enough:
-            return "detaching frees little: its workspaces would keep the objects"
-        return "mostly hard-linked elsewhere"
+        if not self._report.kinds[item.kind].in_cache:
+            return None
 
-    def shortfall(self, rule: Rule, floor: int, goal: int) -> str | None:
-        """What stands in the way, if the size rules can't be met."""
-        misses = []
-        if rule.max_size is not None and self._size > rule.max_size:
-            over = format_size(self._size - rule.max_size)
-            misses.append(f"The cache stays {over} over {format_size(rule.max_size)}.")
-        if self._free < floor and not self._provisional:
-            misses.append(f"The disk stays {format_size(floor - self._free)} short of {rule.min_free} free.")
-        if self._free < goal and not self._provisional:
-            misses.append(f"That is {format_size(goal - self._free)} less than was asked for.")
-        return " ".join([*misses, describe_obstacles(self._spared.values())]) if misses else None
+        def frees(left: Sequence[Dependent]) -> int:
+            choice = self._whole(item, "", None, left)
+            return choice.freeable + self._selection.last_names(choice.shared)
+
+        enough = min(item.size_bytes // 2, missing)
+        if frees(self._dependents_left(item)) >= enough:
+            return None
+        if frees(()) >= enough:
+            return Reason.kept("detaching frees little", "its workspaces would keep the objects")
+        return item.frees_little or Reason.kept("mostly hard-linked elsewhere")
+
+    def drop_unneeded(self) -> None:
+        """A large item late in the order can make earlier ones needless. The dearest are let off first."""
+        selection = self._selection
+        reached = {goal: min(selection.progress(goal), goal.amount) for goal in self._basis.goals}
+        dropped = True
+        while dropped:
+            dropped = False
+            for choice in sorted(self._chosen.values(), key=lambda choice: -choice.turn):
+                goal, key = choice.goal, choice.item.key
+                if not goal or selection.needed.get(key) or self._chosen.get(key) is not choice:
+                    continue
+                if not choice.item.measured and not choice.goes_with:
+                    continue
+                to_spare = selection.progress(goal) - reached[goal]
+                if choice.least_towards(goal) > to_spare and not (choice.displaced or choice.goes_with):
+                    continue
+                selection.drop(choice)
+                if any(selection.progress(each) < amount for each, amount in reached.items()):
+                    selection.add(choice)
+                else:
+                    dropped = True
+
+    def plan(self) -> Plan:
+        report, rule = self._report, self._rule
+        spared = tuple(
+            Item.of(item, report.kinds[item.kind], item.size_bytes, 0, reason)
+            for item, reason in self._spared.values()
+        )
+        missed = list(filter(self._is_out_of_reach, self._basis.goals))
+        misses = [goal.describe_miss(goal.amount - self._selection.progress(goal), rule) for goal in missed]
+        return Plan(
+            report.root,
+            tuple(self._selection.lines()),
+            spared,
+            self._borrowed,
+            report.cache_bytes,
+            " ".join([*misses, describe_obstacles(spared)]) if misses else None,
+            provisional=bool(self._provisional),
+            out_of_reach=tuple({goal.disk: 0 for goal in missed if goal.target in _FLOORS}),
+            basis=self._basis,
+        )
 
 
-def _without(entry: Entry, emptied: Sequence[Workspace]) -> Entry:
-    """An entry as it will be once these workspaces are empty."""
-    if not (entry.borrowers and emptied):
-        return entry
-    left = tuple(b for b in entry.borrowers if not any(workspace.holds(b) for workspace in emptied))
-    return replace(entry, borrowers=left)
-
-
-def _oldest_first(entries: Sequence[Entry], workspaces: Sequence[Workspace]) -> list[Entry | Workspace]:
-    """A mirror comes after the last workspace that may go and has its repository."""
-    needed_until = {
-        name: found.last_accessed for found in workspaces if found.removable for name in found.repositories
-    }
-
-    def turn(found: Entry | Workspace) -> float:
-        if isinstance(found, Entry) and found.kind is Kind.MIRROR:
-            return max(found.last_accessed, needed_until.get(found.repository, 0))
-        return found.last_accessed
-
-    both: list[Entry | Workspace] = [*workspaces, *entries]
-    return sorted(both, key=turn)
+_FLOORS = (Target.FLOOR, Target.INODES)

@@ -1,17 +1,48 @@
-"""Saving settings, and a prune rule as the cache's policy."""
+"""The policy: saving a rule as it, and enforcing it around jobs."""
 
 from __future__ import annotations
 
+import time
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 
-import filelock
-
-from refcache.base.errors import BusyError
-from refcache.base.units import format_age, format_exact_size
-from refcache.disk.plan import Rule
-from refcache.store.config import Borrowed
+from refcache.base.errors import BusyError, InputError
+from refcache.base.events import Work
+from refcache.base.text import count
+from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size, format_size
+from refcache.disk.applying import apply_plan
+from refcache.disk.disks import Disk, read_disks
+from refcache.disk.goals import fullest_disk, goals_of
+from refcache.disk.host import LocalHost
+from refcache.disk.kinds import KINDS
+from refcache.disk.plan import Basis, Plan
+from refcache.disk.report import DiskReport
+from refcache.disk.rule import ALL, Rule
+from refcache.disk.survey import measured_plan, take_report
+from refcache.disk.workspaces.lease_records import read_lease_records
+from refcache.store import locks
+from refcache.store.config import Borrowed, FreeSpace, Settings
 from refcache.store.config_editing import edited_files
 from refcache.store.directory import Store
+
+_MOST_ROUNDS = 3
+# A job that starts on a full disk waits this long for another process that is making room.
+_LONGEST_WAIT = 2 * MINUTE
+USUAL_FLOOR = FreeSpace(20, is_percent=True)
+
+
+def check_kinds(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Those that `--include` takes."""
+    allowed = [name for name, kind in KINDS.items() if kind.by_rule and not (kind.in_cache or kind.tidies_up)]
+    for name in names:
+        if name in KINDS and not KINDS[name].by_rule:
+            raise InputError(f"No rule takes {name}.", "Remove one with `refcache remove --item NAME`.")
+        if name != ALL and name not in KINDS:
+            raise InputError(f"'{name[:80]}' is not a kind.", f"Give {ALL}, or some of {', '.join(allowed)}.")
+    return names
 
 
 def save_policy(store: Store, rule: Rule) -> None:
@@ -20,16 +51,98 @@ def save_policy(store: Store, rule: Rule) -> None:
         "max-size": None if rule.max_size is None else format_exact_size(rule.max_size),
         "min-free": None if rule.min_free is None else str(rule.min_free),
         "borrowed": None if rule.borrowed == Borrowed.KEEP else str(rule.borrowed),
-        "workspaces": "true" if rule.workspaces else None,
+        "workspaces": "true" if rule.workspaces and "workspace" not in rule.exclude else None,
+        "include": ",".join(_kinds_to_save(rule)) or None,
     }
     save_settings(store, changes)
 
 
+def _kinds_to_save(rule: Rule) -> tuple[str, ...]:
+    if not rule.exclude:
+        return check_kinds(rule.include)
+    outside = (kind for kind in KINDS.values() if not (kind.in_cache or kind.tidies_up))
+    return tuple(kind.name for kind in outside if replace(rule, workspaces=False).may_take(kind))
+
+
 def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
-    try:
-        with filelock.FileLock(store.locks / "config.edit", timeout=5, mode=0o664) as lock:
-            store.share(lock.lock_file)
-            for file, content in edited_files(store.config_file, changes).items():
-                store.write(file, content)
-    except filelock.Timeout:
-        raise BusyError(f"Another process is saving {store.config_file}.", "Try again.") from None
+    with locks.hold(store, store.locks / "config.edit", Work(), timeout=5):
+        for file, content in edited_files(store.config_file, changes).items():
+            store.write(file, content)
+
+
+def ready_rule(report: DiskReport, settings: Settings) -> Rule:
+    """What an admin with a full disk most likely wants: its floor, or else a fifth of it free."""
+    rule = Rule(min_free=settings.min_free or USUAL_FLOOR, include=(ALL,))
+    disk = fullest_disk(report, rule)
+    if settings.min_free and not disk.is_below(settings.min_free):
+        rule = replace(rule, min_free=USUAL_FLOOR)
+    return replace(rule, disk=disk.path)
+
+
+def what_holds(report: DiskReport, disk: Disk) -> str:
+    sizes = report.bytes_by_group(disk) + Counter({"Other files": report.other_bytes(disk)})
+    parts = ", ".join(f"{group} {format_size(size)}" for group, size in sizes.most_common())
+    unknown = sum(item.disk == disk.path and not (item.measured or item.size_bytes) for item in report.items)
+    unmeasured = f" Other files has {count(unknown, 'item')} of unknown size in it." if unknown else ""
+    return f"What holds {disk.path}: {parts}.{unmeasured}"
+
+
+def plan_policy(report: DiskReport, host: LocalHost) -> Plan:
+    rule = Rule.of(host.settings)
+    return measured_plan(Basis(report, rule, goals_of(report, rule)), host)
+
+
+def enforce_policy(store: Store, work: Work, *, starting: Path | None = None) -> Plan | None:
+    """None if another process is at it. `starting` is the workspace of a job that waits for room."""
+    # Whoever finds the lock taken leaves this flag, and the holder goes round again for them.
+    wanted, lock = store.locks / "policy.wanted", locks.lock_path(store, "policy", "enforce")
+    with suppress(OSError):
+        wanted.touch()
+    result = None
+    with suppress(BusyError):
+        for _ in range(1 if starting else _MOST_ROUNDS):
+            with locks.for_removal(store, lock, work, "a prune", _LONGEST_WAIT if starting else 0):
+                wanted.unlink(missing_ok=True)
+                result = _enforce(LocalHost(store, work, starting=starting))
+            if not wanted.exists():
+                break
+    if result and result.shortfall:
+        work.warn(result.shortfall)
+    return result
+
+
+def _enforce(host: LocalHost) -> Plan:
+    rule = Rule.of(host.settings)
+    rule = replace(rule, include=(), workspaces=False) if rule.is_empty else rule
+    is_short = rule.min_free and any(disk.is_below(rule.min_free) for disk in read_disks(host.disks))
+    ask_slow = is_short or _is_time_for_slow_kinds(host, rule)
+    report = take_report(host, lambda kind: rule.may_take(kind) and (ask_slow or not kind.slow))
+    result = apply_plan(plan_policy(report, host), host, replan=True)
+    if not result.out_of_reach:
+        return result
+    whole = take_report(host.again(), lambda kind: rule.may_take(kind) or not kind.slow)
+    holders = " ".join(what_holds(whole, whole.disk(path)) for path in result.out_of_reach)
+    return replace(result, shortfall=f"{result.shortfall} {holders} See `refcache disk`.")
+
+
+def _is_time_for_slow_kinds(host: LocalHost, rule: Rule) -> bool:
+    """While every disk has room, only their age can tell against them, and that need not cost every job."""
+    marker = host.store.locks / "policy.slow"
+    if not any(kind.slow and rule.may_take(kind) for kind in KINDS.values()):
+        return False
+    with suppress(OSError):
+        if 0 <= time.time() - marker.stat().st_mtime < min(HOUR, rule.older_than or HOUR):
+            return False
+    with suppress(OSError):
+        host.store.write(marker, b"")
+    return True
+
+
+def note_job_end(store: Store, work: Work, workspace: Path) -> None:
+    """Let the kinds note what the job used, before the policy looks."""
+    host = LocalHost(store, work)
+    records = (r for r in read_lease_records(store)[0] if r.leased and r.root.is_relative_to(workspace))
+    started = min((record.time for record in records), default=None)
+    for kind in KINDS.values() if started else ():
+        with suppress(OSError):
+            kind.note_job_end(host, started or 0)

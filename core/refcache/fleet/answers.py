@@ -13,13 +13,14 @@ from typing import Any
 from refcache.base.errors import RefcacheError
 from refcache.base.events import Event, Level, Message, Progress
 from refcache.base.text import printable
-from refcache.base.units import DAY, format_time
+from refcache.base.units import DAY, format_time, parse_time
 from refcache.disk.plan import FAILED
 from refcache.upkeep.outcome import Outcome
 
 RECENT_DAYS = 7
 _MOST_STARTS = 30
 _DEEPEST = 8
+_MOST_KINDS = 50
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class HostStats:
     hit_rate: float | None
     recent_failures: int  # in the last RECENT_DAYS
     json: Mapping[str, Any] = field(default_factory=dict, repr=False)  # its `stats --json`
+    kinds: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # size and idle bytes; from 0.3
 
     @property
     def fullness(self) -> float:
@@ -50,6 +52,8 @@ class HostItem:
     size_bytes: int
     freed_bytes: int
     reason: str
+    name: str = ""  # these two from release 0.3
+    last_accessed: float = 0
 
     @property
     def failed(self) -> bool:
@@ -76,6 +80,7 @@ def read_stats(output: bytes) -> HostStats | None:
         return None
     since = format_time(time.time() - (RECENT_DAYS - 1) * DAY)[:10]
     days = found["days"] if isinstance(found.get("days"), dict) else {}
+    kinds = found["kinds"] if isinstance(found.get("kinds"), dict) else {}
     rate = found.get("hit_rate")
     return HostStats(
         version=_text(found, "version", 20),
@@ -86,10 +91,16 @@ def read_stats(output: bytes) -> HostStats | None:
         repositories=_amount(found, "repositories") or 0,
         damaged=_amount(found, "damaged") or 0,
         idle_workspace_bytes=_amount(found, "idle_workspace_bytes"),
-        unmeasured_workspaces=_amount(found, "unmeasured_workspaces") or 0,
+        unmeasured_workspaces=_amount(found, "unmeasured_items")
+        or _amount(found, "unmeasured_workspaces")
+        or 0,
         hit_rate=rate if isinstance(rate, (int, float)) and 0 <= rate <= 1 else None,
         recent_failures=sum(_amount(counts, "failures") or 0 for day, counts in days.items() if day >= since),
         json=found,
+        kinds={
+            printable(name[:40]): (_amount(sums, "size_bytes") or 0, _amount(sums, "idle_bytes") or 0)
+            for name, sums in list(kinds.items())[:_MOST_KINDS]
+        },
     )
 
 
@@ -110,7 +121,9 @@ def _items(items: object) -> tuple[HostItem, ...]:
             _text(item, "path", 4096),
             _amount(item, "size_bytes") or 0,
             _amount(item, "freed_bytes") or 0,
-            _text(item, "reason"),
+            _text(item, "text") or _text(item, "reason"),
+            _text(item, "name"),
+            parse_time(_text(item, "last_accessed", 40)) or 0,
         )
         for item in (items if isinstance(items, list) else ())
     )

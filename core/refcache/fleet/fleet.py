@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import shlex
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -12,13 +13,15 @@ from refcache.base.compat import KEYWORDS_ONLY
 from refcache.base.errors import RefcacheError, explain
 from refcache.base.events import CancelToken, Listener
 from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size
-from refcache.disk.plan import Rule
+from refcache.disk.kinds import KINDS
+from refcache.disk.rule import Rule
 from refcache.fleet import answers, ssh
 from refcache.fleet.answers import HostPlan, HostStats
 from refcache.fleet.host import Host
 from refcache.fleet.pacing import on_each
 from refcache.fleet.ssh import Limits, Reply
 from refcache.fleet.ssh_errors import HostError, Trouble, diagnose
+from refcache.store.config import Borrowed
 from refcache.upkeep.outcome import Outcome
 
 T = TypeVar("T")
@@ -147,14 +150,12 @@ class Fleet:
         self, host: Host, rule: Rule, flags: list[str], cancel: CancelToken | None, stdin: bytes = b""
     ) -> HostPlan:
         words = ["prune", "--json", *flags, *_rule_flags(rule)]
-        # Said either way, or the host's own setting would decide. With no rule, that is the point.
-        workspaces = ["--workspaces"] if rule.workspaces else [] if rule.is_empty else ["--no-workspaces"]
-        try:
-            return self._ask(host, words + workspaces, answers.read_plan, _LONG_WORK, cancel, stdin)
-        except _UnknownFlagError:
-            if not workspaces or stdin:
-                raise
-            return self._ask(host, words, answers.read_plan, _LONG_WORK, cancel)
+        # Said either way, or the host's own settings would decide. With no rule, that is the point.
+        *newer, oldest = [[]] if rule.is_empty and not rule.included else _ways_to_include(rule)
+        for way in newer:
+            with suppress(_UnknownFlagError):
+                return self._ask(host, words + way, answers.read_plan, _LONG_WORK, cancel, stdin)
+        return self._ask(host, words + oldest, answers.read_plan, _LONG_WORK, cancel, stdin)
 
     def _ask(
         self,
@@ -181,13 +182,23 @@ def _understood(reply: Reply, read: Callable[[bytes], T | None]) -> T:
     raise diagnose(reply.status, reply.last_lines, reply.output)
 
 
+def _ways_to_include(rule: Rule) -> list[list[str]]:
+    """The flags for this release, for 0.2, which has only workspaces outside its cache, and for 0.1."""
+    kinds = [
+        name for name, kind in KINDS.items() if not (kind.in_cache or kind.tidies_up) and rule.may_take(kind)
+    ]
+    older = [["--workspaces" if "workspace" in kinds else "--no-workspaces"], []]
+    return older if set(kinds) <= {"workspace"} else [[f"--include={','.join(kinds)}"], *older]
+
+
 def _rule_flags(rule: Rule) -> list[str]:
     values = {
         "older-than": None if rule.older_than is None else format_age(rule.older_than),
         "max-size": None if rule.max_size is None else format_exact_size(rule.max_size),
         "min-free": rule.min_free,
         "free-up": None if rule.free_up is None else format_exact_size(rule.free_up),
-        "borrowed": None if rule == Rule(workspaces=rule.workspaces) else rule.borrowed,
+        "borrowed": None if rule.is_empty and rule.borrowed == Borrowed.KEEP else rule.borrowed,
+        "disk": rule.disk,
     }
     flags = [f"--{name}={value}" for name, value in values.items() if value is not None]
     return flags + ["--unreferenced"] * rule.unreferenced

@@ -30,6 +30,7 @@ def serve_checkout(
     from refcache.checkout.request import CheckoutRequest
     from refcache.checkout.run import checkout
     from refcache.store.checkout_state import read_state
+    from refcache.store.stale import STALE
     from refcache.store.workspace_leases import checking_out
 
     if not options.use_cache:
@@ -54,7 +55,7 @@ def serve_checkout(
 
         with checking_out(store, path, for_a_job=bool(options.workspace), work=work):
             result = checkout(store, request, credentials, work.branch(hear))
-        facts.outcome, facts.ref = result.cache, result.ref or result.commit
+        facts.outcome, facts.ref = STALE if result.stale else result.cache, result.ref or result.commit
         if result.cache is CacheUse.BYPASSED:
             facts.note = " ".join(warnings[-1:])
         # In those cases actions/checkout too would have downloaded only a part of the commit.
@@ -69,7 +70,7 @@ def serve_checkout(
 
 def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.checkout.destination import real
-    from refcache.disk.workspaces.recorded import forget_stale_records
+    from refcache.disk.workspaces.directories import forget_stale_records
     from refcache.store.workspace_leases import end_checkout
     from refcache.upkeep.after_job import release
 
@@ -83,24 +84,39 @@ def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | Non
                 forget_stale_records(store, above=_MANY_RECORDS)
 
 
-def serve_job_start(store: Store, directory: str | Path, work: Work) -> None:
+def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.store.workspace_leases import start_job
 
     store.prepare()
-    start_job(store, Path(os.path.realpath(directory)), work)
+    workspace = Path(os.path.realpath(directory))
+    floor = None if store.setting_problems else store.settings.min_free
+    if not (floor and any(floor.is_missed_at(path) for path in (workspace, store.root))):
+        start_job(store, workspace, work)
+        return None
+    from refcache.disk.policy import enforce_policy
+
+    # The disk may have no room for the lease until the policy has run.
+    start_job(store, workspace, Work(None, work.cancel))
+    try:
+        return enforce_policy(store, work, starting=workspace)
+    finally:
+        start_job(store, workspace, work)
 
 
 def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:
-    from refcache.disk.workspaces.recorded import forget_stale_records
-    from refcache.store.workspace_leases import end_job
+    from refcache.disk.policy import note_job_end
+    from refcache.disk.workspaces.directories import forget_stale_records
+    from refcache.store.workspace_leases import end_job, other_jobs_in
     from refcache.upkeep.after_job import finish_job
 
     store.prepare()
     workspace = Path(os.path.realpath(directory))
+    others = other_jobs_in(store, workspace)
     try:
-        return finish_job(store, workspace, work)
+        note_job_end(store, work, workspace)
+        return finish_job(store, workspace, others, work)
     finally:
-        end_job(store, workspace)
+        end_job(store, workspace, others)
         forget_stale_records(store, above=_MANY_RECORDS)
 
 

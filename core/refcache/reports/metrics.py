@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 from refcache.base.text import printable
+from refcache.disk.plan import Plan
+from refcache.disk.report import DiskReport
 from refcache.entries.entry import Repository
 from refcache.reports.stats import Stats
 
 # One series for every repository would swamp Prometheus on a large cache.
 _LARGEST_REPOSITORIES = 20
+Family = tuple[str, str, "int | dict[str, int] | None"]
 
 
 def _label(name: str, value: str) -> str:
@@ -17,11 +21,42 @@ def _label(name: str, value: str) -> str:
     return f'{name}="{escaped}"'
 
 
-def render_metrics(stats: Stats, repositories: Sequence[Repository]) -> str:
+def _about_disks(report: DiskReport, policy: Plan) -> list[Family]:
+    disks = {_label("disk", disk.path): disk for disk in report.disks}
+    sizes: Counter[str] = Counter()
+    for item in report.items:
+        labels = _label("disk", item.disk), _label("kind", item.kind), _label("state", item.state)
+        sizes[",".join(labels)] += item.own_bytes
+    return [
+        ("item_size_bytes", "Disk used by items, by their kind and state.", dict(sorted(sizes.items()))),
+        (
+            "other_size_bytes",
+            "Disk used by no item.",
+            {label: report.other_bytes(disk) for label, disk in disks.items()},
+        ),
+        (
+            "filesystem_size_bytes",
+            "Size of each disk.",
+            {label: disk.total_bytes for label, disk in disks.items()},
+        ),
+        (
+            "filesystem_free_bytes",
+            "Space available on each disk.",
+            {label: disk.free_bytes for label, disk in disks.items()},
+        ),
+        (
+            "floor_out_of_reach",
+            "1 if the policy can't bring the disk to min-free.",
+            {label: int(disk.path in policy.out_of_reach) for label, disk in disks.items()},
+        ),
+    ]
+
+
+def render_metrics(stats: Stats, repositories: Sequence[Repository], report: DiskReport, policy: Plan) -> str:
     total = stats.total
     largest = sorted(repositories, key=lambda repository: -repository.size_bytes)[:_LARGEST_REPOSITORIES]
     mirror, snapshot = _label("kind", "mirror"), _label("kind", "snapshot")
-    families: list[tuple[str, str, int | dict[str, int] | None]] = [
+    families: list[Family] = [
         ("size_bytes", "Disk used by entries.", {mirror: stats.mirror_bytes, snapshot: stats.snapshot_bytes}),
         ("entries", "Entries in the cache.", {mirror: stats.mirrors, snapshot: stats.snapshots}),
         ("damaged_entries", "Entries known to be damaged.", stats.damaged),
@@ -49,6 +84,7 @@ def render_metrics(stats: Stats, repositories: Sequence[Repository]) -> str:
         ("evictions_total", "Entries removed.", total.evictions),
         ("evicted_bytes_total", "Bytes that the disk gained by removing entries.", total.evicted_bytes),
         ("failures_total", "Checkouts, snapshots and warms that failed.", total.failures),
+        *_about_disks(report, policy),
     ]
     cache = _label("cache", str(stats.path))
     lines = []

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-import time
-from collections.abc import Iterator
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -14,8 +13,10 @@ from refcache.base.errors import InputError, explain
 from refcache.base.text import decode, printable
 from refcache.runners.env_file import EnvFile
 from refcache.system.files import MAX_RECORD_BYTES, read_small
+from refcache.system.processes import Process, all_processes
+from refcache.system.users import JobUser
 
-_LISTENER = "Runner.Listener"
+LISTENER, WORKER = "Runner.Listener", "Runner.Worker"
 
 
 class Listener(NamedTuple):
@@ -42,15 +43,56 @@ class Runner(NamedTuple):
     @property
     def exists(self) -> bool:
         return any(
-            os.path.exists(self.directory / name) for name in (".runner", "config.sh", f"bin/{_LISTENER}")
+            os.path.exists(self.directory / name) for name in (".runner", "config.sh", f"bin/{LISTENER}")
         )
 
     @property
     def name(self) -> str:
-        with suppress(ValueError, RecursionError, AttributeError):
-            settings = json.loads(decode(read_small(self.directory / ".runner")).lstrip("\ufeff"))
-            return printable(str(settings.get("agentName") or self.directory.name))[:100]
-        return self.directory.name
+        name = read_json(self.directory / ".runner").get("agentname")
+        return printable(str(name or self.directory.name))[:100]
+
+    @property
+    def user(self) -> JobUser:
+        """Whom its jobs run as. Root may have unpacked it, and that user then configured it."""
+        owner = JobUser.nobody(0)
+        for path in (self.directory, self.directory / ".runner"):
+            with suppress(OSError):
+                if (owner := JobUser.owning(path.lstat())).uid:
+                    break
+        return owner
+
+    @property
+    def server_url(self) -> str:
+        """Of the GitHub that it is registered with. Empty if that is unknown."""
+        match = re.match(r"https?://[\w.:-]+", str(read_json(self.directory / ".runner").get("githuburl")))
+        return match[0] if match else ""
+
+    @property
+    def work_folder(self) -> Path | None:
+        with suppress(InputError):
+            return self.read_work_folder()
+        return None
+
+    def read_work_folder(self) -> Path | None:
+        """Its real path, which may be on another disk. None if the runner has not been configured."""
+        file = self.directory / ".runner"
+        if not os.path.lexists(file):
+            return None
+        settings = read_json(file)
+        named = settings.get("workfolder", "_work") if settings else None
+        if not (isinstance(named, str) and named and named.isprintable()):
+            raise InputError(f"{file} is garbled, or closed to this user.")
+        work = Path(os.path.realpath(self.directory / named))
+        if work in (self.directory, Path("/")):
+            raise InputError(f"{file} names {work} as its work folder, which holds more than jobs' files.")
+        return work
+
+    def variables(self) -> dict[str, str]:
+        """As its jobs get them."""
+        found = listener.variables if (listener := self.listener()) else {}
+        with suppress(InputError):
+            return found | self.read_env().variables
+        return found
 
     @property
     def own_folder(self) -> Path:
@@ -71,7 +113,8 @@ class Runner(NamedTuple):
             raise InputError(f"Can't read the runner's variables. {explain(error)}") from None
 
     def listener(self) -> Listener | None:
-        return next((found for found in listeners() if found.directory == self.directory), None)
+        ours = (process for process in all_processes().values() if runner_of(process, LISTENER) == self)
+        return next((Listener(self.directory, found.started, found.variables) for found in ours), None)
 
     @property
     def how_to_restart(self) -> str:
@@ -84,17 +127,18 @@ class Runner(NamedTuple):
         return f"stop {self.directory}/run.sh, and start it again"
 
 
-def listeners() -> Iterator[Listener]:
-    """Nothing where there is no /proc."""
-    for pid in filter(str.isdigit, os.listdir("/proc") if os.path.isdir("/proc") else ()):
-        program = Path(os.fsdecode(read_small(f"/proc/{pid}/cmdline").partition(b"\0")[0]))
-        if program.name == _LISTENER:
-            with suppress(OSError, IndexError, ValueError):
-                ticks = int(read_small(f"/proc/{pid}/stat").rpartition(b")")[2].split()[19])
-                age = float(read_small("/proc/uptime").split()[0]) - ticks / os.sysconf("SC_CLK_TCK")
-                pairs = (
-                    os.fsdecode(pair).partition("=")
-                    for pair in read_small(f"/proc/{pid}/environ").split(b"\0")
-                )
-                directory = Path(os.path.realpath(Path(f"/proc/{pid}/cwd", program).parent.parent))
-                yield Listener(directory, time.time() - age, {name: value for name, _, value in pairs})
+def runner_of(process: Process, program: str) -> Runner | None:
+    """The runner whose listener or worker this process is. Both lie in its `bin`."""
+    word = next((word for word in process.arguments[:2] if word.rpartition("/")[2] == program), None)
+    if word is None or (word != process.arguments[0] and "/" not in word):
+        return None
+    return Runner(Path(os.path.realpath(Path(f"/proc/{process.pid}/cwd", word).parent.parent)))
+
+
+def read_json(file: Path) -> dict[str, object]:
+    """A file of the runner's, with keys in lower case, since it reads any case. Empty if it is garbled."""
+    with suppress(ValueError, RecursionError, AttributeError):
+        return {
+            key.lower(): value for key, value in json.loads(decode(read_small(file)).lstrip("\ufeff")).items()
+        }
+    return {}

@@ -17,6 +17,8 @@ from refcache.base.urls import redact
 from refcache.store.seed_address import parse_seed
 from refcache.system.files import read_text_file
 
+MOST_INODES_KEPT_FREE = 0.2
+
 
 class Borrowed(StrEnum):
     """What removal does with an idle entry that a workspace still borrows."""
@@ -50,6 +52,16 @@ class FreeSpace(NamedTuple):
 
     def of(self, disk_bytes: int) -> int:
         return int(disk_bytes * self.amount / 100 if self.is_percent else self.amount)
+
+    def of_inodes(self, disk_bytes: int, inodes: int) -> int:
+        """The same share of them, up to a fifth: who keeps half of a disk free needs no such store."""
+        return int(inodes * min(self.of(disk_bytes) / (disk_bytes or 1), MOST_INODES_KEPT_FREE))
+
+    def is_missed_at(self, path: Path) -> bool:
+        """On the disk that holds, or would hold, `path`."""
+        disk = os.statvfs(next(folder for folder in (path, *path.parents) if os.path.exists(folder)))
+        total, free = disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize
+        return free < self.of(total) or disk.f_favail < self.of_inodes(total, disk.f_files)
 
     def __str__(self) -> str:
         return f"{self.amount:g}%" if self.is_percent else format_exact_size(int(self.amount))
@@ -92,6 +104,8 @@ def _parse_borrowed(text: str) -> Borrowed:
         raise InputError(f"'{text}' is not keep, detach or force.") from None
 
 
+_QUOTES = "\"'\u201c\u201d\u2018\u2019"
+_BETWEEN_WORDS = rf"[\s,;\[\]{_QUOTES}]+"
 _PREFIX = r"(?i)https?://[^@*?]*|[\w.-]+(:[0-9]+)?(/[^@*?]*)?"
 
 
@@ -104,7 +118,7 @@ def _parse_on_miss(text: str) -> OnMiss:
 
 def _parse_prefixes(text: str) -> tuple[str, ...]:
     """Also as a TOML array, or with commas."""
-    prefixes = tuple(word.removesuffix("*") for word in re.split(r"[\s,;\[\]\"']+", text) if word)
+    prefixes = tuple(word.removesuffix("*") for word in re.split(_BETWEEN_WORDS, text) if word)
     wrong = next((word for word in prefixes if not re.fullmatch(_PREFIX, word)), None)
     if wrong:
         raise InputError(
@@ -116,7 +130,7 @@ def _parse_prefixes(text: str) -> tuple[str, ...]:
 
 def parse_kinds(text: str) -> tuple[str, ...]:
     """Whether each is a kind is checked where kinds are known: a later release may have more."""
-    words = tuple(word for word in re.split(r"[\s,;\[\]\"']+", text.lower().replace("_", "-")) if word)
+    words = tuple(word for word in re.split(_BETWEEN_WORDS, text.lower().replace("_", "-")) if word)
     if wrong := next((word for word in words if not re.fullmatch("[a-z][a-z0-9-]*", word)), None):
         raise InputError(f"'{wrong[:80]}' is not the name of a kind.", "Give one such as workspace, or all.")
     return () if words == ("none",) else words
@@ -125,11 +139,17 @@ def parse_kinds(text: str) -> tuple[str, ...]:
 def _parse_paths(text: str) -> tuple[str, ...]:
     """Each starts with / or ~, which is how a path with a space in it is told from two."""
     text = re.sub(r"(?s)^\[(.*?),?\s*\]$", r"\1", text.strip()).strip()
-    words = re.split(r"[\"']?(?:\s*[,;]\s*|\s+)[\"']?(?=[/~])", text)
-    paths = tuple(path for word in words if (path := word.strip("\"' ")))
+    words = re.split(
+        rf"[{_QUOTES}]\s*,\s*[{_QUOTES}]|[{_QUOTES}]?(?:\s*[,;:]\s*|\s+)[{_QUOTES}]?(?=[/~])", text
+    )
+    paths = tuple(path for word in words if (path := word.strip(f"{_QUOTES} ")) and text.lower() != "none")
     if wrong := next((path for path in paths if path[0] not in "/~" or "\0" in path), None):
         raise InputError(f"'{wrong[:80]}' is not a whole path.", "Start it with / or ~.")
     return paths
+
+
+def _parse_age_or_off(text: str) -> float:
+    return 0 if text.strip().lower() in ("0", "off", "false", "no", "none") else parse_age(text)
 
 
 PARSERS: dict[str, Callable[[str], Any]] = {
@@ -146,11 +166,11 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "shared": parse_switch,
     "workspaces": parse_switch,
     "include": parse_kinds,
-    "min-idle": parse_age,
+    "min-idle": _parse_age_or_off,
     "workspace-dirs": _parse_paths,
     "runners": _parse_paths,
     "only-under": _parse_paths,
-    "stale-if-error": parse_age,
+    "stale-if-error": _parse_age_or_off,
 }
 # Releases 0.1 and 0.2 take a key that they don't know for a fault, and then enforce no policy. So each key is
 # saved in a file that only those who know it read. In the last file an unknown key is no fault, so it will
@@ -236,12 +256,12 @@ def parse_setting(key: str, text: str) -> Any:
 def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
     """Read line by line: tomllib would refuse `max-size = 50 gb`, and can't say where a value stood."""
     try:
-        lines = meaningful_lines(read_text_file(path))
+        lines = setting_lines(read_text_file(path))
     except InputError as error:
         problems.append(str(error))
         return []
     found: dict[str, tuple[str, str, str]] = {}
-    for number, line in lines:
+    for number, _, line in lines:
         where = f"{path}, line {number}"
         key, value = split_line(line)
         if not key or not value:
@@ -251,6 +271,18 @@ def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
         else:
             found[key] = (where, key, value)
     return list(found.values())
+
+
+def setting_lines(text: str) -> list[tuple[int, int, str]]:
+    """The numbers of each setting's first and last lines, and its text. An array may run over several."""
+    found: list[tuple[int, int, str]] = []
+    for number, line in meaningful_lines(text):
+        is_open = found and re.fullmatch(r"[^=]*=\s*\[(.*[^\]])?", found[-1][2])
+        if is_open and not re.match(r"[\w-]+\s*=", line):
+            found[-1] = (found[-1][0], number, f"{found[-1][2]} {line}")
+        else:
+            found.append((number, number, line))
+    return found
 
 
 def split_line(line: str) -> tuple[str, str]:

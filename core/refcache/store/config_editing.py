@@ -8,7 +8,14 @@ from pathlib import Path
 
 from refcache.base.errors import InputError
 from refcache.base.text import meaningful_lines, unquote
-from refcache.store.config import canonical_key, config_files, file_name_for, parse_setting, split_line
+from refcache.store.config import (
+    canonical_key,
+    config_files,
+    file_name_for,
+    parse_setting,
+    setting_lines,
+    split_line,
+)
 from refcache.store.seed_address import seed_to_save
 from refcache.system.files import read_text_file
 
@@ -45,7 +52,11 @@ def edited_config(path: Path, changes: Mapping[str, str | None]) -> bytes:
     """
     pending = {key: value for key, value in changes.items() if value is not None}
     lines = []
-    for line in re.split(r"\r*\n|\r", read_text_file(path).lstrip("\ufeff")) if path.exists() else []:
+    old = read_text_file(path).lstrip("\ufeff") if path.exists() else ""
+    replaced = [(first, last) for first, last, line in setting_lines(old) if split_line(line)[0] in changes]
+    for number, line in enumerate(re.split(r"\r*\n|\r", old), 1):
+        if any(first < number <= last for first, last in replaced):
+            continue
         content = "".join(text for _, text in meaningful_lines(line))
         if (key := split_line(content)[0]) not in changes:
             lines.append(line)

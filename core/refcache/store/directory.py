@@ -14,7 +14,7 @@ from pathlib import Path
 from refcache.base.errors import CacheError, InputError, explain
 from refcache.store.config import LoadedSettings, Settings, load_settings
 from refcache.store.layout import CACHEDIR_TAG, FORMAT_VERSION
-from refcache.system.files import Record, read_small, remove, replace_file, scan, unique_name
+from refcache.system.files import Record, read_small, remove, replace_file, scan, unique_name, walk_files
 
 
 class Store:
@@ -36,7 +36,7 @@ class Store:
         self.emptied = self.home / "emptied"
         self.history = self.home / "history"
         self._overrides = overrides or {}
-        self._read_only = read_only
+        self.read_only = read_only
 
     @property
     def folders(self) -> tuple[Path, ...]:
@@ -68,7 +68,7 @@ class Store:
 
     @property
     def writable(self) -> bool:
-        if self._read_only:
+        if self.read_only:
             return False
         nearest = next(path for path in (self.root, *self.root.parents) if os.path.exists(path))
         return all(os.access(path, os.W_OK) for path in (nearest, *self.folders) if os.path.exists(path))
@@ -97,7 +97,7 @@ class Store:
     def prepare(self) -> None:
         """Make the cache ready to be written."""
         versioned = self.check_format()
-        if self._read_only:
+        if self.read_only:
             raise CacheError(f"The cache {self.root} was opened read-only.")
         try:
             self.root.mkdir(parents=True, exist_ok=True)
@@ -137,23 +137,38 @@ class Store:
             return
         with suppress(PermissionError, FileNotFoundError):
             status = os.lstat(path)
-            mode, is_folder = status.st_mode, stat.S_ISDIR(status.st_mode)
-            if self._rightful_owner and status.st_uid == 0 and (is_folder or status.st_nlink == 1):
-                os.chown(path, *self._rightful_owner, follow_symlinks=False)
+            is_folder = stat.S_ISDIR(status.st_mode)
+            if self._rightful_owner:
+                from refcache.system import acl
+
+                if status.st_uid == 0 and (is_folder or status.st_nlink == 1):
+                    os.chown(path, *self._rightful_owner, follow_symlinks=False)
+                acl.drop_ours(path)
+            mode = os.lstat(path).st_mode if self._rightful_owner else status.st_mode
             wanted = mode | (mode & stat.S_IRWXU) >> 3 | (stat.S_ISGID if is_folder else 0)
             if self.settings.shared and wanted != mode and not stat.S_ISLNK(mode):
                 os.chmod(path, stat.S_IMODE(wanted))
 
+    def share_ahead(self, top: Path) -> None:
+        """Call this before folders are made under `top`, and `share_tree` after. A kill may come between."""
+        if self._rightful_owner:
+            from refcache.system import acl
+
+            for folder, _, _ in os.walk(top):
+                acl.let_in(folder, self._rightful_owner[0])
+
     def share_tree(self, top: str | Path) -> None:
         if self.settings.shared or self._rightful_owner:
             self.share(top)
-            for folder, subfolders, files in os.walk(top):
-                # Who owns what is in these two decides whose rights a prune acts with.
-                if folder in (str(self.workspaces), str(self.emptied)):
-                    subfolders.clear()
-                    continue
-                for name in (*subfolders, *files):
-                    self.share(os.path.join(folder, name))
+            # Who owns what is in these two decides whose rights a prune acts with.
+            closed = (str(self.workspaces), str(self.emptied))
+
+            def enter(folder: os.DirEntry[str]) -> bool:
+                self.share(folder.path)
+                return folder.path not in closed
+
+            for file in () if os.fspath(top) in closed else walk_files(top, enter):
+                self.share(file.path)
 
     @property
     def umask(self) -> int:
@@ -179,7 +194,10 @@ class Store:
         self.sweep_staging(key)
         path = self.staging / f"{key}.{unique_name()}"
         try:
-            yield path
+            if self._rightful_owner:
+                self.make_dir(path)
+                self.share_ahead(path)
+            yield path / "new" if self._rightful_owner else path
         finally:
             with suppress(OSError):
                 remove(path)

@@ -1,8 +1,7 @@
 """Locks that die with their holder.
 
 Each repository has a `write` lock for the one process that changes it, and a `use` lock that readers
-share and removal takes alone. They are plain flocks: filelock has no shared flock, and importing it
-takes longer than a whole cache hit may.
+share and removal takes alone. They are plain flocks.
 """
 
 from __future__ import annotations
@@ -11,7 +10,7 @@ import fcntl
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from refcache.base.errors import BusyError
@@ -74,6 +73,24 @@ def alone(store: Store, key: str, work: Work, timeout: float = BRIEFLY) -> Itera
     """Keep readers out of an entry. Raises BusyError if there are any."""
     with hold(store, lock_path(store, key, "use"), work, timeout=timeout, holder=lambda: "a running job"):
         yield
+
+
+@contextmanager
+def for_removal(
+    store: Store, path: Path, work: Work, holder: str, timeout: float = BRIEFLY
+) -> Iterator[int | None]:
+    """Hold a lock alone, or yield None if there is no such file and we can't make it.
+
+    Nobody holds a lock that doesn't exist, and a prune is needed most when no inode is free.
+    """
+    with ExitStack() as stack:
+        try:
+            lock = stack.enter_context(hold(store, path, work, timeout=timeout, holder=lambda: holder))
+        except OSError:
+            if os.path.lexists(path):
+                raise
+            lock = None
+        yield lock
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -19,14 +19,16 @@ from refcache.base.urls import digest
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.ledger import current_job
-from refcache.system.deleting import DOOMED_PREFIX
 from refcache.system.directory_identity import directory_identity
 from refcache.system.files import Record, read_record, remove, replace_file, scan
 from refcache.system.namespaces import view
+from refcache.system.tree_deletion import DOOMED_PREFIX
 
 LEASED, RELEASED = ".leased", ".released"
 # What a record is of: a job's checkout, a whole job, or someone's own checkout.
 CHECKOUT, JOB, OWN = "checkout", "job", "own"
+# What a directory was when a job first named it. Only one that had nothing in it is known to be a job's.
+EMPTY, FILLED = "empty", "filled"
 
 
 def place_tag(path: Path, host: str | None = None) -> str:
@@ -44,9 +46,62 @@ def start_job(store: Store, directory: Path, work: Work) -> None:
     _Lease(store, directory, directory, JOB).take(work)
 
 
-def end_job(store: Store, directory: Path) -> None:
-    """End every lease in a job workspace."""
-    _release(store, directory, with_all_inside=True)
+def other_jobs_in(store: Store, directory: Path) -> set[str]:
+    """The jobs that run in this workspace beside ours. None, if no lease there is known to be ours."""
+    jobs = [(file, record) for file, record in _records_of(store, directory) if record.get("kind") == JOB]
+    ours = _lease_file(store, directory, directory, JOB)
+    if all(file.stem != ours.stem for file, _ in jobs):
+        return set()
+    running = (str(record.get("job")) for file, record in jobs if file != ours and is_leased(file, record))
+    return set(running) - {current_job()}
+
+
+def end_job(store: Store, directory: Path, others: Collection[str] = (), *, by_force: bool = False) -> None:
+    """End every lease in a job workspace, but those of the jobs `others`. `by_force`, from any host."""
+    earlier = [
+        file
+        for file, record in _records_of(store, directory)
+        if record.get("kind") == JOB and file.suffix == RELEASED
+    ]
+    ended = _release(store, directory, with_all_inside=True, others=others, by_force=by_force)
+    # Each job has a record of its own, and the latest says all that the earlier ones did.
+    for file in earlier if JOB in ended else ():
+        with suppress(OSError):
+            if file.stem != _lease_file(store, directory, directory, JOB).stem:
+                file.unlink()
+
+
+def is_leased(file: Path, record: Record) -> bool:
+    with suppress(OSError, TypeError, KeyError):
+        return file.suffix == LEASED and bool(time.time() - file.lstat().st_mtime < record["lease_seconds"])
+    return False
+
+
+def _records_of(store: Store, root: Path) -> list[tuple[Path, Record]]:
+    tag = f"{place_tag(root)}."
+    files = (item for item in scan(store.workspaces) if item.name.startswith(tag))
+    return [
+        (Path(file.path), read_record(file.path)) for file in files if file.name.endswith((LEASED, RELEASED))
+    ]
+
+
+def _lease_file(store: Store, root: Path, path: Path, kind: str) -> Path:
+    job = f":{current_job()}" if kind == JOB and current_job() else ""
+    return store.workspaces / f"{place_tag(root)}.{digest(f'{view()}:{kind == JOB}:{path}{job}', 12)}{LEASED}"
+
+
+def _origin(store: Store, root: Path, identity: str) -> str:
+    """Empty if only release 0.2 has named the directory, which didn't look."""
+    with suppress(OSError):
+        if all(item.name.startswith(DOOMED_PREFIX) for item in scan(root)):
+            return EMPTY
+    origins = {
+        record.get("origin", "")
+        for file, record in _records_of(store, root)
+        # A job that still runs may have made the directory since, or made it anew.
+        if record.get("kind") != OWN and (record.get("identity") == identity or is_leased(file, record))
+    }
+    return EMPTY if EMPTY in origins else "" if origins == {""} else FILLED
 
 
 @contextmanager
@@ -79,13 +134,14 @@ def end_checkout(store: Store, path: Path) -> None:
 class _Lease:
     def __init__(self, store: Store, root: Path, path: Path, kind: str) -> None:
         self._store, self._root, self._path = store, root, path
-        which = digest(f"{view()}:{kind == JOB}:{path}", 12)
-        self.file = store.workspaces / f"{place_tag(root)}.{which}{LEASED}"
+        self.file = _lease_file(store, root, path, kind)
+        identity = _identity(root)
         self.record: Record = {
             "workspace": str(root),
             "path": str(path),
             "kind": kind,
-            "identity": _identity(root),
+            "identity": identity,
+            "origin": _origin(store, root, identity),
             "host": os.uname().nodename,
             "view": view(),
             "home": os.environ.get("HOME", ""),
@@ -108,7 +164,13 @@ class _Lease:
             released.unlink(missing_ok=True)
         except OSError as error:
             try:
-                _mark(released, LEASED)
+                # A rename takes no space.
+                alike = (
+                    f
+                    for f, r in _records_of(self._store, self._root)
+                    if f.suffix == RELEASED and r.get("kind") == JOB == self.record["kind"]
+                )
+                _mark(next(alike, released), LEASED).rename(self.file)
             except OSError:
                 work.warn(f"The workspace was not recorded. {explain(error)}")
 
@@ -143,28 +205,44 @@ def _write(store: Store, file: Path, record: Record) -> None:
 
 
 def _add_identity(store: Store, file: Path, record: Record) -> None:
-    """For a directory that the job had yet to make when it took the lease."""
+    """For a directory that the job had yet to make when it took the lease, or deleted and made again."""
     with suppress(OSError):
-        if not record.get("identity") and file.lstat().st_uid == os.geteuid():
-            _write(store, file, record | {"identity": _identity(Path(record["workspace"]))})
+        identity = _identity(Path(record["workspace"]))
+        if identity not in ("", record.get("identity")) and file.lstat().st_uid == os.geteuid():
+            _write(store, file, record | {"identity": identity})
 
 
-def _mark(file: Path, suffix: str) -> None:
+def _mark(file: Path, suffix: str) -> Path:
     with suppress(PermissionError):
         os.utime(file, (time.time(),) * 2, follow_symlinks=False)
-    file.rename(file.with_suffix(suffix))
+    return file.rename(file.with_suffix(suffix))
 
 
-def _release(store: Store, directory: Path, *, with_all_inside: bool) -> None:
+def _release(
+    store: Store,
+    directory: Path,
+    *,
+    with_all_inside: bool,
+    others: Collection[str] = (),
+    by_force: bool = False,
+) -> set[object]:
+    """Returns the kinds of lease that ended."""
+    ended: set[object] = set()
     for file in (Path(item.path) for item in scan(store.workspaces) if item.name.endswith(LEASED)):
         record = read_record(file)
         path, root = (Path(str(record.get(key))) for key in ("path", "workspace"))
         named = path == directory and record.get("kind") != JOB
-        if not (path.is_relative_to(directory) if with_all_inside else named):
+        if not (path.is_relative_to(directory) if with_all_inside else named) or record.get("job") in list(
+            others
+        ):
             continue
         same_view = (record.get("host"), record.get("view")) == (os.uname().nodename, view())
         with suppress(FileNotFoundError, ValueError):
-            if same_view and record.get("kind") == JOB and not file.lstat().st_mode & 0o022:
+            # Once a lease has run out, what stands at its path may be anyone's.
+            is_current = is_leased(file, record) or not record.get("identity")
+            if same_view and is_current and record.get("kind") != OWN and not file.lstat().st_mode & 0o022:
                 _add_identity(store, file, record)
-            if same_view or record.get("identity") == (directory_identity(root) or None):
+            if by_force or same_view or record.get("identity") == (directory_identity(root) or None):
                 _mark(file, RELEASED)
+                ended.add(record.get("kind"))
+    return ended

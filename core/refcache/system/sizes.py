@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-import stat
 from pathlib import Path
 
+from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
-from refcache.system.files import scan
+from refcache.system.walk import Walk
 
 
 class Size(NamedTuple):
@@ -29,29 +29,14 @@ class SharedFile(NamedTuple):
 
 
 def measure(*paths: str | Path) -> Size:
-    allocated, shared = measure_links(*paths)
-    return Size(allocated, sum(file.size for file in shared))
+    walk = Walk(paths, Work())
+    return Size(walk.size_bytes, sum(file.size for file in walk.shared()))
 
 
-def measure_links(*paths: str | Path) -> tuple[int, list[SharedFile]]:
-    allocated = 0
-    links: dict[int, SharedFile] = {}
-    pending = [os.fspath(path) for path in paths]
-    while pending:
-        current = pending.pop()
-        try:
-            status = os.lstat(current)
-            size = status.st_blocks * 512
-            if stat.S_ISDIR(status.st_mode):
-                pending += (entry.path for entry in scan(current))
-        except OSError:
-            continue
-        if status.st_ino not in links:
-            allocated += size
-        if status.st_nlink > 1 and not stat.S_ISDIR(status.st_mode):
-            seen = links[status.st_ino].names_here if status.st_ino in links else 0
-            links[status.st_ino] = SharedFile((status.st_dev, status.st_ino), seen + 1, status.st_nlink, size)
-    return allocated, [file for file in links.values() if file.names_here < file.names]
+def shared_files(folder: Path) -> list[SharedFile]:
+    device = folder.lstat().st_dev
+    linked = Walk([folder], Work()).shared()
+    return [SharedFile((device, file.inode), file.names_here, file.names, file.size) for file in linked]
 
 
 def disk_space(path: Path) -> tuple[int, int]:

@@ -10,6 +10,8 @@ import os
 import stat
 from collections.abc import Iterable
 
+# What a prune calls a file or folder that it has set aside to delete.
+DOOMED_PREFIX = ".refcache-removing-"
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _MOST_PROBLEMS = 3
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import gc
 import json
 import os
 import pwd
 import select
 import signal
-import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from typing import NamedTuple, NoReturn
+from pathlib import Path
+from typing import NamedTuple
 
 from refcache.base.errors import CacheError, explain
 from refcache.base.events import POLL_SECONDS, Work
+from refcache.system.forking import fork
 
 _NO_GROUP = 65534
 
@@ -24,14 +24,31 @@ class JobUser(NamedTuple):
     gid: int  # for a user that this machine has no name for
 
     @classmethod
+    def owning(cls, status: os.stat_result) -> JobUser:
+        return cls(status.st_uid, status.st_gid or (_NO_GROUP if status.st_uid else 0))
+
+    @classmethod
+    def nobody(cls, gid: int) -> JobUser:
+        return cls(_NO_GROUP, gid or _NO_GROUP)
+
+    @classmethod
     def behind(cls, status: os.stat_result) -> JobUser | None:
         """Who made a file or a folder. None if someone else could have changed it."""
-        return None if status.st_mode & 0o022 else cls(status.st_uid, status.st_gid or _NO_GROUP)
+        return None if status.st_mode & 0o022 else cls.owning(status)
 
     @property
     def account(self) -> pwd.struct_passwd | None:
         with suppress(KeyError):
             return pwd.getpwuid(self.uid)
+        return None
+
+    def home(self, *candidates: str) -> Path | None:
+        """The first folder that is theirs, of these, our own HOME and their account's."""
+        ours = os.environ.get("HOME", "") if self.uid == os.geteuid() else ""
+        for home in filter(os.path.isabs, (*candidates, ours, self.account.pw_dir if self.account else "")):
+            with suppress(OSError, ValueError):
+                if home != "/" and os.stat(home).st_uid == self.uid:
+                    return Path(os.path.realpath(home))
         return None
 
     def __str__(self) -> str:
@@ -42,6 +59,11 @@ class JobUser(NamedTuple):
         """Whether acting for this user can't do more than they could."""
         return os.geteuid() in (0, self.uid) or self.uid == 0
 
+    @property
+    def groups(self) -> list[int]:
+        account = self.account
+        return [account.pw_gid, *os.getgrouplist(account.pw_name, account.pw_gid)] if account else [self.gid]
+
     def run(
         self, action: Callable[[], list[str]], work: Work | None = None, keep: Collection[int] = ()
     ) -> list[str]:
@@ -49,14 +71,9 @@ class JobUser(NamedTuple):
 
         Only `work` can stop it. A kill or a Ctrl-C that is meant for us doesn't reach it.
         """
-        groups = self._groups() if os.geteuid() == 0 != self.uid else None
+        groups = self.groups if os.geteuid() == 0 != self.uid else None
         answers, answer = os.pipe()
-        with warnings.catch_warnings():
-            # The child makes system calls and no more, so other threads' locks don't matter to it.
-            warnings.simplefilter("ignore", DeprecationWarning)
-            child = os.fork()
-        if not child:
-            self._be_the_child(action, groups, answer, keep)
+        child = fork(lambda: self._act(action, groups, answer), keep=(answer, *keep))
         os.close(answer)
         try:
             text = _read_to_end(answers, work)
@@ -72,33 +89,17 @@ class JobUser(NamedTuple):
         except ValueError:
             raise CacheError(f"The process that acted as {self} was killed.") from None
 
-    def _groups(self) -> list[int]:
-        account = self.account
-        return [account.pw_gid, *os.getgrouplist(account.pw_name, account.pw_gid)] if account else [self.gid]
-
-    def _be_the_child(
-        self, action: Callable[[], list[str]], groups: list[int] | None, answer: int, keep: Collection[int]
-    ) -> NoReturn:
+    def _act(self, action: Callable[[], list[str]], groups: list[int] | None, answer: int) -> None:
         try:
-            gc.disable()
-            os.setsid()
-            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-                signal.signal(number, signal.SIG_DFL)
-            for descriptor in {*map(int, os.listdir("/dev/fd"))} - {answer, *keep}:
-                with suppress(OSError):
-                    os.close(descriptor)
-            try:
-                if groups:
-                    os.setgroups(groups)
-                    os.setgid(groups[0])
-                    os.setuid(self.uid)
-                result = action()
-            except OSError as error:
-                result = [explain(error)]
-            with open(answer, "w") as pipe:
-                json.dump(result, pipe)
-        finally:
-            os._exit(0)
+            if groups:
+                os.setgroups(groups)
+                os.setgid(groups[0])
+                os.setuid(self.uid)
+            result = action()
+        except OSError as error:
+            result = [explain(error)]
+        with open(answer, "w") as pipe:
+            json.dump(result, pipe)
 
 
 def _read_to_end(descriptor: int, work: Work | None) -> bytes:

@@ -1,138 +1,130 @@
-"""One walk of a workspace: its size folder by folder, as `du -x` counts, and what stands in a prune's way."""
+"""One walk of some files and folders: their size as `du -x` counts it, and what deleting them would free."""
 
 from __future__ import annotations
 
 import os
-from contextlib import suppress
-from dataclasses import dataclass, field
+import stat
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from stat import S_ISDIR
 
-from refcache.base.compat import SLOTS
 from refcache.base.events import Work
-from refcache.system.mounts import mount_points
+from refcache.base.lean_typing import NamedTuple
+from refcache.system.folder_reading import Batch, Scope, may_change, read_folders
 
-MOUNTED = "a mount, which is not entered"
-_FILES_BETWEEN_CHECKS = 2000
-
-
-@dataclass(eq=False, **SLOTS)
-class Folder:
-    """Its size and its count of files include those of its folders."""
-
-    name: str
-    location: str
-    size_bytes: int
-    files: int = 0
-    folders: list[Folder] = field(default_factory=list, repr=False)
-    problem: str | None = None  # why its content is not counted
-
-    @property
-    def path(self) -> Path:
-        return Path(self.location)
+# Fewer files than this take less time than starting processes does.
+_FEW_FILES = 2000
+# A package store has a million hard links. Past this many, only the paths of large ones are kept.
+_MANY_LINKS, _LARGE_BLOCKS = 2000, 512
+_NAME_BITS = 32
+_WHOLE_TREE = Scope()
 
 
-@dataclass(**SLOTS)
-class LinkedFile:
-    path: str
-    size: int
+class LinkedFile(NamedTuple):
+    """A file that has names outside the walk too."""
+
+    path: str  # empty if it was not kept
+    inode: int
+    names_here: int
     names: int
-    names_here: int = 1
+    size: int
 
 
 class Walk:
-    def __init__(self, root: Path, work: Work) -> None:
-        self._work = work
-        status = root.lstat()
-        self._device = status.st_dev
-        self._links: dict[int, LinkedFile] = {}
-        self._own_bytes = status.st_blocks * 512
-        self.top = Folder(root.name, str(root), self._own_bytes)
-        self.mounts = {point for point in mount_points() if point.startswith(f"{root}/")}
-        self.checkouts: list[Path] = []
-        self.owners = {status.st_uid: [self.top]}  # the folders of each user id
-        self.inodes = {(status.st_dev, status.st_ino)}  # of the folders
-        found = [self.top]
-        for folder in found:
-            if not folder.problem:
-                self._read(folder)
-                found += folder.folders
-        for folder in reversed(found):
-            for child in folder.folders:
-                folder.size_bytes += child.size_bytes
-                folder.files += child.files
-        self.problems = [folder for folder in found if folder.problem and folder.problem != MOUNTED]
+    """It keeps sums and no files, so a larger tree takes no more memory."""
 
-    @property
-    def shared(self) -> list[LinkedFile]:
-        """Files that have hard links outside."""
-        return [file for file in self._links.values() if file.names_here < file.names]
+    def __init__(
+        self, tops: Iterable[str | Path], work: Work, scope: Scope = _WHOLE_TREE, *, parallel: bool = False
+    ) -> None:
+        self.size_bytes = self.files = self.folders = 0
+        self.changed = self.read = 0.0  # the latest of each
+        self.checkouts: list[str] = []
+        self.not_entered: list[str] = []
+        self.problems: list[tuple[str, str]] = []
+        self.rows: list[tuple[str, int, int]] = []
+        self.linked_by_folder: dict[str, int] = {}
+        self.locked_bytes = self.locked_files = 0  # what the scope's deleter can't delete
+        self._scope = scope
+        self._staying: set[str] = set()  # the folders that hold those
+        self._links: dict[int, int] = {}  # by inode: blocks, names and names seen, in one number to be small
+        self._link_paths: dict[int, str] = {}
+        self._folder_bytes = 0
+        self._tops = {os.fspath(top) for top in tops}
+        waiting = [top for top in self._tops if self._is_folder_else_count(top)]
+        while waiting:
+            work.check()
+            self._add(read_folders(waiting, scope, _FEW_FILES))
+            if waiting and parallel:
+                from refcache.system.reader_pool import read_in_parallel
+
+                for batch in read_in_parallel(waiting, scope, work):
+                    self._add(batch)
+
+    def shared(self) -> Iterator[LinkedFile]:
+        for inode, packed in self._links.items():
+            rest, seen = divmod(packed, 1 << _NAME_BITS)
+            blocks, names = divmod(rest, 1 << _NAME_BITS)
+            yield LinkedFile(self._link_paths.get(inode, ""), inode, seen, names, blocks * 512)
 
     @property
     def freeable_bytes(self) -> int:
-        return self.top.size_bytes - self._own_bytes - sum(file.size for file in self.shared)
+        staying = self.locked_bytes + len(self._staying) * self._folder_bytes
+        return max(self.size_bytes - staying - sum(file.size for file in self.shared()), 0)
 
-    def _read(self, folder: Folder) -> None:
-        self._work.check()
+    @property
+    def freeable_inodes(self) -> int:
+        staying = self.locked_files + len(self._staying) + sum(file.names_here for file in self.shared())
+        return max(self.files + self.folders - staying, 0)
+
+    def _is_folder_else_count(self, top: str) -> bool:
         try:
-            descriptor = os.open(folder.location, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-            try:
-                self._count(folder, descriptor)
-            finally:
-                os.close(descriptor)
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            folder.problem = f"can't be read ({error.strerror})"
-
-    def _count(self, folder: Folder, descriptor: int) -> None:
-        """This loop runs for every file, so it does the least that it can for a plain one."""
-        blocks = files = 0
-        with os.scandir(descriptor) as items:
-            for item in items:
-                try:
-                    status = item.stat(follow_symlinks=False)
-                except FileNotFoundError:
-                    continue
-                if S_ISDIR(status.st_mode):
-                    self._add_folder(folder, item.name, status)
-                    continue
-                files += 1
-                if status.st_nlink == 1 or self._is_first_name(folder, item.name, status):
-                    blocks += status.st_blocks
-                if not files % _FILES_BETWEEN_CHECKS:
-                    self._work.check()
-        folder.size_bytes += blocks * 512
-        folder.files = files
-
-    def _add_folder(self, parent: Folder, name: str, status: os.stat_result) -> None:
-        folder = Folder(name, f"{parent.location}/{name}", status.st_blocks * 512)
-        parent.folders.append(folder)
-        if status.st_dev != self._device or folder.location in self.mounts:
-            self.mounts.add(folder.location)
-            folder.size_bytes, folder.problem = 0, MOUNTED
-            return
-        self.owners.setdefault(status.st_uid, []).append(folder)
-        self.inodes.add((status.st_dev, status.st_ino))
-        if name == ".git":
-            self.checkouts.append(parent.path)
-
-    def _is_first_name(self, folder: Folder, name: str, status: os.stat_result) -> bool:
-        if known := self._links.get(status.st_ino):
-            known.names_here += 1
+            status = os.lstat(top)
+            if stat.S_ISDIR(status.st_mode):
+                self._folder_bytes = min(status.st_blocks * 512, status.st_blksize)
+                return True
+            deleter = self._scope.deleter
+            if deleter and not may_change(os.stat(os.path.dirname(top)), *deleter):
+                self.locked_bytes += status.st_blocks * 512
+                self.locked_files += 1
+        except OSError:
             return False
-        path = f"{folder.location}/{name}"
-        self._links[status.st_ino] = LinkedFile(path, status.st_blocks * 512, status.st_nlink)
-        return True
+        self.files += 1
+        self._add_link(status.st_ino, status.st_nlink, status.st_blocks, *os.path.split(top))
+        self.changed = max(self.changed, status.st_mtime if status.st_mtime <= self._scope.now else 0)
+        self.read = max(self.read, status.st_atime if status.st_atime <= self._scope.now else 0)
+        return False
 
+    def _add(self, batch: Batch) -> None:
+        self.size_bytes += batch.blocks * 512
+        self.files += batch.files
+        self.folders += batch.folders
+        self.changed, self.read = max(self.changed, batch.changed), max(self.read, batch.read)
+        self.checkouts += batch.checkouts
+        self.not_entered += batch.not_entered
+        self.problems += batch.problems
+        self.rows += batch.rows
+        for link in batch.links:
+            self._add_link(*link)
+        for folder, blocks, files in batch.locked:
+            self.locked_bytes += max(blocks * 512 - self._folder_bytes, 1)
+            self.locked_files += files
+            self._keep_with_parents(folder)
+        for folder, _ in batch.problems if self._scope.deleter else ():
+            self._keep_with_parents(os.path.dirname(folder))
 
-def files_in(folder: Folder) -> list[tuple[str, int]]:
-    """The name and size of all in a folder that is not one itself. A walk keeps none, to stay small."""
-    found = []
-    if not folder.problem:
-        with suppress(OSError), os.scandir(folder.location) as items:
-            for item in items:
-                with suppress(OSError):
-                    if not item.is_dir(follow_symlinks=False):
-                        found.append((item.name, item.stat(follow_symlinks=False).st_blocks * 512))
-    return found
+    def _keep_with_parents(self, folder: str) -> None:
+        while folder not in self._staying and folder != "/":
+            self._staying.add(folder)
+            folder = folder if folder in self._tops else os.path.dirname(folder)
+
+    def _add_link(self, inode: int, names: int, blocks: int, folder: str, name: str) -> None:
+        if inode not in self._links:
+            self.size_bytes += blocks * 512
+            self._links[inode] = (blocks << _NAME_BITS | names) << _NAME_BITS
+            if len(self._link_paths) < _MANY_LINKS or blocks >= _LARGE_BLOCKS:
+                self._link_paths[inode] = f"{folder}/{name}"
+            if self._scope.each_folder:
+                self.linked_by_folder[folder] = self.linked_by_folder.get(folder, 0) + blocks * 512
+        self._links[inode] += 1
+        if self._links[inode] % (1 << _NAME_BITS) >= names:
+            del self._links[inode]
+            self._link_paths.pop(inode, None)

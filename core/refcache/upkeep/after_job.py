@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from refcache.base.errors import BusyError, CacheError, GitError, explain
@@ -12,8 +11,8 @@ from refcache.base.events import Work
 from refcache.base.units import HOUR
 from refcache.checkout.destination import real
 from refcache.checkout.run import release_credentials
-from refcache.disk.enforcing import enforce
 from refcache.disk.plan import Plan
+from refcache.disk.policy import enforce_policy as enforce_policy
 from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.mirrors.tip_pack import order_tip_pack
@@ -22,8 +21,6 @@ from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
 from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.upkeep.maintain import maintain_if_needed, open_mirror
-
-_MOST_ROUNDS = 3
 
 
 def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
@@ -40,12 +37,12 @@ def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
         return None
 
 
-def finish_job(store: Store, workspace: Path, work: Work) -> Plan | None:
-    """Also for checkouts whose own release never came, and for the mirrors that served plain git."""
+def finish_job(store: Store, workspace: Path, others: Collection[str], work: Work) -> Plan | None:
+    """Also for checkouts whose own release never came, but for those of the jobs `others`."""
     entries = list(EntryReader(store).scan(measure_missing=False))
     leases = (borrower for entry in entries for borrower in entry.borrowers if borrower.lease_until)
     for borrower in leases:
-        if borrower.checked and borrower.workspace.is_relative_to(workspace):
+        if borrower.checked and borrower.workspace.is_relative_to(workspace) and borrower.job not in others:
             release_borrower(store, borrower)
     used = [entry.name for entry in entries if time.time() - entry.last_accessed < HOUR]
     return _keep_house(store, used, work)
@@ -75,27 +72,9 @@ def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
     return enforce_policy(store, work)
 
 
-def enforce_policy(store: Store, work: Work) -> Plan | None:
-    # Whoever finds the lock taken leaves this flag, and the holder goes round again for them.
-    wanted = store.locks / "policy.wanted"
-    with suppress(OSError):
-        wanted.touch()
-    result = None
-    with suppress(BusyError):
-        for _ in range(_MOST_ROUNDS):
-            with locks.hold(store, locks.lock_path(store, "policy", "enforce"), work, timeout=0):
-                wanted.unlink(missing_ok=True)
-                result = enforce(store, work)
-            if not wanted.exists():
-                break
-    if result and result.shortfall:
-        work.warn(result.shortfall)
-    return result
-
-
 def forget_dangling(store: Store, entry: Entry, work: Work) -> bool:
     """Returns False if the entry is in use: a job records itself a moment before it borrows."""
-    key = repository_key(entry.repository) if entry.kind is Kind.MIRROR else entry.name.partition("/")[0]
+    key = entry.name.partition("/")[0] if entry.kind is Kind.SNAPSHOT else repository_key(entry.repository)
     try:
         with locks.alone(store, key, work, timeout=0):
             for record in Borrowers(store).dangling(entry.name):

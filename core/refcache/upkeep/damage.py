@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from refcache.base.errors import GitError, RefcacheError
 from refcache.base.events import Work
-from refcache.disk.plan import Item, Plan
-from refcache.disk.removal import apply_plan
+from refcache.disk.applying import apply_plan
+from refcache.disk.host import LocalHost
+from refcache.disk.released import plan_for_entry
 from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.git.auth import Access
@@ -18,7 +19,6 @@ from refcache.mirrors.health import unindexed_packs, verify, visible_damage
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.shallow_copy import copy_damage
 from refcache.store import ledger
-from refcache.store.config import Borrowed
 from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD
 from refcache.store.snapshot_records import checked_out_commit
@@ -85,8 +85,8 @@ def mend_damage(store: Store, entry: Entry, access: Access, work: Work) -> None:
         rebuild(mirror, mirror.generation())
         lfs.drop_corrupt(entry.path)
         return
-    item = Item(entry.kind, entry.name, entry.size_bytes, entry.size_bytes, "damaged", entry)
-    result = apply_plan(store, Plan(store.root, (item,), (), Borrowed.KEEP, 0, by_name=True), work)
+    host = LocalHost(store, work)
+    result = apply_plan(plan_for_entry(entry, host), host)
     if result.spared and EntryReader(store).entry(entry.name):
         if entry.kind is Kind.SNAPSHOT:
             (entry.path / COMMIT_RECORD).unlink(missing_ok=True)

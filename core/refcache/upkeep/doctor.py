@@ -14,10 +14,14 @@ from refcache.base.compat import StrEnum
 from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.base.events import Progress, Work
 from refcache.base.text import count
+from refcache.disk.disks import read_disks
+from refcache.disk.host import LocalHost
+from refcache.disk.kinds.snapshot import remove_group_if_empty
 from refcache.disk.leftovers import clear_leftover, find_leftovers
-from refcache.disk.removal import remove_group_if_empty
-from refcache.disk.workspaces.lease_records import read_visits
-from refcache.disk.workspaces.recorded import forget_stale_records
+from refcache.disk.policy import plan_policy, what_holds
+from refcache.disk.survey import measure_items, take_report
+from refcache.disk.workspaces.directories import forget_stale_records
+from refcache.disk.workspaces.lease_records import read_lease_records
 from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.git.auth import Access
@@ -28,9 +32,11 @@ from refcache.store.borrowers import Borrowers
 from refcache.store.directory import Store
 from refcache.store.layout import REPO_RECORD
 from refcache.store.other_caches import no_cache_at
-from refcache.system.files import owner_of, read_record, remove, scan, unique_name
+from refcache.system.files import owner_of, read_record, remove, scan, unique_name, walk_files
 from refcache.upkeep.after_job import forget_dangling
 from refcache.upkeep.damage import find_damage, mend_damage
+
+_NEARLY_FULL = 0.9
 
 
 class Verdict(StrEnum):
@@ -84,6 +90,7 @@ class Doctor:
                 ("leftovers", "none", self._leftovers(reader, entries)),
                 ("borrowers", "no dangling record", self._borrowers(entries)),
                 ("workspaces", "no damaged record", self._workspaces()),
+                ("disks", "each has room, or the policy can make it", self._disks()),
                 ("runners", "no GitHub runner was found on this machine", self._runners()),
             ]
         findings = []
@@ -116,10 +123,27 @@ class Doctor:
 
     def _runners(self) -> Iterator[Trouble]:
         for runner in runner_statuses(self._store):
-            verdict = (
-                Verdict.OK if not runner.problem else Verdict.PROBLEM if runner.is_set_up else Verdict.NOTE
-            )
+            verdict = Verdict.NOTE if runner.problem or runner.notice else Verdict.OK
+            verdict = Verdict.PROBLEM if runner.problem and runner.is_set_up else verdict
             yield Finding("runners", verdict, runner.summary, runner.path), None
+
+    def _disks(self) -> Iterator[Trouble]:
+        host, floor = LocalHost(self._store, self._work), self._store.settings.min_free
+        disks = read_disks(host.disks)
+        if not any(disk.is_below(floor) if floor else disk.fullness >= _NEARLY_FULL for disk in disks):
+            return
+        report = take_report(host)
+        report = report.with_items(measure_items([item for item in report.items if not item.measured], host))
+        plan = plan_policy(report, host)
+        for disk in report.disks:
+            holders = f"{what_holds(report, disk)} See `refcache disk`."
+            if disk.path in plan.out_of_reach:
+                yield _problem(
+                    "disks", f"The policy can't keep {floor} of {disk.path} free. {holders}", Path(disk.path)
+                )
+            elif not floor and disk.fullness >= _NEARLY_FULL:
+                full = f"{disk.path} is {disk.fullness:.0%} full, and min-free is not set. {holders}"
+                yield Finding("disks", Verdict.NOTE, full, Path(disk.path)), None
 
     def _settings(self) -> Iterator[Trouble]:
         for problem in self._store.setting_problems:
@@ -133,10 +157,21 @@ class Doctor:
             yield _problem("permissions", f"This user can't write to {store.root}.", store.root)
             return
         for top in (store.home, *(entry.path for entry in entries)):
-            if folder := next((path for path, _, _ in os.walk(top) if self._is_closed(path)), None):
+            if folder := self._closed_folder(top):
                 who = "The group" if store.settings.shared else "This user"
                 message = f"{who} can't write to {folder}, which belongs to {owner_of(folder)}."
                 yield _problem("permissions", message, top, partial(self._open_up, top))
+
+    def _closed_folder(self, top: Path) -> str | None:
+        closed = [str(top)] if self._is_closed(str(top)) else []
+
+        def enter(folder: os.DirEntry[str]) -> bool:
+            closed.extend([folder.path] if self._is_closed(folder.path) else [])
+            return not closed and os.access(folder.path, os.R_OK)
+
+        for _ in () if closed or not os.access(top, os.R_OK) else walk_files(top, enter):
+            pass
+        return next(iter(closed), None)
 
     def _is_closed(self, folder: str) -> bool:
         if folder.startswith(f"{self._store.emptied}/"):
@@ -155,7 +190,7 @@ class Doctor:
     def _open_up(self, top: Path) -> None:
         self._store.share(top.parent)
         self._store.share_tree(top)
-        if any(self._is_closed(path) for path, _, _ in os.walk(top)):
+        if self._closed_folder(top):
             raise RefcacheError("Only its owner or root can change that.")
 
     def _locks(self) -> Iterator[Trouble]:
@@ -222,7 +257,7 @@ class Doctor:
     def _workspaces(self) -> Iterator[Trouble]:
         if self._repair and self._store.keeps_records:
             forget_stale_records(self._store)
-        for file in read_visits(self._store)[1]:
+        for file in read_lease_records(self._store)[1]:
             yield _problem(
                 "workspaces", f"The workspace record {file} is damaged.", file, partial(remove, file)
             )

@@ -16,12 +16,13 @@ def add_arguments(add: Add) -> None:
     flags.every_repository(add)
     prune.add_rule(add)
     flags.deleting(add)
+    flags.runner(add)
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
     if not args.urls and not args.all:
         return prune.run(args)
-    if not prune.typed_rule(args, Borrowed.KEEP).is_empty:
+    if not prune.typed_rule(args, Borrowed.KEEP).is_empty or args.include or args.disk:
         raise InputError("A rule can't be combined with a URL or --all.")
     return remove.run(args)

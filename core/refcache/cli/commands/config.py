@@ -11,13 +11,12 @@ from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line, print_table
-from refcache.disk.plan import Rule
-from refcache.disk.planner import plan_prune
+from refcache.disk.rule import Rule
 from refcache.store.config import PARSERS, Settings, canonical_key, require_known_key, setting_sources
 from refcache.store.directory import Store
 
 _WHEN_EMPTY = {"intercept": "all", "only-under": "anywhere"}
-_POLICY = ("max-size", "min-free", "borrowed", "workspaces")
+_POLICY = ("max-size", "min-free", "borrowed", "workspaces", "include")
 
 
 def add_arguments(add: Add) -> None:
@@ -72,5 +71,5 @@ def _default(key: str) -> str:
 
 
 def _warn_if_out_of_reach(cache: Cache) -> None:
-    if shortfall := plan_prune(cache.survey(), Rule.of(cache.settings)).shortfall:
+    if shortfall := cache.plan(Rule.of(cache.settings)).shortfall:
         note(f"warning: The policy can't be met now. {shortfall}")

@@ -10,6 +10,7 @@ from refcache.base.units import format_size
 from refcache.cli import flags, fleet_flags
 from refcache.cli.flags import Add
 from refcache.cli.output import note, print_json, print_line, print_table
+from refcache.disk.kinds import KINDS
 from refcache.fleet.answers import HostStats
 from refcache.fleet.host import Host
 from refcache.fleet.ssh_errors import HostError
@@ -39,7 +40,7 @@ def add_arguments(add: Add) -> None:
         help="a list of hosts, or an Ansible inventory; - is stdin",
     )
     fleet_flags.add_arguments(add)
-    add("--measure", action="store_true", help="wait for each host to measure workspaces that have changed")
+    add("--measure", action="store_true", help="wait for each host to measure items that have changed")
     flags.json(add)
 
 
@@ -97,11 +98,15 @@ def _print_hosts(answered: list[tuple[Host, HostStats]], failed: list[tuple[Host
     for host, error in failed:
         print_line(f"{host.name:{width}}  {_trouble(error)}: {error}")
     if any(stats.unmeasured_workspaces for _, stats in answered):
-        note("~ marks idle workspaces that changed since they were measured. Add --measure.")
+        note("~ marks idle items that changed since they were measured. Add --measure.")
 
 
 def _cells(stats: HostStats) -> tuple[str, ...]:
     idle = stats.idle_workspace_bytes
+    if stats.kinds:
+        idle = sum(
+            size for name, (_, size) in stats.kinds.items() if not (name in KINDS and KINDS[name].in_cache)
+        )
     return (
         f"{stats.fullness:.0%}",
         format_size(stats.free_bytes),

@@ -1,17 +1,21 @@
-"""`refcache pin`: keep repositories from removal."""
+"""`refcache pin`: keep repositories or items from removal."""
 
 from __future__ import annotations
 
 from argparse import Namespace
 
+from refcache.base.errors import InputError
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import print_json, print_line
+from refcache.disk.choosing import find_item
 
 
 def add_arguments(add: Add) -> None:
-    add("urls", metavar="URL", nargs="+")
+    flags.urls(add)
+    flags.item(add)
+    flags.runner(add)
     flags.json(add)
 
 
@@ -20,12 +24,20 @@ def run(args: Namespace) -> int:
 
 
 def set_pinned(args: Namespace, *, pinned: bool) -> int:
+    if not (args.urls or args.item):
+        raise InputError("Give the URLs of repositories, or --item.")
     cache = open_cache(args)
     repositories = cache.find(args.urls)
+    report = cache.report(kinds=lambda kind: bool(args.item), cancel=args.cancel)
+    items = [find_item(report, text) for text in args.item]
     for repository in repositories:
         cache.pin(repository, pinned=pinned)
-        if not args.json:
-            print_line(f"{'Pinned' if pinned else 'Unpinned'} {repository.url}")
+    for item in items:
+        cache.pin_item(item, pinned=pinned)
     if args.json:
-        print_json([{"url": repository.url, "pinned": pinned} for repository in repositories])
+        of_items = [{"url": None, "pinned": pinned, "name": item.name, "path": item.path} for item in items]
+        print_json([*({"url": repository.url, "pinned": pinned} for repository in repositories), *of_items])
+    else:
+        for name in (*(repository.url for repository in repositories), *(item.name for item in items)):
+            print_line(f"{'Pinned' if pinned else 'Unpinned'} {name}")
     return 0

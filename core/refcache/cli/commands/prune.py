@@ -1,4 +1,4 @@
-"""`refcache prune`: remove entries and idle workspaces by a rule, or by the saved policy."""
+"""`refcache prune`: free a disk by a rule, or by the saved policy."""
 
 from __future__ import annotations
 
@@ -6,46 +6,65 @@ from argparse import Namespace
 from dataclasses import replace
 
 from refcache.base.units import parse_age, parse_size
+from refcache.cache import Cache
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, note_if_absent
 from refcache.cli.plans import carry_out, failed, kept_within
 from refcache.cli.progress import Reporter
-from refcache.disk.plan import Rule
-from refcache.disk.planner import plan_prune
-from refcache.store.config import Borrowed, FreeSpace
+from refcache.disk.policy import check_kinds
+from refcache.disk.rule import Rule
+from refcache.store.config import Borrowed, FreeSpace, Settings, parse_kinds
 
 
 def add_arguments(add: Add) -> None:
     add_rule(add)
     flags.deleting(add)
+    flags.runner(add)
     add("--within", metavar="FILE", help="remove only what this output of --dry-run --json lists; - is stdin")
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
     cache = open_cache(args)
-    settings = cache.settings
-    borrowed = Borrowed(args.borrowed or settings.borrowed)
-    rule = typed_rule(args, borrowed)
-    if rule.is_empty and (rule := Rule.of(settings, borrowed)).is_empty:
+    rule = _rule_for(args, cache.settings)
+    if rule.is_empty:
         note("No rule was given and no policy is saved, so only leftovers go. See `refcache prune --help`.")
-    rule = replace(rule, workspaces=settings.workspaces if args.workspaces is None else args.workspaces)
     with Reporter(args) as reporter:
-        measure = rule.workspaces and not rule.is_empty
-        survey = cache.survey(measure=measure, on_event=reporter, cancel=args.cancel)
-    plan = plan_prune(survey, rule)
+        plan = cache.plan(rule, on_event=reporter, cancel=args.cancel)
+    report = plan.basis and plan.basis.report
+    for problem in report.problems if report else ():
+        note(f"warning: {problem}")
     if within := getattr(args, "within", None):
         plan = kept_within(plan, "/dev/stdin" if within == "-" else within)
-    result = carry_out(cache, plan, args)
-    if not cache.exists:
+    result = carry_out(cache, plan, args, replan=not within)
+    hinted = bool((result or plan).shortfall) and _name_other_kinds(cache, rule)
+    if report and not (cache.exists or report.items or hinted):
         note_if_absent(cache.path, "")
-    elif plan.shortfall and not rule.workspaces:
-        wider = plan_prune(survey, replace(rule, workspaces=True))
-        if any(item.workspace for item in wider.removed):
-            note("Add --workspaces to empty idle job workspaces too.")
     return 1 if result is None or failed(result) else 0
+
+
+def _rule_for(args: Namespace, settings: Settings) -> Rule:
+    borrowed = Borrowed(args.borrowed or settings.borrowed)
+    rule = typed_rule(args, borrowed)
+    rule = replace(Rule.of(settings, borrowed) if rule.is_empty else rule, disk=args.disk)
+    if args.include is None and args.workspaces is None:
+        return replace(rule, include=settings.include, workspaces=settings.workspaces)
+    # A flag names all that may go, so the settings add nothing to it.
+    include = check_kinds(parse_kinds(",".join(args.include or ())))
+    exclude = ("workspace",) if args.workspaces is False else ()
+    return replace(rule, include=include, exclude=exclude, workspaces=bool(args.workspaces))
+
+
+def _name_other_kinds(cache: Cache, rule: Rule) -> bool:
+    others = cache.report(kinds=lambda kind: kind.by_rule and not (kind.tidies_up or rule.may_take(kind)))
+    idle = list(dict.fromkeys(item.kind for item in others.items if not item.reason))
+    if idle == ["workspace"] and not rule.include:
+        note("Add --workspaces to empty idle job workspaces too.")
+    elif idle:
+        note(f"More could go with --include {','.join((*rule.included, *idle))}. `refcache disk` lists it.")
+    return bool(idle)
 
 
 def add_rule(add: Add) -> None:
@@ -53,6 +72,13 @@ def add_rule(add: Add) -> None:
     add("--max-size", metavar="SIZE", help="shrink the cache to this, such as 50GB")
     add("--min-free", metavar="SIZE|N%", help="remove until the disk has this much free")
     add("--free-up", metavar="SIZE", help="remove until the disk has gained this much")
+    add("--disk", metavar="PATH", help="the disk to free (default: the fullest with something that may go)")
+    add(
+        "--include",
+        metavar="KIND,...",
+        action="append",
+        help="kinds outside the cache that may go too, or all",
+    )
     add("--unreferenced", action="store_true", help="remove snapshots that have no borrower")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.errors import CacheError
@@ -19,6 +20,7 @@ from refcache.cli.workflow import cache_dir_for
 from refcache.store.borrowers import Borrower, records_of
 from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
+from refcache.store.workspace_leases import end_job
 
 
 def add_arguments(add: Add) -> None:
@@ -26,7 +28,7 @@ def add_arguments(add: Add) -> None:
     add(
         "--force",
         action="store_true",
-        help="also end leases on this path in other containers or on other hosts",
+        help="also for a job that never ended, here, in a container or on another host",
     )
     flags.json(add)
 
@@ -46,6 +48,8 @@ def run(args: Namespace) -> int:
         for borrower in foreign:
             cache.end_lease(borrower)
         foreign = []
+        with suppress(OSError):
+            end_job(Store(cache.path), path, by_force=True)
     with Reporter(args) as reporter:
         pruned = cache.release(path, on_event=reporter, cancel=args.cancel)
     if foreign:

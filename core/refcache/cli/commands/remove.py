@@ -1,8 +1,9 @@
-"""`refcache remove`: remove repositories by name."""
+"""`refcache remove`: remove repositories or items by name."""
 
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 
 from refcache.base.errors import BusyError, InputError
 from refcache.base.text import count
@@ -11,40 +12,50 @@ from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.plans import carry_out, failed
 from refcache.cli.progress import Reporter
-from refcache.disk.planner import plan_removal
+from refcache.disk.choosing import find_item
+from refcache.disk.item import DiskItem
+from refcache.disk.planner import plan_by_name
+from refcache.disk.rule import Rule
+from refcache.entries.entry import Entry
 from refcache.store.config import Borrowed
 
 
 def add_arguments(add: Add) -> None:
     flags.urls(add)
     flags.every_repository(add)
+    flags.item(add)
+    flags.runner(add)
     flags.deleting(add)
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
-    if bool(args.urls) == args.all:
-        raise InputError("Give the URLs to remove, or --all.")
+    wanted = getattr(args, "item", [])
+    if bool(args.urls or wanted) == args.all:
+        raise InputError("Give the URLs to remove, --item or --all.")
     cache = open_cache(args)
     named = {repository.repository for repository in cache.find(args.urls)}
+    rule = Rule(workspaces=bool(args.workspaces))
+    report = cache.report(kinds=lambda kind: bool(wanted) or rule.may_take(kind), cancel=args.cancel)
+
+    def is_named(item: DiskItem) -> bool:
+        if item.kind == "workspace":
+            return bool(args.workspaces and (args.all or named.intersection(item.repositories)))
+        entry = item.detail
+        return isinstance(entry, Entry) and not item.part_of and (args.all or entry.repository in named)
+
+    items = (*filter(is_named, report.items), *(find_item(report, text) for text in wanted))
     with Reporter(args) as reporter:
-        survey = cache.survey(measure=bool(args.workspaces), on_event=reporter, cancel=args.cancel)
-    entries = [entry for entry in survey.entries if args.all or entry.repository in named]
-    workspaces = [
-        found
-        for found in survey.workspaces
-        if args.workspaces
-        and found.identity
-        and not found.own
-        and (args.all or named & {*found.repositories})
-    ]
-    plan = plan_removal(survey, entries, Borrowed(args.borrowed or cache.settings.borrowed), workspaces)
+        chosen = replace(report, items=tuple({item.key: item for item in items}.values()))
+        chosen = cache.measured(chosen, on_event=reporter, cancel=args.cancel)
+    borrowed = Borrowed(args.borrowed or cache.settings.borrowed)
+    plan = plan_by_name(report.with_items(chosen.items), chosen.items, borrowed)
     result = carry_out(cache, plan, args)
     if result is None or failed(result):
         return 1
     if result.spared and not args.dry_run:
         raise BusyError(
-            f"Spared {count(len(result.spared), 'item')} ({result.spared[0].reason}).",
+            f"Kept {count(len(result.spared), 'item')} ({result.spared[0].text}).",
             "A pin needs unpin, a finished job release, and an idle workspace --workspaces or --borrowed.",
         )
     return 0

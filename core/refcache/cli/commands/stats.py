@@ -12,7 +12,7 @@ from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_existing_cache
 from refcache.cli.output import print_json, print_line, print_table
-from refcache.disk.disk_usage import DiskUsage, disk_usage
+from refcache.disk.report import DiskReport
 from refcache.reports.stats import Stats
 
 _MOST_ROWS = 5
@@ -23,22 +23,29 @@ def add_arguments(add: Add) -> None:
         "--measure",
         action=flags.SWITCH,
         default=True,
-        help="walk workspaces that have changed (default: yes)",
+        help="walk items that have changed (default: yes)",
     )
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
     cache = open_existing_cache(args)
+    report = cache.report(cancel=args.cancel)
+    report = cache.measured(report, cancel=args.cancel) if args.measure else report
     stats = cache.stats(measure=args.measure)
     if args.json:
-        fields = asdict(stats)
+        fields = asdict(stats) | {"kinds": _by_kind(report)}
+        fields["unmeasured_items"] = sum(not item.measured for item in report.items)
+        fields["disks"] = [
+            {"path": disk.path, "total_bytes": disk.total_bytes, "free_bytes": disk.free_bytes}
+            for disk in report.disks
+        ]
         print_json(
             {**fields.pop("total"), "hit_rate": stats.total.hit_rate, **fields, "version": __version__}
         )
         return 0
     _print_totals(stats)
-    _print_disk(disk_usage(cache.watch().survey()))
+    _print_kinds(report)
     _print_savings(stats)
     if stats.damaged:
         print()
@@ -58,7 +65,7 @@ def _print_totals(stats: Stats) -> None:
             ("Cache", f"{stats.path} on {stats.host}"),
             ("Size", format_size(stats.size_bytes) + limit),
             ("Disk", f"{format_size(stats.free_bytes)} free of {format_size(stats.disk_bytes)}"),
-            ("Borrowers", f"{stats.borrowers:,} ({stats.leases:,} running)"),
+            ("Used by", f"{count(stats.borrowers, 'workspace')}, {stats.leases:,} with a job running"),
             ("Requests", f"{served}, {total.misses:,} missed, {total.bypasses:,} bypassed{rate}"),
             ("Fetched", format_size(total.fetched_bytes)),
             ("Saved", f"{format_size(stats.saved_bytes)} of downloads (an estimate)"),
@@ -68,19 +75,29 @@ def _print_totals(stats: Stats) -> None:
     )
 
 
-def _print_disk(usage: DiskUsage) -> None:
-    shares = {"Mirrors": usage.mirrors, "Snapshots": usage.snapshots, "Workspaces": usage.workspaces}
-    shares |= {"Leftovers": usage.leftovers} if usage.leftovers.count else {}
+def _by_kind(report: DiskReport) -> dict[str, dict[str, int]]:
+    sums: dict[str, dict[str, int]] = {}
+    for item in report.items:
+        of_kind = sums.setdefault(item.kind, {"items": 0, "size_bytes": 0, "idle_bytes": 0})
+        of_kind["items"] += 1
+        of_kind["size_bytes"] += item.own_bytes
+        of_kind["idle_bytes"] += 0 if item.reason else item.own_bytes
+    return sums
+
+
+def _print_kinds(report: DiskReport) -> None:
     rows = [
-        (name, f"{share.count:,}", format_size(share.size_bytes), format_size(share.reclaimable_bytes))
-        for name, share in shares.items()
+        (
+            report.kinds[kind].plural,
+            f"{sums['items']:,}",
+            format_size(sums["size_bytes"]),
+            format_size(sums["idle_bytes"]),
+        )
+        for kind, sums in _by_kind(report).items()
     ]
-    rest = [
-        ("Other", "", format_size(usage.other_bytes), ""),
-        ("Free", "", format_size(usage.free_bytes), ""),
-    ]
+    other = ("Other", "", format_size(sum(map(report.other_bytes, report.disks))), "")
     print()
-    print_table([("ON THE DISK", "COUNT", "SIZE", "RECLAIMABLE"), *rows, *rest], right=[1, 2, 3])
+    print_table([("ON THE DISKS", "COUNT", "SIZE", "IDLE"), *rows, other], right=[1, 2, 3])
 
 
 def _print_savings(stats: Stats) -> None:

@@ -27,6 +27,8 @@ def add_arguments(add: Add) -> None:
         action="append",
         help="a list of repositories as text, CSV, JSON, YAML or Markdown; - is stdin",
     )
+    add("--found", action="store_true", help="the repositories that this machine's job workspaces are for")
+    flags.runner(add)
     add("--recursive", action="store_true", help="the default branch's submodules too")
     add("--lfs", action="store_true", help="the default branch's LFS files too")
     add("--jobs", metavar="N", type=int, default=4, help="repositories at a time (default: 4)")
@@ -38,8 +40,8 @@ def add_arguments(add: Add) -> None:
 
 
 def run(args: Namespace) -> int:
-    if not (args.urls or args.from_file or args.all):
-        raise InputError("Nothing to warm.", "Give URLs, --from-file FILE or --all.")
+    if not (args.urls or args.from_file or args.all or args.found):
+        raise InputError("Nothing to warm.", "Give URLs, --from-file FILE, --found or --all.")
     if args.jobs < 1:
         raise InputError(f"--jobs can't be {args.jobs}.", "Give 1 or more.")
     credentials = read_credentials(args)
@@ -55,6 +57,11 @@ def run(args: Namespace) -> int:
         listed = read_url_list("/dev/stdin" if name == "-" else name, credentials.server_url)
         repositories += listed.repositories
         problems += (f"{name}, {problem}" for problem in listed.problems)
+    if args.found:
+        repositories += (found := cache.found_repositories())
+        problems += (
+            [] if found else ["No workspace names a repository. `refcache disk` shows what was found."]
+        )
     if args.all:
         repositories += (url.text for url in unmet_wishes(Store(cache.path)))
     for problem in problems:

@@ -16,6 +16,7 @@ from refcache.disk.workspaces.workspace import Workspace
 
 def add_arguments(add: Add) -> None:
     add("--measure", action="store_true", help="walk every workspace rather than trust its recorded size")
+    flags.runner(add)
     flags.json(add)
 
 
@@ -26,7 +27,7 @@ def run(args: Namespace) -> int:
     if args.json:
         print_json([_as_json(workspace) for workspace in workspaces])
     elif not workspaces:
-        note_if_absent(cache.path, "No workspace is recorded. A checkout records its own.")
+        note_if_absent(cache.path, "No workspace was found. Name a runner with --runner DIR.")
     else:
         header = ("SIZE", "LAST USED", "STATE", "WORKSPACE", "LAST JOB", "STAYS BECAUSE")
         print_table([header, *map(_as_row, workspaces)], right=[0])

@@ -17,7 +17,7 @@ from refcache.system.users import JobUser
 _TEXTS = ("workspace", "path", "kind", "identity", "host", "view", "home", "job")
 
 
-class Visit(NamedTuple):
+class LeaseRecord(NamedTuple):
     """The latest checkout into one path, or the latest `job start` there."""
 
     file: Path
@@ -31,26 +31,28 @@ class Visit(NamedTuple):
     job: str
     time: float
     leased: bool
-    user: JobUser | None
+    user: JobUser | None  # None if someone else could have changed the record
+    uid: int
+    origin: str  # what the directory was when a job first named it; empty if release 0.2 didn't say
 
 
-def read_visits(store: Store) -> tuple[list[Visit], list[Path]]:
+def read_lease_records(store: Store) -> tuple[list[LeaseRecord], list[Path]]:
     """Oldest first, and the records that are damaged."""
     while True:
-        visits, damaged = [], []
+        records, damaged = [], []
         files = [Path(item.path) for item in scan(store.workspaces) if item.name.endswith((LEASED, RELEASED))]
         try:
             for file in files:
-                if visit := _read(file):
-                    visits.append(visit)
+                if found := _read(file):
+                    records.append(found)
                 else:
                     damaged.append(file)
         except FileNotFoundError:
             continue  # a job has just started or ended, and its record has another name
-        return sorted(visits, key=lambda visit: visit.time), damaged
+        return sorted(records, key=lambda found: found.time), damaged
 
 
-def _read(file: Path) -> Visit | None:
+def _read(file: Path) -> LeaseRecord | None:
     status = file.lstat()
     record = read_record(file)
     after = file.lstat()
@@ -69,7 +71,7 @@ def _read(file: Path) -> Visit | None:
         and file.name.startswith(f"{place_tag(root, host)}.")
     ):
         return None
-    return Visit(
+    return LeaseRecord(
         file,
         root,
         path,
@@ -82,6 +84,8 @@ def _read(file: Path) -> Visit | None:
         status.st_mtime,
         file.suffix == LEASED and time.time() - status.st_mtime < seconds,
         JobUser.behind(status) if status.st_nlink == 1 else None,
+        status.st_uid,
+        str(record.get("origin", "")),
     )
 
 

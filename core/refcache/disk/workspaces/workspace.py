@@ -1,4 +1,4 @@
-"""A workspace, as its admin sees it."""
+"""A workspace, as `workspaces` lists it."""
 
 from __future__ import annotations
 

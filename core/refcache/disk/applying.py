@@ -1,0 +1,170 @@
+"""Carrying out a plan. It may be minutes old, so each item is checked again as it goes."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from refcache.base.errors import BusyError, CacheError, CancelledError, InputError, RefcacheError, explain
+from refcache.base.events import Progress
+from refcache.disk.disks import Disk
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, Expense, Reason, SparedError
+from refcache.disk.kind import Terms
+from refcache.disk.kinds import KINDS
+from refcache.disk.plan import FAILED, Basis, Item, Plan, describe_obstacles
+from refcache.disk.selection import Selection
+from refcache.disk.survey import measured_plan
+from refcache.store import history, ledger
+
+
+def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
+    """With `replan`, the next item takes the place of one that stays, and none goes once its goal is met."""
+    if plan.root != host.store.root:
+        raise InputError(f"That plan is for the cache {plan.root}, not {host.store.root}.")
+    _prepare(plan, host)
+    run = _Run(plan, host)
+    try:
+        latest = run.until_goals_are_met() if replan and plan.basis and not plan.by_name else run.as_listed()
+    finally:
+        if evicted := [line for line in run.removed if line.entry]:
+            size = sum(line.freed_bytes for line in evicted)
+            ledger.add_counts(host.store, host.work, evictions=len(evicted), evicted_bytes=size)
+    shortfall, stayed = latest.shortfall, tuple(run.stayed.values())
+    if stayed and not plan.by_name and (shortfall or not (replan and plan.basis and plan.basis.goals)):
+        unmet = f"Not all of the plan could be carried out. {describe_obstacles(stayed)}"
+        shortfall = f"{shortfall} {unmet}" if shortfall else unmet
+    spared = (*(line for line in latest.spared if line.name not in run.stayed), *stayed)
+    return replace(
+        latest, removed=tuple(run.removed), spared=spared, shortfall=shortfall, cache_bytes=plan.cache_bytes
+    )
+
+
+def _prepare(plan: Plan, host: LocalHost) -> None:
+    """What lies outside the cache can go without one: a full disk may have no room to start it."""
+    try:
+        host.store.prepare()
+    except CacheError:
+        if host.store.read_only or any(KINDS[line.subject.kind].in_cache for line in plan.removed):
+            raise
+
+
+class _Run:
+    def __init__(self, plan: Plan, host: LocalHost) -> None:
+        self._plan, self._host = plan, host
+        self.removed: list[Item] = []
+        self.stayed: dict[str, Item] = {}
+        self._changed: dict[str, DiskItem] = {}
+
+    def as_listed(self) -> Plan:
+        for done, line in enumerate(self._plan.removed):
+            self._try(line, done / len(self._plan.removed))
+        return self._plan
+
+    def until_goals_are_met(self) -> Plan:
+        plan = self._plan
+        while plan.basis and plan.removed:
+            tally = Selection(plan.basis.report)
+            for line in self.removed:
+                tally.add_done(line)
+            for done, line in enumerate(plan.removed):
+                wanted = not line.goal or tally.progress(line.goal) < line.goal.amount
+                if wanted and self._try(line, done / len(plan.removed)):
+                    tally.add_done(self.removed[-1])
+            if not (plan.basis.goals or self._changed):
+                break
+            plan = measured_plan(self._basis_now(plan.basis), self._host)
+        return plan
+
+    def _basis_now(self, basis: Basis) -> Basis:
+        """An item that was used later than its record said gets one more turn, in its right place."""
+        again = [item for key, item in self._changed.items() if key in self.stayed]
+        again = [item for item in again if not any(item is known for known in basis.report.items)]
+        for item in again:
+            del self.stayed[item.key]
+        stayed = {key: line.why for key, line in self.stayed.items() if line.why}
+        return basis._replace(report=basis.report.with_items(again), done=tuple(self.removed), stayed=stayed)
+
+    def _try(self, line: Item, share_done: float) -> bool:
+        self._host.work.check()
+        self._host.work.emit(Progress("", "Removing", int(share_done * 100)))
+        began = time.monotonic()
+        try:
+            self.removed.append(self._remove(line))
+        except SparedError as error:
+            reason = error.reason
+            if error.item and self._plan.basis and error.item.last_accessed < self._plan.basis.report.now:
+                self._changed.setdefault(line.name, error.item)
+        except BusyError as error:
+            reason = Reason.in_use(error.message)
+        except CancelledError:
+            raise
+        except (OSError, RefcacheError) as error:
+            reason = Reason.kept(FAILED, explain(error))
+        else:
+            self._log(self.removed[-1], began)
+            return True
+        self.stayed[line.name] = replace(line, freed_bytes=0, reason=str(reason), why=reason)
+        if reason.summary == FAILED:
+            self._log(self.stayed[line.name], began)
+        return False
+
+    def _remove(self, line: Item) -> Item:
+        kind, host, terms = KINDS[line.subject.kind], self._host.again(), self._terms(line)
+        if line.goes_with:
+            self._require_free_to_go(line.goes_with, host)
+        item = kind.recheck(line.subject, host, terms)
+        free = Disk.at(item.disk).free_to_root if item.estimated else 0
+        removal = kind.remove(item, host, terms)
+        freed = max(_settled_free(item.disk) - free, 0) if item.estimated else removal.freed_bytes
+        subject = replace(line.subject, sudo_bytes=removal.sudo_bytes)
+        return replace(line, size_bytes=removal.size_bytes, freed_bytes=freed, subject=subject)
+
+    def _terms(self, line: Item) -> Terms:
+        plan, idle_since = self._plan, line.subject.last_accessed
+        if plan.basis and not line.subject.measured:
+            # Only a walk finds the last change to its files, so any time that the rule allows will do.
+            rule = plan.basis.rule
+            age = max(rule.min_idle, 0 if line.goal else rule.older_than or 0)
+            idle_since = max(idle_since, plan.basis.report.now - age)
+        return Terms(plan.by_name, plan.borrowed, line.unused_since, idle_since)
+
+    def _require_free_to_go(self, key: str, host: LocalHost) -> None:
+        items = self._plan.basis.report.items if self._plan.basis else ()
+        for planned in (item for item in items if item.key == key):
+            kind = KINDS[planned.kind]
+            if (item := kind.find_again(planned, host)) and (reason := kind.judged(item, host).reason):
+                raise SparedError(Reason.kept(f"its {item.kind} stays", str(reason)))
+
+    def _log(self, line: Item, began: float) -> None:
+        item, holder = line.subject, line.workspace
+        if line.leftover or item.expense is Expense.GARBAGE:
+            return
+        names = [(line.entry.url, line.entry.repository)] if line.entry else []
+        url, repository = next(iter(zip(holder.urls, holder.repositories) if holder else names), ("", ""))
+        record = history.LogRecord(
+            time.time(),
+            "remove",
+            url,
+            outcome=history.FAILED if line.failed else history.DONE,
+            seconds=time.monotonic() - began,
+            error=line.why.detail if line.why and line.failed else "",
+            repository=repository,
+            path=self._plan.path_of(line),
+            freed_bytes=line.freed_bytes,
+            note=f"{line.kind}, {line.reason}",
+        )
+        history.log_as_ours(self._host.store, record)
+
+
+def _settled_free(disk: str) -> int:
+    """Some file systems show what was deleted only once it is written down."""
+    with suppress(OSError):
+        descriptor = os.open(disk, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    return Disk.at(disk).free_to_root

@@ -1,0 +1,45 @@
+"""Items by the name or path that a person gives, and pinning them."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+from refcache.base.errors import CacheError, InputError
+from refcache.base.text import printable
+from refcache.disk.host import LocalHost, pin_name
+from refcache.disk.item import DiskItem
+from refcache.disk.kinds import KINDS
+from refcache.disk.report import DiskReport
+
+
+def find_item(report: DiskReport, text: str) -> DiskItem:
+    paths = {os.path.realpath(os.path.expanduser(text))} if text and "\0" not in text else set()
+    for fits in (
+        lambda item: text in (item.key, f"{item.kind}:{item.name}"),
+        lambda item: text.casefold() == item.name.casefold(),
+        lambda item: item.key in paths or str(item.path) in paths,
+    ):
+        if len(found := [item for item in report.items if fits(item)]) == 1:
+            return found[0]
+        if found:
+            choices = ", ".join(str(item.path or item.key) for item in found[:5])
+            raise InputError(
+                f"'{printable(text[:200])}' names {len(found)} items.", f"Give one of {choices}."
+            )
+    raise InputError(
+        f"No item has the name or path '{printable(text[:200])}'.",
+        "`refcache disk` lists them. Nothing else is removed from here.",
+    )
+
+
+def pin_item(item: DiskItem, host: LocalHost, *, pinned: bool) -> None:
+    """An item outside the cache is pinned for the policy of every runner's cache that we can write."""
+    for store in [host.store] if KINDS[item.kind].in_cache else host.caches:
+        with suppress(*(() if store is host.store else (OSError, CacheError))):
+            store.prepare()
+            marker = store.pins / pin_name(item)
+            if not pinned:
+                marker.unlink(missing_ok=True)
+            elif not os.path.lexists(marker):
+                store.write(marker, b"")

@@ -1,0 +1,236 @@
+"""What the kinds share whose items are files and folders outside the cache."""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar
+
+from refcache.base.compat import KEYWORDS_ONLY
+from refcache.base.errors import CacheError
+from refcache.disk import guards
+from refcache.disk.host import LocalHost
+from refcache.disk.item import GONE, DiskItem, Expense, Reason, SparedError
+from refcache.disk.kind import ItemKind, Removal, Terms
+from refcache.disk.recorded_sizes import Measurement
+from refcache.disk.setting_aside import Rights, SetAside
+from refcache.store import locks
+from refcache.system.folder_reading import Scope
+from refcache.system.users import JobUser
+from refcache.system.walk import Walk
+
+# Another prune holds a bin only while it renames, and looks once more.
+_BIN_TIMEOUT = 30
+
+
+@dataclass(frozen=True, **KEYWORDS_ONLY)
+class Place:
+    """The `detail` of such an item."""
+
+    owner: JobUser  # whose rights it is removed with
+    bin: Path  # a folder on its disk, to rename it into
+    stamp: str = ""  # differs when a job may have changed its size
+    reads_count: bool = False  # reading a file is a use too
+    data: object = None  # its kind's own
+    # These are filled in here.
+    known_use: float = 0  # the last use, without what a walk shows
+    checkouts: tuple[str, ...] = ()  # that its last walk saw
+    locked_bytes: int = 0
+
+
+def place_of(item: DiskItem) -> Place:
+    assert isinstance(item.detail, Place)
+    return item.detail
+
+
+def path_of(item: DiskItem) -> Path:
+    assert item.path
+    return item.path
+
+
+class FolderKind(ItemKind):
+    may_be_shared: ClassVar[bool] = True  # with other machines, whose jobs we can't see
+
+    @abstractmethod
+    def locate(self, host: LocalHost) -> Iterator[DiskItem]:
+        """Each made by `item`."""
+
+    @abstractmethod
+    def bins(self, host: LocalHost) -> Iterable[tuple[Path, JobUser]]:
+        """Every `bin` of this kind, where a prune that was killed may have left something."""
+
+    def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
+        """The real paths that are measured and removed, in the order that they go."""
+        return [path_of(item)]
+
+    def folders(self, item: DiskItem, host: LocalHost) -> list[Path]:
+        with suppress(OSError):
+            return self.parts(item, host)
+        return []
+
+    def watched(self, item: DiskItem) -> list[Path]:
+        """Anything that refers into one of these needs the item."""
+        return [path_of(item)]
+
+    def staying(self, item: DiskItem) -> list[Path]:
+        """The empty folders that are there after a removal."""
+        return []
+
+    @contextmanager
+    def keeping_jobs_out(self, item: DiskItem, host: LocalHost) -> Iterator[list[int]]:
+        """Yields the locks that it holds."""
+        with locks.directory(place_of(item).bin, host.work, _BIN_TIMEOUT) as lock:
+            yield [] if lock is None else [lock]
+
+    def after_removal(self, item: DiskItem, host: LocalHost, aside: SetAside) -> None:
+        """Called once nothing of it is in a job's sight, and before jobs are let in."""
+
+    def item(
+        self,
+        host: LocalHost,
+        path: Path,
+        name: str,
+        place: Place,
+        *,
+        last_accessed: float = 0,
+        expense: Expense = Expense.REBUILD,
+        cost: str = "",
+        reason: Reason | None = None,
+        key: str | None = None,
+    ) -> DiskItem:
+        with suppress(OSError):
+            status = path.lstat()
+            place = replace(place, stamp=f"{place.stamp} {status.st_ino} {status.st_mtime_ns}")
+        found = DiskItem(
+            kind=self.name,
+            key=key or str(path),
+            name=name,
+            disk=host.disk_of(path),
+            path=path,
+            last_accessed=last_accessed,
+            reason=reason,
+            measured=False,
+            expense=expense,
+            cost=cost,
+            detail=replace(place, known_use=last_accessed),
+        )
+        recorded = host.sizes.get(found.key)
+        return self._sized(found, recorded, host) if recorded else found
+
+    def find(self, host: LocalHost) -> Iterator[DiskItem]:
+        for item in self.locate(host):
+            if self.may_list(item, host) and (item.size_bytes or item.inodes or not item.measured):
+                yield item
+
+    def may_list(self, item: DiskItem, host: LocalHost) -> bool:
+        return host.may_look_at(path_of(item))
+
+    def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
+        shared = guards.on_the_network(path_of(item), host) if self.may_be_shared else None
+        return guards.in_use(self.watched(item), host) or self._kept(item, host) or item.reason or shared
+
+    def _kept(self, item: DiskItem, host: LocalHost) -> Reason | None:
+        place = place_of(item)
+        locked = item.measured and place.locked_bytes and not item.inodes
+        return (
+            guards.what_it_holds(path_of(item), host)
+            or guards.anothers(place.owner)
+            or (guards.only_roots(bool(item.sudo_bytes)) if locked else None)
+        )
+
+    def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
+        return self._measure(item, self.parts(item, host), host)[0]
+
+    def _walk(self, item: DiskItem, paths: Iterable[Path], host: LocalHost) -> Walk:
+        actor = self._rights(item, host).actor
+        skip = {*host.mounts.by_point, str(host.store.root)}
+        # A job may be writing now, and clocks differ a little. Later times are made up, as Bazel's are.
+        scope = Scope(skip, (actor.uid, actor.groups) if actor.uid else None, now=host.now + 3600)
+        return Walk([path for path in paths if str(path) not in skip], host.work, scope, parallel=True)
+
+    def _measure(self, item: DiskItem, parts: list[Path], host: LocalHost) -> tuple[DiskItem, Walk]:
+        walk = self._walk(item, parts, host)
+        for folder, problem in walk.problems[:3]:
+            host.work.warn(f"{folder} {problem}, so its size is not counted.")
+        measurement = self._with_staying(Measurement.of(walk, place_of(item).stamp), item, parts)
+        host.sizes.save(item.key, measurement)
+        return self._sized(item, measurement, host), walk
+
+    def _with_staying(self, found: Measurement, item: DiskItem, parts: list[Path]) -> Measurement:
+        size, freeable, inodes = found.size_bytes, found.freeable_bytes, found.inodes
+        for folder in self.staying(item):
+            with suppress(OSError):
+                status = folder.lstat()
+                if any(map(folder.is_relative_to, parts[:1])):  # it goes, and is made anew
+                    freeable, inodes = freeable - min(status.st_blocks * 512, status.st_blksize), inodes - 1
+                else:
+                    size += status.st_blocks * 512
+        return found._replace(size_bytes=size, freeable_bytes=max(freeable, 0), inodes=max(inodes, 0))
+
+    def _sized(self, item: DiskItem, found: Measurement, host: LocalHost) -> DiskItem:
+        place, files = place_of(item), found.shared_files()
+        used = max(place.known_use, found.changed, found.read if place.reads_count else 0)
+        inside = tuple(path for path in found.checkouts if f"{path}/".startswith(f"{item.path}/"))
+        sudo_helps = os.geteuid() != 0 and guards.work_folder_around(place.bin, place.owner, host)
+        return replace(
+            item,
+            size_bytes=found.size_bytes,
+            freeable_bytes=found.freeable_bytes + sum(f.size for f in files if f.names_here >= f.names),
+            inodes=found.inodes,
+            others_bytes=found.others_bytes,
+            sudo_bytes=found.locked_bytes if sudo_helps else 0,
+            shared=tuple(file for file in files if file.names_here < file.names),
+            last_accessed=used,
+            measured=found.stamp == place.stamp,
+            detail=replace(place, checkouts=inside, locked_bytes=found.locked_bytes),
+        )
+
+    def _rights(self, item: DiskItem, host: LocalHost) -> Rights:
+        place = place_of(item)
+        work = guards.work_folder_around(place.bin, place.owner, host) if os.geteuid() == 0 else None
+        return Rights(place.owner, work if work and work in path_of(item).parents else None)
+
+    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        # Before the locks, since a walk may take long and jobs shouldn't wait for it.
+        item, walk = self._measure(item, self.parts(item, host), host)
+        if walk.not_entered:
+            raise SparedError(Reason.kept("holds a mount", walk.not_entered[0]))
+        bin = place_of(item).bin
+        with self.keeping_jobs_out(item, host) as held:
+            item = self.recheck(item, now := host.again(), terms)
+            aside, parts = SetAside(self._rights(item, now), held), self.parts(item, now)
+            if reason := guards.in_use(parts, now):
+                raise SparedError(reason)
+            aside.move(parts, bin)
+            self._put_back_if_needed(item, aside, host.again(), terms)
+            # What could not be moved out of a job's sight is deleted before a job is let in.
+            problems = aside.delete([to for to in aside.moved.values() if to.parent != bin], host.work)
+            self.after_removal(item, host, aside)
+        host.sizes.forget(item.key)
+        problems += SetAside(self._rights(item, now)).delete(self.binned(item, aside), host.work)
+        if not problems:
+            return Removal(item.size_bytes, item.freeable_bytes)
+        if not walk.locked_bytes:
+            raise CacheError(f"Can't delete {problems[0].rstrip('.')}.")
+        left = self._walk(item, aside.moved.values(), host).size_bytes
+        gone = max(item.size_bytes - left, 0)
+        return Removal(gone, min(item.freeable_bytes, gone), item.sudo_bytes)
+
+    def binned(self, item: DiskItem, aside: SetAside) -> list[Path]:
+        return [target for target in aside.moved.values() if target.parent == place_of(item).bin]
+
+    def _put_back_if_needed(self, item: DiskItem, aside: SetAside, host: LocalHost, terms: Terms) -> None:
+        """A job that took no lock of ours may have begun between the last look and the rename."""
+        try:
+            reason = guards.in_use(aside.moved.values(), host) or self.judged(item, host).reason
+            if reason and not (terms.by_name and reason.by_name):
+                raise SparedError(reason)
+            if not aside.moved:
+                raise SparedError(GONE)
+        except BaseException:
+            aside.put_back()
+            raise

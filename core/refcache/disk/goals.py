@@ -1,0 +1,69 @@
+"""Goals: the amounts that a rule's size limits come to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from refcache.base.compat import StrEnum
+from refcache.base.errors import InputError
+from refcache.base.units import format_size
+from refcache.disk.disks import Disk
+from refcache.disk.item import DiskItem, Expense
+from refcache.disk.report import DiskReport
+from refcache.disk.rule import Rule
+
+
+class Target(StrEnum):
+    CACHE_SIZE = "max-size"
+    FLOOR = "min-free"
+    INODES = "inodes"
+    FREE_UP = "free-up"
+
+
+class Goal(NamedTuple):
+    target: Target
+    disk: str
+    amount: int  # what has to go
+
+    def counts(self, item: DiskItem, report: DiskReport) -> bool:
+        """Nothing goes from one disk for another's sake."""
+        in_cache = report.kinds[item.kind].in_cache
+        return in_cache if self.target is Target.CACHE_SIZE else item.disk == self.disk
+
+    def describe_miss(self, missing: int, rule: Rule) -> str:
+        size = format_size(missing)
+        if self.target is Target.CACHE_SIZE:
+            return f"The cache stays {size} over {format_size(rule.max_size or 0)}."
+        if self.target is Target.FREE_UP:
+            return f"That is {size} less than was asked for."
+        short = f"{missing:,} inodes" if self.target is Target.INODES else size
+        return f"The disk {self.disk} stays {short} short of {rule.min_free} free."
+
+
+def goals_of(report: DiskReport, rule: Rule) -> tuple[Goal, ...]:
+    if rule.disk and all(disk.path != rule.disk for disk in report.disks):
+        raise InputError(f"{rule.disk} is not the path of one of the report's disks.")
+    return tuple(goal for goal in _amounts(report, rule) if goal.amount > 0)
+
+
+def _amounts(report: DiskReport, rule: Rule) -> Iterator[Goal]:
+    if rule.max_size is not None:
+        yield Goal(Target.CACHE_SIZE, report.cache_disk, report.cache_bytes - rule.max_size)
+    if floor := rule.min_free:
+        kinds = {name for name, kind in report.kinds.items() if rule.may_take(kind)}
+        ours = {report.cache_disk, *(item.disk for item in report.items if item.kind in kinds)}
+        for disk in report.disks:
+            if disk.path == rule.disk if rule.disk else disk.path in ours:
+                yield Goal(Target.FLOOR, disk.path, floor.of(disk.total_bytes) - disk.free_bytes)
+                yield Goal(Target.INODES, disk.path, disk.inode_floor(floor) - disk.free_inodes)
+    if rule.free_up:
+        yield Goal(Target.FREE_UP, rule.disk or fullest_disk(report, rule).path, rule.free_up)
+
+
+def fullest_disk(report: DiskReport, rule: Rule) -> Disk:
+    """Of those with something that may go."""
+    kinds = {name for name, kind in report.kinds.items() if rule.may_take(kind)}
+    items = (item for item in report.items if item.kind in kinds and item.expense is not Expense.GARBAGE)
+    giving = {item.disk for item in items if not item.reason} or {report.cache_disk}
+    return max((disk for disk in report.disks if disk.path in giving), key=lambda disk: disk.fullness)

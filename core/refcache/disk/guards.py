@@ -1,0 +1,76 @@
+"""Reasons to keep a folder that hold for every kind."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.disk.host import LocalHost
+from refcache.disk.item import Reason
+from refcache.system.users import JobUser
+
+_NETWORK_TYPES = ("nfs", "cifs", "smb", "ceph", "fuse.", "9p", "virtiofs", "lustre", "gpfs")
+
+
+def in_use(paths: Iterable[Path], host: LocalHost) -> Reason | None:
+    for path in paths:
+        if point := host.mounts.inside(str(path)):
+            return Reason.kept("holds a mount", point)
+        if user := host.references.to(path):
+            return Reason.in_use(user)
+    return None
+
+
+def what_it_holds(path: Path, host: LocalHost) -> Reason | None:
+    cache = host.store.root
+    if cache.is_relative_to(path) or path.is_relative_to(cache):
+        return Reason.kept("holds the cache", str(cache))
+    return holds_more_than_a_job(path, host)
+
+
+def holds_more_than_a_job(path: Path, host: LocalHost, homes: Iterable[str] = ()) -> Reason | None:
+    for runner in host.runners:
+        if runner.directory.is_relative_to(path):
+            return Reason.kept("holds a runner", str(runner.directory))
+    if os.path.lexists(path / ".runner") and os.path.lexists(path / ".credentials"):
+        return Reason.kept("holds a runner", str(path))
+    if "homes" not in host.memo:
+        us = JobUser(os.geteuid(), os.getegid())
+        accounts = filter(None, (user.account for user in (us, *host.users)))
+        host.memo["homes"] = _real([os.environ.get("HOME", ""), *(account.pw_dir for account in accounts)])
+    held = (home for home in (*host.memo["homes"], *_real(homes)) if home.is_relative_to(path))
+    return next((Reason.kept("holds a home directory", str(home)) for home in held), None)
+
+
+def _real(paths: Iterable[str]) -> list[Path]:
+    return [Path(os.path.realpath(path)) for path in sorted(paths) if os.path.isabs(path)]
+
+
+def on_the_network(path: Path, host: LocalHost) -> Reason | None:
+    mount = host.mounts.holding(str(path))
+    if mount and mount.type.startswith(_NETWORK_TYPES):
+        return Reason.kept("on a network disk", "other machines' jobs may be using it", by_name=True)
+    return None
+
+
+def anothers(owner: JobUser) -> Reason | None:
+    if owner.within_our_rights:
+        return None
+    return Reason.kept("another user's", f"only {owner} or root may remove it")
+
+
+def only_roots(sudo_helps: bool) -> Reason:
+    cure = "sudo would remove it" if sudo_helps else "remove it by hand"
+    return Reason.kept("can't be deleted", f"its files are another user's, as containers leave them; {cure}")
+
+
+def work_folder_around(path: Path, owner: JobUser, host: LocalHost) -> Path | None:
+    """The only place where root deletes with its own rights: a runner's work folder that its user owns."""
+    for runner, pipelines in host.activity.pipelines.items():
+        work = pipelines.work_folder
+        with suppress(OSError):
+            if work and path.is_relative_to(work) and runner.user.uid == owner.uid == work.lstat().st_uid:
+                return work
+    return None

@@ -1,0 +1,158 @@
+"""This machine at one moment, as the kinds ask about it. Each part is read when it is first needed."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from refcache.base.events import Work
+from refcache.base.text import printable
+from refcache.base.urls import digest
+from refcache.disk.item import DiskItem
+from refcache.disk.recorded_sizes import RecordedSizes
+from refcache.disk.running_jobs import Jobs, RunningJob
+from refcache.disk.workspaces.listed import listed_directories
+from refcache.entries.entry import Entry
+from refcache.entries.reader import EntryReader
+from refcache.runners.discovery import find_runners, may_look_at
+from refcache.runners.runner import Runner
+from refcache.runners.status import cache_of
+from refcache.store.config import Settings
+from refcache.store.directory import Store
+from refcache.system.files import scan
+from refcache.system.mounts import MountTable
+from refcache.system.processes import Process, all_processes
+from refcache.system.references import References
+from refcache.system.users import JobUser
+
+
+class LocalHost:
+    def __init__(
+        self,
+        store: Store,
+        work: Work,
+        sizes: RecordedSizes | None = None,
+        reader: EntryReader | None = None,
+        starting: Path | None = None,
+    ) -> None:
+        """`starting` is the workspace of a job that waits for us to make room."""
+        self.store, self.work, self.starting = store, work, starting
+        # Whoever keeps a reader shows the disk live, and measures in their own time.
+        self._measure_entries = reader is None
+        self.sizes = sizes or RecordedSizes(store)
+        self.reader = reader or EntryReader(store)
+        self.now = time.time()
+        self.problems: dict[str, None] = {}
+        self.memo: dict[object, Any] = {}  # for kinds that share one answer
+
+    def again(self) -> LocalHost:
+        return LocalHost(self.store, self.work, self.sizes, starting=self.starting)
+
+    @property
+    def settings(self) -> Settings:
+        return self.store.settings
+
+    def note(self, problem: str) -> None:
+        self.problems[printable(problem)] = None
+
+    def may_look_at(self, path: str | Path) -> bool:
+        return may_look_at(self.store, path)
+
+    @cached_property
+    def entries(self) -> list[Entry]:
+        return list(self.reader.scan(measure_missing=self._measure_entries))
+
+    # Disks
+
+    @cached_property
+    def mounts(self) -> MountTable:
+        return MountTable.ours()
+
+    def disk_of(self, path: str | Path) -> str:
+        return self.mounts.disk_of(os.fspath(path))
+
+    @cached_property
+    def cache_disk(self) -> str:
+        return self.disk_of(self.store.root)
+
+    @property
+    def disks(self) -> set[str]:
+        """Those worth showing even with no item on them."""
+        starting = [self.disk_of(self.starting)] if self.starting else []
+        return {self.cache_disk, *starting, *filter(self.may_look_at, self.mounts.local_disks())}
+
+    # Who is at work
+
+    @cached_property
+    def processes(self) -> dict[str, Process]:
+        return all_processes()
+
+    @cached_property
+    def references(self) -> References:
+        return References(self.processes, self.mounts)
+
+    @cached_property
+    def runners(self) -> list[Runner]:
+        return find_runners(self.store, self.processes)
+
+    @cached_property
+    def activity(self) -> Jobs:
+        return Jobs(self.store, self.runners, self.processes, self.starting)
+
+    @property
+    def jobs(self) -> list[RunningJob]:
+        """A job that is waiting in our start hook is not yet running."""
+        return self.activity.running
+
+    def job_stamp(self, uid: int) -> str:
+        """Differs once a job of this user has started or ended."""
+        return self.activity.stamp(uid)
+
+    @cached_property
+    def listed(self) -> dict[Path, JobUser]:
+        """The directories that `workspace-dirs` names, and their owners."""
+        return listed_directories(self.store)
+
+    @cached_property
+    def users(self) -> dict[JobUser, Path]:
+        """Those whom jobs run as, with their homes. A user who only runs refcache is not among them."""
+        named = [(runner.user, runner.variables().get("HOME", "")) for runner in self.runners]
+        named += ((user, "") for user in (*self.listed.values(), *self.activity.agents))
+        homes = {user.uid: (user, user.home(home)) for user, home in reversed(named)}
+        return {user: home for user, home in homes.values() if home and self.may_look_at(home)}
+
+    # Pins
+
+    @cached_property
+    def caches(self) -> list[Store]:
+        """Ours, and those of the runners' users: under sudo, ours is not the one that their jobs read."""
+        roots = {cache_of(runner) for runner in self.runners}
+        roots |= {home / ".cache/refcache" for user, home in self.users.items() if user.uid != os.geteuid()}
+        others = (Store(root) for root in roots if root and os.path.isdir(root / ".refcache"))
+        return [self.store, *(store for store in others if store.root != self.store.root)]
+
+    @cached_property
+    def _pins(self) -> set[str]:
+        return _pins_in(self.store)
+
+    @cached_property
+    def _pins_anywhere(self) -> set[str]:
+        return set().union(*map(_pins_in, self.caches))
+
+    def is_pinned(self, item: DiskItem, *, in_cache: bool) -> bool:
+        pins = self._pins if in_cache else self._pins_anywhere
+        return bool(pins) and pin_name(item) in pins
+
+
+def pin_name(item: DiskItem) -> str:
+    return item.pin_key or "item-" + digest(f"{os.uname().nodename}:{item.path or item.key}", 16)
+
+
+def _pins_in(store: Store) -> set[str]:
+    with suppress(PermissionError):
+        return {pin.name for pin in scan(store.pins)}
+    return set()

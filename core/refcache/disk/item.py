@@ -1,0 +1,150 @@
+"""Items: things that take space on a disk and might go."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.base.compat import KEYWORDS_ONLY, SLOTS, StrEnum
+from refcache.store.config import Borrowed
+from refcache.system.sizes import SharedFile
+
+
+class ItemState(StrEnum):
+    IDLE = "idle"
+    IN_USE = "in-use"
+    PINNED = "pinned"
+    KEPT = "kept"
+
+
+@dataclass(frozen=True, **SLOTS)
+class Reason:
+    """Why an item stays."""
+
+    state: ItemState
+    summary: str  # a few words, the same for all items that stay for this reason
+    detail: str = ""
+    by_name: bool = False  # no rule takes it, but the admin may
+    words: str = ""  # the summary for people, where JSON has to keep an older one
+
+    @classmethod
+    def in_use(cls, by: str) -> Reason:
+        return cls(ItemState.IN_USE, "in use", by)
+
+    @classmethod
+    def kept(cls, summary: str, detail: str = "", *, by_name: bool = False, words: str = "") -> Reason:
+        return cls(ItemState.KEPT, summary, detail, by_name, words)
+
+    def __str__(self) -> str:
+        return f"{self.summary}: {self.detail}" if self.detail else self.summary
+
+    @property
+    def labelled(self) -> str:
+        """The text, led by the state where it doesn't begin so."""
+        state = self.state.replace("-", " ")
+        return self.text if self.short.startswith(state) else f"{state}: {self.text}"
+
+    @property
+    def short(self) -> str:
+        return self.words or self.summary
+
+    @property
+    def text(self) -> str:
+        return f"{self.short}: {self.detail}" if self.detail else self.short
+
+
+PINNED = Reason(ItemState.PINNED, "pinned")
+GONE = Reason.kept("already gone")
+USED_SINCE = Reason.kept("used since the plan was made")
+
+
+class SparedError(Exception):
+    """An item is needed after all."""
+
+    def __init__(self, reason: Reason, item: DiskItem | None = None) -> None:
+        """`item` is given where the plan had only the wrong time of its last use."""
+        super().__init__(str(reason))
+        self.reason, self.item = reason, item
+
+
+class Expense(StrEnum):
+    """What losing an item costs, in the order that a plan takes them."""
+
+    GARBAGE = "garbage"  # it goes in every plan
+    NOTHING = "nothing"  # no job downloads or builds anything for it
+    REBUILD = "rebuild"
+
+
+class Dependent(NamedTuple):
+    """A directory that needs an item."""
+
+    path: Path
+    ends_with: Path | None  # it needs the item no more once a folder above this has gone; None if unknown
+    detachable: bool
+
+
+def why_borrowed(dependents: Sequence[Dependent], borrowed: Borrowed) -> Reason | None:
+    if not dependents or borrowed is Borrowed.FORCE:
+        return None
+    paths = listed(str(dependent.path) for dependent in dependents)
+    if borrowed is Borrowed.KEEP:
+        return Reason.kept("borrowed", paths, words="used by a workspace")
+    return None if all(each.detachable for each in dependents) else Reason.kept("can't be detached", paths)
+
+
+def listed(names: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:3]) + (f" and {len(distinct) - 3} more" if len(distinct) > 3 else "")
+
+
+class Slice(NamedTuple):
+    """A piece of an item that an age rule may take without the rest."""
+
+    last_accessed: float
+    size_bytes: int
+    freeable_bytes: int
+
+
+@dataclass(frozen=True, **KEYWORDS_ONLY, **SLOTS)
+class DiskItem:
+    """Times are seconds since the epoch."""
+
+    kind: str
+    key: str  # unique among the items of all kinds, and the same from one look to the next
+    name: str  # for people
+    disk: str  # the `path` of its Disk
+    path: Path | None = None
+    size_bytes: int = 0  # as `du` counts it
+    freeable_bytes: int = 0  # what the disk gains if this alone goes
+    last_accessed: float = 0  # 0 if that is unknown
+    reason: Reason | None = None
+    measured: bool = True  # False while the size is unknown, or may have changed
+    estimated: bool = False  # only the disk can tell what its removal frees
+    expense: Expense = Expense.REBUILD
+    cost: str = ""  # where its kind's sentence doesn't fit
+    inodes: int = field(default=0, repr=False)  # that the disk gains
+    others_bytes: int = field(default=0, repr=False)  # of its hard-linked files, the other names' share
+    sudo_bytes: int = field(default=0, repr=False)  # what root could free on top
+    shared: tuple[SharedFile, ...] = field(default=(), repr=False)
+    part_of: str | None = field(default=None, repr=False)  # the key of an item that takes this one along
+    slices: tuple[Slice, ...] = field(default=(), repr=False)
+    dependents: tuple[Dependent, ...] = field(default=(), repr=False)
+    detached_bytes: int = field(default=0, repr=False)  # what its dependents keep if they are detached
+    unreferenced: bool = field(default=False, repr=False)  # `--unreferenced` takes it
+    grace: float = field(default=0, repr=False)  # how long after a use the size rules leave it
+    # An item in the cache goes after those outside it that come from the same repository.
+    repositories: tuple[str, ...] = field(default=(), repr=False)
+    frees_little: Reason | None = field(default=None, repr=False)  # why, if that is not hard links
+    pin_key: str = field(default="", repr=False)  # where several items share one pin
+    detail: object = field(default=None, repr=False, compare=False)  # its kind's own
+
+    @property
+    def state(self) -> ItemState:
+        return self.reason.state if self.reason else ItemState.IDLE
+
+    @property
+    def own_bytes(self) -> int:
+        """Its size with each hard-linked file split among its names, so that sums count a byte once."""
+        return self.size_bytes - self.others_bytes

@@ -1,0 +1,90 @@
+"""What a kind of item must do. Nothing outside its module knows a kind by name."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+from refcache.disk.host import LocalHost
+from refcache.disk.item import GONE, PINNED, USED_SINCE, DiskItem, Reason, SparedError, why_borrowed
+from refcache.store.config import Borrowed
+
+
+class Removal(NamedTuple):
+    """What a removal did."""
+
+    size_bytes: int
+    freed_bytes: int  # not read for an estimated item: the disk is asked
+    sudo_bytes: int = 0  # what had to stay, and root could remove
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a plan allows for one item."""
+
+    by_name: bool = False  # someone chose it, so a recent use doesn't save it
+    borrowed: Borrowed = Borrowed.KEEP
+    unused_since: float | None = None  # only slices that were last used before this go
+    idle_since: float = float("inf")  # a use up to this time doesn't save it
+
+
+class ItemKind(ABC):
+    name: ClassVar[str]  # in flags, settings and JSON
+    title: ClassVar[str]  # of one row, in at most 9 cells
+    plural: ClassVar[str]
+    group: ClassVar[str]  # kinds of one group share a colour
+    cost: ClassVar[str]  # of losing one, as a sentence
+    in_cache: ClassVar[bool] = False  # it counts toward `max-size`, and needs no `include`
+    by_rule: ClassVar[bool] = True  # False if its items go only by name
+    tidies_up: ClassVar[bool] = False  # its items come of removing others, so including any kind includes it
+    slow: ClassVar[bool] = False  # `find` waits for another program, so it runs beside the others
+    released_name: ClassVar[str] = ""  # what a plan's JSON calls it, if not `name`
+
+    @abstractmethod
+    def find(self, host: LocalHost) -> Iterator[DiskItem]:
+        """With the sizes that are known. It walks nothing, and changes nothing."""
+
+    def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
+        return item.reason
+
+    def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
+        return item
+
+    @abstractmethod
+    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        """`item` has just passed `recheck`. Raises SparedError if it turns out to be needed."""
+
+    def note_job_end(self, host: LocalHost, started: float) -> None:  # noqa: B027
+        """For a kind that must keep its own times of last use. Every job pays for this."""
+
+    def folders(self, item: DiskItem, host: LocalHost) -> list[Path]:
+        """Where its bytes are, so that a look at the rest of the disk can leave them out."""
+        return [item.path] if item.path else []
+
+    def released_view(self, item: DiskItem) -> object:
+        """The Entry, Workspace or Leftover that a line of a plan has for it."""
+        return item.detail
+
+    def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
+        return next((found for found in self.find(host) if found.key == item.key), None)
+
+    def judged(self, item: DiskItem, host: LocalHost) -> DiskItem:
+        """With the reason that it stays, if it must."""
+        reason = PINNED if host.is_pinned(item, in_cache=self.in_cache) else self.why_needed(item, host)
+        return item if reason == item.reason else replace(item, reason=reason)
+
+    def recheck(self, planned: DiskItem, host: LocalHost, terms: Terms) -> DiskItem:
+        """The item as it is now, unless it is needed: a plan may be minutes old."""
+        if not (found := self.find_again(planned, host)):
+            raise SparedError(GONE)
+        item = self.judged(found, host)
+        if item.reason and not (terms.by_name and item.reason.by_name):
+            raise SparedError(item.reason)
+        if reason := why_borrowed(item.dependents, terms.borrowed):
+            raise SparedError(reason)
+        if not terms.by_name and terms.unused_since is None and item.last_accessed > terms.idle_since + 0.001:
+            raise SparedError(USED_SINCE, item)
+        return item

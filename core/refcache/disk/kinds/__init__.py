@@ -1,0 +1,31 @@
+"""The kinds of item. A new one is a module here, and a line in this list, which is the order to show them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from refcache.disk.kind import ItemKind
+from refcache.disk.kinds.leftover import Leftovers
+from refcache.disk.kinds.lfs import LfsObjects
+from refcache.disk.kinds.mirror import Mirrors
+from refcache.disk.kinds.remains import Remains
+from refcache.disk.kinds.shallow import ShallowCopies
+from refcache.disk.kinds.snapshot import Snapshots
+from refcache.disk.kinds.spare import SparePacks
+from refcache.disk.kinds.workspace import Workspaces
+
+_LISTED: list[ItemKind] = [
+    Workspaces(),
+    Mirrors(),
+    ShallowCopies(),
+    LfsObjects(),
+    Snapshots(),
+    SparePacks(),
+    Leftovers(),
+]
+KINDS: Mapping[str, ItemKind] = {kind.name: kind for kind in (*_LISTED, Remains(_LISTED))}
+
+
+def item_kinds() -> Mapping[str, ItemKind]:
+    """By name, in the order to show them."""
+    return KINDS

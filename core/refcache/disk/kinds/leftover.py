@@ -1,0 +1,75 @@
+"""What dead processes left in the cache."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from refcache.disk import guards
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, Expense
+from refcache.disk.kind import ItemKind, Removal, Terms
+from refcache.disk.leftovers import Leftover, clear_leftover, find_leftovers
+from refcache.entries.entry import Entry, Kind
+from refcache.store.layout import repository_key
+from refcache.system.files import scan
+from refcache.system.folder_reading import Scope
+from refcache.system.users import JobUser
+from refcache.system.walk import Walk
+
+
+class Leftovers(ItemKind):
+    name = "leftover"
+    title = "Leftover"
+    plural = "Leftovers"
+    group = "Git cache"
+    cost = "A process that was killed left it. No job can use it."
+    in_cache = True
+
+    def find(self, host: LocalHost) -> Iterator[DiskItem]:
+        interrupted = {note.name.partition(".")[0] for note in scan(host.store.activity)}
+        suspects = [
+            entry
+            for entry in host.entries
+            if entry.kind is Kind.MIRROR
+            and (_has_debris(entry) or (interrupted and repository_key(entry.repository) in interrupted))
+        ]
+        for leftover in find_leftovers(host.store, host.reader.strays, suspects):
+            walk = Walk([leftover.path], host.work, _scope_of(leftover, host))
+            yield DiskItem(
+                kind=self.name,
+                key=str(leftover.path.relative_to(host.store.root)),
+                name=leftover.what,
+                disk=host.cache_disk,
+                path=leftover.path,
+                size_bytes=walk.size_bytes,
+                freeable_bytes=walk.freeable_bytes,
+                reason=guards.only_roots(False) if walk.locked_bytes and not walk.freeable_inodes else None,
+                expense=Expense.GARBAGE,
+                inodes=walk.freeable_inodes,
+                detail=leftover,
+            )
+
+    def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
+        """Its owner's lock is tried as it goes."""
+        return item
+
+    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        assert isinstance(item.detail, Leftover)
+        return Removal(item.size_bytes, clear_leftover(host.store, item.detail, host.work))
+
+
+def _scope_of(leftover: Leftover, host: LocalHost) -> Scope:
+    """What came out of a workspace is deleted with the rights of its job."""
+    with suppress(OSError):
+        if leftover.path.parent == host.store.emptied and (user := JobUser.owning(leftover.path.lstat())).uid:
+            return Scope(deleter=(user.uid, user.groups))
+    return Scope()
+
+
+def _has_debris(mirror: Entry) -> bool:
+    with suppress(OSError):
+        return any(
+            f.name.startswith(("tmp_", ".tmp-")) for f in scan(f"{mirror.root}/{mirror.name}/objects/pack")
+        )
+    return False

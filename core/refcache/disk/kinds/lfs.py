@@ -1,0 +1,94 @@
+"""A mirror's LFS objects. Workspaces have their own links to them, so they can go while the mirror stays."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from refcache.disk.entry_kind import entry_of, repository_alone, short_name, why_busy, with_links
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, Slice
+from refcache.disk.kind import ItemKind, Removal, Terms
+from refcache.entries.entry import Entry, Kind
+from refcache.entries.reader import EntryReader
+from refcache.mirrors.lfs import stored_objects
+from refcache.store.layout import repository_key
+from refcache.system.sizes import SharedFile
+
+
+class StoredObject(NamedTuple):
+    path: str
+    last_used: float
+    size: int
+    names: int
+    inode: tuple[int, int]
+
+    @property
+    def freeable(self) -> int:
+        return self.size if self.names == 1 else 0
+
+
+def lfs_objects_of(mirror: Entry, host: LocalHost) -> list[StoredObject]:
+    found: list[StoredObject] | None = host.memo.get((StoredObject, mirror.name))
+    if found is None:
+        found = []
+        for file in stored_objects(f"{mirror.root}/{mirror.name}"):
+            with suppress(FileNotFoundError):
+                status = file.stat(follow_symlinks=False)
+                size, inode = status.st_blocks * 512, (status.st_dev, status.st_ino)
+                found.append(StoredObject(file.path, status.st_mtime, size, status.st_nlink, inode))
+        host.memo[StoredObject, mirror.name] = found
+    return found
+
+
+class LfsObjects(ItemKind):
+    name = "lfs"
+    title = "LFS files"
+    plural = "LFS files"
+    group = "Git cache"
+    cost = "The next job that wants these files downloads them again."
+    in_cache = True
+
+    def find(self, host: LocalHost) -> Iterator[DiskItem]:
+        return filter(None, (self._item(entry, host) for entry in host.entries if entry.kind is Kind.MIRROR))
+
+    def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
+        mirror = EntryReader(host.store).entry(entry_of(item).name)
+        return self._item(mirror, host) if mirror else None
+
+    def _item(self, mirror: Entry, host: LocalHost) -> DiskItem | None:
+        if not (objects := lfs_objects_of(mirror, host)):
+            return None
+        item = DiskItem(
+            kind=self.name,
+            key=f"{mirror.name}/lfs",
+            name=f"{short_name(mirror.repository)}, LFS",
+            disk=host.cache_disk,
+            path=mirror.path / "lfs",
+            size_bytes=sum(found.size for found in objects),
+            last_accessed=mirror.last_accessed,
+            reason=why_busy(mirror),
+            inodes=sum(found.names == 1 for found in objects),
+            part_of=mirror.name,
+            slices=tuple(Slice(found.last_used, found.size, found.freeable) for found in objects),
+            repositories=(mirror.repository,),
+            pin_key=repository_key(mirror.repository),
+            detail=mirror,
+        )
+        return with_links(item, (SharedFile(o.inode, 1, o.names, o.size) for o in objects if o.names > 1))
+
+    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        size = freed = 0
+        with repository_alone(entry_of(item), host):
+            mirror = entry_of(self.recheck(item, now := host.again(), terms))
+            for found in lfs_objects_of(mirror, now):
+                if terms.unused_since is None or found.last_used <= terms.unused_since:
+                    os.unlink(found.path)
+                    size, freed = size + found.size, freed + found.freeable
+                    with suppress(OSError):
+                        os.rmdir(os.path.dirname(found.path))
+                        os.rmdir(os.path.dirname(os.path.dirname(found.path)))
+        EntryReader(host.store).measure(mirror)
+        return Removal(size, freed)

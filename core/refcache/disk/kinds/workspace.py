@@ -1,0 +1,167 @@
+"""Workspaces: the folders that jobs check out into and build in."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from refcache.disk import guards
+from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, ItemState, Reason
+from refcache.disk.kind import Removal, Terms
+from refcache.disk.setting_aside import SetAside
+from refcache.disk.workspaces.directories import Directory
+from refcache.disk.workspaces.finder import WorkspaceFinder
+from refcache.disk.workspaces.needs import why_workspace_is_needed
+from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
+from refcache.store import locks
+from refcache.store.workspace_leases import gate_path, place_tag
+from refcache.system.files import is_real_dir, scan, unique_name
+from refcache.system.users import JobUser
+
+_OUR_BIN = unique_name()
+
+
+def _directory(item: DiskItem) -> Directory:
+    directory = place_of(item).data
+    assert isinstance(directory, Directory)
+    return directory
+
+
+class Workspaces(FolderKind):
+    """A runner's is its whole pipeline folder, which goes by one rename. Any other is emptied, and stays."""
+
+    name = "workspace"
+    title = "Workspace"
+    plural = "Workspaces"
+    group = "Workspaces"
+    cost = "Its next job checks out again, and builds from scratch."
+    may_be_shared = False
+
+    def locate(self, host: LocalHost) -> Iterator[DiskItem]:
+        for item in self.every_checkout(host):
+            found = _directory(item)
+            if found.is_a_jobs and found.identity and not guards.holds_more_than_a_job(found.root, host):
+                yield item
+
+    def every_checkout(self, host: LocalHost) -> Iterator[DiskItem]:
+        """With those that are someone's own, which are listed by `workspaces` and are no items."""
+        finder = WorkspaceFinder.of(host)
+        for found in finder.directories.values():
+            if found.identity and not found.lease and _is_empty(found):
+                continue
+            in_cache = host.store.emptied / f"{place_tag(found.root)}.{_OUR_BIN}"
+            place = Place(
+                owner=found.owner or JobUser(os.geteuid(), os.getegid()),
+                bin=found.root.parent if found.runner else in_cache,
+                stamp=f"{found.last_used} {finder.job_in(found)}",
+                data=found,
+            )
+            item = self.item(
+                host, found.root, found.name, place, last_accessed=found.last_used, key=str(found.workspace)
+            )
+            if self.may_list(item, host):
+                yield replace(item, repositories=tuple(found.urls))
+
+    def may_list(self, item: DiskItem, host: LocalHost) -> bool:
+        """What this cache's own records name was not found by looking."""
+        return not _directory(item).runner or super().may_list(item, host)
+
+    def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
+        return next((found for found in self.every_checkout(host) if found.path == item.path), None)
+
+    def bins(self, host: LocalHost) -> Iterable[tuple[Path, JobUser]]:
+        return [(work, runner.user) for runner in host.runners if (work := runner.work_folder)]
+
+    def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
+        if _directory(item).runner:
+            return [path_of(item)]
+        # Without .git any checkout starts afresh, so not even a power cut leaves what passes for one.
+        return [Path(part.path) for part in sorted(scan(path_of(item)), key=lambda part: part.name != ".git")]
+
+    def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
+        own = why_workspace_is_needed(_directory(item), place_of(item).checkouts, host)
+        return own or super().why_needed(replace(item, reason=None), host)
+
+    def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
+        return super().measure(item, host) if _directory(item).identity else replace(item, measured=True)
+
+    def staying(self, item: DiskItem) -> list[Path]:
+        return _directory(item).frame
+
+    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        # This lock also tells a sweep that our bin in the cache has a living owner.
+        lock = locks.lock_path(host.store, place_tag(path_of(item)), "write")
+        with locks.for_removal(host.store, lock, host.work, "another prune"):
+            return super().remove(item, host, terms)
+
+    @contextmanager
+    def keeping_jobs_out(self, item: DiskItem, host: LocalHost) -> Iterator[list[int]]:
+        found, store = _directory(item), host.store
+        with ExitStack() as stack:
+            held = stack.enter_context(super().keeping_jobs_out(item, host)) if found.runner else []
+            gate = stack.enter_context(
+                locks.for_removal(store, gate_path(store, found.root), host.work, "a job")
+            )
+            # A checkout by release 0.1, or one without the cache, knows only these.
+            for folder in sorted({found.workspace, *found.checkouts}):
+                with suppress(FileNotFoundError):
+                    stack.enter_context(locks.directory(folder, host.work, locks.BRIEFLY))
+            with suppress(OSError):
+                if not found.runner:
+                    store.make_dir(store.emptied)
+            yield held if gate is None else [*held, gate]
+
+    def after_removal(self, item: DiskItem, host: LocalHost, aside: SetAside) -> None:
+        found = _directory(item)
+        if found.runner:
+            mode = stat.S_IRWXU
+            with suppress(OSError):
+                mode |= stat.S_IMODE(aside.moved[found.root].lstat().st_mode)
+            aside.make_again([(folder, mode) for folder in found.frame])
+        # A record is all that makes a job's of some directories, so it lasts while anything is left there.
+        records = [record.file for record in found.records if not record.leased] if _is_empty(found) else []
+        for file in (*records, *(borrower.record for borrower in found.borrowers)):
+            with suppress(OSError):
+                file.unlink()
+
+    def binned(self, item: DiskItem, aside: SetAside) -> list[Path]:
+        bin = place_of(item).bin
+        return super().binned(item, aside) if _directory(item).runner else [bin] if is_real_dir(bin) else []
+
+    def released_view(self, item: DiskItem) -> Workspace:
+        if isinstance(item.detail, Workspace):
+            return item.detail
+        found = _directory(item)
+        return Workspace(
+            found.workspace,
+            WorkspaceState.IN_USE if item.state is ItemState.IN_USE or found.lease else WorkspaceState.IDLE,
+            item.last_accessed,
+            str(item.reason) if item.reason else None,
+            item.size_bytes,
+            item.freeable_bytes,
+            item.measured,
+            tuple(found.urls),
+            tuple(found.urls.values()),
+            found.job,
+            os.uname().nodename,
+            not found.is_a_jobs,
+            found.on_cache_disk,
+            found.identity,
+            found.owner,
+            tuple(record.file for record in found.records if not record.leased),
+            tuple(found.checkouts),
+            item.shared,
+        )
+
+
+def _is_empty(found: Directory) -> bool:
+    frame = found.frame
+    with suppress(OSError):
+        return all(Path(part.path) in frame for folder in frame for part in scan(folder))
+    return False

@@ -1,0 +1,108 @@
+"""The sizes of folders outside the cache, kept from one walk to the next."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.base.units import DAY
+from refcache.base.urls import digest
+from refcache.store.directory import Store
+from refcache.system.files import read_record, scan
+from refcache.system.sizes import SharedFile
+from refcache.system.walk import Walk
+
+# Packs and LFS objects are what matters. Smaller hard-linked files count as never freed.
+_MOST_SHARED_FILES = 500
+_MOST_CHECKOUTS = 200
+_LIFETIME = 90 * DAY
+
+
+class Measurement(NamedTuple):
+    stamp: str
+    size_bytes: int
+    freeable_bytes: int
+    inodes: int
+    others_bytes: int
+    locked_bytes: int  # in folders that the user who would delete them can't change
+    changed: float
+    read: float
+    linked: dict[str, int]  # files with names elsewhere too, and how many they have here
+    checkouts: list[str]
+
+    @classmethod
+    def of(cls, walk: Walk, stamp: str) -> Measurement:
+        from heapq import nlargest
+
+        largest = nlargest(_MOST_SHARED_FILES, (f for f in walk.shared() if f.path), key=lambda f: f.size)
+        return cls(
+            stamp,
+            walk.size_bytes,
+            walk.freeable_bytes,
+            walk.freeable_inodes,
+            sum(file.size - file.size * file.names_here // file.names for file in walk.shared()),
+            walk.locked_bytes,
+            walk.changed,
+            walk.read,
+            {file.path: file.names_here for file in largest},
+            walk.checkouts[:_MOST_CHECKOUTS],
+        )
+
+    @property
+    def is_sound(self) -> bool:
+        """Jobs can write the records."""
+        sizes = (*self[1:6], *(self.linked.values() if isinstance(self.linked, dict) else [None]))
+        return (
+            all(type(size) is int and 0 <= size < 2**63 for size in sizes)
+            and all(type(moment) in (int, float) and 0 <= moment < 2**34 for moment in self[6:8])
+            and isinstance(self.checkouts, list)
+            and all(isinstance(path, str) and "\0" not in path for path in self.checkouts)
+        )
+
+    def shared_files(self) -> list[SharedFile]:
+        """As they are now: their other names may have gone since."""
+        files = []
+        for path, names in self.linked.items():
+            with suppress(OSError, ValueError):
+                status = os.lstat(path)
+                inode = (status.st_dev, status.st_ino)
+                files.append(SharedFile(inode, names, status.st_nlink, status.st_blocks * 512))
+        return files
+
+
+class RecordedSizes:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._folder = store.home / "sizes"
+        self._unsaved: dict[str, Measurement] = {}  # with no cache, or a full one, we still walk only once
+
+    def _file(self, key: str) -> Path:
+        # What can be read and deleted depends on who asks.
+        return self._folder / f"{digest(f'{os.uname().nodename}:{os.geteuid()}:{key}', 16)}.json"
+
+    def get(self, key: str) -> Measurement | None:
+        if known := self._unsaved.get(key):
+            return known
+        record = read_record(self._file(key))
+        found = Measurement._make(map(record.get, Measurement._fields))
+        return found if found.is_sound else None
+
+    def save(self, key: str, measurement: Measurement) -> None:
+        self._unsaved[key] = measurement
+        with suppress(OSError):
+            if self._store.keeps_records and not self._folder.is_symlink():
+                self._store.make_dir(self._folder)
+                self._store.write_record(self._file(key), measurement._asdict())
+                self._unsaved.pop(key, None)
+
+    def forget(self, key: str) -> None:
+        """Also drops the records of what went in other ways, long ago."""
+        self._unsaved.pop(key, None)
+        for file in () if self._folder.is_symlink() else scan(self._folder):
+            with suppress(OSError):
+                age = time.time() - file.stat(follow_symlinks=False).st_mtime
+                if file.name == self._file(key).name or age > _LIFETIME:
+                    os.unlink(file.path)

@@ -1,0 +1,46 @@
+"""What fills each disk at one moment. A plan is made from this and nothing else."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from refcache.disk.disks import Disk
+from refcache.disk.item import DiskItem
+from refcache.disk.kind import ItemKind
+
+
+@dataclass(frozen=True)
+class DiskReport:
+    root: Path  # of the cache, which need not exist
+    cache_disk: str
+    disks: tuple[Disk, ...]
+    items: tuple[DiskItem, ...]
+    kinds: Mapping[str, ItemKind]  # by name, in the order to show them
+    now: float
+    problems: tuple[str, ...] = ()  # a line for each thing that could not be looked at
+
+    def disk(self, path: str) -> Disk:
+        return next(disk for disk in self.disks if disk.path == path)
+
+    def other_bytes(self, disk: Disk) -> int:
+        """What `df` calls used, and no item accounts for."""
+        return max(disk.used_bytes - sum(self.bytes_by_group(disk).values()), 0)
+
+    def bytes_by_group(self, disk: Disk) -> Counter[str]:
+        sizes: Counter[str] = Counter()
+        for item in self.items:
+            if item.disk == disk.path:
+                sizes[self.kinds[item.kind].group] += item.own_bytes
+        return sizes
+
+    @property
+    def cache_bytes(self) -> int:
+        return sum(item.size_bytes for item in self.items if self.kinds[item.kind].in_cache)
+
+    def with_items(self, changed: Iterable[DiskItem]) -> DiskReport:
+        """With these in place of the items that have their keys."""
+        by_key = {item.key: item for item in changed}
+        return replace(self, items=tuple(by_key.get(item.key, item) for item in self.items))

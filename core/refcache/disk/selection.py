@@ -1,0 +1,106 @@
+"""The items that a plan has so far, and what they add up to."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from refcache.base.compat import SLOTS
+from refcache.disk.goals import Goal, Target
+from refcache.disk.item import DiskItem
+from refcache.disk.plan import Item
+from refcache.disk.report import DiskReport
+from refcache.system.sizes import SharedFile
+
+
+@dataclass(**SLOTS)
+class Choice:
+    item: DiskItem
+    reason: str
+    goal: Goal | None  # None if it goes whatever the sizes are
+    size: int
+    freeable: int  # without `shared`
+    inodes: int
+    shared: tuple[SharedFile, ...]
+    needs: tuple[str, ...] = ()  # the items that have to go before it can
+    unused_since: float | None = None
+    goes_with: str | None = None
+    displaced: tuple[Choice, ...] = ()  # narrower choices, which this one covers
+    turn: int = 0
+
+    def least_towards(self, goal: Goal) -> int:
+        if goal.target is Target.CACHE_SIZE:
+            return self.size
+        return self.inodes if goal.target is Target.INODES else self.freeable
+
+
+class Selection:
+    def __init__(self, report: DiskReport) -> None:
+        self._kinds = report.kinds
+        self.chosen: dict[str, Choice] = {}
+        self.needed: Counter[str] = Counter()
+        self._cache = self._turns = 0
+        self._bytes = {disk.path: 0 for disk in report.disks}
+        self._inodes = dict(self._bytes)
+        self._names_gone: Counter[tuple[int, int]] = Counter()  # of hard-linked files
+
+    def progress(self, goal: Goal) -> int:
+        if goal.target is Target.CACHE_SIZE:
+            return self._cache
+        return (self._inodes if goal.target is Target.INODES else self._bytes)[goal.disk]
+
+    def add(self, choice: Choice) -> None:
+        for narrower in choice.displaced:
+            self._count(self.chosen.pop(narrower.item.key), -1)
+        self._turns += 1
+        choice.turn = choice.turn or self._turns
+        self.chosen[choice.item.key] = choice
+        self._count(choice, 1)
+
+    def drop(self, choice: Choice) -> None:
+        self._count(self.chosen.pop(choice.item.key), -1)
+        for narrower in choice.displaced:
+            self.chosen[narrower.item.key] = narrower
+            self._count(narrower, 1)
+
+    def add_done(self, line: Item) -> None:
+        """Something that has gone already, with what it really freed."""
+        item, before = line.subject, self._bytes[line.subject.disk]
+        self._count(Choice(item, "", None, line.size_bytes, 0, item.inodes, item.shared), 1)
+        self._bytes[item.disk] = before + line.freed_bytes
+
+    def last_names(self, files: tuple[SharedFile, ...]) -> int:
+        """The bytes of those files whose other names are chosen already."""
+        return sum(
+            file.size for file in files if self._names_gone[file.inode] + file.names_here >= file.names
+        )
+
+    def _count(self, choice: Choice, sign: int) -> None:
+        item, freed = choice.item, choice.freeable
+        for file in choice.shared:
+            before = self._names_gone[file.inode]
+            self._names_gone[file.inode] = after = before + sign * file.names_here
+            if (before >= file.names) != (after >= file.names):
+                freed += file.size
+        for key in choice.needs:
+            self.needed[key] += sign
+        self._bytes[item.disk] += sign * freed
+        self._inodes[item.disk] += sign * choice.inodes
+        if self._kinds[item.kind].in_cache:
+            self._cache += sign * choice.size
+
+    def lines(self) -> Iterator[Item]:
+        """In the order that they go. A hard-linked file counts for the item that has its last name."""
+        choices = sorted(self.chosen.values(), key=lambda choice: choice.turn)
+        left = Counter[tuple[int, int]]()
+        for file in (file for choice in choices for file in choice.shared):
+            left[file.inode] += file.names_here
+        for choice in choices:
+            item, freed = choice.item, choice.freeable
+            for file in choice.shared:
+                left[file.inode] -= file.names_here
+                if not left[file.inode] and self._names_gone[file.inode] >= file.names:
+                    freed += file.size
+            kind, since = self._kinds[item.kind], choice.unused_since
+            yield Item.of(item, kind, choice.size, freed, choice.reason, since, choice.goes_with, choice.goal)

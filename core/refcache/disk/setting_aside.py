@@ -1,0 +1,170 @@
+"""Removing folders outside the cache: first by rename, which can be undone, and then by deleting.
+
+Both are done in a process with the rights of the folders' owner, and no link is followed on the way.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.base.errors import CacheError
+from refcache.base.events import Work
+from refcache.system.files import unique_name
+from refcache.system.tree_deletion import DOOMED_PREFIX, delete_trees
+from refcache.system.users import JobUser
+
+# A folder may let its user pass, and not list it.
+_PASS_THROUGH = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EXDEV)
+_TOP = Path("/")
+_ERROR = "!"
+
+
+class Rights(NamedTuple):
+    """Whose rights a removal has. Root keeps its own only inside `within`, which `owner` must own."""
+
+    owner: JobUser
+    within: Path | None = None
+
+    @property
+    def actor(self) -> JobUser:
+        ours = JobUser(os.geteuid(), os.getegid())
+        return self.owner if ours.uid == 0 and not self.within else ours
+
+
+def _open_below(top: int, steps: Sequence[str]) -> int:
+    folder = os.dup(top)
+    for step in steps:
+        try:
+            inner = os.open(step, _PASS_THROUGH, dir_fd=folder)
+        finally:
+            os.close(folder)
+        folder = inner
+    return folder
+
+
+def _make_writable(name: str, folder: int) -> None:
+    status = os.stat(name, dir_fd=folder, follow_symlinks=False)
+    closed = stat.S_ISDIR(status.st_mode) and status.st_mode & stat.S_IRWXU != stat.S_IRWXU
+    if closed and 0 != os.geteuid() == status.st_uid:
+        os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRWXU, dir_fd=folder)
+
+
+class SetAside:
+    def __init__(self, rights: Rights, keep: Collection[int] = ()) -> None:
+        """`keep` has locks that must last for as long as a step does, even if we are killed."""
+        self._rights, self._keep = rights, keep
+        self._top = rights.within or _TOP
+        self._descriptor = -1
+        self.moved: dict[Path, Path] = {}  # to itself, where a full disk had no room even for a name
+
+    def _run(self, action: Callable[[], list[str]], work: Work | None = None) -> list[str]:
+        root = os.open(_TOP, _PASS_THROUGH)
+        try:
+            self._descriptor = _open_below(root, self._top.parts[1:])
+        finally:
+            os.close(root)
+        try:
+            if self._rights.within and os.fstat(self._descriptor).st_uid != self._rights.owner.uid:
+                raise CacheError(f"{self._top} does not belong to {self._rights.owner}.")
+            return self._rights.actor.run(action, work, keep=(self._descriptor, *self._keep))
+        finally:
+            os.close(self._descriptor)
+
+    @contextmanager
+    def _opened(self, folder: Path) -> Iterator[int]:
+        descriptor = _open_below(self._descriptor, folder.relative_to(self._top).parts)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def _rename(self, source: Path, target: Path) -> None:
+        with self._opened(source.parent) as old, self._opened(target.parent) as new:
+            _make_writable(".", old)
+            _make_writable(source.name, old)
+            os.rename(source.name, target.name, src_dir_fd=old, dst_dir_fd=new)
+
+    def _make(self, folder: Path, mode: int) -> None:
+        with suppress(OSError), self._opened(folder.parent) as parent:
+            os.mkdir(folder.name, mode, dir_fd=parent)
+
+    def move(self, parts: Sequence[Path], bin: Path) -> None:
+        """All or none, in this order. It is given no `work`: once begun, it ends, even if we are killed."""
+        names = [f"{DOOMED_PREFIX}{unique_name()}-{part.name[:50]}" for part in parts]
+
+        def move_one(part: Path, name: str) -> str:
+            for target in (bin / name, part.parent / name):
+                try:
+                    self._rename(part, target)
+                    return str(target)
+                except OSError as error:
+                    failure = error
+            if failure.errno == errno.ENOENT:
+                return ""
+            return str(part) if failure.errno in _NO_ROOM else f"{_ERROR}{part}: {failure.strerror}"
+
+        def move_all() -> list[str]:
+            self._make(bin, 0o700)
+            targets: list[str] = []
+            for part, name in zip(parts, names):
+                targets.append(move_one(part, name))
+                if targets[-1].startswith(_ERROR):
+                    break
+            return targets
+
+        targets = self._run(move_all)
+        self.moved = {part: Path(target) for part, target in zip(parts, targets) if target.startswith("/")}
+        if failed := [target for target in targets if target and not target.startswith("/")]:
+            self.put_back()
+            raise CacheError(f"Can't remove {failed[0].lstrip(_ERROR).rstrip('.')}.")
+
+    def put_back(self) -> None:
+        def put_all_back() -> list[str]:
+            problems = []
+            for part, target in reversed(self.moved.items()):
+                try:
+                    # A runner that starts a job makes its empty folders anew.
+                    for inner in os.listdir(part) if part != target and os.path.isdir(part) else ():
+                        with self._opened(part) as remade:
+                            os.rmdir(inner, dir_fd=remade)
+                    self._rename(target, part)
+                except OSError as error:
+                    problems.append(f"{part} could not be put back from {target}: {error.strerror}.")
+            return problems
+
+        if problems := self._run(put_all_back):
+            raise CacheError(problems[0])
+
+    def delete(self, targets: Collection[Path], work: Work) -> list[str]:
+        """Returns what could not be deleted."""
+
+        def delete_all() -> list[str]:
+            problems: list[str] = []
+            for target in targets:
+                with suppress(FileNotFoundError), self._opened(target.parent) as parent:
+                    problems += (
+                        f"{target.parent}/{error.filename}: {error.strerror}"
+                        for error in delete_trees(parent, [target.name])
+                    )
+            return problems
+
+        return self._run(delete_all, work) if targets else []
+
+    def make_again(self, folders: Sequence[tuple[Path, int]]) -> None:
+        """Empty folders with these modes, as the owner, if there is room."""
+
+        def make_all() -> list[str]:
+            os.umask(0)
+            for folder, mode in folders:
+                owned._make(folder, mode)
+            return []
+
+        owned = SetAside(Rights(self._rights.owner))
+        owned._run(make_all)

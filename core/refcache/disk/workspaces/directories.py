@@ -1,0 +1,188 @@
+"""The directories that jobs work in, and the lease records that turn out to describe each."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import cache
+from pathlib import Path
+
+from refcache.base.units import DAY
+from refcache.disk.workspaces.lease_records import LeaseRecord, read_lease_records
+from refcache.runners.runner import Runner
+from refcache.store.borrowers import Borrower
+from refcache.store.directory import Store
+from refcache.store.workspace_leases import CHECKOUT, EMPTY, FILLED, LEASED, OWN, RELEASED
+from refcache.system.directory_identity import directory_identity
+from refcache.system.files import scan
+from refcache.system.users import JobUser
+
+_UNREACHABLE_LIFETIME = 30 * DAY
+# A job in a new container leaves a record that nobody can ever check.
+_MOST_UNREACHABLE = 100
+
+
+class Source(Enum):
+    """Who says that jobs work in a directory."""
+
+    RUNNER = auto()
+    SETTING = auto()
+    RECORDED = auto()
+
+
+@dataclass
+class Directory:
+    """One that can be seen from here."""
+
+    root: Path
+    workspace: Path  # where jobs check out: the root, or for a runner a folder in it
+    identity: str  # empty if it is not the directory that was recorded
+    source: Source = Source.RECORDED
+    runner: Runner | None = None
+    given_owner: JobUser | None = None
+    own_records: list[LeaseRecord] = field(default_factory=list)  # of this very directory, oldest first
+    other_records: list[LeaseRecord] = field(default_factory=list)  # of folders in it, or by another path
+    # The finder fills these in.
+    name: str = ""
+    last_used: float = 0
+    job: str = ""
+    lease: str = ""  # the job that holds one
+    urls: dict[str, str] = field(default_factory=dict)  # by repository
+    checkouts: list[Path] = field(default_factory=list)
+    borrowers: list[Borrower] = field(default_factory=list)  # that end with it
+    on_cache_disk: bool = True
+
+    @property
+    def records(self) -> list[LeaseRecord]:
+        return sorted([*self.own_records, *self.other_records], key=lambda record: record.time)
+
+    @property
+    def origins(self) -> set[str]:
+        return {record.origin for record in self.own_records if record.kind != OWN}
+
+    @property
+    def is_a_jobs(self) -> bool:
+        """A variable or a record is not enough: someone may have named their own clone."""
+        origins = self.origins
+        return (
+            self.source is not Source.RECORDED
+            or EMPTY in origins
+            or (bool(origins) and FILLED not in origins)
+        )
+
+    @property
+    def owner(self) -> JobUser | None:
+        """Whose rights it is removed with."""
+        latest = (record.user for record in reversed(self.own_records) if record.kind != OWN)
+        return self.given_owner or next(latest, None)
+
+    @property
+    def frame(self) -> list[Path]:
+        """The folders that are there after a removal, from the root to the workspace."""
+        folders = (*reversed(self.workspace.parents), self.workspace)
+        return [folder for folder in folders if folder.is_relative_to(self.root)]
+
+
+class SortedRecords:
+    def __init__(self, store: Store, records: Sequence[LeaseRecord], known: Iterable[Directory] = ()) -> None:
+        """`known` has the directories that count with no record."""
+        self.here = {directory.root: directory for directory in known}
+        self.unreachable: list[LeaseRecord] = []
+        self.stale: list[LeaseRecord] = []  # they say nothing any more
+        self._identity_at = cache(_identity_at)
+        unmatched = [record for record in self._latest(records) if not self._match(record)]
+        by_identity = {
+            identity: found
+            for found in (self.here.values() if unmatched else ())
+            for identity in filter(None, (found.identity, self._identity_at(found.workspace)))
+        }
+        for record in unmatched:
+            self._sort_unmatched(record, by_identity.get(record.identity))
+        self._merge_nested()
+        self._expire(store.settings.max_age or _UNREACHABLE_LIFETIME)
+
+    @property
+    def own_checkouts(self) -> list[Path]:
+        return [r.path for found in self.here.values() for r in found.own_records if r.kind == OWN]
+
+    def _latest(self, records: Sequence[LeaseRecord]) -> list[LeaseRecord]:
+        latest = {(r.host, r.path, r.root, r.kind, r.identity): r for r in records}
+        taken_by_jobs = {(r.host, r.path): r.time for r in records if r.kind == CHECKOUT and r.same_view}
+        kept: list[LeaseRecord] = []
+        for r in records:
+            outdone = r.kind == OWN and taken_by_jobs.get((r.host, r.path), 0) > r.time
+            current = not outdone and latest[r.host, r.path, r.root, r.kind, r.identity] is r
+            (kept if current or r.leased else self.stale).append(r)
+        return kept
+
+    def _match(self, record: LeaseRecord) -> bool:
+        root = record.root
+        if record.host != os.uname().nodename or not (identity := self._identity_at(root)):
+            return False
+        if record.identity != identity or (record.kind == OWN and not os.path.lexists(record.path / ".git")):
+            return False
+        self.here.setdefault(root, Directory(root, root, identity)).own_records.append(record)
+        return True
+
+    def _sort_unmatched(self, record: LeaseRecord, same_directory: Directory | None) -> None:
+        root, found = record.root, self.here.get(record.root)
+        if not record.same_view and same_directory:
+            same_directory.other_records.append(record)
+        elif not record.same_view or self._identity_at(root) is None:
+            self.unreachable.append(record)
+        elif found and (record.leased or not found.identity):
+            (found.other_records if found.identity else found.own_records).append(record)
+        elif not found and (record.leased or (record.kind != OWN and os.path.lexists(root))):
+            self.here[root] = Directory(root, root, "", own_records=[record])
+        elif not record.leased:
+            self.stale.append(record)
+
+    def _merge_nested(self) -> None:
+        """A job's checkout inside a job workspace is part of it."""
+        outer = {root: found for root, found in self.here.items() if found.is_a_jobs and found.identity}
+        for root, found in list(self.here.items()):
+            around = next((outer[folder] for folder in reversed(root.parents) if folder in outer), None)
+            is_own = found.identity and any(record.kind == OWN for record in found.own_records)
+            if around and not is_own and not found.runner:
+                around.other_records += found.records
+                del self.here[root]
+            elif not os.path.lexists(root):
+                del self.here[root]
+
+    def _expire(self, lifetime: float) -> None:
+        recent = [record for record in self.unreachable if time.time() - record.time < lifetime]
+        kept = {record.file for record in recent[-_MOST_UNREACHABLE:]}
+        kept.update(record.file for record in self.unreachable if record.leased)
+        # What one view can't see, another may: there, the record of an own checkout is a guard.
+        self.stale += (
+            r for r in self.unreachable if r.file not in kept and r.kind != OWN and not r.same_view
+        )
+        self.unreachable = [record for record in self.unreachable if record.file in kept]
+
+
+def _identity_at(root: Path) -> str | None:
+    """None if this user may not look."""
+    try:
+        return directory_identity(root) if os.path.realpath(root) == str(root) else ""
+    except PermissionError:
+        return None
+
+
+def forget_stale_records(store: Store, *, above: int = 0) -> None:
+    """Does nothing while there are at most `above` files."""
+    if len(files := scan(store.workspaces)) <= above:
+        return
+    stale = {r.file.name: r.time for r in SortedRecords(store, read_lease_records(store)[0]).stale}
+    records = (file.name for file in files if file.name.endswith((LEASED, RELEASED)))
+    recorded = {name.partition(".")[0] for name in records if name not in stale}
+    for file in files:
+        with suppress(OSError):
+            modified = os.lstat(file.path).st_mtime
+            # Release 0.2 keeps its sizes here.
+            forgotten_size = file.name.partition(".")[0] not in recorded and time.time() - modified > DAY
+            if stale.get(file.name) == modified or forgotten_size:
+                os.unlink(file.path)

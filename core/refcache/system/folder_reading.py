@@ -1,0 +1,113 @@
+"""Reading folders for their sizes, a batch at a time. The loop runs for every file, so it does little."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection
+
+from refcache.base.lean_typing import NamedTuple
+
+_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_LONGEST_STEP = 250  # characters, of up to 4 bytes, within the 1,024 that any system takes
+
+
+class Scope(NamedTuple):
+    """What a walk leaves out, and what it notes beside the sums."""
+
+    skip: Collection[str] = ()  # mount points, and folders that are counted elsewhere
+    deleter: tuple[int, Collection[int]] | None = None  # a user and their groups
+    each_folder: bool = False
+    now: float = float("inf")  # later times are made up
+
+
+class Batch(NamedTuple):
+    """Plain values, which `marshal` can carry between processes."""
+
+    blocks: int  # without those of `links`
+    files: int
+    folders: int
+    changed: float
+    read: float
+    links: list[tuple[int, int, int, str, str]]  # inode, its count of names, blocks, folder, name
+    locked: list[tuple[str, int, int]]  # a folder that the deleter can't change, its blocks and files
+    rows: list[tuple[str, int, int]]  # each folder, its blocks and files
+    checkouts: list[str]
+    not_entered: list[str]
+    problems: list[tuple[str, str]]
+    unread: list[str]
+
+
+def open_folder(path: str) -> int:
+    """However long its path is."""
+    if len(path) <= _LONGEST_STEP:
+        return os.open(path, _FOLDER)
+    above = None
+    try:
+        while len(path) > _LONGEST_STEP and (cut := path.find("/", _LONGEST_STEP // 2)) > 0:
+            outer, above = above, os.open(path[:cut], os.O_RDONLY | os.O_DIRECTORY, dir_fd=above)
+            path = path[cut + 1 :]
+            if outer is not None:
+                os.close(outer)
+        return os.open(path, _FOLDER, dir_fd=above)
+    finally:
+        if above is not None:
+            os.close(above)
+
+
+def may_change(folder: os.stat_result, user: int, groups: Collection[int]) -> bool:
+    """Its owner can always make a folder writable."""
+    shift = 3 if folder.st_gid in groups else 0
+    return folder.st_uid == user or (folder.st_mode >> shift & 7 == 7 and not folder.st_mode & 0o1000)
+
+
+def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
+    """Reads these and the folders below them, until `most_files` are done."""
+    out = Batch(0, 0, 0, 0, 0, [], [], [], [], [], [], waiting)
+    all_blocks = all_files = folders = 0
+    changed = read = 0.0
+    now, skip, links = scope.now, scope.skip, out.links
+    while waiting and all_files + folders < most_files:
+        path = waiting.pop()
+        try:
+            descriptor = open_folder(path)
+        except OSError as error:
+            if not isinstance(error, (FileNotFoundError, NotADirectoryError)):
+                out.problems.append((path, f"can't be read ({error.strerror})"))
+            continue
+        own = os.fstat(descriptor)
+        blocks, files, prefix = own.st_blocks, 0, path.rstrip("/")
+        if changed < own.st_mtime <= now:
+            changed = own.st_mtime
+        before = len(waiting)
+        try:
+            for item in os.scandir(descriptor):
+                try:
+                    status = item.stat(follow_symlinks=False)
+                except FileNotFoundError:
+                    continue
+                if status.st_mode & 0o170000 == 0o040000:
+                    inner = f"{prefix}/{item.name}"
+                    outside = status.st_dev != own.st_dev or inner in skip
+                    (out.not_entered if outside else waiting).append(inner)
+                    continue
+                files += 1
+                if status.st_nlink == 1:
+                    blocks += status.st_blocks
+                else:
+                    links.append((status.st_ino, status.st_nlink, status.st_blocks, path, item.name))
+                if changed < status.st_mtime <= now:
+                    changed = status.st_mtime
+                if read < status.st_atime <= now:
+                    read = status.st_atime
+        except OSError as error:
+            out.problems.append((path, f"can't be read ({error.strerror})"))
+        finally:
+            os.close(descriptor)
+        all_blocks, all_files, folders = all_blocks + blocks, all_files + files, folders + 1
+        if path.endswith("/.git"):
+            out.checkouts.append(path[:-5])
+        if scope.each_folder:
+            out.rows.append((path, blocks, files))
+        if (files or len(waiting) > before) and scope.deleter and not may_change(own, *scope.deleter):
+            out.locked.append((path, blocks, files))
+    return out._replace(blocks=all_blocks, files=all_files, folders=folders, changed=changed, read=read)
