@@ -121,14 +121,14 @@ def test_a_command_that_does_not_fetch_meets_nothing_of_ours(on_path, command):
 
 @pytest.mark.parametrize("way", ["env --path", "env", "sh"])
 def test_a_variable_with_a_hyphen_reaches_askpass(warm, server, cache, folder, on_path, tmp_path, way):
-    server.token = "it's s3cret"
+    server.token = "it's $3cret"
     askpass = tmp_path / "askpass"
     askpass.write_text(f"#!{sys.executable} -IS\nimport os; print(os.environ['INPUT_GITHUB-TOKEN'])")
     askpass.chmod(0o755)
     if way == "sh":
         shim.write_folder(folder, shells.ANY_SHELL, exec_path.local_relay(cache.path), Path("/gone"))
     env = os.environ | (refcache("env", "--json").json if way == "env" else on_path)
-    env |= {"GIT_ASKPASS": str(askpass), "INPUT_GITHUB-TOKEN": server.token}
+    env |= {"GIT_ASKPASS": str(askpass), "INPUT_GITHUB-TOKEN": f"{server.token}\nA=1", "B-": "\\"}
     subprocess.run(["git", "clone", "-q", warm.url, "r"], env=env, check=True)
     wait_for_a_hit(cache)
 
@@ -175,7 +175,7 @@ def test_git_fails_at_once_if_the_relay_is_killed(repo, server, cache, on_path):
             clone.kill()
 
 
-def test_only_a_fetch_that_can_gain_starts_python(warm, folder, on_path, tmp_path):
+def test_only_a_fetch_that_can_gain_starts_python(warm, cache, folder, on_path, tmp_path):
     dispatcher = next(folder.rglob(exec_path.SCRIPT))
     spy = script(tmp_path / "python", f"echo >>{tmp_path}/started; exit 1")
     dispatcher.write_text(dispatcher.read_text().replace(sys.executable, str(spy)))
@@ -189,6 +189,7 @@ def test_only_a_fetch_that_can_gain_starts_python(warm, folder, on_path, tmp_pat
         f"git init s; git -C s remote add -f origin {warm.url}": True,
         f"git clone --no-checkout --filter=blob:none {warm.url} t": True,
         "cd t; git checkout main": True,
+        f"mkdir {shim.public_records(cache.path)}; cd r; git fetch": True,
     }
     for line, starts in expected.items():
         (tmp_path / "started").unlink(missing_ok=True)

@@ -282,3 +282,10 @@ def test_doctor_notices_a_later_change_and_setup_mends_it(runner, cache, words):
     assert words in problem()
     carry_out(plan_setup(Runner(runner.directory), cache.path), store)
     assert problem() is None
+
+
+def test_the_choice_of_containers_is_told_its_limits_and_kept(runner):
+    assert "can read all that the cache holds" in refcache("setup", runner, "--containers").stderr
+    assert refcache("setup", runner, "--json").json[0]["containers"] is True
+    refcache("setup", runner, "--undo")
+    assert refcache("setup", runner, "--json").json[0]["containers"] is False

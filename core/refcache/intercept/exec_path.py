@@ -17,7 +17,7 @@ from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, THEIR_EXEC_PATH
 from refcache.git.runner import Git, require_git
-from refcache.intercept.shells import best_shell, python_command
+from refcache.intercept.shells import best_shell, python_words
 from refcache.system.files import read_small, replace_file, scan
 
 SCRIPT = "refcache-dispatch"
@@ -136,7 +136,7 @@ def real_exec_path(theirs: str = "") -> Path:
 
 def local_relay(cache_dir: Path) -> str:
     """The lines that hand a fetch to a relay on this machine."""
-    start = python_command("refcache.intercept.relay", _CALL)
+    start = shlex.join(python_words("refcache.intercept.relay", _CALL))
     return _RELAY.format(start=start, cache=shlex.quote(str(cache_dir)))
 
 

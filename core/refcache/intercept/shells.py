@@ -1,13 +1,13 @@
 """How our scripts start, so that the program behind them gets the job's whole environment.
 
-dash drops variables whose names it couldn't use, such as `INPUT_GITHUB-TOKEN`. bash passes them on.
+dash and busybox drop variables whose names they can't use, such as `INPUT_GITHUB-TOKEN`.
+bash passes them on.
 Each preamble defines `_rc_exec`. The scripts' variables have such a prefix, to keep clear of the job's.
 """
 
 from __future__ import annotations
 
 import os
-import shlex
 import sys
 from pathlib import Path
 
@@ -24,14 +24,19 @@ export -n _rl _ro
 if [ -n "$_rl" ]; then {{ LC_ALL=$_rl; }} 2>/dev/null; else export -n LC_ALL; fi
 _rc_exec() {{ exec ${{_ro:+/usr/bin/env "SHELLOPTS=$_ro"}} "$@"; }}
 """
-# For a system that we can't look at. Linux still has what dash dropped, and where dash is sh, sed is GNU's.
+# For a system that we can't look at. Linux still has what the shell dropped. Busybox's sed knows no -z.
 ANY_SHELL = r"""#!/bin/sh
 _rc_exec() {
-    [ -n "$BASH_VERSION$BB_ASH_VERSION" ] || _rc_dropped=$(LC_ALL=C sed -zn \
-        "/^[A-Za-z_][A-Za-z0-9_]*=/d; s/'/'\\\\''/g; s/.*=.*/'&' /p" /proc/$$/environ 2>/dev/null)
-    eval "exec ${_rc_dropped:+/usr/bin/env -- $_rc_dropped}" '"$@"'
+    _rc_break='
+' _rc_dropped=
+    [ -n "$BASH_VERSION" ] || _rc_dropped=$({
+        export LC_ALL=C
+        tr '\0\n' '\n\1' </proc/$$/environ | sed -n "/^[A-Za-z_][A-Za-z0-9_]*=/d
+            s/'/'\\\\''/g; s/\x01/'\"\$_rc_break\"'/g; s/.*=.*/'&' \\\\/p"
+    } 2>/dev/null)
+    eval "exec ${_rc_dropped:+/usr/bin/env -- $_rc_dropped$_rc_break}" '"$@"'
 }
-"""
+""".replace(r"\x01", "\x01")
 
 
 def best_shell() -> str:
@@ -52,8 +57,8 @@ def _env_splits_its_argument() -> bool:
     return b"A=1\n" in subprocess.run(probe, env={"B": "1"}, capture_output=True, check=False).stdout
 
 
-def python_command(module: str, call: str) -> str:
+def python_words(module: str, call: str) -> list[str]:
     """The words that make a call in one of our modules, without any installed package."""
     root = str(Path(__file__).parents[2])
     code = f"import sys; sys.path.append({root!r}); import {module} as m; {call}"
-    return shlex.join([sys.executable, "-I", "-S", "-c", code])
+    return [sys.executable, "-I", "-S", "-c", code]

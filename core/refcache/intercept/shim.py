@@ -12,15 +12,20 @@ from pathlib import Path
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, THEIR_EXEC_PATH
 from refcache.intercept import exec_path
 from refcache.intercept.shells import best_shell
-from refcache.system.files import read_small, replace_file
+from refcache.system.files import read_small, replace_file, unique_name
 
+# While this exists, even a reused workspace may need the cache, as `stale-if-error` has it.
+COVERS_OUTAGES = "covers-outages"
 _MOST_WORKERS = 8
 _SIGNATURE = "# Written by refcache."
 _SHIM = r"""{signature} Runs the next git on PATH, and sends its HTTP fetches through the cache.
 _rc_list=$PATH: _rc_here= _rc_rest= _rc_git=
 while [ -n "$_rc_list" ]; do
     _rc_folder=${{_rc_list%%:*}} _rc_list=${{_rc_list#*:}}
-    case $_rc_folder in */{shim} | */{shim}/) : "${{_rc_here:=${{_rc_folder%/}}}}"; continue ;; esac
+    case $_rc_folder in */{shim} | */{shim}/)
+        [ -z "$_rc_here" ] && [ -x "$_rc_folder/git" ] && _rc_here=${{_rc_folder%/}}
+        continue ;;
+    esac
     _rc_rest=$_rc_rest:$_rc_folder _rc_next=${{_rc_folder:-.}}/git
     [ -n "$_rc_here" ] && [ -z "$_rc_git" ] && [ -f "$_rc_next" ] && [ -x "$_rc_next" ] &&
         ! [ "$_rc_next" -ef "$0" ] && _rc_git=$_rc_next
@@ -34,9 +39,12 @@ if [ -z "$_rc_git" ]; then
     exit 127
 fi
 PATH=${{_rc_rest#:}}
+# Most of a checkout's commands are these. They run no other program, so they need no variable restored.
+case $1 in config | rev-parse | version) exec "$_rc_git" "$@" ;; esac
 
 _rc_read_arguments() {{
     _rc_options= _rc_count=0 _rc_fetches= _rc_writes= _rc_only_new=1
+    [ -e "$_rc_here/{covers_outages}" ] && _rc_only_new=
     while :; do
         case $1 in
         -C | -c | --git-dir | --work-tree | --namespace | --config-env | --attr-source)
@@ -96,7 +104,14 @@ def folder_in(parent: Path, cache_dir: Path) -> Path:
 def install(folder: Path, cache_dir: Path) -> None:
     """For git on this machine."""
     write_folder(folder, best_shell(), exec_path.local_relay(cache_dir), exec_path.real_exec_path() / "git")
+    (link := folder / f".tmp-{unique_name()}").symlink_to(public_records(cache_dir))
+    link.replace(folder / COVERS_OUTAGES)
     exec_path.switch_on(folder / EXEC_FOLDER, cache_dir)
+
+
+def public_records(cache_dir: Path) -> Path:
+    """The cache has this folder only once `stale-if-error` is set."""
+    return cache_dir / ".refcache/public"
 
 
 def write_folder(folder: Path, shell: str, relay: str, spare_git: Path) -> None:
@@ -112,6 +127,7 @@ def write_folder(folder: Path, shell: str, relay: str, spare_git: Path) -> None:
         switch=exec_path.SWITCH,
         theirs=THEIR_EXEC_PATH,
         only_new=exec_path.ONLY_NEW,
+        covers_outages=COVERS_OUTAGES,
         spare=shlex.quote(str(spare_git)),
         workers=min(cores, _MOST_WORKERS),
     )

@@ -7,7 +7,7 @@ import re
 import shlex
 from pathlib import Path
 
-from refcache.intercept.shells import python_command
+from refcache.intercept.shells import python_words
 from refcache.runners.runner import Runner
 from refcache.system.files import read_small
 
@@ -18,13 +18,18 @@ _SCRIPT = """#!/bin/sh
 {remembered}
 ours() {{
     if [ -e {switch} ] && [ -n "$GITHUB_WORKSPACE" ]; then
-        {refcache} job {stage} "$GITHUB_WORKSPACE" --cache-dir {cache} </dev/null || true
+        {flags}
+        {refcache} job {stage} "$GITHUB_WORKSPACE" --cache-dir {cache} "$@" </dev/null || true
     fi
 }}
 status=0
 {steps}
 exit $status
 """
+# Container hooks, as for Kubernetes, replace the runner's mounts and its way to run a step.
+_FOR_CONTAINERS = """[ -z "$ACTIONS_RUNNER_CONTAINER_HOOKS" ] &&
+            [ -n "$RUNNER_TEMP" ] && [ -n "$GITHUB_PATH" ] &&
+            set -- --containers "$RUNNER_TEMP/refcache" --github-path "$GITHUB_PATH\""""
 _REMEMBERED = "# The hook in the runner's own environment: "
 # Release 0.2 named the admin's hook only in the line that runs it.
 _RUN_BY_RELEASE = r'(?m)(?:^pwsh -File|tail -n 1\)"|; else sh -e) (.+?)(?:; fi)? \|\| status=\$\?$'
@@ -35,15 +40,23 @@ def hook_path(runner: Runner, stage: str) -> Path:
 
 
 def hook_script(
-    stage: str, runner: Runner, switch: Path, cache_dir: Path, *, theirs: str, inherited: str
+    stage: str,
+    runner: Runner,
+    switch: Path,
+    cache_dir: Path,
+    *,
+    theirs: str,
+    inherited: str,
+    containers: bool,
 ) -> str:
     """The workspace is leased for as long as the admin's own hook runs, too."""
     steps = ["ours", *([f"{_command_for(theirs, runner.directory)} || status=$?"] if theirs else [])]
     return _SCRIPT.format(
         remembered=_REMEMBERED + (inherited if inherited.isprintable() else ""),
         switch=shlex.quote(str(switch)),
-        refcache=python_command("refcache.cli.main", "m.run(sys.argv[1:])"),
+        refcache=shlex.join(python_words("refcache.cli.main", "m.run(sys.argv[1:])")),
         stage=stage,
+        flags=_FOR_CONTAINERS if containers and stage == "start" else "",
         cache=shlex.quote(str(cache_dir)),
         steps="\n".join(steps if stage == "start" else steps[::-1]),
     )
@@ -59,6 +72,10 @@ def remembered_hook(runner: Runner, stage: str) -> str:
         return shlex.split(found[1])[0] if found else ""
     except (ValueError, IndexError):
         return ""
+
+
+def serves_containers(runner: Runner) -> bool:
+    return b" --containers " in read_small(hook_path(runner, "start"))
 
 
 def runs_hook(runner: Runner, stage: str, hook: str) -> bool:

@@ -14,7 +14,7 @@ from refcache.base.urls import digest
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, without_shims
 from refcache.intercept import exec_path, shim
 from refcache.runners.env_file import EnvFile
-from refcache.runners.hooks import HOOKS, hook_path, hook_script, remembered_hook
+from refcache.runners.hooks import HOOKS, hook_path, hook_script, remembered_hook, serves_containers
 from refcache.runners.runner import Runner
 from refcache.runners.service import is_service, service_variables
 from refcache.store.directory import Store
@@ -51,6 +51,7 @@ class Change(NamedTuple):
     variables: dict[str, str]  # empty for an undo
     kept_hooks: dict[str, str]  # the admin's own, by the runner's variable
     inherited_hooks: dict[str, str]  # those of the runner's own environment, which `.env` outranks
+    containers: bool = False
 
     @property
     def needs_restart(self) -> bool:
@@ -63,7 +64,8 @@ def path_file(runner: Runner) -> Path:
     return Path(os.path.realpath(runner.directory / ".path"))
 
 
-def plan_setup(runner: Runner, cache_dir: Path) -> Change:
+def plan_setup(runner: Runner, cache_dir: Path, *, containers: bool | None = None) -> Change:
+    """Unless `containers` says otherwise, a runner that is set up keeps its choice."""
     folder = shim.folder_in(runner.own_folder, cache_dir)
     if " " in str(folder):
         raise InputError(
@@ -87,7 +89,9 @@ def plan_setup(runner: Runner, cache_dir: Path) -> Change:
     inherited = _inherited_hooks(runner, theirs.env, started_with)
     hooks = inherited | theirs.env.variables
     kept = {name: hooks[name] for name in HOOKS if hooks.get(name) not in (None, "", variables[name])}
-    return Change(runner, before, after, variables, kept, inherited)
+    if containers is None:
+        containers = before.env != theirs.env and serves_containers(runner)
+    return Change(runner, before, after, variables, kept, inherited, containers)
 
 
 def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, str] | None) -> str:
@@ -155,6 +159,7 @@ def _write_scripts(change: Change, cache_dir: Path) -> None:
             cache_dir,
             theirs=change.kept_hooks.get(name, ""),
             inherited=change.inherited_hooks.get(name, ""),
+            containers=change.containers,
         )
         replace_file(hook_path(runner, stage), os.fsencode(script), 0o755)
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 from refcache.base.errors import explain
 from refcache.cli.flags import Add, Namespace
 from refcache.cli.opening import open_cache
-from refcache.cli.output import note
+from refcache.cli.output import note, print_path
 from refcache.cli.progress import Reporter
 
 
@@ -17,20 +19,55 @@ def add_arguments(add: Add) -> None:
         nargs="?",
         help="the job's workspace, which a prune may empty once it is idle",
     )
+    add(
+        "--containers",
+        metavar="FOLDER",
+        help="serve git in containers that mount this folder, and print an entry for their PATH",
+    )
+    add("--github-path", metavar="FILE", help="add that entry to this file instead, for GitHub's runner")
 
 
 def run(args: Namespace) -> int:
+    if not args.directory:
+        note("warning: refcache was given no directory for this job.")
+        return 0
     try:
-        with Reporter(args) as reporter:
-            if not args.directory:
-                note("warning: refcache was given no directory for this job.")
-                return 0
-            cache = open_cache(args)
-            serve = cache.start_job if args.stage == "start" else cache.end_job
-            if (pruned := serve(args.directory, on_event=reporter)) and pruned.removed:
-                from refcache.cli.plans import describe_total
-
-                note(f"refcache: {describe_total(pruned, done=True)}")
+        _start_or_end(args)
     except Exception as error:
         note(f"warning: refcache did not note the {args.stage} of this job. {explain(error)}")
+    try:
+        if args.stage == "start" and args.containers:
+            _serve_containers(args)
+    except Exception as error:
+        note(f"warning: Git in this job's containers goes without the cache. {explain(error)}")
     return 0
+
+
+def _start_or_end(args: Namespace) -> None:
+    if args.stage == "end":
+        from refcache.containers.lifetime import end_listener
+
+        end_listener(args.directory)
+    with Reporter(args) as reporter:
+        cache = open_cache(args)
+        serve = cache.start_job if args.stage == "start" else cache.end_job
+        if (pruned := serve(args.directory, on_event=reporter)) and pruned.removed:
+            from refcache.cli.plans import describe_total
+
+            note(f"refcache: {describe_total(pruned, done=True)}")
+
+
+def _serve_containers(args: Namespace) -> None:
+    from refcache.containers.lifetime import start_listener
+    from refcache.git.environment import SHIM_FOLDER
+
+    folder = Path(args.containers).absolute()
+    if args.github_path:
+        from refcache.containers.github import add_to_path
+
+        start_listener(open_cache(args).path, args.directory, folder, is_github=True)
+        add_to_path(folder, args.github_path)
+    else:
+        # Even if the rest fails: an empty entry on PATH would mean the current folder.
+        print_path(folder / SHIM_FOLDER)
+        start_listener(open_cache(args).path, args.directory, folder)

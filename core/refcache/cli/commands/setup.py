@@ -7,6 +7,7 @@ import pwd
 import sys
 from argparse import Namespace
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import InputError
@@ -19,9 +20,21 @@ from refcache.runners.setup import Change, carry_out, path_file, plan_setup, pla
 from refcache.runners.status import status_of
 from refcache.store.directory import Store
 
+_CONTAINER_LIMITS = (
+    "A job's container can read all that the cache holds.",
+    "In a container job the runner now ignores a PATH in a step's `env` or in GITHUB_ENV, "
+    "as it does after any use of GITHUB_PATH.",
+    "A job whose image sets no PATH passes only if refcache can reach Docker's socket.",
+)
+
 
 def add_arguments(add: Add) -> None:
     add("runners", metavar="RUNNER_DIR", nargs="+", help="the folder that holds the runner's config.sh")
+    add(
+        "--containers",
+        action=flags.SWITCH,
+        help="cache git in job containers too, which can then read what the cache holds",
+    )
     add("--undo", action="store_true", help="put the runner's .env and .path back as they were")
     add("--dry-run", "-n", action="store_true", help="show the changes and stop")
     policy_offer.add_arguments(add)
@@ -34,7 +47,8 @@ def run(args: Namespace) -> int:
         args.cache_dir = _cache_of_the_owner(runners)
     cache = open_cache(args)
     store = Store(cache.path)
-    changes = [plan_undo(runner) if args.undo else plan_setup(runner, store.root) for runner in runners]
+    plan = plan_undo if args.undo else partial(plan_setup, cache_dir=store.root, containers=args.containers)
+    changes = [plan(runner) for runner in runners]
     if not args.dry_run:
         if not args.undo:
             store.require_valid_settings()
@@ -47,6 +61,10 @@ def run(args: Namespace) -> int:
     else:
         for change in changes:
             _describe(change, store, args)
+    if args.containers and not args.undo:
+        sys.stdout.flush()
+        for limit in _CONTAINER_LIMITS:
+            note(limit)
     if not args.undo:
         policy_offer.offer_policy(cache, args)
     return 0
@@ -81,6 +99,7 @@ def _as_json(change: Change) -> dict[str, object]:
         "name": change.runner.name,
         "changed": change.after != change.before,
         "variables": change.variables,
+        "containers": change.containers,
         "restart": change.runner.how_to_restart if change.needs_restart else None,
     }
 
@@ -102,6 +121,10 @@ def _describe(change: Change, store: Store, args: Namespace) -> None:
     elif change.after.path != change.before.path:
         print_line(
             f"{'Would put' if args.dry_run else 'Put'} refcache's folder first in {path_file(runner)}."
+        )
+    if change.containers:
+        print_line(
+            f"Git in the job containers of {runner.name} {'would use' if args.dry_run else 'uses'} the cache."
         )
     for hook in change.kept_hooks.values():
         print_line(f"Your own hook {hook} still runs.")
