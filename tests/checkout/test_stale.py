@@ -45,6 +45,7 @@ def test_throttles_and_outages_are_covered(repo, server, cache, checkout, ws, wa
         assert (result.commit, result.cache, result.stale) == (cached, "hit", True)
         assert "as of 10 minutes ago" in warnings.pop()
     assert (ws / "README").read_text() == "acme/app"
+    assert cache.log()[0].outcome == "stale"
     with pytest.raises(GitError, match="can't be reached"):
         checkout(repo, commit=newer)
 
