@@ -1,104 +1,125 @@
-"""Plain git with the variables of `refcache env`, beside the same commands without them."""
+"""The git commands of actions/checkout with the folder of `refcache env --path` on PATH, and without it."""
 
-import json
+import os
 import random
 import shlex
 import statistics
 import subprocess
-import sys
+from typing import NamedTuple
 
-from benchmarks.jobs import GIT, SHALLOW, run
-from benchmarks.timing import REFCACHE, against, outlast, peak_memory, processes, race, report
+from benchmarks.timing import REFCACHE, against, peak_memory, processes, race, report
 from refcache.base.units import format_size
-from tests.support.repos import Upstream, git
+from tests.support.repos import Upstream
 
 PLAIN, THROUGH = "without refcache", "intercepted"
-_GIT = " ".join(GIT)
+_FETCH = "git -c protocol.version=2 fetch -q --no-tags --prune --no-recurse-submodules"
+_ALL_HISTORY = "'+refs/heads/*:refs/remotes/origin/*' '+refs/tags/*:refs/tags/*'"
 
 
-def _variables(cache):
-    """As a start for a shell line."""
-    variables = json.loads(
-        subprocess.check_output([REFCACHE, "env", "--json", "--cache-dir", cache], stderr=subprocess.DEVNULL)
-    )
-    return f"export {shlex.join(f'{name}={value}' for name, value in variables.items())}; "
+class Traffic(NamedTuple):
+    requests: int
+    downloaded: int
 
 
 class Machine:
-    CASES = ("intercepted", "miss", "passing", "streaming")
+    CASES = ("intercepted", "intercepted_history", "intercepted_reused", "miss", "streaming")
 
     def __init__(self, jobs):
         self.jobs, self.server, self.rounds = jobs, jobs.server, jobs.rounds
 
-    def _warmed(self, repo):
-        run(REFCACHE, "warm", repo.url, "--cache-dir", cache := self.jobs.fresh())
-        return cache
+    def _new_cache(self):
+        """As the start of a shell line."""
+        cache = self.jobs.fresh()
+        command = [REFCACHE, "env", "--path", "--cache-dir", cache, "--dir", self.jobs.fresh()]
+        folder = subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True).strip()
+        return f"export PATH={shlex.quote(folder + os.pathsep + os.environ['PATH'])}; "
 
-    def _pair(self, cache, line):
-        through = _variables(cache)
-        return {THROUGH: lambda: through + line(), PLAIN: line}
+    def _job(self, *, depth, reusing=None):
+        """Left out are the commands that only read or write the config."""
+        repo, path = self.jobs.repo, reusing or self.jobs.fresh()
+        start = (
+            (
+                "git checkout -q --detach",
+                "git branch -qD main",
+                "git clean -ffdxq",
+                "git reset -q --hard HEAD",
+            )
+            if path.exists()
+            else ("git init -q", f"git remote add origin {repo.url}", "git config gc.auto 0")
+        )
+        wanted = (
+            f"--depth=1 origin +{repo.rev()}:refs/remotes/origin/main" if depth else f"origin {_ALL_HISTORY}"
+        )
+        end = (
+            "git rev-parse refs/remotes/origin/main",
+            "git sparse-checkout disable",
+            "git checkout -q --force -B main refs/remotes/origin/main",
+            "git log -1 --format=%H",
+        )
+        return " && ".join((f"mkdir -p {path}", f"cd {path}", *start, f"{_FETCH} {wanted}", *end))
 
-    def _as_actions_checkout(self):
-        path, repo = self.jobs.fresh(), self.jobs.repo
-        fetch = f"fetch -q --no-tags --depth=1 {repo.url} +{repo.rev()}:refs/remotes/origin/main"
-        return f"git init -q {path} && cd {path} && git {fetch} && {_GIT} checkout -qB main origin/main"
+    def _compare(self, title, ours, plain, limit, rounds):
+        """Each round follows a push."""
+        traffic = {}
+
+        def counted(name, line):
+            def prepare():
+                note_traffic()
+                traffic[None] = name
+                return line()
+
+            return prepare
+
+        def note_traffic():
+            if name := traffic.pop(None, None):
+                traffic[name] = Traffic(len(self.server.requests), self.server.bytes_sent)
+
+        contenders = {THROUGH: counted(THROUGH, ours), PLAIN: counted(PLAIN, plain)}
+        results = race(contenders, rounds, self.server, self.jobs.repo.commit)
+        note_traffic()
+        report(title, results, {PLAIN: limit})
+        through, without = traffic[THROUGH], traffic[PLAIN]
+        added = statistics.median(
+            a - b for a, b in zip(results[THROUGH].times, results[PLAIN].times, strict=True)
+        )
+        print(
+            f"  {added:+.3f} s; {through.requests} requests for {without.requests} "
+            f"{against(through.requests / without.requests, 1)}; {through.downloaded:,} bytes for "
+            f"{without.downloaded:,} {against(round(through.downloaded / without.downloaded, 2), 1)}"
+        )
+
+    def _after_a_push(self, title, limit, rounds, *, depth):
+        through = self._new_cache()
+        subprocess.run(through + self._job(depth=depth), shell=True, check=True, capture_output=True)
+        self._compare(
+            title, lambda: through + self._job(depth=depth), lambda: self._job(depth=depth), limit, rounds
+        )
 
     def intercepted(self):
-        repo = self.jobs.repo
-        cache = self._warmed(repo)
-        for title, line, limit in (
-            ("init, fetch --depth=1, checkout", self._as_actions_checkout, 0.7),
-            ("full clone", lambda: f"{_GIT} clone -q {repo.url} {self.jobs.fresh()}", 0.9),
-        ):
-            pair = self._pair(cache, line)
-            first = race(
-                pair, min(self.rounds, 3), self.server, lambda: run("rm", "-rf", cache / ".refcache/spares")
-            )
-            report(f"Intercepted {title}, warm", first, {PLAIN: limit})
-            run("sh", "-c", pair[THROUGH]())
-            report(
-                "The same request again, from its kept pack",
-                race(pair, min(self.rounds, 5), self.server),
-                {PLAIN: limit},
-            )
+        self._after_a_push("Empty workspace, depth 1, after a push", 0.6, self.rounds, depth=1)
+
+    def intercepted_history(self):
+        self._after_a_push("Empty workspace, full history, after a push", 0.3, min(self.rounds, 3), depth=0)
+
+    def intercepted_reused(self):
+        through, ours, theirs = self._new_cache(), self.jobs.fresh(), self.jobs.fresh()
+        self._compare(
+            "Reused workspace, depth 1, after a push",
+            lambda: through + self._job(depth=1, reusing=ours),
+            lambda: self._job(depth=1, reusing=theirs),
+            1.0,
+            self.rounds * 3,
+        )
 
     def miss(self):
-        jobs, repo = self.jobs, self.jobs.repo
-
-        def alone(command):
-            """Each is timed with its own filler starting, but not beside the last one's."""
-            outlast(f"filling {jobs.folder}")
-            return command
-
-        peer = {SHALLOW: lambda: alone(jobs.clone(repo, "--depth", "1"))}
-        for name, command in (
-            (
-                THROUGH,
-                lambda: _variables(jobs.fresh()) + shlex.join(map(str, jobs.clone(repo, "--depth", "1"))),
-            ),
-            ("--on-miss shallow", lambda: jobs.checkout(repo, "--on-miss", "shallow", cache=jobs.fresh())),
-        ):
-            results = race(
-                {name: lambda command=command: alone(command()), **peer}, min(self.rounds, 3), self.server
+        for title, depth, rounds in (("depth 1", 1, self.rounds), ("full history", 0, min(self.rounds, 3))):
+            self._compare(
+                f"First job, {title}",
+                lambda depth=depth: self._new_cache() + self._job(depth=depth),
+                lambda depth=depth: self._job(depth=depth),
+                1.1,
+                rounds,
             )
-            report("A miss", results, {SHALLOW: 1.25})
-        alone(None)
-
-    def passing(self):
-        repo = self.jobs.generate("small", files=100, commits=200, tags=10)
-        cache = self._warmed(repo)
-        git(self.jobs.folder, "clone", repo.url, clone := self.jobs.fresh())
-        print("\nPassing through")
-        for what, line in (
-            ("ls-remote", lambda: f"git ls-remote {repo.url}"),
-            ("a push", lambda: f"git -C {clone} push -q origin HEAD:refs/heads/{self.jobs.fresh().name}"),
-            ("a fetch with nothing new", lambda: f"git -C {clone} fetch -q origin main"),
-        ):
-            contenders = {**self._pair(cache, line), "python": lambda: [sys.executable, "-c", "pass"]}
-            ours, plain, python = (result.times for result in race(contenders, self.rounds * 3).values())
-            added = statistics.median(a - b for a, b in zip(ours, plain, strict=True))
-            ratio = added / statistics.median(python)
-            print(f"  {what:34} {added * 1000:5.0f} ms more, {ratio:.2f}x python -c pass {against(ratio, 3)}")
 
     def streaming(self):
         repo, noise = Upstream(self.server.root / "huge.git", f"{self.server.url}/huge.git"), random.Random(0)
@@ -108,16 +129,14 @@ class Machine:
             repo.commit({f"{number}/{part}": noise.randbytes(10**7) for part in range(10)})
         limits, self.server.bandwidth = self.server.bandwidth, None
         print("\nA 1 GB pack")
-        empty = self.jobs.fresh()
-        empty.joinpath(".refcache").mkdir(parents=True)
-        empty.joinpath(".refcache/config.toml").write_text('min-free = "100%"')  # so that nothing fills
-        for what, cache in (("from the mirror", self._warmed(repo)), ("from the server", empty)):
+        through = self._new_cache()
+        for what in ("kept as it passes", "from the mirror"):
             peak = 0
             with subprocess.Popen(
-                f"{_variables(cache)}git clone -q --bare {repo.url} {self.jobs.fresh()}", shell=True
+                f"{through}git clone -q --bare {repo.url} {self.jobs.fresh()}", shell=True
             ) as clone:
                 while clone.poll() is None:
-                    peak = max([peak, *map(peak_memory, processes(f"intercept.relay.* {cache} "))])
+                    peak = max([peak, *map(peak_memory, processes(f"intercept.relay.* {self.jobs.folder}/"))])
             if clone.returncode:
                 raise SystemExit("The clone failed.")
             print(f"  {what:34} own process {format_size(peak)} {against(peak / 1e6, 50, ' MB')}")
