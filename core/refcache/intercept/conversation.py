@@ -5,6 +5,8 @@ Each push and `ls-remote` may come through here, so the rest of refcache is load
 
 from __future__ import annotations
 
+import os
+
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.intercept.host import Host
 from refcache.intercept.packets import LONGEST_MESSAGE, GarbledError, HungUpError, Peer, Pipes
@@ -12,6 +14,7 @@ from refcache.intercept.server import CONNECT, CONNECTED, Server
 
 if TYPE_CHECKING:
     from refcache.intercept.fetch import Fetch
+    from refcache.intercept.stale import StandIn
 
 _MOST_COMMANDS = 1000
 
@@ -40,6 +43,7 @@ class _Conversation:
         self._server = Server(helper, git, host)
         self._listings: list[tuple[bytes, bytes]] = []
         self._fetch: Fetch | None = None
+        self._stand_in: StandIn | None = None
         self._git_has_ended = False
 
     def run(self) -> None:
@@ -55,6 +59,8 @@ class _Conversation:
                 self._git.close()
             if self._fetch:
                 self._fetch.conclude()
+            if self._stand_in:
+                self._stand_in.conclude(self._listings, succeeded=not self._server.failure)
 
     def _talk(self) -> None:
         try:
@@ -76,12 +82,38 @@ class _Conversation:
                 self._git.unread[:0] = line
                 break
             self._server.command(line)
-            if line == CONNECT and self._host and self._host.has_empty_repository():
-                _load_fetch()  # which takes about as long as the server does
+            if line == CONNECT and self._host:
+                self._get_ready(self._host)
             self._git.send(reply := self._server.reply())
+            if self._server.failure:
+                self._go_on_without_the_server(None)
             if line == CONNECT:
                 return reply == CONNECTED
         return False
+
+    def _get_ready(self, host: Host) -> None:
+        """Loading takes about as long as the server does. The folder shows that `stale-if-error` is used."""
+        if (host.has_empty_repository() or os.path.isdir(f"{self._cache_dir}/.refcache/public")) and _load():
+            from refcache.intercept.fetch import stand_in_for
+
+            self._stand_in = stand_in_for(self._cache_dir, self._url, host)
+            self._server.patience = self._stand_in.patience if self._stand_in else None
+
+    def _go_on_without_the_server(self, request: bytes | None) -> None:
+        """Returns only if the helper has the end of a response left to say. No request means the connect."""
+        failure, stand_in = self._server.failure, self._stand_in
+        assert failure
+        if self._host and stand_in and stand_in.takes_over(was_silent=failure.was_silent):
+            self._host.dismiss_helper()
+            if self._fetch:
+                self._fetch.abandon()
+            if request is None:
+                self._git.send(CONNECTED + stand_in.capabilities())
+            stand_in.serve(self._git, request or self._git.message(), self._listings)
+        if failure.was_silent or not self._server.helper.unread:
+            if self._host and failure.was_silent:
+                self._host.end_helper()
+            raise failure
 
     def _take_request(self) -> None:
         try:
@@ -93,15 +125,19 @@ class _Conversation:
         if _may_gain(request) and (fetch := self._fetch or self._begin_fetch()):
             fetch.serve(request, self._listings)
         else:
-            self._server.helper.send(request)
+            self._server.ask(request)
+        if self._server.failure:
+            self._go_on_without_the_server(request)
         is_listing = request[4:].startswith(b"command=ls-refs")
         room = LONGEST_MESSAGE - sum(len(asked) + len(told) for asked, told in self._listings) - len(request)
         if response := self._pass_response(keep=room if is_listing else 0):
             self._listings.append((request, response))
 
     def _begin_fetch(self) -> Fetch | None:
-        if made := _load_fetch():
-            self._fetch = made(self._cache_dir, self._url, self._git, self._server, self._host)
+        if _load():
+            from refcache.intercept.fetch import Fetch
+
+            self._fetch = Fetch(self._cache_dir, self._url, self._git, self._server, self._host)
         return self._fetch
 
     def _pass_response(self, keep: int = 0) -> bytes:
@@ -134,9 +170,9 @@ def _may_gain(request: bytes) -> bool:
     return is_fetch and (b"have " not in request or b"deepen 2147483647" in request)
 
 
-def _load_fetch() -> type[Fetch] | None:
+def _load() -> bool:
     try:
-        from refcache.intercept.fetch import Fetch
+        import refcache.intercept.fetch  # noqa: F401
     except Exception:  # half uninstalled, or being upgraded
-        return None
-    return Fetch
+        return False
+    return True

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from refcache.base.errors import explain
 from refcache.base.events import CacheUse
+from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.urls import RepoUrl, parse_url
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.from_cache import FromCache
@@ -20,6 +21,9 @@ from refcache.intercept.records import Report, write_down
 from refcache.intercept.request import FetchRequest, UnusualError
 from refcache.intercept.server import Server
 from refcache.store.directory import Store
+
+if TYPE_CHECKING:
+    from refcache.intercept.stale import StandIn
 
 # The server is a good second choice, so a cache that is busy isn't waited for.
 _IMPATIENT = {"lock-timeout": "0s"}
@@ -35,6 +39,16 @@ def cached_url(store: Store, address: str) -> RepoUrl | None:
     names = (url.text.lower(), f"{url.authority}{url.path}".lower())
     is_chosen = not prefixes or any(name.startswith(prefixes) for name in names)
     return url._replace(login=None) if url.origin and is_chosen else None
+
+
+def stand_in_for(cache_dir: str, address: str, host: Host) -> StandIn | None:
+    """None unless the setting `stale-if-error` is on."""
+    with suppress(Exception):
+        if (store := open_store(cache_dir)).settings.stale_if_error and (url := cached_url(store, address)):
+            from refcache.intercept.stale import StandIn
+
+            return StandIn(store, url, host)
+    return None
 
 
 class Fetch:
@@ -57,7 +71,11 @@ class Fetch:
 
     def _serve_from_cache(self, message: bytes, listings: Sequence[tuple[bytes, bytes]]) -> bool:
         try:
-            if not (exchange := self._open(message, listings)) or not exchange.holdings.open():
+            if not (exchange := self._open(message, listings)):
+                return False
+            if not exchange.holdings.open(
+                with_copy=bool(exchange.request.depth) or exchange.request.fills_in
+            ):
                 return False
             serving = FromCache(exchange)
             self._keep = serving.keep
@@ -79,7 +97,7 @@ class Fetch:
             raise UnusualError("The job's repository has commits already.")
         listing = Listing.parse(listings, request.id_length)
         report.wants, report.is_shallow = request.wanted(listing.refs.targets), bool(request.depth)
-        holdings = Holdings(store, url, request)
+        holdings = Holdings(store, url, request.id_length)
         report.use, report.note = (
             CacheUse.MISS,
             "The mirror is damaged." if holdings.has_damaged_mirror else "",
@@ -88,6 +106,10 @@ class Fetch:
             store, self._git, self._server, self._host, request, listing, holdings, report
         )
         return self._exchange
+
+    def abandon(self) -> None:
+        """Another answers git, and writes that down."""
+        self._url = None
 
     def conclude(self) -> None:
         """After the conversation. Git reads its pack meanwhile, and then waits for our process to end."""

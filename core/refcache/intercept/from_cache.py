@@ -12,6 +12,7 @@ from refcache.base.events import CacheUse
 from refcache.git.pack_index import PackIndex
 from refcache.intercept import room
 from refcache.intercept.answer import Answer, build_answer, send_answer, tags_to_follow
+from refcache.intercept.claims import add_claims
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.keeping import is_worth_keeping, keep_new
 from refcache.intercept.packets import HungUpError
@@ -38,9 +39,9 @@ class FromCache:
         room.require_room(exchange.store, holdings.likely_answer_bytes())
         response = None
         try:
-            enlarged, has_all = holdings.enlarge(self._report.wants, exchange.listing)
-            if not enlarged:
+            if not (claims := add_claims(exchange)):
                 return False
+            enlarged, has_all = claims
             if not self._server.ask(enlarged.encode()):
                 return not self._may_ask_again()
             self._server.has_own_response = True

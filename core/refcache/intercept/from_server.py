@@ -35,7 +35,7 @@ def pass_on(
     chunks, keep, report.fetched_bytes = response.pack(), None, 0
     try:
         if exchange and is_worth_keeping(exchange.request):
-            exchange.holdings.be_the_one_to_keep()
+            exchange.holdings.be_the_one_to_keep(is_shallow=bool(exchange.request.depth))
             keep = partial(_keep, exchange, response, *_save(exchange, chunks))
     except (HungUpError, GarbledError):
         raise

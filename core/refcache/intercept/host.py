@@ -68,6 +68,11 @@ class Host:
             os.kill(self._pid, _SIGTERM)
             self.await_helper()
 
+    def dismiss_helper(self) -> None:
+        """Its failure is not ours: we answer git in its place."""
+        self.end_helper()
+        self._status = 0
+
     def await_helper(self) -> bool:
         """Says whether it ended well."""
         if self._pid:

@@ -22,10 +22,18 @@ _VARIABLES = ("GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR", "GIT_QUARANTINE_PATH")
 _INDEXING_SECONDS, _INDEXING_RATE = 30, 100_000
 
 
+def _git_at(git_dir: str) -> Git:
+    return Git(Work()).at(Path(os.path.abspath(git_dir)) if git_dir else None).plain()
+
+
+def read_machine(git_dir: str) -> Machine:
+    """The config of the job's git."""
+    return Machine.parse(_git_at(git_dir).run("config", "--list", "-z"))
+
+
 class JobRepository:
     def __init__(self, git_dir: str) -> None:
-        self._git = Git(Work()).at(Path(os.path.abspath(git_dir))).plain()
-        self.machine = Machine.parse(self._git.run("config", "--list", "-z"))
+        self._git_dir, self._git = git_dir, _git_at(git_dir)
         self._packs = Path(git_dir, "objects/pack")
         if not self._packs.is_dir():  # a linked worktree's
             self._packs = Path(self._git.run("rev-parse", "--git-path", "objects/pack").removesuffix("\n"))
@@ -43,10 +51,11 @@ class JobRepository:
 
         Returns a pack of just `wanted`, for git to be sent instead. Nothing if it must be sent the whole.
         """
-        if any(self.machine.switch(key) for key, _ in self.machine.settings if key.endswith(_SWITCHES)):
-            return b""
         placed: list[Path] = []
         try:
+            machine = read_machine(self._git_dir)
+            if any(machine.switch(key) for key, _ in machine.settings if key.endswith(_SWITCHES)):
+                return b""
             # In git's order: a pack counts once its index is there.
             for file in (pack, pack.with_suffix(".idx")):
                 if not (target := self._packs / file.name).exists():

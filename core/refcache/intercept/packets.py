@@ -24,8 +24,8 @@ class Pipes(NamedTuple):
 class HungUpError(Exception):
     """A peer has closed its pipe, or has let the time run out."""
 
-    def __init__(self, peer: Peer) -> None:
-        self.peer = peer
+    def __init__(self, peer: Peer, *, was_silent: bool = False) -> None:
+        self.peer, self.was_silent = peer, was_silent
 
 
 class GarbledError(Exception):
@@ -83,7 +83,7 @@ class Peer:
         for descriptor in events:
             if descriptor in ready:
                 return descriptor
-        raise HungUpError(other if ready and other else self)
+        raise HungUpError(other if ready and other else self, was_silent=not ready)
 
     def speaks_before(self, other: Peer) -> bool:
         """Waits for either."""

@@ -67,7 +67,7 @@ def _note_use(holdings: Holdings, report: Report) -> None:
     if holdings.uses_copy or (report.is_shallow and report.use is not CacheUse.HIT):
         holdings.copy.note_use(report.use, what)
     # A mirror that only stands behind a shallow copy may go unused, and be pruned.
-    has_served = holdings.generation is not None and not holdings.uses_copy
+    has_served = holdings.uses_mirror and not holdings.uses_copy
     if has_served or (report.fetched_bytes and not report.is_shallow and holdings.mirror.path.exists()):
         kept_as = Wanted(commit=report.wants[0]).kept_as if len(report.wants) == 1 else ""
         holdings.mirror.note_use(report.use, what, kept_as, asked_remote=False)

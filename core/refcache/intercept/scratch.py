@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.git.gitdir import write_config, write_packed_refs, write_ref
 from refcache.git.pack_index import PackIndex
-from refcache.git.refs import TAGS, Refs
+from refcache.git.refs import OURS, TAGS, Refs
 from refcache.git.runner import Git
 from refcache.store.directory import Store
 
@@ -36,6 +36,13 @@ class Found(NamedTuple):
 
 def _lines(texts: Iterable[str]) -> bytes:
     return "".join(f"{text}\n" for text in texts).encode()
+
+
+def upload_pack(git: Git, request: bytes, on_output: Callable[[bytes], object]) -> None:
+    """Have a repository answer one request as a server would."""
+    allowed = [(f"uploadpack.allow{name}", "true") for name in ("Filter", "RefInWant", "SidebandAll")]
+    git = git.configured(*allowed, ("uploadpack.hideRefs", OURS)).with_variables(GIT_PROTOCOL="version=2")
+    git.stream("upload-pack", "--stateless-rpc", str(git.git_dir), stdin=request, on_output=on_output)
 
 
 class Scratch:
@@ -118,6 +125,13 @@ class Scratch:
         # Older pack-objects filters only what it writes to a pipe.
         listed = self._git.run("rev-list", "--objects", f"--filter={spec}", "--stdin", stdin=_lines(wants))
         return self._pack(_lines(line[: self._id_length] for line in listed.split("\n") if line), *options)
+
+    def serve(self, refs: Refs, request: bytes, on_output: Callable[[bytes], object]) -> None:
+        """As a server that has those of `refs` whose objects are here."""
+        held = self.look_up(refs.targets.values())
+        targets = {name: one for name, one in refs.targets.items() if one in held and name != "HEAD"}
+        write_packed_refs(self.folder / "packed-refs", Refs(targets, refs.peeled))
+        upload_pack(self._git, request, on_output)
 
     def _pack(self, stdin: bytes, *options: str) -> PackIndex:
         # pack-objects copies stored objects unchecked to a pipe, but checks them when it writes a file.

@@ -22,6 +22,8 @@ class Server:
     def __init__(self, pipes: Pipes, git: Peer, host: Host | None) -> None:
         self.helper = Peer(pipes, git.patience, on_behalf_of=git)
         self.commands: list[bytes] = []
+        self.patience = git.patience  # for the start of a response
+        self.failure: HungUpError | None = None  # if the latest request got no response
         self.has_own_response = False  # one that git didn't see, of which the end may be yet to come
         self._git = git
         self._host = host
@@ -32,6 +34,9 @@ class Server:
         self.helper.send(line)
 
     def reply(self) -> bytes:
+        """Nothing if the helper has failed."""
+        if not self._hear(1):
+            return b""
         reply = self.helper.line()
         while self.commands[-1] == b"capabilities\n" and not reply.endswith(b"\n\n"):
             if len(reply) > LARGEST_PAYLOAD:
@@ -41,19 +46,28 @@ class Server:
         return reply
 
     def ask(self, request: bytes) -> bool:
-        """Says whether a response has begun. If none has, the helper has said why, and is ending."""
+        """Says whether a response has begun. If none has, the helper has said why, or is still waiting."""
+        self.helper.send(request)
+        # A flush may follow an error. From git 2.28, the helper marks the end of each response too.
+        for end in (FLUSH, RESPONSE_END) if self.has_own_response else ():
+            if self._hear(4) == end:
+                self.helper.take(4)
+        self.has_own_response = False
+        if not self.failure and self._hear(4) == RESPONSE_END:
+            self.failure = HungUpError(self.helper)
+        return not self.failure
+
+    def _hear(self, length: int) -> bytes:
+        usual, self.helper.patience = self.helper.patience, self.patience
         try:
-            self.helper.send(request)
-            # A flush may follow an error. From git 2.28, the helper marks the end of each response too.
-            for end in (FLUSH, RESPONSE_END) if self.has_own_response else ():
-                if self.helper.peek(4) == end:
-                    self.helper.take(4)
-            self.has_own_response = False
-            return self.helper.peek(4) != RESPONSE_END
+            return self.helper.peek(length)
         except HungUpError as error:
             if error.peer is not self.helper:
                 raise
-            return False
+            self.failure = error
+            return b""
+        finally:
+            self.helper.patience = usual
 
     def ends_by_itself(self) -> bool:
         """Once git has gone. The helper may have cookies to save, or may be waiting for a silent server."""
@@ -67,12 +81,11 @@ class Server:
         self._host.end_helper()
         self.helper.close()
         self.helper = Peer(self._host.start_helper(), on_behalf_of=self._git)
-        self.has_own_response = False
-        commands, self.commands, reply = self.commands, [], b""
+        self.failure, self.has_own_response = None, False
+        commands, self.commands = self.commands, []
         for line in commands:
             self.command(line)
-            reply = self.reply()
-        if reply != CONNECTED:
-            raise HungUpError(self.helper)
+            if self.reply() != CONNECTED and line == CONNECT:
+                raise HungUpError(self.helper)
         self.helper.message()  # the server's capabilities
         return True

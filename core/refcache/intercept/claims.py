@@ -1,0 +1,87 @@
+"""Adding what the cache holds to the job's request, as `have` and `shallow` lines."""
+
+from __future__ import annotations
+
+from refcache.base.lean_typing import NamedTuple
+from refcache.git.refs import HEADS, OURS, TAGS
+from refcache.intercept.exchange import Exchange
+from refcache.intercept.request import FetchRequest
+from refcache.mirrors.job_packs import REPORTED
+
+# For a request with a depth, the server reads the files of each commit that we name.
+_TIPS_FOR_A_DEPTH, _TIPS_FOR_HISTORY = 8, 256
+# Past http.postBuffer, a megabyte, git sends a request in chunks, and one more request before it.
+_MOST_WANTS = 5000
+
+
+class Claims(NamedTuple):
+    request: FetchRequest  # the job's, with our lines
+    has_all: bool  # whether we hold each object that it wants
+
+
+def add_claims(exchange: Exchange) -> Claims | None:
+    """None if we hold nothing that is of use to this request."""
+    request, listing, holdings = exchange.request, exchange.listing, exchange.holdings
+    wants, peeled = request.wanted(listing.refs.targets), listing.annotated_tags()
+    commits = dict.fromkeys(peeled.get(want, want) for want in wants)
+    follows_tags = request.has("include-tag")
+    tags = {
+        tag: end for tag, end in peeled.items() if follows_tags and (request.depth != 1 or end in commits)
+    }
+    # The server sends a tag along only with its commit. If it listed no tags, we claim just the files.
+    is_blind = follows_tags and request.depth == 1 and not listing.has_all_tags
+    trees = [f"{want}^{{tree}}" for want in wants] if is_blind else []
+    held = holdings.scratch.look_up([*wants, *commits, *tags, *tags.values(), *trees])
+    has_all = all(want in held for want in wants)
+    if not has_all and request.filter not in ("", "blob:none"):
+        return None  # we couldn't tell what the filter left out from what we lack
+    if request.fills_in and not (has_all and all(held[want].type in ("blob", "tree") for want in wants)):
+        return None
+    if trees and all(tree in held for tree in trees):
+        return Claims(_with_lines(exchange, wants, [held[tree].object_id for tree in trees], []), has_all)
+    # If it has listed them, we name each new tag on a commit of ours.
+    new_tags = {tag: end for tag, end in tags.items() if tag not in held and end in held}
+    haves = [one for one in (*wants, *commits, *new_tags.values()) if one in held]
+    if not has_all:
+        # Oldest first: git's server passes over a commit once it was told of its child, shallow or not.
+        haves += [*reversed(holdings.contents.tips), *_mirror_tips(exchange, set(wants))]
+    shallow = list(holdings.contents.shallow) if request.depth else []
+    return Claims(_with_lines(exchange, [*wants, *new_tags], haves, shallow), has_all) if haves else None
+
+
+def _with_lines(exchange: Exchange, wants: list[str], haves: list[str], shallow: list[str]) -> FetchRequest:
+    request, listed = exchange.request, exchange.listing.refs.targets
+    by_name = {listed[name] for name in request.values("want-ref")}.difference(request.values("want"))
+    wants = [want for want in dict.fromkeys(wants) if want not in by_name]
+    if len(wants) > _MOST_WANTS:
+        spared = set(haves).intersection(listed.values())  # by listing them, the server has allowed them
+        wants = wants[:1] + [want for want in wants[1:] if want not in spared]
+    # For the rest of a shallow repository's history we ask as an empty one would, and hand over all.
+    request = request.without("have", "shallow", "deepen") if request.unshallows else request
+    flags = ("thin-pack", "ofs-delta", "no-progress")
+    return request.without("want", "done", "sideband-all", *flags).adding(
+        (
+            *flags,
+            *(f"shallow {commit}" for commit in shallow),
+            *(f"want {want}" for want in wants),
+            *(f"have {have}" for have in dict.fromkeys(haves)),
+            "done",
+        )
+    )
+
+
+def _mirror_tips(exchange: Exchange, wants: set[str]) -> list[str]:
+    """Where the wanted refs were before, and the latest commits."""
+    if not exchange.holdings.uses_mirror:
+        return []
+    is_cut, listed = exchange.request.cuts_history, exchange.listing.refs.targets
+    options = ("--sort=-creatordate", "--format=%(objectname) %(refname)", HEADS, OURS)
+    lines = exchange.holdings.mirror.git.run("for-each-ref", *options, *([] if is_cut else [TAGS]))
+    refs = [line.split(" ", 1) for line in lines.split("\n") if line]
+    moved = [
+        old
+        for old, name in refs
+        if listed.get(name.replace(REPORTED, "refs/", 1)) in wants and old not in wants
+    ]
+    latest = list(dict.fromkeys(target for target, _ in refs))
+    return [*moved[:_TIPS_FOR_HISTORY], *latest[: _TIPS_FOR_A_DEPTH if is_cut else _TIPS_FOR_HISTORY]]
