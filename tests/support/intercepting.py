@@ -1,12 +1,14 @@
 """Running plain git with and without the variables that send it through the cache."""
 
 import os
+import shlex
 import subprocess
+import sys
 from contextlib import suppress
 
 from refcache import RefcacheError
 from refcache.intercept import shim
-from tests.support.machine import processes_mentioning, wait_for
+from tests.support.machine import processes_mentioning, script, wait_for
 from tests.support.repos import git
 
 
@@ -14,6 +16,27 @@ def through_the_cache(cache_dir, folder):
     """What `refcache env --path` sets up, without the start of a Python."""
     shim.install(on_path := shim.folder_in(folder, cache_dir), cache_dir)
     return {"PATH": f"{on_path}:{os.environ['PATH']}"}
+
+
+_UNTRUSTED_RELAY = """
+import os, subprocess, sys
+from refcache.intercept.conversation import relay_between
+from refcache.intercept.packets import Pipes
+cache_dir, *command = sys.argv[1:]
+helper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+pipes = Pipes(os.dup(helper.stdout.fileno()), os.dup(helper.stdin.fileno()))
+helper.stdin.close(), helper.stdout.close()
+relay_between(cache_dir, command[-1], Pipes(0, 1), pipes, patience=60)
+os._exit(0)
+"""
+
+
+def as_for_a_container(cache_dir, folder):
+    """The relay's core between git and its helper, with no knowledge of either."""
+    real = subprocess.check_output(["git", "--exec-path"], text=True).strip()
+    command = shlex.join([sys.executable, "-c", _UNTRUSTED_RELAY, str(cache_dir), f"{real}/git-remote-http"])
+    script(folder / "git-remote-http", f'unset GIT_EXEC_PATH; exec {command} "$@"')
+    return {"GIT_EXEC_PATH": str(folder), "PATH": f"{real}:{os.environ['PATH']}"}
 
 
 def shell(line, cwd, variables=None):
@@ -59,7 +82,9 @@ class Twice:
             return self.cache.log()
         return []
 
-    def __call__(self, line, look_at=("r",), before=lambda: None, *, asks_twice=False):
+    def __call__(
+        self, line, look_at=("r",), before=lambda: None, *, asks_twice=False, seen=lambda state: state
+    ):
         """`outcomes` is what the history says of our fetches. With `asks_twice`, the cache is at fault."""
         theirs, earlier = self._run(line, "theirs", None, before), len(self._history())
         ours = self._run(line, "ours", self.variables, before)
@@ -69,8 +94,8 @@ class Twice:
         told = f"{line}\n{ours.stderr}\n{theirs.stderr}\n{ours.outcomes} {ours.notes}"
         assert (ours.returncode, ours.stdout) == (theirs.returncode, theirs.stdout), told
         for name in look_at:
-            states = [repository_state(self.folder / side / name) for side in ("ours", "theirs")]
-            assert states[0] == states[1], told
+            got, right = (repository_state(self.folder / side / name) for side in ("ours", "theirs"))
+            assert (got and seen(got)) == (right and seen(right)), f"{told}\n{got}\n{right}"
         if not asks_twice:
             assert ours.requests <= theirs.requests, told
             # The server's progress lines vary, and so do the lengths of its packets.
