@@ -33,7 +33,7 @@ for folder in /etc/docker /etc/containerd /opt/containerd /var/lib/docker /var/l
 done
 ip link set lo up
 echo up
-while read -r command; do eval "$command" </dev/null >>engine.log 2>&1 & done
+while read -r command; do eval "exec $command" </dev/null >>engine.log 2>&1 & done
 """
 
 

@@ -129,9 +129,11 @@ class Engine:
         for start in range(0, len(ids), _RECORDS_AT_ONCE):
             # The filter takes one value, but as a pattern.
             pattern = '"^(' + "|".join(ids[start : start + _RECORDS_AT_ONCE]) + ')$"'
-            idle = f"{max(time.time() - unused_since, 0.001):.3f}s"
-            filters = json.dumps({"id": {pattern: True}, "until": {idle: True}})
-            query = {"all": "0" if only_layers else "1", "filters": filters}
+            filters = {"id": {pattern: True}}
+            # Newer engines round the moment down to a whole second.
+            if (idle := time.time() - int(unused_since) - 1.01) > 0:
+                filters["until"] = {f"{idle:.3f}s": True}
+            query = {"all": "0" if only_layers else "1", "filters": json.dumps(filters)}
             answer = self._ask("POST", "/build/prune", REMOVAL_SECONDS, query)
             removed += self._read(answer, lambda report: len(report.get("CachesDeleted") or ()))
         return removed

@@ -48,6 +48,15 @@ class ImageHistory(NamedTuple):
         }
         return {"until": self.until, "complete_since": self.complete_since, "images": images}
 
+    def joined_with(self, other: ImageHistory) -> ImageHistory:
+        older, newer = sorted((self, other), key=lambda history: history.until)
+        notes = dict(newer.notes)
+        for image in notes.keys() & older.notes.keys():
+            one, two = notes[image], older.notes[image]
+            sources, tags = one.repositories | two.repositories, one.job_tags | two.job_tags
+            notes[image] = ImageNote(max(one.last_used, two.last_used), sources, tags)
+        return newer._replace(notes=notes)
+
     def brought_up_to_date(
         self, engine: Engine, job_started: float | None = None
     ) -> tuple[ImageHistory, list[Image]]:

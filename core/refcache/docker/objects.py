@@ -31,12 +31,14 @@ def listed_form(reference: str) -> str:
 
 class Info(NamedTuple):
     root: str
+    driver: str
     uses_containerd: bool  # for its images
 
     @classmethod
     def read(cls, answer: Any) -> Info:
         facts = (str(value) for _, value in answer.get("DriverStatus") or ())
-        return cls(_text(answer["DockerRootDir"]), any("containerd.snapshotter" in fact for fact in facts))
+        root, driver = _text(answer["DockerRootDir"]), _text(answer.get("Driver", ""))
+        return cls(root, driver, any("containerd.snapshotter" in fact for fact in facts))
 
 
 class Image(NamedTuple):

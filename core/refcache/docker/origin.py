@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections.abc import Iterable
 
@@ -25,14 +26,13 @@ class Origins:
 
     def only_here(self, image: Image, details: ImageDetails, note: ImageNote) -> str | None:
         """A tag that no pull is known to bring back, and that no later build has replaced."""
-        if self._digests_are_proof:
-            known = frozenset(map(repository_of, image.digests))
-        else:
-            known = details.repositories | note.repositories
+        known = set(map(repository_of, image.digests)) if self._digests_are_proof else note.repositories
         for tag in image.tags:
             repository = repository_of(tag)
             replaced = tag in note.job_tags and self._has_newer(image, repository)
-            if not (repository in known or replaced or self._registry_has(image, repository)):
+            # The engine's own record leaves out a registry's port.
+            recorded = re.sub(r":\d+/", "/", repository) in details.repositories
+            if not (repository in known or recorded or replaced or self._registry_has(image, repository)):
                 return tag
         return None
 
