@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from refcache.disk.kind import ItemKind
+from refcache.disk.kinds.docker_build_cache import DockerBuildCache
+from refcache.disk.kinds.docker_container import DockerContainers
+from refcache.disk.kinds.docker_image import DockerImages
+from refcache.disk.kinds.docker_volume import DockerVolumes
 from refcache.disk.kinds.leftover import Leftovers
 from refcache.disk.kinds.lfs import LfsObjects
 from refcache.disk.kinds.mirror import Mirrors
@@ -16,6 +20,10 @@ from refcache.disk.kinds.workspace import Workspaces
 
 _LISTED: list[ItemKind] = [
     Workspaces(),
+    DockerImages(),
+    DockerBuildCache(),
+    DockerContainers(),
+    DockerVolumes(),
     Mirrors(),
     ShallowCopies(),
     LfsObjects(),

@@ -1,0 +1,34 @@
+"""Containers that have stopped."""
+
+from __future__ import annotations
+
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, Reason
+from refcache.disk.kinds.docker_kind import DockerKind, Found, LocalEngine, used_during_a_job
+
+_BY_NAME = Reason.kept("it may hold data", "it goes only by name", by_name=True)
+
+
+class DockerContainers(DockerKind):
+    name = "docker-container"
+    plural = "Docker containers"
+    cost = "What it wrote is lost for good, with its logs. Its volumes stay."
+    by_rule = False
+
+    def items_of(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
+        items = []
+        for container in local.engine.measured_containers():
+            if not container.stopped or only not in (None, container.id):
+                continue
+            if (used := local.engine.container_last_change(container.id)) is not None:
+                reason = used_during_a_job(used, host) or _BY_NAME
+                found = Found(local, container.id)
+                items.append(
+                    self.item(
+                        found, f"container {container.name}", local.layer_disk, container.size, used, reason
+                    )
+                )
+        return items
+
+    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
+        found.local.engine.remove_container(found.id)

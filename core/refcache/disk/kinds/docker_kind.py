@@ -1,0 +1,169 @@
+"""What Docker's four kinds share: this machine's engines, and what running jobs mean for them."""
+
+from __future__ import annotations
+
+import os
+import time
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.disk.host import LocalHost
+from refcache.disk.item import GONE, DiskItem, Reason, SparedError
+from refcache.disk.kind import ItemKind, Removal, Terms
+from refcache.docker.connection import EngineError, RefusedError, SlowEngineError
+from refcache.docker.data_folders import layer_folder
+from refcache.docker.engine import Engine
+from refcache.docker.objects import Info
+from refcache.docker.sockets import find_sockets
+
+_NOT_FOUND, _CONFLICT = 404, 409
+_LEFT_ALONE_SECONDS = 30  # after it hangs, so that a plan doesn't wait once for each item
+
+
+@dataclass(frozen=True)
+class LocalEngine:
+    engine: Engine
+    info: Info
+    suffix: str  # tells its items' names from another engine's
+    disk: str  # of Docker's own folder
+    layer_disk: str
+    layer_store: Path
+    # Kept from a look to the rechecks of its plan, each of which has a new `engine`.
+    memo: dict[str, object] = field(default_factory=dict)
+
+
+class Found(NamedTuple):
+    """An item's `detail`."""
+
+    local: LocalEngine
+    id: str
+    parts: tuple[str, ...] = ()  # what to remove, in order, if not `id`
+
+
+class DockerKind(ItemKind):
+    title = group = "Docker"
+    slow = True
+
+    @abstractmethod
+    def items_of(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
+        """With `only`, just the item of that id has to be there and up to date."""
+
+    @abstractmethod
+    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None: ...
+
+    def find(self, host: LocalHost) -> Iterator[DiskItem]:
+        for local in _engines(host):
+            try:
+                yield from self.items_of(local, host)
+            except EngineError as error:
+                host.note(str(error))
+
+    def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
+        found = found_in(item)
+        local, hung_at = found.local, found.local.memo.get("hung at")
+        if isinstance(hung_at, float) and time.monotonic() < hung_at + _LEFT_ALONE_SECONDS:
+            raise SlowEngineError(f"Docker at {local.engine.path} didn't answer in time.")
+        try:
+            items = self.items_of(replace(local, engine=Engine(local.engine.path, host.work)), host, found.id)
+        except SlowEngineError:
+            local.memo["hung at"] = time.monotonic()
+            raise
+        return next((again for again in items if again.key == item.key), None)
+
+    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        try:
+            self.remove_from(found_in(item), item, host)
+        except RefusedError as refusal:
+            if refusal.status == _NOT_FOUND:
+                raise SparedError(GONE) from None
+            if refusal.status == _CONFLICT:
+                raise SparedError(Reason.kept("Docker needs it", refusal.words)) from None
+            raise
+        return Removal(item.size_bytes, item.freeable_bytes)
+
+    def item(
+        self, found: Found, name: str, disk: str, size: int, last_used: float, reason: Reason | None
+    ) -> DiskItem:
+        return DiskItem(
+            kind=self.name,
+            key=f"{self.name}:{found.local.info.root}:{found.id}",
+            name=name + found.local.suffix,
+            disk=disk,
+            size_bytes=size,
+            freeable_bytes=size,
+            last_accessed=last_used,
+            reason=reason,
+            estimated=True,
+            detail=found,
+        )
+
+
+def used_during_a_job(last_used: float, host: LocalHost) -> Reason | None:
+    """The engine doesn't say who asked, so any job that was running then may have."""
+    earlier = [job for job in host.jobs if job.started <= last_used]
+    return Reason.in_use(max(earlier, key=lambda job: job.started).name) if earlier else None
+
+
+def sockets_of(host: LocalHost) -> list[str]:
+    environments = [os.environ, *(runner.variables() for runner in host.runners)]
+    homes = {
+        os.geteuid(): Path(os.path.expanduser("~")),
+        **{user.uid: home for user, home in host.users.items()},
+    }
+    return find_sockets(environments, homes, host.may_look_at)
+
+
+def disk_holding(folder: str, host: LocalHost) -> str | None:
+    """None if there is no such folder here, as in a container that has only the engine's socket."""
+    for place in (Path(folder), *Path(folder).parents) if folder.startswith("/") else ():
+        try:
+            os.stat(place)
+        except PermissionError:
+            continue
+        except OSError:
+            break
+        return host.disk_of(place)
+    return None
+
+
+def found_in(item: DiskItem) -> Found:
+    assert isinstance(item.detail, Found)
+    return item.detail
+
+
+def _engines(host: LocalHost) -> list[LocalEngine]:
+    if LocalEngine not in host.memo:
+        host.memo[LocalEngine] = _connect_to_all(host)
+    return list(host.memo[LocalEngine])
+
+
+def _connect_to_all(host: LocalHost) -> list[LocalEngine]:
+    if not (sockets := sockets_of(host)):
+        host.note("Docker has no socket on this machine.")
+    engines: dict[str, LocalEngine] = {}
+    for path in sockets:
+        try:
+            local = _connect(path, host)
+        except EngineError as error:
+            host.note(str(error))
+        else:
+            # One engine may listen on several sockets.
+            engines.setdefault(local.info.root, replace(local, suffix=f", {path}" if engines else ""))
+    return list(engines.values())
+
+
+def _connect(path: str, host: LocalHost) -> LocalEngine:
+    engine = Engine(path, host.work)
+    info = engine.info()
+    layers = layer_folder(info, engine.process)
+    disk, layer_disk = disk_holding(info.root, host), disk_holding(layers, host)
+    if not (disk and layer_disk):
+        raise EngineError(
+            f"Docker at {path} keeps its data in {layers if disk else info.root}, which isn't here."
+        )
+    inside = "containerd" if info.uses_containerd else info.driver
+    store = Path(layers, inside) if layers == info.root else Path(layers)
+    return LocalEngine(engine, info, "", disk, layer_disk, store)

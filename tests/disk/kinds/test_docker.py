@@ -1,0 +1,282 @@
+"""Docker's kinds, on real engines of both image stores."""
+
+import os
+import random
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+
+import pytest
+
+from refcache import Cache, ItemState, Rule, plan_prune
+from refcache.base.events import Work
+from refcache.docker.connection import Connection
+from tests.support import docker_images
+from tests.support.docker import CLIENT, STORES, Engine, loop_disk
+from tests.support.docker_faults import HANG, ScriptedEngine, answer
+from tests.support.machine import needs_root, refcache, wait_for
+
+MB = 1_000_000
+EVERYTHING = ("prune", "--older-than", "0s", "--include", "all", "--yes")
+slow = pytest.mark.slow
+
+
+@pytest.fixture(params=STORES)
+def engine(request, tmp_path, monkeypatch):
+    """Its layers are on a disk of their own. In containerd's store, Docker's folder is not on that disk."""
+    with loop_disk(tmp_path / "disk", 300) as disk:
+        place = {"data" if request.param == "classic" else "containerd_data": disk / "data"}
+        with Engine(tmp_path / "engine", request.param, **place) as engine:
+            monkeypatch.setenv("DOCKER_HOST", engine.host)
+            yield engine
+
+
+classic_only = pytest.mark.parametrize("engine", ["classic"], indirect=True)
+
+
+def noise(name, size):
+    return random.Random(name).randbytes(size)
+
+
+def local_image(engine, name, size=1000):
+    return engine.add_image(name, docker_images.with_files({"data": noise(name, size)}))
+
+
+def pushed_image(engine, name, size=1000):
+    name = local_image(engine, f"{engine.registry()}/{name}", size)
+    engine.docker("push", name)
+    return name
+
+
+def build(engine, base, *tags, size=1000, seed="", buildkit=True):
+    context = engine.folder / "context"
+    context.mkdir(exist_ok=True)
+    (context / "Dockerfile").write_text(f"FROM {base}\nCOPY built /built\n")
+    (context / "built").write_bytes(noise(seed or tags[0], size))
+    flags = [f"--tag={tag}" for tag in tags]
+    return engine.docker("build", "-q", *flags, context, env={"DOCKER_BUILDKIT": str(int(buildkit))})
+
+
+def forget_events(engine):
+    """It keeps 256, and this request is the quickest that makes one."""
+    for _ in range(260):
+        Connection(str(engine.socket), Work()).ask("POST", "/networks/prune", 60)
+
+
+@contextmanager
+def job(folder):
+    folder.mkdir(exist_ok=True)
+    refcache("job", "start", folder)
+    yield
+    refcache("job", "end", folder)
+
+
+def look(kind="docker-image"):
+    return {item.name: item for item in Cache().report().items if item.kind == kind}
+
+
+def tags(engine):
+    return set(engine.docker("images", "--format={{.Repository}}:{{.Tag}}").split())
+
+
+def used(disk):
+    return int(subprocess.check_output(["df", "-B1", "--output=used", disk]).split()[1])
+
+
+def prune(*kinds, **rule):
+    cache = Cache()
+    plan = plan_prune(cache.report(), Rule(include=kinds, **(rule or {"older_than": 0})))
+    return plan, cache.apply(plan, replan=True)
+
+
+@slow
+def test_a_rule_takes_only_images_that_come_back(engine, tmp_path):
+    pulled, renamed, twice, stopped = (pushed_image(engine, f"{name}:1") for name in "abcd")
+    engine.docker("rmi", pulled)
+    engine.docker("pull", pulled)
+    engine.docker("tag", renamed, "alias:1")
+    engine.docker("tag", twice, second := f"{engine.registry()}/second:1")
+    engine.docker("push", second)
+    engine.run("--rm=false", "--name=old", "--volume=data:/volume", stopped, "true")
+    engine.docker("volume", "create", "loose")
+    never_pushed = local_image(engine, f"{engine.registry()}/a:mine")
+    unreachable = local_image(engine, "127.0.0.1:1/failed:1")
+    engine.docker("push", unreachable, check=False)
+    local_image(engine, "mine:1", 1)
+    local_image(engine, "mine:1", 2)
+    local_image(engine, "mine:2")
+
+    images = look()
+    assert images[stopped].reason.detail == "stopped container old"
+    assert images[renamed].reason.detail == "no registry is known to have alias:1"
+    refcache(*EVERYTHING)
+    assert tags(engine) == {renamed, "alias:1", stopped, never_pushed, unreachable, "mine:1", "mine:2"}
+    assert set(look("docker-container")) == {"container old"}
+    assert set(look("docker-volume")) == {"volume loose"}
+
+    refcache("remove", "--item", "mine:1", "--item", "container old", "--item", "volume loose", "--yes")
+    assert "mine:1" not in tags(engine)
+    assert not engine.docker("ps", "-aq")
+    assert engine.docker("volume", "ls", "-q") == "data"
+    assert engine.run(pulled, "echo", "back") == "back"
+
+
+@slow
+@pytest.mark.parametrize("engine", ["containerd"], indirect=True)
+def test_containerds_store_needs_a_note_or_the_registrys_word(engine, ws):
+    with job(ws):
+        noted = pushed_image(engine, "noted:1")
+    asked, replaced, deleted = (
+        pushed_image(engine, f"{name}:1") for name in ("asked", "replaced", "deleted")
+    )
+    local_image(engine, replaced, 1)
+    assert look()[replaced].state is ItemState.KEPT
+    forget_events(engine)
+    for name in ("noted", "deleted"):
+        subprocess.run(["rm", "-r", engine.folder / "registry/docker/registry/v2/repositories" / name])
+    states = {item["name"]: item["state"] for item in refcache("disk", "--json").json["items"]}
+    assert [states[name] for name in (noted, asked, replaced, deleted)] == ["idle", "idle", "kept", "kept"]
+
+
+@slow
+def test_an_image_that_a_job_built_goes_once_it_has_a_successor(engine, ws):
+    base = local_image(engine, "base:1")
+    build(engine, base, "app:by-hand")
+    with job(ws):
+        for tag in ("app:1", "app:2", "other:1"):
+            build(engine, base, tag)
+    engine.docker("tag", "app:2", "app:keep")
+    built = int(time.time())
+    wait_for(lambda: int(time.time()) > built)
+    with job(ws):
+        build(engine, base, "app:3")
+    prune("docker-image")
+    assert tags(engine) == {base, "app:by-hand", "app:2", "app:keep", "app:3", "other:1"}
+
+
+@slow
+def test_a_running_job_keeps_what_it_has_touched(engine, ws):
+    idle, ran, pulled, running, base = (pushed_image(engine, f"{name}:1") for name in "abcde")
+    engine.docker("rmi", pulled)
+    build(engine, idle, seed="earlier", size=2 * MB)
+    with job(ws):
+        engine.run(ran, "true")
+        engine.docker("pull", pulled)
+        built = build(engine, base, seed="now", size=MB)
+        engine.docker("create", "--name=made", "--network=host", running, "true")
+        engine.docker("volume", "create", "made")
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": engine.environment}
+        words = ["run", "--rm", "-i", "--network=host", running, "sh", "-c", "echo; read go; wc -c </data"]
+        with subprocess.Popen([CLIENT, *words], **pipes) as step:
+            step.stdout.readline()
+            refcache(*EVERYTHING)
+            assert step.communicate(b"\n")[0] == b"1000\n"
+        assert tags(engine) - {"<none>:<none>"} == {ran, pulled, running, base}
+        assert engine.run(built, "echo", "ok") == "ok"
+        assert list(look("docker-build-cache")) == ["build cache in use"]
+        for kind in ("docker-build-cache", "docker-container", "docker-volume"):
+            assert {item.state for item in look(kind).values()} == {ItemState.IN_USE}
+
+
+@slow
+@classic_only
+def test_last_use_outlives_the_engines_events(engine, ws, tmp_path):
+    older, newer = pushed_image(engine, "older:1", MB), pushed_image(engine, "newer:1", MB)
+    with job(ws):
+        engine.run(older, "true")
+    with job(ws):
+        forget_events(engine)
+        assert look()[newer].reason.summary == "a running job may have used it"
+    prune("docker-image", free_up=1, disk=str(tmp_path / "disk"))
+    assert tags(engine) == {older}
+
+    for record in (tmp_path / "cache").rglob("docker/*.json"):
+        record.write_text('{"images": {"a": 1}}')
+    assert look()[older].state is ItemState.IDLE
+
+
+@slow
+def test_the_figures_agree_with_df(engine, tmp_path):
+    disk, empty = tmp_path / "disk", used(tmp_path / "disk")
+    base = pushed_image(engine, "base:1", 6 * MB)
+    for name, buildkit in (("one", True), ("two", True), ("old", False)):
+        build(engine, base, tag := f"{engine.registry()}/{name}:1", size=4 * MB, buildkit=buildkit)
+        engine.docker("push", tag)
+    items = [item for item in Cache().report().items if item.kind.startswith("docker")]
+    assert {item.disk for item in items} == {str(disk)}
+    assert sum(item.own_bytes for item in items) == pytest.approx(used(disk) - empty, rel=0.2)
+
+    report = Cache().report()
+    assert Cache().explore(report.disk(str(disk)), report).size_bytes < 6 * MB
+
+    refcache("pin", "--item", f"{engine.registry()}/two:1")
+    assert look()[base].reason.summary == "another image is built on it"
+    for kind, at_least in (
+        ("docker-image", 8 * MB),
+        ("docker-build-cache", 4 * MB),
+        ("docker-image", 12 * MB),
+    ):
+        before = used(disk)
+        plan, done = prune(kind)
+        freed = before - used(disk)
+        assert freed > at_least
+        assert done.freed_bytes == pytest.approx(freed, abs=MB / 2)
+        assert plan.freed_bytes == pytest.approx(freed, rel=0.3)
+        if kind == "docker-build-cache":
+            refcache("unpin", "--item", f"{engine.registry()}/two:1")
+    assert used(disk) - empty < MB
+
+
+@slow
+def test_an_image_that_is_taken_up_at_the_last_moment_keeps_all_its_names(engine, tmp_path, monkeypatch):
+    name = pushed_image(engine, "app:1")
+    engine.docker("tag", name, f"{name}.0")
+
+    def a_container_comes_first(request):
+        if request.startswith("DELETE") and not engine.docker("ps", "-aq"):
+            engine.docker("create", "--network=host", name)
+
+    with ScriptedEngine(tmp_path / "s", a_container_comes_first, engine.socket) as between:
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{between.path}")
+        plan, done = prune("docker-image")
+    assert len(plan.removed) == 1
+    assert [line.why.summary for line in done.spared] == ["Docker needs it"]
+    assert tags(engine) == {name, f"{name}.0"}
+
+
+@pytest.mark.parametrize(
+    ("reply", "words"),
+    [
+        (HANG, "didn't answer in time"),
+        (answer({"DockerRootDir": "/on/another/machine"}), "/on/another/machine, which isn't here"),
+    ],
+    ids=["hung", "elsewhere"],
+)
+def test_an_engine_that_is_of_no_use_is_one_line(tmp_path, monkeypatch, cache, repo, reply, words):
+    monkeypatch.setattr("refcache.docker.engine.GREETING_SECONDS", 0.05 if reply is HANG else 30)
+    cache.warm([repo.url])
+    assert cache.report().problems == ("Docker has no socket on this machine.",)
+    with ScriptedEngine(tmp_path / "s", lambda _: reply) as fake:
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{fake.path}")
+        report = cache.report()
+    (problem,) = report.problems
+    assert words in problem
+    assert [item.kind for item in report.items] == ["mirror"]
+
+
+@needs_root
+def test_an_engine_that_is_closed_to_this_user_is_one_line(tmp_path, open_to_all):
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(str(tmp_path / "s"))
+        os.chmod(tmp_path / "s", 0o660)
+        ran = refcache("disk", user=54321, env={"DOCKER_HOST": f"unix://{tmp_path}/s"})
+    assert (ran.stdout + ran.stderr).count("is closed to this user") == 1
+
+
+def test_a_job_ends_though_the_engine_hangs(tmp_path, ws, monkeypatch):
+    with ScriptedEngine(tmp_path / "s", lambda _: HANG) as fake:
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{fake.path}")
+        with job(ws):
+            assert fake.requests == []
+    assert fake.requests == ["GET /_ping"]
