@@ -12,6 +12,7 @@ from refcache.disk.kinds.docker_volume import DockerVolumes
 from refcache.disk.kinds.leftover import Leftovers
 from refcache.disk.kinds.lfs import LfsObjects
 from refcache.disk.kinds.mirror import Mirrors
+from refcache.disk.kinds.package_cache import PackageCache
 from refcache.disk.kinds.remains import Remains
 from refcache.disk.kinds.shallow import ShallowCopies
 from refcache.disk.kinds.snapshot import Snapshots
@@ -24,6 +25,7 @@ _LISTED: list[ItemKind] = [
     DockerBuildCache(),
     DockerContainers(),
     DockerVolumes(),
+    PackageCache(),
     Mirrors(),
     ShallowCopies(),
     LfsObjects(),

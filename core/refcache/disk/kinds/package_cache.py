@@ -1,0 +1,98 @@
+"""What package managers and compilers keep between jobs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from refcache.base.errors import explain
+from refcache.disk.folder_kind import FolderKind, Place, place_of
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, Reason
+from refcache.disk.kinds.installed import pointers_into
+from refcache.disk.kinds.package_cache_table import DOWNLOADS, ROWS, Row
+from refcache.system.users import JobUser
+
+
+class _Folder(NamedTuple):
+    row: Row
+    path: Path
+    owner: JobUser
+    uids: frozenset[int]  # of all users whose jobs are led here
+
+
+class PackageCache(FolderKind):
+    name = "package-cache"
+    title = "Cache"
+    plural = "package caches"
+    group = "Package caches"
+    cost = DOWNLOADS
+
+    def locate(self, host: LocalHost) -> Iterator[DiskItem]:
+        caches = {folder.path: folder for folder in _folders(host) if _holds_a_cache(folder, host)}
+        several_users = len({cache.owner.uid for cache in caches.values()}) > 1
+        for cache in caches.values():
+            stamp = " ".join(map(host.job_stamp, sorted(cache.uids)))
+            place = Place(owner=cache.owner, bin=cache.path, stamp=stamp, reads_count=True, data=cache)
+            name = f"{cache.row.name}, {cache.owner}" if several_users else cache.row.name
+            yield self.item(host, cache.path, name, place, cost=cache.row.cost)
+
+    def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
+        cache = _folder_of(item)
+        return list(cache.row.layout(cache.path))
+
+    def bins(self, host: LocalHost) -> Iterator[tuple[Path, JobUser]]:
+        return ((folder.path, folder.owner) for folder in _folders(host))
+
+    def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
+        cache = _folder_of(item)
+        if job := next((job for job in host.jobs if job.uid in cache.uids), None):
+            return Reason.in_use(job.name)
+        return super().why_needed(item, host) or cache.row.kept or self._why_installed(item, host)
+
+    def _why_installed(self, item: DiskItem, host: LocalHost) -> Reason | None:
+        folder = _folder_of(item).path
+        # The variable that moves a cache leads to its folder too, and to no part of it.
+        pointers = [pointer for pointer in pointers_into(folder, host) if pointer.target != str(folder)]
+        parts = self.parts(item, host) if pointers else []
+        return next((pointer.reason for pointer in pointers if any(map(pointer.leads_into, parts))), None)
+
+
+def _folder_of(item: DiskItem) -> _Folder:
+    return cast(_Folder, place_of(item).data)
+
+
+def _folders(host: LocalHost) -> Iterator[_Folder]:
+    """Those that exist of all that the table names, each once."""
+    users: dict[tuple[Row, Path], list[JobUser]] = {}
+    for user, home in host.users.items():
+        if not os.access(home, os.X_OK) and os.path.exists(home):
+            host.note(f"Can't look for package caches in {home}: it is closed to this user.")
+        runners = (runner for runner in host.runners if runner.user.uid == user.uid)
+        for variables in ({}, *(runner.variables() for runner in runners)):
+            for row in ROWS:
+                for path in filter(os.path.isdir, row.folders({"HOME": str(home), **variables})):
+                    users.setdefault((row, Path(os.path.realpath(path))), []).append(user)
+    for (row, path), its_users in users.items():
+        if host.may_look_at(path) and (owner := _owner(path, its_users)):
+            yield _Folder(row, path, owner, frozenset(user.uid for user in its_users))
+
+
+def _owner(folder: Path, users: list[JobUser]) -> JobUser | None:
+    """None for a stranger's folder: we wouldn't know when they use it."""
+    try:
+        status = os.stat(folder)
+    except OSError:
+        return None
+    made_for_jobs = users[0] if status.st_uid == 0 and status.st_mode & 0o022 else None
+    return next((user for user in users if user.uid == status.st_uid), made_for_jobs)
+
+
+def _holds_a_cache(folder: _Folder, host: LocalHost) -> bool:
+    try:
+        return any(folder.row.layout(folder.path))
+    except OSError as error:
+        host.note(f"Can't read the cache of {folder.row.name}. {explain(error)}")
+        return False

@@ -1,0 +1,91 @@
+"""The package caches that we know: a row for each folder."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.disk.item import Reason
+from refcache.disk.kinds import package_cache_layouts as layouts
+
+DOWNLOADS = "Jobs download what they need again."
+COMPILES = "The next job compiles from scratch."
+_BOTH = "Jobs download and build from scratch."
+
+# Folders that several tools build on, where they are on Linux and on macOS.
+_BASES = {
+    "$cache": ("$XDG_CACHE_HOME", "$HOME/.cache", "$HOME/Library/Caches"),
+    "$data": ("$XDG_DATA_HOME", "$HOME/.local/share"),
+    "$cargo": ("$CARGO_HOME", "$HOME/.cargo"),
+    "$gradle": ("$GRADLE_USER_HOME", "$HOME/.gradle"),
+}
+
+
+class Row(NamedTuple):
+    name: str
+    places: str  # all are looked at: a job may set or unset a variable, and old caches stay behind
+    layout: layouts.Layout
+    cost: str = DOWNLOADS
+    kept: Reason | None = None
+
+    def folders(self, variables: Mapping[str, str]) -> Iterator[Path]:
+        for place in self.places.split():
+            base, _, below = place.partition("/")
+            for start in _BASES.get(base, (base,)):
+                name, _, middle = start[1:].partition("/")
+                # A relative path is relative to some job's folder.
+                if os.path.isabs(value := _value(name, variables)) and "\0" not in value:
+                    yield Path(value, middle, below)
+
+
+def _value(name: str, variables: Mapping[str, str]) -> str:
+    if name == "maven.repo.local":
+        options = f"{variables.get('MAVEN_ARGS', '')} {variables.get('MAVEN_OPTS', '')}"
+        option = re.search(r"-Dmaven\.repo\.local=(\S+)", options)
+        return option[1].strip("\"'") if option else ""
+    if name == "GOPATH":
+        return variables.get(name, "").partition(":")[0]
+    if name.islower():
+        # npm and pnpm read their settings' variables in either case.
+        return variables.get(name) or variables.get(name.upper(), "")
+    return variables.get(name, "")
+
+
+ROWS = (
+    Row("pip", "$PIP_CACHE_DIR $cache/pip", layouts.pip),
+    Row("uv", "$UV_CACHE_DIR $cache/uv", layouts.uv),
+    Row("npm", "$npm_config_cache $HOME/.npm", layouts.npm),
+    Row("Yarn 1", "$YARN_CACHE_FOLDER $cache/yarn $HOME/Library/Caches/Yarn", layouts.yarn_1),
+    Row("Yarn", "$YARN_GLOBAL_FOLDER $XDG_DATA_HOME/yarn/berry $HOME/.yarn/berry", layouts.yarn),
+    Row(
+        "pnpm",
+        "$npm_config_store_dir $pnpm_config_store_dir $PNPM_HOME/store $data/pnpm/store"
+        " $HOME/Library/pnpm/store $HOME/.pnpm-store",
+        layouts.pnpm,
+    ),
+    Row("Go builds", "$GOCACHE $cache/go-build", layouts.go_builds, COMPILES),
+    Row("Go modules", "$GOMODCACHE $GOPATH/pkg/mod $HOME/go/pkg/mod", layouts.go_modules),
+    Row("Cargo", "$cargo/registry", layouts.cargo),
+    Row("Cargo git", "$cargo/git", layouts.cargo),
+    Row("Gradle", "$gradle/caches", layouts.gradle, _BOTH),
+    Row("Gradle wrapper", "$gradle/wrapper/dists", layouts.gradle_wrapper, "gradlew downloads Gradle again."),
+    Row("Maven", "$maven.repo.local $HOME/.m2/repository", layouts.maven),
+    Row("NuGet", "$NUGET_PACKAGES $HOME/.nuget/packages", layouts.nuget),
+    Row(
+        "NuGet downloads",
+        "$NUGET_HTTP_CACHE_PATH $data/NuGet/http-cache $data/NuGet/v3-cache",
+        layouts.nuget_downloads,
+    ),
+    Row("ccache", "$CCACHE_DIR $HOME/.ccache $cache/ccache", layouts.ccache, COMPILES),
+    Row("Bazel", "$cache/bazel", layouts.bazel, _BOTH),
+    Row(
+        "Playwright",
+        "$PLAYWRIGHT_BROWSERS_PATH $cache/ms-playwright",
+        layouts.playwright,
+        "A job that doesn't run `playwright install` fails until someone does.",
+        Reason.kept("only `playwright install` brings it back", by_name=True),
+    ),
+)
