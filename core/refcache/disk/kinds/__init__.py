@@ -17,6 +17,7 @@ from refcache.disk.kinds.remains import Remains
 from refcache.disk.kinds.shallow import ShallowCopies
 from refcache.disk.kinds.snapshot import Snapshots
 from refcache.disk.kinds.spare import SparePacks
+from refcache.disk.kinds.tool import ToolCache
 from refcache.disk.kinds.workspace import Workspaces
 
 _LISTED: list[ItemKind] = [
@@ -26,6 +27,7 @@ _LISTED: list[ItemKind] = [
     DockerContainers(),
     DockerVolumes(),
     PackageCache(),
+    ToolCache(),
     Mirrors(),
     ShallowCopies(),
     LfsObjects(),

@@ -1,0 +1,144 @@
+"""The runners' tool caches: TOOL/VERSION/ARCH, which counts as installed while ARCH.complete is beside it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from refcache.base.errors import explain
+from refcache.base.text import printable
+from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, Reason
+from refcache.disk.kinds.installed import Pointer, pointers_into
+from refcache.runners.runner import Runner
+from refcache.system.files import is_real_dir, scan
+from refcache.system.users import JobUser
+
+# The runner takes the first that is set, but setup-python prefers AGENT_TOOLSDIRECTORY. So all count.
+_VARIABLES = ("RUNNER_TOOL_CACHE", "RUNNER_TOOLSDIRECTORY", "AGENT_TOOLSDIRECTORY", "agent.ToolsDirectory")
+_MARKER = ".complete"
+# On most self-hosted runners, setup-ruby tells the admin to build it into the cache.
+_BUILT_BY_HAND = ("Ruby",)
+_COST_BY_HAND = "A job that wants it may fail until someone installs it again."
+
+
+class _Cache(NamedTuple):
+    path: Path
+    runners: list[Runner]
+
+    @property
+    def owner(self) -> JobUser:
+        uid = os.stat(self.path).st_uid
+        return next((runner.user for runner in self.runners if runner.user.uid == uid), self.runners[0].user)
+
+    @property
+    def is_a_runners_own(self) -> bool:
+        """Neither a link nor a variable led here."""
+        return any(
+            runner.work_folder and runner.work_folder / "_tool" == self.path for runner in self.runners
+        )
+
+
+class ToolCache(FolderKind):
+    """Versions of Node, Python and the like, which setup actions download."""
+
+    name = "tool"
+    title = "Tool"
+    plural = "tools"
+    group = "Tools"
+    cost = "Jobs download what they need again."
+
+    def locate(self, host: LocalHost) -> Iterator[DiskItem]:
+        caches = _caches(host)
+        for cache in caches:
+            where = f", {cache.runners[0].name}" if len(caches) > 1 and len(cache.runners) == 1 else ""
+            try:
+                for tool in _folders(cache.path):
+                    yield from self._versions(tool, cache, where, host)
+            except OSError as error:
+                host.note(f"Can't read all of a tool cache. {explain(error)}")
+
+    def _versions(self, tool: Path, cache: _Cache, where: str, host: LocalHost) -> Iterator[DiskItem]:
+        stamp = " ".join(map(host.job_stamp, sorted({runner.user.uid for runner in cache.runners})))
+        place = Place(owner=cache.owner, bin=cache.path, stamp=stamp, reads_count=True, data=cache)
+        aliases = [Pointer(link.path, os.path.realpath(link)) for link in scan(tool) if link.is_symlink()]
+        for version in _folders(tool):
+            # Without a marker, only its place says that this is a tool at all.
+            if _installed(version) or cache.is_a_runners_own:
+                reason = _why_not_downloaded(version, cache)
+                cost = _COST_BY_HAND if reason else ""
+                reason = reason or next(
+                    (alias.reason for alias in aliases if alias.leads_into(version)), None
+                )
+                name = printable(f"{tool.name} {version.name}{where}")
+                yield self.item(host, version, name, place, reason=reason, cost=cost)
+
+    def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
+        """A marker never outlasts its files: it goes before them, or in the same rename."""
+        version = path_of(item)
+        known = [path for arch in _installed(version) for path in (Path(f"{arch}{_MARKER}"), arch)]
+        return known if 0 < len(known) < len(scan(version)) else [version]
+
+    def bins(self, host: LocalHost) -> Iterator[tuple[Path, JobUser]]:
+        return ((cache.path, cache.owner) for cache in _caches(host))
+
+    def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
+        cache = cast(_Cache, place_of(item).data)
+        for job in host.jobs:
+            if _may_use(job.runner, cache) if job.runner else job.uid == cache.owner.uid:
+                return Reason.in_use(job.name)
+        pointers = pointers_into(path_of(item), host)
+        return super().why_needed(item, host) or (pointers[0].reason if pointers else None)
+
+
+def _caches(host: LocalHost) -> list[_Cache]:
+    found: dict[Path, list[Runner]] = {}
+    for runner in host.runners:
+        for path in _places(runner):
+            found.setdefault(path, []).append(runner)
+    return [_Cache(path, runners) for path, runners in sorted(found.items()) if host.may_look_at(path)]
+
+
+def _places(runner: Runner) -> set[Path]:
+    variables = runner.variables()
+    named = [variables.get(name, "") for name in _VARIABLES]
+    named += [str(runner.work_folder / "_tool")] if runner.work_folder else []
+    return {Path(os.path.realpath(path)) for path in named if os.path.isabs(path) and os.path.isdir(path)}
+
+
+def _may_use(runner: Runner, cache: _Cache) -> bool:
+    if cache.path in _places(runner):
+        return True
+    # Only root can read the environment of another user's runner, which may name a shared cache.
+    return not cache.is_a_runners_own and os.geteuid() not in (0, runner.user.uid)
+
+
+def _folders(parent: Path) -> list[Path]:
+    entries = (entry for entry in scan(parent) if not entry.name.startswith("."))
+    return sorted(Path(entry.path) for entry in entries if entry.is_dir(follow_symlinks=False))
+
+
+def _installed(version: Path) -> list[Path]:
+    markers = (
+        entry.path for entry in scan(version) if entry.name.endswith(_MARKER) and entry.name != _MARKER
+    )
+    return sorted(Path(arch) for marker in markers if os.path.lexists(arch := marker[: -len(_MARKER)]))
+
+
+def _why_not_downloaded(version: Path, cache: _Cache) -> Reason | None:
+    """A sign that no job would bring this version back."""
+    installed, status = _installed(version), os.stat(cache.path)
+    if not installed:
+        sign = f"it has no {_MARKER} marker"
+    elif not all(map(is_real_dir, installed)):
+        sign = "it is a link to a program elsewhere"
+    elif version.parent.name in _BUILT_BY_HAND:
+        sign = "on most runners it is built by hand"
+    elif cache.owner.uid not in (0, status.st_uid) and not status.st_mode & 0o022:
+        sign = "jobs can't write to this tool cache"
+    else:
+        return None
+    return Reason.kept("may not come back", sign, by_name=True)
