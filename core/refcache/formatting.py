@@ -14,6 +14,7 @@ from refcache.base.units import (
     parse_age,
     parse_size,
 )
+from refcache.entries.filters import filter_terms, split_comparison
 
 __all__ = [
     "DAY",
@@ -21,6 +22,7 @@ __all__ = [
     "MINUTE",
     "count",
     "explain",
+    "filter_terms",
     "format_age",
     "format_ago",
     "format_exact_size",
@@ -29,5 +31,6 @@ __all__ = [
     "parse_age",
     "parse_size",
     "printable",
+    "split_comparison",
     "unquote",
 ]

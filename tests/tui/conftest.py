@@ -2,13 +2,26 @@ import os
 
 import pytest
 
+from refcache_tui.widgets import kinds
 from tests.support.ageing import age
+from tests.tui.still_cache import KINDS
 
 
 @pytest.fixture(autouse=True)
 def notices_stay(monkeypatch):
     """On a machine that stalls, one could come and go between two looks."""
     monkeypatch.setattr("refcache_tui.frame.notice.Notice.is_read", False)
+
+
+@pytest.fixture
+def still_kinds(monkeypatch):
+    """For a StillCache."""
+    monkeypatch.setattr(kinds, "item_kinds", lambda: KINDS)
+    for name in ("kind_look", "groups"):
+        getattr(kinds, name).cache_clear()
+    yield
+    for name in ("kind_look", "groups"):
+        getattr(kinds, name).cache_clear()
 
 
 @pytest.fixture

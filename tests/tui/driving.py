@@ -3,9 +3,10 @@
 import asyncio
 import os
 import pty
+import re
 import select
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 from textual.events import Key, Paste
 from textual.keys import _character_to_key, key_to_character
@@ -19,6 +20,10 @@ async def until(pilot, condition, seconds=30):
     while not condition():
         assert time.monotonic() < deadline, f"timed out on:\n{screen_text(pilot.app)}"
         await asyncio.sleep(0.05)
+
+
+def is_read(app):
+    return app.view.settled and not app.view.loading
 
 
 def screen_text(app):
@@ -75,12 +80,12 @@ class Admin:
         await self.until(lambda: not self.app.tasks.active(ours=True))
 
 
-def drive(cache, steps, size=(120, 24), on="repositories"):
+def drive(cache, steps, size=(120, 24), on="repositories", wait=True):
     async def session():
-        app = RefcacheApp(cache)
+        app = RefcacheApp(cache, clock=getattr(cache, "clock", time.time))
         async with app.run_test(size=size) as pilot:
             await app.action_section(on)
-            await until(pilot, lambda: not app.view.loading)
+            await until(pilot, lambda: is_read(app) or not wait)
             await pilot.pause()
             await steps(Admin(pilot))
 
@@ -103,7 +108,9 @@ class Terminal:
         return self._shown.decode(errors="replace")
 
     def sees(self, words):
-        wait_for(lambda: words in self.shown, 90)
+        with suppress(AssertionError):
+            wait_for(lambda: words in self.shown, 90)
+        assert words in self.shown, re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", self.shown)[-2500:]
 
     def press(self, keys):
         os.write(self.keyboard, keys.encode())

@@ -8,20 +8,24 @@ from refcache import (
     Counts,
     Credentials,
     Detail,
+    Disk,
+    DiskItem,
+    DiskReport,
     Entry,
     Folder,
+    ItemKind,
+    ItemState,
     Kind,
     LargePath,
     LogRecord,
     Progress,
+    Reason,
     RunnerStatus,
     Settings,
     Stats,
-    Survey,
-    Workspace,
-    WorkspaceState,
 )
 from refcache.base.units import DAY, HOUR, format_time
+from refcache.disk.item import Dependent
 from refcache.entries.detail import Use
 
 NOW = 1_790_000_000
@@ -64,21 +68,51 @@ ENTRIES = [
 ]
 
 
-def workspace(path, size, days, job, obstacle=None, **more):
-    state = WorkspaceState.IN_USE if str(obstacle).startswith("in use") else WorkspaceState.IDLE
-    names = (f"github.com/acme/{path.rpartition('/')[2]}",)
-    return Workspace(
-        Path("/srv/runner", path), state, NOW - days * DAY, obstacle, size, size, True, names, job=job, **more
+def kind(name, title, plural, group, cost, **more):
+    """Kinds of the pictures' own, so that a new kind in the core changes no picture."""
+    facts = {"name": name, "title": title, "plural": plural, "group": group, "cost": cost, **more}
+    return type(title, (ItemKind,), {"find": None, "remove": None, **facts})()
+
+
+KINDS = {
+    each.name: each
+    for each in (
+        kind("checkout", "Workspace", "workspaces", "Workspaces", "Its next job builds from scratch."),
+        kind("image", "Docker", "Docker images", "Docker", "A job pulls it again."),
+        kind("volume", "Docker", "Docker volumes", "Docker", "Its data is lost.", by_rule=False),
+        kind("packages", "Cache", "package caches", "Package caches", "Jobs download them again."),
+        kind("mirror", "Mirror", "mirrors", "Git cache", "A job downloads it again.", in_cache=True),
+        kind("snapshot", "Snapshot", "snapshots", "Git cache", "It is made again.", in_cache=True),
     )
+}
+DISK = Disk("/", 500 * GB, 470 * GB, 30 * GB)
 
 
-WORKSPACES = [
-    workspace("2/mono", 96 * GB, 9, "Nightly #7"),
-    workspace("1/mono", 41 * GB, 0, "CI / test #81", "in use: CI / test #81"),
-    workspace("1/web", 12 * GB, 40, "CI / lint #55"),
-    workspace("by-hand/old-site", 1 * GB, 3, "", "someone's own checkout", own=True),
+def item(kind, name, size, days, path=None, disk="/", **more):
+    figures = {"size_bytes": size, "freeable_bytes": size, "last_accessed": NOW - days * DAY}
+    return DiskItem(kind=kind, key=name, name=name, disk=disk, path=path and Path(path), **figures, **more)
+
+
+def item_of(entry):
+    name = entry.repository.partition("/")[2] + f" @ {entry.commit}" * bool(entry.commit)
+    running = [Reason.in_use(each.job) for each in entry.borrowers if each.lease_until]
+    reason = Reason(ItemState.PINNED, "pinned") if entry.pinned else next(iter(running), None)
+    users = tuple(Dependent(each.path, each.git_dir, True) for each in entry.borrowers)
+    days = (NOW - entry.last_accessed) / DAY
+    return item(str(entry.kind), name, entry.size_bytes, days, entry.path, reason=reason, dependents=users)
+
+
+ITEMS = [
+    item("checkout", "acme/mono, runner-2", 96 * GB, 9, "/srv/runner/2/mono"),
+    item("checkout", "acme/mono, runner-1", 41 * GB, 0, "/srv/runner/1/mono", reason=Reason.in_use("CI #81")),
+    item("checkout", "acme/web, runner-1", 12 * GB, 40, "/srv/runner/1/web"),
+    item("image", "acme/android:34", 31 * GB, 12),
+    item("image", "acme/ci-base:11", 22 * GB, 70),
+    item("image", "node:20", 1100 * MB, 0.2),
+    item("volume", "pgdata", 11 * GB, 38, reason=Reason.kept("may hold data", by_name=True)),
+    item("packages", "Gradle", 38 * GB, 0, "/home/ci/.gradle/caches", reason=Reason.in_use("CI #81")),
+    item("packages", "npm", 16 * GB, 27, "/home/ci/.npm/_cacache"),
 ]
-DISK_BYTES, FREE_BYTES = 250 * GB, 15 * GB
 
 
 def record(ago, name, job, outcome, seconds, **more):
@@ -108,36 +142,37 @@ class StillCache:
     writable = True
     credentials = Credentials()
     settings = Settings(max_size=50 * GB)
-    setting_problems = workspace_problems = ()
+    setting_problems = ()
 
-    def __init__(self, entries=ENTRIES):
-        self._entries = entries
+    def __init__(self, entries=ENTRIES, items=ITEMS, disks=(DISK,), problems=()):
+        self._entries, self._disks, self._problems = entries, disks, problems
+        self.items = (*items, *map(item_of, entries))
 
     def name_of(self, url):
         return url.removeprefix("https://")
 
-    def watch(self):
-        return self
+    def clock(self):
+        return NOW
 
-    def changed(self):
-        return False
+    def stamp(self):
+        return 1
 
     def scan(self):
         return iter(self._entries)
 
-    def measure(self, entry):
-        return entry
+    def disks(self, report=None):
+        return self._disks
 
-    def workspaces(self):
-        return WORKSPACES if self._entries else []
+    def report(self, on_partial):
+        return DiskReport(ROOT, "/", self._disks, self.items, KINDS, NOW, self._problems)
 
-    def measure_workspace(self, workspace, cancel):
-        return workspace
+    def found_repositories(self):
+        return ["https://github.com/acme/mono", "https://github.com/acme/web"]
 
-    def explore(self, workspace, cancel):
+    def explore(self, item, report, cancel):
         sizes = {"build": (70 * GB, 8_200), "node_modules": (19 * GB, 181_000), "src": (6 * GB, 24_000)}
-        folders = [Folder(name, f"{workspace.path}/{name}", *figures) for name, figures in sizes.items()]
-        return Folder("mono", str(workspace.path), 96 * GB, 213_201, folders)
+        folders = [Folder(name, f"{item.path}/{name}", *figures) for name, figures in sizes.items()]
+        return Folder("mono", str(item.path), 96 * GB, 213_201, folders)
 
     def files_in(self, folder):
         return [("core.dump", 1 * GB)]
@@ -149,18 +184,13 @@ class StillCache:
     def log_stamp(self):
         return 1
 
-    def log(self, **filters):
+    def log(self, repository=None, **filters):
         return HISTORY
 
     def largest(self, repository, **watching):
         return [LargePath("backup/db.sql.gz", 9 * GB, True), LargePath("assets/intro.mp4", 2 * GB, False)]
 
-    def survey(self):
-        return Survey(
-            ROOT, self._entries, [], {}, {}, {}, DISK_BYTES, FREE_BYTES, NOW, workspaces=self.workspaces()
-        )
-
-    def stats(self, entries, workspaces):
+    def summarize(self, entries):
         size = sum(entry.size_bytes for entry in entries)
         days = {
             format_time(NOW - n * DAY)[:10]: Counts(
@@ -175,10 +205,9 @@ class StillCache:
         }
         repositories = len({entry.repository for entry in entries})
         total = Counts(94, 0, 6, saved_bytes=147 * GB) if entries else Counts()
-        figures = (size, size, 0, repositories, 0, 0, 0, 0, 0, 0, 50 * GB, DISK_BYTES, FREE_BYTES)
+        figures = (size, size, 0, repositories, 0, 0, 0, 0, 0, 0, 50 * GB, DISK.total_bytes, DISK.free_bytes)
         return Stats(
             *(ROOT, *figures, total, days),
-            workspace_bytes=sum(workspace.size_bytes for workspace in workspaces),
             saved_by_repository={
                 "github.com/acme/mono": 130 * GB,
                 "github.com/acme/web": 21 * GB,

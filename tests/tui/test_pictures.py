@@ -2,45 +2,54 @@ from pathlib import Path
 
 import pytest
 
+from refcache import Disk
 from refcache_tui.app import RefcacheApp
-from tests.tui.driving import Admin, screen_text, until
-from tests.tui.still_cache import ENTRIES, NOW, StillCache
+from tests.tui.driving import Admin, is_read, screen_text, until
+from tests.tui.still_cache import DISK, GB, ITEMS, NOW, StillCache, item
 
 # For each picture: the keys that lead to it, and what it must say.
 SCREENS = {
-    "repositories": (["2", "j", "space"], "1 marked"),
-    "filtered": ([*"2/size>1GB", "enter"], "4 of 6 repositories"),
-    "repository": (["2", "enter"], "no sign of damage"),
-    "add": ([*"2wacme/api", "ctrl+j", *"oops"], "line 2"),
-    "delete": (["2", "j", "j", "j", "d"], "Stays"),
-    "sort": (["o"], "Sort by"),
-    "help": (["question_mark"], "On this screen"),
-    "savings": (["5"], "avoided"),
-    "prune": (["3", *"100GB", "enter"], "w meets it"),
-    "workspaces": ([], "Nightly #7"),
+    "disk": ([], "can go: press 3"),
+    "disks": ([], "Docker did not answer"),
+    "light": (["t", "j", "space"], "1 marked"),
     "folders": (["enter"], "core.dump"),
+    "remove": ([*"/acme/web", "enter", "j", "d"], "Stays"),
+    "help": (["question_mark"], "On this screen"),
+    "repositories": (["2"], "fetching 62%"),
+    "repository": (["2", "enter"], "no sign of damage"),
+    "warm": ([*"2wacme/api", "ctrl+j", *"oops"], "line 2"),
     "largest": (["2", "L"], "db.sql.gz"),
-    "activity": (["4"], "Deploy #6"),
-    "light": (["2", "t"], "fetching 62%"),
     "empty": (["2"], "is not set up"),
+    "prune": (["3"], "Frees"),
+    "question": (["3", "a"], "Prune?"),
+    "activity": (["4"], "Deploy #6"),
+    "savings": (["5"], "avoided"),
+}
+CACHES = {
+    "empty": StillCache([]),
+    "disks": StillCache(
+        items=[*ITEMS, item("image", "cuda:12", 80 * GB, 3, disk="/data")],
+        disks=(DISK, Disk("/data", 1000 * GB, 900 * GB, 50 * GB)),
+        problems=("Docker did not answer within 10 seconds.",),
+    ),
 }
 
 # Those that do more with a large window than widen their columns.
-ROOMY = ("repositories", "repository", "help", "savings", "prune", "workspaces", "activity")
+ROOMY = ("disk", "repositories", "repository", "prune", "savings")
 PICTURES = {
     **{f"{name}-80x24": (name, (80, 24)) for name in SCREENS},
-    **{f"{name}-200x50": (name, (200, 50)) for name in ROOMY},
+    **{f"{name}-160x45": (name, (160, 45)) for name in ROOMY},
 }
 
 
 @pytest.mark.parametrize(("name", "size"), PICTURES.values(), ids=PICTURES)
-def test_screen(snap_compare, monkeypatch, name, size):
+def test_screen(snap_compare, still_kinds, monkeypatch, name, size):
     monkeypatch.setattr("refcache_tui.frame.app.find_caches", lambda: [Path("/srv/cache")])
     keys, words = SCREENS[name]
-    app = RefcacheApp(StillCache([] if name == "empty" else ENTRIES), host="runner-07", clock=lambda: NOW)
+    app = RefcacheApp(CACHES.get(name, StillCache()), host="runner-07", clock=lambda: NOW)
 
     async def get_there(pilot):
-        await until(pilot, lambda: not app.view.loading and (name == "empty" or "62%" in screen_text(app)))
+        await until(pilot, lambda: is_read(app) and (name == "empty" or "62%" in screen_text(app)))
         await Admin(pilot).press(*keys)
         await until(pilot, lambda: words in screen_text(app) and not app.workers)
         for field in app.screen.query("TextArea, Input"):

@@ -1,12 +1,15 @@
 import asyncio
+from contextlib import closing
 
 from refcache_tui.app import RefcacheApp
+from tests.support.github_runner import FakeRunner
 from tests.support.machine import refcache
-from tests.tui.driving import drive, in_terminal, screen_text, until
+from tests.support.repos import git
+from tests.tui.driving import cached, drive, in_terminal, screen_text, until
 from tests.tui.still_cache import StillCache
 
 
-def test_the_app_starts_without_eager_tasks():
+def test_the_app_starts_without_eager_tasks(still_kinds):
     # Python 3.11 has no eager factory, so another one takes its place there.
     def plain_factory(loop, coroutine, **options):
         return asyncio.Task(coroutine, loop=loop, **options)
@@ -17,7 +20,7 @@ def test_the_app_starts_without_eager_tasks():
         app = RefcacheApp(StillCache([]))
         async with app.run_test() as pilot:
             await pilot.press("2")
-            await until(pilot, lambda: "This cache is empty" in screen_text(app))
+            await until(pilot, lambda: "No repository yet" in screen_text(app))
             return loop.get_task_factory()
 
     assert asyncio.run(factory_once_started()) is None
@@ -34,12 +37,11 @@ def test_an_empty_cache_opens_the_one_that_it_finds(repo, tmp_path, monkeypatch)
         terminal.press("O")
         terminal.sees("Open which cache?")
         terminal.press("a")
-        terminal.sees("1 repository")
+        terminal.sees("acme/app")
         terminal.quit()
 
 
-def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path, monkeypatch):
-    monkeypatch.setattr("refcache.runners.discovery.listeners", list)  # other tests start some
+def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path):
     runner = tmp_path / "home/actions-runner"
     (runner / "bin").mkdir(parents=True)
     (runner / ".runner").write_text('{"agentName": "runner-07"}')
@@ -56,12 +58,25 @@ def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path, mon
     drive(cache, steps, size=(80, 24))
 
 
-def test_a_bug_in_reading_the_cache_is_a_message():
+def test_what_the_workspaces_name_is_warmed_with_one_key(repo, cache, tmp_path):
+    with closing(FakeRunner(tmp_path / "home/actions-runner")) as runner:
+        git(tmp_path, "clone", "-q", repo.url, runner.note_run("acme/app", days=3))
+
+        async def steps(admin):
+            await admin.sees("to warm the 1 repository", "acme/app")
+            await admin.press("W")
+            await admin.until(lambda: admin.names == ["app"])
+
+        drive(cache, steps, size=(80, 24))
+    assert cached(cache) == ["app"]
+
+
+def test_a_bug_in_reading_the_cache_is_a_message(still_kinds):
     class Buggy(StillCache):
         def scan(self):
             raise KeyError("size")
 
-        def log(self, **filters):
+        def log(self, *names, **filters):
             raise KeyError("time")
 
     async def steps(admin):

@@ -18,7 +18,7 @@ from refcache_tui import look
 from refcache_tui.activity.screen import ActivityScreen
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.dialogs.token import Token, TokenScreen
-from refcache_tui.disk.screen import WorkspacesScreen
+from refcache_tui.disk.screen import DiskScreen
 from refcache_tui.frame.app import CacheApp
 from refcache_tui.frame.help import HelpScreen
 from refcache_tui.frame.notice import Notice, Severity
@@ -28,9 +28,10 @@ from refcache_tui.prune.screen import PruneScreen
 from refcache_tui.repositories.detail import RepositoryScreen
 from refcache_tui.repositories.screen import RepositoriesScreen
 from refcache_tui.savings.screen import SavingsScreen
-from refcache_tui.work.feed import Feed, View
+from refcache_tui.work.feed import Feed
 from refcache_tui.work.operations import Operations
 from refcache_tui.work.tasks import Status, Task, Tasks, report_on
+from refcache_tui.work.view import View
 
 _REDRAW_SECONDS = 0.15
 
@@ -41,7 +42,7 @@ class RefcacheApp(CacheApp):
     DEFAULT_MODE = "disk"
     MODES: ClassVar[dict[str, str | Callable[[], Screen[Any]]]] = {
         screen.SECTION: screen
-        for screen in (WorkspacesScreen, RepositoriesScreen, PruneScreen, ActivityScreen, SavingsScreen)
+        for screen in (DiskScreen, RepositoriesScreen, PruneScreen, ActivityScreen, SavingsScreen)
     }
     SECTIONS: ClassVar[tuple[str, ...]] = tuple(MODES)
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -49,7 +50,7 @@ class RefcacheApp(CacheApp):
             Binding(str(number), f"section('{name}')", name.title(), show=False)
             for number, name in enumerate(SECTIONS, 1)
         ),
-        Binding("r", "rescan", "Rescan and measure again", show=False),
+        Binding("r", "rescan", "Look and measure again", show=False),
         Binding("T", "token", "Give a token for private repositories", show=False),
         Binding("t", "toggle_theme", "Switch between dark and light", show=False),
         Binding("colon,ctrl+p", "command_palette", "Command palette", show=False),
@@ -119,9 +120,9 @@ class RefcacheApp(CacheApp):
         return screen if screen and screen.is_mounted and screen.is_running and self.is_running else None
 
     def _show_view(self, view: View) -> None:
-        self.view = view
+        earlier, self.view = self.view, view
         if screen := self.showing():
-            screen.show_view()
+            screen.show_disks() if view.differs_only_in_disks(earlier) else screen.show_view()
 
     def _show_history(self) -> None:
         if screen := self.showing():
@@ -168,7 +169,7 @@ class RefcacheApp(CacheApp):
 
     def action_rescan(self) -> None:
         self.feed.rescan(measure=True)
-        self.tell("Reading the cache again. Sizes are measured in the background.")
+        self.tell("Looking again. Sizes are measured in the background.")
 
     def action_token(self) -> None:
         def use(token: Token | None) -> None:

@@ -5,6 +5,7 @@ Everything becomes Content here, because a plain string would be read as markup.
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from rich.cells import cell_len
 from textual.content import Content
 from textual.theme import Theme
 
-from refcache import Entry, Repository, State, Workspace
+from refcache import Entry, Repository, State
 from refcache.formatting import DAY, HOUR, MINUTE, count, format_size, printable
 
 MUTED = "$muted"
@@ -25,9 +26,17 @@ SPECIAL = "$accent"
 IN_USE = "$warning"
 KEY = "bold $primary"
 TRACK = "$track"
+OUTCOMES = {
+    "hit": GOOD,
+    "updated": ACCENT,
+    "miss": CAUTION,
+    "bypassed": CAUTION,
+    "stale": CAUTION,
+    "failed": BAD,
+}
 
 
-def _theme(name: str, dark: bool, colours: str) -> Theme:
+def _theme(name: str, dark: bool, colours: str, groups: str) -> Theme:
     primary, accent, success, warning, error, foreground, background, surface, panel, muted, track, cursor = (
         colours.split()
     )
@@ -44,7 +53,8 @@ def _theme(name: str, dark: bool, colours: str) -> Theme:
         surface=surface,
         panel=panel,
         dark=dark,
-        variables={"muted": muted, "track": track, "cursor-row": cursor, "footer-key-foreground": primary},
+        variables={"muted": muted, "track": track, "cursor-row": cursor}
+        | {f"group-{index}": colour for index, colour in enumerate(groups.split())},
     )
 
 
@@ -52,14 +62,18 @@ DARK = _theme(
     "refcache-dark",
     True,
     "#5cb8ff #c9a0ff #5fd7a0 #f2c35b #ff7a85 #dde3ec #11151c #1a2029 #232b37 #8f9bad #333d4d #24405e",
+    "#6f9bff #3fd0e0 #f0a05a #f58fc6 #c3d665 #b392ff",
 )
 LIGHT = _theme(
     "refcache-light",
     False,
     "#0a62b8 #7a3fc4 #0c7548 #8f5b00 #c2273a #1d2430 #fbfcfd #eef1f5 #dfe5ec #5b6778 #cbd3de #cfe3fa",
+    "#2f5bd0 #00798a #b0540a #b8337f #5c7000 #7040d0",
 )
 # For Textual's own themes, which the palette also offers.
-THEME_DEFAULTS = {"muted": "#8a8f98", "track": "#80808060", "cursor-row": "#80808050"}
+THEME_DEFAULTS = {"muted": "#8a8f98", "track": "#80808060", "cursor-row": "#80808050"} | {
+    name: colour for name, colour in DARK.variables.items() if name.startswith("group-")
+}
 
 
 def text(value: object, style: str = "") -> Content:
@@ -72,6 +86,13 @@ def line(*parts: str | tuple[str, str] | Content) -> Content:
         part if isinstance(part, Content) else text(*part) if isinstance(part, tuple) else text(part)
         for part in parts
     )
+
+
+NO_MATCH = line("Nothing matches the filter. ", ("esc", KEY), " clears it.")
+
+
+def tick(on: bool) -> Content:
+    return text("☑", GOOD) if on else text("☐")
 
 
 def lines(rows: Sequence[Content]) -> Content:
@@ -132,10 +153,16 @@ def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:
     return line((host + slash, MUTED), path) if slash else text(host)
 
 
-def size(row: Entry | Repository | Workspace) -> Content:
-    if row.measured:
-        return text(format_size(row.size_bytes))
-    return text(f"≥{format_size(row.size_bytes)}" if row.size_bytes else "…", MUTED)
+def size(amount: int, measured: bool) -> Content:
+    if measured:
+        return text(format_size(amount))
+    return text(f"~{round_size(amount)}" if amount else "…", MUTED)
+
+
+def round_size(amount: int) -> str:
+    """From 10 up, to the nearest whole unit."""
+    number, unit = format_size(amount).split()
+    return f"{float(number):.0f} {unit}" if float(number) >= 10 else f"{number} {unit}"
 
 
 def bar(fraction: float, width: int, style: str = ACCENT) -> Content:
@@ -159,8 +186,14 @@ def gauge_mark(index: int) -> str:
     return "━╍"[index % 2]
 
 
-def fullness(fraction: float) -> str:
-    return BAD if fraction >= 0.95 else CAUTION if fraction >= 0.8 else GOOD
+def percent_full(fraction: float) -> int:
+    """Rounded up, as df does."""
+    return math.ceil(round(fraction * 100, 9))
+
+
+def how_full(fraction: float) -> Content:
+    percent = percent_full(fraction)
+    return text(f"{percent}%", f"bold {BAD if percent >= 90 else CAUTION if percent > 80 else GOOD}")
 
 
 def used_by(workspaces: int) -> str:
@@ -182,10 +215,6 @@ def state(row: Entry | Repository, room: int = 80) -> Content:
     return line(("pinned", SPECIAL), ", ", (words, style))
 
 
-def signed_size(amount: int) -> str:
-    return "-" * (amount < 0) + format_size(abs(amount))
-
-
 def took(seconds: float) -> str:
     """In at most five cells, up to an hour."""
     return (
@@ -202,6 +231,19 @@ def short_age(seconds: float) -> str:
         if seconds >= length:
             return f"{int(seconds // length)}{unit}"
     return "now"
+
+
+def ago(moment: float, now: float) -> Content:
+    """In at most 11 cells. 0 stands for a time that is unknown."""
+    seconds = now - moment
+    if not moment or seconds < MINUTE:
+        return text("now") if moment else text("unknown", MUTED)
+    if seconds < DAY:
+        return text(f"{seconds // MINUTE:.0f} min ago" if seconds < HOUR else f"{seconds // HOUR:.0f} h ago")
+    days = int(seconds // DAY)
+    if days < 100:
+        return text(f"{count(days, 'day')} ago")
+    return text(f"{days // 30} mo ago" if days < 730 else f"{days // 365} y ago")
 
 
 def duration(seconds: float) -> str:

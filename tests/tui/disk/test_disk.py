@@ -1,62 +1,135 @@
 import os
 import re
 import shutil
+import threading
+from dataclasses import replace
 
-from refcache import Cache
 from tests.support.clones import files_of
-from tests.support.machine import needs_root
 from tests.tui.driving import cached, drive
+from tests.tui.still_cache import DISK, GB, ITEMS, StillCache
 
 
 def listed(admin):
     return [row.name.rpartition("/")[2] for row in admin.app.screen.table.rows]
 
 
-def test_workspaces_are_measured_behind_the_screen_and_explored_folder_by_folder(repo, cache, run_job):
-    run_job(repo, "small")
+async def only(admin, terms):
+    await admin.press("escape", "/", *terms, "enter")
+
+
+def test_items_are_measured_behind_the_screen_and_explored_folder_by_folder(repo, cache, run_job):
     run_job(repo, "large", {"build/deep/[b]big\x1b.o": 900_000, "build/a.o": 200_000, "log": 100_000})
 
     async def steps(admin):
-        await admin.press("1")
-        await admin.until(lambda: listed(admin) == ["large", "small"] and "MB" in admin.selected)
-        await admin.sees("large #1, now", "Safe to delete")
+        await admin.press("j")
+        await admin.until(lambda: re.search(r"1\.\d MB .* Workspace .* now +idle", admin.selected))
+        await admin.sees("Safe to remove")
         await admin.press("enter")
         await admin.until(lambda: listed(admin)[:1] == ["build"] and "log" in listed(admin))
         await admin.press("enter")
         await admin.until(lambda: listed(admin) == ["deep", "a.o"])
-        await admin.press("right")
-        await admin.sees("[b]big\\x1b.o", "in 1 file")
+        await admin.press("right", "d")
+        await admin.sees("[b]big\\x1b.o", "in 1 file", "goes only as a whole")
         await admin.press("left", "left")
         await admin.until(lambda: "build/" in admin.selected)
         await admin.press("left")
-        await admin.sees("Last job")
+        await admin.sees("Last used")
 
-    drive(cache, steps, size=(80, 24))
+    drive(cache, steps, size=(80, 24), on="disk")
 
 
-def test_only_idle_job_workspaces_are_deleted_and_the_rest_say_why(repo, cache, run_job, checkout, ws):
-    idle, running = run_job(repo, "idle", {"out": 500_000}), run_job(repo, "running", release=False)
-    checkout(repo)
-    cache.release(ws)
-    before = [files_of(path) for path in (running, ws)]
+def test_other_files_are_explored_and_never_deleted(repo, cache, run_job, tmp_path):
+    run_job(repo, "job", {"out": 500_000})
+    (tmp_path / "dumps").mkdir()
+    (tmp_path / "dumps/core").write_bytes(os.urandom(900_000))
 
     async def steps(admin):
-        await admin.press("1", "o", "n", "G")
-        await admin.sees("Never deleted: someone's own checkout")
+        await admin.press("d")
+        await admin.sees("never deletes other files")
+        await admin.press("enter")
+        await admin.until(lambda: "dumps/" in admin.selected)
+        await admin.press("d")
+        await admin.sees("never deletes other files")
+
+    drive(cache, steps, on="disk")
+    assert (tmp_path / "dumps/core").exists()
+
+
+def test_of_the_marked_items_only_the_idle_go_and_the_rest_say_why(repo, cache, run_job):
+    idle, running, pinned = (run_job(repo, name, release=name != "busy") for name in ("old", "busy", "dear"))
+    before = [files_of(path) for path in (running, pinned)]
+
+    async def steps(admin):
+        admin.app.screen.table.action_move([row.path for row in admin.app.screen.table.rows].index(pinned))
+        await admin.press("p")
+        await admin.sees("Pinned:")
+        await only(admin, "kind:workspace")
         await admin.press("asterisk", "d")
-        await admin.sees("Remove 3 workspaces?", "Empties 1 workspace", "in use: running #1")
+        await admin.sees("Remove 3 items?", "Removes 1 item", "in use: busy #1", "pinned")
         await admin.press("enter")
         assert os.listdir(idle)
-        await admin.press("d")
-        await admin.sees("Stays")
-        await admin.press("y")
+        await admin.press("d", "y")
         await admin.sees("removed 1 item")
         await admin.press("4")
-        await admin.until(lambda: re.search(r"work/idle +you +\S+ +emptied, freed", admin.text))
+        await admin.until(lambda: re.search(r"work/old +you +\S+ +removed, freed", admin.text))
 
-    drive(cache, steps)
+    drive(cache, steps, on="disk")
     assert os.listdir(idle) == []
-    assert [files_of(path) for path in (running, ws)] == before
+    assert [files_of(path) for path in (running, pinned)] == before
+
+
+def test_items_are_filtered_by_kind_age_size_and_state(still_kinds):
+    async def steps(admin):
+        for terms, names in {
+            "docker used>30d": ["ci-base:11", "pgdata"],
+            "size > 40 GB !state:in-use !other": ["mono, runner-2"],
+            "kind:package state:idle": ["npm"],
+        }.items():
+            admin.app.screen.filter.put(terms)
+            await admin.until(lambda: listed(admin) == names)  # noqa: B023
+        await admin.sees("1 of 17 items, 16.0 GB")
+        admin.app.screen.filter.put("state:busy")
+        await admin.sees("'busy' is not one of idle, in-use")
+
+    drive(StillCache(), steps, size=(80, 24), on="disk")
+
+
+def test_a_kind_that_hangs_holds_up_no_other(still_kinds):
+    class Hanging(StillCache):
+        def report(self, on_partial):
+            whole = super().report(None)
+            on_partial(replace(whole, items=tuple(item for item in whole.items if item.kind != "image")))
+            answered.wait(60)
+            return whole
+
+    async def steps(admin):
+        await admin.sees("94% full", "acme/mono, runner-2", "≥")
+        assert "acme/android" not in admin.text
+        answered.set()
+        await admin.sees("acme/android")
+
+    answered = threading.Event()
+    drive(Hanging(), steps, on="disk", wait=False)
+
+
+def test_a_floor_out_of_reach_is_said_with_what_holds_the_disk(still_kinds):
+    async def steps(admin):
+        await admin.sees("16 GB can go", "No plan gets 20% of / free", "other files")
+
+    drive(StillCache([], ITEMS[-2:]), steps, size=(80, 24), on="disk")
+
+
+def test_the_header_follows_the_disk_and_keeps_what_is_free_in_a_narrow_window(still_kinds):
+    cache = StillCache()
+
+    async def steps(admin):
+        await admin.sees("94% full, 30.0 GB free")
+        cache._disks = (replace(DISK, used_bytes=489 * GB, free_bytes=11 * GB),)
+        await admin.sees("98% full, 11.0 GB free")
+        await admin.press("1")
+        await admin.sees("98% full", "11 GB free")
+
+    drive(cache, steps, size=(56, 16), on="savings")
 
 
 def test_a_repository_is_deleted_with_its_idle_workspaces(repo, cache, run_job):
@@ -65,7 +138,7 @@ def test_a_repository_is_deleted_with_its_idle_workspaces(repo, cache, run_job):
     async def steps(admin):
         await admin.press("d")
         await admin.sees("Nothing can be removed", "Its 1 idle workspace too")
-        await admin.press("w", "y")
+        await admin.press("i", "y")
         await admin.sees("removed 2 items")
 
     drive(cache, steps)
@@ -76,34 +149,8 @@ def test_a_workspace_deleted_by_hand_stops_borrowing_at_once(repo, cache, run_jo
     root = run_job(repo, "idle")
 
     async def steps(admin):
-        await admin.sees("used by 1 workspace", "idle)")
+        await admin.sees("used by 1 workspace")
         shutil.rmtree(root)
         await admin.sees("Safe to remove")
 
     drive(cache, steps)
-
-
-@needs_root
-def test_five_keys_free_an_amount_from_a_full_disk_as_the_plan_says(repo, small_disk, checkout):
-    cache, roots = Cache(small_disk / "cache"), [small_disk / name for name in ("old", "new")]
-    for root in roots:
-        root.mkdir()
-        checkout(repo, root, using=cache, workspace=root)
-        (root / "built").write_bytes(os.urandom(1_200_000))
-        cache.release(root)
-    (small_disk / "other").write_bytes(bytes(shutil.disk_usage(small_disk).free))
-    promised = []
-
-    async def steps(admin):
-        await admin.sees("Disk 100% full", "idle)")
-        await admin.press("3", *"1MB", "enter")
-        await admin.sees("w meets it")
-        await admin.press("w")
-        await admin.sees("1 to go", "free 0 B → up to")
-        promised.append(admin.app.screen.table.current.item.freed_bytes)
-        await admin.press("a", "y")
-        await admin.sees("removed 1 item")
-
-    drive(cache, steps, size=(80, 24))
-    assert [bool(os.listdir(root)) for root in roots] == [False, True]
-    assert abs(shutil.disk_usage(small_disk).free - promised[0]) < promised[0] / 10

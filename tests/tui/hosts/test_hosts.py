@@ -47,7 +47,7 @@ def test_rows_fill_in_as_hosts_answer_with_the_fullest_first(runners, cache, tmp
         await admin.press("escape", *"/roomy", "enter", "escape")
         await admin.until(lambda: len(names(admin)) == 3 and "roomy" in admin.selected)
         await admin.press("1")
-        await admin.sees("Disk ")
+        await admin.sees("% full")
         await admin.press("6")
         await admin.sees("2 of 3 hosts answered")
 
@@ -90,8 +90,8 @@ def test_marked_hosts_are_pruned_after_one_plan_and_one_question(runners, cache,
 
     async def steps(admin):
         await admin.sees("2 of 2 hosts answered")
-        await admin.press("asterisk", "P", *"30d", "enter")
-        await admin.sees("2 items on 2 hosts", "acme/old", "unused for")
+        await admin.press("asterisk", "P", "e", *"30d", "enter")
+        await admin.sees("2 items can go", "acme/old", "unused for")
         await admin.press("a")
         await admin.sees("Prune 2 hosts?")
         await admin.press("enter")
@@ -129,7 +129,7 @@ def test_enter_opens_the_hosts_own_ui_and_comes_back(runners, repo, tmp_path):
     with in_terminal("ui", "--hosts", "hosts") as terminal:
         terminal.sees("1 of 2 hosts answered")
         terminal.press("\r")
-        terminal.sees("1 repository")
+        terminal.sees("all other files")
         terminal.press("2")
         terminal.sees("acme/app")
         assert " r1 " in terminal.shown.rpartition("Opening r1")[2]

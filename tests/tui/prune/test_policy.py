@@ -1,3 +1,4 @@
+from refcache import Rule
 from refcache.base.units import DAY
 from tests.tui.driving import drive
 
@@ -8,24 +9,26 @@ def write_config(cache, text):
 
 def test_a_rule_is_saved_as_the_policy(three, cache):
     async def steps(admin):
-        await admin.press("3", "tab", *"90d", "tab", *"5 gb", "enter")
-        await admin.sees("already meets")
+        await admin.press("3", "e", "tab", *"90d", "tab", *"5 gb", "enter")
+        await admin.sees("goal is met")
         await admin.press("s")
-        await admin.sees("keep the cache under 5 GB")
+        await admin.sees("keep the git cache under 5 GB", "What may go: The git cache, Workspaces")
         assert "can't be met" not in admin.text
         await admin.press("y")
+        await admin.press("2")
         await admin.sees("of 5.0 GB")
 
     drive(cache, steps)
     assert (cache.settings.max_age, cache.settings.max_size) == (90 * DAY, 5 * 10**9)
+    assert (cache.settings.min_free, "workspace" in Rule.of(cache.settings).included) == (None, True)
 
 
 def test_saving_keeps_what_changed_in_the_file_meanwhile(three, cache):
     write_config(cache, 'max-size = "5GB"\n')
 
     async def steps(admin):
-        await admin.press("3", "tab", "tab", "tab", *"1kB", "enter")
-        await admin.sees("5 GB", "already meets")
+        await admin.press("3", "e", "tab", "tab", "tab", *"1kB", "enter")
+        await admin.sees("5 GB", "goal is met")
         write_config(cache, 'max-size = "9GB"\nmax-age = "300d"\n')
         await admin.press("r", "s", "y")
         await admin.until(lambda: cache.settings.min_free)
@@ -44,9 +47,9 @@ def test_a_policy_that_cannot_be_met_is_not_promised(three, cache):
     cache.pin(*cache.find([three["large"].url]))
 
     async def steps(admin):
-        await admin.press("3", "tab", "tab", *"100kB", "enter")
+        await admin.press("3", "e", "tab", "tab", *"100kB", "enter")
         await admin.sees("In the way")
         await admin.press("s")
-        await admin.sees("try to keep the cache under 100 kB", "can't be met", "pinned")
+        await admin.sees("try to keep the git cache under 100 kB", "can't be met", "pinned")
 
     drive(cache, steps)

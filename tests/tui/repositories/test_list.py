@@ -16,9 +16,7 @@ def test_an_empty_cache_explains_itself_and_mentions_openpackage(cache, tmp_path
     (tmp_path / "home/.openpackage/cache/git/b719fba9ee6d").mkdir(parents=True)
 
     async def steps(admin):
-        await admin.sees(
-            "This cache is empty", "refcache checkout", "--cache-dir", "~/.openpackage/cache/git"
-        )
+        await admin.sees("No repository yet", "refcache checkout", "--cache-dir", "~/.openpackage/cache/git")
         await admin.sees("w Warm  / Filter  ? Help")
         await admin.type("fdpm *")
         await admin.press("enter", "2", "3", "escape", "a", "4", "c", "enter")
@@ -66,7 +64,7 @@ def test_fetch_shows_progress_live_and_updates_the_mirror(three, cache, server):
 def test_delete_starts_on_no_and_names_the_bytes(three, cache):
     async def steps(admin):
         await admin.press("d")
-        await admin.sees("acme/large?", "frees 6", "No workspace is affected")
+        await admin.sees("acme/large?", "frees 6", "What it costs")
         await admin.press("enter")
         await admin.finishes()
         assert len(cache.entries()) == 3
@@ -264,7 +262,7 @@ def test_read_only_mode_says_so_and_changes_nothing(three, cache):
         assert not {"Warm", "Fetch", "Remove", "Pin"} & set(admin.text.splitlines()[-1].split())
         await admin.press("d")
         await admin.sees("open read-only")
-        await admin.press(*"yfFpmw31B", "enter", *"asy4Rv")
+        await admin.press(*"yfFpmw3e1B", "enter", *"asy4Rv")
         await admin.sees("can't write")
 
     drive(Cache(cache.path, read_only=True), steps)
@@ -289,8 +287,8 @@ def test_awkward_names_stay_text_on_every_screen_at_any_size(
                 ["c", "x"],
                 ["escape", "escape", "d"],
                 ["escape", "5"],
-                ["3", *"1B", "enter"],
-                ["escape", "4", "1", "enter"],
+                ["3", "e", *"1B", "enter"],
+                ["4", "1", "j", "enter"],
                 ["2", "question_mark"],
                 ["escape"],
             ):
@@ -345,9 +343,9 @@ def test_help_and_the_palette_are_made_from_the_bindings(three, cache, tmp_path)
 def test_keys_that_arrive_in_one_burst_are_taken_in_order(three, cache):
     async def steps(admin):
         names = {"/": "slash", "\r": "enter", "\t": "tab", "\x1b": "escape"}
-        for character in "/med\rpwpdq\x1b3\t12d\r":
+        for character in "/med\rpwpdq\x1b3e\t12d\r":
             admin.app.post_message(Key(names.get(character, character), character))
-        await admin.sees("unused for over 12 days", "spared: pinned")
+        await admin.sees("unused for over 12 days", "pinned")
 
     drive(cache, steps)
     assert [entry.pinned for entry in cache.entries()] == [False, True, False]

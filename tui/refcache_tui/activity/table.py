@@ -8,11 +8,12 @@ from collections.abc import Callable
 
 from textual.content import Content
 
-from refcache import Kind, LogRecord
+from refcache import LogRecord
 from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.activity.timeline import Happening, end_of
 from refcache_tui.widgets import progress
+from refcache_tui.widgets.kinds import kind_look
 from refcache_tui.widgets.table import Column, Table
 from refcache_tui.work.tasks import Status, Task, reason_first
 
@@ -22,13 +23,6 @@ _MARKS = {
     Status.DONE: ("✓", look.GOOD),
     Status.FAILED: ("✗", look.BAD),
     Status.CANCELLED: ("-", look.CAUTION),
-}
-_OUTCOMES = {
-    "hit": look.GOOD,
-    "updated": look.ACCENT,
-    "miss": look.CAUTION,
-    "bypassed": look.CAUTION,
-    "stale": look.CAUTION,
 }
 _DONE = {"fetch": "fetched", "remove": "removed"}
 _SLOW_SECONDS = 10
@@ -72,19 +66,19 @@ def subject_of(row: Happening) -> str:
     return row.repository or row.url or row.path
 
 
-def _is_emptying(row: LogRecord) -> bool:
-    """Its record names a repository, which is not what went."""
-    return row.action == "remove" and row.note.startswith(Kind.WORKSPACE)
-
-
 def title_of(row: Happening) -> str:
-    if isinstance(row, LogRecord) and _is_emptying(row):
-        return f"empty {look.workspace_path(row.path, 60)}"
+    if isinstance(row, LogRecord) and _names_a_folder(row):
+        return f"remove {look.workspace_path(row.path, 60)}"
     return f"{row.action} {look.from_home(subject_of(row))}"
 
 
+def _names_a_folder(row: LogRecord) -> bool:
+    """The removal of something outside the cache may name a repository, which is not what went."""
+    return row.action == "remove" and bool(row.path) and not kind_look(row.note.partition(",")[0]).in_cache
+
+
 def _draw_subject(row: Happening, room: int) -> Content:
-    if isinstance(row, LogRecord) and _is_emptying(row):
+    if isinstance(row, LogRecord) and _names_a_folder(row):
         return look.text(look.workspace_path(row.path, room))
     return look.repository_name(look.from_home(subject_of(row)), room)
 
@@ -115,7 +109,7 @@ def _draw_result(row: Happening, room: int) -> Content:
         if row.error:
             return look.text(reason_first(row.error), look.BAD)
         word = _DONE.get(row.action, row.outcome) if row.outcome == "done" else row.outcome
-        outcome = ("emptied" if _is_emptying(row) else word, _OUTCOMES.get(row.outcome, look.MUTED))
+        outcome = (word, look.OUTCOMES.get(row.outcome, look.MUTED))
         return look.line(outcome, f", {row.cause}" if row.cause else "")
     if row.status is not Status.RUNNING:
         words = row.summary or row.status.value

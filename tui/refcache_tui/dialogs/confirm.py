@@ -12,10 +12,7 @@ from textual.content import Content
 from textual.screen import ModalScreen
 from textual.widgets import Button, Static
 
-from refcache import Borrowed, Entry, Plan, Survey, Workspace, plan_removal
-from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.plans.text import borrowed_choice, describe_plan, next_borrowed, switch
 
 T = TypeVar("T")
 
@@ -59,7 +56,8 @@ class Question(ModalScreen[T | None]):
         can_agree, no = self.answer() is not None, self.query_one("#no", Button)
         self.query_one("#yes").display = can_agree
         no.label = "No (n)" if can_agree else "Close (esc)"
-        no.focus()
+        if not can_agree:
+            no.focus()
 
     def on_button_pressed(self, event: Button.Pressed) -> None:
         self.action_yes() if event.button.id == "yes" else self.action_no()
@@ -86,48 +84,3 @@ class Confirm(Question[bool]):
 
     def answer(self) -> bool:
         return True
-
-
-class ConfirmDelete(Question[Plan]):
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("b", "borrowed", "Borrowed"),
-        Binding("w", "workspaces", "Workspaces"),
-    ]
-
-    def __init__(
-        self, subject: str, survey: Survey, entries: Sequence[Entry], workspaces: Sequence[Workspace]
-    ) -> None:
-        """With `entries`, the workspaces go only if that is ticked."""
-        super().__init__(f"Remove {look.tail(subject, 56)}?", "Remove")
-        self._survey = survey
-        self._entries = entries
-        self._workspaces = workspaces
-        self._with_workspaces = not entries
-        self._replan(Borrowed.KEEP)
-
-    def _replan(self, borrowed: Borrowed) -> None:
-        workspaces = self._workspaces if self._with_workspaces else ()
-        self._plan = plan_removal(self._survey, self._entries, borrowed, workspaces)
-
-    def body(self) -> Sequence[Content]:
-        headline, *rest = describe_plan(self._plan)
-        choices = []
-        if self._entries and self._workspaces:
-            size = format_size(sum(workspace.size_bytes for workspace in self._workspaces))
-            label = f"Its {count(len(self._workspaces), 'idle workspace')} too ({size})"
-            choices.append(switch("w", self._with_workspaces, label))
-        if any(entry.borrowers for entry in self._entries):
-            choices.append(look.line(("b", look.KEY), " ", borrowed_choice(self._plan.borrowed)))
-        return [headline, *choices, *rest]
-
-    def answer(self) -> Plan | None:
-        return self._plan if self._plan.removed else None
-
-    def action_borrowed(self) -> None:
-        self._replan(next_borrowed(self._plan.borrowed))
-        self.show()
-
-    def action_workspaces(self) -> None:
-        self._with_workspaces = not (self._with_workspaces and self._entries)
-        self._replan(self._plan.borrowed)
-        self.show()

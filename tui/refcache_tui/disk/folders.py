@@ -1,4 +1,4 @@
-"""Inside one workspace, folder by folder."""
+"""Inside an item, or the rest of a disk, folder by folder."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.content import Content
 
-from refcache import Folder, Workspace
+from refcache import DiskItem, Folder
 from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.disk.table import workspace_verdict
+from refcache_tui.disk.table import verdict
 from refcache_tui.frame.waiting import WaitingScreen
 from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.kinds import OTHER, colour, kind_look
 from refcache_tui.widgets.table import Column, Table
 
 
@@ -29,18 +30,19 @@ class FoldersScreen(WaitingScreen):
     AUTO_FOCUS = "Table"
     HELP = (
         "Sizes are what the disk has allocated, as du counts them. Symlinks and mounts are not followed. "
-        "A workspace is deleted only as a whole, from the list."
+        "An item is removed only as a whole, from the list."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("enter,right,l", "enter", "Open", key_display="enter", tooltip="Open the folder"),
+        Binding("enter,right,l", "open", "Open", key_display="enter", tooltip="Open the folder"),
         Binding("left,h,backspace", "up", "Up", key_display="←", tooltip="Go up, or back to the list"),
         Binding("escape", "dismiss", "Back", tooltip="Back to the list"),
         Binding("c", "copy", "Copy path", tooltip="Copy the path"),
+        Binding("d,delete", "remove", "Remove", show=False, tooltip="Say how this can be removed"),
     ]
 
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, item: DiskItem) -> None:
         super().__init__("Measuring")
-        self._workspace = workspace
+        self._item = item
         self._trail: list[Folder] = []
         columns: list[Column[Child]] = [
             Column("Size", 8, lambda row, _: look.text(format_size(row.size_bytes)), right=True),
@@ -58,15 +60,18 @@ class FoldersScreen(WaitingScreen):
     def compose_body(self) -> ComposeResult:
         yield Drawing(self._draw_heading, classes="heading")
         yield self.table
-        yield Drawing(lambda width, _: [self.wait_line() or workspace_verdict(self._workspace)], id="status")
+        yield Drawing(lambda width, _: [self.wait_line() or self._status()], id="status")
 
     def on_mount(self) -> None:
-        explore = partial(self.ui.feed.watch.explore, self._workspace, self.search.cancel)
+        item, report = self._item, self.ui.view.report
+        assert report, "there is no row to open without one"
+        subject = report.disk(item.disk) if item.kind == OTHER else item
+        explore = partial(self.ui.cache.explore, subject, report, cancel=self.search.cancel)
         self.find(explore, lambda top: self._go([top]))
 
     def show_body(self) -> None:
-        current = (found for found in self.ui.view.workspaces if found.name == self._workspace.name)
-        self._workspace = next(current, self._workspace)
+        items = report.items if (report := self.ui.view.report) else ()
+        self._item = next((item for item in items if item.key == self._item.key), self._item)
 
     def _go(self, trail: list[Folder], onto: str = "") -> None:
         """Folders show at once, and files follow, since those are read only now."""
@@ -74,7 +79,7 @@ class FoldersScreen(WaitingScreen):
         folders = _largest_first([Child(inner.name, inner.size_bytes, inner) for inner in folder.folders])
 
         def with_files() -> list[Child]:
-            return _largest_first([*folders, *(Child(*file) for file in self.ui.feed.watch.files_in(folder))])
+            return _largest_first([*folders, *(Child(*file) for file in self.ui.cache.files_in(folder))])
 
         def show(rows: list[Child]) -> None:
             nothing = [look.text(f"This folder: {folder.problem or 'empty'}.", look.MUTED)]
@@ -87,18 +92,30 @@ class FoldersScreen(WaitingScreen):
 
     def _draw_heading(self, width: int, height: int) -> Sequence[Content]:
         if not self._trail:
-            return [look.text(look.tail(self._workspace.path, width), "bold")]
+            return [look.text(look.tail(self._item.path, width), "bold")]
         folder = self._trail[-1]
         figures = f"  {format_size(folder.size_bytes)} in {count(folder.files, 'file')}"
         return [look.line((look.tail(folder.path, width - len(figures)), "bold"), (figures, look.MUTED))]
 
     def _draw_bar(self, row: Child, room: int) -> Content:
-        return look.bar(row.size_bytes / max(self.table.rows[0].size_bytes, 1), room)
+        share = row.size_bytes / max(self.table.rows[0].size_bytes, 1)
+        return look.bar(share, room, colour(kind_look(self._item.kind).group))
+
+    def _status(self) -> Content:
+        if self._item.kind == OTHER:
+            return look.text("What refcache knows is left out here, and listed on Disk.", look.MUTED)
+        return verdict(self._item)
+
+    def action_remove(self) -> None:
+        if self._item.kind == OTHER:
+            self.ui.tell("refcache never deletes other files. Press c to copy the path for a tool that does.")
+        else:
+            self.ui.tell(f"{self._item.name} goes only as a whole: press esc, then d.")
 
     def on_table_opened(self) -> None:
-        self.action_enter()
+        self.action_open()
 
-    def action_enter(self) -> None:
+    def action_open(self) -> None:
         if (row := self.table.current) and row.folder:
             self._go([*self._trail, row.folder])
 

@@ -1,4 +1,4 @@
-"""The list of workspaces, and what is said about the one under the cursor."""
+"""The list of items, and what is said about the one under the cursor."""
 
 from __future__ import annotations
 
@@ -6,66 +6,83 @@ from collections.abc import Callable
 
 from textual.content import Content
 
-from refcache import Workspace, WorkspaceState
-from refcache.formatting import format_ago
+from refcache import DiskItem, ItemState
 from refcache_tui import look
+from refcache_tui.widgets.kinds import OTHER, colour, kind_look, kind_title
 from refcache_tui.widgets.marked_table import MarkedTable
 from refcache_tui.widgets.table import Column
 
+_STYLES = {
+    ItemState.IDLE: look.GOOD,
+    ItemState.IN_USE: look.IN_USE,
+    ItemState.PINNED: look.SPECIAL,
+    ItemState.KEPT: look.MUTED,
+}
 
-class WorkspaceList(MarkedTable[Workspace]):
+
+class ItemTable(MarkedTable[DiskItem]):
     def __init__(self, clock: Callable[[], float]) -> None:
-        self._clock = clock
         self.largest = 1
-        columns: list[Column[Workspace]] = [
+        self.names_disks = False
+        columns: list[Column[DiskItem]] = [
+            Column("Size", 8, lambda row, _: look.size(row.own_bytes, row.measured), right=True, sort="size"),
+            Column("", 4, self._draw_bar, 1, 24, needs=74, sort="size"),
+            Column("Kind", 9, lambda row, _: kind_title(row.kind), sort="kind"),
+            Column("What", 16, self._draw_name, 20, 36, sort="name"),
             Column(
-                "Workspace",
-                22,
-                lambda row, room: look.text(look.workspace_path(row.name, room)),
-                5,
-                80,
-                sort="name",
+                "Last used",
+                11,
+                lambda row, _: Content("") if row.kind == OTHER else look.ago(row.last_accessed, clock()),
+                needs=64,
+                sort="used",
             ),
-            Column("Size", 9, self._draw_size, right=True, sort="size"),
-            Column("", 5, self._draw_bar, 1, needs=70, sort="size"),
-            Column("Last job", 17, self._draw_job, 2, 50, needs=60, sort="accessed"),
-            Column("Repositories", 20, self._draw_repositories, 2, 60, needs=150),
-            Column("State", 7, lambda row, _: _state(row), 1, 11, sort="state"),
+            Column("State", 7, item_state, 2, 60, sort="state"),
         ]
-        super().__init__(columns, lambda row: row.name)
+        super().__init__(columns, lambda row: row.key)
 
-    def _draw_size(self, row: Workspace, room: int) -> Content:
-        return look.text("?", look.MUTED) if row.state is WorkspaceState.UNREACHABLE else look.size(row)
+    def _draw_bar(self, row: DiskItem, room: int) -> Content:
+        return look.bar(row.own_bytes / self.largest, room, colour(kind_look(row.kind).group))
 
-    def _draw_bar(self, row: Workspace, room: int) -> Content:
-        return look.bar(row.size_bytes / self.largest, room, look.ACCENT if row.removable else look.MUTED)
-
-    def _draw_job(self, row: Workspace, room: int) -> Content:
-        now = self._clock()
-        when = format_ago(row.last_accessed, now) if room >= 36 else look.short_age(now - row.last_accessed)
-        job = look.tail(row.job, room - len(when) - 2)
-        return look.line(job, (f", {when}" if job else when, look.MUTED))
-
-    def _draw_repositories(self, row: Workspace, room: int) -> Content:
-        more = f" +{len(row.repositories) - 1}" if len(row.repositories) > 1 else ""
-        first = next(iter(row.repositories), "")
-        return look.line(look.repository_name(first, room - len(more)), (more, look.MUTED))
+    def _draw_name(self, row: DiskItem, room: int) -> Content:
+        where = f"  on {row.disk}" if self.names_disks and row.kind != OTHER else ""
+        fits = len(row.name) + len(where) <= room
+        return look.line(look.tail(row.name, room), (where * fits, look.MUTED))
 
 
-def _state(workspace: Workspace) -> Content:
-    if workspace.state is WorkspaceState.IN_USE:
-        return look.text("in use", look.GOOD)
-    if workspace.state is WorkspaceState.UNREACHABLE:
-        return look.text("unreachable", look.MUTED)
-    return look.text("idle", look.CAUTION) if workspace.removable else look.text("spared", look.SPECIAL)
-
-
-def workspace_verdict(workspace: Workspace) -> Content:
-    if workspace.obstacle:
-        return look.line(
-            ("Never deleted: " if workspace.own else "Spared: ", look.SPECIAL),
-            look.from_home(workspace.obstacle),
-        )
+def item_state(item: DiskItem, room: int) -> Content:
+    """With as much of the reason as fits."""
+    state, style = item.state.replace("-", " "), _STYLES[item.state]
+    if item.reason:
+        more = item.reason.detail if item.state is ItemState.IN_USE else item.reason.short
+        more = "" if item.kind == OTHER or more == state else more
+    else:
+        more = look.used_by(len(item.dependents)) if item.dependents else ""
+    if not item.reason and more:
+        return look.text(more if len(more) <= room else state)
     return look.line(
-        ("Safe to delete:", look.GOOD), " its next job checks it out again, and builds from scratch."
+        (state, style), (f": {more}" if 0 < len(more) <= room - len(state) - 2 else "", look.MUTED)
+    )
+
+
+def cost_of(item: DiskItem) -> str:
+    return item.cost or kind_look(item.kind).cost
+
+
+def verdict(item: DiskItem) -> Content:
+    """Whether it is safe to remove."""
+    style = _STYLES[item.state]
+    if item.kind == OTHER:
+        return look.line("Not refcache's to remove. ", ("enter", look.KEY), " shows what these files are.")
+    if not (reason := item.reason):
+        if item.dependents:
+            return look.text(
+                f"It is {look.used_by(len(item.dependents))}, which must go or be detached first."
+            )
+        return look.line(("Safe to remove. ", style), cost_of(item))
+    if item.state is ItemState.PINNED:
+        return look.line(("Pinned:", style), " nothing removes it until ", ("p", look.KEY), " unpins it.")
+    if item.state is ItemState.IN_USE:
+        return look.line(("In use: ", style), look.from_home(reason.text.removeprefix("in use: ")))
+    return look.line(
+        ("Goes only by name: " if reason.by_name else "Kept: ", "bold"), look.from_home(reason.text)
     )

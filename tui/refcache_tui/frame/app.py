@@ -12,9 +12,10 @@ from refcache import Cache, find_caches
 from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.frame.key_order import OrderedKeysApp
 from refcache_tui.frame.notice import Notice, Severity
-from refcache_tui.work.feed import Feed, View
+from refcache_tui.work.feed import Feed
 from refcache_tui.work.operations import Operations
 from refcache_tui.work.tasks import Tasks
+from refcache_tui.work.view import View
 
 
 class CacheApp(OrderedKeysApp):

@@ -6,53 +6,48 @@ from collections.abc import Sequence
 
 from textual.content import Content
 
+from refcache import Disk
 from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.work.feed import View
+from refcache_tui.widgets.disk_bar import Filling
+from refcache_tui.work.view import View
 
 
 def title_line(host: str, path: str, badge: str, width: int) -> Content:
     title = look.text("refcache", look.KEY)
     if badge:
         title = look.line(title, " ", (f" {badge} ", "bold $background on $warning"))
-    path = look.from_home(path)
     room = width - title.cell_length - 3
-    if room - len(host) - 2 >= min(len(path), 24):
-        return look.line(title, f"  {host}  ", (look.tail(path, room - len(host) - 2), look.MUTED))
-    return look.line(title, "  ", (look.tail(path, room), look.MUTED)) if room > 12 else title
+    title = look.line(title, f"  {look.tail(host, room)}" if host and room >= 6 else "")
+    room, path = width - title.cell_length - 3, look.from_home(path)
+    return (
+        look.line(title, "  ", (look.tail(path, room), look.MUTED)) if room >= min(len(path), 24) else title
+    )
+
+
+def filling_of(view: View, disk: Disk) -> Filling:
+    return Filling(disk.used_bytes, disk.free_bytes, view.taken.get(disk.path, {}))
 
 
 def summary_line(view: View, width: int) -> Content:
-    """As many of the figures as fit, most urgent first."""
-    stats = view.stats
-    if stats is None:
-        return look.text("Reading the cache…" if view.loading else "", look.MUTED)
-    full = 1 - stats.free_bytes / max(stats.disk_bytes, 1)
-    parts = [look.line(("Disk ", look.MUTED), (f"{full:.0%} full", f"bold {look.fullness(full)}"))]
-    if view.loading:
-        parts.append(look.text("still reading…", look.CAUTION))
-    if view.workspaces:
-        idle = sum(workspace.size_bytes for workspace in view.workspaces if workspace.removable)
-        known = all(workspace.measured for workspace in view.workspaces)
-        note = f" ({format_size(idle)} idle)" if known else " (measuring…)"
-        parts.append(_figure("Workspaces", stats.workspace_bytes) + look.text(note, look.MUTED))
-    parts.append(_figure("Mirrors", stats.mirror_bytes))
-    if stats.snapshots:
-        parts.append(_figure("Snapshots", stats.snapshot_bytes))
-    if stats.max_size is not None:
-        used = stats.size_bytes / max(stats.max_size, 1)
-        share = (f"{used:.0%}", look.fullness(used))
-        parts.append(
-            look.line(("Cache ", look.MUTED), share, (f" of {format_size(stats.max_size)}", look.MUTED))
+    """As many of the figures as fit. The fullest disk and what it has free always do."""
+    if not view.disks:
+        return Content("")
+    fullest, *others = (
+        look.line(
+            (look.tail(disk.path, 16), "bold"),
+            *("  ", look.how_full(disk.fullness), f" full, {format_size(disk.free_bytes)} free"),
         )
-    parts.append(_figure("Free", stats.free_bytes))
-    if not view.loading:
+        for disk in view.disks
+    )
+    parts = [fullest]
+    if stats := view.stats:
+        limit = "" if stats.max_size is None else f" of {format_size(stats.max_size)}"
+        parts.append(
+            look.line(("Git cache ", look.MUTED), format_size(stats.size_bytes), (limit, look.MUTED))
+        )
         parts.append(look.text(count(stats.repositories, "repository", "repositories"), look.MUTED))
-    return look.as_many_as_fit(parts, width)
-
-
-def _figure(name: str, size: int) -> Content:
-    return look.line((f"{name} ", look.MUTED), format_size(size))
+    return look.as_many_as_fit([*parts, *others], width)
 
 
 def section_labels(sections: Sequence[str], chosen: int, tasks: int, room: int) -> list[Content]:

@@ -1,12 +1,16 @@
-"""What the screens that are one long list share: marking and sorting."""
+"""What the screens that are one long list share: filtering, marking and sorting."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar
 
+from textual.content import Content
+
+from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice, sort_menu
 from refcache_tui.frame.screen import CacheScreen
+from refcache_tui.widgets.filter_bar import FilterBar
 from refcache_tui.widgets.marked_table import MarkedTable
 from refcache_tui.widgets.table import Table
 
@@ -14,11 +18,35 @@ from refcache_tui.widgets.table import Table
 class ListScreen(CacheScreen):
     ORDERS: ClassVar[Collection[Choice]]  # it starts in the first
     table: MarkedTable[Any]
+    filter: FilterBar
 
     def __init__(self) -> None:
         super().__init__()
         self.sort, self.reversed = next(iter(self.ORDERS)).value, False
         self.follows = False  # whether a cursor at the top stays with its row as the order changes
+
+    def choice_line(self, total: Callable[[Sequence[Any]], str], everything: str, hints: Content) -> Content:
+        """What is marked or filtered, if any. `total` sums some rows up, and `everything` counts all."""
+        table = self.table
+        if self.filter.problem:
+            return look.text(self.filter.problem, look.BAD)
+        if marked := table.marked_rows:
+            hidden = len(table.marked) - len(marked)
+            return look.line(
+                (f"{len(marked):,} marked{total(marked)}", f"bold {look.CAUTION}"),
+                (f" ({hidden:,} hidden: left alone)" if hidden else "", look.MUTED),
+                hints + look.keys(("esc", "Clear")),
+            )
+        if self.filter.terms:
+            matched = f"{len(table.rows):,} of {everything}{total(table.rows)}"
+            return look.line(matched, look.keys(("*", "Mark all"), ("esc", "Clear")))
+        return Content("")
+
+    def action_filter(self) -> None:
+        self.filter.edit()
+
+    def action_clear(self) -> None:
+        self.filter.put("") if self.filter.display else self.table.set_marks(())
 
     def action_mark(self) -> None:
         self.table.toggle_mark(1)

@@ -34,6 +34,7 @@ class CacheScreen(Screen[None]):
     SECTION: ClassVar[str]  # of those that a number opens
     CHANGES: ClassVar[frozenset[str]] = frozenset()  # the actions that read-only mode refuses
     SHOWS_PROGRESS: ClassVar[bool] = True
+    SHOWS_SUMMARY: ClassVar[bool] = True
     HELP: ClassVar[str] = ""
     HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (150, "-wide")]  # noqa: RUF012
     VERTICAL_BREAKPOINTS = [(0, "-short"), (34, "-tall")]  # noqa: RUF012
@@ -52,7 +53,8 @@ class CacheScreen(Screen[None]):
         with Horizontal(id="top"):
             yield Drawing(lambda width, _: [self.draw_title(width)], id="title")
             yield Tabs(id="sections")
-        yield Drawing(lambda width, _: [self.draw_summary(width)], id="summary")
+        if self.SHOWS_SUMMARY:
+            yield Drawing(lambda width, _: [self.draw_summary(width)], id="summary")
         yield Static(id="problem")
         yield from self.compose_body()
         yield Drawing(self._draw_progress, id="progress")
@@ -96,6 +98,10 @@ class CacheScreen(Screen[None]):
         self.show_body()
         self.show_tasks()
 
+    def show_disks(self) -> None:
+        """Only the disks' own figures have changed."""
+        self.query("#summary").refresh()
+
     def show_history(self) -> None:
         """The history has grown."""
 
@@ -121,7 +127,10 @@ class CacheScreen(Screen[None]):
     def show_tasks(self) -> None:
         """A task has moved on. Called several times a second while any is active."""
         active = self.ui.tasks.active()
-        chosen, title = self.ui.SECTIONS.index(self.ui.current_mode), len(f" refcache  {self.ui.badge} ")
+        chosen, title = (
+            self.ui.SECTIONS.index(self.ui.current_mode),
+            len(f" refcache {self.ui.badge}   {self.ui.host[:12]} "),
+        )
         labels = section_labels(self.ui.SECTIONS, chosen, len(active), self.app.size.width - title)
         self.query_one("#sections", Tabs).show(labels, chosen)
         strip, running = self.query_one("#progress"), len(self.ui.tasks.running())

@@ -15,10 +15,7 @@ _LOOK_SECONDS = 0.2
 class FleetScreen(CacheScreen):
     SECTION = "hosts"
     SHOWS_PROGRESS = False
-
-    def __init__(self, board: Board) -> None:
-        super().__init__()
-        self.board = board
+    board: Board
 
     @property
     def refusal(self) -> str:
@@ -40,7 +37,7 @@ class FleetScreen(CacheScreen):
             return
         if self.board.changed:
             self.board.changed = False
-            self.query_one("#summary").refresh()
+            self.query("#summary").refresh()
             self.show_body()
         else:
             self.show_progress()

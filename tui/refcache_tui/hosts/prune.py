@@ -1,145 +1,107 @@
-"""Pruning several hosts: one rule, one plan and one question."""
+"""Pruning several hosts: one goal, one plan and one question."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from textual import events
-from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.containers import Horizontal
 from textual.content import Content
-from textual.widgets import Input, Static
 
-from refcache import HostPlan, InputError, RefcacheError, Rule
-from refcache.formatting import count
+from refcache import USUAL_FLOOR, HostItem, HostPlan, RefcacheError, Rule
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.hosts.base import FleetScreen
 from refcache_tui.hosts.board import Board, HostRow
-from refcache_tui.hosts.plan_table import (
-    FleetPlanTable,
-    describe_plans,
-    describe_total,
-    explain_line,
-    plan_lines,
-    plans_that_remove,
-)
-from refcache_tui.plans.rule_form import RuleForm
-from refcache_tui.plans.text import next_borrowed, rule_switches
-from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.hosts.table import filling_of
+from refcache_tui.plans.lines import Line
+from refcache_tui.plans.screen import PlanScreen
+from refcache_tui.plans.text import before_and_after, borrowed_choice, describe_plan, plan_total
+from refcache_tui.widgets.disk_bar import added_up
+
+Answer = HostPlan | RefcacheError | None  # None until the host has answered
 
 
-class FleetPruneScreen(FleetScreen):
-    AUTO_FOCUS = "#free_up"
+class FleetPruneScreen(FleetScreen, PlanScreen):
     HELP = (
-        "The rule holds for each host by itself. A host checks every item again just before it goes, "
-        "and removes nothing that this plan doesn't list."
+        "The goal holds for each host by itself, and with none each plans by its own policy. A host checks "
+        "every item again just before it goes, and removes nothing that this plan doesn't list."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("e,slash", "edit", "Edit rule", tooltip="Edit the rule; tab moves between fields"),
-        Binding("a", "apply", "Apply", tooltip="Carry the plan out"),
-        Binding("r", "plan", "Plan again", tooltip="Ask the hosts for their plans again"),
-        Binding("w", "workspaces", "Workspaces", show=False, tooltip="Also take idle workspaces"),
-        Binding(
-            "u", "unreferenced", "Unreferenced", show=False, tooltip="Also take snapshots with no borrower"
-        ),
-        Binding("b", "borrowed", "Borrowed", show=False, tooltip="Keep, detach or force borrowed entries"),
-        Binding("escape", "app.pop_screen", "Back", tooltip="Go back to the hosts"),
+        *PlanScreen.KEYS,
+        Binding("r", "rescan", "Plan again", tooltip="Ask the hosts for their plans again"),
     ]
 
     def __init__(self, board: Board, rows: Sequence[HostRow], subject: str) -> None:
-        super().__init__(board)
-        self._rows, self._subject = rows, subject
-        self._rule, self._problem = Rule(), ""
-        self._answers: dict[HostRow, HostPlan | RefcacheError | None] = {}
+        super().__init__(Rule())
+        self.board, self._rows, self._subject = board, rows, subject
+        self._answers: dict[HostRow, Answer] = {}
         self._planning = board.token()
-        self.table = FleetPlanTable()
 
-    def draw_summary(self, width: int) -> Content:
-        return look.line((f"Prune {self._subject}", "bold"), ("   The rule holds for each host.", look.MUTED))
-
-    def compose_body(self) -> ComposeResult:
-        yield RuleForm(self._rule)
-        with Horizontal(id="switches"):
-            yield from (Static(id=name) for name in rule_switches(self._rule, 0))
-        yield Drawing(lambda width, _: [self._total()], id="fleet-total")
-        yield self.table
-        yield Static(id="fleet-explanation")
+    def on_mount(self) -> None:
+        self.form.suggest_floor(USUAL_FLOOR)
 
     def on_unmount(self) -> None:
         self._planning.cancel()
 
-    def _total(self) -> Content:
-        if self._problem:
-            return look.text(self._problem, look.BAD)
-        return describe_total(self._answers) if self._answers else Content("")
-
-    def show_body(self) -> None:
-        for name, content in rule_switches(self._rule, self.app.size.width).items():
-            self.query_one(f"#{name}", Static).update(content)
-        hint = [
-            look.line("Type a rule, and ", ("enter", look.KEY), " asks each host what it would remove."),
-            look.text("With no rule, each plans by its own saved policy."),
-            look.text("Nothing goes until you apply the plan."),
-        ]
-        self.table.show(plan_lines(self._answers), hint)
-        self.query_one("#fleet-total").refresh()
-        self.on_table_moved()
-
-    def on_table_moved(self) -> None:
-        line = self.table.current
-        self.query_one("#fleet-explanation", Static).update(explain_line(line) if line else "")
-
-    def on_input_changed(self) -> None:
+    def replan(self) -> None:
+        """Not for each key that is typed, since every host would walk its disk."""
         self._planning.cancel()
-        self._problem, self._answers = "", {}
-        try:
-            self._rule = replace(self._rule, **self.query_one(RuleForm).read())
-        except InputError as error:
-            self._problem = str(error)
-        self.show_body()
-
-    def on_input_submitted(self) -> None:
-        self.action_plan()
-
-    async def on_click(self, event: events.Click) -> None:
-        if event.widget and event.widget.id in rule_switches(self._rule, 0):
-            await self.run_action(event.widget.id)
-
-    def action_edit(self) -> None:
-        self.set_focus(next((field for field in self.query(Input) if field.value), self.query(Input).first()))
-
-    def action_plan(self) -> None:
-        if not self._problem:
-            self._planning.cancel()
-            rule, token, fleet = self._rule, self.board.token(), self.board.fleet
+        self._answers = {}
+        if not (self.form.problem or self.is_editing):
+            rule, token, fleet = self.rule, self.board.token(), self.board.fleet
             self._planning, self._answers = token, dict.fromkeys(self._rows)
             self.board.on_each(
                 self._rows, lambda row: fleet.plan_prune(row.host, rule, token), self._answers.__setitem__
             )
-            self.table.focus()
         self.show_body()
 
-    def _change(self, rule: Rule) -> None:
-        self._rule = rule
-        self.action_plan()
+    def on_descendant_focus(self) -> None:
+        if not self._answers:
+            self.replan()
 
-    def action_workspaces(self) -> None:
-        self._change(replace(self._rule, workspaces=not self._rule.workspaces))
+    def action_rescan(self) -> None:
+        self.replan()
 
-    def action_unreferenced(self) -> None:
-        self._change(replace(self._rule, unreferenced=not self._rule.unreferenced))
+    def show_body(self) -> None:
+        idle: Counter[str] = Counter()
+        for row in self._rows:
+            idle.update({kind: size for kind, (_, size) in row.stats.kinds.items()} if row.stats else {})
+        answers = self._answers.values()
+        states = (
+            (sum(answer is None for answer in answers), "still planning", look.CAUTION),
+            (
+                sum(bool(getattr(answer, "shortfall", "")) for answer in answers),
+                "short of the goal",
+                look.CAUTION,
+            ),
+            (sum(isinstance(answer, RefcacheError) for answer in answers), "failed", look.BAD),
+        )
+        remarks = look.line(
+            *((f"{count(hosts, 'host')} {state}.  ", style) for hosts, state, style in states if hosts)
+        )
+        hint = look.line(("enter", look.KEY), " asks each host what it would remove.")
+        self.show_plan(_lines(self._answers), idle, [remarks], [hint])
 
-    def action_borrowed(self) -> None:
-        self._change(replace(self._rule, borrowed=next_borrowed(self._rule.borrowed)))
+    def draw_outcome(self, width: int, height: int) -> Sequence[Content]:
+        now = added_up(filling_of(row.stats) for row in self._rows if row.stats)
+        total = plan_total(self.table.rows)
+        title = look.fit(look.text(f"Prune {self._subject}", "bold"), width - total.cell_length)
+        return [title + total, *before_and_after(now, now.without(_freed(self.table.rows)), width)]
+
+    def tick_line(self, line: Line) -> None:
+        self.ui.tell("For other hosts, tick kinds: press tab. To keep one item, pin it in its host's own UI.")
+
+    async def go_back(self) -> None:
+        await self.app.pop_screen()
 
     def action_apply(self) -> None:
         # A copy: a plan that arrives while the question is open has not been agreed to.
-        answers, rule = dict(self._answers), self._rule
-        if not (plans := plans_that_remove(answers)):
+        answers, rule = dict(self._answers), self.rule
+        plans = {row: plan for row, plan in answers.items() if isinstance(plan, HostPlan) and plan.removed}
+        if not plans:
             waiting = not answers or None in answers.values()
             self.ui.tell("There is no plan yet." if waiting else "This plan removes nothing.")
             return
@@ -149,5 +111,57 @@ class FleetPruneScreen(FleetScreen):
                 self.board.prune(rule, plans)
                 self.app.pop_screen()
 
-        question = f"Prune {count(len(plans), 'host')}?"
-        self.app.push_screen(Confirm(question, describe_plans(answers, rule), "Prune"), apply)
+        body = [*describe_plan(_lines(plans), rule.borrowed), Content(""), borrowed_choice(rule.borrowed)]
+        if unplanned := sum(not isinstance(answer, HostPlan) for answer in answers.values()):
+            left_alone = f"{count(unplanned, 'host has', 'hosts have')} no plan, and will be left alone."
+            body.append(look.text(left_alone, look.CAUTION))
+        self.app.push_screen(Confirm(f"Prune {count(len(plans), 'host')}?", body, "Prune"), apply)
+
+
+def _lines(answers: Mapping[HostRow, Answer]) -> list[Line]:
+    lines = []
+    for row, answer in answers.items():
+        if isinstance(answer, HostPlan):
+            items = [
+                *(_line(row, item, goes=True) for item in answer.removed),
+                *(_line(row, item, goes=False) for item in answer.spared),
+            ]
+            lines += [Line(row.host.name, why=answer.shortfall, heading=_heading(row, answer, items)), *items]
+        else:
+            words = (str(answer), look.BAD) if answer else ("Planning…", look.MUTED)
+            heading = look.line((f"{row.host.name}  ", "bold"), words)
+            lines.append(Line(row.host.name, why=str(answer or ""), heading=heading))
+    return lines
+
+
+def _line(row: HostRow, item: HostItem, *, goes: bool) -> Line:
+    name = item.name or item.path
+    return Line(
+        f"{row.host.name} {item.kind} {item.path} {name} {goes}",
+        *(item.kind, name, goes, item.size_bytes, item.freed_bytes, item.last_accessed, item.reason),
+    )
+
+
+def _freed(lines: Sequence[Line]) -> Counter[str]:
+    freed: Counter[str] = Counter()
+    for line in lines:
+        freed[line.kind] += line.freed_bytes * line.goes
+    return freed
+
+
+def _heading(row: HostRow, plan: HostPlan, lines: Sequence[Line]) -> Content:
+    words = look.text("nothing to remove", look.MUTED)
+    if plan.removed:
+        words = look.text(f"frees {format_size(plan.freed_bytes)}", look.GOOD)
+    if plan.removed and row.stats and row.stats.disk_bytes:
+        now = filling_of(row.stats)
+        words = look.line(
+            words,
+            "  ",
+            look.how_full(now.fullness),
+            " → ",
+            look.how_full(now.without(_freed(lines)).fullness),
+        )
+    return look.line(
+        (f"{row.host.name}  ", "bold"), words, ("  falls short" * bool(plan.shortfall), look.CAUTION)
+    )

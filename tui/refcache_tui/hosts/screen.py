@@ -21,7 +21,7 @@ from refcache_tui.frame.listing import ListScreen
 from refcache_tui.hosts.base import FleetScreen
 from refcache_tui.hosts.board import Board, HostRow
 from refcache_tui.hosts.prune import FleetPruneScreen
-from refcache_tui.hosts.table import HostTable, host_details
+from refcache_tui.hosts.table import HostTable, can_go, host_details
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.filter_bar import FilterBar
 
@@ -29,7 +29,7 @@ _ORDERS: dict[Choice, Callable[[HostStats], Any]] = {
     Choice("d", "disk", "Disk"): lambda stats: (-round(stats.fullness, 2), -stats.size_bytes),
     Choice("n", "name", "Name"): lambda stats: 0,
     Choice("c", "cache", "Cache"): lambda stats: -stats.size_bytes,
-    Choice("i", "idle", "Idle workspaces"): lambda stats: -(stats.idle_workspace_bytes or 0),
+    Choice("i", "idle", "Can go"): lambda stats: -(can_go(stats) or 0),
     Choice("h", "hits", "Hit rate"): lambda stats: -(stats.hit_rate or 0),
     Choice("f", "failures", "Failures"): lambda stats: -stats.recent_failures,
     Choice("v", "version", "Version"): lambda stats: stats.version,
@@ -41,7 +41,7 @@ class HostsScreen(FleetScreen, ListScreen):
     AUTO_FOCUS = "Table"
     CHANGES = frozenset({"warm", "prune", "stop"})
     HELP = (
-        "Idle is the size of the job workspaces that could be emptied. Hits is the share of requests that "
+        "Can go is what is idle there, and comes back by itself. Hits is the share of requests that "
         "the cache served, and Fails counts the last 7 days. Sections 1 to 5 are about this machine."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -51,14 +51,15 @@ class HostsScreen(FleetScreen, ListScreen):
         Binding("w", "warm", "Warm", tooltip="Warm this host, or all that are marked"),
         Binding("P", "prune", "Prune", tooltip="Prune this host, or all that are marked"),
         Binding("x", "stop", "Stop", show=False, tooltip="Stop warming this, or all that are marked"),
-        Binding("r", "ask", "Refresh", tooltip="Ask every host again"),
+        Binding("r", "rescan", "Refresh", tooltip="Ask every host again"),
         Binding("slash", "filter", "Filter", tooltip="Filter by name, group, trouble or version"),
         Binding("o", "sort_menu", "Sort", show=False, tooltip="Sort; the same column again reverses"),
         Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
     ]
 
     def __init__(self, board: Board) -> None:
-        super().__init__(board)
+        super().__init__()
+        self.board = board
         self.filter = FilterBar("a name, a group, a trouble or a version; !word leaves out")
         self.table: HostTable = HostTable(max(len(row.host.name) for row in board.rows))
         self._details = Static(id="host-details")
@@ -87,9 +88,8 @@ class HostsScreen(FleetScreen, ListScreen):
             "▲" if self.reversed != (self.sort in ("name", "version")) else "▼",
         )
         # While answers are arriving, a cursor that nobody has moved belongs on the fullest.
-        nothing = look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")
         if rows != self.table.rows or not (rows and self.follows):
-            self.table.show(rows, [nothing], follow=self.follows, only_rearranged=True)
+            self.table.show(rows, [look.NO_MATCH], follow=self.follows, only_rearranged=True)
         self.show_progress()
 
     def show_progress(self) -> None:
@@ -107,21 +107,12 @@ class HostsScreen(FleetScreen, ListScreen):
             self.query_one("#status").refresh()
 
     def _status(self) -> Content:
-        marked, working = self.table.marked_rows, self.board.working
-        stop = self.hints("stop") if any(row.job and row.job.total for row in self.table.chosen) else ""
-        if marked:
-            hidden = len(self.table.marked) - len(marked)
-            return look.line(
-                (f"{len(marked):,} marked", f"bold {look.CAUTION}"),
-                (f" ({hidden:,} hidden: left alone)" if hidden else "", look.MUTED),
-                stop or self.hints("warm", "prune"),
-                look.keys(("esc", "Clear")),
-            )
-        if working:
-            return look.line((f"Working on {count(len(working), 'host')}", look.ACCENT), stop)
-        if self.filter.terms:
-            matched = f"{len(self.table.rows):,} of {count(len(self.board.rows), 'host')}"
-            return look.line(matched, look.keys(("*", "Mark all"), ("esc", "Clear")))
+        stop = self.hints("stop") if any(row.job and row.job.total for row in self.table.chosen) else None
+        if (working := self.board.working) and not self.table.marked_rows:
+            return look.line((f"Working on {count(len(working), 'host')}", look.ACCENT), stop or "")
+        hosts = count(len(self.board.rows), "host")
+        if chosen := self.choice_line(lambda rows: "", hosts, stop or self.hints("warm", "prune")):
+            return chosen
         return look.text("Enter opens this host's own UI, and q there comes back.", look.MUTED)
 
     def on_resize(self, event: events.Resize) -> None:
@@ -185,21 +176,15 @@ class HostsScreen(FleetScreen, ListScreen):
             if job and job.total:
                 job.cancel.cancel()
 
-    def action_ask(self) -> None:
+    def action_rescan(self) -> None:
         for row in self.board.rows:
             row.result = None
         self.board.ask(self.board.rows)
-
-    def action_filter(self) -> None:
-        self.filter.edit()
 
     def on_filter_bar_changed(self) -> None:
         # Clearing a filter leaves the cursor on the host that it found.
         self.follows = not self.filter.terms
         self.show_body()
-
-    def action_clear(self) -> None:
-        self.filter.put("") if self.filter.display else self.table.set_marks(())
 
 
 def _matches(row: HostRow, terms: str) -> bool:

@@ -12,12 +12,22 @@ from refcache import HostStats, Progress, Trouble
 from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.hosts.board import HostRow, Job
+from refcache_tui.widgets.disk_bar import Filling, disk_bar, legend
 from refcache_tui.widgets.marked_table import MarkedTable
 from refcache_tui.widgets.table import Column
 
 _NONE = look.text("-", look.MUTED)
-_FIRST_AFTER_CACHE = "Idle"
+_FIRST_AFTER_CACHE = "Can go"
 _SLOW_SECONDS = 5
+
+
+def filling_of(stats: HostStats) -> Filling:
+    sizes = {kind: size for kind, (size, _) in stats.kinds.items()}
+    return Filling(max(stats.disk_bytes - stats.free_bytes, 0), stats.free_bytes, sizes)
+
+
+def can_go(stats: HostStats) -> int | None:
+    return sum(idle for _, idle in stats.kinds.values()) if stats.kinds else stats.idle_workspace_bytes
 
 
 def _figure(draw: Callable[[HostStats, int], Content]) -> Callable[[HostRow, int], Content]:
@@ -29,13 +39,20 @@ class HostTable(MarkedTable[HostRow]):
         columns: list[Column[HostRow]] = [
             Column("Host", 12, _draw_name, 9, max(longest_name + 2, 12), sort="name"),
             Column("Disk", 6, _figure(_draw_fullness), right=True, sort="disk"),
-            Column("", 4, _figure(_draw_gauge), 1, 30, needs=78, sort="disk"),
-            Column("Free", 8, _figure(lambda stats, _: _size(stats.free_bytes)), right=True, needs=100),
-            Column("Cache", 8, _figure(lambda stats, _: _size(stats.size_bytes)), right=True, sort="cache"),
+            Column("", 4, _figure(_draw_gauge), 2, 60, needs=70, sort="disk"),
+            Column("Free", 8, _figure(lambda stats, _: _size(stats.free_bytes)), right=True),
+            Column(
+                "Cache",
+                8,
+                _figure(lambda stats, _: _size(stats.size_bytes)),
+                right=True,
+                needs=100,
+                sort="cache",
+            ),
             Column(_FIRST_AFTER_CACHE, 9, _figure(_draw_idle), right=True, sort="idle"),
-            Column("Hits", 6, _figure(_draw_hits), right=True, needs=58, sort="hits"),
-            Column("Fails", 7, _figure(_draw_failures), right=True, needs=67, sort="failures"),
-            Column("Version", 7, _figure(_draw_version), needs=76, sort="version"),
+            Column("Hits", 6, _figure(_draw_hits), right=True, needs=66, sort="hits"),
+            Column("Fails", 7, _figure(_draw_failures), right=True, needs=76, sort="failures"),
+            Column("Version", 7, _figure(_draw_version), needs=90, sort="version"),
             Column("", 18, lambda row, _: _result(row), 3, needs=125),
         ]
         super().__init__(columns, lambda row: row.host.name)
@@ -88,15 +105,15 @@ def _draw_name(row: HostRow, room: int) -> Content:
 
 
 def _draw_fullness(stats: HostStats, room: int) -> Content:
-    return look.text(f"{stats.fullness:.0%}", f"bold {look.fullness(stats.fullness)}")
+    return look.how_full(stats.fullness)
 
 
 def _draw_gauge(stats: HostStats, room: int) -> Content:
-    return look.gauge([(stats.fullness, look.fullness(stats.fullness))], room)
+    return disk_bar(filling_of(stats), room)
 
 
 def _draw_idle(stats: HostStats, room: int) -> Content:
-    if (size := stats.idle_workspace_bytes) is None:
+    if (size := can_go(stats)) is None:
         return _NONE
     if stats.unmeasured_workspaces:
         return look.text(f"~{format_size(size)}" if size else "…", look.MUTED)
@@ -160,7 +177,7 @@ def fleet_summary(rows: Sequence[HostRow], width: int) -> Content:
     answers = [stats for row in rows if (stats := row.stats)]
     asking = sum(row.asked_at is not None for row in rows)
     failing = sum(row.asked_at is None and not row.stats for row in rows)
-    full = sum(look.fullness(stats.fullness) != look.GOOD for stats in answers)
+    full = sum(look.percent_full(stats.fullness) > 80 for stats in answers)
     parts = [
         look.text(f"{len(answers):,} of {count(len(rows), 'host')} answered", "bold"),
         *[look.text(f"asking {asking:,}…", look.CAUTION)] * bool(asking),
@@ -169,7 +186,7 @@ def fleet_summary(rows: Sequence[HostRow], width: int) -> Content:
     ]
     for name, size in (
         ("Caches", sum(stats.size_bytes for stats in answers)),
-        ("Idle workspaces", sum(stats.idle_workspace_bytes or 0 for stats in answers)),
+        ("Can go", sum(can_go(stats) or 0 for stats in answers)),
     ):
         parts += [look.line((f"{name} ", look.MUTED), format_size(size))] * bool(answers)
     return look.as_many_as_fit(parts, width)
@@ -193,7 +210,7 @@ def host_details(row: HostRow, width: int) -> list[Content]:
         lines.append(
             look.text(f"{format_size(stats.free_bytes)} free of {format_size(stats.disk_bytes)}. {held}")
         )
-        idle = stats.idle_workspace_bytes
+        lines += legend(filling_of(stats), width) if stats.kinds else ()
         notes = (
             (stats.damaged, f"{count(stats.damaged, 'entry is', 'entries are')} damaged.", look.BAD),
             (
@@ -202,8 +219,13 @@ def host_details(row: HostRow, width: int) -> list[Content]:
                 look.CAUTION,
             ),
             (not stats.version, "An older refcache, which knows nothing of workspaces.", look.CAUTION),
-            (idle and not row.measuring, f"Idle workspaces hold {format_size(idle or 0)}.", ""),
-            (row.measuring, "Its workspaces are being measured.", look.MUTED),
+            (
+                stats.version and not stats.kinds,
+                "Its refcache knows only workspaces and the git cache.",
+                look.MUTED,
+            ),
+            (row.measuring, "Its disk is being measured.", look.MUTED),
+            (stats.version, f"refcache {stats.version}", look.MUTED),
             (row.host.groups, f"Groups: {', '.join(row.host.groups)}", look.MUTED),
         )
         lines += [look.text(text, style) for applies, text, style in notes if applies]

@@ -1,80 +1,142 @@
-"""The fields of a prune rule."""
+"""The goal of a plan, as a line of fields."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+from textual import events
 from textual.app import ComposeResult
-from textual.containers import Horizontal, Vertical
+from textual.containers import Horizontal
+from textual.message import Message
 from textual.widgets import Input, Label
 
 from refcache import FreeSpace, InputError, Rule
 from refcache.formatting import format_age, format_exact_size, parse_age, parse_size
 
-# By the name of the Rule's field: its label, an example, how it is read, and how it is written.
-_FIELDS: dict[str, tuple[str, str, Callable[[str], Any], Callable[[Any], str]]] = {
-    "free_up": ("Free up now", "e.g. 5GB", parse_size, format_exact_size),
-    "older_than": ("Unused for", "e.g. 30d", parse_age, format_age),
-    "max_size": ("Cache at most", "e.g. 50GB", parse_size, format_exact_size),
-    "min_free": ("Keep disk free", "e.g. 10%", FreeSpace.parse, str),
+
+class _Meaning(NamedTuple):
+    label: str
+    example: str
+    parse: Callable[[str], Any]
+    write: Callable[[Any], str]
+
+
+# By the name of the Rule's field.
+_FIELDS = {
+    "free_up": _Meaning("Free up", "5GB", parse_size, format_exact_size),
+    "older_than": _Meaning("Unused for", "30d", parse_age, format_age),
+    "max_size": _Meaning("Cache max", "50GB", parse_size, format_exact_size),
+    "min_free": _Meaning("Keep free", "10%", FreeSpace.parse, str),
 }
-
-
-def _written(rule: Rule, name: str) -> str:
-    value = getattr(rule, name)
-    return "" if value is None else _FIELDS[name][3](value)
 
 
 def _fits(text: str, name: str) -> bool:
     try:
-        _FIELDS[name][2](text)
+        _FIELDS[name].parse(text)
     except InputError:
         return False
     return True
 
 
+class _Field(Input):
+    """No size or age has a q or a ?, so those keep their meaning."""
+
+    def check_consume_key(self, key: str, character: str | None) -> bool:
+        return character not in ("q", "?") and super().check_consume_key(key, character)
+
+    def on_key(self, event: events.Key) -> None:
+        if event.character in ("q", "?"):
+            event.prevent_default()
+
+
 class RuleForm(Horizontal):
+    class Changed(Message):
+        """`rule` or `problem` is new."""
+
     def __init__(self, rule: Rule) -> None:
         super().__init__()
-        self._initial = rule
+        self.rule = rule  # as far as the fields can be read
+        self.problem = ""
+        self._unsuggested: Rule | None = None  # while the floor is only suggested, the rule before that
+        self._fields = {name: _Field(self._written(name), compact=True, id=name) for name in _FIELDS}
 
     def compose(self) -> ComposeResult:
-        for name, (label, example, _, _) in _FIELDS.items():
-            with Vertical():
-                yield Label(label)
-                yield Input(_written(self._initial, name), placeholder=example, compact=True, id=name)
+        for name, field in self._fields.items():
+            yield Label(_FIELDS[name].label)
+            yield field
 
-    def follow(self, rule: Rule, names: Iterable[str]) -> None:
-        for name in _FIELDS.keys() & set(names):
-            self.query_one(f"#{name}", Input).value = _written(rule, name)
+    def _written(self, name: str) -> str:
+        value = getattr(self.rule, name)
+        return "" if value is None else _FIELDS[name].write(value)
+
+    @property
+    def own_rule(self) -> Rule:
+        """Without a floor that is only suggested."""
+        return replace(self.rule, min_free=self._unsuggested.min_free) if self._unsuggested else self.rule
+
+    def suggest_floor(self, floor: FreeSpace | None) -> None:
+        """It gives way to whatever is typed, so that a typed goal is the whole goal."""
+        before = self.rule
+        self.change(min_free=floor)
+        self._unsuggested = before
+
+    def change(self, **values: Any) -> None:
+        if "min_free" in values:
+            self._unsuggested = None
+        self.rule = replace(self.rule, **values)
+        with self.prevent(Input.Changed):
+            for name in _FIELDS.keys() & values.keys():
+                self._fields[name].value = self._written(name)
+        self._read()
+
+    def edit(self) -> None:
+        self.screen.set_focus(self._fields["free_up"])
+
+    def next_field(self) -> None:
+        fields = list(self._fields.values())
+        place = next(index for index, field in enumerate(fields) if field is self.screen.focused)
+        self.screen.set_focus(fields[(place + 1) % len(fields)])
+
+    def on_descendant_focus(self) -> None:
+        # An example in each empty field would pass for part of the goal.
+        for name, field in self._fields.items():
+            field.placeholder = _FIELDS[name].example if field.has_focus else ""
+
+    def on_input_blurred(self, event: Input.Blurred) -> None:
+        event.input.select_on_focus, event.input.placeholder = True, ""
 
     def on_input_changed(self, event: Input.Changed) -> None:
+        event.stop()
+        typed, floor = event.input, self._fields["min_free"]
+        if typed.value == self._written(str(typed.id)) and not (self.problem or typed.has_focus):
+            return  # as each field says when it is mounted
+        with self.prevent(Input.Changed):
+            if self._unsuggested and typed is not floor:
+                floor.value = str(self._unsuggested.min_free or "")
+            self._unsuggested = None
+            if typed.id == "free_up" and not _fits(typed.value, "free_up"):
+                self._move_on(typed)
+        self._read()
+
+    def _move_on(self, first: Input) -> None:
         """Typing starts in the first field. What can only be meant for another moves there."""
-        first = event.input
-        if first.id != "free_up" or not first.has_focus or _fits(first.value, "free_up"):
-            return
         if name := next((name for name in ("older_than", "min_free") if _fits(first.value, name)), None):
-            field = self.query_one(f"#{name}", Input)
+            field = self._fields[name]
             field.value, first.value = first.value, ""
             # Focus would select it all, and the next key would then replace it.
             field.select_on_focus = False
             field.action_end()
             self.screen.set_focus(field)
 
-    def on_input_blurred(self, event: Input.Blurred) -> None:
-        event.input.select_on_focus = True
-
-    def read(self) -> dict[str, Any]:
-        """The Rule's fields. Marks those that can't be read, and raises InputError for the first."""
-        values, problems = {}, []
-        for name, (label, _, parse, _) in _FIELDS.items():
-            field = self.query_one(f"#{name}", Input)
+    def _read(self) -> None:
+        values, self.problem = dict[str, Any](), ""
+        for name, field in self._fields.items():
             try:
-                values[name] = parse(field.value) if field.value.strip() else None
+                values[name] = _FIELDS[name].parse(field.value) if field.value.strip() else None
             except InputError as error:
-                problems.append(InputError(f"{label}: {error}"))
+                self.problem = self.problem or f"{_FIELDS[name].label}: {error}"
             field.set_class(name not in values, "-unclear")
-        if problems:
-            raise problems[0]
-        return values
+        self.rule = replace(self.rule, **values)
+        self.post_message(self.Changed())

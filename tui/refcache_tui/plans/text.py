@@ -6,16 +6,19 @@ from collections.abc import Sequence
 
 from textual.content import Content
 
-from refcache import Borrowed, Item, Kind, Plan, Rule, Survey
-from refcache.formatting import count, format_age, format_exact_size, format_size
+from refcache import Borrowed
+from refcache.formatting import count, format_size
 from refcache_tui import look
-from refcache_tui.plans.planning import Offer
+from refcache_tui.plans.lines import Line
+from refcache_tui.widgets.disk_bar import Filling, disk_bar
+from refcache_tui.widgets.kinds import colour, kind_look, kind_title
 
 _MOST_LISTED = 5
+_MOST_EXPLAINED = 4  # kinds; more would not fit a small window
 _MEANINGS = {
-    Borrowed.KEEP: ("leave them", look.GOOD),
-    Borrowed.DETACH: ("workspaces get their own copy", look.CAUTION),
-    Borrowed.FORCE: ("their next checkout heals them", look.BAD),
+    Borrowed.KEEP: ("leave it", look.GOOD),
+    Borrowed.DETACH: ("the workspace gets its own copy", look.CAUTION),
+    Borrowed.FORCE: ("its next checkout heals it", look.BAD),
 }
 
 
@@ -25,150 +28,88 @@ def next_borrowed(borrowed: Borrowed) -> Borrowed:
 
 
 def switch(key: str, on: bool, label: str) -> Content:
-    return look.line((key, look.KEY), " ", ("☑", look.GOOD) if on else "☐", f" {label}")
+    return look.line((key, look.KEY), " ", look.tick(on), f" {label}")
 
 
 def borrowed_choice(borrowed: Borrowed, *, explained: bool = True) -> Content:
     meaning, style = _MEANINGS[borrowed]
     return look.line(
-        "If borrowed: ", (borrowed, f"bold {style}"), (f" ({meaning})" if explained else "", look.MUTED)
+        "If a workspace uses a mirror: ",
+        (borrowed, f"bold {style}"),
+        (f" ({meaning})" if explained else "", look.MUTED),
     )
 
 
-def rule_switches(rule: Rule, width: int) -> dict[str, Content]:
-    """By the action that each stands for."""
-    return {
-        "workspaces": switch("w", rule.workspaces, "Idle workspaces"),
-        "unreferenced": switch("u", rule.unreferenced, "Unreferenced snapshots"),
-        "borrowed": look.line(("b", look.KEY), " ", borrowed_choice(rule.borrowed, explained=width >= 110)),
-    }
-
-
-def item_name(item: Item, width: int) -> Content:
-    if item.workspace:
-        return look.text(look.workspace_path(item.workspace.path, width))
-    if item.entry is None:
-        return look.text(look.tail(item.name, width))
-    suffix = f" @{item.entry.commit[:7]}" if item.entry.commit else " LFS" if item.kind is Kind.LFS else ""
+def plan_total(lines: Sequence[Line]) -> Content:
+    going = [line.freed_bytes for line in lines if line.goes]
+    if not going:
+        return look.text("Nothing goes", "bold")
     return look.line(
-        look.repository_name(item.entry.repository, width - len(suffix), 44 - len(suffix)),
-        (suffix, look.ACCENT),
+        (f"Frees {format_size(sum(going))}", f"bold {look.GOOD}"), f": {count(len(going), 'item')} can go"
     )
 
 
-def plan_outcome(plan: Plan, survey: Survey, width: int) -> list[Content]:
-    """What the disk and the cache come to, and a gauge of the disk."""
-    disk = max(survey.disk_bytes, 1)
-    freed = sum(
-        item.freed_bytes for item in plan.removed if not item.workspace or item.workspace.on_cache_disk
-    )
-    used = disk - survey.free_bytes
-    summary = look.line(
-        (f"Frees {format_size(plan.freed_bytes)}", f"bold {look.GOOD}" if plan.removed else "bold"),
-        f"  {len(plan.removed):,} to go" + (f", {len(plan.spared):,} spared" if plan.spared else ""),
-    )
-    # With nothing free, root may have eaten into the file system's reserve, which then refills first.
-    at_most = "up to " if freed and not survey.free_bytes else ""
-    figures = (
-        ("disk", f"{used / disk:.0%} → {(used - freed) / disk:.0%} full"),
-        ("free", f"{format_size(survey.free_bytes)} → {at_most}{format_size(survey.free_bytes + freed)}"),
-        ("cache", f"{format_size(plan.cache_bytes)} → {format_size(plan.remaining_bytes)}"),
-    )
-    parts = [summary, *(look.line((f"{name} ", look.MUTED), figure) for name, figure in figures)]
-    gauge = look.gauge([((used - freed) / disk, look.ACCENT), (freed / disk, look.GOOD)], width)
-    return [look.as_many_as_fit(parts, width), gauge]
-
-
-def describe_plan(plan: Plan) -> list[Content]:
-    emptied = [item.workspace for item in plan.removed if item.workspace]
-    if plan.removed:
-        shrinks = sum(item.size_bytes for item in plan.removed if not item.workspace)
-        kept = shrinks - sum(item.freed_bytes for item in plan.removed if not item.workspace)
-        linked = f" Workspaces keep {format_size(kept)}." if kept > 0 and not emptied else ""
-        freed = (format_size(plan.freed_bytes), f"bold {look.GOOD}")
-        rows = [
-            look.line(
-                f"Removes {count(len(plan.removed), 'item')} and frees ", freed, ".", (linked, look.MUTED)
-            )
-        ]
-    else:
-        rows = [look.text("Nothing can be removed as things stand.", f"bold {look.CAUTION}")]
-    rows += _section(
-        "Goes",
-        [_item_line(item) for item in sorted(plan.removed, key=lambda item: -item.size_bytes)[:_MOST_LISTED]],
-        len(plan.removed),
-    )
-    workspaces = list(dict.fromkeys(path for item in plan.removed for path in item.workspaces))
-    effect = (
-        "Workspaces that are detached"
-        if plan.borrowed is Borrowed.DETACH
-        else "Workspaces that lack their objects until their next checkout heals them"
-    )
-    rows += _section(
-        effect, [look.text(f"  {look.tail(path, 64)}", look.CAUTION) for path in workspaces], len(workspaces)
-    )
-    if emptied:
-        what = f"Empties {count(len(emptied), 'workspace')}, with any build output and changes in there."
-        rows += [
-            Content(""),
-            look.text(what, look.CAUTION),
-            look.text("The next job checks out again.", look.MUTED),
-        ]
-        if not all(workspace.measured for workspace in emptied):
-            rows.append(look.text("Some are still being measured, so the figure may be off.", look.CAUTION))
-    elif plan.removed and not workspaces:
-        rows += [Content(""), look.text("No workspace is affected.", look.MUTED)]
-    if plan.by_name:
-        stays = [
-            look.lines([_item_line(item), look.text(f"  {look.from_home(item.reason)}", look.CAUTION)])
-            for item in plan.spared[:_MOST_LISTED]
-        ]
-        rows += _section("Stays", stays, len(plan.spared))
+def before_and_after(now: Filling, after: Filling, width: int, thickness: int = 1) -> list[Content]:
+    rows = []
+    for label, filling in (("now", now), ("after", after)):
+        # With nothing free, root may have eaten into the file system's reserve, which then refills first.
+        at_most = "≤" * (not now.free_bytes and bool(filling.free_bytes))
+        free = f"{at_most}{look.round_size(filling.free_bytes)} free".rjust(14)
+        bar = disk_bar(filling, max(width - 25, 0))
+        figures = look.line(look.fit(look.how_full(filling.fullness), 5, right=True), free)
+        rows += [look.line((f"{label:6}", look.MUTED), bar, figures), *[bar.pad_left(6)] * (thickness - 1)]
     return rows
 
 
-def describe_policy(rule: Rule, shortfall: str | None) -> list[Content]:
-    keep = "try to keep" if shortfall else "keep"
-    limits = []
-    if rule.older_than is not None:
-        limits.append(f"remove what is unused for {format_age(rule.older_than)}")
-    if rule.max_size is not None:
-        limits.append(f"{keep} the cache under {format_exact_size(rule.max_size)}")
-    if rule.min_free is not None:
-        limits.append(f"{keep} {rule.min_free} of the disk free")
-    if limits and rule.workspaces:
-        limits.append("empty idle workspaces too")
-    opening = (
-        "After every job, refcache will:" if limits else "With no policy, the cache may grow without limit."
-    )
+def describe_plan(lines: Sequence[Line], borrowed: Borrowed, *, by_name: bool = False) -> list[Content]:
+    """For the question before it is applied: what goes, and what that costs."""
+    going = [line for line in lines if line.goes]
+    freed = (format_size(sum(line.freed_bytes for line in going)), f"bold {look.GOOD}")
     rows = [
-        look.text(opening),
-        *(look.text(f"  {limit}", "bold") for limit in limits),
-        borrowed_choice(rule.borrowed),
+        look.line(f"Removes {count(len(going), 'item')} and frees ", freed, ".")
+        if going
+        else look.text("Nothing can be removed as things stand.", f"bold {look.CAUTION}")
     ]
-    if shortfall:
-        rows += [Content(""), look.text(f"As things stand, that can't be met. {shortfall}", look.CAUTION)]
-    left_out = (
-        "Free up now, unreferenced snapshots and unticked rows are not part of a policy. "
-        "To keep a repository for good, pin it."
+    if by_name:
+        rows += _section("Goes", [_item_line(line) for line in going])
+        costs = dict.fromkeys(line.cost or kind_look(line.kind).cost for line in going)
+        rows += _section("What it costs", [look.text(f"  {cost}", look.CAUTION) for cost in costs])
+    else:
+        rows += [Content(""), *_kind_lines(going)]
+    effect = (
+        "Workspaces that are detached"
+        if borrowed is Borrowed.DETACH
+        else "Workspaces that lack their objects until their next checkout heals them"
     )
-    return [*rows, Content(""), look.text(left_out, look.MUTED)]
+    affected = dict.fromkeys(path for line in going for path in line.affects)
+    rows += _section(effect, [look.text(f"  {look.tail(path, 64)}", look.CAUTION) for path in affected])
+    stays = [
+        look.lines([_item_line(line), look.text(f"  {look.from_home(line.why)}", look.CAUTION)])
+        for line in lines
+        if by_name and not line.goes
+    ]
+    return rows + _section("Stays", stays)
 
 
-def describe_offer(offer: Offer, plan: Plan) -> Content:
-    more = format_size(max(offer.plan.freed_bytes - plan.freed_bytes, 0))
-    gain = f"frees {more} more" if offer.plan.shortfall or not plan.shortfall else "meets it"
-    if offer.plan.provisional:
-        gain = "may meet it"
-    return look.line((offer.key, look.KEY), (f" {gain}:", "bold"), f" {offer.effect}.")
+def _kind_lines(going: Sequence[Line]) -> list[Content]:
+    by_kind: dict[str, list[int]] = {}
+    for line in going:
+        by_kind.setdefault(line.kind, []).append(line.freed_bytes)
+    rows = []
+    for name, sizes in sorted(by_kind.items(), key=lambda pair: -sum(pair[1])):
+        kind = kind_look(name)
+        size = f"  {format_size(sum(sizes)):>8}  "
+        rows.append(look.line(size, (f"{kind.plural:21}", colour(kind.group)), count(len(sizes), "item")))
+        if len(by_kind) <= _MOST_EXPLAINED:
+            rows.append(look.text(f"{'':12}{kind.cost}", look.MUTED))
+    return rows
 
 
-def _item_line(item: Item) -> Content:
-    return look.line(
-        f"  {format_size(item.size_bytes):>8}  ", (f"{item.kind:9}  ", look.MUTED), item_name(item, 44)
-    )
+def _item_line(line: Line) -> Content:
+    size = f"  {format_size(line.size_bytes):>8}  "
+    return look.line(size, look.fit(kind_title(line.kind), 11), look.tail(line.name, 44))
 
 
-def _section(title: str, rows: Sequence[Content], total: int) -> list[Content]:
-    more = [look.text(f"  and {total - _MOST_LISTED:,} more", look.MUTED)] if total > _MOST_LISTED else []
+def _section(title: str, rows: Sequence[Content]) -> list[Content]:
+    more = [look.text(f"  and {len(rows) - _MOST_LISTED:,} more", look.MUTED)] * (len(rows) > _MOST_LISTED)
     return [Content(""), look.text(title, "bold"), *rows[:_MOST_LISTED], *more] if rows else []

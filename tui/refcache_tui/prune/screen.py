@@ -1,259 +1,195 @@
-"""Prune: a plan that changes as its rule is typed."""
+"""Prune: a plan for this machine that is ready to apply, and follows every change."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import fields, replace
-from functools import partial
-from typing import ClassVar
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
-from textual import events
-from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.containers import Horizontal
 from textual.content import Content
-from textual.widgets import Input, Static
 
-from refcache import Borrowed, InputError, Rule, Survey, plan_prune
+from refcache import Disk, DiskReport, Plan, Rule, plan_prune, ready_rule
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
-from refcache_tui.frame.screen import CacheScreen
-from refcache_tui.plans.planning import Planned, policy_of, work_out
-from refcache_tui.plans.rule_form import RuleForm
-from refcache_tui.plans.table import PlanTable
-from refcache_tui.plans.text import (
-    describe_offer,
-    describe_plan,
-    describe_policy,
-    item_name,
-    next_borrowed,
-    plan_outcome,
-    rule_switches,
-)
-from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.frame.header import filling_of
+from refcache_tui.plans.lines import Line, lines_of
+from refcache_tui.plans.screen import PlanScreen
+from refcache_tui.plans.text import before_and_after, describe_plan, plan_total
+from refcache_tui.prune.advice import describe_goal, describe_policy, remarks_on
+from refcache_tui.work.view import Sizes, freed_by
+
+_SAVED = ("older_than", "max_size", "min_free", "borrowed")
 
 
-class PruneScreen(CacheScreen):
+class Planned(NamedTuple):
+    rule: Rule
+    lines: list[Line]
+    freed: Sizes
+    remarks: list[Content]
+
+
+class PruneScreen(PlanScreen):
     SECTION = "prune"
-    AUTO_FOCUS = "#free_up"
     CHANGES = frozenset({"apply", "save"})
     HELP = (
-        "The least recently used goes first. Pinned entries and those of running jobs never go. "
-        "When you untick a row, the plan looks for the space elsewhere."
+        "The plan brings each disk to its floor, or else to 80% full. What costs nothing to lose goes first, "
+        "then the least recently used. When you untick a row or a kind, it looks for the space elsewhere."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("e,slash", "edit", "Edit rule", tooltip="Edit the rule; tab moves between fields"),
-        Binding("space", "tick", "Untick", tooltip="Keep this row, or let it go again"),
-        Binding("a", "apply", "Apply", tooltip="Carry the plan out"),
-        Binding("s", "save", "Save as policy", tooltip="Enforce this rule after every job"),
-        Binding(
-            "u", "unreferenced", "Unreferenced", show=False, tooltip="Also take snapshots with no borrower"
-        ),
-        Binding("w", "workspaces", "Workspaces", show=False, tooltip="Also take idle workspaces"),
-        Binding("b", "borrowed", "Borrowed", show=False, tooltip="Keep, detach or force borrowed entries"),
-        Binding("f", "force", "Force", show=False, tooltip="Take borrowed entries, or stop doing so"),
-        Binding("escape", "leave", "Back", tooltip="Leave the field, or go back"),
+        *PlanScreen.KEYS,
+        Binding("s", "save", "Save as policy", tooltip="Pursue this goal after every job"),
+        Binding("n", "next_disk", "Next disk", tooltip="Set the goal for one disk, or for each again"),
     ]
 
     def __init__(self) -> None:
-        super().__init__()
-        self._rule = self._policy = Rule.of(self.ui.cache.settings)
-        self._problem = ""
+        super().__init__(Rule())
+        self._policy: Rule | None = None
         self._kept: set[str] = set()
-        self._survey: Survey | None = None
         self._planned: Planned | None = None
-        self.table = PlanTable(self.ui.clock, self._kept)
 
-    def compose_body(self) -> ComposeResult:
-        yield RuleForm(self._rule)
-        with Horizontal(id="switches"):
-            yield Static(id="workspaces")
-            yield Static(id="unreferenced")
-            yield Static(id="borrowed")
-        yield Drawing(self._draw_outcome, id="outcome")
-        yield Static(id="shortfall")
-        yield self.table
-        yield Drawing(lambda width, _: [self._draw_status(width)], id="status")
-
-    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        is_editing = action == "edit" and isinstance(self.focused, Input)
-        return not is_editing and super().check_action(action, parameters)
+    @property
+    def _report(self) -> DiskReport | None:
+        view = self.ui.view
+        return view.report and replace(view.report, disks=view.disks)
 
     def show_body(self) -> None:
         self._follow_policy()
-        self._show_switches()
-        self.in_background("survey", self.ui.feed.watch.survey, self._take_survey)
+        self.replan()
 
-    def _follow_policy(self) -> bool:
+    def show_disks(self) -> None:
+        self.replan()
+
+    def _follow_policy(self) -> None:
         """Take in what has changed in the file, except where something else was typed here."""
-        old, self._policy = self._policy, Rule.of(self.ui.cache.settings)
-        if self._policy == old:
-            return False
-        untouched = {
-            field.name: getattr(self._policy, field.name)
-            for field in fields(Rule)
-            if getattr(self._rule, field.name)
-            == getattr(old, field.name)
-            != getattr(self._policy, field.name)
-        }
-        self.query_one(RuleForm).follow(self._policy, untouched)
-        self._change(replace(self._rule, **untouched))
-        return True
+        if not (report := self._report):
+            return
+        form, settings = self.form, self.ui.cache.settings
+        old, policy = self._policy, Rule.of(settings)
+        self._policy = policy
+        if old is None and form.rule == Rule():
+            form.change(**{name: getattr(policy, name) for name in _SAVED})
+            form.suggest_floor(ready_rule(report, settings).min_free)
+        elif old and policy != old:
+            own = form.own_rule
+            new = (
+                name for name in _SAVED if getattr(own, name) == getattr(old, name) != getattr(policy, name)
+            )
+            form.change(**{name: getattr(policy, name) for name in new})
 
-    def _take_survey(self, survey: Survey) -> None:
-        self._survey = survey
-        self._replan()
+    def replan(self) -> None:
+        def work_out(report: DiskReport, rule: Rule, kept: frozenset[str]) -> Planned:
+            plan = plan_prune(report, rule, kept)
+            return Planned(
+                rule, lines_of(plan, kept), freed_by(plan.removed), remarks_on(plan, report, rule, kept)
+            )
 
-    def _replan(self) -> None:
-        if self._survey:
-            plan = partial(work_out, self._survey, self._rule, frozenset(self._kept))
-            self.in_background("plan", plan, self._show_plan)
+        if report := self._report:
+            given = (report, self.rule, frozenset(self._kept))
+            self.in_background("plan", lambda: work_out(*given), self._show)
 
-    def _show_plan(self, planned: Planned) -> None:
-        same_rule = self._planned is not None and self._planned.rule == planned.rule
-        self._planned = planned
-        hint = [
-            look.text("Type how much to free, or tab to another field and type a rule."),
-            look.text("The plan follows as you type, and nothing goes until you apply it."),
-        ]
-        met = [look.text("The cache already meets this rule.", look.GOOD)]
-        nothing = hint if planned.rule.is_empty else [] if planned.plan.shortfall else met
-        self.table.show(planned.lines, nothing, follow=same_rule)
-        self._show_remarks()
-
-    def _show_remarks(self) -> None:
-        rows = [look.text(self._problem, look.BAD)] if self._problem else []
-        if self._planned and not self._problem:
-            plan, offer = self._planned.plan, self._planned.offer
-            if plan.shortfall:
-                rows.append(look.text(plan.shortfall, look.CAUTION))
-            if offer:
-                first = look.line(("enter", look.KEY), ", ") if isinstance(self.focused, Input) else ""
-                rows.append(look.line(first, describe_offer(offer, plan)))
-            if plan.provisional:
-                rows.append(
-                    look.text("Measuring workspaces. The plan grows as their sizes come in.", look.CAUTION)
-                )
-        self.query_one("#shortfall", Static).update(look.lines(rows))
-        for name in ("#outcome", "#status"):
-            self.query_one(name).refresh()
-
-    def _show_switches(self) -> None:
-        for name, content in rule_switches(self._rule, self.app.size.width).items():
-            self.query_one(f"#{name}", Static).update(content)
-
-    def _draw_outcome(self, width: int, height: int) -> Sequence[Content]:
-        if not (self._planned and self._survey):
-            return [look.text("Reading the cache…", look.MUTED)]
-        return plan_outcome(self._planned.plan, self._survey, width)
-
-    def _draw_status(self, width: int) -> Content:
-        if isinstance(self.focused, Input):
-            return look.keys(
-                ("enter", "Go to the plan and its keys"), ("tab", "Next field"), ("esc", "Leave the field")
-            )[2:]
-        if not (row := self.table.current):
-            return Content("")
-        workspaces = (
-            f"; affects {', '.join(map(str, row.item.workspaces))}"
-            if row.goes and row.item.workspaces
-            else ""
+    def _show(self, planned: Planned) -> None:
+        view, earlier, self._planned = self.ui.view, self._planned, planned
+        idle = Counter({kind: 0 for sizes in view.taken.values() for kind, size in sizes.items() if size})
+        for sizes in view.can_go.values():
+            idle.update(sizes)
+        measuring = [look.text("Measuring. The plan fills in as sizes come.", look.CAUTION)]
+        met = look.text("Nothing needs to go: this goal is met.", f"bold {look.GOOD}")
+        edit = look.line(("e", look.KEY), " sets a goal, such as 20GB to free up, or 30d unused.")
+        nothing = (
+            [] if planned.remarks or not view.settled else [edit] if planned.rule.is_empty else [met, edit]
         )
-        verdict = look.line(
-            ("Goes: ", f"bold {look.BAD}") if row.goes else ("Spared: ", f"bold {look.GOOD}"),
-            look.from_home(row.item.reason + workspaces),
-        )
-        room = width - verdict.cell_length - 2
-        return (
-            look.line(verdict, "  ", item_name(row.item, room).stylize(look.MUTED)) if room > 24 else verdict
+        # A cursor that nobody has moved belongs on the first row.
+        follow = bool(earlier and earlier.rule == planned.rule and (self.table.cursor or self._kept))
+        self.show_plan(
+            planned.lines, idle, planned.remarks if view.settled else measuring, nothing, follow=follow
         )
 
-    def on_table_moved(self) -> None:
-        self.query_one("#status").refresh()
+    def _disks_in_question(self) -> list[Disk]:
+        disks, chosen = self.ui.view.disks, self.form.rule.disk
+        freed = self._planned.freed if self._planned else {}
+        concerned = (disk for disk in disks if disk.path in freed or disk.path == chosen)
+        return sorted(concerned, key=lambda disk: disk.path != chosen) or list(disks[:1])
 
-    def on_descendant_focus(self) -> None:
-        self._show_remarks()
+    def draw_outcome(self, width: int, height: int) -> Sequence[Content]:
+        if not (planned := self._planned):
+            return [look.text("" if self.ui.view.problem else "Looking at the disks…", look.MUTED)]
+        rows: list[Content] = []
+        for disk in self._disks_in_question()[: max(height // 12, 1)]:
+            now = filling_of(self.ui.view, disk)
+            after = now.without(planned.freed.get(disk.path, {}))
+            total = Content("") if rows else plan_total(planned.lines)
+            title = look.line(
+                (look.tail(disk.path, max(width - 56, 8)), "bold"),
+                *("  ", look.how_full(now.fullness), " → ", look.how_full(after.fullness), " full"),
+            )
+            rows += [look.fit(title, width - total.cell_length) + total, *before_and_after(now, after, width)]
+        return rows
 
-    def on_input_changed(self) -> None:
-        try:
-            self._problem = ""
-            self._change(replace(self._rule, **self.query_one(RuleForm).read()))
-        except InputError as error:
-            self._problem = str(error)
-        self._show_remarks()
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        is_idle = action == "next_disk" and len(self.ui.view.disks) < 2
+        return not is_idle and super().check_action(action, parameters)
 
-    def on_input_submitted(self) -> None:
-        self.table.focus()
+    def action_next_disk(self) -> None:
+        choices = [None, *(disk.path for disk in self.ui.view.disks), None]
+        chosen = self.form.rule.disk
+        self.form.change(disk=choices[choices.index(chosen) + 1] if chosen in choices else None)
+        self.ui.tell(f"The goal is for {self.form.rule.disk or 'each disk'}.")
 
-    async def on_click(self, event: events.Click) -> None:
-        if event.widget and event.widget.id in ("workspaces", "unreferenced", "borrowed"):
-            await self.run_action(event.widget.id)
-
-    def _change(self, rule: Rule) -> None:
-        self._rule = rule
-        self._show_switches()
-        self._replan()
-
-    def action_edit(self) -> None:
-        self.set_focus(self.query(Input).first())
-
-    async def action_leave(self) -> None:
-        if self.table.has_focus:
-            await self.ui.action_section("repositories")
+    def tick_line(self, line: Line) -> None:
+        if line.goes or line.key in self._kept:
+            self._kept ^= {line.key}
+            self.replan()
         else:
-            self.table.focus()
+            self.ui.tell(f"It stays whatever you tick: {line.why}")
 
-    def action_workspaces(self) -> None:
-        self._change(replace(self._rule, workspaces=not self._rule.workspaces))
+    async def go_back(self) -> None:
+        await self.ui.action_home()
 
-    def action_unreferenced(self) -> None:
-        self._change(replace(self._rule, unreferenced=not self._rule.unreferenced))
-
-    def action_borrowed(self) -> None:
-        self._change(replace(self._rule, borrowed=next_borrowed(self._rule.borrowed)))
-
-    def action_force(self) -> None:
-        forced = self._rule.borrowed is Borrowed.FORCE
-        self._change(replace(self._rule, borrowed=Borrowed.KEEP if forced else Borrowed.FORCE))
-
-    def action_tick(self) -> None:
-        if (row := self.table.current) and (row.goes or row.item.name in self._kept):
-            self._kept ^= {row.item.name}
-            self._replan()
-        elif row:
-            self.ui.tell(f"It is spared whatever you tick: {row.item.reason}")
-
-    def on_table_ticked(self) -> None:
-        self.action_tick()
-
-    def _ready_survey(self) -> Survey | None:
-        if self._problem or not self._survey:
-            self.ui.tell(self._problem or "The cache is still being read.", "warning")
+    def _ready_report(self) -> DiskReport | None:
+        self._follow_policy()
+        if self.form.problem or not self._report:
+            self.ui.tell(self.form.problem or "The disks are still being looked at.", "warning")
             return None
-        return self._survey
+        return self._report
 
     def action_apply(self) -> None:
-        if not (survey := self._ready_survey()):
-            return
-        # Not the plan on screen: quick fingers can get here before that has caught up with the rule.
-        plan = plan_prune(survey, self._rule, self._kept)
-        if not plan.removed:
+        if any(task.action == "prune" for task in self.ui.tasks.active(ours=True)):
+            self.ui.tell("A prune is running. The plan follows it.")
+        elif report := self._ready_report():
+            # Not the plan on screen: quick fingers can get here before that has caught up with the rule.
+            self._ask(plan_prune(report, self.rule, self._kept))
+
+    def _ask(self, plan: Plan) -> None:
+        rule, kept, settled = self.rule, frozenset(self._kept), self.ui.view.settled
+        if settled and plan.removed:
+            body = describe_plan(lines_of(plan), plan.borrowed)
+            last = (
+                "Each is checked again as it goes. If one has come into use, the next in line goes instead."
+            )
+        elif not settled and (goals := describe_goal(rule)):
+            body = [look.text("Sizes are still coming in. Once they are known, refcache will:"), *goals]
+            last = "Nothing that is in use or pinned goes. To see the rows first, answer No and wait."
+        else:
             self.ui.tell("This plan removes nothing.")
             return
 
         def apply(agreed: bool | None) -> None:
             if agreed:
-                self.ui.operations.apply("prune", "the disk", plan)
+                self.ui.operations.prune(plan if settled else None, rule, kept)
                 # Left standing, it would at once plan to free as much again.
-                self.query_one("#free_up", Input).value = ""
+                self.form.change(free_up=None)
 
-        self.app.push_screen(Confirm("Prune?", describe_plan(plan), "Prune"), apply)
+        self.app.push_screen(
+            Confirm("Prune?", [*body, Content(""), look.text(last, look.MUTED)], "Prune"), apply
+        )
 
     def action_save(self) -> None:
-        self._follow_policy()
-        if not (survey := self._ready_survey()):
+        if not (report := self._ready_report()):
             return
-        policy, saved = policy_of(self._rule), self._policy
+        policy = replace(self.rule, free_up=None, unreferenced=False, exclude=(), disk=None)
+        saved = self._policy
 
         def save(agreed: bool | None) -> None:
             self._follow_policy()
@@ -264,5 +200,5 @@ class PruneScreen(CacheScreen):
             elif agreed:
                 self.ui.operations.save_policy(policy)
 
-        body = describe_policy(policy, plan_prune(survey, policy).shortfall)
+        body = describe_policy(policy, self.ui.cache.settings.min_idle, plan_prune(report, policy).shortfall)
         self.app.push_screen(Confirm("Save as the policy?", body, "Save"), save)

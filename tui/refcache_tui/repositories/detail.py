@@ -164,9 +164,8 @@ class RepositoryScreen(ManagingScreen):
         if self._panels[self._panel] is not self._snapshots:
             super().action_remove()
         elif snapshot := self._snapshots.current:
-            self.ask_to_remove(
-                f"snapshot {snapshot.path.name} of {self._repository.repository}", {snapshot.name}
-            )
+            subject = f"snapshot {snapshot.path.name} of {self._repository.repository}"
+            self.ask_to_remove(subject, lambda item: item.path == snapshot.path)
 
     def action_doctor(self) -> None:
         self.ui.operations.doctor(self._repository, repair=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import cycle
 
 from textual.content import Content
 
@@ -33,7 +34,12 @@ def fact_lines(
         fact("Path", look.tail(path_of(repository), room - 8), look.keys(("C", "Copy"))),
         fact("Used", used, ("   Fetched ", look.MUTED), format_ago(repository.last_fetched, now)),
         fact("Health", _health(repository, detail, hints)),
-        fact("Size", look.fit(look.size(repository).stylize("bold"), 10), size_bar, hints("largest")),
+        fact(
+            "Size",
+            look.fit(look.size(repository.size_bytes, repository.measured).stylize("bold"), 10),
+            size_bar,
+            hints("largest"),
+        ),
         fact("", legend),
     ]
 
@@ -43,9 +49,7 @@ def _size(detail: Detail | None, width: int) -> tuple[Content, Content]:
         return Content(""), look.text("measuring…", look.MUTED)
     total = sum(detail.sizes.values()) or 1
     parts = [
-        (name, size, style)
-        for (name, size), style in zip(detail.sizes.items(), _PART_STYLES, strict=True)
-        if size
+        (name, size, style) for (name, size), style in zip(detail.sizes.items(), cycle(_PART_STYLES)) if size
     ]
     keys = (
         look.line((look.gauge_mark(index) * 2, style), (f" {name} ", look.MUTED), f"{format_size(size)}  ")
@@ -64,5 +68,5 @@ def _health(repository: Repository, detail: Detail | None, hints: Callable[..., 
 
 
 def path_of(repository: Repository) -> str:
-    mirror = repository.mirror
-    return str(mirror.path if mirror else repository.entries[0].path.parent)
+    whole = repository.mirror or repository.shallow
+    return str(whole.path if whole else repository.entries[0].path.parent)

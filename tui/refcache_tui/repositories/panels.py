@@ -13,7 +13,6 @@ from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 
 Clock = Callable[[], float]
-_USE_STYLES = {"hit": look.GOOD, "updated": look.ACCENT, "miss": look.CAUTION}
 
 
 def borrowers(clock: Clock) -> Table[Borrower]:
@@ -37,7 +36,7 @@ def snapshots(clock: Clock) -> Table[Entry]:
     columns: list[Column[Entry]] = [
         Column("Commit", 7, lambda row, _: look.text((row.commit or "")[:7], look.ACCENT)),
         Column("Ref", 8, lambda row, _: look.text(row.ref or ""), 1),
-        Column("Size", 8, lambda row, _: look.size(row), right=True),
+        Column("Size", 8, lambda row, _: look.size(row.size_bytes, row.measured), right=True),
         Column("Last used", 14, lambda row, _: look.text(format_ago(row.last_accessed, clock()))),
         Column("State", 19, look.state),
     ]
@@ -47,7 +46,7 @@ def snapshots(clock: Clock) -> Table[Entry]:
 def recent(clock: Clock) -> Table[Use]:
     columns: list[Column[Use]] = [
         Column("When", 14, lambda row, _: look.text(format_ago(row.time, clock()))),
-        Column("Cache", 7, lambda row, _: look.text(row.cache, _USE_STYLES.get(row.cache, ""))),
+        Column("Cache", 7, lambda row, _: look.text(row.cache, look.OUTCOMES.get(row.cache, ""))),
         Column("What", 12, lambda row, _: look.text(row.what.removeprefix("refs/heads/")), 1),
         Column("Job", 12, lambda row, _: look.text(row.job), 1),
     ]

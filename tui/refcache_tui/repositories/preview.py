@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from textual.content import Content
 
-from refcache import Repository, State
-from refcache.formatting import count, format_ago, format_size
+from refcache import LogRecord, Repository, State
+from refcache.formatting import count, format_ago
 from refcache_tui import look
+from refcache_tui.widgets.kinds import kind_title
 
 
 def verdict(repository: Repository, *, read_only: bool) -> Content:
@@ -41,34 +44,35 @@ def verdict(repository: Repository, *, read_only: bool) -> Content:
     )
 
 
-def preview_lines(repository: Repository | None, now: float, width: int, height: int) -> list[Content]:
-    if repository is None:
-        return []
-    rows = [
-        look.repository_name(repository.repository, width).stylize("bold"),
-        look.text(look.tail(repository.url, width), look.MUTED),
-    ]
-    room = max((height - 12) // 3, 1)
-    if mirror := repository.mirror:
-        rows += [Content(""), _heading("Mirror", format_size(mirror.size_bytes), width)]
-        rows.append(look.text(look.tail(mirror.path, width), look.MUTED))
-    rows += [Content(""), _heading("Depends on it", f"{len(repository.borrowers) or 'nothing'}", width)]
-    for borrower in repository.borrowers[:room]:
-        rows.append(look.text(look.tail(borrower.path, width)))
-        status = ("running", look.GOOD) if borrower.lease_until else ("idle", look.CAUTION)
+def holds_lines(repository: Repository, now: float, width: int) -> list[Content]:
+    rows = [look.text(look.tail(repository.url, width), look.MUTED), Content("")]
+    for entry in repository.entries:
+        label = look.line(kind_title(entry.kind), f"  {(entry.commit or '')[:7]}  {entry.ref or ''}")
         rows.append(
-            look.line("  ", status, (f"  {borrower.job}  {format_ago(borrower.since, now)}", look.MUTED))
+            look.fit(label, width - 9) + look.fit(look.size(entry.size_bytes, entry.measured), 9, right=True)
         )
-    if snapshots := repository.snapshots:
-        total = format_size(sum(entry.size_bytes for entry in snapshots))
-        rows += [Content(""), _heading(count(len(snapshots), "snapshot"), total, width)]
-        for entry in snapshots[:room]:
-            label = look.line(((entry.commit or "")[:7], look.ACCENT), f"  {entry.ref or ''}")
-            rows.append(look.line(look.fit(label, width - 9), look.fit(look.size(entry), 9, right=True)))
-    return rows
+    return [*rows, Content(""), look.line(("Fetched ", look.MUTED), format_ago(repository.last_fetched, now))]
 
 
-def _heading(title: str, figure: str, width: int) -> Content:
-    return look.line(
-        (title, "bold"), " ", ("─" * (width - len(title) - len(figure) - 2), look.TRACK), " ", figure
-    )
+def user_lines(repository: Repository, now: float, width: int) -> list[Content]:
+    rows = []
+    for borrower in repository.borrowers:
+        state = ("job running", look.IN_USE) if borrower.lease_until else ("idle", look.GOOD)
+        rows += [
+            look.text(look.workspace_path(borrower.path, width)),
+            look.line("  ", state, (f"  {borrower.job}  {format_ago(borrower.since, now)}", look.MUTED)),
+        ]
+    return rows or [look.text("No workspace uses it.", look.MUTED)]
+
+
+def job_lines(records: Sequence[LogRecord], now: float) -> list[Content]:
+    return [
+        look.line(
+            (f"{look.short_age(now - record.time):>4}  ", look.MUTED),
+            look.fit(look.text(record.job or record.action), 18),
+            look.fit(look.text(look.took(record.seconds), look.MUTED), 6, right=True),
+            ("  " + record.outcome, look.OUTCOMES.get(record.outcome, look.MUTED)),
+            (f", {record.cause}" if record.cause else "", look.MUTED),
+        )
+        for record in records
+    ] or [look.text("None in the last 30 days.", look.MUTED)]

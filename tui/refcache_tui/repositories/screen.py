@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import ClassVar
 
+from textual import events
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.content import Content
 
-from refcache import Repository, RunnerStatus, filter_rows, sort_rows
+from refcache import LogRecord, Repository, RunnerStatus, UrlList, filter_rows, sort_rows
 from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice, Menu
 from refcache_tui.frame.listing import ListScreen
 from refcache_tui.repositories.detail import RepositoryScreen
 from refcache_tui.repositories.managing import ManagingScreen
-from refcache_tui.repositories.preview import preview_lines, verdict
+from refcache_tui.repositories.preview import holds_lines, job_lines, user_lines, verdict
 from refcache_tui.repositories.table import RepositoryList
 from refcache_tui.repositories.welcome import welcome
 from refcache_tui.widgets.drawing import Drawing
@@ -32,20 +34,22 @@ _ORDERS = (
     Choice("c", "snapshots", "Snapshots"),
     Choice("t", "state", "State"),
 )
+_MOST_JOBS = 40
 _NEED_ROWS = ("fetch", "remove", "pin", "largest", "sort_menu")
 
 
 class RepositoriesScreen(ManagingScreen, ListScreen):
     ORDERS = _ORDERS
     AUTO_FOCUS = "Table"
-    CHANGES = ManagingScreen.CHANGES | {"warm", "fetch_all"}
+    CHANGES = ManagingScreen.CHANGES | {"warm", "warm_found", "fetch_all"}
     HELP = (
-        "Filter with any of: text, size>1GB, accessed>7d, fetched<1h, hits>100, kind:snapshot, "
+        "Filter with any of: text, size>1GB, accessed>7d, fetched<1h, hits>100, kind:shallow, "
         "state:used (or idle, in-use, fetching, damaged, pinned). A leading ! negates a term."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter,right,l", "open", "Open", show=False, tooltip="Open the repository"),
         Binding("w", "warm", "Warm", tooltip="Warm: add repositories to the cache"),
+        Binding("W", "warm_found", "Warm found", tooltip="Warm what the runners' workspaces name"),
         Binding("f", "fetch", "Fetch", tooltip="Fetch this, or all that are marked"),
         Binding("F", "fetch_all", "Fetch all", show=False, tooltip="Fetch every mirror in the list"),
         Binding("d,delete", "remove", "Remove", tooltip="Remove this, or all that are marked"),
@@ -68,16 +72,27 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
             lambda terms: filter_rows(list[Repository](), terms, 0),
         )
         self._runners: list[RunnerStatus] | None = None
+        self._found: list[str] = []  # that workspaces name, while there is no mirror
+        self._jobs: list[LogRecord] = []
         self.table: RepositoryList = RepositoryList(self.ui.clock)
+
+    def _card(self, title: str, draw: Callable[[Repository, float, int], list[Content]]) -> Drawing:
+        def lines(width: int, height: int) -> list[Content]:
+            return draw(self.table.current, self.ui.clock(), width) if self.table.current else []
+
+        return Drawing(lines, title, classes="card")
 
     def compose_body(self) -> ComposeResult:
         yield self.filter
-        with Horizontal(id="body"):
-            yield self.table
-            yield Drawing(
-                lambda width, height: preview_lines(self.table.current, self.ui.clock(), width, height),
-                id="preview",
-            )
+        yield self.table
+        yield Horizontal(
+            self._card("What the cache holds", holds_lines),
+            self._card("Used by", user_lines),
+            Drawing(
+                lambda *_: job_lines(self._jobs, self.ui.clock()), "Recent jobs", classes="card", id="jobs"
+            ),
+            id="preview",
+        )
         yield Drawing(lambda width, _: [self._status()], id="status")
 
     def show_body(self) -> None:
@@ -90,12 +105,18 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         self._show_rows(follow=self.follows or self.table.cursor > 0)
         self.follows = not view.loading and all(row.measured for row in self._ordered)
         self.refresh_bindings()
-        if not (view.loading or view.repositories):
-            self.in_background("runners", self.ui.feed.watch.runners, self._show_runners)
+        if not (view.loading or any(row.mirror for row in view.repositories)):
+            cache = self.ui.cache
+            self.in_background(
+                "runners", lambda: (cache.runners(), cache.found_repositories()), self._show_found
+            )
+        else:
+            self._found = []
 
-    def _show_runners(self, runners: list[RunnerStatus]) -> None:
-        self._runners = runners
+    def _show_found(self, found: tuple[list[RunnerStatus], list[str]]) -> None:
+        self._runners, self._found = found
         self._show_rows(follow=True)
+        self.refresh_bindings()
 
     def _show_rows(self, *, follow: bool, only_rearranged: bool = False) -> None:
         self.table.show(
@@ -114,27 +135,29 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
             self.table.redraw(changed) if self._ordered else self._show_rows(follow=True)
 
     def on_table_moved(self) -> None:
-        for name in ("#status", "#preview"):
-            self.query_one(name).refresh()
+        self.query_one("#status").refresh()
+        preview, row = self.query_one("#preview"), self.table.current
+        preview.display = bool(row) and self.has_class("-tall")
+        if row and preview.display:
+            preview.styles.height = max(self.size.height - len(self._ordered) - 7, 14)
+            self.query(".card").refresh()
+            self.in_background("jobs", partial(self.ui.cache.log, row.url, limit=_MOST_JOBS), self._show_jobs)
+
+    def _show_jobs(self, records: list[LogRecord]) -> None:
+        self._jobs = records
+        self.query_one("#jobs").refresh()
+
+    def on_resize(self, event: events.Resize) -> None:
+        self.call_after_refresh(self.on_table_moved)
 
     def _status(self) -> Content:
-        table = self.table
-        if self.filter.problem:
-            return look.text(self.filter.problem, look.BAD)
-        if marked := table.marked_rows:
-            hidden = len(table.marked) - len(marked)
-            return look.line(
-                (f"{len(marked):,} marked, {_total(marked)}", f"bold {look.CAUTION}"),
-                (f" ({hidden:,} hidden: left alone)" if hidden else "", look.MUTED),
-                self.hints("fetch", "remove", "pin", "maintain"),
-                look.keys(("esc", "Clear")),
-            )
-        if self.filter.terms:
-            matched = f"{len(table.rows):,} of {count(len(self._ordered), 'repository', 'repositories')}"
-            return look.line(
-                f"{matched}, {_total(table.rows)}", look.keys(("*", "Mark all"), ("esc", "Clear"))
-            )
-        return verdict(table.current, read_only=self.ui.read_only) if table.current else Content("")
+        chosen = self.choice_line(
+            lambda rows: f", {format_size(sum(row.size_bytes for row in rows))}",
+            count(len(self._ordered), "repository", "repositories"),
+            self.hints("fetch", "remove", "pin", "maintain"),
+        )
+        row = self.table.current
+        return chosen or (verdict(row, read_only=self.ui.read_only) if row else Content(""))
 
     def _placeholder(self) -> list[Content]:
         view = self.ui.view
@@ -143,12 +166,13 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
                 look.text("Reading the cache…" if view.loading else "The cache can't be read.", look.MUTED)
             ]
         if view.repositories:
-            return [look.line("Nothing matches the filter. ", ("esc", look.KEY), " clears it.")]
+            return [look.NO_MATCH]
         if self.table.busy:
             return [
                 look.text("The first repository is on its way. It appears here once it is whole.", look.MUTED)
             ]
-        return welcome(self.ui.cache.path, self.ui.other_caches, self._runners, read_only=self.ui.read_only)
+        ui, found = self.ui, list(map(self.ui.cache.name_of, self._found))
+        return welcome(ui.cache.path, ui.other_caches, self._runners, found, read_only=ui.read_only)
 
     def chosen(self) -> Sequence[Repository]:
         return self.table.chosen
@@ -160,6 +184,8 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         self.table.set_marks(())
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        if action == "warm_found" and not self._found:
+            return False
         if action == "other_cache":
             return not self.ui.view.repositories and bool(self.ui.other_caches)
         is_empty = not (self.ui.view.loading or self.ui.view.repositories)
@@ -182,18 +208,11 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
     def action_warm(self) -> None:
         self.ui.ask_what_to_warm()
 
+    def action_warm_found(self) -> None:
+        self.ui.operations.warm(UrlList(tuple(self._found), ()), recursive=False, lfs=False)
+
     def action_fetch_all(self) -> None:
         self.ui.operations.fetch([row for row in self.table.rows if row.mirror])
 
-    def action_filter(self) -> None:
-        self.filter.edit()
-
     def on_filter_bar_changed(self) -> None:
         self._show_rows(follow=not self.filter.terms, only_rearranged=True)
-
-    def action_clear(self) -> None:
-        self.filter.put("") if self.filter.display else self.acted()
-
-
-def _total(rows: Sequence[Repository]) -> str:
-    return format_size(sum(row.size_bytes for row in rows))

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from textual.content import Content
 
 from refcache import Repository
-from refcache.formatting import format_ago
 from refcache_tui import look
 from refcache_tui.widgets.marked_table import MarkedTable
 from refcache_tui.widgets.table import Column
@@ -23,18 +22,20 @@ class RepositoryList(MarkedTable[Repository]):
 
     def _list_columns(self) -> list[Column[Repository]]:
         def ago(moment: float | None) -> Content:
-            return look.text(format_ago(moment, self._clock()))
+            return look.ago(moment or 0, self._clock())
 
         return [
             Column(
                 "Repository",
                 14,
-                lambda row, room: look.repository_name(row.repository, room),
-                5,
-                70,
+                _draw_name,
+                12,
+                50,
                 sort="name",
             ),
-            Column("Size", 8, lambda row, _: look.size(row), right=True, sort="size"),
+            Column(
+                "Size", 8, lambda row, _: look.size(row.size_bytes, row.measured), right=True, sort="size"
+            ),
             Column(
                 "",
                 4,
@@ -43,8 +44,8 @@ class RepositoryList(MarkedTable[Repository]):
                 needs=70,
                 sort="size",
             ),
-            Column("Last used", 14, lambda row, _: ago(row.last_accessed), needs=60, sort="accessed"),
-            Column("Fetched", 14, lambda row, _: ago(row.last_fetched), needs=108, sort="fetched"),
+            Column("Last used", 11, lambda row, _: ago(row.last_accessed), needs=60, sort="accessed"),
+            Column("Fetched", 11, lambda row, _: ago(row.last_fetched), needs=108, sort="fetched"),
             Column("Hits", 6, lambda row, _: look.text(f"{row.hits:,}"), right=True, needs=90, sort="hits"),
             Column(
                 "Snapshots",
@@ -63,3 +64,10 @@ class RepositoryList(MarkedTable[Repository]):
         doing = "fetching" if task.fetches else task.action
         percent = task.progress.percent if task.progress else None
         return look.text(doing if percent is None else f"{doing} {percent}%", f"bold {look.ACCENT}")
+
+
+def _draw_name(row: Repository, room: int) -> Content:
+    note = "  shallow" if row.shallow and not row.mirror else ""
+    return look.line(
+        look.repository_name(row.repository, room - len(note), 32 - len(note)), (note, look.MUTED)
+    )

@@ -28,7 +28,7 @@ _AGES = {
     "longer ago": (90, None, look.BAD),
 }
 _SERIES: dict[str, tuple[Callable[[Counts], int], Callable[[int], str], str]] = {
-    "Saved by day": (lambda day: day.saved_bytes, look.signed_size, look.GOOD),
+    "Saved by day": (lambda day: day.saved_bytes, format_size, look.GOOD),
     "Hits": (lambda day: day.hits, "{:,}".format, look.GOOD),
     "Updates": (lambda day: day.updates, "{:,}".format, look.ACCENT),
     "Misses": (lambda day: day.misses + day.bypasses, "{:,}".format, look.CAUTION),
@@ -79,7 +79,7 @@ class SavingsScreen(CacheScreen):
         if not (stats := self.ui.view.stats):
             return []
         amount = (
-            look.signed_size(stats.saved_bytes),
+            format_size(stats.saved_bytes),
             f"bold {look.BAD if stats.saved_bytes < 0 else look.GOOD}",
         )
         parts = [look.line("Downloads avoided: ", amount, (" (an estimate)", look.MUTED))]

@@ -24,9 +24,12 @@ class KeyBar(Widget):
         for active in self.screen.active_bindings.values():
             if active.binding.show:
                 first.setdefault(active.binding.action, active.binding)
+        # In the screen's own order: Textual puts a key first that a base class binds too.
+        own = dict.fromkeys(binding.action for binding in Binding.make_bindings(self.screen.BINDINGS))
+        places = {action: place for place, action in enumerate(own)}
         keys = [
             (binding, look.line((self.app.get_key_display(binding), look.KEY), f" {binding.description}  "))
-            for binding in first.values()
+            for binding in sorted(first.values(), key=lambda binding: places.get(binding.action, len(places)))
         ]
         room = self.content_size.width + 2
         while len(keys) > _ALWAYS_SHOWN and sum(label.cell_length for _, label in keys) > room:

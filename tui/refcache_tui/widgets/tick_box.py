@@ -11,4 +11,4 @@ from refcache_tui import look
 class TickBox(Checkbox):
     def render(self) -> Content:
         label = self.label.stylize("bold $background on $primary") if self.has_focus else self.label
-        return look.line(("☑", look.GOOD) if self.value else "☐", " ", label)
+        return look.line(look.tick(self.value), " ", label)

@@ -1,41 +1,70 @@
-"""Keeping a picture of the cache current, on threads of its own so that the screen never waits."""
+"""Keeping the view current, on threads of its own so that the screen never waits.
+
+Reading the repositories, looking at the disks' items and measuring each have a thread, since any of them may
+take long or hang. They queue what they find for a fourth, which alone makes views.
+"""
 
 from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
-from refcache import Activity, Cache, Entry, RefcacheError, Repository, Stats, Workspace, group_entries
+from refcache import (
+    Activity,
+    Cache,
+    DiskItem,
+    DiskReport,
+    RefcacheError,
+    Rule,
+    group_entries,
+    plan_prune,
+    ready_rule,
+)
 from refcache_tui.work.measuring import Measurer
 from refcache_tui.work.tasks import in_words
+from refcache_tui.work.view import View, freed_by, taken_by
 
 _IDLE_POLL = 0.5
 _BUSY_POLL = 0.2
-# Changes made by hand or by other tools leave no stamp, and leases run out by themselves.
-_FULL_SCAN_SECONDS = 60
-_UNMEASURED_SCAN_SECONDS = 2
-_FIRST_ROWS = 200
-_PARTIAL_SECONDS = 0.5
+# Jobs on a runner that is not set up, Docker and people leave no stamp in the cache.
+_LOOK_SECONDS = 15
+_SCAN_SECONDS = 60
+
+Change = Callable[[View], View]
 
 
-@dataclass(frozen=True)
-class View:
-    repositories: tuple[Repository, ...] = ()
-    workspaces: tuple[Workspace, ...] = ()
-    stats: Stats | None = None
-    loading: bool = True
-    problem: str | None = None
+class _Reader:
+    """A thread that reads when it is asked to, and when what it read has grown old."""
 
-    def find(self, name: str) -> Repository | None:
-        return next((found for found in self.repositories if found.repository == name), None)
+    def __init__(self, read: Callable[[], None], seconds: float, stopped: threading.Event) -> None:
+        self._read, self._seconds, self._stopped = read, seconds, stopped
+        self._wake = threading.Event()
+        self._urgent = threading.Event()
+        self.thread = threading.Thread(target=self._work, daemon=True)
+
+    def ask(self, *, urgent: bool) -> None:
+        if urgent:
+            self._urgent.set()
+        self._wake.set()
+
+    def _work(self) -> None:
+        while not self._stopped.is_set():
+            self._wake.clear()
+            self._urgent.clear()
+            started = time.monotonic()
+            self._read()
+            # However busy the machine, reading takes at most a fifth of our time.
+            took = time.monotonic() - started
+            self._urgent.wait(4 * took)
+            self._wake.wait(max(self._seconds, 100 * took))
 
 
 class Feed:
-    """`watch` blocks: screens call it from a worker."""
-
     def __init__(
         self,
         cache: Cache,
@@ -44,96 +73,126 @@ class Feed:
         on_history: Callable[[], object],
     ) -> None:
         self._cache = cache
-        self.watch = cache.watch()
         self._on_view = on_view
         self._on_activity = on_activity
         self._on_history = on_history
         self._view = View()
+        self._changes: deque[Change] = deque()
+        self._sizes: deque[DiskItem] = deque()
+        self._measure_all = False
         self._wake = threading.Event()
         self._stopped = threading.Event()
-        self._wanted = True
-        self._measure_all = self._sizes_changed = False
-        self._entries = Measurer[Entry](lambda entry, _: self.watch.measure(entry), self._note_size)
-        self._workspaces = Measurer[Workspace](self.watch.measure_workspace, self._note_size)
-        follower = threading.Thread(target=self._follow, daemon=True)
-        self._threads = (follower, self._entries.thread, self._workspaces.thread)
+        self._has_looked = threading.Event()
+        self._measurer = Measurer(cache, self._sizes.append)
+        self._scanner = _Reader(self._scan, _SCAN_SECONDS, self._stopped)
+        self._looker = _Reader(self._look, _LOOK_SECONDS, self._stopped)
+        self._follower = threading.Thread(target=self._follow, daemon=True)
 
     def start(self) -> None:
-        for thread in self._threads:
+        for thread in (self._follower, self._looker.thread, self._scanner.thread, self._measurer.thread):
             thread.start()
 
     def stop(self) -> None:
         self._stopped.set()
-        self._wake.set()
-        self._entries.stop()
-        self._workspaces.stop()
-        for thread in self._threads:
+        self._measurer.stop()
+        self.rescan()
+        # Not the look, which changes nothing and may be waiting for a hung engine.
+        for thread in (self._follower, self._scanner.thread, self._measurer.thread):
             if thread.is_alive():
                 thread.join(2)
 
-    def rescan(self, *, measure: bool = False) -> None:
+    def rescan(self, *, measure: bool = False, urgent: bool = True) -> None:
         self._measure_all |= measure
-        self._wanted = True
+        for reader in (self._looker, self._scanner):
+            reader.ask(urgent=urgent)
         self._wake.set()
 
-    def _note_size(self) -> None:
-        self._sizes_changed = True
+    def _queue(self, change: Change) -> None:
+        self._changes.append(change)
+        self._wake.set()
+
+    def _scan(self) -> None:
+        # The first screen goes first, and what its look has read is remembered.
+        self._has_looked.wait(1)
+        try:
+            entries = list(self._cache.scan())
+            repositories = tuple(group_entries(entries, self._view.repositories))
+            stats, problem = self._cache.summarize(entries), next(iter(self._cache.setting_problems), None)
+        except Exception as error:  # even a bug is a message, and not a screen that reads for ever
+            self._queue(partial(replace, loading=False, problem=in_words(error)))
+        else:
+            self._queue(
+                partial(replace, repositories=repositories, stats=stats, loading=False, problem=problem)
+            )
+
+    def _look(self) -> None:
+        def take(report: DiskReport, *, whole: bool) -> None:
+            self._queue(partial(self._with_report, report, whole))
+            self._has_looked.set()
+
+        try:
+            take(self._cache.report(on_partial=partial(take, whole=False)), whole=True)
+        except Exception as error:
+            self._queue(partial(replace, looking=False, problem=in_words(error)))
+            self._has_looked.set()
+
+    def _with_report(self, report: DiskReport, whole: bool, view: View) -> View:
+        if not whole and (earlier := view.report):
+            # Until the slow kinds have answered again, their last answer stands.
+            slow = [item for item in earlier.items if report.kinds[item.kind].slow]
+            disks = {disk.path: disk for disk in (*earlier.disks, *report.disks)}
+            items = (*report.items, *slow)
+            report = replace(report, items=items, disks=tuple(disks.values()), problems=earlier.problems)
+        everything, self._measure_all = self._measure_all, False
+        self._measurer.offer(report.items, everything=everything)
+        return replace(view, report=report, looking=view.looking and not whole)
 
     def _follow(self) -> None:
         activity: list[Activity] = []
         history: object = None
-        rest_until = scanned_at = 0.0
+        stamp: object = None
         while not self._stopped.is_set():
             self._wake.clear()
+            started = time.monotonic()
             with suppress(RefcacheError, OSError):
                 earlier, activity = activity, self._cache.activity()
                 if activity != earlier:
                     self._on_activity(activity)
-                    self._wanted |= {item.key for item in activity} != {item.key for item in earlier}
-                if (stamp := self.watch.log_stamp()) != history:
-                    history = stamp
+                if (grown := self._cache.log_stamp()) != history:
+                    history = grown
                     self._on_history()
-            now = time.monotonic()
-            settled = all(workspace.measured for workspace in self._view.workspaces)
-            patience = _FULL_SCAN_SECONDS if settled else _UNMEASURED_SCAN_SECONDS
-            stale = self._sizes_changed or now - scanned_at > patience
-            if self._wanted or (now > rest_until and (stale or self.watch.changed())):
-                self._wanted = self._sizes_changed = False
-                self._scan()
-                scanned_at = time.monotonic()
-                # However busy the machine, scanning takes at most a fifth of our time.
-                rest_until = scanned_at + 4 * (scanned_at - now)
-            self._wake.wait(_BUSY_POLL if activity else _IDLE_POLL)
+                seen, stamp = stamp, (self._cache.stamp(), [item.key for item in activity])
+                if seen not in (None, stamp):
+                    self.rescan(urgent=False)
+            try:
+                view = self._next_view()
+            except Exception as error:
+                view = replace(self._view, looking=False, loading=False, problem=in_words(error))
+            if view is not self._view:
+                self._view = view
+                self._on_view(view)
+            self._stopped.wait(min(time.monotonic() - started, 1) if view.report else 0)
+            self._wake.wait(_BUSY_POLL if activity or view.unmeasured else _IDLE_POLL)
 
-    def _scan(self) -> None:
-        entries: list[Entry] = []
-        shown_at, first = 0.0, self._view.loading
-        try:
-            for entry in self.watch.scan():
-                if self._stopped.is_set():
-                    return
-                entries.append(entry)
-                due = len(entries) % _FIRST_ROWS == 0 and time.monotonic() - shown_at > _PARTIAL_SECONDS
-                if first and due:
-                    self._publish(entries, (), loading=True)
-                    # Stand back while the first rows are drawn.
-                    self._stopped.wait(0 if shown_at else 0.15)
-                    shown_at = time.monotonic()
-            self._publish(entries, self.watch.workspaces(), loading=False)
-        except Exception as error:  # even a bug is a message, and not a screen that reads for ever
-            self._view = replace(self._view, loading=False, problem=in_words(error))
-            self._on_view(self._view)
-            return
-        everything, self._measure_all = first or self._measure_all, False
-        self._entries.offer(entries, everything=everything)
-        self._workspaces.offer(self._view.workspaces, everything=everything)
+    def _next_view(self) -> View:
+        view = self._view
+        while self._changes:
+            view = self._changes.popleft()(view)
+        # Counted before the sizes are taken in, so that none is missing when it says 0.
+        unmeasured = self._measurer.waiting
+        sizes = [self._sizes.popleft() for _ in range(len(self._sizes))]
+        if view.report and sizes:
+            if any(view.report.kinds[item.kind].in_cache for item in sizes):
+                self._scanner.ask(urgent=not unmeasured)
+            view = replace(view, report=view.report.with_items(sizes))
+        if view.report and view.report is not self._view.report:
+            view = self._with_sums(view, view.report)
+        disks = tuple(sorted(self._cache.disks(view.report), key=lambda disk: -round(disk.fullness, 2)))
+        if unmeasured != view.unmeasured:
+            view = replace(view, unmeasured=unmeasured)
+        return view if disks == view.disks else replace(view, disks=disks)
 
-    def _publish(self, entries: list[Entry], workspaces: Sequence[Workspace], *, loading: bool) -> None:
-        self._view = View(
-            tuple(group_entries(entries, self._view.repositories)),
-            tuple(workspaces),
-            self.watch.stats(entries, workspaces),
-            loading,
-            next(iter([*self.watch.setting_problems, *self.watch.workspace_problems]), None),
-        )
-        self._on_view(self._view)
+    def _with_sums(self, view: View, report: DiskReport) -> View:
+        rule = ready_rule(report, self._cache.settings)
+        everything = plan_prune(report, Rule(older_than=0, include=("all",)))
+        return replace(view, taken=taken_by(report), can_go=freed_by(everything.removed), floor=rule.min_free)

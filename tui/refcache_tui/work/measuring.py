@@ -1,65 +1,65 @@
-"""Walking entries and workspaces behind the screen, so that no job has to."""
+"""Measuring items behind the screen, so that no job has to."""
 
 from __future__ import annotations
 
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Generic, TypeVar
 
-from refcache import CancelToken, Entry, RefcacheError, Workspace
+from refcache import Cache, CancelToken, DiskItem, RefcacheError
 
-Measured = TypeVar("Measured", Entry, Workspace)
 _RETRY_SECONDS = 60
 
 
-class Measurer(Generic[Measured]):
-    """One thread that measures what has no current size, the unknown first and then the largest."""
+class Measurer:
+    """One thread that measures what has no current size: what might go first, and of that the largest."""
 
-    def __init__(
-        self, measure: Callable[[Measured, CancelToken], Measured], on_change: Callable[[], object]
-    ) -> None:
-        self._measure: Callable[[Measured, CancelToken], Measured] = measure
-        self._on_change = on_change
-        self._waiting: deque[Measured] = deque()
+    def __init__(self, cache: Cache, on_size: Callable[[DiskItem], object]) -> None:
+        self._cache = cache
+        self._on_size = on_size
+        self._waiting: dict[str, DiskItem] = {}  # until it has been measured; the next is the last
         self._not_before: dict[str, float] = {}
-        self._wake = threading.Event()
+        self._changed = threading.Condition()
         self._cancel = CancelToken()
         self.thread = threading.Thread(target=self._work, daemon=True)
 
-    def offer(self, found: Sequence[Measured], *, everything: bool) -> None:
-        if everything or not self._waiting:
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
+    def offer(self, items: Iterable[DiskItem], *, everything: bool) -> None:
+        with self._changed:
             now = time.monotonic()
             due = [
-                each
-                for each in found
-                if everything or (not each.measured and self._not_before.get(each.name, 0) < now)
+                item
+                for item in items
+                if everything
+                or item.key in self._waiting
+                or (not item.measured and self._not_before.get(item.key, 0) < now)
             ]
-            self._waiting = deque(sorted(due, key=lambda each: (each.measured, -each.size_bytes)))
-            self._wake.set()
+            due.sort(key=lambda item: (not item.measured, not item.reason, item.size_bytes))
+            self._waiting = {item.key: item for item in due}
+            self._changed.notify()
 
     def stop(self) -> None:
-        self._cancel.cancel()
-        self._wake.set()
+        with self._changed:
+            self._cancel.cancel()
+            self._changed.notify()
+
+    def _next(self) -> DiskItem | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting or self._cancel.cancelled)
+            return None if self._cancel.cancelled else next(reversed(self._waiting.values()))
 
     def _work(self) -> None:
-        while self._wake.wait() and not self._cancel.cancelled:
-            self._wake.clear()
-            while (waiting := self._waiting) and not self._cancel.cancelled:
-                each, started = waiting.popleft(), time.monotonic()
-                self._not_before[each.name] = float("inf")
-                measured = each
-                with suppress(RefcacheError, OSError):
-                    measured = self._measure(each, self._cancel)
-                took = time.monotonic() - started
-                # However often a job touches it, walking it takes at most a fifth of our time.
-                self._not_before[each.name] = time.monotonic() + (
-                    4 * took if measured.measured else _RETRY_SECONDS
-                )
-                if measured != each:
-                    self._on_change()
-                if each.measured:
-                    # Only checking a record, so leave half of the time to the screen and the jobs.
-                    time.sleep(min(took, 0.5))
+        while item := self._next():
+            started = time.monotonic()
+            with suppress(RefcacheError, OSError):
+                item = self._cache.measure(item, cancel=self._cancel)
+            # However often a job touches it, walking it takes at most a fifth of our time.
+            rest = 4 * (time.monotonic() - started) if item.measured else _RETRY_SECONDS
+            self._on_size(item)
+            with self._changed:
+                self._not_before[item.key] = time.monotonic() + rest
+                self._waiting.pop(item.key, None)

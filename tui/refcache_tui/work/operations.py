@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from refcache import (
     Borrower,
     Cache,
+    DiskItem,
     Entry,
     GitError,
     InputError,
@@ -21,6 +23,7 @@ from refcache import (
     Rule,
     UrlList,
     Verdict,
+    plan_prune,
 )
 from refcache.formatting import count, format_size
 from refcache_tui.work.tasks import Task, Tasks, reason_first
@@ -79,28 +82,51 @@ class Operations:
 
     def toggle_pins(self, repositories: Sequence[Repository]) -> None:
         pinned = not all(repository.pinned for repository in repositories)
+        steps = [partial(self._cache.pin, repository, pinned=pinned) for repository in repositories]
+        self._pin(subject_of(repositories), steps, pinned)
 
+    def pin(self, subject: str, items: Sequence[DiskItem], *, pinned: bool) -> None:
+        self._pin(subject, [partial(self._cache.pin_item, item, pinned=pinned) for item in items], pinned)
+
+    def _pin(self, subject: str, steps: Sequence[Callable[[], None]], pinned: bool) -> None:
         def pin(task: Task) -> str:
-            for repository in repositories:
-                self._cache.pin(repository, pinned=pinned)
+            for step in steps:
+                step()
             return "kept from any removal" if pinned else "may be removed again"
 
-        self._tasks.submit("pin" if pinned else "unpin", subject_of(repositories), pin, quick=True)
+        self._tasks.submit("pin" if pinned else "unpin", subject, pin, quick=True)
 
-    def apply(self, action: str, subject: str, plan: Plan) -> None:
-        def apply(task: Task) -> str:
-            result = self._cache.apply(plan, on_event=task.hear, cancel=task.cancel)
-            task.log.extend(
-                f"Removed {_label(item)} ({format_size(item.freed_bytes)})" for item in result.removed
-            )
-            late = result.spared[len(plan.spared) :]
-            task.log.extend(f"Spared {_label(item)}: {item.reason}" for item in late)
-            summary = f"removed {count(len(result.removed), 'item')}, freed {format_size(result.freed_bytes)}"
-            if failed := next((item for item in late if item.failed), None):
-                raise RefcacheError(f"{summary}; one {failed.reason}")
-            return summary + (f"; spared {len(late)} ({late[0].reason})" if late else "")
+    def remove(self, subject: str, plan: Plan) -> None:
+        self._tasks.submit("remove", subject, partial(self._apply, plan), quick=True)
 
-        self._tasks.submit(action, subject, apply, quick=True)
+    def prune(self, plan: Plan | None, rule: Rule, kept: Collection[str]) -> None:
+        """Without a plan, one is made as soon as everything has been measured."""
+
+        def measure_first(task: Task) -> str:
+            report = self._cache.report(cancel=task.cancel)
+            report = self._cache.measured(report, on_event=task.hear, cancel=task.cancel)
+            return self._apply(plan_prune(replace(report, disks=self._cache.disks(report)), rule, kept), task)
+
+        self._tasks.submit(
+            "prune", "the disk", partial(self._apply, plan) if plan else measure_first, quick=True
+        )
+
+    def _apply(self, plan: Plan, task: Task) -> str:
+        result = self._cache.apply(plan, replan=not plan.by_name, on_event=task.hear, cancel=task.cancel)
+        going = {item.name for item in plan.removed}
+        late = [item for item in result.spared if item.name in going or item.failed]
+        task.log.extend(
+            f"Removed {_label(item)} ({format_size(item.freed_bytes)})" for item in result.removed
+        )
+        task.log.extend(f"Kept {_label(item)}: {item.text}" for item in late)
+        summary = f"removed {count(len(result.removed), 'item')}, freed {format_size(result.freed_bytes)}"
+        if failed := next((item for item in late if item.failed), None):
+            raise RefcacheError(f"{summary}; {_label(failed)} {failed.text}")
+        if late:
+            summary += f"; kept {len(late)} ({late[0].text})"
+        return summary + (
+            f"; sudo would free {format_size(result.sudo_bytes)} more" * bool(result.sudo_bytes)
+        )
 
     def save_policy(self, rule: Rule) -> None:
         self._simply("save", "the policy", partial(self._cache.save_policy, rule), "enforced after every job")
@@ -182,7 +208,4 @@ def subject_of(repositories: Sequence[Repository]) -> str:
 
 
 def _label(item: Item) -> str:
-    if item.entry is None:
-        return f"{item.kind} {item.name}"
-    commit = f" @{item.entry.commit[:7]}" if item.entry.commit else ""
-    return f"{item.kind} {item.entry.repository}{commit}"
+    return f"{item.subject.kind} {item.subject.name}"

@@ -1,0 +1,80 @@
+"""What Prune says beside a plan: the key that would get more out of it, and what saving it would mean."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+from textual.content import Content
+
+from refcache import Borrowed, DiskReport, Plan, Rule, plan_prune
+from refcache.formatting import format_age, format_exact_size, format_size
+from refcache_tui import look
+from refcache_tui.plans.text import borrowed_choice
+from refcache_tui.widgets.kinds import kind_look
+
+
+def remarks_on(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]) -> list[Content]:
+    rows = []
+    if plan.shortfall:
+        rows += [look.text(plan.shortfall, look.CAUTION), *_best_offer(plan, report, rule, kept)]
+    if plan.sudo_bytes:
+        rows.append(look.text(f"With sudo it would free {format_size(plan.sudo_bytes)} more.", look.CAUTION))
+    return rows
+
+
+def _best_offer(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]) -> list[Content]:
+    """The gentlest switch that meets the goal, or else the gentlest that frees more."""
+    offers = []
+    for key, effect, wider in _wider_rules(rule):
+        other = plan_prune(report, wider, kept)
+        if not other.shortfall:
+            return [look.line((key, look.KEY), (" meets it:", "bold"), f" {effect}.")]
+        if (more := other.freed_bytes - plan.freed_bytes) > 0:
+            offers.append(
+                look.line((key, look.KEY), (f" frees {format_size(more)} more:", "bold"), f" {effect}.")
+            )
+    return offers[:1]
+
+
+def _wider_rules(rule: Rule) -> Iterator[tuple[str, str, Rule]]:
+    if not rule.unreferenced:
+        yield "u", "every unused snapshot goes too", replace(rule, unreferenced=True)
+    if rule.borrowed is Borrowed.KEEP:
+        yield "b", "idle workspaces get their own copy", replace(rule, borrowed=Borrowed.DETACH)
+    if rule.borrowed is not Borrowed.FORCE:
+        effect = "mirrors that workspaces use go, and a next checkout heals each"
+        yield "B", effect, replace(rule, borrowed=Borrowed.FORCE)
+
+
+def describe_goal(rule: Rule, keep: str = "keep") -> list[Content]:
+    goals = []
+    if rule.free_up is not None:
+        goals.append(f"free {format_exact_size(rule.free_up)}")
+    if rule.older_than is not None:
+        goals.append(f"remove what is unused for {format_age(rule.older_than)}")
+    if rule.max_size is not None:
+        goals.append(f"{keep} the git cache under {format_exact_size(rule.max_size)}")
+    if rule.min_free is not None:
+        goals.append(f"{keep} {rule.min_free} of {rule.disk or 'each disk'} free")
+    if not goals:
+        return []
+    kinds = ", ".join(["The git cache", *(kind_look(kind).plural for kind in rule.include)])
+    return [
+        *(look.text(f"  {goal}", "bold") for goal in goals),
+        Content(""),
+        look.text(f"What may go: {kinds}."),
+    ]
+
+
+def describe_policy(rule: Rule, min_idle: float, shortfall: str | None) -> list[Content]:
+    if not (goals := describe_goal(rule, "try to keep" if shortfall else "keep")):
+        return [look.text("With no policy nothing is removed, and the cache may grow without limit.")]
+    rows = [look.text("After every job, refcache will:"), *goals, borrowed_choice(rule.borrowed)]
+    if shortfall:
+        rows += [Content(""), look.text(f"As things stand, that can't be met. {shortfall}", look.CAUTION)]
+    limits = (
+        f"Outside the git cache it takes nothing that was used in the last {format_age(min_idle)}. "
+        "Free up, unticked rows and unticked parts of the git cache are not saved: to keep something, pin it."
+    )
+    return [*rows, Content(""), look.text(limits, look.MUTED)]

@@ -1,0 +1,66 @@
+"""A disk as one bar, group by group. Disk, Prune and Hosts all draw this one."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from textual.content import Content
+
+from refcache_tui import look
+from refcache_tui.widgets.kinds import OTHER, groups, kind_look, swatch
+
+
+class Filling(NamedTuple):
+    used_bytes: int
+    free_bytes: int
+    by_kind: Mapping[str, int]
+
+    @property
+    def fullness(self) -> float:
+        return self.used_bytes / (self.used_bytes + self.free_bytes or 1)
+
+    def by_group(self) -> dict[str, int]:
+        sizes: Counter[str] = Counter()
+        for kind, size in self.by_kind.items():
+            sizes[kind_look(kind).group] += size
+        sizes[OTHER] += max(self.used_bytes - sizes.total(), 0)
+        return {group: sizes[group] for group in groups() if sizes[group] > 0}
+
+    def without(self, freed: Mapping[str, int]) -> Filling:
+        total = min(sum(freed.values()), self.used_bytes)
+        return Filling(
+            self.used_bytes - total, self.free_bytes + total, Counter(self.by_kind) - Counter(freed)
+        )
+
+
+def added_up(fillings: Iterable[Filling]) -> Filling:
+    used, free, by_kind = 0, 0, Counter[str]()
+    for filling in fillings:
+        used, free = used + filling.used_bytes, free + filling.free_bytes
+        by_kind.update(filling.by_kind)
+    return Filling(used, free, by_kind)
+
+
+def disk_bar(filling: Filling, width: int) -> Content:
+    sizes = filling.by_group()
+    # Docker's sizes are estimates, so the groups may add up to more than is used.
+    cells_a_byte = filling.fullness * width / (sum(sizes.values()) or 1)
+    parts, drawn, total = [], 0, 0
+    for group, size in sizes.items():
+        total += size
+        parts.append(swatch(group, round(total * cells_a_byte) - drawn))
+        drawn = round(total * cells_a_byte)
+    return look.line(*parts, ("·" * (width - drawn), look.MUTED))
+
+
+def legend(filling: Filling, width: int) -> list[Content]:
+    rows: list[Content] = []
+    for group, size in filling.by_group().items():
+        part = look.line(swatch(group), (f" {group} ", look.MUTED), look.round_size(size))
+        if rows and rows[-1].cell_length + 2 + part.cell_length <= width:
+            rows[-1] = look.line(rows[-1], "  ", part)
+        else:
+            rows.append(part)
+    return rows

@@ -1,0 +1,63 @@
+"""How each kind of item looks. A group has one colour and one texture, on every screen."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+from textual.content import Content
+
+from refcache import item_kinds
+from refcache_tui import look
+
+OTHER = "Other"  # the kind, and the group, of what no item accounts for
+_TEXTURES = "█▓▒▀▄░"
+
+
+class KindLook(NamedTuple):
+    title: str
+    plural: str
+    group: str
+    cost: str = ""
+    by_rule: bool = False
+    in_cache: bool = False
+
+
+@cache
+def kind_look(name: str) -> KindLook:
+    """Another host may name a kind that this release doesn't have."""
+    kinds = item_kinds()
+    kind = kinds.get(name) or next((each for each in kinds.values() if each.released_name == name), None)
+    if not kind:
+        return KindLook(name, name, OTHER)
+    return KindLook(
+        kind.title,
+        kind.plural[:1].upper() + kind.plural[1:],
+        kind.group,
+        kind.cost,
+        kind.by_rule,
+        kind.in_cache,
+    )
+
+
+def kind_names() -> list[str]:
+    return list(item_kinds())
+
+
+@cache
+def groups() -> tuple[str, ...]:
+    return (*dict.fromkeys(kind.group for kind in item_kinds().values()), OTHER)
+
+
+def colour(group: str) -> str:
+    return look.MUTED if group == OTHER else f"$group-{groups().index(group) % len(_TEXTURES)}"
+
+
+def swatch(group: str, width: int = 1) -> Content:
+    texture = "▚" if group == OTHER else _TEXTURES[groups().index(group) % len(_TEXTURES)]
+    return look.text(texture * width, colour(group))
+
+
+def kind_title(name: str) -> Content:
+    kind = kind_look(name)
+    return look.text(kind.title, colour(kind.group))

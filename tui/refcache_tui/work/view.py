@@ -1,0 +1,52 @@
+"""All that the screens know of this machine at one moment."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from refcache import Disk, DiskReport, FreeSpace, Item, Repository, Stats
+
+Sizes = Mapping[str, Mapping[str, int]]  # by disk, and then by kind
+
+
+@dataclass(frozen=True)
+class View:
+    disks: tuple[Disk, ...] = ()  # the fullest first, and never older than a second
+    report: DiskReport | None = None
+    taken: Sizes = field(default_factory=dict)
+    can_go: Sizes = field(default_factory=dict)  # what a rule could free
+    floor: FreeSpace | None = None  # that Prune opens on
+    looking: bool = True  # some kind has not answered yet
+    unmeasured: int = 0  # items that are waiting for their turn
+    repositories: tuple[Repository, ...] = ()
+    stats: Stats | None = None
+    loading: bool = True  # the repositories
+    problem: str | None = None
+
+    @property
+    def settled(self) -> bool:
+        return not (self.looking or self.unmeasured)
+
+    def differs_only_in_disks(self, other: View) -> bool:
+        # By identity: comparing thousands of items would take longer than drawing them.
+        return all(value is vars(other)[name] for name, value in vars(self).items() if name != "disks")
+
+    def find(self, name: str) -> Repository | None:
+        return next((found for found in self.repositories if found.repository == name), None)
+
+
+def taken_by(report: DiskReport) -> Sizes:
+    return _summed((item.disk, item.kind, item.own_bytes) for item in report.items)
+
+
+def freed_by(lines: Iterable[Item]) -> Sizes:
+    return _summed((line.subject.disk, line.subject.kind, line.freed_bytes) for line in lines)
+
+
+def _summed(amounts: Iterable[tuple[str, str, int]]) -> Sizes:
+    sizes: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for disk, kind, size in amounts:
+        sizes[disk][kind] += size
+    return dict(sizes)
