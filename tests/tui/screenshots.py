@@ -8,7 +8,7 @@ from pathlib import Path
 from refcache_tui.app import RefcacheApp
 from refcache_tui.demo.stage import staged_demo
 from tests.support.machine import PROJECT
-from tests.tui.driving import until
+from tests.tui.driving import is_read, until
 
 
 async def tour(stage, folder, size, theme):
@@ -23,24 +23,21 @@ async def tour(stage, folder, size, theme):
         await pilot.pause()
         # Without the web fonts, so that a picture loads nothing from elsewhere.
         picture = re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot())
-        assert stage.home.parent.name not in picture
+        # The same length, so that nothing shifts.
+        picture = picture.replace(stage.root.name, "refcache-demo-".ljust(len(stage.root.name), "x"))
         (folder / f"{name}.svg").write_text(picture)
 
     async with app.run_test(size=size) as pilot:
-        await until(pilot, lambda: not app.view.loading)
-        await shoot("usage", "2")
-        await shoot("shortfall", "3", *"150MB", "enter")
-        await shoot("prune", "w")
+        await until(pilot, lambda: is_read(app))
+        await shoot("disk")
+        await shoot("folders", "down", "enter")
+        await shoot("prune", "escape", "3")
         await shoot("confirm", "a")
-        await shoot("workspaces", "n", "5")
-        await shoot("folders", "enter")
-        await shoot("repository", "escape", "1", "enter")
+        await shoot("savings", "n", "5")
+        await shoot("repository", "2", "enter")
         await shoot("largest", "L")
-        await shoot("add", "1", "a", *"acme/api git@git.example.com:acme/new.git", "ctrl+j", *"https:/oops")
-        await shoot("help", "escape", "question_mark")
-        await shoot("delete", "escape", "down", "down", "down", "d", "w")
-        await shoot("history", "n", "4", "down")
-        await pilot.press("g", "1", "G", "f", "g")
+        await shoot("history", "2", "4", "down")
+        await pilot.press("g", "2", *"/lint", "enter", "f", "escape", "g")
         await until(pilot, lambda: not app.tasks.active())
         stage.start_job()
         await pilot.press("f")
@@ -51,10 +48,9 @@ async def tour(stage, folder, size, theme):
             ),
         )
         await shoot("repositories", "down", "down")
-        await shoot("activity", "4")
 
 
-def main(folder=PROJECT / "screenshots", size="112x26", theme="refcache-dark"):
+def main(folder=PROJECT / "screenshots", size="100x30", theme="refcache-dark"):
     Path(folder).mkdir(exist_ok=True)
     with staged_demo() as stage:
         asyncio.run(tour(stage, Path(folder), tuple(map(int, size.split("x"))), theme))

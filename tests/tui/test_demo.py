@@ -2,35 +2,42 @@ import os
 
 import pytest
 
+from refcache import item_kinds
 from refcache_tui.demo.stage import staged_demo
 from tests.support.machine import processes_mentioning, wait_for
-from tests.tui.driving import cached, drive, in_terminal
+from tests.tui.driving import drive, in_terminal
 
 
 @pytest.mark.slow
-def test_the_demo_is_a_full_runner_that_fetches_and_prunes_for_real():
+def test_the_demo_is_a_full_runner_with_every_kind_that_three_keys_bring_to_80_percent(tmp_path):
+    theirs = tmp_path / "home/.cache/pip/http/entry"
+    theirs.parent.mkdir(parents=True)
+    theirs.write_text("the user's own")
+
     async def steps(admin):
-        await admin.sees("Disk 92% full", "pinned", "used by", "in use")
-        await admin.press("G", "f")
-        await admin.sees(": updated")
+        await admin.sees("demo:/  94% full", "30 GB free", "acme/monorepo, runner-2")
+        items = admin.app.view.report.items
+        assert {item.kind for item in items} >= {
+            name for name, kind in item_kinds().items() if not kind.in_cache and not kind.tidies_up
+        }
+        assert all(item.path.is_relative_to(stage.root) for item in items if item.path)
+        await admin.press(*"2/llvm", "enter", "f")
+        await admin.sees("Make a full mirror?")
+        await admin.press("n", "escape", *"/lint", "enter", "f")
+        await admin.sees(": updated", "30.0 GB free")
+        await admin.press("enter")
+        await admin.sees("no sign of damage")
+        assert "~/" not in admin.text
         await admin.press("4")
         await admin.sees("Refused access", "waited 47.1 s")
-        await admin.press("1")
-        await admin.sees("~/runner-2/_work/monorepo/monorepo", "Nightly #8097, 9d")
-        assert str(stage.home) not in admin.text
-        await admin.pilot.resize_terminal(80, 24)
-        await admin.sees("runner-2/…/monorepo", "runner-1/…/monorepo")
-        await admin.press("3", *"0s", "enter", "w", "a", "y")
-        await admin.finishes()
-        await admin.until(lambda: admin.app.view.stats.free_bytes > 200_000_000)
+        await admin.press("3", "a", "y")
+        await admin.until(lambda: 0.75 < admin.app.view.disks[0].fullness <= 0.8)
 
     with staged_demo() as stage:
-        mirrors = stage.cache.entries(filter="kind:mirror")
-        assert sum(bool(mirror.borrowers) for mirror in mirrors) > len(mirrors) / 2
-        drive(stage.cache, steps)
-        assert [found.state for found in stage.cache.workspaces() if os.listdir(found.path)] == ["in-use"]
-        assert cached(stage.cache) == ["game-assets.git", "monorepo.git"]
-    assert not stage.home.parent.exists()
+        drive(stage.cache, steps, on="disk")
+        assert not list(stage.root.glob("runner-2/_work/game-assets/*/*"))
+    assert theirs.exists()
+    assert not stage.root.exists()
 
 
 @pytest.mark.slow

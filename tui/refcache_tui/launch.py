@@ -39,11 +39,11 @@ def demo(args: Namespace) -> int:
     from refcache_tui.demo.stage import staged_demo
 
     _require_terminal()
-    print("Building a throwaway cache from generated repositories...", file=sys.stderr)
+    print("Building a made-up runner in a throwaway folder...", file=sys.stderr)
     with staged_demo() as stage:
         stage.start_job()
         status = _run(_app(stage.cache, demo=True)).return_code or 0
-    print("The demo cache has been deleted.", file=sys.stderr)
+    print("The demo has been deleted.", file=sys.stderr)
     return status
 
 
@@ -57,7 +57,7 @@ def _require_terminal() -> None:
 def _app(cache: Cache, *, demo: bool = False, label: str | None = None) -> RefcacheApp:
     from refcache_tui.app import RefcacheApp
 
-    app = RefcacheApp(cache, demo=demo)
+    app = RefcacheApp(cache, demo=demo, host="runner-07" * demo)
     app.badge = f"{(label or '')[:24]} {app.badge}".strip()
     return app
 

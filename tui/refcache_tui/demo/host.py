@@ -13,6 +13,7 @@ from refcache.git.runner import Git
 HOST = "git.example.com"
 _BYTES_PER_SECOND = 1_500_000
 _FILE_BYTES = 40_000
+_REPOSITORY_BYTES = 200_000
 _RELEASES = 3
 _MISTAKE = "backup/staging-db.sql.gz"
 # Each path's share of a repository.
@@ -54,8 +55,8 @@ eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote
     def slow_down(self) -> None:
         (self._root / "slow").touch()
 
-    def create(self, name: str, megabytes: float) -> None:
-        """A history of about this size, in which a large file was added and later deleted."""
+    def create(self, name: str) -> None:
+        """A history in which a large file was added and later deleted."""
         (self._root / name).parent.mkdir(exist_ok=True)
         git = self._git(name)
         git.run("init", "--bare", "--template=")
@@ -63,7 +64,7 @@ eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote
         with open(self._root / f"{name}.git/config", "a") as config:
             config.write("[pack]\nwindow = 0\ncompression = 0\n")
         noise = random.Random(name)
-        files = {path: noise.randbytes(int(megabytes * 1e6 * share)) for path, share in _PATHS.items()}
+        files = {path: noise.randbytes(int(_REPOSITORY_BYTES * share)) for path, share in _PATHS.items()}
         stream = _commit(0, files)
         for number in range(_RELEASES):
             stream += _commit(1 + number, {"VERSION": b"1.%d" % number}) + b"D %s\n" % _MISTAKE.encode()
@@ -78,6 +79,13 @@ eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote
             f"data/{n}.bin": noise.randbytes(_FILE_BYTES) for n in range(int(megabytes * 1e6 / _FILE_BYTES))
         }
         self._import(name, _commit(_RELEASES + 1, files, b"from refs/heads/main^0\n"))
+
+    def pack_tip(self, name: str) -> tuple[str, Path]:
+        """The newest commit, and a pack of it with no history."""
+        git, prefix = self._git(name), self._root / f"{name}.git/pack"
+        objects = git.run("rev-list", "--objects", "--no-walk", "main")
+        checksum = git.run("pack-objects", "--quiet", str(prefix), stdin=objects.encode()).strip()
+        return objects.split()[0], Path(f"{prefix}-{checksum}.pack")
 
     def _import(self, name: str, stream: bytes) -> None:
         """Noise has no deltas to find, and one pack is quicker to write and to serve than loose objects."""

@@ -12,9 +12,12 @@ from pathlib import Path
 from refcache import Cache, LogRecord
 from refcache.base.events import Work
 from refcache.base.units import DAY, HOUR, MINUTE, format_time
+from refcache.base.urls import parse_url
+from refcache.git.pack_index import PackIndex
+from refcache.mirrors.shallow_copy import Fetched, ShallowCopy
 from refcache.store import history, ledger, savings
 from refcache.store.directory import Store
-from refcache.store.layout import COMMIT_RECORD
+from refcache.store.layout import COMMIT_RECORD, SHALLOW_RECORD
 from refcache.system.files import read_record, remove
 from refcache_tui.demo.host import HOST
 from refcache_tui.demo.script import FETCHING, JOBS, SAMPLES, Sample
@@ -38,6 +41,14 @@ def age_workspace(cache: Cache, root: Path, days: float) -> None:
 def age_snapshot(cache: Cache, path: Path, days: float) -> None:
     with ledger.editing(Store(cache.path), path / COMMIT_RECORD, Work()) as record:
         record["clonedAt"] = record["lastAccessed"] = format_time(time.time() - days * DAY)
+
+
+def keep_shallow_copy(cache: Cache, url: str, tip: str, pack: Path, days: float) -> None:
+    store = Store(cache.path)
+    copy = ShallowCopy(store, parse_url(url))
+    copy.add(PackIndex(pack, len(tip)), Fetched((tip,), (tip,)), None)
+    with ledger.editing(store, copy.path / SHALLOW_RECORD, Work()) as record:
+        record["last_fetched"] = record["last_accessed"] = format_time(time.time() - days * DAY)
 
 
 def invent_history(cache: Cache, url_of: Callable[[str], str]) -> None:
@@ -79,7 +90,7 @@ def _latest_number(sample: Sample) -> int:
 
 
 def _usual_job(sample: Sample, moment: float, number: int, chance: random.Random) -> LogRecord:
-    fetched = int(chance.uniform(0.002, 0.03) * sample.megabytes * 1e6) * (chance.random() < 0.35)
+    fetched = int(chance.uniform(0.0001, 0.001) * sample.gigabytes * 1e9) * (chance.random() < 0.35)
     return LogRecord(
         moment,
         "checkout",
@@ -89,7 +100,7 @@ def _usual_job(sample: Sample, moment: float, number: int, chance: random.Random
         seconds=chance.uniform(0.3, 0.9) + bool(fetched),
         fetched_bytes=fetched,
         repository=sample.name,
-        saved_bytes=int(sample.megabytes * 400_000) - fetched,
+        saved_bytes=int(sample.gigabytes * 1e8) - fetched,
         pid=chance.randrange(2000, 60000),
     )
 
@@ -107,10 +118,10 @@ def _mishaps(now: float, url_of: Callable[[str], str]) -> Iterator[LogRecord]:
     yield mishap(12 * MINUTE, "acme/monorepo", "Docs #8119", "hit", 48.2)._replace(
         waited_seconds=47.1,
         waited_for="Nightly #8118, pid 3912 on runner-07 (maintain)",
-        saved_bytes=4_800_000,
+        saved_bytes=1_420_000_000,
     )
     yield mishap(2.4 * HOUR, "tools/sdk", "Build #911", "miss", 31.5)._replace(
-        fetched_bytes=3_100_000, remote_seconds=30.2, saved_bytes=-1_900_000
+        fetched_bytes=1_800_000_000, remote_seconds=30.2, saved_bytes=-1_620_000_000
     )
     yield mishap(5.5 * HOUR, "acme/web", "Preview #5531", "failed", 124)._replace(
         error=f"{url_of('acme/web')} can't be reached (Connection timed out). "

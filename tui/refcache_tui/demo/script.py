@@ -1,16 +1,21 @@
-"""What the demo's runner has: its repositories, workspaces and snapshots."""
+"""What the demo's runner has. Sizes are in gigabytes, and made up."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+from refcache import Reason
+
+DISK_GIGABYTES, FREE_GIGABYTES = 500, 30
+RUNNING = "CI #8121"
+
 
 class Sample(NamedTuple):
     name: str
-    megabytes: float
+    gigabytes: float
     days_unused: float
     jobs_a_day: float
-    waiting: float  # megabytes of upstream commits that the cache hasn't fetched
+    waiting: float  # megabytes of real commits that the cache hasn't fetched
 
 
 class Job(NamedTuple):
@@ -18,42 +23,98 @@ class Job(NamedTuple):
     runner: int
     name: str
     days_ago: float | None  # None while it runs
-    output: dict[str, float]  # megabytes that it built, by folder
+    gigabytes: float  # of its workspace
+
+
+class Thing(NamedTuple):
+    """An item that exists only in the demo's memory."""
+
+    kind: str
+    name: str
+    place: str  # under the demo's folder; empty for what has no path
+    gigabytes: float
+    days_unused: float
+    reason: Reason | None = None
 
 
 SAMPLES = (
-    Sample("acme/monorepo", 12, 0, 30, 8),
-    Sample("acme/game-assets", 8, 64, 0, 5),
-    Sample("acme/mobile-app", 5, 2, 9, 3),
-    Sample("tools/sdk", 3, 0.1, 3, 24),
-    Sample("acme/web", 2.5, 0.2, 22, 2),
-    Sample("acme/legacy-portal", 2, 110, 0, 1),
-    Sample("acme/api", 1.5, 1.2, 14, 1),
-    Sample("vendor/compiler", 1, 41, 0, 1),
-    Sample("tools/lint-rules", 0.1, 3, 5, 2),
+    Sample("acme/monorepo", 14.2, 0, 30, 5),
+    Sample("acme/game-assets", 7.9, 64, 0, 2),
+    Sample("acme/mobile-app", 3.1, 2, 9, 2),
+    Sample("tools/sdk", 1.8, 0.1, 3, 12),
+    Sample("acme/web", 1.2, 0.2, 22, 1),
+    Sample("acme/legacy-portal", 0.9, 110, 0, 0),
+    Sample("acme/api", 0.64, 1.2, 14, 1),
+    Sample("vendor/compiler", 0.41, 41, 0, 0),
+    Sample("tools/lint-rules", 0.02, 3, 5, 1),
+)
+SHALLOW = (
+    Sample("vendor/llvm", 0.26, 0.4, 0, 0),
+    Sample("vendor/protobuf", 0.012, 1.5, 0, 0),
+    Sample("acme/docs", 0.084, 6, 0, 0),
 )
 JOBS = (
-    Job(
-        "acme/monorepo",
-        2,
-        "Nightly #8097",
-        9,
-        {
-            "build/release": 38,
-            "build/debug": 21,
-            "node_modules/typescript": 9,
-            "node_modules/esbuild": 4,
-            "dist": 6,
-        },
-    ),
-    Job("acme/monorepo", 1, "CI #8121", None, {"build/debug": 19, "node_modules/typescript": 9}),
-    Job("acme/mobile-app", 1, "Android #3310", 2, {"app/build": 24, ".gradle/caches": 11}),
-    Job("acme/game-assets", 2, "Bake #412", 64, {"baked/textures": 17}),
-    Job("acme/legacy-portal", 2, "CI #77", 110, {"target/classes": 14, "target/site": 3}),
-    Job("acme/web", 1, "Lint #5542", 0.2, {"node_modules/next": 10}),
-    Job("acme/web", 2, "Preview #5490", 5, {"node_modules/next": 10, ".next/cache": 7}),
-    Job("acme/api", 1, "CI #2204", 1.2, {".venv/lib": 6}),
+    Job("acme/monorepo", 2, "Nightly #8097", 9, 71.3),
+    Job("acme/monorepo", 1, RUNNING, None, 41.0),
+    Job("acme/mobile-app", 1, "Android #3310", 2, 24.6),
+    Job("acme/game-assets", 2, "Bake #412", 64, 19.2),
+    Job("acme/legacy-portal", 2, "CI #77", 110, 8.4),
+    Job("acme/web", 1, "Lint #5542", 0.2, 6.1),
+    Job("acme/api", 1, "CI #2204", 1.2, 3.3),
+    Job("tools/sdk", 2, "Build #911", 0.1, 2.7),
 )
+FETCHING = JOBS[-1]._replace(name="Build #912", days_ago=None)
 SNAPSHOTS = (("tools/sdk", "v1.0.0", 33), ("tools/lint-rules", "v1.2.0", 3))
 PINNED = "acme/game-assets"
-FETCHING = Job("tools/sdk", 2, "Build #912", None, {})
+
+_IN_USE = Reason.in_use(RUNNING)
+_ONLY_HERE = Reason.kept("it may exist nowhere else", by_name=True)
+_BY_NAME = Reason.kept("it may hold data", by_name=True)
+THINGS = (
+    Thing("docker-build-cache", "build cache used lately", "", 34.9, 0.3),
+    Thing("docker-build-cache", "older build cache", "", 21.5, 8),
+    Thing("docker-image", "acme/android-build:34", "", 17.8, 12),
+    Thing("docker-image", "acme/cuda-tests:12.4", "", 19.1, 23),
+    Thing("docker-image", "acme/ci-base:2024.11", "", 9.6, 0, _IN_USE),
+    Thing("docker-image", "acme/ci-base:2024.08", "", 8.9, 71),
+    Thing("docker-image", "acme/api:local", "", 2.2, 15, _ONLY_HERE),
+    Thing("docker-image", "node:20", "", 1.1, 4),
+    Thing("docker-image", "postgres:16", "", 0.44, 0, _IN_USE),
+    Thing("docker-volume", "volume pgdata", "", 11.5, 38, _BY_NAME),
+    Thing("docker-container", "container e2e", "", 1.9, 17, _BY_NAME),
+    Thing("package-cache", "Gradle", "ci-1/.gradle/caches", 21.7, 0, _IN_USE),
+    Thing("package-cache", "Bazel", "ci-2/.cache/bazel", 16.3, 9),
+    Thing("package-cache", "Go modules", "ci-2/go/pkg/mod", 6.8, 1.2),
+    Thing("package-cache", "npm", "ci-2/.npm/_cacache", 4.9, 0.2),
+    Thing("package-cache", "Cargo", "ci-2/.cargo/registry", 2.6, 27),
+    Thing("package-cache", "pip", "ci-2/.cache/pip", 1.7, 5),
+    Thing("tool", "CodeQL 2.17.6", "runner-2/_work/_tool/CodeQL/2.17.6", 4.6, 94),
+    Thing("tool", "CodeQL 2.19.3", "runner-2/_work/_tool/CodeQL/2.19.3", 4.9, 6),
+    Thing("tool", "Java 21.0.5", "runner-1/_work/_tool/Java/21.0.5", 0.36, 0, _IN_USE),
+    Thing("tool", "node 18.20.4", "runner-2/_work/_tool/node/18.20.4", 0.17, 48),
+    Thing("tool", "Python 3.12.7", "runner-2/_work/_tool/Python/3.12.7", 0.41, 1.2),
+    Thing("runner", "logs, runner-1", "runner-1/_diag", 3.8, 1),
+    Thing("runner", "version 2.319.1, runner-1", "runner-1/externals.2.319.1", 0.62, 58),
+    Thing("runner", "version 2.319.1, runner-2", "runner-2/externals.2.319.1", 0.62, 58),
+)
+
+# Each folder's share of what it is in.
+WORKSPACE_FOLDERS = {
+    "build/release": 0.44,
+    "build/debug": 0.25,
+    "node_modules/typescript": 0.1,
+    "node_modules/esbuild": 0.05,
+    "dist": 0.08,
+    "src": 0.06,
+    ".git": 0.02,
+}
+OTHER_FOLDERS = {
+    "opt/android-sdk": 0.3,
+    "opt/cuda": 0.16,
+    "var/log/journal": 0.14,
+    "var/crash": 0.09,
+    "usr/lib": 0.13,
+    "usr/share": 0.05,
+    "srv/old-artifacts": 0.13,
+}
+ANY_FOLDERS = {"data/large": 0.6, "data/small": 0.3, "index": 0.1}

@@ -12,14 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from refcache import CheckoutOptions, Rule
+from refcache import CheckoutOptions
 from refcache.git.runner import require_git
 from refcache_tui.demo import past
-from refcache_tui.demo.disk import DemoCache, PretendDisk
+from refcache_tui.demo.cache import DemoCache, pipeline_folder
 from refcache_tui.demo.host import Host
-from refcache_tui.demo.script import FETCHING, JOBS, PINNED, SAMPLES, SNAPSHOTS, Job
+from refcache_tui.demo.script import FETCHING, JOBS, PINNED, SAMPLES, SHALLOW, SNAPSHOTS, Job
 
-_OUTPUT_FILES = 6
+_THEIR_VARIABLES = ("REFCACHE_", "GITHUB_", "RUNNER_", "GIT_CONFIG", "DOCKER_", "XDG_")
 # Without the current directory on its path. Python 3.10 has no -P for that.
 _COMMAND = """
 import sys
@@ -31,17 +31,15 @@ sys.exit(run(sys.argv[1:]))
 
 class Stage:
     def __init__(self, root: Path) -> None:
-        self.home = root / "home"
-        self.home.mkdir()
+        self.root = root
         self.host = Host(root / "host")
-        self._disk = PretendDisk(self.home)
-        self.cache = DemoCache(self.home / ".cache/refcache", self._disk)
+        self.cache = DemoCache(root)
         self._job: int | None = None
 
     def fill(self) -> None:
         cache, host = self.cache, self.host
         with ThreadPoolExecutor(4) as pool:
-            list(pool.map(lambda sample: host.create(sample.name, sample.megabytes), SAMPLES))
+            list(pool.map(lambda sample: host.create(sample.name), (*SAMPLES, *SHALLOW)))
             for outcome in cache.warm([host.url(sample.name) for sample in SAMPLES]):
                 if outcome.error:
                     raise outcome.error
@@ -49,29 +47,25 @@ class Stage:
                 self._run(job)
             for name, ref, days in SNAPSHOTS:
                 past.age_snapshot(cache, cache.snapshot(host.url(name), ref=ref).path, days)
+            for sample in SHALLOW:
+                past.keep_shallow_copy(
+                    cache, host.url(sample.name), *host.pack_tip(sample.name), sample.days_unused
+                )
             cache.pin(*cache.find([host.url(PINNED)]))
             past.invent_history(cache, host.url)
             list(pool.map(lambda sample: host.push(sample.name, sample.waiting), SAMPLES))
-        cache.save_policy(Rule(max_size=120_000_000))
-        cache.workspaces(measure=True)
-        self._disk.fill_with_other_files()
+        cache.fill_with_other_files()
         host.slow_down()
 
     def _workspace_of(self, job: Job) -> Path:
-        name = job.repository.partition("/")[2]
-        return self.home / f"runner-{job.runner}/_work/{name}/{name}"
+        folder = pipeline_folder(self.root, job)
+        return folder / folder.name
 
     def _run(self, job: Job) -> None:
         root = self._workspace_of(job)
         root.mkdir(parents=True)
         with _environment(REFCACHE_JOB=job.name):
             self.cache.checkout(self.host.url(job.repository), CheckoutOptions(path=root, workspace=root))
-            for folder, megabytes in job.output.items():
-                (root / folder).mkdir(parents=True)
-                # Noise, since some file systems would store zeros in no space.
-                content = os.urandom(100_000) * int(megabytes * 10 / _OUTPUT_FILES)
-                for number in range(_OUTPUT_FILES):
-                    (root / folder / f"part-{number}.bin").write_bytes(content)
             if job.days_ago is not None:
                 self.cache.release(root)
                 past.age_workspace(self.cache, root, job.days_ago)
@@ -117,17 +111,19 @@ def _environment(**changes: str) -> Iterator[None]:
 @contextmanager
 def staged_demo() -> Iterator[Stage]:
     require_git()
-    with tempfile.TemporaryDirectory(prefix="demo-") as folder, _environment():
-        stage = Stage(Path(folder).resolve())
+    with tempfile.TemporaryDirectory(prefix="refcache-demo-") as folder, _environment():
+        root = Path(folder).resolve()
         # Nothing of the user's own set-up may reach into the demo, or it into theirs.
-        for name in [name for name in os.environ if name.startswith(("REFCACHE_", "GITHUB_", "GIT_CONFIG"))]:
+        for name in [
+            name for name in os.environ if name.startswith(_THEIR_VARIABLES) and name != "REFCACHE_THEME"
+        ]:
             del os.environ[name]
-        os.environ.update(
-            HOME=str(stage.home),
-            XDG_CONFIG_HOME=str(stage.home),
-            GIT_SSH_COMMAND=f"sh {shlex.quote(str(stage.host.ssh))}",
-            GIT_SSH_VARIANT="ssh",
-        )
+        # No item is under this home, so none is shown with a ~ as if it were the user's own.
+        home = root / "home"
+        home.mkdir()
+        os.environ.update(HOME=str(home), REFCACHE_ONLY_UNDER=str(root))
+        stage = Stage(root)
+        os.environ.update(GIT_SSH_COMMAND=f"sh {shlex.quote(str(stage.host.ssh))}", GIT_SSH_VARIANT="ssh")
         try:
             stage.fill()
             yield stage
