@@ -18,6 +18,7 @@ class Terminal:
     def __init__(self, *args):
         self.screen, terminal = pty.openpty()
         fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("HHHH", 40, 140, 0, 0))
+        self._seen = b""
         self.started = time.perf_counter()
         env = os.environ | {"TERM": "xterm-256color"}
         self.process = subprocess.Popen(
@@ -25,12 +26,14 @@ class Terminal:
         )
         os.close(terminal)
 
-    def wait_for(self, text):
-        seen, deadline = b"", time.perf_counter() + 30
-        while text.encode() not in seen:
+    def wait_for(self, *texts, again=False):
+        """With `again`, what the last wait has read counts too."""
+        missing, deadline = {text.encode() for text in texts}, time.perf_counter() + 30
+        self._seen *= again
+        while missing := {text for text in missing if text not in self._seen}:
             if time.perf_counter() > deadline or not select.select([self.screen], [], [], 30)[0]:
-                raise SystemExit(f"The UI never showed {text!r}.")
-            seen = seen[-100:] + os.read(self.screen, 1 << 16)
+                raise SystemExit(f"The UI never showed {missing}.")
+            self._seen = self._seen[-100:] + os.read(self.screen, 1 << 16)
         return time.perf_counter()
 
     def drain(self, seconds):

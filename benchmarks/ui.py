@@ -1,6 +1,7 @@
 """What an admin waits for in the UI."""
 
 import os
+import shutil
 import statistics
 import time
 from pathlib import Path
@@ -9,13 +10,13 @@ from benchmarks.generate import (
     fill_history,
     fill_workspace,
     generate_cache,
-    generate_repository,
     long_repository,
 )
 from benchmarks.terminal import ui_on
 from benchmarks.timing import against, peak_memory
-from refcache import Cache, CheckoutOptions
+from refcache import Cache
 from refcache.base.units import format_size
+from tests.support.github_runner import FakeRunner
 
 
 def show_latency(what, samples, limit=100):
@@ -27,7 +28,7 @@ def show_latency(what, samples, limit=100):
 
 
 def type_a_filter(terminal):
-    terminal.press("/", "state:borrowed")
+    terminal.press("/", "state:used")
     samples = []
     for _ in range(5):
         samples += [terminal.press("z", "Nothing matches"), terminal.press("\x7f", "Last used")]
@@ -48,71 +49,74 @@ class Ui:
     def ui(self):
         caches = (self.admin.large, generate_cache(self.folder / "single", 1))
         os.sync()
-        firsts = [[self._first_rows(cache) for cache in caches] for _ in range(self.rounds)]
-        ratio = statistics.median(large / single for large, single in firsts)
-        seconds = statistics.median(large for large, _ in firsts)
+        firsts = [[self._first_screen(cache) for cache in caches] for _ in range(self.rounds)]
+        ratio = statistics.median(large[1] / single[1] for large, single in firsts)
+        seconds = statistics.median(large[1] for large, _ in firsts)
         print("\nThe UI, 10,000 entries")
-        print(f"  {'first rows':34} {seconds:7.3f} s, {ratio:.2f}x one entry {against(ratio, 2)}")
+        show_latency("the disks", [large[0] for large, _ in firsts], 1000)
+        print(f"  {'all rows':34} {seconds:7.3f} s, {ratio:.2f}x one entry {against(ratio, 2)}")
         with ui_on(self.admin.large) as terminal:
-            terminal.wait_for("1,000 repositories")
+            terminal.wait_for("Last used")
+            terminal.press("2", "1,000 repositories")
             show_latency("key press, while it measures", [terminal.press("j", "▌") for _ in range(10)])
             while terminal.load(2) > 0.1:
                 pass
             show_latency("key press", [terminal.press("j", "▌") for _ in range(10)])
             sorts = []
             for key, arrow in (("n", "Repository ▲"), ("u", "Last used ▼")) * 4:
-                terminal.press("s", "Sort by")
+                terminal.press("o", "Sort by")
                 sorts.append(terminal.press(key, arrow))
             show_latency("sort", sorts)
             show_latency("filter", type_a_filter(terminal))
             terminal.drain(2)
             print(f"  {'idle for a minute':34} {terminal.load(61):.1%} of a core")
-            terminal.press("3", "Type how much")
-            terminal.press("\t30")
+            terminal.press("3", "Can go")
+            terminal.press("e\t30")
             print(
                 f"  {'a prune plan follows a key':34} {terminal.press('d', 'unused for over') * 1000:5.0f} ms"
             )
             print(f"  {'peak memory':34} {format_size(peak_memory(terminal.process.pid))}")
         self._typing_during_fetches()
 
-    def _first_rows(self, cache):
+    def _first_screen(self, cache):
+        """Seconds to the disks, and to the rows."""
         with ui_on(cache) as terminal:
-            return terminal.wait_for("Last used") - terminal.started
+            return [terminal.wait_for(text, again=True) - terminal.started for text in (" free", "Last used")]
 
     def _typing_during_fetches(self):
         repo = self.jobs.repo
         for number in range(4):
             (repo.path.parent / f"copy{number}.git").symlink_to(repo.path)
         with ui_on(self.admin.large) as terminal:
-            terminal.wait_for("1,000 repositories")
-            terminal.press("a", "Add repositories")
+            terminal.wait_for("Last used")
+            terminal.press("2", "1,000 repositories")
+            terminal.press("w", "Warm repositories")
             terminal.press(" ".join(repo.url.replace("main.git", f"copy{number}.git") for number in range(4)))
             terminal.press("\r", "Receiving objects")
             show_latency("filter, during four clones", type_a_filter(terminal))
 
     def ui_measuring(self):
         cache = Cache(self.folder / "measuring/cache")
-        large, small = (self.folder / "measuring" / name for name in ("large", "small"))
-
-        def run_job(root):
-            cache.checkout(f"{root}.git", CheckoutOptions(path=root, workspace=root, clean=False))
-            cache.release(root)
-
-        for root in (large, small):
-            generate_repository(root.with_suffix(".git"), "", files=20, commits=3, tags=1)
-            root.mkdir()
-            run_job(root)
-        fill_workspace(large, 200_000)
+        cache.warm()  # so that there is a place to record sizes
+        runner = FakeRunner(Path.home() / "actions-runner")
+        runner.workspace("acme/small", size=7_700_000)
+        fill_workspace(runner.workspace("acme/large"), 200_000)
         os.sync()
-        samples, watch = [], cache.watch()
-        for _ in range(self.rounds):
-            run_job(large)  # which outdates its recorded size
+        cache.workspaces()
+        changed, unchanged, keys = [], [], []
+        for number in range(self.rounds):
+            runner.note_run("acme/large", days=1 / (number + 1))  # which outdates its recorded size
             with ui_on(cache.path) as terminal:
-                terminal.wait_for("Last used")
-                while not all(workspace.measured for workspace in watch.workspaces()):
-                    samples += [terminal.press(key, "▌", after=0.05) for key in "jk"]
-        print("\nThe UI, while it measures a workspace of 200,000 files")
-        show_latency(f"key press, {len(samples)} times", samples)
+                changed.append(terminal.wait_for(" free", "acme/large", "7.7 MB") - terminal.started)
+                while not all(item.measured for item in Cache(cache.path).report().items):
+                    keys += [terminal.press(key, "▌", after=0.05) for key in "jkjk"]
+            with ui_on(cache.path) as terminal:
+                unchanged.append(terminal.wait_for(" free", "acme/large", "7.7 MB") - terminal.started)
+        shutil.rmtree(runner.directory)
+        print("\nThe UI's first screen, on a runner with a workspace of 200,000 files")
+        show_latency("disks and recorded sizes", unchanged, 1000)
+        show_latency("the same, after a job there", changed, 1000)
+        show_latency(f"key press while it measures, {len(keys)}x", keys)
 
     def ui_history(self):
         cache = generate_cache(self.folder / "history", 10)
@@ -122,8 +126,8 @@ class Ui:
             with ui_on(cache) as terminal:
                 terminal.wait_for("Last used")
                 opening.append(terminal.press("4", "Rows: 500+"))
-                failures.append(terminal.press("f", "Nothing matches"))
-                terminal.press("f", "Rows: 500+")
+                failures.append(terminal.press("!", "Nothing matches"))
+                terminal.press("!", "Rows: 500+")
                 terminal.press("/", "a repository")
                 finding.append(terminal.press("nightly", "Nightly #1"))
                 missing.append(terminal.press("z", "Nothing matches"))
@@ -139,6 +143,7 @@ class Ui:
         showing, leaving = [], []
         with ui_on(cache.path) as terminal:
             terminal.wait_for("Last used")
+            terminal.press("2", "1 repository")
             for _ in range(self.rounds):
                 showing.append(terminal.press("L", "Reading the history"))
                 terminal.drain(0.7)
