@@ -43,7 +43,7 @@ def test_it_is_listed_shown_pinned_and_removed(repo, cache, job):
     assert f"Shallow copy  {entry.path}" in refcache("show", "app").stdout
     assert [use.cache for use in cache.describe(cache.find([repo.url])[0]).recent] == ["hit", "miss"]
     refcache("pin", repo.url)
-    refcache("prune", "--max-size", "1kB", "--yes", status=1)
+    refcache("prune", "--max-size", "1kB", "--yes")
     assert entry.path.exists()
     refcache("unpin", repo.url)
     refcache("prune", "--max-size", "1kB", "--yes")

@@ -96,6 +96,7 @@ class Mirror:
             try:
                 self.store.sweep_staging(self.key)
                 if self.exists():
+                    self.store.share_ahead(self.path)
                     self.sweep()
                     self._restore_indexes()
                 yield

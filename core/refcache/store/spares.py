@@ -15,7 +15,6 @@ from refcache.store.directory import Store
 from refcache.system.files import is_real_dir, remove, scan, unique_name
 from refcache.system.sizes import disk_space, measure
 
-ANSWER = "answer"  # a kind that release 0.2 makes
 LIFETIME = DAY  # since the last use
 _KEPT = 2  # of each kind, for each repository
 _ASKED = ".asked"  # notes that release 0.2 leaves here
@@ -98,6 +97,7 @@ def scratch_folder(store: Store) -> Iterator[Path]:
     if not is_real_dir(spares_folder(store)):
         raise NotADirectoryError(0, "Not a plain directory", str(spares_folder(store)))
     store.make_dir(folder := spares_folder(store) / f"{_SCRATCH}{unique_name()}")
+    store.share_ahead(folder)
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_SH)

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from refcache.base.errors import BusyError, CacheError, CancelledError, RefcacheError
 from refcache.base.events import CancelToken, Event, Level, Message, Progress, Work
 from refcache.checkout.credentials import access_in_memory
+from refcache.disk.policy import enforce_policy
 from refcache.git.auth import Access
 from refcache.git.remote import git_for
 from refcache.git.runner import Patience
@@ -19,7 +20,6 @@ from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.history import logged
 from refcache.store.spares import room_above_floor
-from refcache.upkeep.after_job import enforce_policy
 
 
 def main(data: bytes) -> None:
