@@ -56,6 +56,9 @@ def send_answer(exchange: Exchange, answer: Answer, remarks: bytes) -> None:
     is_large = size >= _SMALLEST_DELIVERY and not request.filter
     if is_large and exchange.host and (repository := JobRepository.open(exchange.host.git_dir)):
         stand_in = repository.deliver(pack, answer.wants[0])
+    elif is_large and exchange.deliver:
+        one_object = exchange.holdings.scratch.pack_objects(answer.wants[:1]).pack.read_bytes()
+        stand_in = one_object if exchange.deliver(pack, answer.wants[0]) else b""
     remarks += b"" if request.has("no-progress") else b"Served from this machine's refcache.\n"
     with open(pack, "rb", buffering=0) as file:
         git.send(_sections(request, answer) + (packet(b"\2" + remarks) if remarks else b""))

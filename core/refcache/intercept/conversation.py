@@ -13,6 +13,7 @@ from refcache.intercept.packets import LONGEST_MESSAGE, GarbledError, HungUpErro
 from refcache.intercept.server import CONNECT, CONNECTED, Server
 
 if TYPE_CHECKING:
+    from refcache.intercept.exchange import Deliver
     from refcache.intercept.fetch import Fetch
     from refcache.intercept.stale import StandIn
 
@@ -27,17 +28,22 @@ def relay_between(
     *,
     patience: float | None = None,
     host: Host | None = None,
+    deliver: Deliver | None = None,
 ) -> None:
     """Relay one connection, and then keep what it brought. No wait for a pipe is longer than `patience`.
 
     Without `host`, git and the helper are a container's. Then neither is trusted, nothing of the job's is
     read or run, and all four pipes are closed before the keeping, so that the job need not wait for it.
+    `deliver` is then the only way into the job's repository.
     """
-    _Conversation(cache_dir, url, Peer(git, patience), helper, host).run()
+    _Conversation(cache_dir, url, Peer(git, patience), helper, host, deliver).run()
 
 
 class _Conversation:
-    def __init__(self, cache_dir: str, url: str, git: Peer, helper: Pipes, host: Host | None) -> None:
+    def __init__(
+        self, cache_dir: str, url: str, git: Peer, helper: Pipes, host: Host | None, deliver: Deliver | None
+    ) -> None:
+        self._deliver = deliver
         self._cache_dir, self._url, self._host = cache_dir, url, host
         self._git = git
         self._server = Server(helper, git, host)
@@ -137,7 +143,9 @@ class _Conversation:
         if _load():
             from refcache.intercept.fetch import Fetch
 
-            self._fetch = Fetch(self._cache_dir, self._url, self._git, self._server, self._host)
+            self._fetch = Fetch(
+                self._cache_dir, self._url, self._git, self._server, self._host, self._deliver
+            )
         return self._fetch
 
     def _pass_response(self, keep: int = 0) -> bytes:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from pathlib import Path
+
 from refcache.base.lean_typing import NamedTuple
 from refcache.intercept.holdings import Holdings
 from refcache.intercept.host import Host
@@ -12,12 +15,16 @@ from refcache.intercept.request import FetchRequest
 from refcache.intercept.server import Server
 from refcache.store.directory import Store
 
+# Offers the job a pack beside its index, and an object in it. Says whether its repository has taken both.
+Deliver = Callable[[Path, str], bool]
+
 
 class Exchange(NamedTuple):
     store: Store
     git: Peer
     server: Server
     host: Host | None  # None for a container's job, whose word we take for nothing
+    deliver: Deliver | None
     request: FetchRequest
     listing: Listing
     holdings: Holdings

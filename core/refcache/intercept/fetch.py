@@ -10,7 +10,7 @@ from refcache.base.errors import explain
 from refcache.base.events import CacheUse
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.urls import RepoUrl, parse_url
-from refcache.intercept.exchange import Exchange
+from refcache.intercept.exchange import Deliver, Exchange
 from refcache.intercept.from_cache import FromCache
 from refcache.intercept.from_server import pass_on
 from refcache.intercept.holdings import Holdings
@@ -52,7 +52,16 @@ def stand_in_for(cache_dir: str, address: str, host: Host) -> StandIn | None:
 
 
 class Fetch:
-    def __init__(self, cache_dir: str, address: str, git: Peer, server: Server, host: Host | None) -> None:
+    def __init__(
+        self,
+        cache_dir: str,
+        address: str,
+        git: Peer,
+        server: Server,
+        host: Host | None,
+        deliver: Deliver | None,
+    ) -> None:
+        self._deliver = deliver
         self._store = open_store(cache_dir)
         self._address, self._git, self._server, self._host = address, git, server, host
         self._report = Report()
@@ -103,7 +112,7 @@ class Fetch:
             "The mirror is damaged." if holdings.has_damaged_mirror else "",
         )
         self._exchange = Exchange(
-            store, self._git, self._server, self._host, request, listing, holdings, report
+            store, self._git, self._server, self._host, self._deliver, request, listing, holdings, report
         )
         return self._exchange
 
