@@ -99,6 +99,23 @@ def test_any_shell_carries_a_clone_and_the_login_stays(repo, server, cache, job,
     wait_for(job.has_only_its_listener)
 
 
+@pytest.mark.parametrize("hindrance", [None, "fsck", "no dd", "a link"])
+def test_a_large_pack_comes_with_its_index_if_it_can(make_repo, server, cache, job, tmp_path, hindrance):
+    repo = make_repo("acme/big", bulk=300_000)
+    cache.warm([repo.url])
+    clone = "git -c transfer.fsckObjects=true clone" if hindrance == "fsck" else "git clone"
+    shell(f"{clone} {repo.url} plain", tmp_path)
+    if hindrance == "no dd":
+        script(tmp_path / "bin/dd", "exit 127")
+    elif hindrance == "a link":
+        (job.core / "pipes/0.pack").symlink_to(tmp_path / "outside")
+    server.reset_counts()
+    assert (job.run(f"{clone} -q {repo.url} r").stderr, server.packs_sent) == ("", 0)
+    assert len(list(job.workspace.glob("r/.git/objects/pack/*.pack"))) == (1 if hindrance else 2)
+    assert repository_state(job.workspace / "r") == repository_state(tmp_path / "plain")
+    assert not [*job.core.glob("pipes/0.*"), *tmp_path.glob("outside"), *job.workspace.rglob("tmp_pack*")]
+
+
 @pytest.mark.parametrize("how", ["missing", "protocol 0", "odd address"])
 def test_what_the_cache_cannot_help_ends_as_in_plain_git(repo, job, tmp_path, how):
     line = {

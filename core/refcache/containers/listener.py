@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from refcache.containers.delivery import deliver
 from refcache.containers.greeting import read_greeting
 from refcache.containers.lifetime import READY, address_for
 from refcache.containers.scripts import write_scripts
@@ -68,7 +69,7 @@ class _Listener:
                 if descriptor in self._slots.free:
                     slot = self._slots.take(descriptor)
                     with suppress(OSError):
-                        self.fork(partial(_relay, self._cache_dir, slot))
+                        self.fork(partial(_relay, self._cache_dir, self._slots, slot))
                     slot.close()
                 elif _user_of(caller := self._door.accept()[0]) in (0, os.geteuid()):
                     return caller
@@ -91,7 +92,7 @@ def _user_of(caller: socket.socket) -> int:
     return int(struct.unpack("3i", caller.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1])
 
 
-def _relay(cache_dir: str, slot: Slot) -> None:
+def _relay(cache_dir: str, slots: Slots, slot: Slot) -> None:
     def say_alive(*_: object) -> None:
         with suppress(OSError):
             os.write(slot.news, b"alive\n")
@@ -103,7 +104,9 @@ def _relay(cache_dir: str, slot: Slot) -> None:
         signal.signal(signal.SIGALRM, say_alive)
         signal.setitimer(signal.ITIMER_REAL, _ALIVE_SECONDS, _ALIVE_SECONDS)
         git, helper = Pipes(slot.from_git, slot.to_git), Pipes(slot.from_helper, slot.to_helper)
-        relay_between(cache_dir, url, git, helper, patience=_PATIENCE_SECONDS)
+        relay_between(
+            cache_dir, url, git, helper, patience=_PATIENCE_SECONDS, deliver=partial(deliver, slots, slot)
+        )
     else:
         os.write(slot.news, b"refused\n")
 

@@ -42,6 +42,20 @@ _rc_child() {{
         echo "$_rc_news $?" >&8 && [ "$_rc_news" = tick ] || exit
     done
 }}
+_rc_place() {{
+    # With these, indexing does more than make the index, or objects belong elsewhere.
+    [ -z "$GIT_OBJECT_DIRECTORY$GIT_COMMON_DIR$GIT_QUARANTINE_PATH" ] && [ -n "$GIT_DIR" ] || return
+    git config --get-regexp '\.(fsckobjects|promisor|sharedrepository|partialclone|compatobjectformat)$'
+    [ $? = 1 ] || return
+    _rc_pack=$GIT_DIR/objects/pack/$1 _rc_copy=$GIT_DIR/objects/pack/tmp_pack_$1
+    # In git's order: a pack counts once its index is there.
+    for _rc_part in pack idx; do
+        [ -e "$_rc_pack.$_rc_part" ] && continue
+        dd if="$_rc_slot.$_rc_part" of="$_rc_copy" bs=1048576 conv=fsync && chmod a-w "$_rc_copy" &&
+            mv "$_rc_copy" "$_rc_pack.$_rc_part" || {{ rm -f "$_rc_copy"; return 1; }}
+    done
+    git cat-file -e "$2"
+}}
 _rc_finish() {{
     exec 7>&- 2>/dev/null
     kill $_rc_ticking $_rc_hearing $_rc_sending $_rc_helping
@@ -74,6 +88,7 @@ _rc_relay() {{
         read -r _rc_news _rc_code <&7
         case $_rc_news in
         alive) [ -z "$_rc_sending" ] || _rc_silent=0 ;;
+        offer) {{ _rc_place $_rc_code >&2 && echo placed; }} 2>/dev/null </dev/null 1<>"$_rc_slot.reply" ;;
         heard) _rc_hearing= ;;
         sent) _rc_sending= _rc_silent=0 _rc_limit={closing_seconds} ;;
         ended) _rc_helping= _rc_ended=$_rc_code ;;

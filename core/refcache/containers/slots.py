@@ -56,14 +56,14 @@ class Slots:
     def add(self) -> None:
         number, ends = next(self._numbers), []
         with ExitStack() as undo:
-            undo.callback(self._unlink, number)
+            undo.callback(self._unlink_pipes, number)
             for name in _NAMES:
-                ends.append(self._make_pipe(f"{number}.{name}", reads=name.startswith("from")))
+                ends.append(self.make_pipe(f"{number}.{name}", reads=name.startswith("from")))
                 undo.callback(os.close, ends[-1])
             undo.pop_all()
         self.free[ends[0]] = Slot(number, *ends)
 
-    def _make_pipe(self, name: str, *, reads: bool) -> int:
+    def make_pipe(self, name: str, *, reads: bool) -> int:
         # It gets its name only once it is ready.
         os.mkfifo(f"{name}.new", 0o600, dir_fd=self._folder)
         with ExitStack() as stack:
@@ -86,7 +86,7 @@ class Slots:
 
     def take(self, from_git: int) -> Slot:
         slot = self.free.pop(from_git)
-        self._unlink(slot.number)
+        self._unlink_pipes(slot.number)
         return slot
 
     def withdraw(self) -> None:
@@ -94,7 +94,19 @@ class Slots:
         for descriptor in list(self.free):
             self.take(descriptor).close()
 
-    def _unlink(self, number: int) -> None:
+    def make_file(self, name: str) -> int:
+        descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, dir_fd=self._folder)
+        os.fchmod(descriptor, 0o444)
+        return descriptor
+
+    def free_bytes(self) -> int:
+        disk = os.fstatvfs(self._folder)
+        return disk.f_bavail * disk.f_frsize
+
+    def unlink(self, name: str) -> None:
+        with suppress(OSError):
+            os.unlink(name, dir_fd=self._folder)
+
+    def _unlink_pipes(self, number: int) -> None:
         for name in reversed(_NAMES):
-            with suppress(OSError):
-                os.unlink(f"{number}.{name}", dir_fd=self._folder)
+            self.unlink(f"{number}.{name}")

@@ -42,6 +42,7 @@ def add_arguments(add: Add) -> None:
 
 
 def run(args: Namespace) -> int:
+    policy_offer.check_arguments(args)
     runners = list(dict.fromkeys(map(Runner.at, args.runners)))
     if not args.cache_dir and not os.environ.get("REFCACHE_DIR") and not args.undo:
         args.cache_dir = _cache_of_the_owner(runners)
