@@ -82,7 +82,7 @@ def test_in_a_workflow_a_merge_ref_may_appear_late(repo, server, checkout, ws, h
 def test_submodules_go_one_at_a_time_on_a_server_that_takes_few(repo, make_repo, server, checkout, ws):
     modules = {f"m{number}": make_repo(f"acme/m{number}") for number in range(8)}
     repo.set_submodules({path: (module.url, module.rev()) for path, module in modules.items()})
-    server.at_once, server.latency = 2, 0.03
+    server.at_once, server.latency = 2, 0.1
     checkout(repo, submodules="true")
     assert [(ws / path / "README").read_text() for path in modules] == [f"acme/{path}" for path in modules]
 

@@ -14,16 +14,20 @@ class Throttle:
 
     def __init__(self) -> None:
         self.slowed = False
-        self._turn = threading.Lock()
+        self._running = 0
+        self._changed = threading.Condition()
 
     @contextmanager
     def taking(self, work: Work) -> Iterator[None]:
-        if not self.slowed:
-            yield
-            return
-        while not self._turn.acquire(timeout=POLL_SECONDS):
-            work.check()
+        with self._changed:
+            # Those that began before the 429 count too, or they would use up the others' tries.
+            while self.slowed and self._running:
+                work.check()
+                self._changed.wait(POLL_SECONDS)
+            self._running += 1
         try:
             yield
         finally:
-            self._turn.release()
+            with self._changed:
+                self._running -= 1
+                self._changed.notify_all()
