@@ -10,7 +10,7 @@ from tests.support.machine import REFCACHE, needs_lfs, needs_node, needs_root, r
 from tests.support.pythons import oldest_python
 from tests.support.repos import configure, git
 
-pytestmark = needs_node
+pytestmark = [needs_node, pytest.mark.slow]
 PYTHON = os.path.realpath(sys.executable)
 
 
@@ -19,7 +19,6 @@ def persists_a_login(runner):
 
 
 @needs_lfs
-@pytest.mark.slow
 def test_a_whole_job_runs_on_the_oldest_python(runner, repo, make_repo, server, cache):
     assets = make_repo(
         "acme/assets", {".gitattributes": "*.bin filter=lfs", "a.bin": server.lfs_pointer(b"a")}

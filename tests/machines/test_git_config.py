@@ -10,6 +10,7 @@ from tests.support.clones import assert_equals_fresh_clone, files_of
 from tests.support.machine import needs_git, needs_lfs, script
 from tests.support.repos import configure, git
 
+pytestmark = pytest.mark.slow
 TOKEN = "s3cret-token"
 HELPER = f"!echo username=u; echo password={TOKEN} #"
 

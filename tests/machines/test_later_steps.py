@@ -13,6 +13,7 @@ from tests.support.clones import assert_whole, files_of
 from tests.support.machine import needs_git, needs_lfs, needs_root, refcache
 from tests.support.repos import git
 
+pytestmark = pytest.mark.slow
 TOKEN = "s3cret-token"
 
 

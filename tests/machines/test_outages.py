@@ -17,6 +17,7 @@ from tests.support.machine import needs_lfs, needs_root, refcache, script, start
 from tests.support.repos import configure, git
 from tests.support.server import GitServer, make_certificate
 
+pytestmark = pytest.mark.slow
 REAL_DELAYS = runner.RETRY_DELAYS
 
 
@@ -45,7 +46,6 @@ def test_a_stale_copy_is_served_without_the_long_wait(repo, server, cache, check
 
 
 @pytest.mark.parametrize("depth", [1, None])
-@pytest.mark.slow
 def test_a_link_that_cuts_large_answers_fails_no_job_that_is_small(
     make_repo, server, cache, checkout, ws, warnings, depth
 ):
@@ -141,7 +141,6 @@ def test_keep_alives_are_not_a_stall(repo, cache, tmp_path):
     assert len(cache.entries()) == 1
 
 
-@pytest.mark.slow
 def test_work_in_silence_is_not_a_stall(repo, server, cache):
     server.token = "s3cret"
     thinking = "timeout 3.5 sh -c 'while :; do :; done'"

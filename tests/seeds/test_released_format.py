@@ -11,6 +11,8 @@ from tests.support.released import unpack_released
 from tests.support.repos import git
 from tests.support.seeds import assert_untouched, imported, refs_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def released(tmp_path):
