@@ -62,13 +62,13 @@ DARK = _theme(
     "refcache-dark",
     True,
     "#5cb8ff #c9a0ff #5fd7a0 #f2c35b #ff7a85 #dde3ec #11151c #1a2029 #232b37 #8f9bad #333d4d #24405e",
-    "#6f9bff #3fd0e0 #f0a05a #f58fc6 #c3d665 #b392ff",
+    "#6f9bff #3fd0e0 #ffb454 #f58fc6 #c9a0ff #b8f070",
 )
 LIGHT = _theme(
     "refcache-light",
     False,
     "#0a62b8 #7a3fc4 #0c7548 #8f5b00 #c2273a #1d2430 #fbfcfd #eef1f5 #dfe5ec #5b6778 #cbd3de #cfe3fa",
-    "#2f5bd0 #00798a #b0540a #b8337f #5c7000 #7040d0",
+    "#2f5bd0 #00798a #b0540a #b8337f #7040d0 #3f7000",
 )
 # For Textual's own themes, which the palette also offers.
 THEME_DEFAULTS = {"muted": "#8a8f98", "track": "#80808060", "cursor-row": "#80808050"} | {
@@ -134,6 +134,17 @@ def tail(value: object, width: int) -> str:
     while shown and cell_len(shown) > width - 1:
         shown = shown[1:]
     return f"…{shown}"
+
+
+def item_name(name: str, width: int) -> str:
+    """In `acme/app, runner-2`, the owner says least, and the runner differs at its end."""
+    what, comma, where = printable(from_home(name)).rpartition(", ")
+    if not comma:
+        return tail(where, width)
+    if cell_len(f"{what}, {where}") > width:
+        what = what.rpartition("/")[2] or what
+    where = tail(where, max(width - cell_len(what) - 2, min(6, width // 3)))
+    return f"{tail(what, width - cell_len(where) - 2)}, {where}"
 
 
 def workspace_path(path: object, width: int) -> str:

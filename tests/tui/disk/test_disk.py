@@ -94,22 +94,27 @@ def test_items_are_filtered_by_kind_age_size_and_state(still_kinds):
     drive(StillCache(), steps, size=(80, 24), on="disk")
 
 
-def test_a_kind_that_hangs_holds_up_no_other(still_kinds):
+def test_a_kind_that_hangs_holds_up_no_other_and_undoes_no_measuring(still_kinds):
     class Hanging(StillCache):
         def report(self, on_partial):
-            whole = super().report(None)
+            whole = super().report(None).with_items([replace(ITEMS[0], size_bytes=0, measured=False)])
             on_partial(replace(whole, items=tuple(item for item in whole.items if item.kind != "image")))
             answered.wait(60)
             return whole
 
+        def measure(self, item, cancel):
+            walked.append(item.key)
+            return ITEMS[0]
+
     async def steps(admin):
-        await admin.sees("94% full", "acme/mono, runner-2", "≥")
+        await admin.sees("94% full", "96.0 GB", "≥")
         assert "acme/android" not in admin.text
         answered.set()
-        await admin.sees("acme/android")
+        await admin.sees("acme/android", "96.0 GB")
 
-    answered = threading.Event()
+    answered, walked = threading.Event(), []
     drive(Hanging(), steps, on="disk", wait=False)
+    assert walked == [ITEMS[0].key]
 
 
 def test_a_floor_out_of_reach_is_said_with_what_holds_the_disk(still_kinds):

@@ -37,10 +37,10 @@ def disk_lines(view: View, width: int, height: int) -> list[Content]:
 
 def _headline(view: View, disk: Disk, width: int) -> Content:
     if can_go := sum(view.can_go.get(disk.path, {}).values()):
-        amount = f"{'' if view.settled else '≥'}{look.round_size(can_go)}"
+        amount = f"{'' if view.can_plan else '≥'}{look.round_size(can_go)}"
         offer = look.line((f"{amount} can go", f"bold {look.GOOD}"), ": press ", ("3", look.KEY))
     else:
-        offer = look.text("nothing can go" if view.settled else "measuring…", look.MUTED)
+        offer = look.text("nothing can go" if view.can_plan else "measuring…", look.MUTED)
     room = width - offer.cell_length - 2
     full = look.line(
         (look.tail(disk.path, max(room - 28, 8)), "bold"), "  ", look.how_full(disk.fullness), " full"
@@ -101,7 +101,7 @@ def _about(item: DiskItem, width: int) -> list[Content]:
 
     frees = "about " * item.estimated + format_size(item.freeable_bytes)
     return [
-        look.line(kind_title(item.kind), "  ", (look.tail(item.name, width - 11), "bold")),
+        look.line(kind_title(item.kind), "  ", (look.item_name(item.name, width - 11), "bold")),
         Content(""),
         *fact("Path", str(item.path or "")),
         *fact("Disk", item.disk),

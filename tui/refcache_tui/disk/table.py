@@ -46,7 +46,7 @@ class ItemTable(MarkedTable[DiskItem]):
     def _draw_name(self, row: DiskItem, room: int) -> Content:
         where = f"  on {row.disk}" if self.names_disks and row.kind != OTHER else ""
         fits = len(row.name) + len(where) <= room
-        return look.line(look.tail(row.name, room), (where * fits, look.MUTED))
+        return look.line(look.item_name(row.name, room), (where * fits, look.MUTED))
 
 
 def item_state(item: DiskItem, room: int) -> Content:

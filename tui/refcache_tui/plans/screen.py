@@ -33,7 +33,8 @@ class PlanScreen(CacheScreen):
         Binding("a", "apply", "Apply", tooltip="Carry the plan out"),
         Binding("space", "tick", "Tick", tooltip="Keep this row or kind, or let it go again"),
         Binding("tab,shift+tab", "other_list", "Kinds", tooltip="Move between the kinds and the rows"),
-        Binding("e", "edit", "Edit goal", tooltip="Edit the goal; tab moves between its fields"),
+        Binding("tab", "next_field", "Next field", tooltip="In the goal, move to the next field"),
+        Binding("e", "edit", "Edit goal", tooltip="Edit the goal"),
         Binding("u", "unreferenced", "Snapshots", show=False, tooltip="Also take every unused snapshot"),
         Binding("b", "borrowed", "Mirrors", show=False, tooltip="Keep, detach or force mirrors in use"),
         Binding("B", "force", "Force", show=False, tooltip="Force mirrors in use, or stop doing so"),
@@ -120,13 +121,15 @@ class PlanScreen(CacheScreen):
 
     def _status(self) -> Content:
         if self.is_editing:
-            return look.keys(("enter", "Back to the plan"), ("tab", "Next field"))[2:]
+            return look.line("Type 20GB, 30d or 10%.", look.keys(("enter", "Back to the plan and its keys")))
         if self._kinds.has_focus and self._kinds.current:
             return look.text(cost_of(self._kinds.current))
         return explain_line(self.table.current) if self.table.current else Content("")
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        return not (action == "edit" and self.is_editing) and super().check_action(action, parameters)
+        if action in ("edit", "other_list", "next_field"):
+            return self.is_editing == (action == "next_field")
+        return super().check_action(action, parameters)
 
     def on_table_moved(self) -> None:
         self.query_one("#status").refresh()
@@ -148,11 +151,11 @@ class PlanScreen(CacheScreen):
     def action_edit(self) -> None:
         self.form.edit()
 
+    def action_next_field(self) -> None:
+        self.form.next_field()
+
     def action_other_list(self) -> None:
-        if self.is_editing:
-            self.form.next_field()
-        else:
-            self.set_focus(self._kinds if self.table.has_focus and self._kinds.rows else self.table)
+        self.set_focus(self._kinds if self.table.has_focus and self._kinds.rows else self.table)
 
     async def action_leave(self) -> None:
         if self.is_editing:

@@ -55,17 +55,29 @@ def cost_of(row: KindRow) -> str:
 class PlanTable(Table[Line]):
     def __init__(self, clock: Callable[[], float]) -> None:
         columns: list[Column[Line]] = [
-            Column("Size", 8, lambda row, _: look.text(format_size(row.size_bytes)), right=True),
+            Column("Size", 8, lambda row, _: look.text(format_size(row.size_bytes), _style(row)), right=True),
             Column("Frees", 8, lambda row, _: _amount(row.freed_bytes * row.goes), right=True, needs=110),
             Column("Kind", 9, lambda row, _: kind_title(row.kind), needs=60),
-            Column("What", 20, lambda row, room: look.text(look.tail(row.name, room)), 4, 50),
-            Column("Last used", 11, lambda row, _: look.ago(row.last_accessed, clock()), needs=70),
-            Column("Why", 19, _draw_why, 1),
+            Column(
+                "What", 20, lambda row, room: look.text(look.item_name(row.name, room), _style(row)), 12, 40
+            ),
+            Column("Used", 4, lambda row, room: _draw_age(row.last_accessed, clock(), room), 2, 11, needs=70),
+            Column("Why", 19, _draw_why, 2),
         ]
         super().__init__(columns, lambda row: row.key, mark=_draw_tick, id="plan")
 
     def across(self, row: Line) -> tuple[str, Content] | None:
         return ("Size", row.heading) if row.heading else None
+
+
+def _draw_age(moment: float, now: float, room: int) -> Content:
+    if room >= 11:
+        return look.ago(moment, now)
+    return look.text(look.short_age(now - moment) if moment else "?")
+
+
+def _style(row: Line) -> str:
+    return "" if row.goes else look.MUTED
 
 
 def _draw_tick(row: Line) -> Content:

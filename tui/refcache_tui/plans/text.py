@@ -107,7 +107,7 @@ def _kind_lines(going: Sequence[Line]) -> list[Content]:
 
 def _item_line(line: Line) -> Content:
     size = f"  {format_size(line.size_bytes):>8}  "
-    return look.line(size, look.fit(kind_title(line.kind), 11), look.tail(line.name, 44))
+    return look.line(size, look.fit(kind_title(line.kind), 11), look.item_name(line.name, 44))
 
 
 def _section(title: str, rows: Sequence[Content]) -> list[Content]:

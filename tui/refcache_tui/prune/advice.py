@@ -4,14 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import islice
 
 from textual.content import Content
 
 from refcache import Borrowed, DiskReport, Plan, Rule, plan_prune
 from refcache.formatting import format_age, format_exact_size, format_size
 from refcache_tui import look
+from refcache_tui.plans.lines import Line, lines_of
 from refcache_tui.plans.text import borrowed_choice
 from refcache_tui.widgets.kinds import kind_look
+
+_MOST_NEXT = 40
+
+
+def next_in_line(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]) -> list[Line]:
+    """What could go too, the least recently used first."""
+    if not plan.removed:
+        return []
+    listed = {item.name for item in (*plan.removed, *plan.spared)}
+    everything = plan_prune(
+        report, replace(rule, older_than=0, max_size=None, min_free=None, free_up=None), kept
+    )
+    rest = tuple(islice((item for item in everything.removed if item.name not in listed), _MOST_NEXT))
+    lines = (
+        line._replace(goes=False, why="not needed")
+        for line in lines_of(replace(plan, removed=rest, spared=()))
+    )
+    return sorted(lines, key=lambda line: line.last_accessed)
 
 
 def remarks_on(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]) -> list[Content]:

@@ -17,7 +17,7 @@ from refcache_tui.frame.header import filling_of
 from refcache_tui.plans.lines import Line, lines_of
 from refcache_tui.plans.screen import PlanScreen
 from refcache_tui.plans.text import before_and_after, describe_plan, plan_total
-from refcache_tui.prune.advice import describe_goal, describe_policy, remarks_on
+from refcache_tui.prune.advice import describe_goal, describe_policy, next_in_line, remarks_on
 from refcache_tui.work.view import Sizes, freed_by
 
 _SAVED = ("older_than", "max_size", "min_free", "borrowed")
@@ -81,9 +81,8 @@ class PruneScreen(PlanScreen):
     def replan(self) -> None:
         def work_out(report: DiskReport, rule: Rule, kept: frozenset[str]) -> Planned:
             plan = plan_prune(report, rule, kept)
-            return Planned(
-                rule, lines_of(plan, kept), freed_by(plan.removed), remarks_on(plan, report, rule, kept)
-            )
+            lines = [*lines_of(plan, kept), *next_in_line(plan, report, rule, kept)]
+            return Planned(rule, lines, freed_by(plan.removed), remarks_on(plan, report, rule, kept))
 
         if report := self._report:
             given = (report, self.rule, frozenset(self._kept))
@@ -98,12 +97,12 @@ class PruneScreen(PlanScreen):
         met = look.text("Nothing needs to go: this goal is met.", f"bold {look.GOOD}")
         edit = look.line(("e", look.KEY), " sets a goal, such as 20GB to free up, or 30d unused.")
         nothing = (
-            [] if planned.remarks or not view.settled else [edit] if planned.rule.is_empty else [met, edit]
+            [] if planned.remarks or not view.can_plan else [edit] if planned.rule.is_empty else [met, edit]
         )
         # A cursor that nobody has moved belongs on the first row.
         follow = bool(earlier and earlier.rule == planned.rule and (self.table.cursor or self._kept))
         self.show_plan(
-            planned.lines, idle, planned.remarks if view.settled else measuring, nothing, follow=follow
+            planned.lines, idle, planned.remarks if view.can_plan else measuring, nothing, follow=follow
         )
 
     def _disks_in_question(self) -> list[Disk]:
@@ -142,7 +141,7 @@ class PruneScreen(PlanScreen):
             self._kept ^= {line.key}
             self.replan()
         else:
-            self.ui.tell(f"It stays whatever you tick: {line.why}")
+            self.ui.tell(f"It stays anyway: {line.why}.")
 
     async def go_back(self) -> None:
         await self.ui.action_home()
@@ -162,13 +161,13 @@ class PruneScreen(PlanScreen):
             self._ask(plan_prune(report, self.rule, self._kept))
 
     def _ask(self, plan: Plan) -> None:
-        rule, kept, settled = self.rule, frozenset(self._kept), self.ui.view.settled
-        if settled and plan.removed:
+        rule, kept, can_plan = self.rule, frozenset(self._kept), self.ui.view.can_plan
+        if can_plan and plan.removed:
             body = describe_plan(lines_of(plan), plan.borrowed)
             last = (
                 "Each is checked again as it goes. If one has come into use, the next in line goes instead."
             )
-        elif not settled and (goals := describe_goal(rule)):
+        elif not can_plan and (goals := describe_goal(rule)):
             body = [look.text("Sizes are still coming in. Once they are known, refcache will:"), *goals]
             last = "Nothing that is in use or pinned goes. To see the rows first, answer No and wait."
         else:
@@ -177,7 +176,7 @@ class PruneScreen(PlanScreen):
 
         def apply(agreed: bool | None) -> None:
             if agreed:
-                self.ui.operations.prune(plan if settled else None, rule, kept)
+                self.ui.operations.prune(plan if can_plan else None, rule, kept)
                 # Left standing, it would at once plan to free as much again.
                 self.form.change(free_up=None)
 

@@ -9,7 +9,7 @@ from typing import ClassVar
 from textual import events
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.containers import Horizontal
+from textual.containers import Horizontal, Vertical
 from textual.content import Content
 
 from refcache import LogRecord, Repository, RunnerStatus, UrlList, filter_rows, sort_rows
@@ -86,8 +86,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         yield self.filter
         yield self.table
         yield Horizontal(
-            self._card("What the cache holds", holds_lines),
-            self._card("Used by", user_lines),
+            Vertical(self._card("What the cache holds", holds_lines), self._card("Used by", user_lines)),
             Drawing(
                 lambda *_: job_lines(self._jobs, self.ui.clock()), "Recent jobs", classes="card", id="jobs"
             ),
@@ -139,7 +138,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         preview, row = self.query_one("#preview"), self.table.current
         preview.display = bool(row) and self.has_class("-tall")
         if row and preview.display:
-            preview.styles.height = max(self.size.height - len(self._ordered) - 7, 14)
+            preview.styles.height = max(self.size.height - len(self._ordered) - 6, 14)
             self.query(".card").refresh()
             self.in_background("jobs", partial(self.ui.cache.log, row.url, limit=_MOST_JOBS), self._show_jobs)
 

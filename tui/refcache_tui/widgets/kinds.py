@@ -11,7 +11,7 @@ from refcache import item_kinds
 from refcache_tui import look
 
 OTHER = "Other"  # the kind, and the group, of what no item accounts for
-_TEXTURES = "█▓▒▀▄░"
+_TEXTURES = "█▓▒▌≡░"
 
 
 class KindLook(NamedTuple):

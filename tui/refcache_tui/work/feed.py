@@ -79,11 +79,12 @@ class Feed:
         self._view = View()
         self._changes: deque[Change] = deque()
         self._sizes: deque[DiskItem] = deque()
+        self._since_look: list[DiskItem] = []  # measured since the latest look began
         self._measure_all = False
         self._wake = threading.Event()
         self._stopped = threading.Event()
         self._has_looked = threading.Event()
-        self._measurer = Measurer(cache, self._sizes.append)
+        self._measurer = Measurer(cache, self._take_size)
         self._scanner = _Reader(self._scan, _SCAN_SECONDS, self._stopped)
         self._looker = _Reader(self._look, _LOOK_SECONDS, self._stopped)
         self._follower = threading.Thread(target=self._follow, daemon=True)
@@ -111,6 +112,10 @@ class Feed:
         self._changes.append(change)
         self._wake.set()
 
+    def _take_size(self, item: DiskItem) -> None:
+        self._since_look.append(item)
+        self._sizes.append(item)
+
     def _scan(self) -> None:
         # The first screen goes first, and what its look has read is remembered.
         self._has_looked.wait(1)
@@ -119,24 +124,28 @@ class Feed:
             repositories = tuple(group_entries(entries, self._view.repositories))
             stats, problem = self._cache.summarize(entries), next(iter(self._cache.setting_problems), None)
         except Exception as error:  # even a bug is a message, and not a screen that reads for ever
-            self._queue(partial(replace, loading=False, problem=in_words(error)))
+            self._queue(partial(replace, loading=False, scan_problem=in_words(error)))
         else:
             self._queue(
-                partial(replace, repositories=repositories, stats=stats, loading=False, problem=problem)
+                partial(replace, repositories=repositories, stats=stats, loading=False, scan_problem=problem)
             )
 
     def _look(self) -> None:
         def take(report: DiskReport, *, whole: bool) -> None:
-            self._queue(partial(self._with_report, report, whole))
+            self._queue(partial(self._with_report, report, whole, measured))
             self._has_looked.set()
 
+        self._since_look = measured = list[DiskItem]()
         try:
             take(self._cache.report(on_partial=partial(take, whole=False)), whole=True)
         except Exception as error:
-            self._queue(partial(replace, looking=False, problem=in_words(error)))
+            self._queue(partial(replace, looking=False, look_problem=in_words(error)))
             self._has_looked.set()
 
-    def _with_report(self, report: DiskReport, whole: bool, view: View) -> View:
+    def _with_report(self, report: DiskReport, whole: bool, measured: list[DiskItem], view: View) -> View:
+        if measured:
+            unknown = {item.key for item in report.items if not item.measured}
+            report = report.with_items(item for item in measured.copy() if item.key in unknown)
         if not whole and (earlier := view.report):
             # Until the slow kinds have answered again, their last answer stands.
             slow = [item for item in earlier.items if report.kinds[item.kind].slow]
@@ -145,7 +154,7 @@ class Feed:
             report = replace(report, items=items, disks=tuple(disks.values()), problems=earlier.problems)
         everything, self._measure_all = self._measure_all, False
         self._measurer.offer(report.items, everything=everything)
-        return replace(view, report=report, looking=view.looking and not whole)
+        return replace(view, report=report, looking=view.looking and not whole, look_problem=None)
 
     def _follow(self) -> None:
         activity: list[Activity] = []
@@ -167,7 +176,7 @@ class Feed:
             try:
                 view = self._next_view()
             except Exception as error:
-                view = replace(self._view, looking=False, loading=False, problem=in_words(error))
+                view = replace(self._view, looking=False, look_problem=in_words(error))
             if view is not self._view:
                 self._view = view
                 self._on_view(view)
@@ -179,7 +188,7 @@ class Feed:
         while self._changes:
             view = self._changes.popleft()(view)
         # Counted before the sizes are taken in, so that none is missing when it says 0.
-        unmeasured = self._measurer.waiting
+        unmeasured, undecided = self._measurer.waiting()
         sizes = [self._sizes.popleft() for _ in range(len(self._sizes))]
         if view.report and sizes:
             if any(view.report.kinds[item.kind].in_cache for item in sizes):
@@ -188,8 +197,8 @@ class Feed:
         if view.report and view.report is not self._view.report:
             view = self._with_sums(view, view.report)
         disks = tuple(sorted(self._cache.disks(view.report), key=lambda disk: -round(disk.fullness, 2)))
-        if unmeasured != view.unmeasured:
-            view = replace(view, unmeasured=unmeasured)
+        if (unmeasured, undecided) != (view.unmeasured, view.undecided):
+            view = replace(view, unmeasured=unmeasured, undecided=undecided)
         return view if disks == view.disks else replace(view, disks=disks)
 
     def _with_sums(self, view: View, report: DiskReport) -> View:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from refcache import Cache, CancelToken, DiskItem, RefcacheError
+from refcache import Cache, CancelToken, DiskItem, ItemState
 
 _RETRY_SECONDS = 60
 
@@ -19,14 +19,17 @@ class Measurer:
         self._cache = cache
         self._on_size = on_size
         self._waiting: dict[str, DiskItem] = {}  # until it has been measured; the next is the last
-        self._not_before: dict[str, float] = {}
+        self._not_before: dict[tuple[str, ItemState], float] = {}
         self._changed = threading.Condition()
         self._cancel = CancelToken()
         self.thread = threading.Thread(target=self._work, daemon=True)
 
-    @property
-    def waiting(self) -> int:
-        return len(self._waiting)
+    def waiting(self) -> tuple[int, int]:
+        """How many items, and how many of them might go and have no current size."""
+        with self._changed:
+            return len(self._waiting), sum(
+                not (item.measured or item.reason) for item in self._waiting.values()
+            )
 
     def offer(self, items: Iterable[DiskItem], *, everything: bool) -> None:
         with self._changed:
@@ -36,7 +39,7 @@ class Measurer:
                 for item in items
                 if everything
                 or item.key in self._waiting
-                or (not item.measured and self._not_before.get(item.key, 0) < now)
+                or (not item.measured and self._not_before.get((item.key, item.state), 0) < now)
             ]
             due.sort(key=lambda item: (not item.measured, not item.reason, item.size_bytes))
             self._waiting = {item.key: item for item in due}
@@ -55,11 +58,12 @@ class Measurer:
     def _work(self) -> None:
         while item := self._next():
             started = time.monotonic()
-            with suppress(RefcacheError, OSError):
+            with suppress(Exception):  # it keeps its mark of an unknown size, and the rest get their turn
                 item = self._cache.measure(item, cancel=self._cancel)
             # However often a job touches it, walking it takes at most a fifth of our time.
-            rest = 4 * (time.monotonic() - started) if item.measured else _RETRY_SECONDS
+            is_still = item.measured and item.state is not ItemState.IN_USE
+            rest = max(4 * (time.monotonic() - started), 0 if is_still else _RETRY_SECONDS)
             self._on_size(item)
             with self._changed:
-                self._not_before[item.key] = time.monotonic() + rest
+                self._not_before[item.key, item.state] = time.monotonic() + rest
                 self._waiting.pop(item.key, None)

@@ -20,14 +20,24 @@ class View:
     floor: FreeSpace | None = None  # that Prune opens on
     looking: bool = True  # some kind has not answered yet
     unmeasured: int = 0  # items that are waiting for their turn
+    undecided: int = 0  # those of them that might go, and have no current size
     repositories: tuple[Repository, ...] = ()
     stats: Stats | None = None
     loading: bool = True  # the repositories
-    problem: str | None = None
+    look_problem: str | None = None
+    scan_problem: str | None = None
+
+    @property
+    def problem(self) -> str | None:
+        return self.scan_problem or self.look_problem
 
     @property
     def settled(self) -> bool:
         return not (self.looking or self.unmeasured)
+
+    @property
+    def can_plan(self) -> bool:
+        return not (self.looking or self.undecided)
 
     def differs_only_in_disks(self, other: View) -> bool:
         # By identity: comparing thousands of items would take longer than drawing them.
