@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import socket
 import subprocess
 import time
@@ -280,3 +281,79 @@ def test_a_job_ends_though_the_engine_hangs(tmp_path, ws, monkeypatch):
         with job(ws):
             assert fake.requests == []
     assert fake.requests == ["GET /_ping"]
+
+
+def scripted(tmp_path, monkeypatch, answers):
+    """A Docker 29 that gives the first of `answers` whose key is in the request."""
+    status = [["driver-type", "io.containerd.snapshotter.v1"]]
+    answers["/info"] = {"DockerRootDir": str(tmp_path), "DriverStatus": status}
+    answers |= {"/events": b"", "/containers/json": [], "/history": [{"Size": MB}]}
+
+    def reply(request):
+        body = next((body for part, body in answers.items() if part in request), {})
+        return body if body is HANG else answer(body, version="1.55")
+
+    monkeypatch.setattr("refcache.docker.data_folders._daemons", list)
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/s")
+    return ScriptedEngine(tmp_path / "s", reply)
+
+
+def listed(*names):
+    return [
+        {
+            "Id": f"sha256:{n}",
+            "RepoTags": [name],
+            "RepoDigests": [f"{name[:-2]}@sha256:{n}"],
+            "Created": 1,
+            "Size": MB,
+        }
+        for n, name in enumerate(names)
+    ]
+
+
+def test_docker_29_says_where_an_image_came_from_and_docker_hub_is_not_asked(tmp_path, monkeypatch):
+    pulls = [{"Repository": "docker.io/library/debian"}, {"Repository": "127.0.0.1/base"}]
+    images = listed("debian:1", "127.0.0.1:5000/base:1", "acme/mine:1")
+    with scripted(
+        tmp_path, monkeypatch, {"/images/json": images, "v1.53": {"Identity": {"Pull": pulls}}}
+    ) as fake:
+        states = {name: item.state for name, item in look().items()}
+    assert states == {"debian:1": "idle", "127.0.0.1:5000/base:1": "idle", "acme/mine:1": "kept"}
+    assert not [request for request in fake.requests if "/distribution" in request]
+
+
+def test_an_engine_that_hangs_during_a_prune_is_waited_for_once(tmp_path, monkeypatch):
+    images = [image | {"RepoTags": []} for image in listed("a:1", "b:1", "c:1")]
+    with scripted(tmp_path, monkeypatch, {"/images/json": images}) as fake:
+        plan = plan_prune(Cache().report(), Rule(include=("docker-image",), older_than=0))
+        monkeypatch.setattr("refcache.docker.engine.GREETING_SECONDS", 0.05)
+        fake.reply, asked = lambda _: HANG, len(fake.requests)
+        done = Cache().apply(plan)
+        wait_for(lambda: fake.requests[asked:])
+    assert [line.failed for line in done.spared] == [True] * 3
+    assert fake.requests[asked:] == ["GET /_ping"]
+
+
+def test_build_cache_is_split_by_the_day_that_it_was_last_needed(tmp_path, monkeypatch):
+    def record(name, day, size, **more):
+        usual = {"ID": name, "Size": size, "InUse": False, "Shared": False}
+        return usual | {"LastUsedAt": f"2020-01-0{day}T10:00:00.123456789Z"} | more
+
+    records = [
+        record("parent", 1, 1),
+        record("child", 3, 2, Parents=["parent"]),
+        record("alone", 2, 4),
+        record("layer", 2, 8, Shared=True),
+        record("under", 1, 16),
+        record("building", 1, 32, InUse=True, Parents=["under"]),
+    ]
+    answers = {"/system/df": {"BuildCache": records}, "/build/prune": {"CachesDeleted": ["some"]}}
+    with scripted(tmp_path, monkeypatch, answers) as fake:
+        sizes = {name: (item.size_bytes, item.state) for name, item in look("docker-build-cache").items()}
+        prune("docker-build-cache")
+    assert sizes == {
+        "build cache of 2020-01-02": (4, "idle"),
+        "build cache of 2020-01-03": (3, "idle"),
+        "build cache in use": (48, "in-use"),
+    }
+    assert re.findall(r"\^\((.*)\)", "\n".join(fake.requests)) == ["alone", "child|parent"]
