@@ -36,6 +36,7 @@ REMOVAL_SECONDS = 300.0
 _OLDEST, _NEWEST = 40, 51
 _WITH_TYPED_USAGE = 42
 _WITH_IDENTITY = 53
+_SILENT_BUILDS = range(43, 46)  # in containerd's store, BuildKit makes no event
 
 _NOT_FOUND = 404
 _RECORDS_AT_ONCE = 500
@@ -57,6 +58,7 @@ class Engine:
         self._version = int(version[1])
         if self._version < _OLDEST:
             raise EngineError(f"Docker at {path} is too old: refcache needs 19.03 or later.")
+        self.reports_builds = self._version not in _SILENT_BUILDS
         self.is_podman = "libpod-api-version" in headers
         self.process = self._connection.peer
 

@@ -24,6 +24,25 @@ class ImageNote(NamedTuple):
     job_tags: frozenset[str] = frozenset()  # that a job gave it, if a job built it
 
 
+class ImageList:
+    """Listed again only if images may have come: containerd's store takes a while over each one."""
+
+    def __init__(self) -> None:
+        self._images: list[Image] = []
+        self._time = 0.0
+
+    def at(self, now: float, events: Sequence[Event], engine: Engine) -> list[Image]:
+        news = [event for event in events if event.time > self._time]
+        changes = {event.action for event in news if event.type == "image"}
+        if self._time and len(news) < _EVENTS_OF_A_FULL_LOG and changes <= {"untag", "delete"}:
+            gone = {event.subject for event in news if event.action == "delete"}
+            self._images = [image for image in self._images if image.id not in gone]
+        else:
+            self._images = engine.images()
+        self._time = now
+        return self._images
+
+
 class ImageHistory(NamedTuple):
     notes: Mapping[str, ImageNote]  # by id
     until: float = 0
@@ -58,12 +77,13 @@ class ImageHistory(NamedTuple):
         return newer._replace(notes=notes)
 
     def brought_up_to_date(
-        self, engine: Engine, job_started: float | None = None
+        self, engine: Engine, listed: ImageList, job_started: float | None = None
     ) -> tuple[ImageHistory, list[Image]]:
         """With the images that there are now. `job_started` is that of a job which is ending."""
         now = time.time()
         # In this order, each event's image is in the list unless it has gone.
-        events, images = engine.events(now), engine.images()
+        events = engine.events(now)
+        images = listed.at(now, events, engine)
         missed = len(events) >= _EVENTS_OF_A_FULL_LOG and events[0].time > self.until
         complete_since = events[0].time if missed else self.complete_since
         # One that wasn't there last time has come since, though its event may be forgotten.
@@ -76,8 +96,8 @@ class ImageHistory(NamedTuple):
                 notes[image] = _with_transfer(note, image, event, engine)
         if job_started is not None:
             tagging = [event for event in events if event.action == "tag" and event.time >= job_started]
-            for listed in images:
-                notes[listed.id] = _with_job_tags(notes[listed.id], listed, job_started, tagging, engine)
+            for each in images:
+                notes[each.id] = _with_job_tags(notes[each.id], each, job_started, tagging, engine)
         return ImageHistory(notes, now, complete_since), images
 
 

@@ -357,3 +357,17 @@ def test_build_cache_is_split_by_the_day_that_it_was_last_needed(tmp_path, monke
         "build cache in use": (48, "in-use"),
     }
     assert re.findall(r"\^\((.*)\)", "\n".join(fake.requests)) == ["alone", "child|parent"]
+
+
+def test_images_are_listed_again_only_when_events_call_for_it(tmp_path, monkeypatch, ws):
+    answers = {"/images/json": [image | {"RepoTags": []} for image in listed("a:1", "b:1")]}
+    with scripted(tmp_path, monkeypatch, answers) as fake:
+        with job(ws):
+            pass
+        plan, done = prune("docker-image")
+        assert len(done.removed) == 2
+        assert sum("/images/json" in request for request in fake.requests) == 1
+
+        answers["/images/json"] = listed("mine:1", "mine:2")
+        answers["/events"] = {"Type": "image", "Action": "tag", "timeNano": time.time_ns()}
+        assert not Cache().apply(plan).removed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -24,7 +25,7 @@ from refcache.disk.kinds.docker_kind import (
 )
 from refcache.docker.connection import EngineError
 from refcache.docker.engine import Engine
-from refcache.docker.image_history import ImageHistory, ImageNames
+from refcache.docker.image_history import ImageHistory, ImageList, ImageNames
 from refcache.docker.layers import Layer, layers_of
 from refcache.docker.objects import Container, Image, ImageDetails, repository_of, short_id
 from refcache.docker.origin import Origins
@@ -48,7 +49,10 @@ class DockerImages(DockerKind):
     cost = "It is pulled or built again when a job wants it."
 
     def items_of(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
-        history, listed = _recorded(local.engine.path, host).brought_up_to_date(local.engine)
+        if "list" not in local.memo or (host.jobs and not local.engine.reports_builds):
+            local.memo["list"] = ImageList()
+        recorded = _recorded(local.engine.path, host)
+        history, listed = recorded.brought_up_to_date(local.engine, cast("ImageList", local.memo["list"]))
         images = _inspect(local, listed, only)
         containers = _containers_by_image(local.engine, listed)
         origins = Origins(local.engine, local.info, listed)
@@ -110,7 +114,12 @@ class DockerImages(DockerKind):
         for socket in sockets_of(host) if host.store.keeps_records else ():
             with suppress(EngineError):
                 engine = Engine(socket, host.work, _NOTING_SECONDS)
-                history, _ = _recorded(socket, host).brought_up_to_date(engine, started)
+                # Most jobs never use Docker, and need not wait for a list of its images.
+                if engine.reports_builds and all(
+                    event.time < started for event in engine.events(time.time())
+                ):
+                    continue
+                history, _ = _recorded(socket, host).brought_up_to_date(engine, ImageList(), started)
                 record = _record_of(socket, host.store)
                 host.store.make_dir(record.parent)
                 host.store.write_record(record, history.to_record())
