@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason
-from refcache.disk.kinds.docker_kind import DockerKind, Found, LocalEngine, used_during_a_job
-
-_BY_NAME = Reason.kept("it may hold data", "it goes only by name", by_name=True)
+from refcache.disk.item import DiskItem
+from refcache.disk.kinds.docker_kind import MAY_HOLD_DATA, DockerKind, Found, LocalEngine, used_during_a_job
 
 
 class DockerContainers(DockerKind):
@@ -21,7 +19,7 @@ class DockerContainers(DockerKind):
             if not container.stopped or only not in (None, container.id):
                 continue
             if (used := local.engine.container_last_change(container.id)) is not None:
-                reason = used_during_a_job(used, host) or _BY_NAME
+                reason = used_during_a_job(used, host) or MAY_HOLD_DATA
                 found = Found(local, container.id)
                 items.append(
                     self.item(

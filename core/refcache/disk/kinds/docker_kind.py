@@ -19,6 +19,8 @@ from refcache.docker.engine import Engine
 from refcache.docker.objects import Info
 from refcache.docker.sockets import find_sockets
 
+MAY_HOLD_DATA = Reason.kept("it may hold data", "it goes only by name", by_name=True)
+
 _NOT_FOUND, _CONFLICT = 404, 409
 _LEFT_ALONE_SECONDS = 30  # after it hangs, so that a plan doesn't wait once for each item
 

@@ -6,8 +6,9 @@ import time
 from pathlib import Path
 
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason
+from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
+    MAY_HOLD_DATA,
     DockerKind,
     Found,
     LocalEngine,
@@ -15,8 +16,6 @@ from refcache.disk.kinds.docker_kind import (
     found_in,
     used_during_a_job,
 )
-
-_BY_NAME = Reason.kept("it may hold data", "it goes only by name", by_name=True)
 
 
 class DockerVolumes(DockerKind):
@@ -33,7 +32,7 @@ class DockerVolumes(DockerKind):
             if volume.folder and not volume.attached:
                 used = max(volume.created, last_event.get(volume.name, 0))
                 disk = disk_holding(volume.folder, host) or local.disk
-                reason = used_during_a_job(used, host) or _BY_NAME
+                reason = used_during_a_job(used, host) or MAY_HOLD_DATA
                 items.append(
                     self.item(
                         Found(local, volume.name), f"volume {volume.name}", disk, volume.size, used, reason
