@@ -9,7 +9,7 @@ from contextlib import suppress
 from refcache import RefcacheError
 from refcache.intercept import shim
 from tests.support.machine import processes_mentioning, script, wait_for
-from tests.support.repos import git
+from tests.support.repos import configure, git
 
 
 def through_the_cache(cache_dir, folder):
@@ -68,6 +68,8 @@ class Twice:
 
     def __init__(self, cache, server, folder, variables):
         self.cache, self.server, self.folder, self.variables = cache, server, folder, variables
+        # The newest git repacks behind a fetch, while we would be reading the repository.
+        configure("maintenance.autoDetach", "false")
 
     def _run(self, line, name, variables, before):
         before()
