@@ -163,7 +163,7 @@ class StillCache:
     def disks(self, report=None):
         return self._disks
 
-    def report(self, on_partial):
+    def report(self, **options):
         return DiskReport(ROOT, "/", self._disks, self.items, KINDS, NOW, self._problems)
 
     def found_repositories(self):

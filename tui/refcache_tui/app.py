@@ -20,6 +20,7 @@ from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.dialogs.token import Token, TokenScreen
 from refcache_tui.disk.screen import DiskScreen
 from refcache_tui.frame.app import CacheApp
+from refcache_tui.frame.header import shown_figures
 from refcache_tui.frame.help import HelpScreen
 from refcache_tui.frame.notice import Notice, Severity
 from refcache_tui.frame.palette import palette_commands
@@ -121,8 +122,12 @@ class RefcacheApp(CacheApp):
 
     def _show_view(self, view: View) -> None:
         earlier, self.view = self.view, view
-        if screen := self.showing():
-            screen.show_disks() if view.differs_only_in_disks(earlier) else screen.show_view()
+        if not (screen := self.showing()):
+            return
+        if not view.differs_only_in_disks(earlier):
+            screen.show_view()
+        elif shown_figures(view) != shown_figures(earlier):
+            screen.show_disks()
 
     def _show_history(self) -> None:
         if screen := self.showing():

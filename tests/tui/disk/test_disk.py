@@ -96,9 +96,12 @@ def test_items_are_filtered_by_kind_age_size_and_state(still_kinds):
 
 def test_a_kind_that_hangs_holds_up_no_other_and_undoes_no_measuring(still_kinds):
     class Hanging(StillCache):
-        def report(self, on_partial):
-            whole = super().report(None).with_items([replace(ITEMS[0], size_bytes=0, measured=False)])
-            on_partial(replace(whole, items=tuple(item for item in whole.items if item.kind != "image")))
+        def report(self, kinds=None, on_partial=None):
+            whole = super().report().with_items([replace(ITEMS[0], size_bytes=0, measured=False)])
+            quick = replace(whole, items=tuple(item for item in whole.items if item.kind != "image"))
+            if kinds:
+                return quick
+            on_partial(quick)
             answered.wait(60)
             return whole
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import ClassVar
 
 from refcache import Cache, find_caches
-from refcache_tui.dialogs.add import Addition, AddScreen
 from refcache_tui.frame.key_order import OrderedKeysApp
 from refcache_tui.frame.notice import Notice, Severity
 from refcache_tui.work.feed import Feed
@@ -52,6 +51,9 @@ class CacheApp(OrderedKeysApp):
             self.exit()
 
     def ask_what_to_warm(self, text: str = "") -> None:
+        # Its text area takes a tenth as long to import as all the rest.
+        from refcache_tui.dialogs.add import Addition, AddScreen
+
         def warm(addition: Addition | None) -> None:
             if addition:
                 self.operations.warm(addition.listed, recursive=addition.recursive, lfs=addition.lfs)

@@ -29,6 +29,13 @@ def filling_of(view: View, disk: Disk) -> Filling:
     return Filling(disk.used_bytes, disk.free_bytes, view.taken.get(disk.path, {}))
 
 
+def shown_figures(view: View) -> list[tuple[str, int, str]]:
+    """On a busy machine the bytes change all the time, and these seldom."""
+    return [
+        (disk.path, look.percent_full(disk.fullness), format_size(disk.free_bytes)) for disk in view.disks
+    ]
+
+
 def summary_line(view: View, width: int) -> Content:
     """As many of the figures as fit. The fullest disk and what it has free always do."""
     if not view.disks:

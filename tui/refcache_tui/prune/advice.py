@@ -19,8 +19,8 @@ _MOST_NEXT = 40
 
 
 def next_in_line(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]) -> list[Line]:
-    """What could go too, the least recently used first."""
-    if not plan.removed:
+    """What could go too, the least recently used first. For a plan that leaves room."""
+    if not 0 < len(plan.removed) < _MOST_NEXT:
         return []
     listed = {item.name for item in (*plan.removed, *plan.spared)}
     everything = plan_prune(

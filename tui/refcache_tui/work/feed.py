@@ -84,6 +84,7 @@ class Feed:
         self._wake = threading.Event()
         self._stopped = threading.Event()
         self._has_looked = threading.Event()
+        self._has_scanned = threading.Event()
         self._measurer = Measurer(cache, self._take_size)
         self._scanner = _Reader(self._scan, _SCAN_SECONDS, self._stopped)
         self._looker = _Reader(self._look, _LOOK_SECONDS, self._stopped)
@@ -117,7 +118,6 @@ class Feed:
         self._sizes.append(item)
 
     def _scan(self) -> None:
-        # The first screen goes first, and what its look has read is remembered.
         self._has_looked.wait(1)
         try:
             entries = list(self._cache.scan())
@@ -129,6 +129,7 @@ class Feed:
             self._queue(
                 partial(replace, repositories=repositories, stats=stats, loading=False, scan_problem=problem)
             )
+        self._has_scanned.set()
 
     def _look(self) -> None:
         def take(report: DiskReport, *, whole: bool) -> None:
@@ -137,6 +138,11 @@ class Feed:
 
         self._since_look = measured = list[DiskItem]()
         try:
+            if not self._has_looked.is_set():
+                # Thousands of entries take a second to read, so the rest is drawn first. The scan then reads
+                # them, and the cache remembers that.
+                take(self._cache.report(kinds=lambda kind: not (kind.in_cache or kind.slow)), whole=False)
+                self._has_scanned.wait(2)
             take(self._cache.report(on_partial=partial(take, whole=False)), whole=True)
         except Exception as error:
             self._queue(partial(replace, looking=False, look_problem=in_words(error)))
@@ -180,7 +186,7 @@ class Feed:
             if view is not self._view:
                 self._view = view
                 self._on_view(view)
-            self._stopped.wait(min(time.monotonic() - started, 1) if view.report else 0)
+            self._stopped.wait(0 if view.looking else min(time.monotonic() - started, 1))
             self._wake.wait(_BUSY_POLL if activity or view.unmeasured else _IDLE_POLL)
 
     def _next_view(self) -> View:
