@@ -99,6 +99,23 @@ def test_what_is_mounted_in_a_workspace_is_not_emptied(small_disk):
     assert os.listdir(small_disk) == ["precious"]
 
 
+@needs_root
+@pytest.mark.slow
+def test_a_btrfs_subvolume_that_a_job_made_is_removed(repo, checkout, tmp_path, request):
+    if not shutil.which("mkfs.btrfs"):
+        pytest.skip("needs the btrfs-progs package")
+    (disk := tmp_path / "disk").mkdir()
+    subprocess.run(
+        "truncate -s 120M image && mkfs.btrfs -q image && mount -o loop image disk", shell=True, check=True
+    )
+    request.addfinalizer(lambda: subprocess.run(["umount", "--lazy", disk], check=True))
+    checkout(repo, disk / "ws")
+    subprocess.run(["btrfs", "subvolume", "create", disk / "ws/rootfs"], check=True)
+    write(disk / "ws/rootfs/etc/file")
+    checkout(repo, disk / "ws")
+    assert not (disk / "ws/rootfs").exists()
+
+
 def test_a_copy_by_hard_links_leaves_the_files_their_times(repo, checkout, ws, tmp_path):
     checkout(repo)
     before = {path: path.lstat().st_mtime_ns for path in (ws / "src/a.c", ws / "run", ws / "link")}

@@ -14,6 +14,7 @@ from collections.abc import Iterable
 DOOMED_PREFIX = ".refcache-removing-"
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _MOST_PROBLEMS = 3
+_SUBVOLUME_INODE = 256
 
 
 def delete_trees(parent: int, names: Iterable[str]) -> list[OSError]:
@@ -77,7 +78,8 @@ def _remove_or_open(folder: int, name: str) -> int | None:
     if status.st_mode & stat.S_IRWXU != stat.S_IRWXU and 0 != os.geteuid() == status.st_uid:
         os.chmod(name, stat.S_IRWXU, dir_fd=folder)
     inner = os.open(name, FOLDER, dir_fd=folder)
-    if os.fstat(inner).st_dev != os.fstat(folder).st_dev:
+    # A btrfs subvolume has a device of its own too, but is no mount.
+    if (opened := os.fstat(inner)).st_dev != os.fstat(folder).st_dev and opened.st_ino != _SUBVOLUME_INODE:
         os.close(inner)
         raise OSError(errno.EBUSY, os.strerror(errno.EBUSY))
     return inner
