@@ -62,11 +62,15 @@ class DiskMethods(EntryMethods):
         cancel: CancelToken | None = None,
     ) -> DiskReport:
         """With every item walked that may have changed, or with `again` all of them."""
+        from dataclasses import replace
+
         from refcache.disk.survey import measure_items
 
         with self._reading():
             items = [item for item in report.items if again or not item.measured]
-            return report.with_items(measure_items(items, self._host(on_event, cancel)))
+            report = report.with_items(measure_items(items, self._host(on_event, cancel)))
+        # A walk takes time, and jobs go on writing.
+        return replace(report, disks=self.disks(report))
 
     def explore(
         self, subject: DiskItem | Disk, report: DiskReport, *, cancel: CancelToken | None = None

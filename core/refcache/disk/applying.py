@@ -36,7 +36,9 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
     if stayed and not plan.by_name and (shortfall or not (replan and plan.basis and plan.basis.goals)):
         unmet = f"Not all of the plan could be carried out. {describe_obstacles(stayed)}"
         shortfall = f"{shortfall} {unmet}" if shortfall else unmet
-    spared = (*(line for line in latest.spared if line.name not in run.stayed), *stayed)
+    tried = {line.name for line in (*run.removed, *stayed)}
+    foreseen = {line.name: line for line in (*plan.spared, *latest.spared) if line.name not in tried}
+    spared = (*foreseen.values(), *stayed)
     return replace(
         latest, removed=tuple(run.removed), spared=spared, shortfall=shortfall, cache_bytes=plan.cache_bytes
     )

@@ -86,7 +86,7 @@ class FolderKind(ItemKind):
         with locks.directory(place_of(item).bin, host.work, _BIN_TIMEOUT) as lock:
             yield [] if lock is None else [lock]
 
-    def after_removal(self, item: DiskItem, host: LocalHost, aside: SetAside) -> None:
+    def after_removal(self, item: DiskItem, host: LocalHost) -> None:
         """Called once nothing of it is in a job's sight, and before jobs are let in."""
 
     def item(
@@ -209,7 +209,7 @@ class FolderKind(ItemKind):
             self._put_back_if_needed(item, aside, host.again(), terms)
             # What could not be moved out of a job's sight is deleted before a job is let in.
             problems = aside.delete([to for to in aside.moved.values() if to.parent != bin], host.work)
-            self.after_removal(item, host, aside)
+            self.after_removal(item, host)
         host.sizes.forget(item.key)
         problems += SetAside(self._rights(item, now)).delete(self.binned(item, aside), host.work)
         if not problems:

@@ -17,6 +17,7 @@ from refcache.store.config import Borrowed
 
 _KEPT = Reason.kept("kept by you")
 _LEFT_BY_POLICY = Reason.kept("used in the last day")
+_FLOORS = (Target.FLOOR, Target.INODES)
 _RANK = {expense: rank for rank, expense in enumerate(Expense)}
 
 
@@ -106,7 +107,7 @@ class _Planner:
             if self._is_out_of_reach(goal):
                 self._go_back_to(with_good)
                 self._spared = spared
-        if self._rule.is_policy and goal.target is not Target.CACHE_SIZE and self._is_out_of_reach(goal):
+        if self._rule.is_policy and goal.target in _FLOORS and self._is_out_of_reach(goal):
             self._go_back_to(before)
             self._take_until(goal, items, skip_poor=True, idle_for=DAY)
 
@@ -283,6 +284,3 @@ class _Planner:
             out_of_reach=tuple({goal.disk: 0 for goal in missed if goal.target in _FLOORS}),
             basis=self._basis,
         )
-
-
-_FLOORS = (Target.FLOOR, Target.INODES)

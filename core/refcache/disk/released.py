@@ -74,14 +74,14 @@ def list_workspaces(
     walked = measure_items(list(filter(walk, items)), host)
     for problem in host.problems:
         host.work.warn(problem)
-    views = map(_WORKSPACES.released_view, {item.key: item for item in (*items, *walked)}.values())
+    views = map(_WORKSPACES.as_workspace, {item.key: item for item in (*items, *walked)}.values())
     found = (*views, *WorkspaceFinder.of(host).unreachable())
     return sorted(found, key=lambda workspace: (-workspace.size_bytes, workspace.name))
 
 
 def measure_workspace(workspace: Workspace, host: LocalHost) -> Workspace:
     items = (item for item in _WORKSPACES.every_checkout(host) if item.key == workspace.name)
-    return next((_WORKSPACES.released_view(measure_item(item, host)) for item in items), workspace)
+    return next((_WORKSPACES.as_workspace(measure_item(item, host)) for item in items), workspace)
 
 
 def take_survey(host: LocalHost, *, measure: bool = False) -> Survey:

@@ -111,7 +111,8 @@ class SetAside:
             return str(part) if failure.errno in _NO_ROOM else f"{_ERROR}{part}: {failure.strerror}"
 
         def move_all() -> list[str]:
-            self._make(bin, 0o700)
+            if bin != self._top:
+                self._make(bin, 0o700)
             targets: list[str] = []
             for part, name in zip(parts, names):
                 targets.append(move_one(part, name))
@@ -157,14 +158,13 @@ class SetAside:
 
         return self._run(delete_all, work) if targets else []
 
-    def make_again(self, folders: Sequence[tuple[Path, int]]) -> None:
-        """Empty folders with these modes, as the owner, if there is room."""
+    def make(self, folders: Sequence[tuple[Path, int]]) -> None:
+        """Empty folders with these modes, if there is room."""
 
         def make_all() -> list[str]:
             os.umask(0)
             for folder, mode in folders:
-                owned._make(folder, mode)
+                self._make(folder, mode)
             return []
 
-        owned = SetAside(Rights(self._rights.owner))
-        owned._run(make_all)
+        self._run(make_all)

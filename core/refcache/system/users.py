@@ -96,7 +96,7 @@ class JobUser(NamedTuple):
                 os.setgid(groups[0])
                 os.setuid(self.uid)
             result = action()
-        except OSError as error:
+        except Exception as error:
             result = [explain(error)]
         with open(answer, "w") as pipe:
             json.dump(result, pipe)

@@ -14,7 +14,7 @@ from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, ItemState, Reason
 from refcache.disk.kind import Removal, Terms
-from refcache.disk.setting_aside import SetAside
+from refcache.disk.setting_aside import Rights, SetAside
 from refcache.disk.workspaces.directories import Directory
 from refcache.disk.workspaces.finder import WorkspaceFinder
 from refcache.disk.workspaces.needs import why_workspace_is_needed
@@ -98,7 +98,14 @@ class Workspaces(FolderKind):
         # This lock also tells a sweep that our bin in the cache has a living owner.
         lock = locks.lock_path(host.store, place_tag(path_of(item)), "write")
         with locks.for_removal(host.store, lock, host.work, "another prune"):
-            return super().remove(item, host, terms)
+            found = _directory(item)
+            frame = [(path, _mode_of(path)) for path in found.frame] if found.runner else []
+            try:
+                return super().remove(item, host, terms)
+            finally:
+                # Last, since a full disk has no room for them before. The runner would make them too.
+                if frame and not os.path.lexists(found.workspace):
+                    SetAside(Rights(place_of(item).owner)).make(frame)
 
     @contextmanager
     def keeping_jobs_out(self, item: DiskItem, host: LocalHost) -> Iterator[list[int]]:
@@ -117,13 +124,8 @@ class Workspaces(FolderKind):
                     store.make_dir(store.emptied)
             yield held if gate is None else [*held, gate]
 
-    def after_removal(self, item: DiskItem, host: LocalHost, aside: SetAside) -> None:
+    def after_removal(self, item: DiskItem, host: LocalHost) -> None:
         found = _directory(item)
-        if found.runner:
-            mode = stat.S_IRWXU
-            with suppress(OSError):
-                mode |= stat.S_IMODE(aside.moved[found.root].lstat().st_mode)
-            aside.make_again([(folder, mode) for folder in found.frame])
         # A record is all that makes a job's of some directories, so it lasts while anything is left there.
         records = [record.file for record in found.records if not record.leased] if _is_empty(found) else []
         for file in (*records, *(borrower.record for borrower in found.borrowers)):
@@ -134,9 +136,10 @@ class Workspaces(FolderKind):
         bin = place_of(item).bin
         return super().binned(item, aside) if _directory(item).runner else [bin] if is_real_dir(bin) else []
 
-    def released_view(self, item: DiskItem) -> Workspace:
-        if isinstance(item.detail, Workspace):
-            return item.detail
+    def released_view(self, item: DiskItem) -> object:
+        return self.as_workspace(item) if isinstance(item.detail, Place) else item.detail
+
+    def as_workspace(self, item: DiskItem) -> Workspace:
         found = _directory(item)
         return Workspace(
             found.workspace,
@@ -158,6 +161,13 @@ class Workspaces(FolderKind):
             tuple(found.checkouts),
             item.shared,
         )
+
+
+def _mode_of(folder: Path) -> int:
+    with suppress(OSError):
+        if stat.S_ISDIR(mode := folder.lstat().st_mode):
+            return stat.S_IMODE(mode) | stat.S_IRWXU
+    return 0o755
 
 
 def _is_empty(found: Directory) -> bool:
