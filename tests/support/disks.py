@@ -1,0 +1,51 @@
+"""Small real disks, to fill up."""
+
+import os
+import shutil
+import subprocess
+from contextlib import contextmanager, suppress
+
+import pytest
+
+
+@contextmanager
+def ext4(folder, megabytes, inodes=None):
+    mkfs = shutil.which("mkfs.ext4", path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
+    if os.geteuid() != 0 or not mkfs:
+        pytest.skip("needs root and the e2fsprogs package")
+    folder.mkdir(parents=True, exist_ok=True)
+    image = folder.with_name(f"{folder.name}.ext4")
+    with image.open("wb") as file:
+        file.truncate(megabytes << 20)
+    limit = ["-N", str(inodes)] if inodes else []
+    subprocess.run([mkfs, "-q", "-m0", "-b4096", "-O", "^has_journal", *limit, image], check=True)
+    if subprocess.run(["mount", "-o", "loop", image, folder]).returncode:
+        pytest.skip("needs the right to mount a loop device")
+    try:
+        folder.chmod(0o1777)
+        yield folder
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
+        image.unlink()
+
+
+def df(disk, column="avail"):
+    return int(subprocess.check_output(["df", "-B1", f"--output={column}", disk]).split()[-1])
+
+
+def fill(disk, leaving=0):
+    """With a file that is no item."""
+    with open(disk / "filler", "ab", buffering=0) as filler:
+        with suppress(OSError):
+            os.posix_fallocate(filler.fileno(), filler.tell(), max(df(disk) - leaving, 1))
+        with suppress(OSError):
+            while not leaving:
+                filler.write(bytes(4096))
+
+
+def use_up_inodes(disk):
+    (disk / "crumbs").mkdir()
+    with suppress(OSError):
+        for number in range(10**6):
+            (disk / f"crumbs/{number}").touch()
+    assert df(disk, "iavail") == 0
