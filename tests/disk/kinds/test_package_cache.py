@@ -217,3 +217,22 @@ def test_a_strangers_cache_is_not_taken_for_the_runners(runner, home, tmp_path):
     os.chown(theirs / "pip", 54329, 54329)
     (home / ".cache").symlink_to(theirs)
     assert not items(KIND)
+
+
+@needs_root
+def test_each_users_jobs_keep_their_own_caches_and_those_that_they_share(make_runner, tmp_path):
+    runners = {}
+    for uid in (54321, 54322):
+        runners[uid] = runner = make_runner(folder=(home := tmp_path / str(uid)), user=uid)
+        fill(home, "go/pkg/mod/cache/download/a.invalid/list", "go/pkg/mod/a.invalid/b@v1.0.0/go.mod")
+        (home / "go/pkg/mod/a.invalid/b@v1.0.0").chmod(0o555)
+        backdate(home)
+        runner.give(home)
+        runner.listen({"HOME": str(home), "CCACHE_DIR": str(tmp_path / "shared")})
+    fill(tmp_path / "shared", "a/stats")
+    backdate(tmp_path / "shared")
+    runners[54321].give(tmp_path / "shared")
+    runners[54322].start_job("acme/app")
+    prune(KIND)
+    assert not files_in(tmp_path / "54321/go")
+    assert states(KIND) == {"ccache, uid 54321": "in-use", "Go modules, uid 54322": "in-use"}
