@@ -14,6 +14,7 @@ from refcache.disk.kinds.lfs import LfsObjects
 from refcache.disk.kinds.mirror import Mirrors
 from refcache.disk.kinds.package_cache import PackageCache
 from refcache.disk.kinds.remains import Remains
+from refcache.disk.kinds.runner import RunnerFiles
 from refcache.disk.kinds.shallow import ShallowCopies
 from refcache.disk.kinds.snapshot import Snapshots
 from refcache.disk.kinds.spare import SparePacks
@@ -28,6 +29,7 @@ _LISTED: list[ItemKind] = [
     DockerVolumes(),
     PackageCache(),
     ToolCache(),
+    RunnerFiles(),
     Mirrors(),
     ShallowCopies(),
     LfsObjects(),
