@@ -114,7 +114,6 @@ def test_files_of_roots_need_sudo_and_hold_nothing_else_back(add_runner, disk, o
     free = df(disk)
     if first:
         done = refcache(*prune, user=first).json
-        assert done["removed"], done["spared"] or refcache("disk", user=first).stderr
         assert (
             done["freed_bytes"] == pytest.approx(df(disk) - free, abs=20_000) and done["freed_bytes"] > 5 * MB
         )

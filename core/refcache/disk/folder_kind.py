@@ -39,7 +39,7 @@ class Place:
     # These are filled in here.
     known_use: float = 0  # the last use, without what a walk shows
     checkouts: tuple[str, ...] = ()  # that its last walk saw
-    locked_bytes: int = 0
+    all_locked: bool = False  # whoever would delete its files can delete none
 
 
 def place_of(item: DiskItem) -> Place:
@@ -135,7 +135,7 @@ class FolderKind(ItemKind):
 
     def _kept(self, item: DiskItem, host: LocalHost) -> Reason | None:
         place = place_of(item)
-        locked = item.measured and place.locked_bytes and not item.inodes
+        locked = item.measured and place.all_locked
         return (
             guards.what_it_holds(path_of(item), host)
             or guards.anothers(place.owner)
@@ -186,7 +186,9 @@ class FolderKind(ItemKind):
             shared=tuple(file for file in files if file.names_here < file.names),
             last_accessed=used,
             measured=found.stamp == place.stamp,
-            detail=replace(place, checkouts=inside, locked_bytes=found.locked_bytes),
+            detail=replace(
+                place, checkouts=inside, all_locked=bool(found.locked_bytes and not found.deletable_files)
+            ),
         )
 
     def _rights(self, item: DiskItem, host: LocalHost) -> Rights:

@@ -28,6 +28,7 @@ class Measurement(NamedTuple):
     inodes: int
     others_bytes: int
     locked_bytes: int  # in folders that the user who would delete them can't change
+    deletable_files: int
     changed: float
     read: float
     linked: dict[str, int]  # files with names elsewhere too, and how many they have here
@@ -45,6 +46,7 @@ class Measurement(NamedTuple):
             walk.freeable_inodes,
             sum(file.size - file.size * file.names_here // file.names for file in walk.shared()),
             walk.locked_bytes,
+            walk.files - walk.locked_files,
             walk.changed,
             walk.read,
             {file.path: file.names_here for file in largest},
@@ -54,10 +56,10 @@ class Measurement(NamedTuple):
     @property
     def is_sound(self) -> bool:
         """Jobs can write the records."""
-        sizes = (*self[1:6], *(self.linked.values() if isinstance(self.linked, dict) else [None]))
+        sizes = (*self[1:7], *(self.linked.values() if isinstance(self.linked, dict) else [None]))
         return (
             all(type(size) is int and 0 <= size < 2**63 for size in sizes)
-            and all(type(moment) in (int, float) and 0 <= moment < 2**34 for moment in self[6:8])
+            and all(type(moment) in (int, float) and 0 <= moment < 2**34 for moment in self[7:9])
             and isinstance(self.checkouts, list)
             and all(isinstance(path, str) and "\0" not in path for path in self.checkouts)
         )
