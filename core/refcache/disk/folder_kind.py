@@ -123,7 +123,7 @@ class FolderKind(ItemKind):
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
         for item in self.locate(host):
-            if self.may_list(item, host) and (item.size_bytes or item.inodes or not item.measured):
+            if self.may_list(item, host) and not item.is_empty:
                 yield item
 
     def may_list(self, item: DiskItem, host: LocalHost) -> bool:

@@ -44,7 +44,8 @@ class Reason:
     def labelled(self) -> str:
         """The text, led by the state where it doesn't begin so."""
         state = self.state.replace("-", " ")
-        return self.text if self.short.startswith(state) else f"{state}: {self.text}"
+        detail = f" ({self.detail})" if self.detail else ""
+        return self.text if self.short.startswith(state) else f"{state}: {self.short}{detail}"
 
     @property
     def short(self) -> str:
@@ -143,6 +144,10 @@ class DiskItem:
     @property
     def state(self) -> ItemState:
         return self.reason.state if self.reason else ItemState.IDLE
+
+    @property
+    def is_empty(self) -> bool:
+        return self.measured and not (self.size_bytes or self.inodes or self.estimated or self.reason)
 
     @property
     def own_bytes(self) -> int:

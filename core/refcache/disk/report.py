@@ -41,6 +41,8 @@ class DiskReport:
         return sum(item.size_bytes for item in self.items if self.kinds[item.kind].in_cache)
 
     def with_items(self, changed: Iterable[DiskItem]) -> DiskReport:
-        """With these in place of the items that have their keys."""
+        """With these in place of the items that have their keys. One that turned out empty is left out."""
         by_key = {item.key: item for item in changed}
-        return replace(self, items=tuple(by_key.get(item.key, item) for item in self.items))
+        empty = {key for key, item in by_key.items() if item.is_empty}
+        items = (by_key.get(item.key, item) for item in self.items if item.key not in empty)
+        return replace(self, items=tuple(items))

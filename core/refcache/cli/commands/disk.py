@@ -49,7 +49,7 @@ def run(args: Namespace) -> int:
         for disk in disks:
             _print_disk(disk, [item for item in items if item.disk == disk.path], report, args)
     for problem in report.problems:
-        note(f"warning: {problem}")
+        note(problem)
     if not args.json and not cache.runners():
         note("No GitHub runner was found. Give --runner DIR, or set workspace-dirs for another agent.")
     return 0

@@ -13,7 +13,8 @@ from refcache.cli.opening import open_cache
 from refcache.cli.plans import carry_out, failed
 from refcache.cli.progress import Reporter
 from refcache.disk.choosing import find_item
-from refcache.disk.item import DiskItem
+from refcache.disk.item import DiskItem, ItemState
+from refcache.disk.plan import Item
 from refcache.disk.planner import plan_by_name
 from refcache.disk.rule import Rule
 from refcache.entries.entry import Entry
@@ -54,8 +55,14 @@ def run(args: Namespace) -> int:
     if result is None or failed(result):
         return 1
     if result.spared and not args.dry_run:
-        raise BusyError(
-            f"Kept {count(len(result.spared), 'item')} ({result.spared[0].text}).",
-            "A pin needs unpin, a finished job release, and an idle workspace --workspaces or --borrowed.",
-        )
+        first = result.spared[0]
+        raise BusyError(f"Kept {count(len(result.spared), 'item')} ({first.text}).", _cure(first))
     return 0
+
+
+def _cure(line: Item) -> str:
+    if line.why and line.why.state is ItemState.PINNED:
+        return "Unpin it first."
+    if line.why and line.why.state is ItemState.IN_USE:
+        return "Try again when that has ended. For a job that was killed, run `refcache release DIR --force`."
+    return "Add --workspaces to remove those too, or --borrowed." if line.workspaces else ""
