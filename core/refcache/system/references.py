@@ -64,15 +64,20 @@ class References:
         # Whoever started us has our arguments too, and these may name the very thing that is to go.
         callers = {process.pid for process in lineage(us, processes)}
         tables = {read_mount_table("self"): ours}
+        seen: set[tuple[int, str]] = set()  # most processes map the same libraries
         for pid, process in processes.items():
             if (text := read_mount_table(pid)) not in tables:
                 tables[text] = MountTable(text)
-            table = ours if _is_chrooted(pid) else tables[text]
-            for path in {*_open_paths(pid, is_us=pid == us), *_mapped_files(pid)}:
-                self._add(table.address_of(path), process)
+            theirs = tables[text]
+            # A chrooted process's links give paths as we see them, and its table of mounts doesn't.
+            linked = ours if theirs is not ours and _shares_our_mounts(pid) else theirs
+            paths = [(linked, path) for path in (*_open_paths(pid, is_us=pid == us), *_mapped_files(pid))]
             if pid not in callers and process.arguments != processes[us].arguments:
-                for path in set(_named_paths(process, follow=table is ours)):
-                    self._add(tables[text].address_of(path), process)
+                paths += ((theirs, path) for path in _named_paths(process, follow=theirs is ours))
+            for table, path in paths:
+                if (id(table), path) not in seen:
+                    seen.add((id(table), path))
+                    self._add(table.address_of(path), process)
         for table in tables.values():
             self._add_mounts(table)
         for file in glob.glob("/sys/block/loop*/loop/backing_file"):
@@ -94,11 +99,9 @@ class References:
                     self._add(self._mounts.address_of(layer), who)
 
 
-def _is_chrooted(pid: str) -> bool:
-    """Its links then give paths as we see them, and its table of mounts doesn't."""
+def _shares_our_mounts(pid: str) -> bool:
     with suppress(OSError):
-        same = os.readlink(f"/proc/{pid}/ns/mnt") == os.readlink("/proc/self/ns/mnt")
-        return same and os.readlink(f"/proc/{pid}/root") != "/"
+        return os.readlink(f"/proc/{pid}/ns/mnt") == os.readlink("/proc/self/ns/mnt")
     return False
 
 
@@ -118,7 +121,7 @@ def _open_paths(pid: str, *, is_us: bool) -> Iterator[str]:
 
 
 def _mapped_files(pid: str) -> Iterator[str]:
-    return map(os.fsdecode, set(re.findall(rb" (/[^\n]*)", read_proc(pid, "maps"))))
+    return map(os.fsdecode, set(re.findall(rb"/[^\n]*", read_proc(pid, "maps"))))
 
 
 def _named_paths(process: Process, *, follow: bool) -> Iterator[str]:
