@@ -144,7 +144,7 @@ class Fleet:
         `labelled` has it show the host's name, which a release without a `version` can't.
         """
         flags = ["--read-only"] * read_only + [f"--label={host.name}"] * labelled
-        return ssh.visit(host, self._command(host, ["ui", *flags]))
+        return ssh.open_terminal(host, self._command(host, ["ui", *flags]))
 
     def _prune(
         self, host: Host, rule: Rule, flags: list[str], cancel: CancelToken | None, stdin: bytes = b""

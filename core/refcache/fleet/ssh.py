@@ -125,7 +125,7 @@ def _attempt(
     return Reply(status, bytes(output), list(last_lines))
 
 
-def visit(host: Host, command: str) -> int:
+def open_terminal(host: Host, command: str) -> int:
     """Hand the terminal over. The admin is looking, so here ssh may ask about a key or for a password."""
     # While ssh connects, Ctrl-C reaches us too, and is meant for ssh alone.
     earlier = signal.signal(signal.SIGINT, lambda *_: None)
