@@ -6,7 +6,7 @@ import sys
 import time
 from functools import cached_property
 
-from benchmarks.generate import fill_history, fill_workspace, generate_cache, long_repository
+from benchmarks.generate import fill_history, generate_cache, long_repository
 from benchmarks.jobs import run
 from benchmarks.timing import REFCACHE, against, race, report
 from refcache.base.units import format_size
@@ -33,7 +33,7 @@ print(spent[1] - spent[0])
 
 
 class Admin:
-    CASES = ("inventory", "measuring", "history", "recording", "largest")
+    CASES = ("inventory", "history", "recording", "largest")
 
     def __init__(self, folder, rounds, jobs):
         self.folder, self.rounds, self.jobs = folder, rounds, jobs
@@ -55,24 +55,6 @@ class Admin:
                 race(contenders, self.rounds),
                 {"du -s": 1, "1,000 entries": 10},
             )
-
-    def measuring(self):
-        cache, workspace = self.jobs.fresh(), self.jobs.fresh()
-        workspace.mkdir()
-        fill_workspace(workspace, 200_000)
-        for stage in ("start", "end"):
-            run(REFCACHE, "job", stage, workspace, "--cache-dir", cache)
-        contenders = {
-            "refcache workspaces --measure": lambda: [
-                REFCACHE,
-                "workspaces",
-                "--measure",
-                "--cache-dir",
-                cache,
-            ],
-            "du -s": lambda: ["du", "-s", workspace],
-        }
-        report("A workspace of 200,000 files", race(contenders, self.rounds), {"du -s": 2})
 
     def history(self):
         records, size = fill_history(cache := generate_cache(self.jobs.fresh(), 10))

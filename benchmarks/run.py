@@ -8,6 +8,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.admin import Admin
+from benchmarks.containers import Containers
+from benchmarks.disks import Disks
 from benchmarks.hosts import Hosts
 from benchmarks.jobs import Jobs
 from benchmarks.machine import Machine
@@ -16,7 +18,16 @@ from benchmarks.ui import Ui
 from tests.support.isolation import isolated_environment
 from tests.support.server import GitServer
 
-CASES = (*Jobs.CASES, *Machine.CASES, *Seeds.CASES, *Admin.CASES, *Ui.CASES, *Hosts.CASES)
+CASES = (
+    *Jobs.CASES,
+    *Machine.CASES,
+    *Containers.CASES,
+    *Disks.CASES,
+    *Seeds.CASES,
+    *Admin.CASES,
+    *Ui.CASES,
+    *Hosts.CASES,
+)
 
 
 def main():
@@ -44,7 +55,16 @@ def main():
         for case in args.only:
             next(
                 getattr(suite, case)
-                for suite in (jobs, Machine(jobs), Seeds(jobs), admin, Ui(admin), Hosts(folder, args.rounds))
+                for suite in (
+                    jobs,
+                    Machine(jobs),
+                    Containers(jobs),
+                    Disks(jobs),
+                    Seeds(jobs),
+                    admin,
+                    Ui(admin),
+                    Hosts(folder, args.rounds),
+                )
                 if hasattr(suite, case)
             )()
         server.close()

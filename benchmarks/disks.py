@@ -1,0 +1,111 @@
+"""Finding, measuring and planning, and what they cost a job."""
+
+import random
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from benchmarks.generate import fill_workspace
+from benchmarks.jobs import run
+from benchmarks.timing import REFCACHE, against, race, report
+from refcache import Disk, DiskItem, DiskReport, FreeSpace, Rule, item_kinds, plan_prune
+from refcache.base.units import DAY
+from tests.support.disks import ext4
+from tests.support.github_runner import FakeRunner
+from tests.support.released import unpack_released
+
+
+class Disks:
+    CASES = ("planning", "start_hook", "measuring", "measuring_millions")
+
+    def __init__(self, jobs):
+        self.jobs, self.rounds = jobs, jobs.rounds
+
+    def planning(self):
+        chance, kinds = random.Random(1), item_kinds()
+        sizes = [chance.randrange(10**8) for _ in range(10_000)]
+        items = tuple(
+            DiskItem(
+                kind=chance.choice(list(kinds)),
+                key=str(number),
+                name=str(number),
+                disk="/",
+                path=Path(f"/items/{number}"),
+                size_bytes=size,
+                freeable_bytes=size,
+                last_accessed=chance.uniform(0, 60 * DAY),
+            )
+            for number, size in enumerate(sizes)
+        )
+        disk = Disk("/", sum(sizes), sum(sizes), 0)
+        found = DiskReport(Path("/cache"), "/", (disk,), items, kinds, 60 * DAY)
+        print("\nA plan over 10,000 items")
+        for share in (20, 100):
+            rule, times = Rule(min_free=FreeSpace(share, True), include=("all",)), []
+            for _ in range(self.rounds):
+                began = time.perf_counter()
+                plan = plan_prune(found, rule)
+                times.append(time.perf_counter() - began)
+            took = statistics.median(times)
+            print(
+                f"  {f'{share}% free, {len(plan.removed):,} go':34} {took:7.3f} s {against(took, 0.1, ' s')}"
+            )
+
+    def start_hook(self):
+        (released := self.jobs.fresh()).mkdir()
+        programs = {"this release": [REFCACHE], "release 0.2": unpack_released(released, "0.2").program}
+        contenders = {}
+        for name, program in programs.items():
+            runner, cache = FakeRunner(self.jobs.fresh()), self.jobs.fresh()
+            workspace = runner.workspace("acme/app")
+            run(*program, "setup", runner.directory, "--yes", "--cache-dir", cache)
+            run(*program, "config", "min-free", "1MB", "--cache-dir", cache)
+            hook = [
+                "env",
+                f"GITHUB_WORKSPACE={workspace}",
+                "bash",
+                "-e",
+                runner.directory / ".refcache/job-start.sh",
+            ]
+            contenders[name] = lambda hook=hook: hook
+        subprocess.run([sys.executable, "-m", "compileall", "-q", released], check=True)
+        report("The start hook, with room on the disk", race(contenders, self.rounds * 5), {"release 0.2": 1})
+
+    def _runner_with(self, folder, files):
+        """Returns the command that measures it, and its workspace."""
+        runner, cache = FakeRunner(folder / "runner"), folder / "cache"
+        fill_workspace(workspace := runner.workspace("acme/app"), files)
+        run(REFCACHE, "config", "runners", runner.directory, "--cache-dir", cache)
+        return [REFCACHE, "disk", "--cache-dir", cache], workspace
+
+    def measuring(self):
+        look, workspace = self._runner_with(self.jobs.fresh(), 400_000)
+        contenders = {
+            "refcache disk --measure": lambda: [*look, "--measure"],
+            "du -s": lambda: ["du", "-s", workspace],
+        }
+        if shutil.which("gdu"):
+            contenders["gdu"] = lambda: [
+                "gdu",
+                "--non-interactive",
+                "--no-progress",
+                "--summarize",
+                workspace,
+            ]
+        contenders["a second look"] = lambda: look
+        report("A workspace of 400,000 files", race(contenders, self.rounds), {"du -s": 1, "gdu": 1})
+
+    def measuring_millions(self):
+        with ext4(self.jobs.fresh(), 4000, inodes=5_000_000) as disk:
+            looks = {
+                f"{files:,} files": self._runner_with(disk / str(files), files)[0]
+                for files in (4_000_000, 400_000)
+            }
+            results = race({name: lambda look=look: [*look, "--measure"] for name, look in looks.items()}, 2)
+        report("Ten times the files", results, {"400,000 files": 10})
+        ours = results["4,000,000 files"]
+        peak = (ours.own_memory + 2 * ours.largest_memory) / 1e6
+        print(f"  {'our process and two readers':34} {peak:5.0f} MB {against(peak, 200, ' MB')}")
