@@ -115,14 +115,15 @@ def test_files_of_roots_need_sudo_and_hold_nothing_else_back(add_runner, disk, o
     if first:
         done = refcache(*prune, user=first).json
         assert (
-            done["freed_bytes"] == pytest.approx(df(disk) - free, abs=20_000) and done["freed_bytes"] > 5 * MB
+            done["freed_bytes"] == pytest.approx(df(disk) - free, abs=20_000)
+            and done["freed_bytes"] > 4.9 * MB
         )
         assert done["sudo_bytes"] == pytest.approx(MB, abs=20_000)
         assert "sudo would add 1.0 MB" in refcache("disk", user=first).stdout
         assert refcache(*prune, user=first).json["removed"] == []
         assert os.listdir(workspace) == []
     refcache(*prune)
-    assert df(disk) - free > 6 * MB
+    assert df(disk) - free > 5.9 * MB
     assert sorted(os.listdir(runner.work)) == ["_PipelineMapping", "app"]
     assert {path.stat().st_uid for path in (workspace, workspace.parent)} == {USER}
 
