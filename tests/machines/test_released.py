@@ -1,16 +1,20 @@
-"""One cache, shared with the released version: each reads, leases and prunes what the other wrote."""
+"""One cache, shared with each earlier release: each reads, leases and prunes what the other wrote."""
+
+import json
+import subprocess
 
 import pytest
 
 from tests.support.clones import assert_equals_fresh_clone, assert_whole
 from tests.support.containers import Container
-from tests.support.machine import files_containing, needs_root, refcache
+from tests.support.machine import PROJECT, files_containing, needs_root, refcache
 from tests.support.released import unpack_released
+from tests.support.repos import git
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    return unpack_released(tmp_path_factory.mktemp("released"))
+@pytest.fixture(scope="module", params=[pytest.param("0.1", marks=pytest.mark.slow), "0.2"])
+def released(request, tmp_path_factory):
+    return unpack_released(tmp_path_factory.mktemp("released"), request.param)
 
 
 @pytest.fixture(params=["released first", "ours first"])
@@ -99,3 +103,51 @@ def test_settings_that_it_does_not_know_leave_the_released_version_its_policy(re
     assert (cache.settings.workspaces, cache.settings.on_miss) == (True, "shallow")
     assert [item["kind"] for item in released("prune", "--yes", "--json").json["removed"]] == ["mirror"]
     assert "warning" not in released("checkout", repo.url, "--path", ws).stderr
+
+
+@pytest.mark.parametrize("released", ["0.2"], indirect=True)
+def test_each_honours_the_others_job_and_empties_its_workspace_afterwards(versions, repo, ws):
+    one, other = versions
+    everything = ("prune", "--older-than", "0s", "--workspaces", "--yes", "--json")
+    ws.mkdir()
+    one("job", "start", ws, **({"env": {"REFCACHE_JOB": "CI"}} if one is refcache else {}))
+    git(".", "clone", repo.url, ws)
+    assert other(*everything).json["removed"] == []
+    other("job", "end", ws)
+    assert [item["path"] for item in other(*everything).json["removed"]] == [str(ws)]
+    assert list(ws.iterdir()) == []
+
+
+_EXPORTS = """
+import inspect, json, sys
+sys.path.insert(0, sys.argv[1])
+import refcache
+
+def arguments(thing):
+    try:
+        found = inspect.signature(thing).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [[each.name, each.kind.name, each.default is each.empty] for each in found]
+
+names = {}
+for name in refcache.__all__:
+    thing = getattr(refcache, name)
+    names[name] = arguments(thing)
+    for member in (each for each in dir(thing) if inspect.isclass(thing) and each[0] != "_"):
+        names[f"{name}.{member}"] = arguments(getattr(thing, member, None))
+print(json.dumps(names))
+"""
+
+
+def test_every_name_and_argument_that_it_exports_is_still_there(released):
+    theirs, ours = (
+        json.loads(subprocess.check_output([released.program[0], "-I", "-c", _EXPORTS, core]))
+        for core in (released.program[-1], PROJECT / "core")
+    )
+    assert theirs.keys() - ours.keys() == set()
+    for name, arguments in theirs.items():
+        by_place = [argument[0] for argument in arguments if argument[1] != "KEYWORD_ONLY"]
+        assert [argument[0] for argument in ours[name][: len(by_place)]] == by_place, name
+        assert {argument[0] for argument in arguments} <= {argument[0] for argument in ours[name]}, name
+        assert {a[0] for a in ours[name] if a[2]} <= {a[0] for a in arguments if a[2]}, name
