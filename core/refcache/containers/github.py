@@ -45,7 +45,7 @@ def add_to_path(folder: Path, github_path: str) -> None:
         file.write("\n" + "".join(f"{_inside(folder)}/{entry}\n" for entry in reversed(entries)))
 
 
-def prepare(folder: Path) -> Callable[[], None]:
+def prepare(folder: Path, cache_dir: Path) -> Callable[[], None]:
     """Makes the entries. Returns the watch for the job's container, to run in a process of its own."""
     remove(folder / _ROOT)
     for number, core in enumerate(_GIT_CORES):
@@ -54,12 +54,12 @@ def prepare(folder: Path) -> Callable[[], None]:
         parent.chmod(0o755)
         (parent / SHIM_FOLDER).symlink_to(f"{core}/../../../..{_inside(folder)}/{SHIM_FOLDER}")
     held = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-    return partial(_watch, held, folder.parent.parent, time.time())
+    return partial(_watch, held, folder.parent.parent, cache_dir, time.time())
 
 
-def _watch(folder: int, work: Path, since: float) -> None:
+def _watch(folder: int, work: Path, cache_dir: Path, since: float) -> None:
     """The runner creates, starts and inspects the container before its first step, which leaves time."""
-    for engine, container in _created_containers(since):
+    for engine, container in _created_containers(cache_dir, since):
         with suppress(EngineError, ValueError, LookupError, TypeError):
             answer = Connection(engine, Work()).ask("GET", f"/containers/{container}/json", _INSPECT_SECONDS)
             found = json.loads(answer.body)
@@ -71,12 +71,14 @@ def _watch(folder: int, work: Path, since: float) -> None:
                 return
 
 
-def _created_containers(since: float) -> Iterator[tuple[str, str]]:
+def _created_containers(cache_dir: Path, since: float) -> Iterator[tuple[str, str]]:
     """The engine and the id of each, as they come."""
-    only_under = os.environ.get("REFCACHE_ONLY_UNDER") or "/"
-    engines = find_sockets(
-        [os.environ], {os.geteuid(): Path.home()}, lambda path: path.is_relative_to(only_under)
-    )
+    # Not on the hook's time.
+    from refcache.runners.discovery import may_look_at
+    from refcache.store.directory import Store
+
+    allowed = partial(may_look_at, Store(cache_dir))
+    engines = find_sockets([os.environ], {os.geteuid(): Path.home()}, allowed)
     query = urlencode({"since": f"{since:.9f}", "filters": '{"type":["container"],"event":["create"]}'})
     with selectors.DefaultSelector() as selector:
         for engine in engines:

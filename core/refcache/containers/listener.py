@@ -127,7 +127,7 @@ def main() -> None:
     if is_github:
         from refcache.containers.github import prepare
 
-        watch = prepare(folder)
+        watch = prepare(folder, Path(cache_dir))
     os.write(1, READY)
     for descriptor in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
