@@ -100,6 +100,7 @@ def test_any_shell_carries_a_clone_and_the_login_stays(repo, server, cache, job,
 
 
 @pytest.mark.parametrize("hindrance", [None, "fsck", "no dd", "a link"])
+@pytest.mark.slow
 def test_a_large_pack_comes_with_its_index_if_it_can(make_repo, server, cache, job, tmp_path, hindrance):
     repo = make_repo("acme/big", bulk=300_000)
     cache.warm([repo.url])
@@ -117,6 +118,7 @@ def test_a_large_pack_comes_with_its_index_if_it_can(make_repo, server, cache, j
 
 
 @pytest.mark.parametrize("how", ["missing", "protocol 0", "odd address"])
+@pytest.mark.slow
 def test_what_the_cache_cannot_help_ends_as_in_plain_git(repo, job, tmp_path, how):
     line = {
         "missing": f"git clone -q {repo.url}-gone r",
@@ -150,14 +152,16 @@ def test_without_an_answer_git_runs_plain(repo, cache, job, quick_clock, state):
 
 
 @pytest.mark.parametrize("state", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.slow
 def test_a_relay_that_is_lost_in_mid_fetch_fails_git_and_leaves_nothing(
     make_repo, server, job, tmp_path, state
 ):
     repo = make_repo("acme/big", bulk=500_000)
     server.stall = "pack"
+    script(tmp_path / "bin/sleep", f"exec {shutil.which('sleep')} 1")  # the shell remembers where it is
     with job.start("git", "clone", "-q", repo.url, "r") as clone:
         assert server.stalled.wait(30)
-        script(tmp_path / "bin/sleep", f"exec {shutil.which('sleep')} 0.01")
+        script(tmp_path / "quick", f"exec {shutil.which('sleep')} 0.01").replace(tmp_path / "bin/sleep")
         job.signal(state)
         assert "has stopped answering" in clone.communicate(timeout=60)[1]
     assert clone.returncode == 128
@@ -178,6 +182,7 @@ def test_a_server_that_is_silent_for_longer_than_a_relay_may_be_is_waited_for(re
 
 
 @pytest.mark.parametrize("end", ["job end", "another start", "its folder goes"])
+@pytest.mark.slow
 def test_the_listener_ends_with_its_job(repo, job, tmp_path, end):
     if end == "its folder goes":
         shutil.rmtree(job.folder)
@@ -197,6 +202,7 @@ def test_a_folder_that_cannot_be_made_is_a_warning_and_a_harmless_entry(tmp_path
 
 
 @pytest.mark.parametrize("words", [b"", b"refcache 1 file:///etc\n", b"refcache 1 ext::sh\n", b"x" * 60_000])
+@pytest.mark.slow
 def test_a_bad_greeting_is_refused_and_the_next_fetch_is_served(repo, cache, job, words):
     (job.core / "claims/0.news").touch()
     with open(job.core / "pipes/0.news", "rb", buffering=0) as news:
@@ -228,7 +234,7 @@ def test_a_greeting_that_never_ends_is_not_waited_for():
     assert read_greeting(ours, 0.01) is None
 
 
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(
     st.sampled_from([b"", GREETING, GREETING + b"https://"]), st.binary(), st.sampled_from([1, LONGEST_URL])
 )

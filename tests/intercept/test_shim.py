@@ -75,12 +75,19 @@ def test_a_step_that_cannot_reach_our_folder_has_plain_git(repo, folder, on_path
     run(f"{step} git clone {repo.url} r", on_path)
 
 
+def test_a_path_that_arrives_without_our_folder_is_harmless(repo, folder, on_path):
+    """As a Jenkins node's variables enter `docker.inside`."""
+    shutil.rmtree(folder)
+    run(f"git clone {repo.url} r", on_path)
+
+
 WRAPPER = """IFS=:; for folder in $PATH; do
     [ -x "$folder/git" ] && ! [ "$folder/git" -ef "$0" ] && exec "$folder/git" "$@"
 done"""
 
 
 @pytest.mark.parametrize("place", ["before", "after"])
+@pytest.mark.slow
 def test_a_wrapper_that_runs_the_first_other_git_ends(parent, cache, folder, either, tmp_path, place):
     wrapper = script(tmp_path / "bin/git", WRAPPER).parent
     ours = [folder] if "PATH" in either else []
@@ -222,6 +229,7 @@ def test_files_are_written_in_parallel_unless_the_machine_says_how(
     assert (tmp_path / "seen").read_text().strip() == workers
 
 
+@pytest.mark.slow
 def test_programs_of_gits_own_are_found_where_the_jobs_git_keeps_them(warm, either, tmp_path):
     """An earlier GIT_EXEC_PATH stands in for another git, or for this one after an upgrade."""
     real, core = git(tmp_path, "--exec-path"), tmp_path / "other-core"
@@ -239,12 +247,14 @@ def test_programs_of_gits_own_are_found_where_the_jobs_git_keeps_them(warm, eith
     assert (tmp_path / "ran").read_text().split() == ["svn", "http", "novelty"]
 
 
+@pytest.mark.slow
 def test_a_git_that_is_not_on_path_runs_its_own_subcommands(warm, tmp_path):
     impostor = script(tmp_path / "bin/git", "exit 99")
     line = f"PATH={impostor.parent}:$PATH {git(tmp_path, '--exec-path')}/git clone {warm.url} r"
     run(line, refcache("env", "--json").json)
 
 
+@pytest.mark.slow
 def test_gits_scripts_and_the_users_own_commands_work(repo, either, tmp_path):
     script(tmp_path / "bin/git-mine", '. "$(git --exec-path)/git-sh-setup"; require_work_tree; echo mine')
     steps = "git mine && git submodule status && git request-pull v1 . main"

@@ -88,6 +88,7 @@ def test_a_runner_of_the_release_works_on_upgrades_and_undoes(either, released, 
     assert hits(cache) == 3
 
 
+@pytest.mark.slow
 def test_undo_takes_out_what_the_release_set_up(runner, released):
     released("setup", runner)
     refcache("setup", runner, "--undo")
@@ -95,6 +96,7 @@ def test_undo_takes_out_what_the_release_set_up(runner, released):
     assert not list(runner.directory.rglob("refcache-on"))
 
 
+@pytest.mark.slow
 def test_jobs_keep_the_path_that_they_had(either):
     def path():
         refcache("setup", either)
@@ -157,6 +159,7 @@ def test_the_admins_own_hooks_still_run_and_decide(runner, cache, tmp_path):
 
 
 @pytest.mark.parametrize("first", ["this", "released"])
+@pytest.mark.slow
 def test_a_hook_in_the_runners_environment_is_kept_while_it_is_stopped(runner, tmp_path, first, request):
     hook = script(tmp_path / "it's.sh", "exit 3")
     with runner.listening(**{STARTED: str(hook)}):
@@ -169,6 +172,7 @@ def test_a_hook_in_the_runners_environment_is_kept_while_it_is_stopped(runner, t
     assert runner.job("true") == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_hook_that_the_admin_took_out_of_the_file_goes(runner, tmp_path):
     line = f"{STARTED}={script(tmp_path / 'hook.sh', 'exit 3')}\n"
     runner.env.write_text(line)
@@ -215,6 +219,25 @@ def test_the_end_of_a_job_releases_a_checkout_whose_own_release_never_came(repo,
     checkout(repo, "app", workspace=ws)
     refcache("job", "end", ws)
     assert cache.entries()[0].state == "borrowed"
+
+
+@pytest.mark.slow
+def test_a_workspace_whose_end_is_never_told_outlasts_the_next_jobs_policy(cache, tmp_path):
+    """The manual's recipe for GitLab, which uploads the artifacts after its last script."""
+    refcache("config", "max-age", "1s")
+    refcache("config", "workspaces", "true")
+    refcache("config", "min-idle", "0s")
+    for name in ("uploading", "ended"):
+        cache.start_job(tmp_path / name)
+        script(tmp_path / name / "artifact", "")
+    cache.end_job(tmp_path / "ended")
+
+    def another_job_has_pruned():
+        cache.end_job(tmp_path / "other")
+        return not (tmp_path / "ended/artifact").exists()
+
+    wait_for(another_job_has_pruned)
+    assert (tmp_path / "uploading/artifact").exists()
 
 
 def test_a_dry_run_changes_nothing_and_yes_takes_the_policy(runner, cache):

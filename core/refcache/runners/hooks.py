@@ -30,6 +30,8 @@ exit $status
 _FOR_CONTAINERS = """[ -z "$ACTIONS_RUNNER_CONTAINER_HOOKS" ] &&
             [ -n "$RUNNER_TEMP" ] && [ -n "$GITHUB_PATH" ] &&
             set -- --containers "$RUNNER_TEMP/refcache" --github-path "$GITHUB_PATH\""""
+# Python's orderly exit would be a tenth of the hook's time.
+_CALL = "import os; m.run(sys.argv[1:]); sys.stderr.flush(); os._exit(0)"
 _REMEMBERED = "# The hook in the runner's own environment: "
 # Release 0.2 named the admin's hook only in the line that runs it.
 _RUN_BY_RELEASE = r'(?m)(?:^pwsh -File|tail -n 1\)"|; else sh -e) (.+?)(?:; fi)? \|\| status=\$\?$'
@@ -54,7 +56,7 @@ def hook_script(
     return _SCRIPT.format(
         remembered=_REMEMBERED + (inherited if inherited.isprintable() else ""),
         switch=shlex.quote(str(switch)),
-        refcache=shlex.join(python_words("refcache.cli.main", "m.run(sys.argv[1:])")),
+        refcache=shlex.join(python_words("refcache.cli.main", _CALL)),
         stage=stage,
         flags=_FOR_CONTAINERS if containers and stage == "start" else "",
         cache=shlex.quote(str(cache_dir)),
