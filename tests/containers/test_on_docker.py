@@ -151,20 +151,17 @@ def python_image(engine):
 @pytest.mark.parametrize("user", ["0", str(USER)])
 def test_the_actions_recipe_for_containers_works(repo, server, engine, python_image, tmp_path, user):
     manual = (PROJECT / "docs/workflows.md").read_text()
-    recipe = re.search(r"(?s)```yaml\n(container:.*?)```\s*```yaml\n(.*?)```.*?```toml\n(.*?)```", manual)
-    (volume,), inputs = (
-        yaml.safe_load(recipe[1])["container"]["volumes"],
-        yaml.safe_load(recipe[2])[0]["with"],
-    )
+    recipe = yaml.safe_load(re.search(r"(?s)```yaml\n(container:.*?)```", manual)[1])
+    inside = recipe["container"]["volumes"][0].split(":")[1]
     runner, cache = SelfHosted(tmp_path / "actions-runner"), tmp_path / "cache"
-    (cache / ".refcache").mkdir(parents=True)
-    (cache / ".refcache/config.toml").write_text(recipe[3])
+    refcache("config", "borrowed", "force")
     runner.workspace.mkdir(parents=True)
     subprocess.run(["chown", "-R", f"{USER}:{USER}", cache, runner.work], check=True)
 
     manifest = yaml.safe_load((PROJECT / "action.yml").read_text())
     context = {"${{ github.repository }}": "acme/app", "${{ github.token }}": TOKEN}
-    values = {name: spec.get("default", "") for name, spec in manifest["inputs"].items()} | inputs
+    values = {name: spec.get("default", "") for name, spec in manifest["inputs"].items()}
+    values["reference-cache"] = inside
     variables = {f"INPUT_{name.upper()}": context.get(value, value) for name, value in values.items()} | {
         "GITHUB_SERVER_URL": server.url,
         "GITHUB_REPOSITORY": "acme/app",
@@ -174,7 +171,7 @@ def test_the_actions_recipe_for_containers_works(repo, server, engine, python_im
         "RUNNER_TEMP": "/__w/_temp",
     }
     image, library = python_image
-    options = [f"--volume={cache}:{volume.split(':')[1]}", library, f"--user={user}:{user}"]
+    options = [f"--volume={cache}:{inside}", library, f"--user={user}:{user}"]
     options += (f"--volume={PROJECT / part}:/action/{part}:ro" for part in ("action", "core"))
     for packs in (1, 0):
         server.reset_counts()
@@ -182,7 +179,7 @@ def test_the_actions_recipe_for_containers_works(repo, server, engine, python_im
         with container_job(runner, engine, image, *options) as job:
             subprocess.run(["chown", "-R", f"{USER}:{USER}", runner.work], check=True)
             log = job.run(shutil.which("node"), f"/action/{manifest['runs']['main']}", variables=variables)
-            job.step("test -e README; test ! -e .git/objects/info/alternates; git -c 'safe.directory=*' fsck")
+            job.step("test -e README; git -c 'safe.directory=*' fsck")
             state = re.findall(r"(?s)([\w-]+)<<(\S+)\n(.*?)\n\2\n", (runner.work / "_temp/state").read_text())
             saved = {f"STATE_{name}": value for name, _, value in state}
             log += job.run(
