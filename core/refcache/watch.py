@@ -31,7 +31,7 @@ class Watch:
         # A directory that is deleted by hand leaves no stamp in the cache.
         self._borrowing: list[Path] = []
         self._listed: list[Path] = []
-        self.workspace_problems: list[str] = []
+        self._problems: list[str] = []
 
     def _host(self, cancel: CancelToken | None = None) -> LocalHost:
         return LocalHost(self._store, Work(None, cancel), self._sizes)
@@ -58,7 +58,7 @@ class Watch:
     def workspaces(self) -> list[Workspace]:
         """With their recorded sizes: none is walked."""
         found = list_workspaces(host := self._host())
-        self.workspace_problems = list(host.problems)
+        self._problems = list(host.problems)
         self._listed = [workspace.path for workspace in found if workspace.identity]
         return found
 
@@ -92,3 +92,7 @@ class Watch:
     @property
     def setting_problems(self) -> list[str]:
         return self._store.setting_problems
+
+    @property
+    def workspace_problems(self) -> list[str]:
+        return self._problems
