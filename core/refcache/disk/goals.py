@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from refcache.base.compat import StrEnum
@@ -26,10 +26,11 @@ class Goal(NamedTuple):
     disk: str
     amount: int  # what has to go
 
-    def counts(self, item: DiskItem, report: DiskReport) -> bool:
+    def served_by(self, items: Iterable[DiskItem], report: DiskReport) -> list[DiskItem]:
         """Nothing goes from one disk for another's sake."""
-        in_cache = report.kinds[item.kind].in_cache
-        return in_cache if self.target is Target.CACHE_SIZE else item.disk == self.disk
+        if self.target is Target.CACHE_SIZE:
+            return [item for item in items if report.kinds[item.kind].in_cache]
+        return [item for item in items if item.disk == self.disk]
 
     def describe_miss(self, missing: int, rule: Rule) -> str:
         size = format_size(missing)

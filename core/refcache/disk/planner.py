@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from refcache.base.text import count
 from refcache.base.units import DAY, format_age
@@ -39,7 +40,7 @@ def plan_from(basis: Basis) -> Plan:
     items = planner.in_order()
     planner.take_unconditional(items)
     for goal in basis.goals:
-        planner.pursue(goal, [item for item in items if goal.counts(item, basis.report)])
+        planner.pursue(goal, goal.served_by(items, basis.report))
     planner.drop_unneeded()
     return planner.plan()
 
@@ -55,14 +56,11 @@ class _Planner:
         self._kinds = {name for name, kind in self._report.kinds.items() if basis.rule.may_take(kind)}
         self._gone = {line.name for line in basis.done if line.unused_since is None}
         self._parts: dict[str, list[DiskItem]] = {}
-        self._by_path: dict[str, DiskItem] = {}
         for line in basis.done:
             self._selection.add_done(line)
         for item in self._report.items:
             if item.part_of:
                 self._parts.setdefault(item.part_of, []).append(item)
-            elif item.path and not self._report.kinds[item.kind].in_cache:
-                self._by_path[str(item.path)] = item
 
     def in_order(self) -> list[DiskItem]:
         """The cheapest to lose first, then the least recently used, and each before what it comes from."""
@@ -87,8 +85,9 @@ class _Planner:
     def take_unconditional(self, items: Sequence[DiskItem]) -> None:
         age, now = self._rule.older_than, self._report.now
         too_old = f"unused for over {format_age(age or 0)}"
+        garbage = Expense.GARBAGE
         for item in items:
-            if item.expense is Expense.GARBAGE:
+            if item.expense is garbage:
                 self.take(item, item.name)
             elif age is not None and item.slices:
                 self._take_slices(item, now - age, too_old)
@@ -125,6 +124,7 @@ class _Planner:
         """Returns those that were passed over for freeing little."""
         poor, for_cache = [], goal.target is Target.CACHE_SIZE
         skip_poor &= not for_cache and goal.target is not Target.INODES
+        rebuild = Expense.REBUILD
         reason = "over the size limit" if for_cache else "least recently used"
         for item in items:
             if (missing := goal.amount - self._selection.progress(goal)) <= 0:
@@ -134,13 +134,13 @@ class _Planner:
             idle, obstacle = self._report.now - item.last_accessed, None
             if item.grace and idle < item.grace:
                 obstacle = Reason.kept(f"used in the last {format_age(item.grace)}")
-            elif idle_for and idle < idle_for and item.expense is Expense.REBUILD:
+            elif idle_for and idle < idle_for and item.expense is rebuild:
                 obstacle = _LEFT_BY_POLICY
             elif skip_poor and (obstacle := self._frees_little(item, missing)):
                 poor.append(item)
             elif for_cache and item.dependents:
                 self._take_holders(item, goal)
-            why = reason if item.expense is Expense.REBUILD else "no job needs it"
+            why = reason if item.expense is rebuild else "no job needs it"
             taken = self.take(item, why, goal, obstacle)
             if taken and not item.measured and self._selection.progress(goal) < goal.amount:
                 self._provisional.add(goal)
@@ -215,6 +215,11 @@ class _Planner:
             return Reason.kept(f"used in the last {format_age(min_idle)}")
         return self._basis.stayed.get(item.key)
 
+    @cached_property
+    def _by_path(self) -> dict[str, DiskItem]:
+        outside = (item for item in self._report.items if not self._report.kinds[item.kind].in_cache)
+        return {str(item.path): item for item in outside if item.path}
+
     def _holder(self, dependent: Dependent) -> DiskItem | None:
         """The item whose removal puts an end to a dependent."""
         above = map(str, dependent.ends_with.parents) if dependent.ends_with and self._by_path else ()
@@ -247,17 +252,20 @@ class _Planner:
         """A large item late in the order can make earlier ones needless. The dearest are let off first."""
         selection = self._selection
         reached = {goal: min(selection.progress(goal), goal.amount) for goal in self._basis.goals}
+        to_spare = {goal: selection.progress(goal) - amount for goal, amount in reached.items()}
+
+        def may_be_needless(choice: Choice) -> bool:
+            if choice.goes_with or not (choice.goal and choice.item.measured):
+                return bool(choice.goes_with)
+            return bool(choice.displaced) or choice.least_towards(choice.goal) <= to_spare[choice.goal]
+
         dropped = True
         while dropped:
             dropped = False
-            for choice in sorted(self._chosen.values(), key=lambda choice: -choice.turn):
-                goal, key = choice.goal, choice.item.key
-                if not goal or selection.needed.get(key) or self._chosen.get(key) is not choice:
-                    continue
-                if not choice.item.measured and not choice.goes_with:
-                    continue
-                to_spare = selection.progress(goal) - reached[goal]
-                if choice.least_towards(goal) > to_spare and not (choice.displaced or choice.goes_with):
+            for choice in sorted(
+                filter(may_be_needless, self._chosen.values()), key=lambda choice: -choice.turn
+            ):
+                if selection.needed.get(key := choice.item.key) or self._chosen.get(key) is not choice:
                     continue
                 selection.drop(choice)
                 if any(selection.progress(each) < amount for each, amount in reached.items()):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 
 from refcache.base.compat import SLOTS
 from refcache.disk.goals import Goal, Target
@@ -12,6 +13,9 @@ from refcache.disk.item import DiskItem
 from refcache.disk.plan import Item
 from refcache.disk.report import DiskReport
 from refcache.system.sizes import SharedFile
+
+# Before Python 3.12, reading an enum's member by its class is a call, and these are read for every item.
+_CACHE_SIZE, _INODES = Target.CACHE_SIZE, Target.INODES
 
 
 @dataclass(**SLOTS)
@@ -30,9 +34,9 @@ class Choice:
     turn: int = 0
 
     def least_towards(self, goal: Goal) -> int:
-        if goal.target is Target.CACHE_SIZE:
+        if goal.target is _CACHE_SIZE:
             return self.size
-        return self.inodes if goal.target is Target.INODES else self.freeable
+        return self.inodes if goal.target is _INODES else self.freeable
 
 
 class Selection:
@@ -46,9 +50,9 @@ class Selection:
         self._names_gone: Counter[tuple[int, int]] = Counter()  # of hard-linked files
 
     def progress(self, goal: Goal) -> int:
-        if goal.target is Target.CACHE_SIZE:
+        if goal.target is _CACHE_SIZE:
             return self._cache
-        return (self._inodes if goal.target is Target.INODES else self._bytes)[goal.disk]
+        return (self._inodes if goal.target is _INODES else self._bytes)[goal.disk]
 
     def add(self, choice: Choice) -> None:
         for narrower in choice.displaced:
@@ -92,7 +96,7 @@ class Selection:
 
     def lines(self) -> Iterator[Item]:
         """In the order that they go. A hard-linked file counts for the item that has its last name."""
-        choices = sorted(self.chosen.values(), key=lambda choice: choice.turn)
+        choices = sorted(self.chosen.values(), key=attrgetter("turn"))
         left = Counter[tuple[int, int]]()
         for file in (file for choice in choices for file in choice.shared):
             left[file.inode] += file.names_here

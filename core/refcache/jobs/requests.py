@@ -11,7 +11,6 @@ from refcache.base.events import CacheUse, Event, Level, Message, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.git.auth import Credentials
 from refcache.store.directory import Store
-from refcache.store.history import logged
 from refcache.system.files import scan
 
 if TYPE_CHECKING:
@@ -30,6 +29,7 @@ def serve_checkout(
     from refcache.checkout.request import CheckoutRequest
     from refcache.checkout.run import checkout
     from refcache.store.checkout_state import read_state
+    from refcache.store.history import logged
     from refcache.store.stale import STALE
     from refcache.store.workspace_leases import checking_out
 
