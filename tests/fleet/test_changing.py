@@ -7,6 +7,7 @@ from refcache import Cache, CancelledError, CancelToken, Fleet, Host, HostError,
 from refcache.base.units import DAY
 from refcache.fleet.answers import read_event
 from tests.support.ageing import age
+from tests.support.github_runner import FakeRunner
 from tests.support.machine import needs_root, processes_mentioning, refcache, wait_for
 from tests.support.released import unpack_released
 
@@ -82,3 +83,24 @@ def test_a_list_on_stdin_is_read_by_another_user_as_under_sudo(repo, open_to_all
     os.close(writing)
     with open(reading) as pipe:
         assert "mirrored" in refcache("warm", "--from-file", "-", user=12345, stdin=pipe).stdout
+
+
+@pytest.mark.parametrize("release", ["this", pytest.param("0.2", marks=pytest.mark.slow)])
+def test_a_host_takes_only_the_kinds_that_the_rule_allows(runners, repo, tmp_path, release):
+    older = {"program": unpack_released(tmp_path, "0.2").program} if release == "0.2" else {}
+    cache = Cache(runners.add("r1", **older))
+    cache.warm([repo.url])
+    FakeRunner(runners.folder / "r1/actions-runner").workspace("acme/app")
+    cache.configure("include", "all")
+
+    def kinds(**rule):
+        return sorted(item.kind for item in Fleet().plan_prune(R1, Rule(older_than=0, **rule)).removed)
+
+    assert kinds() == ["mirror"]
+    assert kinds(include=("all",)) == (["mirror"] if older else ["mirror", "workspace"])
+    if older:
+        with pytest.raises(HostError, match="too old"):
+            kinds(exclude=("mirror",))
+    else:
+        assert kinds(include=("all",), exclude=("mirror",)) == ["workspace"]
+        assert set(Fleet().stats(R1).kinds) == {"mirror", "workspace"}

@@ -55,4 +55,4 @@ class Rule:
     def may_take(self, kind: ItemKind) -> bool:
         wanted = kind.in_cache or ALL in self.include or kind.name in self.included
         wanted |= kind.tidies_up and bool(self.included)
-        return wanted and kind.by_rule and kind.name not in self.exclude
+        return wanted and kind.by_rule and kind.name not in self.exclude and ALL not in self.exclude

@@ -199,6 +199,8 @@ def _rule_flags(rule: Rule) -> list[str]:
         "free-up": None if rule.free_up is None else format_exact_size(rule.free_up),
         "borrowed": None if rule.is_empty and rule.borrowed == Borrowed.KEEP else rule.borrowed,
         "disk": rule.disk,
+        # Kinds outside the cache are left out by not being included, which older releases understand too.
+        "exclude": ",".join(name for name in rule.exclude if name in KINDS and KINDS[name].in_cache) or None,
     }
     flags = [f"--{name}={value}" for name, value in values.items() if value is not None]
     return flags + ["--unreferenced"] * rule.unreferenced

@@ -3,6 +3,7 @@
 import os
 import random
 import re
+import shutil
 import socket
 import subprocess
 import time
@@ -371,3 +372,15 @@ def test_images_are_listed_again_only_when_events_call_for_it(tmp_path, monkeypa
         answers["/images/json"] = listed("mine:1", "mine:2")
         answers["/events"] = {"Type": "image", "Action": "tag", "timeNano": time.time_ns()}
         assert not Cache().apply(plan).removed
+
+
+@slow
+@classic_only
+def test_the_policy_takes_an_image_as_a_job_starts_on_a_full_disk(engine, tmp_path):
+    name, cache = pushed_image(engine, "large", 20 * MB), ("--cache-dir", tmp_path / "disk/cache")
+    floor = f"{shutil.disk_usage(tmp_path / 'disk').free + 10 * MB}B"
+    for setting in (("include", "docker-image"), ("min-idle", "0s"), ("min-free", floor)):
+        refcache("config", *setting, *cache)
+    assert 'kind="docker-image",state="idle"' in refcache("metrics", *cache).stdout
+    assert "Removed 1 item" in refcache("job", "start", tmp_path / "disk/ws", *cache).stderr
+    assert f"{name}:latest" not in tags(engine)

@@ -23,6 +23,6 @@ def add_arguments(add: Add) -> None:
 def run(args: Namespace) -> int:
     if not args.urls and not args.all:
         return prune.run(args)
-    if not prune.typed_rule(args, Borrowed.KEEP).is_empty or args.include or args.disk:
+    if not prune.typed_rule(args, Borrowed.KEEP).is_empty or args.include or args.exclude or args.disk:
         raise InputError("A rule can't be combined with a URL or --all.")
     return remove.run(args)

@@ -48,17 +48,25 @@ def run(args: Namespace) -> int:
 def _rule_for(args: Namespace, settings: Settings) -> Rule:
     borrowed = Borrowed(args.borrowed or settings.borrowed)
     rule = typed_rule(args, borrowed)
-    rule = replace(Rule.of(settings, borrowed) if rule.is_empty else rule, disk=args.disk)
+    rule = replace(
+        Rule.of(settings, borrowed) if rule.is_empty else rule,
+        disk=args.disk,
+        exclude=check_kinds(parse_kinds(",".join(args.exclude or ()))),
+    )
     if args.include is None and args.workspaces is None:
         return replace(rule, include=settings.include, workspaces=settings.workspaces)
     # A flag names all that may go, so the settings add nothing to it.
     include = check_kinds(parse_kinds(",".join(args.include or ())))
-    exclude = ("workspace",) if args.workspaces is False else ()
+    exclude = (*rule.exclude, "workspace") if args.workspaces is False else rule.exclude
     return replace(rule, include=include, exclude=exclude, workspaces=bool(args.workspaces))
 
 
 def _name_other_kinds(cache: Cache, rule: Rule) -> bool:
-    others = cache.report(kinds=lambda kind: kind.by_rule and not (kind.tidies_up or rule.may_take(kind)))
+    others = cache.report(
+        kinds=lambda kind: (
+            kind.by_rule and not (kind.tidies_up or rule.may_take(kind) or kind.name in rule.exclude)
+        )
+    )
     idle = list(dict.fromkeys(item.kind for item in others.items if not item.reason))
     if idle == ["workspace"] and not rule.include:
         note("Add --workspaces to empty idle job workspaces too.")
@@ -79,6 +87,7 @@ def add_rule(add: Add) -> None:
         action="append",
         help="kinds outside the cache that may go too, or all",
     )
+    add("--exclude", metavar="KIND,...", action="append", help="kinds that may not go, of the cache too")
     add("--unreferenced", action="store_true", help="remove snapshots that have no borrower")
 
 
