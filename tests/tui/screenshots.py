@@ -24,7 +24,7 @@ async def tour(stage, folder, size, theme):
         # Without the web fonts, so that a picture loads nothing from elsewhere.
         picture = re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot())
         # The same length, so that nothing shifts.
-        picture = picture.replace(stage.root.name, "refcache-demo-".ljust(len(stage.root.name), "x"))
+        picture = picture.replace(stage.root.name[-8:], "x" * 8)
         (folder / f"{name}.svg").write_text(picture)
 
     async with app.run_test(size=size) as pilot:

@@ -89,8 +89,10 @@ def test_marked_hosts_are_pruned_after_one_plan_and_one_question(runners, cache,
         age(each.warm(urls)[0].path, 40)
 
     async def steps(admin):
-        await admin.sees("2 of 2 hosts answered")
-        await admin.press("asterisk", "P", "e", *"30d", "enter")
+        await admin.sees("2 of 2 hosts answered", "Git cache")
+        await admin.press("asterisk", "P", "tab", "space")
+        await admin.sees("Keep free 20%", "always part of its plan")
+        await admin.press("e", *"30d", "enter")
         await admin.sees("2 items can go", "acme/old", "unused for")
         await admin.press("a")
         await admin.sees("Prune 2 hosts?")

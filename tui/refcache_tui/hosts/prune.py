@@ -20,6 +20,7 @@ from refcache_tui.plans.lines import Line
 from refcache_tui.plans.screen import PlanScreen
 from refcache_tui.plans.text import before_and_after, borrowed_choice, describe_plan, plan_total
 from refcache_tui.widgets.disk_bar import added_up
+from refcache_tui.widgets.kinds import kind_look
 
 Answer = HostPlan | RefcacheError | None  # None until the host has answered
 
@@ -93,6 +94,12 @@ class FleetPruneScreen(FleetScreen, PlanScreen):
 
     def tick_line(self, line: Line) -> None:
         self.ui.tell("For other hosts, tick kinds: press tab. To keep one item, pin it in its host's own UI.")
+
+    def tick_kind(self, kind: str) -> None:
+        if kind_look(kind).in_cache:
+            self.ui.tell("A host's git cache is always part of its plan. To keep a repository, pin it there.")
+        else:
+            super().tick_kind(kind)
 
     async def go_back(self) -> None:
         await self.app.pop_screen()

@@ -88,7 +88,7 @@ class PlanScreen(CacheScreen):
         follow: bool = True,
     ) -> None:
         """`idle` has each kind that is there, and what it could free. `nothing` stands for no lines."""
-        planned = dict.fromkeys(idle, 0)
+        planned = dict.fromkeys((*idle, *self.unticked_kinds), 0)
         for line in lines:
             if line.goes:
                 planned[line.kind] = planned.get(line.kind, 0) + line.freed_bytes
@@ -181,9 +181,13 @@ class PlanScreen(CacheScreen):
         if not self._kinds.has_focus:
             if self.table.current:
                 self.tick_line(self.table.current)
-        elif (row := self._kinds.current) and kind_look(row.kind).by_rule:
-            self.unticked_kinds ^= {row.kind}
-            self._kinds.redraw()
-            self.replan()
-        elif row:
-            self.ui.tell("These don't come back by themselves, so they go only by name: press 1, then d.")
+        elif row := self._kinds.current:
+            self.tick_kind(row.kind)
+
+    def tick_kind(self, kind: str) -> None:
+        if not kind_look(kind).by_rule:
+            self.ui.tell("These don't come back by themselves, so they go only by name, with d on Disk.")
+            return
+        self.unticked_kinds ^= {kind}
+        self._kinds.redraw()
+        self.replan()
