@@ -7,6 +7,7 @@ import re
 import select
 import time
 from contextlib import closing, suppress
+from unittest import mock
 
 from textual.events import Key, Paste
 from textual.keys import _character_to_key, key_to_character
@@ -82,9 +83,10 @@ class Admin:
 
 def drive(cache, steps, size=(120, 24), on="repositories", wait=True):
     async def session():
-        app = RefcacheApp(cache, clock=getattr(cache, "clock", time.time))
+        # Building the first screen too would slow every test.
+        with mock.patch.object(RefcacheApp, "DEFAULT_MODE", on):
+            app = RefcacheApp(cache, clock=getattr(cache, "clock", time.time))
         async with app.run_test(size=size) as pilot:
-            await app.action_section(on)
             await until(pilot, lambda: is_read(app) or not wait)
             await pilot.pause()
             await steps(Admin(pilot))

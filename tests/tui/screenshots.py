@@ -30,7 +30,7 @@ async def tour(stage, folder, size, theme):
     async with app.run_test(size=size) as pilot:
         await until(pilot, lambda: is_read(app))
         await shoot("disk")
-        await shoot("folders", "down", "enter")
+        await shoot("folders", "enter")
         await shoot("prune", "escape", "3")
         await shoot("confirm", "a")
         await shoot("savings", "n", "5")
@@ -50,7 +50,7 @@ async def tour(stage, folder, size, theme):
         await shoot("repositories", "down", "down")
 
 
-def main(folder=PROJECT / "screenshots", size="100x30", theme="refcache-dark"):
+def main(folder=PROJECT / "screenshots", size="122x34", theme="refcache-dark"):
     Path(folder).mkdir(exist_ok=True)
     with staged_demo() as stage:
         asyncio.run(tour(stage, Path(folder), tuple(map(int, size.split("x"))), theme))

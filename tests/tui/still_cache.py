@@ -16,7 +16,6 @@ from refcache import (
     ItemKind,
     ItemState,
     Kind,
-    LargePath,
     LogRecord,
     Progress,
     Reason,
@@ -186,9 +185,6 @@ class StillCache:
 
     def log(self, repository=None, **filters):
         return HISTORY
-
-    def largest(self, repository, **watching):
-        return [LargePath("backup/db.sql.gz", 9 * GB, True), LargePath("assets/intro.mp4", 2 * GB, False)]
 
     def summarize(self, entries):
         size = sum(entry.size_bytes for entry in entries)

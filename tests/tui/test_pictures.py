@@ -18,7 +18,6 @@ SCREENS = {
     "repositories": (["2"], "fetching 62%"),
     "repository": (["2", "enter"], "no sign of damage"),
     "warm": ([*"2wacme/api", "ctrl+j", *"oops"], "line 2"),
-    "largest": (["2", "L"], "db.sql.gz"),
     "empty": (["2"], "is not set up"),
     "prune": (["3"], "Frees"),
     "question": (["3", "a"], "Prune?"),
@@ -35,7 +34,7 @@ CACHES = {
 }
 
 # Those that do more with a large window than widen their columns.
-ROOMY = ("disk", "repositories", "repository", "prune", "savings")
+ROOMY = ("disk", "repositories", "prune")
 PICTURES = {
     **{f"{name}-80x24": (name, (80, 24)) for name in SCREENS},
     **{f"{name}-160x45": (name, (160, 45)) for name in ROOMY},

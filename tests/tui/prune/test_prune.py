@@ -111,7 +111,7 @@ def test_freeing_an_amount_looks_elsewhere_when_a_row_is_unticked(three, cache):
         await admin.press("a", "y")
         await admin.sees("removed 1 item", "sets a goal")
         await admin.press("4")
-        await admin.sees("Removed mirror acme/medium")
+        await admin.sees("Removed acme/medium [mirror]")
 
     drive(cache, steps)
     assert [entry.url for entry in cache.entries()] == [three["large"].url, three["small"].url]

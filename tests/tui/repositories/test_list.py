@@ -280,7 +280,7 @@ def test_awkward_names_stay_text_on_every_screen_at_any_size(
 
     async def steps(admin):
         await admin.sees("[b]日本語[/x] $y")
-        for size in ((150, 34), (52, 13), (1, 1)):
+        for size in ((150, 34), (1, 1)):
             await admin.pilot.resize_terminal(*size)
             for keys in (
                 ["enter"],

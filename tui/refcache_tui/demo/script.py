@@ -94,8 +94,8 @@ THINGS = (
     Thing("tool", "node 18.20.4", "runner-2/_work/_tool/node/18.20.4", 0.17, 48),
     Thing("tool", "Python 3.12.7", "runner-2/_work/_tool/Python/3.12.7", 0.41, 1.2),
     Thing("runner", "logs, runner-1", "runner-1/_diag", 3.8, 1),
-    Thing("runner", "version 2.319.1, runner-1", "runner-1/externals.2.319.1", 0.62, 58),
-    Thing("runner", "version 2.319.1, runner-2", "runner-2/externals.2.319.1", 0.62, 58),
+    Thing("runner", "externals.2.319.1, runner-1", "runner-1/externals.2.319.1", 0.62, 58),
+    Thing("runner", "externals.2.319.1, runner-2", "runner-2/externals.2.319.1", 0.62, 58),
 )
 
 # Each folder's share of what it is in.

@@ -23,6 +23,7 @@ def other_rows(view: View) -> list[DiskItem]:
             path=Path(disk.path),
             size_bytes=max(disk.used_bytes - sum(view.taken.get(disk.path, {}).values()), 0),
             reason=_NOT_OURS,
+            measured=view.can_plan,
         )
         for disk in view.disks
     ]

@@ -28,7 +28,7 @@ class ItemTable(MarkedTable[DiskItem]):
             Column("Size", 8, lambda row, _: look.size(row.own_bytes, row.measured), right=True, sort="size"),
             Column("", 4, self._draw_bar, 1, 24, needs=74, sort="size"),
             Column("Kind", 9, lambda row, _: kind_title(row.kind), sort="kind"),
-            Column("What", 16, self._draw_name, 20, 36, sort="name"),
+            Column("What", 16, self._draw_name, 20, 32, sort="name"),
             Column(
                 "Last used",
                 11,

@@ -69,7 +69,7 @@ def job_lines(records: Sequence[LogRecord], now: float) -> list[Content]:
     return [
         look.line(
             (f"{look.short_age(now - record.time):>4}  ", look.MUTED),
-            look.fit(look.text(record.job or record.action), 18),
+            look.fit(look.text(record.job or record.action), 14),
             look.fit(look.text(look.took(record.seconds), look.MUTED), 6, right=True),
             ("  " + record.outcome, look.OUTCOMES.get(record.outcome, look.MUTED)),
             (f", {record.cause}" if record.cause else "", look.MUTED),

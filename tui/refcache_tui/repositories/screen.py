@@ -137,8 +137,10 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         self.query_one("#status").refresh()
         preview, row = self.query_one("#preview"), self.table.current
         preview.display = bool(row) and self.has_class("-tall")
+        # The list takes what it needs, unless that leaves too little for the cards.
+        rows = min(len(self._ordered) + 2, self.size.height - 17)
+        self.table.styles.height = rows if preview.display else "1fr"
         if row and preview.display:
-            preview.styles.height = max(self.size.height - len(self._ordered) - 6, 14)
             self.query(".card").refresh()
             self.in_background("jobs", partial(self.ui.cache.log, row.url, limit=_MOST_JOBS), self._show_jobs)
 

@@ -69,5 +69,5 @@ class RepositoryList(MarkedTable[Repository]):
 def _draw_name(row: Repository, room: int) -> Content:
     note = "  shallow" if row.shallow and not row.mirror else ""
     return look.line(
-        look.repository_name(row.repository, room - len(note), 32 - len(note)), (note, look.MUTED)
+        look.repository_name(row.repository, room - len(note), 44 - len(note)), (note, look.MUTED)
     )

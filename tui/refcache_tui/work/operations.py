@@ -208,4 +208,4 @@ def subject_of(repositories: Sequence[Repository]) -> str:
 
 
 def _label(item: Item) -> str:
-    return f"{item.subject.kind} {item.subject.name}"
+    return f"{item.subject.name} [{item.subject.kind}]"
