@@ -204,3 +204,11 @@ def test_only_the_chosen_prefixes_are_cached(repo, make_repo, server, cache, bot
     settings(f'intercept = "https://example.invalid/ {server.url}/acme/"')
     both(f"git clone {repo.url} r && git clone {other.url} o")
     assert [entry.url for entry in cache.entries()] == [repo.url]
+
+
+def test_a_pack_that_came_past_a_sound_mirror_is_not_added_to_it(repo, server, cache, both):
+    mirror = cache.warm([repo.url])[0].path
+    repo.commit()
+    server.gate = lambda request: b"have " in request.body and 400
+    assert both(f"git clone {repo.url} r", asks_twice=True).outcomes == ["bypassed"]
+    assert len(list(mirror.glob("objects/pack/*.pack"))) == 1

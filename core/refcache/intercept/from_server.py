@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import BusyError, explain
+from refcache.base.events import CacheUse
 from refcache.git.gitdir import write_alternates
 from refcache.git.pack_index import PackIndex
 from refcache.intercept.answer import Answer, build_answer
@@ -20,6 +21,7 @@ from refcache.intercept.request import UnusualError
 from refcache.intercept.response import Response
 from refcache.intercept.room import require_room_to_keep, while_there_is_room
 from refcache.intercept.server import Server
+from refcache.mirrors.job_packs import is_damaged
 
 _UNPACK_LIMIT = 100  # git keeps no pack of fewer objects, and so makes no index
 
@@ -34,7 +36,7 @@ def pass_on(
         return None
     chunks, keep, report.fetched_bytes = response.pack(), None, 0
     try:
-        if exchange and is_worth_keeping(exchange.request):
+        if exchange and is_worth_keeping(exchange.request) and not _repeats_the_mirror(exchange):
             exchange.holdings.be_the_one_to_keep(is_shallow=bool(exchange.request.depth))
             keep = partial(_keep, exchange, response, *_save(exchange, chunks))
     except (HungUpError, GarbledError):
@@ -49,6 +51,12 @@ def pass_on(
         pass
     report.has_succeeded = response.is_whole
     return keep if response.is_whole else None
+
+
+def _repeats_the_mirror(exchange: Exchange) -> bool:
+    """If the job had to go past a sound mirror, its pack is mostly what that holds."""
+    mirror, went_past = exchange.holdings.mirror, exchange.report.use is CacheUse.BYPASSED
+    return went_past and not exchange.request.depth and mirror.path.exists() and not is_damaged(mirror)
 
 
 def _save(exchange: Exchange, chunks: Iterable[bytes]) -> tuple[Path, int]:

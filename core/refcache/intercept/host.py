@@ -54,6 +54,11 @@ class Host:
             return None
         return os.pread(self._trace, size, 0).decode(errors="replace").split("\n")
 
+    def forget_trace(self) -> None:
+        """A daemon that the helper started, such as git's cache of logins, has inherited it."""
+        if self._trace is not None:
+            os.ftruncate(self._trace, 0)
+
     def last_status(self) -> int | None:
         """Of the latest request. None if the server didn't answer that."""
         for line in reversed(self.trace() or ()):

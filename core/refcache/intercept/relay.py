@@ -29,6 +29,7 @@ def main() -> None:
         print(f"refcache: {error!r}", file=sys.stderr, flush=True)
         host.end_helper()
     finally:
+        host.forget_trace()
         os._exit(status)
 
 
