@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from tests.support.intercepting import shell
-from tests.support.machine import needs_git, needs_root
+from tests.support.machine import needs_git, needs_root, overwrite
 
 pytestmark = needs_git(2, 29)
 INIT = "git init -q r && cd r && git remote add origin {url} && "
@@ -99,3 +99,27 @@ def test_a_full_workspace_disk_gets_gits_own_error_and_no_file_of_ours(large, va
     ran = shell(f"git -C r fetch {large.url} main", small_disk, variables)
     assert ran.returncode == 128 and "index-pack" in ran.stderr and "refcache" not in ran.stderr
     assert len(os.listdir(small_disk / "r/.git/objects/pack")) == 1  # git leaves its own half
+
+
+def test_a_main_branchs_history_is_packed_once_until_it_is_rewritten_or_damaged(large, cache, both, tmp_path):
+    def spare():
+        (pack,) = cache.path.glob(".refcache/spares/*.history.*/*.pack")
+        return pack
+
+    def clone(options=""):
+        ours = both(f"rm -rf r; git clone {options} {large.url} r")
+        assert (ours.returncode, ours.notes) == (0, "")
+        return (tmp_path / "ours/r/.git/objects/pack" / spare().name).exists()
+
+    large.commit({"large": random.Random(0).randbytes(2_100_000)})
+    cache.warm([large.url])
+    large.commit()
+    assert clone()
+    first = spare()
+    large.tag("v3", large.commit())
+    assert clone("--single-branch") and not clone("-c transfer.fsckObjects=true") and spare() == first
+    overwrite(first, first.read_bytes().replace(b"PACK", b"PICK"))
+    assert clone() and spare() != first
+    large.delete("refs/tags/v3")
+    large.commit(parent="main~2")
+    assert clone()

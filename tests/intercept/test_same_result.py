@@ -63,6 +63,13 @@ def test_tags_are_the_servers_and_not_the_caches(repo, cache, both, options):
     assert both(line).outcomes in (["hit"], ["updated"])
 
 
+def test_a_new_tag_on_the_last_commit_of_a_depth_makes_it_no_deeper(repo, both):
+    repo.commit()
+    both(line := f"rm -rf r; git clone --depth 2 {repo.url} r", look_at=())
+    repo.tag("new", "main~1")
+    assert both(line).outcomes == ["updated"]
+
+
 @pytest.mark.slow
 def test_nested_submodules_are_served(repo, make_repo, cache, both):
     leaf, lib = make_repo("acme/leaf"), make_repo("acme/lib")

@@ -36,6 +36,8 @@ def as_for_a_container(cache_dir, folder):
     real = subprocess.check_output(["git", "--exec-path"], text=True).strip()
     command = shlex.join([sys.executable, "-c", _UNTRUSTED_RELAY, str(cache_dir), f"{real}/git-remote-http"])
     script(folder / "git-remote-http", f'unset GIT_EXEC_PATH; exec {command} "$@"')
+    for name in set(os.listdir(real)) - {"git-remote-http"}:
+        (folder / name).symlink_to(f"{real}/{name}")
     return {"GIT_EXEC_PATH": str(folder), "PATH": f"{real}:{os.environ['PATH']}"}
 
 

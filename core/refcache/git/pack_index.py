@@ -34,3 +34,8 @@ class PackIndex:
 
     def object_ids(self) -> list[str]:
         return self._names.hex(" ", self._width).split()
+
+
+def with_index(pack: Path) -> tuple[Path, Path]:
+    """In git's order of writing: a pack counts once its index is there."""
+    return pack, pack.with_suffix(".idx")

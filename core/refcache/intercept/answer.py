@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
 from refcache.git.pack_index import PackIndex
 from refcache.intercept.exchange import Exchange
+from refcache.intercept.history_pack import History
 from refcache.intercept.job_repository import JobRepository
 from refcache.intercept.listing import Listing
 from refcache.intercept.packets import DELIMITER, FLUSH, LARGEST_PAYLOAD, packet
@@ -23,6 +25,10 @@ class Answer(NamedTuple):
     wants: list[str]
     boundary: list[str]  # the commits whose parents are left out
     wanted_refs: dict[str, str]
+    history: History | None = None  # what `pack` leaves out, since the job's repository has been given it
+
+    def holds(self, object_id: str) -> bool:
+        return object_id in self.pack or bool(self.history and object_id in self.history.pack)
 
 
 def tags_to_follow(
@@ -31,6 +37,9 @@ def tags_to_follow(
     """The server's annotated tags with what they lead to, as far as it has shown them."""
     if not request.has("include-tag"):
         return {}
+    if request.unshallows:  # the server sends none for commits that the job has
+        listed = listing.annotated_tags()
+        return {tag: listed[tag] for tag in scratch.look_up(listed)}
     if listing.has_all_tags or not received:
         return listing.annotated_tags()
     tags = [one for one, found in scratch.look_up(received.object_ids()).items() if found.type == "tag"]
@@ -49,16 +58,39 @@ def build_answer(
     return Answer(pack, wants, boundary, {name: refs[name] for name in request.values("want-ref")})
 
 
+def build_around(
+    exchange: Exchange, history: History, refs: dict[str, str], tags: dict[str, str]
+) -> Answer | None:
+    """Give the job's repository that history. The answer is the rest, or None if the job must read all."""
+    scratch, wants = exchange.holdings.scratch, exchange.request.wanted(refs)
+    followed = [tag for tag, end in tags.items() if end in history.pack]
+    rest = scratch.pack_answer([*wants, *followed, f"^{history.tip}"], tags, "", offsets=True)
+    if not _deliver(exchange, history.pack.pack, history.tip):
+        return None
+    rest = rest if rest.count else scratch.pack_objects([history.tip])  # a clone would keep an empty pack
+    return Answer(
+        rest, wants, [], {name: refs[name] for name in exchange.request.values("want-ref")}, history
+    )
+
+
+def _deliver(exchange: Exchange, pack: Path, wanted: str) -> bytes:
+    """If the job's repository takes the pack with its index, returns one of just `wanted` to send instead."""
+    if exchange.host and (repository := JobRepository.open(exchange.host.git_dir)):
+        return repository.deliver(pack, wanted)
+    if exchange.deliver:
+        one_object = exchange.holdings.scratch.pack_objects([wanted]).pack.read_bytes()
+        return one_object if exchange.deliver(pack, wanted) else b""
+    return b""
+
+
 def send_answer(exchange: Exchange, answer: Answer, remarks: bytes) -> None:
     """All but the end of the response, which only some versions of git have."""
     git, request, pack = exchange.git, exchange.request, answer.pack.pack
-    stand_in, size = b"", pack.stat().st_size
-    is_large = size >= _SMALLEST_DELIVERY and not request.filter
-    if is_large and exchange.host and (repository := JobRepository.open(exchange.host.git_dir)):
-        stand_in = repository.deliver(pack, answer.wants[0])
-    elif is_large and exchange.deliver:
-        one_object = exchange.holdings.scratch.pack_objects(answer.wants[:1]).pack.read_bytes()
-        stand_in = one_object if exchange.deliver(pack, answer.wants[0]) else b""
+    size = pack.stat().st_size
+    # A container is offered one pack at most.
+    may_deliver = size >= _SMALLEST_DELIVERY and not request.filter and (exchange.host or not answer.history)
+    stand_in = _deliver(exchange, pack, answer.wants[0]) if may_deliver else b""
+    size += answer.history.pack.pack.stat().st_size if answer.history else 0
     remarks += b"" if request.has("no-progress") else b"Served from this machine's refcache.\n"
     with open(pack, "rb", buffering=0) as file:
         git.send(_sections(request, answer) + (packet(b"\2" + remarks) if remarks else b""))

@@ -31,7 +31,9 @@ def add_claims(exchange: Exchange) -> Claims | None:
     # The server sends a tag along only with its commit. If it listed no tags, we claim just the files.
     is_blind = follows_tags and request.depth == 1 and not listing.has_all_tags
     trees = [f"{want}^{{tree}}" for want in wants] if is_blind else []
-    held = holdings.scratch.look_up([*wants, *commits, *tags, *tags.values(), *trees])
+    held = holdings.scratch.look_up(
+        [*wants, *commits, *tags, *tags.values(), *trees, *request.values("have")]
+    )
     has_all = all(want in held for want in wants)
     if not has_all and request.filter not in ("", "blob:none"):
         return None  # we couldn't tell what the filter left out from what we lack
@@ -41,11 +43,26 @@ def add_claims(exchange: Exchange) -> Claims | None:
         return Claims(_with_lines(exchange, wants, [held[tree].object_id for tree in trees], []), has_all)
     # If it has listed them, we name each new tag on a commit of ours.
     new_tags = {tag: end for tag, end in tags.items() if tag not in held and end in held}
-    haves = [one for one in (*wants, *commits, *new_tags.values()) if one in held]
+    if new_tags and request.cuts_history and not request.depth:
+        return None  # they would move the cut, and we couldn't put it back
+    haves = [one for one in (*wants, *commits, *new_tags.values(), *request.values("have")) if one in held]
     if not has_all:
         # Oldest first: git's server passes over a commit once it was told of its child, shallow or not.
         haves += [*reversed(holdings.contents.tips), *_mirror_tips(exchange, set(wants))]
     shallow = list(holdings.contents.shallow) if request.depth else []
+    if request.unshallows and (beyond := [one for one in request.values("shallow") if one not in held]):
+        # The job has commits that the mirror lacks, and a server wouldn't send it those again.
+        holdings.open_copy()
+        in_copy = holdings.scratch.look_up(
+            one for one in (*beyond, *request.values("have")) if one not in held
+        )
+        if not all(one in in_copy for one in beyond):
+            return None
+        wants = [want for want in wants if want not in beyond or want in request.values("want")]
+        haves, shallow = (
+            [*haves, *reversed(in_copy)],
+            [one for one in holdings.contents.shallow if one in in_copy],
+        )
     return Claims(_with_lines(exchange, [*wants, *new_tags], haves, shallow), has_all) if haves else None
 
 
@@ -56,8 +73,8 @@ def _with_lines(exchange: Exchange, wants: list[str], haves: list[str], shallow:
     if len(wants) > _MOST_WANTS:
         spared = set(haves).intersection(listed.values())  # by listing them, the server has allowed them
         wants = wants[:1] + [want for want in wants[1:] if want not in spared]
-    # For the rest of a shallow repository's history we ask as an empty one would, and hand over all.
-    request = request.without("have", "shallow", "deepen") if request.unshallows else request
+    # For the rest of a shallow repository's history we name only what we hold, and hand over all.
+    request = request.without("have", "shallow") if request.unshallows else request
     flags = ("thin-pack", "ofs-delta", "no-progress")
     return request.without("want", "done", "sideband-all", *flags).adding(
         (

@@ -11,9 +11,10 @@ from itertools import chain
 from refcache.base.events import CacheUse
 from refcache.git.pack_index import PackIndex
 from refcache.intercept import room
-from refcache.intercept.answer import Answer, build_answer, send_answer, tags_to_follow
+from refcache.intercept.answer import Answer, build_answer, build_around, send_answer, tags_to_follow
 from refcache.intercept.claims import add_claims
 from refcache.intercept.exchange import Exchange
+from refcache.intercept.history_pack import History, history_for, keep_history
 from refcache.intercept.keeping import is_worth_keeping, keep_new
 from refcache.intercept.packets import HungUpError
 from refcache.intercept.request import FetchRequest, UnusualError
@@ -31,6 +32,7 @@ class FromCache:
         self._server, self._request = exchange.server, exchange.request
         self._holdings, self._report = exchange.holdings, exchange.report
         self._received: PackIndex | None = None
+        self._history: History | None = None
         self._to_keep: Answer | None = None
 
     def serve(self) -> bool:
@@ -69,6 +71,8 @@ class FromCache:
     def keep(self) -> None:
         if self._to_keep:
             keep_new(self._exchange, self._to_keep, self._received)
+            if self._history and self._history.is_new:
+                keep_history(self._exchange, self._history)
 
     def _may_ask_again(self) -> bool:
         """After our request got no response at all."""
@@ -100,12 +104,21 @@ class FromCache:
             raise UnusualError("The server's own repository is shallow.")
         deepened = set(response.unshallow)
         claimed = enlarged.values("shallow") if request.depth else []
+        if request.unshallows and not deepened.issuperset(enlarged.values("shallow")):
+            raise UnusualError("The server lacks the history of a commit of the job's.")
         cuts = [*response.shallow, *(commit for commit in claimed if commit not in deepened)]
         self._receive(response, cuts)
+        wants, named = request.wanted(response.wanted_refs), response.shallow
+        if (request.depth or 0) > 1 and not set(wants).issuperset(enlarged.values("want")):
+            # The server has counted the depth from the tags that we added, too.
+            cuts = named = scratch.boundary_at(request.depth or 0, wants, cuts)
         tags = tags_to_follow(scratch, request, self._exchange.listing, self._received)
+        self._history = history = history_for(self._exchange, wants)
+        if history and (answer := build_around(self._exchange, history, response.wanted_refs, tags)):
+            return answer
         answer = build_answer(scratch, request, response.wanted_refs, tags, cuts)
         # With a date, the server names commits that its pack doesn't reach, and git writes them down.
-        return answer._replace(boundary=list(dict.fromkeys([*response.shallow, *answer.boundary])))
+        return answer._replace(boundary=list(dict.fromkeys([*named, *answer.boundary])))
 
     def _receive(self, response: Response, cuts: list[str]) -> None:
         scratch, chunks, start = self._holdings.scratch, self._counted(response.pack()), b""

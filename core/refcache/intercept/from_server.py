@@ -11,7 +11,7 @@ from refcache.base.errors import BusyError, explain
 from refcache.base.events import CacheUse
 from refcache.git.gitdir import write_alternates
 from refcache.git.pack_index import PackIndex
-from refcache.intercept.answer import Answer, build_answer
+from refcache.intercept.answer import Answer, build_answer, tags_to_follow
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.job_repository import JobRepository
 from refcache.intercept.keeping import is_worth_keeping, keep_whole
@@ -106,6 +106,5 @@ def _with_what_the_job_had(
         exchange.holdings.copy.link_into(scratch.packs)
         scratch.take_in(pack, check_links=False)
     pack.unlink()
-    tags = exchange.listing.annotated_tags()
-    held = {tag: tags[tag] for tag in scratch.look_up(tags)}
-    return build_answer(scratch, request, response.wanted_refs, held, response.shallow)
+    tags = tags_to_follow(scratch, request, exchange.listing, None)
+    return build_answer(scratch, request, response.wanted_refs, tags, response.shallow)

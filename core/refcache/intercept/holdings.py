@@ -51,9 +51,13 @@ class Holdings:
             self.generation = self.mirror.generation()
         if self.uses_mirror:
             write_alternates(self.scratch.folder, self.mirror.path / "objects")
-        if with_copy and self.copy.contents().packs:
-            self.contents = self.copy.link_into(self.scratch.packs)
+        if with_copy:
+            self.open_copy()
         return self.uses_mirror or self.uses_copy
+
+    def open_copy(self) -> None:
+        if self.copy.contents().packs:
+            self.contents = self.copy.link_into(self.scratch.packs)
 
     def close(self) -> None:
         """`scratch` is empty after this."""

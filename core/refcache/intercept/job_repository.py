@@ -12,6 +12,7 @@ from pathlib import Path
 from refcache.base.errors import GitError
 from refcache.base.events import Work
 from refcache.git.machine import Machine
+from refcache.git.pack_index import with_index
 from refcache.git.runner import Git
 from refcache.intercept.packets import Peer
 from refcache.system.files import unique_name
@@ -56,8 +57,7 @@ class JobRepository:
             machine = read_machine(self._git_dir)
             if any(machine.switch(key) for key, _ in machine.settings if key.endswith(_SWITCHES)):
                 return b""
-            # In git's order: a pack counts once its index is there.
-            for file in (pack, pack.with_suffix(".idx")):
+            for file in with_index(pack):
                 if not (target := self._packs / file.name).exists():
                     _copy(file, target, sync=True)  # as git does, before a ref names the objects
                     placed.append(target)

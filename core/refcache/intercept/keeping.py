@@ -12,6 +12,7 @@ from refcache.intercept.exchange import Exchange
 from refcache.intercept.request import FetchRequest, UnusualError
 from refcache.intercept.room import require_room_to_keep
 from refcache.mirrors import job_packs
+from refcache.mirrors.health import packs as packs_of
 from refcache.mirrors.job_packs import REPORTED
 from refcache.mirrors.shallow_copy import MOST_COMMITS, Fetched
 
@@ -43,9 +44,18 @@ def keep_new(exchange: Exchange, answer: Answer, received: PackIndex | None) -> 
         holdings.copy.add(answer.pack, _fetched(exchange, answer), holdings.scratch.pack_objects)
         _compact(exchange)
     else:
+        received = _new_to_the_mirror(exchange, answer) if holdings.uses_copy else received
         packs = [received.pack] if received else []
         require_room_to_keep(exchange.store, sum(pack.stat().st_size for pack in packs))
         job_packs.keep_new(holdings.mirror, _download(exchange, answer, packs), holdings.generation)
+
+
+def _new_to_the_mirror(exchange: Exchange, answer: Answer) -> PackIndex:
+    """For an answer of which the shallow copy had a part."""
+    lacking = {*answer.pack.object_ids(), *(answer.history.pack.object_ids() if answer.history else ())}
+    for pack in packs_of(exchange.holdings.mirror.path):
+        lacking.difference_update(PackIndex(pack, exchange.request.id_length).object_ids())
+    return exchange.holdings.scratch.pack_objects(lacking)
 
 
 def _compact(exchange: Exchange) -> None:
@@ -71,7 +81,7 @@ def _download(exchange: Exchange, answer: Answer, packs: list[Path]) -> job_pack
     wants, refs = set(answer.wants), Refs({}, {})
     for name, target in listing.refs.targets.items():
         is_followed = name.startswith((HEADS, TAGS))
-        if (target in answer.pack if is_followed else target in wants) and _is_ref(name):
+        if (answer.holds(target) if is_followed else target in wants) and _is_ref(name):
             ours = name if is_followed else Wanted(name).kept_as
             ours = ours if is_trusted else REPORTED + name.removeprefix("refs/")
             refs.targets[ours] = target

@@ -68,6 +68,25 @@ class Scratch:
             name: Found(*line.split()) for name, line in zip(asked, told) if not line.endswith(" missing")
         }
 
+    def count_apart(self, one: str, other: str) -> tuple[int, int]:
+        """How many commits each has that the other lacks."""
+        left, right = self._git.run("rev-list", "--left-right", "--count", f"{one}...{other}").split()
+        return int(left), int(right)
+
+    def boundary_at(self, depth: int, tips: list[str], cuts: list[str]) -> list[str]:
+        """Where a server would cut the history of `tips`. Ours ends at `cuts`, which are no nearer."""
+        self.cut_history_at(cuts)
+        rows = self._git.run("rev-list", "--parents", "--stdin", stdin=_lines(tips)).splitlines()
+        parents = {commit: rest for commit, *rest in map(str.split, rows)}
+        level = {found.object_id for found in self.look_up(f"{tip}^{{}}" for tip in tips).values()} & {
+            *parents
+        }
+        seen = set(level)
+        for _ in range(min(depth - 1, len(parents))):
+            level = {parent for commit in level for parent in parents[commit]} - seen
+            seen |= level
+        return sorted(level | seen.intersection(cuts))
+
     def cut_history_at(self, commits: Iterable[str]) -> None:
         (self.folder / "shallow").unlink(missing_ok=True)
         if lines := _lines(commits):

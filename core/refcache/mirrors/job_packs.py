@@ -12,6 +12,7 @@ from refcache.base.errors import BusyError
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import format_time
 from refcache.git.gitdir import write_config, write_packed_refs, write_ref
+from refcache.git.pack_index import with_index
 from refcache.git.refs import HEADS, OURS, Refs
 from refcache.mirrors.build import publish
 from refcache.mirrors.health import packs, visible_damage
@@ -115,6 +116,5 @@ def _lay_out(mirror: Mirror, path: Path, download: Download) -> None:
 
 def _move_packs(new: Sequence[Path], mirror: Path) -> None:
     for pack in new:
-        # In git's order: a pack counts once its index is there.
-        for file in (pack, pack.with_suffix(".idx")):
+        for file in with_index(pack):
             os.rename(file, mirror / "objects/pack" / file.name)

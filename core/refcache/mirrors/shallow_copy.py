@@ -18,7 +18,7 @@ from refcache.base.events import CacheUse, Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import format_time
 from refcache.base.urls import RepoUrl
-from refcache.git.pack_index import PackIndex
+from refcache.git.pack_index import PackIndex, with_index
 from refcache.store import ledger, locks
 from refcache.store.directory import Store
 from refcache.store.layout import SHALLOW_CONTENTS, SHALLOW_RECORD, repository_key, shallow_name
@@ -82,7 +82,7 @@ def copy_damage(path: str | Path, *, quick: bool) -> str | None:
     if not (contents := read_contents(path)):
         return "its list of contents is missing or garbled"
     for name in contents.packs:
-        for file in _with_index(Path(path, name)):
+        for file in with_index(Path(path, name)):
             if not file.is_file():
                 return f"{file.name} is missing"
             if not quick and not _has_its_checksum(file, len(contents.tips[0]) // 2):
@@ -102,10 +102,6 @@ def _has_its_checksum(file: Path, width: int) -> bool:
         return data.read() == checksum.digest()
 
 
-def _with_index(pack: Path) -> tuple[Path, Path]:
-    return pack, pack.with_suffix(".idx")
-
-
 class ShallowCopy:
     def __init__(self, store: Store, url: RepoUrl) -> None:
         self._store, self._url = store, url
@@ -122,7 +118,7 @@ class ShallowCopy:
             contents = self.contents()
             with suppress(FileNotFoundError):
                 for name in contents.packs:
-                    for file in _with_index(self.path / name):
+                    for file in with_index(self.path / name):
                         link_or_copy(file, folder / file.name)
                 return contents
             for item in scan(folder):
@@ -194,7 +190,7 @@ class ShallowCopy:
         with store.staged(self.key) as staging:
             folder = self.path if is_real_dir(self.path) else staging
             store.make_dir(folder)
-            for file in (file for new in added for file in _with_index(new.pack)):
+            for file in (file for new in added for file in with_index(new.pack)):
                 # Linux lets only those who may write a file make a link to it.
                 file.chmod(file.stat().st_mode | 0o200)
                 os.rename(file, folder / file.name)
