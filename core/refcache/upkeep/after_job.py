@@ -12,7 +12,7 @@ from refcache.base.units import HOUR
 from refcache.checkout.destination import real
 from refcache.checkout.run import release_credentials
 from refcache.disk.plan import Plan
-from refcache.disk.policy import enforce_policy as enforce_policy
+from refcache.disk.policy import enforce_policy
 from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.mirrors.tip_pack import order_tip_pack
