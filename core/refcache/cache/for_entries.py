@@ -43,10 +43,6 @@ class EntryMethods(OpenedCache):
         with self._reading():
             yield from self._reader.scan(measure_missing=False)
 
-    def measure_entry(self, entry: Entry) -> Entry:
-        with self._reading():
-            return self._host().reader.measure(entry)
-
     def stamp(self) -> object:
         """Differs once refcache, in any process, has changed an entry or a claim on one."""
         from refcache.entries.reader import change_stamp
