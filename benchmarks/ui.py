@@ -54,11 +54,12 @@ class Ui:
         seconds = statistics.median(large[1] for large, _ in firsts)
         print("\nThe UI, 10,000 entries")
         show_latency("the disks", [large[0] for large, _ in firsts], 1000)
-        print(f"  {'all rows':34} {seconds:7.3f} s, {ratio:.2f}x one entry {against(ratio, 2)}")
+        print(f"  {'first rows':34} {seconds:7.3f} s, {ratio:.2f}x one entry {against(ratio, 2)}")
+        print(f"  {'all rows':34} {statistics.median(large[2] for large, _ in firsts):7.3f} s")
         with ui_on(self.admin.large) as terminal:
             terminal.wait_for("Last used")
             terminal.press("2", "1,000 repositories")
-            show_latency("key press, while it measures", [terminal.press("j", "▌") for _ in range(10)])
+            show_latency("key press, while it reads", [terminal.press("j", "▌") for _ in range(10)])
             while terminal.load(2) > 0.1:
                 pass
             show_latency("key press", [terminal.press("j", "▌") for _ in range(10)])
@@ -79,9 +80,12 @@ class Ui:
         self._typing_during_fetches()
 
     def _first_screen(self, cache):
-        """Seconds to the disks, and to the rows."""
+        """Seconds to the disks, to the first rows, and to the last."""
         with ui_on(cache) as terminal:
-            return [terminal.wait_for(text, again=True) - terminal.started for text in (" free", "Last used")]
+            return [
+                terminal.wait_for(text, again=True) - terminal.started
+                for text in (" free", "Last used", "can go")
+            ]
 
     def _typing_during_fetches(self):
         repo = self.jobs.repo
