@@ -50,7 +50,7 @@ async def tour(stage, folder, size, theme):
         await shoot("repositories", "down", "down")
 
 
-def main(folder=PROJECT / "screenshots", size="122x34", theme="refcache-dark"):
+def main(folder=PROJECT / "screenshots", size="124x34", theme="refcache-dark"):
     Path(folder).mkdir(exist_ok=True)
     with staged_demo() as stage:
         asyncio.run(tour(stage, Path(folder), tuple(map(int, size.split("x"))), theme))
