@@ -1,5 +1,6 @@
 """The released refcache, from this repository's history. Workflows pin it, and share caches with ours."""
 
+import json
 import subprocess
 import sys
 
@@ -17,6 +18,14 @@ sys.exit(run(sys.argv[2:]))
 """
 
 
+def _about_the_cache(done, status):
+    """Release 0.2 can't be kept from finding the runners that other tests have running."""
+    findings = [found for found in json.loads(done.stdout)["findings"] if found["check"] != "runners"]
+    healthy = all(found["verdict"] != "problem" for found in findings)
+    assert healthy == (status == 0), findings
+    return Ran(done.args, status, json.dumps({"healthy": healthy, "findings": findings}), done.stderr)
+
+
 def unpack_released(folder, version="0.1"):
     """Returns a function that runs its commands."""
     python = sys.executable if sys.version_info >= (3, 11) else oldest_python((3, 11))
@@ -29,8 +38,10 @@ def unpack_released(folder, version="0.1"):
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
 
     def released(*args, status=0):
-        command = [python, "-I", "-c", _START, folder / "core", *args]
+        command = [python, "-I", "-c", _START, folder / "core", *args, *["--json"] * (args[0] == "doctor")]
         done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+        if args[0] == "doctor":
+            return _about_the_cache(done, status)
         assert done.returncode == status, done.stdout + done.stderr
         return Ran(args, status, done.stdout, done.stderr)
 
