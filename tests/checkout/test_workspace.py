@@ -33,6 +33,7 @@ def test_whatever_a_job_left_the_result_is_a_fresh_clone(repo, checkout, ws, use
 
 
 @pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.slow
 def test_any_sequence_of_changes_and_dirt_ends_in_a_fresh_clone(repo, checkout, ws, seed):
     chance = random.Random(seed)
 
@@ -81,6 +82,7 @@ def test_unchanged_files_keep_their_time_for_incremental_builds(repo, checkout, 
 
 
 @pytest.mark.parametrize("clean", [True, False])
+@pytest.mark.slow
 def test_folders_nested_beyond_any_path_are_removed(repo, make_repo, cache, checkout, ws, clean):
     repo.set_submodules({"lib": ("../lib", make_repo("acme/lib").rev())})
     checkout(repo)

@@ -106,6 +106,7 @@ def test_another_agents_workspaces_are_named_by_a_glob(cache, tmp_path):
 
 @needs_root
 @pytest.mark.parametrize("first", [USER, None], ids=["the user, then root", "root"])
+@pytest.mark.slow
 def test_files_of_roots_need_sudo_and_hold_nothing_else_back(add_runner, disk, open_to_all, first):
     runner = add_runner(inside=disk, user=USER)
     workspace = runner.workspace("acme/app", size=5 * MB)
@@ -173,6 +174,7 @@ def test_room_is_made_as_a_job_starts(add_runner, disk, leaving):
 
 
 @pytest.mark.parametrize("what", ["workspace", "mirror", "snapshot"])
+@pytest.mark.slow
 def test_a_disk_with_no_inode_free_is_pruned(add_runner, repo, disk, what):
     cache = Cache(disk / "cache")
     if what == "workspace":
@@ -189,6 +191,7 @@ def test_a_disk_with_no_inode_free_is_pruned(add_runner, repo, disk, what):
     assert df(disk, "iavail") > 0
 
 
+@pytest.mark.slow
 def test_each_disk_is_freed_for_itself(add_runner, make_repo, disk, tmp_path, stack):
     second = stack.enter_context(ext4(tmp_path / "second", 16))
     runner, cache = add_runner(work=second / "work"), Cache(disk / "cache")

@@ -51,6 +51,7 @@ def release_0_2(tmp_path_factory):
 
 
 @pytest.mark.parametrize("work", ["commit", "stash", "worktree", None])
+@pytest.mark.slow
 def test_a_directory_that_release_0_2_recorded_goes_only_with_no_sign_of_a_person(
     release_0_2, repo, cache, ws, work
 ):
@@ -74,6 +75,7 @@ def test_a_directory_that_release_0_2_recorded_goes_only_with_no_sign_of_a_perso
 
 
 @pytest.mark.parametrize("by_0_2", [False, True])
+@pytest.mark.slow
 def test_a_runners_own_folder_is_no_workspace(add_runner, release_0_2, cache, tmp_path, by_0_2):
     runner = add_runner()
     stopped = shutil.copytree(runner.directory, tmp_path / "elsewhere")

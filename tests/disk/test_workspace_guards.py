@@ -239,7 +239,7 @@ def test_symlinks_are_not_followed_and_closed_or_deep_folders_go(runner):
     runner.give(outside, runner.ws)
     (runner.ws / "src").chmod(0)
     (runner.ws / ".git/refs").chmod(0o500)
-    assert runner.apply() == ""
+    assert runner.apply(plan_prune(runner.cache.survey(measure=True), RULE)) == ""
     assert os.listdir(runner.ws) == os.listdir(runner.cache.path / ".refcache/emptied") == []
     assert (outside / "folder/file").read_text() == "kept"
 
@@ -270,6 +270,7 @@ def test_a_file_that_cannot_be_deleted_is_named_and_is_out_of_the_next_jobs_way(
 
 @needs_root
 @pytest.mark.parametrize("admin", [0, USER + 1])
+@pytest.mark.slow
 def test_a_job_cannot_have_a_folder_emptied_that_is_not_its_own(repo, cache, tmp_path, open_to_all, admin):
     victim, shared = tmp_path / "victim", {"REFCACHE_SHARED": "true"}
     victim.mkdir()

@@ -12,7 +12,7 @@ from tests.support.released import unpack_released
 from tests.support.repos import git
 
 
-@pytest.fixture(scope="module", params=[pytest.param("0.1", marks=pytest.mark.slow), "0.2"])
+@pytest.fixture(scope="module", params=["0.1", "0.2"])
 def released(request, tmp_path_factory):
     return unpack_released(tmp_path_factory.mktemp("released"), request.param)
 
@@ -61,7 +61,6 @@ def test_each_honours_and_ends_the_others_lease(versions, repo, server, ws, tmp_
 
 
 @pytest.mark.parametrize("first", [("--no-cache",), ("--sparse-checkout", "docs"), ("--submodules", "true")])
-@pytest.mark.slow
 def test_each_takes_over_the_others_workspace(versions, repo, make_repo, ws, first):
     one, other = versions
     repo.set_submodules({"lib": ("../lib", make_repo("acme/lib").rev())})
@@ -76,7 +75,6 @@ def test_each_takes_over_the_others_workspace(versions, repo, make_repo, ws, fir
 
 
 @needs_root
-@pytest.mark.slow
 def test_the_released_version_in_another_container_leaves_our_lease(released, repo, tmp_path):
     work = tmp_path / "work"
     ours, theirs = Container(work), Container(work)
@@ -122,6 +120,8 @@ _EXPORTS = """
 import inspect, json, sys
 sys.path.insert(0, sys.argv[1])
 import refcache
+
+pytestmark = pytest.mark.slow
 
 def arguments(thing):
     try:

@@ -4,7 +4,11 @@ import os
 import re
 import subprocess
 
+import pytest
+
 from tests.support.machine import PROJECT, needs_root, refcache
+
+pytestmark = pytest.mark.slow
 
 RUNNER = 54321
 

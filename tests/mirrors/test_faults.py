@@ -143,6 +143,7 @@ def test_stale_if_error_serves_only_what_is_cached_when_the_remote_is_down(
 
 
 @pytest.mark.parametrize("stall", ["answer", "pack"])
+@pytest.mark.slow
 def test_a_silent_remote_ends_at_the_stall_timeout_and_leaves_no_process(repo, cache, server, stall):
     add_bulk(repo)
     server.stall = stall

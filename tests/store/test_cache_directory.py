@@ -67,6 +67,7 @@ def test_unknown_things_and_links_survive_removing_everything(repo, cache, tmp_p
     assert_whole(outside)
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_is_bypassed_by_checkout_and_named_by_warm(repo, cache, ws, open_to_all):
     cache.path.mkdir(mode=0o555)
     user = FIRST if os.geteuid() == 0 else None
@@ -106,6 +107,7 @@ def test_two_users_of_one_group_share_a_cache(repo, cache, tmp_path, open_to_all
 
 
 @needs_root
+@pytest.mark.slow
 def test_doctor_opens_an_existing_cache_to_the_group(repo, cache, open_to_all):
     cache.path.mkdir()
     os.chown(cache.path, FIRST, GROUP)
@@ -188,6 +190,7 @@ class TestAFullDisk:
 
 
 @needs_root
+@pytest.mark.slow
 def test_a_detach_that_fills_the_workspaces_disk_keeps_the_mirror(make_repo, cache, checkout, small_disk):
     checkout(make_repo("big/one", bulk=2_500_000), small_disk / "ws")
     cache.release(small_disk / "ws")

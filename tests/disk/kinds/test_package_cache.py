@@ -161,6 +161,7 @@ def test_reading_a_cache_is_a_use_and_our_own_look_is_none(runner, full_home):
     assert [name for name, item in items(KIND).items() if item["last_accessed"] > last_week] == ["pip"]
 
 
+@pytest.mark.slow
 def test_a_cache_is_followed_to_another_folder_by_a_link_or_a_variable(runner, home, tmp_path):
     fill(tmp_path / "big", f"cache/pip/{PIP_FILE}", "npm/_cacache/index-v5/a", "objects/a/stats")
     backdate(tmp_path / "big")

@@ -1,6 +1,8 @@
 import random
 import time
 
+import pytest
+
 from refcache import LogRecord
 from refcache.store import history
 from refcache.store.directory import Store
@@ -64,6 +66,7 @@ def test_a_job_that_failed_before_the_ui_started_is_found_with_its_reason(three,
     drive(cache, steps, size=(80, 24))
 
 
+@pytest.mark.slow
 def test_a_long_history_is_searched_whole_and_read_on_at_its_end(three, cache):
     now, store = time.time(), Store(cache.path)
     slow = LogRecord(now - 900, "checkout", job="CI #0", outcome="hit", seconds=42, waited_seconds=41)
@@ -84,6 +87,7 @@ def test_a_long_history_is_searched_whole_and_read_on_at_its_end(three, cache):
     drive(cache, steps)
 
 
+@pytest.mark.slow
 def test_a_mirror_that_fills_behind_a_job_shows_live_and_then_in_the_history(make_repo, cache, server):
     repo = make_repo("acme/heavy", bulk=600_000)
     repo.commit({"bulk": None})

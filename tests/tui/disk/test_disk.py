@@ -4,6 +4,8 @@ import shutil
 import threading
 from dataclasses import replace
 
+import pytest
+
 from tests.support.clones import files_of
 from tests.tui.driving import cached, drive
 from tests.tui.still_cache import DISK, GB, ITEMS, StillCache
@@ -140,6 +142,7 @@ def test_the_header_follows_the_disk_and_keeps_what_is_free_in_a_narrow_window(s
     drive(cache, steps, size=(56, 16), on="savings")
 
 
+@pytest.mark.slow
 def test_a_repository_is_deleted_with_its_idle_workspaces(repo, cache, run_job):
     root = run_job(repo, "idle")
 

@@ -101,6 +101,7 @@ def test_the_plan_follows_the_typing_and_gives_reasons(three, cache):
     assert [entry.url for entry in cache.entries()] == [three["large"].url, three["small"].url]
 
 
+@pytest.mark.slow
 def test_freeing_an_amount_looks_elsewhere_when_a_row_is_unticked(three, cache):
     async def steps(admin):
         await admin.press("3", "e", *"200kB", "enter")
