@@ -16,7 +16,7 @@ from refcache.system.forking import fork
 
 _MOST_READERS = 8
 # A reader hands back what it has not reached by then, so that one large folder is shared out too.
-_FILES_AT_A_TIME = 10_000
+_FILES_AT_A_TIME = 40_000
 _FOLDERS_AT_A_TIME = 2_000
 
 
