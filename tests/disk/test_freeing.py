@@ -1,5 +1,6 @@
 """A full disk gets its room back, on the first day and on every later one."""
 
+import fcntl
 import os
 import shutil
 import subprocess
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from refcache import Cache, FreeSpace, Item, Kind, Plan, Rule
+from refcache import Cache, CancelToken, FreeSpace, Item, Kind, Plan, Rule
 from tests.support.ageing import age
 from tests.support.disks import df, ext4, fill, use_up_inodes
 from tests.support.github_runner import backdate
@@ -261,3 +262,21 @@ def test_a_plan_that_a_program_wrote_itself_is_carried_out(repo, cache):
     line = Item(Kind.MIRROR, entry.name, entry.size_bytes, entry.size_bytes, "mine", entry)
     assert cache.apply(Plan(cache.path, (line,), (), "keep", 0)).freed_bytes == entry.size_bytes
     assert cache.entries() == []
+
+
+def test_an_item_that_was_used_and_is_then_busy_gets_only_one_more_turn(add_runner, cache, stack):
+    runner = add_runner()
+    workspace = runner.workspace("acme/app", days=9)
+    plan = cache.plan(Rule(older_than=0, workspaces=True))
+    runner.note_run("acme/app", days=5)
+    stack.callback(os.close, lock := os.open(workspace, os.O_RDONLY))
+    fcntl.flock(lock, fcntl.LOCK_EX)
+    cancel, tries = CancelToken(), []
+
+    def count_tries(event):
+        tries.extend([event] * (getattr(event, "phase", "") == "Removing"))
+        if len(tries) > 3:
+            cancel.cancel()
+
+    (line,) = cache.apply(plan, replan=True, on_event=count_tries, cancel=cancel).spared
+    assert (len(tries), line.why.state) == (2, "in-use")

@@ -59,6 +59,7 @@ class _Run:
         self.removed: list[Item] = []
         self.stayed: dict[str, Item] = {}
         self._changed: dict[str, DiskItem] = {}
+        self._had_another_turn: set[str] = set()
 
     def as_listed(self) -> Plan:
         for done, line in enumerate(self._plan.removed):
@@ -82,8 +83,8 @@ class _Run:
 
     def _basis_now(self, basis: Basis) -> Basis:
         """An item that was used later than its record said gets one more turn, in its right place."""
-        again = [item for key, item in self._changed.items() if key in self.stayed]
-        again = [item for item in again if not any(item is known for known in basis.report.items)]
+        again = [item for key, item in self._changed.items() if key not in self._had_another_turn]
+        self._had_another_turn.update(self._changed)
         for item in again:
             del self.stayed[item.key]
         stayed = {key: line.why for key, line in self.stayed.items() if line.why}
