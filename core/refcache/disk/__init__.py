@@ -1,1 +1,1 @@
-"""Pruning: survey the disk, plan from the survey, carry the plan out."""
+"""Freeing disks: each kind finds its items, the planner chooses among them, and the plan is applied."""

@@ -18,7 +18,7 @@ def add_arguments(add: Add) -> None:
         "--filter",
         metavar="QUERY",
         default="",
-        help="such as 'acme size>1GB accessed>7d state:unborrowed kind:mirror'",
+        help="such as 'acme size>1GB accessed>7d state:idle kind:mirror'",
     )
     add(
         "--sort",
