@@ -1,7 +1,11 @@
 import subprocess
 
+import pytest
+
 from tests.support.machine import PROJECT
 from tests.support.pythons import oldest_python
+
+pytestmark = pytest.mark.slow
 
 IMPORT_ALL = """
 import importlib, pkgutil, sys
@@ -13,8 +17,6 @@ for module in pkgutil.walk_packages(refcache.__path__, "refcache."):
     except ModuleNotFoundError as error:
         assert error.name not in ("tomllib", "refcache"), error  # others are packages, off a job's path
 from refcache.base.units import parse_time
-
-pytestmark = pytest.mark.slow
 print(refcache.CacheUse.HIT, f"{refcache.Refresh.NEVER:>6}", parse_time("2026-01-01T00:00:00.500Z"))
 """
 

@@ -11,6 +11,8 @@ from tests.support.machine import PROJECT, files_containing, needs_root, refcach
 from tests.support.released import unpack_released
 from tests.support.repos import git
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=["0.1", "0.2"])
 def released(request, tmp_path_factory):
@@ -120,8 +122,6 @@ _EXPORTS = """
 import inspect, json, sys
 sys.path.insert(0, sys.argv[1])
 import refcache
-
-pytestmark = pytest.mark.slow
 
 def arguments(thing):
     try:
