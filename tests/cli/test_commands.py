@@ -32,7 +32,7 @@ def test_a_job_and_its_admin_from_start_to_end(repo, server, cache, ws):
     refcache("release", ws)
     assert str(ws) in refcache("remove", repo.url, "--yes", status=3).stderr
     refcache("pin", repo.url)
-    assert "borrowed, pinned" in refcache("list").stdout
+    assert "used by 1 workspace, pinned" in refcache("list").stdout
     refcache("clean", "--all", "--yes", "--borrowed", "detach", status=3)
     refcache("unpin", repo.url)
     refcache("clean", repo.url, "--yes", "--borrowed", "detach")

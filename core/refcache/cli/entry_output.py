@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from refcache.base.text import count
 from refcache.cli.output import json_time
 from refcache.entries.entry import Entry, State
 
@@ -29,5 +30,6 @@ def entry_label(entry: Entry) -> str:
 
 
 def entry_state(entry: Entry) -> str:
-    state = "unborrowed" if entry.state is State.IDLE else entry.state  # to a person, a workspace is idle
+    used = f"used by {count(len(entry.borrowers), 'workspace')}"
+    state = used if entry.state is State.BORROWED else entry.state.replace("-", " ")
     return f"{state}, pinned" if entry.pinned else state

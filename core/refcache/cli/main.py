@@ -51,7 +51,10 @@ def _parse_plain(argv: list[str], commands: dict[str, Command]) -> Namespace | N
     flags.add("--cache-dir")
     import_module(commands[argv[0]].module).add_arguments(flags.add)
     values = flags.read(argv[1:])
-    return None if values is None else Namespace(command=argv[0], leading_cache_dir=None, **values)
+    if values is None:
+        return None
+    values["cache_dir"] = values["cache_dir"] or None
+    return Namespace(command=argv[0], leading_cache_dir=None, **values)
 
 
 def _parse(argv: list[str], commands: dict[str, Command], default: str | None) -> Namespace:

@@ -82,7 +82,7 @@ def run(args: Namespace) -> int:
             )
             for e in repository.snapshots
         ],
-        "Borrowers": [
+        "Used by": [
             (str(b.path), "running" if b.lease_until else "idle", format_ago(b.since, now), b.job, b.host)
             for b in repository.borrowers
         ],
