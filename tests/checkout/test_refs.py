@@ -5,6 +5,8 @@ from tests.support.clones import assert_equals_fresh_clone, assert_whole, state_
 from tests.support.machine import needs_git
 from tests.support.repos import git
 
+pytestmark = pytest.mark.slow
+
 
 def refs_of(workspace):
     return git(workspace, "for-each-ref", "--format=%(refname)").split()

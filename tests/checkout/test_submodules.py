@@ -4,6 +4,8 @@ from refcache import Cache, Credentials, InputError
 from tests.support.clones import assert_equals_fresh_clone, assert_whole, state_of
 from tests.support.repos import git
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def lib(make_repo):
@@ -172,7 +174,6 @@ def test_update_none_is_skipped_and_a_missing_url_is_named(repo, lib, checkout, 
         checkout(repo, submodules="true")
 
 
-@pytest.mark.slow
 def test_the_limits_on_depth_and_number_are_named(app, lib, checkout, monkeypatch):
     monkeypatch.setattr("refcache.checkout.gitmodules.MAX_DEPTH", 1)
     with pytest.raises(InputError, match="deeper than the limit of 1"):

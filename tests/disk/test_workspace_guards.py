@@ -27,6 +27,8 @@ from tests.support.machine import needs_root, refcache, wait_for
 from tests.support.repos import git
 from tests.support.workspaces import age_workspace, workspace_records
 
+pytestmark = pytest.mark.slow
+
 USER = 54321 if os.geteuid() == 0 else os.geteuid()
 ROOT, PLAIN, SUDO = (0, 0), (USER, USER), (USER, 0)  # the job's user, and the admin's
 RULE = Rule(older_than=0, workspaces=True)
@@ -226,7 +228,6 @@ def test_the_cache_inside_spares_a_workspace(runner):
     assert (runner.ws / "cache/CACHEDIR.TAG").exists()
 
 
-@pytest.mark.slow
 def test_symlinks_are_not_followed_and_closed_or_deep_folders_go(runner):
     outside = runner.folder / "outside"
     (outside / "folder").mkdir(parents=True)
@@ -270,7 +271,6 @@ def test_a_file_that_cannot_be_deleted_is_named_and_is_out_of_the_next_jobs_way(
 
 @needs_root
 @pytest.mark.parametrize("admin", [0, USER + 1])
-@pytest.mark.slow
 def test_a_job_cannot_have_a_folder_emptied_that_is_not_its_own(repo, cache, tmp_path, open_to_all, admin):
     victim, shared = tmp_path / "victim", {"REFCACHE_SHARED": "true"}
     victim.mkdir()

@@ -14,6 +14,8 @@ from tests.support.fleet import stats_of
 from tests.support.machine import REFCACHE, processes_mentioning, refcache, script, start, wait_for
 from tests.support.sshd import make_key
 
+pytestmark = pytest.mark.slow
+
 
 def rows(*args, status=1, **options):
     return {row["host"]: row for row in refcache("hosts", "--json", *args, status=status, **options).json}

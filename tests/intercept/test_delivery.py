@@ -9,7 +9,7 @@ import pytest
 from tests.support.intercepting import shell
 from tests.support.machine import needs_git, needs_root, overwrite
 
-pytestmark = needs_git(2, 29)
+pytestmark = [needs_git(2, 29), pytest.mark.slow]
 INIT = "git init -q r && cd r && git remote add origin {url} && "
 FIRST_FETCHES = {
     "clone": "git clone {url} r",

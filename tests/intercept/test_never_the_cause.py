@@ -22,7 +22,7 @@ from tests.support.machine import (
     refcache,
 )
 
-pytestmark = needs_git(2, 26)
+pytestmark = [needs_git(2, 26), pytest.mark.slow]
 TOKEN = "s3cret-token"
 
 
@@ -41,7 +41,6 @@ def flip_a_bit(folder):
 
 
 @pytest.mark.parametrize("how", ["", "--depth 1", "--filter=blob:limit=1m"])
-@pytest.mark.slow
 def test_a_flipped_bit_never_reaches_git_and_lets_only_one_job_ask_twice(make_repo, cache, both, how):
     repo = make_repo("acme/big", bulk=200_000)
     flip_a_bit(cache.warm([repo.url])[0].path)
@@ -106,7 +105,6 @@ def test_a_locked_cache_is_not_waited_for(repo, cache, both, lock, outcome):
 
 @needs_root
 @pytest.mark.parametrize("state", ["full", "read-only"])
-@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_goes_unnoticed(
     make_repo, small_disk, variables, both, tmp_path, state
 ):

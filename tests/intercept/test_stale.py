@@ -11,7 +11,7 @@ from tests.support.machine import needs_git, refcache
 from tests.support.repos import git
 from tests.support.server import GitServer, make_certificate
 
-pytestmark = needs_git(2, 26)
+pytestmark = [needs_git(2, 26), pytest.mark.slow]
 NOTICE = "Serving from the cache, as of"
 FAULTS = {
     "429": lambda server: setattr(server, "fail_with", 429),

@@ -11,6 +11,8 @@ from tests.support.machine import needs_git, overwrite, refcache
 from tests.support.repos import git
 from tests.support.seeds import edit_record, imported, refs_of
 
+pytestmark = pytest.mark.slow
+
 AT_REST = [".bundle", ".idx", ".json", ".json"]
 
 

@@ -7,6 +7,8 @@ from refcache_tui.app import RefcacheApp
 from tests.tui.driving import Admin, is_read, screen_text, until
 from tests.tui.still_cache import DISK, GB, ITEMS, NOW, StillCache, item
 
+pytestmark = pytest.mark.slow
+
 # For each picture: the keys that lead to it, and what it must say.
 SCREENS = {
     "disk": ([], "can go: press 3"),

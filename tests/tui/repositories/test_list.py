@@ -11,6 +11,8 @@ from tests.support.machine import files_containing, processes_mentioning, refcac
 from tests.support.repos import git
 from tests.tui.driving import cached, drive
 
+pytestmark = pytest.mark.slow
+
 
 def test_an_empty_cache_explains_itself_and_mentions_openpackage(cache, tmp_path):
     (tmp_path / "home/.openpackage/cache/git/b719fba9ee6d").mkdir(parents=True)
@@ -269,7 +271,6 @@ def test_read_only_mode_says_so_and_changes_nothing(three, cache):
     assert files_of(cache.path) == before
 
 
-@pytest.mark.slow
 def test_awkward_names_stay_text_on_every_screen_at_any_size(
     make_repo, cache, checkout, tmp_path, monkeypatch
 ):
@@ -314,7 +315,6 @@ def test_a_newer_cache_and_a_bad_setting_are_messages(three, cache):
     drive(cache, steps)
 
 
-@pytest.mark.slow
 def test_help_and_the_palette_are_made_from_the_bindings(three, cache, tmp_path):
     async def command(admin, words):
         await admin.press("colon", *words)
