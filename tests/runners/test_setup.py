@@ -182,14 +182,15 @@ def test_a_hook_that_the_admin_took_out_of_the_file_goes(runner, tmp_path):
     assert runner.job("true") == [0, 0, 0]
 
 
-def test_a_stopped_services_variables_are_read_from_its_unit(runner, tmp_path):
+def test_a_stopped_services_variables_are_read_from_its_unit(runner, tmp_path, monkeypatch):
+    monkeypatch.setattr("refcache.runners.service.UNITS", tmp_path)
     (tmp_path / "variables").write_text("# C=0\nC='in a file'\n")
     (tmp_path / SERVICE).write_text("[Service]\nEnvironment=GONE=1\nEnvironment=\nEnvironment=A=1 C=1\n")
     (tmp_path / f"{SERVICE}.d").mkdir()
     (tmp_path / f"{SERVICE}.d/override.conf").write_text(
         f'[Service]\nEnvironmentFile=-{tmp_path}/variables\nEnvironment=A=2 \\\n "B=x y"\n'
     )
-    assert service_variables(Runner(runner.directory), tmp_path) == {"A": "2", "B": "x y", "C": "in a file"}
+    assert service_variables(Runner(runner.directory)) == {"A": "2", "B": "x y", "C": "in a file"}
 
 
 def test_a_runner_with_a_space_in_its_path_is_refused(tmp_path):

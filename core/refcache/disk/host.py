@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from refcache.base.errors import InputError
 from refcache.base.events import Work
 from refcache.base.text import printable
 from refcache.base.urls import digest
@@ -20,6 +21,7 @@ from refcache.entries.entry import Entry
 from refcache.entries.reader import EntryReader
 from refcache.runners.discovery import find_runners, may_look_at
 from refcache.runners.runner import Runner
+from refcache.runners.service import service_variables
 from refcache.runners.status import cache_of
 from refcache.store.config import Settings
 from refcache.store.directory import Store
@@ -100,6 +102,17 @@ class LocalHost:
         return find_runners(self.store, self.processes)
 
     @cached_property
+    def variables(self) -> dict[Runner, dict[str, str]]:
+        """Those of each runner's jobs. A full disk may have stopped it, so its service's count too."""
+        found = {}
+        for runner in self.runners:
+            listener = runner.listener(self.processes)
+            found[runner] = service_variables(runner) | (listener.variables if listener else {})
+            with suppress(InputError):
+                found[runner] |= runner.read_env().variables
+        return found
+
+    @cached_property
     def activity(self) -> Jobs:
         return Jobs(self.store, self.runners, self.processes, self.starting)
 
@@ -120,7 +133,7 @@ class LocalHost:
     @cached_property
     def users(self) -> dict[JobUser, Path]:
         """Those whom jobs run as, with their homes. A user who only runs refcache is not among them."""
-        named = [(runner.user, runner.variables().get("HOME", "")) for runner in self.runners]
+        named = [(runner.user, self.variables[runner].get("HOME", "")) for runner in self.runners]
         named += ((user, "") for user in (*self.listed.values(), *self.activity.agents))
         homes = {user.uid: (user, user.home(home)) for user, home in reversed(named)}
         return {user: home for user, home in homes.values() if home and self.may_look_at(home)}

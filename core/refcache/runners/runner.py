@@ -87,13 +87,6 @@ class Runner(NamedTuple):
             raise InputError(f"{file} names {work} as its work folder, which holds more than jobs' files.")
         return work
 
-    def variables(self) -> dict[str, str]:
-        """As its jobs get them."""
-        found = listener.variables if (listener := self.listener()) else {}
-        with suppress(InputError):
-            return found | self.read_env().variables
-        return found
-
     @property
     def own_folder(self) -> Path:
         """Ours. Here the runner's user can reach it, and it outlives both the cache and refcache."""
@@ -112,8 +105,9 @@ class Runner(NamedTuple):
         except OSError as error:
             raise InputError(f"Can't read the runner's variables. {explain(error)}") from None
 
-    def listener(self) -> Listener | None:
-        ours = (process for process in all_processes().values() if runner_of(process, LISTENER) == self)
+    def listener(self, processes: dict[str, Process] | None = None) -> Listener | None:
+        running = all_processes() if processes is None else processes
+        ours = (process for process in running.values() if runner_of(process, LISTENER) == self)
         return next((Listener(self.directory, found.started, found.variables) for found in ours), None)
 
     @property

@@ -10,7 +10,7 @@ from refcache.base.text import decode
 from refcache.runners.runner import Runner
 from refcache.system.files import read_small
 
-_UNITS = Path("/etc/systemd/system")
+UNITS = Path("/etc/systemd/system")
 
 
 def is_service(runner: Runner) -> bool:
@@ -18,12 +18,12 @@ def is_service(runner: Runner) -> bool:
     return os.path.exists(runner.directory / ".service")
 
 
-def service_variables(runner: Runner, units: Path = _UNITS) -> dict[str, str]:
+def service_variables(runner: Runner) -> dict[str, str]:
     name = decode(read_small(runner.directory / ".service")).strip()
     if not name.endswith(".service") or "/" in name or not name.isprintable():
         return {}
     settings: dict[str, list[str]] = {"Environment": [], "EnvironmentFile": []}
-    for file in (units / name, *sorted((units / f"{name}.d").glob("*.conf"))):
+    for file in (UNITS / name, *sorted((UNITS / f"{name}.d").glob("*.conf"))):
         for key, value in _assignments(file):
             if key in settings:
                 # An empty value forgets the earlier ones.

@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from refcache.runners import service
 from tests.support.folder_kinds import (
     backdate,
     files_in,
@@ -85,6 +86,17 @@ def test_a_version_that_is_used_without_its_setup_action_is_kept(runner, tools, 
     prune("tool")
     assert states("tool") == {f"{tool} 20.1.0": "kept" for tool in ("Java", "go", "node", "Python")}
     assert "JAVA_HOME" in items("tool")["Java 20.1.0"]["reason"]
+
+
+def test_a_stopped_service_still_keeps_what_its_unit_names(runner, tools, tmp_path, monkeypatch):
+    named, unused = install(tools, "Java"), install(tools, "unused")
+    monkeypatch.setattr(service, "UNITS", tmp_path)
+    (runner.directory / ".service").write_text("actions.runner.acme.one.service\n")
+    (tmp_path / "actions.runner.acme.one.service").write_text(
+        f"[Service]\nEnvironment=JAVA_HOME={named}/x64\n"
+    )
+    prune("tool")
+    assert (named.exists(), unused.exists()) == (True, False)
 
 
 def test_a_link_or_a_variable_leads_to_nothing_but_tools(runner, tools, make_runner, tmp_path):

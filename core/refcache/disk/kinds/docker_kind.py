@@ -110,7 +110,7 @@ def used_during_a_job(last_used: float, host: LocalHost) -> Reason | None:
 
 
 def sockets_of(host: LocalHost) -> list[str]:
-    environments = [os.environ, *(runner.variables() for runner in host.runners)]
+    environments = [os.environ, *host.variables.values()]
     homes = {
         os.geteuid(): Path(os.path.expanduser("~")),
         **{user.uid: home for user, home in host.users.items()},

@@ -40,7 +40,7 @@ def pointers_into(folder: Path, host: LocalHost) -> list[Pointer]:
 def _pointers(host: LocalHost) -> Iterator[Pointer]:
     program_folders = {str(home / name) for home in host.users.values() for name in _PROGRAM_FOLDERS}
     for runner in host.runners:
-        for name, path in _named_paths(runner):
+        for name, path in _named_paths(runner, host):
             yield Pointer(f"{name} of {runner.name}", os.path.realpath(path))
             if name == "PATH":
                 program_folders.add(path)
@@ -58,10 +58,10 @@ def _pointers(host: LocalHost) -> Iterator[Pointer]:
                 yield from _linked_packages(environment)
 
 
-def _named_paths(runner: Runner) -> Iterator[tuple[str, str]]:
+def _named_paths(runner: Runner, host: LocalHost) -> Iterator[tuple[str, str]]:
     # A service takes its PATH from this file as it starts.
     saved_path = decode(read_small(runner.directory / ".path")).strip()
-    for name, value in (*runner.variables().items(), ("PATH", saved_path)):
+    for name, value in (*host.variables[runner].items(), ("PATH", saved_path)):
         if name not in ("PWD", "OLDPWD") and "\0" not in value:
             yield from ((name, path) for path in value.split(":") if os.path.isabs(path))
 

@@ -71,7 +71,7 @@ def _folders(host: LocalHost) -> Iterator[_Folder]:
         if not os.access(home, os.X_OK) and os.path.exists(home):
             host.note(f"Can't look for package caches in {home}: it is closed to this user.")
         runners = (runner for runner in host.runners if runner.user.uid == user.uid)
-        for variables in ({}, *(runner.variables() for runner in runners)):
+        for variables in ({}, *(host.variables[runner] for runner in runners)):
             for row in ROWS:
                 for path in filter(os.path.isdir, row.folders({"HOME": str(home), **variables})):
                     users.setdefault((row, Path(os.path.realpath(path))), []).append(user)

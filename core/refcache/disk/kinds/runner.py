@@ -113,7 +113,7 @@ def _is_updating(runner: Runner, folder: Path, host: LocalHost) -> bool:
     if runner.work_folder and host.references.to(runner.work_folder / "_update.sh"):
         return True
     # A listener doesn't outlive an update that works, so what was written in its time still waits.
-    listener, current = runner.listener(), _current(runner)
+    listener, current = runner.listener(host.processes), _current(runner)
     waiting = (path for path in (folder, *_update_folders(runner)) if path not in current)
     return listener is not None and any(_changed(path) > listener.started + _CLOCK_TICKS for path in waiting)
 

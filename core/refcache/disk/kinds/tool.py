@@ -88,7 +88,7 @@ class ToolCache(FolderKind):
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
         cache = cast(_Cache, place_of(item).data)
         for job in host.jobs:
-            if _may_use(job.runner, cache) if job.runner else job.uid == cache.owner.uid:
+            if _may_use(job.runner, cache, host) if job.runner else job.uid == cache.owner.uid:
                 return Reason.in_use(job.name)
         pointers = pointers_into(path_of(item), host)
         return super().why_needed(item, host) or (pointers[0].reason if pointers else None)
@@ -97,20 +97,19 @@ class ToolCache(FolderKind):
 def _caches(host: LocalHost) -> list[_Cache]:
     found: dict[Path, list[Runner]] = {}
     for runner in host.runners:
-        for path in _places(runner):
+        for path in _places(runner, host):
             found.setdefault(path, []).append(runner)
     return [_Cache(path, runners) for path, runners in sorted(found.items()) if host.may_look_at(path)]
 
 
-def _places(runner: Runner) -> set[Path]:
-    variables = runner.variables()
-    named = [variables.get(name, "") for name in _VARIABLES]
+def _places(runner: Runner, host: LocalHost) -> set[Path]:
+    named = [host.variables[runner].get(name, "") for name in _VARIABLES]
     named += [str(runner.work_folder / "_tool")] if runner.work_folder else []
     return {Path(os.path.realpath(path)) for path in named if os.path.isabs(path) and os.path.isdir(path)}
 
 
-def _may_use(runner: Runner, cache: _Cache) -> bool:
-    if cache.path in _places(runner):
+def _may_use(runner: Runner, cache: _Cache, host: LocalHost) -> bool:
+    if cache.path in _places(runner, host):
         return True
     # Only root can read the environment of another user's runner, which may name a shared cache.
     return not cache.is_a_runners_own and os.geteuid() not in (0, runner.user.uid)
