@@ -29,11 +29,17 @@ class DiskReport:
         """What `df` calls used, and no item accounts for."""
         return max(disk.used_bytes - sum(self.bytes_by_group(disk).values()), 0)
 
-    def bytes_by_group(self, disk: Disk) -> Counter[str]:
+    def bytes_by_kind(self, disk: Disk) -> Counter[str]:
         sizes: Counter[str] = Counter()
         for item in self.items:
             if item.disk == disk.path:
-                sizes[self.kinds[item.kind].group] += item.own_bytes
+                sizes[item.kind] += item.own_bytes
+        return sizes
+
+    def bytes_by_group(self, disk: Disk) -> Counter[str]:
+        sizes: Counter[str] = Counter()
+        for kind, size in self.bytes_by_kind(disk).items():
+            sizes[self.kinds[kind].group] += size
         return sizes
 
     @property

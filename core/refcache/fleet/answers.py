@@ -6,8 +6,9 @@ import json
 import math
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 from refcache.base.errors import RefcacheError
@@ -20,7 +21,19 @@ from refcache.upkeep.outcome import Outcome
 RECENT_DAYS = 7
 _MOST_STARTS = 30
 _DEEPEST = 8
-_MOST_KINDS = 50
+_MOST_KINDS = _MOST_DISKS = 50
+
+
+@dataclass(frozen=True)
+class HostDisk:
+    path: str  # empty from a release that tells only of its cache's disk
+    used_bytes: int
+    free_bytes: int
+    sizes: Mapping[str, int]  # by kind
+
+    @property
+    def fullness(self) -> float:
+        return self.used_bytes / (self.used_bytes + self.free_bytes or 1)
 
 
 @dataclass(frozen=True)
@@ -38,10 +51,17 @@ class HostStats:
     recent_failures: int  # in the last RECENT_DAYS
     json: Mapping[str, Any] = field(default_factory=dict, repr=False)  # its `stats --json`
     kinds: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # size and idle bytes; from 0.3
+    disks: tuple[HostDisk, ...] = ()  # the cache's, and those with an item; from 0.3
+
+    @property
+    def fullest_disk(self) -> HostDisk:
+        sizes = {kind: size for kind, (size, _) in self.kinds.items()}
+        of_cache = HostDisk("", max(self.disk_bytes - self.free_bytes, 0), self.free_bytes, sizes)
+        return max(self.disks, key=lambda disk: disk.fullness, default=of_cache)
 
     @property
     def fullness(self) -> float:
-        return max(1 - self.free_bytes / self.disk_bytes, 0) if self.disk_bytes else 0
+        return self.fullest_disk.fullness
 
 
 @dataclass(frozen=True)
@@ -52,8 +72,9 @@ class HostItem:
     size_bytes: int
     freed_bytes: int
     reason: str
-    name: str = ""  # these two from release 0.3
+    name: str = ""  # these three from release 0.3
     last_accessed: float = 0
+    disk: str = ""
 
     @property
     def failed(self) -> bool:
@@ -101,7 +122,18 @@ def read_stats(output: bytes) -> HostStats | None:
             printable(name[:40]): (_amount(sums, "size_bytes") or 0, _amount(sums, "idle_bytes") or 0)
             for name, sums in list(kinds.items())[:_MOST_KINDS]
         },
+        disks=tuple(islice(_disks(found), _MOST_DISKS)),
     )
+
+
+def _disks(stats: Mapping[str, Any]) -> Iterator[HostDisk]:
+    """A full /boot is no job's concern."""
+    for disk in stats["disks"] if isinstance(stats.get("disks"), list) else ():
+        if _has(disk, "used_bytes", "free_bytes"):
+            kinds = disk["kinds"] if isinstance(disk.get("kinds"), dict) else {}
+            sizes = {printable(name[:40]): _amount(kinds, name) or 0 for name in islice(kinds, _MOST_KINDS)}
+            if sizes or disk.get("path") == stats.get("cache_disk"):
+                yield HostDisk(_text(disk, "path"), disk["used_bytes"], disk["free_bytes"], sizes)
 
 
 def read_plan(output: bytes) -> HostPlan | None:
@@ -124,6 +156,7 @@ def _items(items: object) -> tuple[HostItem, ...]:
             _text(item, "text") or _text(item, "reason"),
             _text(item, "name"),
             parse_time(_text(item, "last_accessed", 40)) or 0,
+            _text(item, "disk"),
         )
         for item in (items if isinstance(items, list) else ())
     )

@@ -55,6 +55,19 @@ def test_rows_fill_in_as_hosts_answer_with_the_fullest_first(runners, cache, tmp
     assert not cache.exists
 
 
+def test_a_row_shows_the_hosts_fullest_disk(runners, cache):
+    disks = [
+        {"path": "/", "used_bytes": 40 * 10**9, "free_bytes": 60 * 10**9},
+        {"path": "/work", "used_bytes": 93 * 10**9, "free_bytes": 7 * 10**9, "kinds": {"tool": 10**9}},
+    ]
+    runners.add("r1", instead=stats_of(60 * 10**9, disks=disks, cache_disk="/"))
+
+    async def steps(admin):
+        await admin.sees("93%", "7.0 GB free on /work", "1 nearly full")
+
+    drive_hosts(cache, "r1", steps)
+
+
 @pytest.mark.slow
 def test_marked_hosts_are_warmed_with_live_progress(runners, cache, make_repo, server):
     caches = [Cache(runners.add(name)) for name in ("r1", "r2")]

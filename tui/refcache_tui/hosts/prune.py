@@ -9,7 +9,7 @@ from typing import ClassVar
 from textual.binding import Binding, BindingType
 from textual.content import Content
 
-from refcache import USUAL_FLOOR, HostItem, HostPlan, RefcacheError, Rule
+from refcache import USUAL_FLOOR, HostItem, HostPlan, HostStats, RefcacheError, Rule
 from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
@@ -19,7 +19,7 @@ from refcache_tui.hosts.table import filling_of
 from refcache_tui.plans.lines import Line
 from refcache_tui.plans.screen import PlanScreen
 from refcache_tui.plans.text import before_and_after, borrowed_choice, describe_plan, plan_total
-from refcache_tui.widgets.disk_bar import added_up
+from refcache_tui.widgets.disk_bar import Filling, added_up
 from refcache_tui.widgets.kinds import kind_look
 
 Answer = HostPlan | RefcacheError | None  # None until the host has answered
@@ -90,7 +90,8 @@ class FleetPruneScreen(FleetScreen, PlanScreen):
         now = added_up(filling_of(row.stats) for row in self._rows if row.stats)
         total = plan_total(self.table.rows)
         title = look.fit(look.text(f"Prune {self._subject}", "bold"), width - total.cell_length)
-        return [title + total, *before_and_after(now, now.without(_freed(self.table.rows)), width)]
+        then = added_up(_after(row.stats, self._answers.get(row)) for row in self._rows if row.stats)
+        return [title + total, *before_and_after(now, then, width)]
 
     def tick_line(self, line: Line) -> None:
         self.ui.tell("For other hosts, tick kinds: press tab. To keep one item, pin it in its host's own UI.")
@@ -133,7 +134,7 @@ def _lines(answers: Mapping[HostRow, Answer]) -> list[Line]:
                 *(_line(row, item, goes=True) for item in answer.removed),
                 *(_line(row, item, goes=False) for item in answer.spared),
             ]
-            lines += [Line(row.host.name, why=answer.shortfall, heading=_heading(row, answer, items)), *items]
+            lines += [Line(row.host.name, why=answer.shortfall, heading=_heading(row, answer)), *items]
         else:
             words = (str(answer), look.BAD) if answer else ("Planning…", look.MUTED)
             heading = look.line((f"{row.host.name}  ", "bold"), words)
@@ -149,26 +150,22 @@ def _line(row: HostRow, item: HostItem, *, goes: bool) -> Line:
     )
 
 
-def _freed(lines: Sequence[Line]) -> Counter[str]:
-    freed: Counter[str] = Counter()
-    for line in lines:
-        freed[line.kind] += line.freed_bytes * line.goes
-    return freed
+def _after(stats: HostStats, answer: Answer) -> Filling:
+    """The disk that a host's row shows, once its plan is carried out."""
+    shown, freed = stats.fullest_disk.path, Counter[str]()
+    for item in answer.removed if isinstance(answer, HostPlan) else ():
+        if not shown or item.disk == shown:
+            freed[item.kind] += item.freed_bytes
+    return filling_of(stats).without(freed)
 
 
-def _heading(row: HostRow, plan: HostPlan, lines: Sequence[Line]) -> Content:
+def _heading(row: HostRow, plan: HostPlan) -> Content:
     words = look.text("nothing to remove", look.MUTED)
     if plan.removed:
         words = look.text(f"frees {format_size(plan.freed_bytes)}", look.GOOD)
     if plan.removed and row.stats and row.stats.disk_bytes:
-        now = filling_of(row.stats)
-        words = look.line(
-            words,
-            "  ",
-            look.how_full(now.fullness),
-            " → ",
-            look.how_full(now.without(_freed(lines)).fullness),
-        )
+        now, then = row.stats.fullness, _after(row.stats, plan).fullness
+        words = look.line(words, "  ", look.how_full(now), " → ", look.how_full(then))
     return look.line(
         (f"{row.host.name}  ", "bold"), words, ("  falls short" * bool(plan.shortfall), look.CAUTION)
     )

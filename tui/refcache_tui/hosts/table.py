@@ -22,8 +22,8 @@ _SLOW_SECONDS = 5
 
 
 def filling_of(stats: HostStats) -> Filling:
-    sizes = {kind: size for kind, (size, _) in stats.kinds.items()}
-    return Filling(max(stats.disk_bytes - stats.free_bytes, 0), stats.free_bytes, sizes)
+    disk = stats.fullest_disk
+    return Filling(disk.used_bytes, disk.free_bytes, disk.sizes)
 
 
 def can_go(stats: HostStats) -> int | None:
@@ -40,7 +40,7 @@ class HostTable(MarkedTable[HostRow]):
             Column("Host", 12, _draw_name, 9, max(longest_name + 2, 12), sort="name"),
             Column("Disk", 6, _figure(_draw_fullness), right=True, sort="disk"),
             Column("", 4, _figure(_draw_gauge), 2, 60, needs=70, sort="disk"),
-            Column("Free", 8, _figure(lambda stats, _: _size(stats.free_bytes)), right=True),
+            Column("Free", 8, _figure(lambda stats, _: _size(stats.fullest_disk.free_bytes)), right=True),
             Column(
                 "Cache",
                 8,
@@ -207,9 +207,9 @@ def host_details(row: HostRow, width: int) -> list[Content]:
     if stats := row.stats:
         where = look.tail(stats.path, max(width - 54, 20))
         held = f"{count(stats.repositories, 'repository', 'repositories')} in {where}"
-        lines.append(
-            look.text(f"{format_size(stats.free_bytes)} free of {format_size(stats.disk_bytes)}. {held}")
-        )
+        disk = stats.fullest_disk
+        which = f"on {look.tail(disk.path, 20)}" if disk.path else f"of {format_size(stats.disk_bytes)}"
+        lines.append(look.text(f"{format_size(disk.free_bytes)} free {which}. {held}"))
         lines += legend(filling_of(stats), width) if stats.kinds else ()
         notes = (
             (stats.damaged, f"{count(stats.damaged, 'entry is', 'entries are')} damaged.", look.BAD),

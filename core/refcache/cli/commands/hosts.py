@@ -109,7 +109,7 @@ def _cells(stats: HostStats) -> tuple[str, ...]:
         )
     return (
         f"{stats.fullness:.0%}",
-        format_size(stats.free_bytes),
+        format_size(stats.fullest_disk.free_bytes),
         format_size(stats.size_bytes),
         "-"
         if idle is None

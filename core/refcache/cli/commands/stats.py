@@ -37,9 +37,16 @@ def run(args: Namespace) -> int:
         fields = asdict(stats) | {"kinds": _by_kind(report)}
         fields["unmeasured_items"] = sum(not item.measured for item in report.items)
         fields["disks"] = [
-            {"path": disk.path, "total_bytes": disk.total_bytes, "free_bytes": disk.free_bytes}
+            {
+                "path": disk.path,
+                "total_bytes": disk.total_bytes,
+                "used_bytes": disk.used_bytes,
+                "free_bytes": disk.free_bytes,
+                "kinds": dict(report.bytes_by_kind(disk)),
+            }
             for disk in report.disks
         ]
+        fields["cache_disk"] = report.cache_disk
         print_json(
             {**fields.pop("total"), "hit_rate": stats.total.hit_rate, **fields, "version": __version__}
         )
