@@ -13,6 +13,7 @@ from refcache.base.units import (
     format_time,
     parse_age,
     parse_size,
+    percent_full,
 )
 from refcache.entries.filters import filter_terms, split_comparison
 
@@ -30,6 +31,7 @@ __all__ = [
     "format_time",
     "parse_age",
     "parse_size",
+    "percent_full",
     "printable",
     "split_comparison",
     "unquote",

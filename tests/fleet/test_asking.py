@@ -37,7 +37,7 @@ def test_a_host_reports_its_cache_and_measures_its_workspaces_when_asked(runners
 
 def test_the_table_has_the_fullest_first_and_failures_last(runners, tmp_path):
     days = {format_time(time.time() - age * DAY)[:10]: {"failures": 2} for age in (0, 3, 30)}
-    runners.add("r1", instead=stats_of(60 * 10**9))
+    runners.add("r1", instead=stats_of(60_900 * 10**6))
     runners.add("r2", instead=stats_of(6 * 10**9, hit_rate=0.9, idle_workspace_bytes=5 * 10**9, days=days))
     (tmp_path / "hosts").write_text("down\nr[1:2]\n-v\n")
     ran = refcache("hosts", "--from-file", "hosts", status=1)

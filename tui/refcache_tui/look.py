@@ -5,7 +5,6 @@ Everything becomes Content here, because a plain string would be read as markup.
 
 from __future__ import annotations
 
-import math
 import os
 import re
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ from textual.content import Content
 from textual.theme import Theme
 
 from refcache import Entry, Repository, State
-from refcache.formatting import DAY, HOUR, MINUTE, count, format_size, printable
+from refcache.formatting import DAY, HOUR, MINUTE, count, format_size, percent_full, printable
 
 MUTED = "$muted"
 GOOD = "$success"
@@ -195,11 +194,6 @@ def gauge(parts: Sequence[tuple[float, str]], width: int) -> Content:
 
 def gauge_mark(index: int) -> str:
     return "━╍"[index % 2]
-
-
-def percent_full(fraction: float) -> int:
-    """Rounded up, as df does."""
-    return math.ceil(round(fraction * 100, 9))
 
 
 def how_full(fraction: float) -> Content:

@@ -52,6 +52,11 @@ def parse_age(text: str) -> float:
     return sum(float(number) * units[unit.lower()] for number, unit in parts)
 
 
+def percent_full(fraction: float) -> int:
+    """Rounded up, as df does. Every job imports this module, so it does without `math`."""
+    return -int(-round(fraction * 100, 9) // 1)
+
+
 def format_size(size: int) -> str:
     """Without humanize, since the Action runs on the standard library alone."""
     if size < 0:

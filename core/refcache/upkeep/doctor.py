@@ -14,6 +14,7 @@ from refcache.base.compat import StrEnum
 from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.base.events import Progress, Work
 from refcache.base.text import count
+from refcache.base.units import percent_full
 from refcache.disk.disks import read_disks
 from refcache.disk.host import LocalHost
 from refcache.disk.kinds.snapshot import remove_group_if_empty
@@ -142,7 +143,9 @@ class Doctor:
                     "disks", f"The policy can't keep {floor} of {disk.path} free. {holders}", Path(disk.path)
                 )
             elif not floor and disk.fullness >= _NEARLY_FULL:
-                full = f"{disk.path} is {disk.fullness:.0%} full, and min-free is not set. {holders}"
+                full = (
+                    f"{disk.path} is {percent_full(disk.fullness)}% full, and min-free is not set. {holders}"
+                )
                 yield Finding("disks", Verdict.NOTE, full, Path(disk.path)), None
 
     def _settings(self) -> Iterator[Trouble]:

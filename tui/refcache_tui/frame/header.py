@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 
 from refcache import Disk
-from refcache.formatting import count, format_size
+from refcache.formatting import count, format_size, percent_full
 from refcache_tui import look
 from refcache_tui.widgets.disk_bar import Filling
 from refcache_tui.work.view import View
@@ -31,9 +31,7 @@ def filling_of(view: View, disk: Disk) -> Filling:
 
 def shown_figures(view: View) -> list[tuple[str, int, str]]:
     """On a busy machine the bytes change all the time, and these seldom."""
-    return [
-        (disk.path, look.percent_full(disk.fullness), format_size(disk.free_bytes)) for disk in view.disks
-    ]
+    return [(disk.path, percent_full(disk.fullness), format_size(disk.free_bytes)) for disk in view.disks]
 
 
 def summary_line(view: View, width: int) -> Content:

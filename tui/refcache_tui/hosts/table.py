@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from textual.content import Content
 
 from refcache import HostStats, Progress, Trouble
-from refcache.formatting import count, format_size
+from refcache.formatting import count, format_size, percent_full
 from refcache_tui import look
 from refcache_tui.hosts.board import HostRow, Job
 from refcache_tui.widgets.disk_bar import Filling, disk_bar, legend
@@ -177,7 +177,7 @@ def fleet_summary(rows: Sequence[HostRow], width: int) -> Content:
     answers = [stats for row in rows if (stats := row.stats)]
     asking = sum(row.asked_at is not None for row in rows)
     failing = sum(row.asked_at is None and not row.stats for row in rows)
-    full = sum(look.percent_full(stats.fullness) > 80 for stats in answers)
+    full = sum(percent_full(stats.fullness) > 80 for stats in answers)
     parts = [
         look.text(f"{len(answers):,} of {count(len(rows), 'host')} answered", "bold"),
         *[look.text(f"asking {asking:,}…", look.CAUTION)] * bool(asking),

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import shlex
 from argparse import Namespace
 from collections.abc import Sequence
 
 from refcache.base.text import count
-from refcache.base.units import format_ago, format_size
+from refcache.base.units import format_ago, format_size, percent_full
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
@@ -58,9 +57,7 @@ def run(args: Namespace) -> int:
 def _print_disk(disk: Disk, items: Sequence[DiskItem], report: DiskReport, args: Namespace) -> None:
     used, total, free = map(format_size, (disk.used_bytes, disk.total_bytes, disk.free_bytes))
     inodes = f", {disk.free_inodes:,} inodes free" if disk.may_lack_inodes else ""
-    print_line(
-        f"{disk.path}  {used} of {total} used ({math.ceil(disk.fullness * 100)}%), {free} free{inodes}"
-    )
+    print_line(f"{disk.path}  {used} of {total} used ({percent_full(disk.fullness)}%), {free} free{inodes}")
     shown = items if args.all else items[:_MOST_ROWS]
     rows = [("SIZE", "KIND", "WHAT", "LAST USED", "STATE"), *(_row(item, report) for item in shown)]
     if rest := items[len(shown) :]:

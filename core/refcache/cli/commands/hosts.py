@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from refcache.base.errors import InputError, RefcacheError
 from refcache.base.events import CancelToken
-from refcache.base.units import format_size
+from refcache.base.units import format_size, percent_full
 from refcache.cli import flags, fleet_flags
 from refcache.cli.flags import Add
 from refcache.cli.output import note, print_json, print_line, print_table
@@ -108,7 +108,7 @@ def _cells(stats: HostStats) -> tuple[str, ...]:
             size for name, (_, size) in stats.kinds.items() if not (name in KINDS and KINDS[name].in_cache)
         )
     return (
-        f"{stats.fullness:.0%}",
+        f"{percent_full(stats.fullness)}%",
         format_size(stats.fullest_disk.free_bytes),
         format_size(stats.size_bytes),
         "-"
