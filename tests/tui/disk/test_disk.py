@@ -161,6 +161,7 @@ def test_a_workspace_deleted_by_hand_stops_borrowing_at_once(repo, cache, run_jo
 
     async def steps(admin):
         await admin.sees("used by 1 workspace")
+        await admin.pilot.pause(1.5)  # past the scans that opening and measuring cause
         shutil.rmtree(root)
         await admin.sees("Safe to remove")
 

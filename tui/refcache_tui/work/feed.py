@@ -6,6 +6,7 @@ take long or hang. They queue what they find for a fourth, which alone makes vie
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 from collections import deque
@@ -13,6 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from refcache import (
     Activity,
@@ -80,6 +82,7 @@ class Feed:
         self._changes: deque[Change] = deque()
         self._sizes: deque[DiskItem] = deque()
         self._since_look: list[DiskItem] = []  # measured since the latest look began
+        self._borrowing: list[Path] = []  # deleting one of these by hand leaves no stamp in the cache
         self._measure_all = False
         self._wake = threading.Event()
         self._stopped = threading.Event()
@@ -121,6 +124,7 @@ class Feed:
         self._has_looked.wait(1)
         try:
             entries = list(self._cache.scan())
+            self._borrowing = [b.git_dir or b.path for entry in entries for b in entry.borrowers if b.checked]
             repositories = tuple(group_entries(entries, self._view.repositories))
             stats, problem = self._cache.summarize(entries), next(iter(self._cache.setting_problems), None)
         except Exception as error:  # even a bug is a message, and not a screen that reads for ever
@@ -177,7 +181,7 @@ class Feed:
                     history = grown
                     self._on_history()
                 seen, stamp = stamp, (self._cache.stamp(), [item.key for item in activity])
-                if seen not in (None, stamp):
+                if seen not in (None, stamp) or not all(map(os.path.lexists, self._borrowing)):
                     self.rescan(urgent=False)
             try:
                 view = self._next_view()
