@@ -89,12 +89,16 @@ def _print_plan(plan: Plan, *, done: bool) -> None:
             print_table([row(item, goes) for item in items], right=[0], indent="  ")
     print_line(describe_total(plan, done=done))
     if plan.sudo_bytes:
-        print_line(
-            f"sudo would add {format_size(plan.sudo_bytes)}: files of root's, as containers leave them."
-        )
+        print_line(what_sudo_adds(plan.sudo_bytes))
     if plan.shortfall:
         sys.stdout.flush()
         note(f"warning: {plan.shortfall}")
+
+
+def what_sudo_adds(size: int) -> str:
+    # Plain `sudo refcache` finds no command after an install with pipx, since sudo has its own PATH.
+    how = 'sudo "$(command -v refcache)" prune ...'
+    return f"sudo would add {format_size(size)} of root's files, as containers leave them: {how}"
 
 
 def describe_total(plan: Plan, *, done: bool) -> str:

@@ -12,6 +12,7 @@ from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, note, print_json, print_line, print_table
+from refcache.cli.plans import what_sudo_adds
 from refcache.cli.progress import Reporter
 from refcache.disk.disks import Disk
 from refcache.disk.item import DiskItem
@@ -73,7 +74,7 @@ def _print_disk(disk: Disk, items: Sequence[DiskItem], report: DiskReport, args:
         command = " ".join(["refcache prune --free-up SIZE --include all", *words])
         print_line(f"  {format_size(freeable)} can go: {command}")
     if locked := sum(item.sudo_bytes for item in items):
-        print_line(f"  sudo would add {format_size(locked)} of root's files.")
+        print_line(f"  {what_sudo_adds(locked)}")
     print()
 
 
