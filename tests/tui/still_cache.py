@@ -76,12 +76,12 @@ def kind(name, title, plural, group, cost, **more):
 KINDS = {
     each.name: each
     for each in (
-        kind("checkout", "Workspace", "workspaces", "Workspaces", "Its next job builds from scratch."),
+        kind("checkout", "Workspace", "Workspaces", "Workspaces", "Its next job builds from scratch."),
         kind("image", "Docker", "Docker images", "Docker", "A job pulls it again."),
         kind("volume", "Docker", "Docker volumes", "Docker", "Its data is lost.", by_rule=False),
-        kind("packages", "Cache", "package caches", "Package caches", "Jobs download them again."),
-        kind("mirror", "Mirror", "mirrors", "Git cache", "A job downloads it again.", in_cache=True),
-        kind("snapshot", "Snapshot", "snapshots", "Git cache", "It is made again.", in_cache=True),
+        kind("packages", "Cache", "Package caches", "Package caches", "Jobs download them again."),
+        kind("mirror", "Mirror", "Mirrors", "Git cache", "A job downloads it again.", in_cache=True),
+        kind("snapshot", "Snapshot", "Snapshots", "Git cache", "It is made again.", in_cache=True),
     )
 }
 DISK = Disk("/", 500 * GB, 470 * GB, 30 * GB)

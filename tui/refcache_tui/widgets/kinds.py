@@ -30,14 +30,7 @@ def kind_look(name: str) -> KindLook:
     kind = kinds.get(name) or next((each for each in kinds.values() if each.released_name == name), None)
     if not kind:
         return KindLook(name, name, OTHER)
-    return KindLook(
-        kind.title,
-        kind.plural[:1].upper() + kind.plural[1:],
-        kind.group,
-        kind.cost,
-        kind.by_rule,
-        kind.in_cache,
-    )
+    return KindLook(kind.title, kind.plural, kind.group, kind.cost, kind.by_rule, kind.in_cache)
 
 
 def kind_names() -> list[str]:

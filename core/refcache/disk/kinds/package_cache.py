@@ -26,7 +26,7 @@ class _Folder(NamedTuple):
 class PackageCache(FolderKind):
     name = "package-cache"
     title = "Cache"
-    plural = "package caches"
+    plural = "Package caches"
     group = "Package caches"
     cost = DOWNLOADS
 

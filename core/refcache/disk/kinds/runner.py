@@ -35,7 +35,7 @@ _CLOCK_TICKS = 0.05  # seconds by which the start of a process may be off
 class RunnerFiles(FolderKind):
     name = "runner"
     title = "Runner"
-    plural = "runner files"
+    plural = "Runner files"
     group = "Runner"
     cost = "No job needs it."
 

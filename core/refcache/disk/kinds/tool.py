@@ -47,7 +47,7 @@ class ToolCache(FolderKind):
 
     name = "tool"
     title = "Tool"
-    plural = "tools"
+    plural = "Tools"
     group = "Tools"
     cost = "Jobs download what they need again."
 
