@@ -55,6 +55,7 @@ def test_screen(snap_compare, still_kinds, monkeypatch, name, size):
         await until(pilot, lambda: words in screen_text(app) and not app.workers)
         for field in app.screen.query("TextArea, Input"):
             field.cursor_blink = False
+            field.notify_style_update()  # or a line that was drawn between two blinks is used again
         await pilot.pause(0.3)
 
     assert snap_compare(app, terminal_size=size, run_before=get_there)
