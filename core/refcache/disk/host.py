@@ -50,9 +50,12 @@ class LocalHost:
         self.now = time.time()
         self.problems: dict[str, None] = {}
         self.memo: dict[object, Any] = {}  # for kinds that share one answer
+        self.given_up_on: set[str] = set()  # sockets that a later moment need not wait for again
 
     def again(self) -> LocalHost:
-        return LocalHost(self.store, self.work, self.sizes, starting=self.starting)
+        later = LocalHost(self.store, self.work, self.sizes, starting=self.starting)
+        later.given_up_on = self.given_up_on
+        return later
 
     @property
     def settings(self) -> Settings:

@@ -91,6 +91,9 @@ class Engine:
     def container_last_change(self, container: str) -> float | None:
         return self._find(f"/containers/{container}/json", Container.last_change)
 
+    def container_restarts(self, container: str) -> bool:
+        return bool(self._find(f"/containers/{container}/json", Container.restarts))
+
     def measured_containers(self) -> list[Container]:
         return self._measured("container", "Containers", Container.read)
 

@@ -83,12 +83,14 @@ class Container(NamedTuple):
     state: str
     created: float
     size: int  # of what it wrote, where that was asked for
+    binds: tuple[str, ...]  # the host's files and folders that it mounts
 
     @classmethod
     def read(cls, answer: Any) -> Container:
         # A linked container also has names of the form /other/alias.
         name = min(answer.get("Names") or [short_id(answer["Id"])], key=lambda name: name.count("/"))
-        mounted = (mount.get("Name", "") for mount in answer.get("Mounts") or () if mount["Type"] == "image")
+        mounts = answer.get("Mounts") or ()
+        mounted = (mount.get("Name", "") for mount in mounts if mount["Type"] == "image")
         return cls(
             _text(answer["Id"]),
             _text(name).lstrip("/"),
@@ -96,6 +98,7 @@ class Container(NamedTuple):
             _text(answer["State"]),
             _number(answer["Created"]),
             _number(answer.get("SizeRw", 0)),
+            tuple(_text(mount["Source"]) for mount in mounts if mount["Type"] == "bind"),
         )
 
     @property
@@ -106,6 +109,10 @@ class Container(NamedTuple):
     def last_change(details: Any) -> float:
         state = details["State"]
         return max(map(_time, (details["Created"], state.get("StartedAt"), state.get("FinishedAt"))))
+
+    @staticmethod
+    def restarts(details: Any) -> bool:
+        return (details["HostConfig"].get("RestartPolicy") or {}).get("Name") not in (None, "", "no")
 
 
 class Volume(NamedTuple):

@@ -247,6 +247,25 @@ def test_an_image_that_is_taken_up_at_the_last_moment_keeps_all_its_names(engine
     assert tags(engine) == {name, f"{name}.0"}
 
 
+@slow
+@classic_only
+def test_a_container_that_will_start_again_keeps_the_workspace_that_it_mounts(engine, runner):
+    deployed, built, other = (runner.workspace(f"acme/{name}", days=40) for name in ("site", "app", "other"))
+    image = local_image(engine, "web:1")
+    for name, policy, folder in (
+        ("web", "unless-stopped", deployed / "README"),
+        ("build", "no", built),
+        ("backup", "always", runner.work),
+    ):
+        mount = f"--volume={folder}:/mounted"
+        engine.docker(
+            "create", f"--name={name}", f"--restart={policy}", "--network=host", mount, image, "true"
+        )
+    said = refcache("prune", "--older-than", "30d", "--workspaces", "--yes").stdout
+    assert [(path / "README").exists() for path in (deployed, built, other)] == [True, False, False]
+    assert "in use: the container web" in said
+
+
 @pytest.mark.parametrize(
     ("reply", "words"),
     [
@@ -281,6 +300,18 @@ def test_a_job_ends_though_the_engine_hangs(tmp_path, ws, monkeypatch):
         monkeypatch.setenv("DOCKER_HOST", f"unix://{fake.path}")
         with job(ws):
             assert fake.requests == []
+    assert fake.requests == ["GET /_ping"]
+
+
+def test_workspaces_go_though_the_engine_hangs_and_it_is_waited_for_once(tmp_path, runner, monkeypatch):
+    workspaces = [runner.workspace(f"acme/{name}") for name in "abc"]
+    monkeypatch.setattr("refcache.docker.engine.GREETING_SECONDS", 0.05)
+    plan = plan_prune(Cache().report(), Rule(older_than=0, workspaces=True))
+    with ScriptedEngine(tmp_path / "s", lambda _: HANG) as fake:
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{fake.path}")
+        Cache().apply(plan)
+        wait_for(lambda: fake.requests)
+    assert not any((path / "README").exists() for path in workspaces)
     assert fake.requests == ["GET /_ping"]
 
 

@@ -12,8 +12,9 @@ from pathlib import Path
 from refcache.disk import guards
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, ItemState, Reason
+from refcache.disk.item import DiskItem, ItemState, Reason, SparedError
 from refcache.disk.kind import Removal, Terms
+from refcache.disk.kinds.docker_container import why_a_container_needs
 from refcache.disk.setting_aside import Rights, SetAside
 from refcache.disk.workspaces.directories import Directory
 from refcache.disk.workspaces.finder import WorkspaceFinder
@@ -95,6 +96,9 @@ class Workspaces(FolderKind):
         return _directory(item).frame
 
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        # Only now, so that looking at workspaces never waits for Docker.
+        if reason := why_a_container_needs(path_of(item), host):
+            raise SparedError(reason)
         # This lock also tells a sweep that our bin in the cache has a living owner.
         lock = locks.lock_path(host.store, place_tag(path_of(item)), "write")
         with locks.for_removal(host.store, lock, host.work, "another prune"):
