@@ -158,6 +158,7 @@ class _Run:
             path=self._plan.path_of(line),
             freed_bytes=line.freed_bytes,
             note=f"{line.kind}, {line.reason}",
+            item="" if KINDS[item.kind].in_cache else item.name,
         )
         history.log_as_ours(self._host.store, record)
 

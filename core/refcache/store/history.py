@@ -51,6 +51,12 @@ class LogRecord(NamedTuple):
     pid: int = 0
     host: str = ""
     note: str = ""  # why it was removed, or went without the cache
+    item: str = ""  # the name of what was removed, if that was outside the cache
+
+    @property
+    def removed_outside(self) -> str:
+        """It may have a repository too, which is not what went. Release 0.2 names a workspace in `note`."""
+        return self.path if self.action == "remove" and self.note.startswith("workspace") else self.item
 
     @property
     def cause(self) -> str:

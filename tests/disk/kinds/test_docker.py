@@ -119,6 +119,8 @@ def test_a_rule_takes_only_images_that_come_back(engine, tmp_path):
 
     refcache("remove", "--item", "mine:1", "--item", "container old", "--item", "volume loose", "--yes")
     assert "mine:1" not in tags(engine)
+    logged = refcache("log").stdout
+    assert all(f"  {name}\n" in logged for name in ("mine:1", "container old", "volume loose"))
     assert not engine.docker("ps", "-aq")
     assert engine.docker("volume", "ls", "-q") == "data"
     assert engine.run(pulled, "echo", "back") == "back"

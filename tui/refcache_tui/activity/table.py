@@ -13,7 +13,6 @@ from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.activity.timeline import Happening, end_of
 from refcache_tui.widgets import progress
-from refcache_tui.widgets.kinds import kind_look
 from refcache_tui.widgets.table import Column, Table
 from refcache_tui.work.tasks import Status, Task, reason_first
 
@@ -67,19 +66,14 @@ def subject_of(row: Happening) -> str:
 
 
 def title_of(row: Happening) -> str:
-    if isinstance(row, LogRecord) and _names_a_folder(row):
-        return f"remove {look.workspace_path(row.path, 60)}"
+    if isinstance(row, LogRecord) and row.removed_outside:
+        return f"remove {look.workspace_path(row.removed_outside, 60)}"
     return f"{row.action} {look.from_home(subject_of(row))}"
 
 
-def _names_a_folder(row: LogRecord) -> bool:
-    """The removal of something outside the cache may name a repository, which is not what went."""
-    return row.action == "remove" and bool(row.path) and not kind_look(row.note.partition(",")[0]).in_cache
-
-
 def _draw_subject(row: Happening, room: int) -> Content:
-    if isinstance(row, LogRecord) and _names_a_folder(row):
-        return look.text(look.workspace_path(row.path, room))
+    if isinstance(row, LogRecord) and row.removed_outside:
+        return look.text(look.workspace_path(row.removed_outside, room))
     return look.repository_name(look.from_home(subject_of(row)), room)
 
 

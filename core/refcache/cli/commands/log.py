@@ -47,9 +47,7 @@ def run(args: Namespace) -> int:
 
 def _print_record(record: LogRecord) -> None:
     when = time.strftime("%b %d %H:%M:%S", time.localtime(record.time))
-    what = record.repository or record.url
-    if record.action == "remove" and record.note.startswith("workspace"):
-        what = record.path
+    what = record.removed_outside or record.repository or record.url
     details = "  ".join(filter(None, (what, record.ref.removeprefix("refs/heads/"), record.job)))
     print_line(f"{when}  {record.action:8}  {record.outcome:8} {record.seconds:6.1f} s  {details}")
     if cause := record.cause:
