@@ -19,7 +19,7 @@ from tests.support.released import unpack_released
 
 
 class Disks:
-    CASES = ("planning", "start_hook", "measuring", "measuring_millions")
+    CASES = ("planning", "hooks", "measuring", "measuring_millions")
 
     def __init__(self, jobs):
         self.jobs, self.rounds = jobs, jobs.rounds
@@ -54,25 +54,24 @@ class Disks:
                 f"  {f'{share}% free, {len(plan.removed):,} go':34} {took:7.3f} s {against(took, 0.1, ' s')}"
             )
 
-    def start_hook(self):
+    def hooks(self):
         (released := self.jobs.fresh()).mkdir()
         programs = {"this release": [REFCACHE], "release 0.2": unpack_released(released, "0.2").program}
-        contenders = {}
+        starts, ends = {}, {}
         for name, program in programs.items():
             runner, cache = FakeRunner(self.jobs.fresh()), self.jobs.fresh()
             workspace = runner.workspace("acme/app")
             run(*program, "setup", runner.directory, "--yes", "--cache-dir", cache)
             run(*program, "config", "min-free", "1MB", "--cache-dir", cache)
-            hook = [
-                "env",
-                f"GITHUB_WORKSPACE={workspace}",
-                "bash",
-                "-e",
-                runner.directory / ".refcache/job-start.sh",
-            ]
-            contenders[name] = lambda hook=hook: hook
+            shell = ["env", f"GITHUB_WORKSPACE={workspace}", "bash", "-e"]
+            start, end = (
+                [*shell, runner.directory / f".refcache/job-{stage}.sh"] for stage in ("start", "end")
+            )
+            starts[name] = lambda start=start: start
+            ends[name] = lambda start=start, end=end: (run(*start), end)[1]
         subprocess.run([sys.executable, "-m", "compileall", "-q", released], check=True)
-        report("The start hook, with room on the disk", race(contenders, self.rounds * 5), {"release 0.2": 1})
+        report("The start hook, with room on the disk", race(starts, self.rounds * 5), {"release 0.2": 1})
+        report("The end hook, which runs the policy", race(ends, self.rounds * 5), {"release 0.2": 1})
 
     def _runner_with(self, folder, files):
         """Returns the command that measures it, and its workspace."""
