@@ -22,6 +22,8 @@ DROPPED = "transfer closed|RPC failed|unable to access"
 CUT_EVERY_TIME = rf"warning: \S+ can't be reached \(({DROPPED}).*Checking out without the cache"
 # Git doesn't always name the cause. This excuses only a command that ran while the disk was full.
 NO_ROOM = r"(?i)no space left|disk (\S+ )*is full|out of diskspace|(unable to|failed to|couldn't) write"
+# Plain `git status` rewrites the index, and dies if the disk is full just then.
+STATUS = ("--no-optional-locks", "status", "--porcelain")
 GIT_VICTIMS = {"plain git": the_command, "relay": the_relay, "plain git with its relay": all_of_them}
 
 
@@ -90,7 +92,7 @@ class Actor:
         if result := self.refcache("checkout", *what, kill=0.92):
             assert result["commit"] in (given[1:] or tips[oldest:]), f"wrong commit in {workspace}"
             assert git(workspace, "rev-parse", "HEAD") == result["commit"]
-            assert git(workspace, "status", "--porcelain", "--ignored") == "", f"wrong files in {workspace}"
+            assert git(workspace, *STATUS, "--ignored") == "", f"wrong files in {workspace}"
             self.machine.counts.add(f"checkout {result['cache']}")
         return result
 
@@ -117,7 +119,7 @@ class Actor:
             return machine.counts.add("out of room")
         assert ran.status == 0, f"plain git in {workspace}: {ran}"
         assert git(workspace, "rev-parse", "HEAD") in machine.tips[repo.url, ref][oldest:]
-        assert git(workspace, "status", "--porcelain") == "", f"wrong files in {workspace}"
+        assert git(workspace, *STATUS) == "", f"wrong files in {workspace}"
         machine.counts.add("plain fetches")
         return True
 
