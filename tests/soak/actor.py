@@ -21,7 +21,10 @@ DROPPED = "transfer closed|RPC failed|unable to access"
 # Now and then the server cuts every try of one download. Going around the cache is right then.
 CUT_EVERY_TIME = rf"warning: \S+ can't be reached \(({DROPPED}).*Checking out without the cache"
 # Git doesn't always name the cause. This excuses only a command that ran while the disk was full.
-NO_ROOM = r"(?i)no space left|disk (\S+ )*is full|out of diskspace|(unable to|failed to|couldn't) write"
+NO_ROOM = (
+    r"(?i)no space left|disk (\S+ )*is full|out of diskspace|(unable to|failed to|couldn't) write"
+    r"|couldn't close 'HEAD.lock'"
+)
 # Plain `git status` rewrites the index, and dies if the disk is full just then.
 STATUS = ("--no-optional-locks", "status", "--porcelain")
 GIT_VICTIMS = {"plain git": the_command, "relay": the_relay, "plain git with its relay": all_of_them}
