@@ -6,6 +6,7 @@ import pytest
 
 from refcache import Borrowed, Cache, FreeSpace, Rule, plan_prune, plan_removal
 from refcache.base.units import DAY
+from refcache.disk.detach import detach
 from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.store.spares import spare_path
@@ -85,6 +86,21 @@ def test_detach_keeps_the_workspace_whole_and_counts_only_what_is_freed(borrowed
     assert 0 < result.freed_bytes == plan.freed_bytes < result.removed[0].size_bytes - 200_000
     assert left(cache) == "bc"
     assert_equals_fresh_clone(ws, three["a"].url)
+
+
+@pytest.mark.parametrize("taken", ["workspace", "mirror"])
+def test_detach_is_no_failure_if_another_prune_came_first(borrowed, three, cache, ws, monkeypatch, taken):
+    (entry,) = cache.entries(filter="acme/a")
+    plan = plan_removal(cache.survey(), [entry], Borrowed.DETACH)
+
+    def just_too_late(*arguments):
+        shutil.rmtree(ws if taken == "workspace" else entry.path)
+        return detach(*arguments)
+
+    monkeypatch.setattr("refcache.disk.kinds.mirror.detach", just_too_late)
+    result = cache.apply(plan)
+    assert [line.reason for line in result.spared] == ([] if taken == "workspace" else ["already gone"])
+    assert left(cache) == "bc"
 
 
 def test_detach_covers_submodules(repo, make_repo, cache, checkout, ws):

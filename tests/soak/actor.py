@@ -59,7 +59,8 @@ class Actor:
         ]
         flags = ["--cache-dir", machine.cache, *([] if args[0] == "job" else ["--json"])]
         status, out, err, _, was_shot = self._run(sort, [*announcing, REFCACHE, *args, *flags], kill)
-        told = f"{args}: exit {status}\n{err}{out[:3000]}"
+        failures = re.findall(r'"reason": "failed[^"]*', out)
+        told = f"{args}: exit {status}\n{err}{failures or out[:3000]}"
         # No damage is injected, so a rebuild or any other bypass would mean that we caused some.
         assert "Traceback" not in err and "damaged" not in err, told
         if was_shot and status == KILLED:

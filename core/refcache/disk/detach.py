@@ -27,14 +27,6 @@ def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:
         )
     if borrower.lease_until:
         raise BusyError(f"A job is running in {borrower.workspace}.", "Release it first.")
-    if (
-        damage := entry.damage
-        or visible_damage(entry.path)
-        or (unindexed_packs(entry.path) and "an index is lost")
-    ):
-        raise CacheError(
-            f"The mirror of {entry.url} is damaged: {damage}.", "Run `refcache doctor --repair` first."
-        )
     objects = borrower.git_dir / "objects"
     # We may be root, and the workspace is a job's.
     if os.path.realpath(objects) != str(objects) or any(item.is_symlink() for item in scan(objects)):
@@ -43,6 +35,7 @@ def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:
         locks.using(store, repository_key(entry.repository), work),
         locks.directory(borrower.workspace, work, locks.BRIEFLY),
     ):
+        _require_whole(entry)
         before = {file.path for file in walk_files(objects)}
         try:
             copy_objects(entry.path, borrower.git_dir)
@@ -55,6 +48,14 @@ def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:
         _give_to_owner(objects, added)
         borrower.record.unlink(missing_ok=True)
     return measure(*added).freeable if objects.stat().st_dev == store.root.stat().st_dev else 0
+
+
+def _require_whole(mirror: Entry) -> None:
+    os.stat(path := mirror.path)  # one that has gone is not damaged
+    if damage := mirror.damage or visible_damage(path) or (unindexed_packs(path) and "an index is lost"):
+        raise CacheError(
+            f"The mirror of {mirror.url} is damaged: {damage}.", "Run `refcache doctor --repair` first."
+        )
 
 
 def _give_to_owner(objects: Path, added: list[str]) -> None:

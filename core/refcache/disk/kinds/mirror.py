@@ -44,7 +44,10 @@ class Mirrors(EntryKind):
         entry, copied, spare_bytes = entry_of(item), 0, 0
         if terms.borrowed is Borrowed.DETACH:
             # Before the locks, since copying may take long and jobs shouldn't wait for it.
-            copied = sum(detach(host.store, entry, borrower, host.work) for borrower in entry.borrowers)
+            for borrower in entry.borrowers:
+                # Another prune may have taken either of them. The check under the locks decides.
+                with suppress(FileNotFoundError):
+                    copied += detach(host.store, entry, borrower, host.work)
             terms = replace(terms, borrowed=Borrowed.KEEP)
         size, freed, _ = super().remove(item, host, terms)
         with suppress(OSError):
