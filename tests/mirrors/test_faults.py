@@ -1,3 +1,4 @@
+import os
 import random
 import threading
 
@@ -60,6 +61,20 @@ def test_a_fetch_killed_five_times_leaves_nothing_behind(repo, cache, server, ch
         path for pattern in ("tmp_*", "*.lock", "*.keep", "staging/*") for path in cache.path.rglob(pattern)
     ] == []
     assert_equals_fresh_clone(ws, repo.url)
+
+
+def test_an_empty_keep_file_is_cleared_unless_it_was_put_beside_a_pack(repo, cache):
+    folder = cache.warm([repo.url])[0].path / "objects/pack"
+    (index,) = folder.glob("*.idx")
+    by_hand, packless = index.with_suffix(".keep"), folder / f"pack-{'0' * 40}.keep"
+    for file in (by_hand, packless):
+        file.touch()
+        os.utime(file, (later := index.stat().st_mtime + 60, later))
+    refcache("doctor", "--repair")
+    assert list(folder.glob("*.keep")) == [by_hand]
+    os.utime(by_hand, (later - 120, later - 120))
+    refcache("doctor", "--repair")
+    assert list(folder.glob("*.keep")) == []
 
 
 @pytest.mark.slow

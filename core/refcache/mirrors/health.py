@@ -98,7 +98,17 @@ def debris(path: Path) -> list[Path]:
     for file in files:
         stem, _, suffix = file.name.rpartition(".")
         orphaned = suffix in ("rev", "mtimes") and f"{stem}.pack" not in names
-        abandoned_keep = suffix == "keep" and read_small(file.path).startswith(b"fetch-pack ")
+        abandoned_keep = suffix == "keep" and _is_left_by_a_fetch(Path(file.path))
         if file.name.startswith(("tmp_", ".tmp-")) or suffix == "lock" or orphaned or abandoned_keep:
             found.append(file)
     return [Path(file.path) for file in found]
+
+
+def _is_left_by_a_fetch(keep: Path) -> bool:
+    """Git makes it before the pack, and it stays empty on a full disk. An admin's comes after the pack."""
+    if reason := read_small(keep):
+        return reason.startswith(b"fetch-pack ")
+    try:
+        return keep.lstat().st_mtime < keep.with_suffix(".idx").lstat().st_mtime
+    except FileNotFoundError:
+        return True
