@@ -233,6 +233,7 @@ class FolderKind(ItemKind):
                 raise SparedError(reason)
             if not aside.moved:
                 raise SparedError(GONE)
-        except BaseException:
-            aside.put_back()
+        except BaseException as error:
+            if not aside.put_back(self.staying(item)) and isinstance(error, SparedError):
+                raise SparedError(Reason.in_use("a job began as it went, and is making it anew")) from None
             raise

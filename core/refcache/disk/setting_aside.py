@@ -23,7 +23,7 @@ from refcache.system.users import JobUser
 _PASS_THROUGH = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EXDEV)
 _TOP = Path("/")
-_ERROR = "!"
+_ERROR, _REMADE = "!", "remade"
 
 
 class Rights(NamedTuple):
@@ -126,22 +126,34 @@ class SetAside:
             self.put_back()
             raise CacheError(f"Can't remove {failed[0].lstrip(_ERROR).rstrip('.')}.")
 
-    def put_back(self) -> None:
+    def put_back(self, frame: Sequence[Path] = ()) -> bool:
+        """As far as the first part that a job has made anew: an earlier one may vouch for that one's files.
+
+        `frame` has the empty folders that a runner makes as a job starts, outermost first.
+        Returns whether all is back.
+        """
+
+        def make_way(part: Path) -> bool:
+            for folder in reversed([folder for folder in frame if folder.is_relative_to(part)]):
+                with suppress(OSError), self._opened(folder.parent) as parent:
+                    os.rmdir(folder.name, dir_fd=parent)
+            return not os.path.lexists(part)
+
         def put_all_back() -> list[str]:
-            problems = []
             for part, target in reversed(self.moved.items()):
                 try:
-                    # A runner that starts a job makes its empty folders anew.
-                    for inner in os.listdir(part) if part != target and os.path.isdir(part) else ():
-                        with self._opened(part) as remade:
-                            os.rmdir(inner, dir_fd=remade)
+                    if part != target and not make_way(part):
+                        return [_REMADE]
                     self._rename(target, part)
                 except OSError as error:
-                    problems.append(f"{part} could not be put back from {target}: {error.strerror}.")
-            return problems
+                    if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
+                        return [_REMADE]
+                    return [f"{part} could not be put back from {target}: {error.strerror}."]
+            return []
 
-        if problems := self._run(put_all_back):
+        if (problems := self._run(put_all_back)) not in ([], [_REMADE]):
             raise CacheError(problems[0])
+        return not problems
 
     def delete(self, targets: Collection[Path], work: Work) -> list[str]:
         """Returns what could not be deleted."""

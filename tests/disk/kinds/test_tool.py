@@ -2,9 +2,11 @@ import os
 
 import pytest
 
+from refcache.disk.setting_aside import SetAside
 from refcache.runners import service
 from tests.support.folder_kinds import (
     backdate,
+    command,
     files_in,
     fill,
     held_open,
@@ -54,6 +56,23 @@ def test_a_job_keeps_the_caches_of_its_runner_and_no_other(runner, tools, make_r
     assert remove_by_name(shared) == 3
     busy.end_job()
     assert list(states("tool").values()) == ["idle", "idle"]
+
+
+@pytest.mark.parametrize("begun", ["x64/half", "x64/bin"])
+def test_a_version_that_a_job_has_begun_to_download_again_is_not_put_back(runner, tools, monkeypatch, begun):
+    fill(folder := install(tools), "licence.key")
+    backdate(folder)
+    move = SetAside.move
+
+    def move_as_a_job_begins(aside, parts, bin):
+        move(aside, parts, bin)
+        runner.start_job("acme/app")
+        fill(folder, begun) if begun == "x64/half" else (folder / begun).mkdir(parents=True)
+
+    monkeypatch.setattr(SetAside, "move", move_as_a_job_begins)
+    status, said = command("prune", "--include", "tool", "--older-than", "7d", "--yes")
+    assert status == 0 and "is making it anew" in said
+    assert {str(path.relative_to(folder)) for path in folder.rglob("*")} == {"licence.key", "x64", begun}
 
 
 def test_a_version_that_a_process_has_open_stays(tools):
