@@ -23,7 +23,7 @@ CUT_EVERY_TIME = rf"warning: \S+ can't be reached \(({DROPPED}).*Checking out wi
 # Git doesn't always name the cause. This excuses only a command that ran while the disk was full.
 NO_ROOM = (
     r"(?i)no space left|disk (\S+ )*is full|out of diskspace|(unable to|failed to|couldn't) write"
-    r"|couldn't close 'HEAD.lock'"
+    r"|couldn't close 'HEAD.lock'|unable to create directory"
 )
 # Plain `git status` rewrites the index, and dies if the disk is full just then.
 STATUS = ("--no-optional-locks", "status", "--porcelain")
@@ -60,7 +60,8 @@ class Actor:
         flags = ["--cache-dir", machine.cache, *([] if args[0] == "job" else ["--json"])]
         status, out, err, _, was_shot = self._run(sort, [*announcing, REFCACHE, *args, *flags], kill)
         failures = re.findall(r'"reason": "failed[^"]*', out)
-        told = f"{args}: exit {status}\n{err}{failures or out[:3000]}"
+        full = ", with the disk full" * machine.was_full_since(started)
+        told = f"{args}: exit {status}{full}\n{err}{failures or out[:3000]}"
         # No damage is injected, so a rebuild or any other bypass would mean that we caused some.
         assert "Traceback" not in err and "damaged" not in err, told
         if was_shot and status == KILLED:
