@@ -24,10 +24,19 @@ function isolation() {
   return { env, cwd: "/" };
 }
 
+// Another user's Python may have left a __pycache__ that is closed to us.
+function sourceFiles(top, folder = "") {
+  return fs.readdirSync(path.join(top, folder), { withFileTypes: true }).flatMap((entry) => {
+    const name = path.join(folder, entry.name);
+    if (entry.isDirectory()) return entry.name === "__pycache__" ? [] : sourceFiles(top, name);
+    return name.endsWith(".py") ? [name] : [];
+  });
+}
+
 // The Action needs only the standard library, so installing is a copy, named by its content.
 function install() {
   const source = path.join(__dirname, "..", "core");
-  const files = fs.readdirSync(source, { recursive: true }).filter((name) => name.endsWith(".py")).sort();
+  const files = sourceFiles(source).sort();
   const hash = createHash("sha256");
   for (const name of files) hash.update(name).update(fs.readFileSync(path.join(source, name)));
   const tools = process.env.RUNNER_TOOL_CACHE || process.env.RUNNER_TEMP || require("node:os").tmpdir();

@@ -23,6 +23,9 @@ def test_jobs_as_root_and_as_the_runners_user_share_the_runners_cache(tmp_path, 
         pytest.skip("needs the python3 package")
     for part in ("action", "core"):
         shutil.copytree(PROJECT / part, tmp_path / "action" / part)
+    # As root's Python leaves it under a strict umask.
+    (compiled := tmp_path / "action/core/refcache/__pycache__").mkdir(exist_ok=True)
+    compiled.chmod(0o700)
     cache = Cache(tmp_path / "cache")
     cache.path.mkdir()
     os.chown(cache.path, RUNNER, RUNNER)
