@@ -27,7 +27,7 @@ class DiskReport:
 
     def other_bytes(self, disk: Disk) -> int:
         """What `df` calls used, and no item accounts for."""
-        return max(disk.used_bytes - sum(self.bytes_by_group(disk).values()), 0)
+        return max(disk.used_bytes - sum(self.bytes_by_kind(disk).values()), 0)
 
     def bytes_by_kind(self, disk: Disk) -> Counter[str]:
         sizes: Counter[str] = Counter()

@@ -48,15 +48,11 @@ class View:
 
 
 def taken_by(report: DiskReport) -> Sizes:
-    return _summed((item.disk, item.kind, item.own_bytes) for item in report.items)
+    return {disk.path: report.bytes_by_kind(disk) for disk in report.disks}
 
 
 def freed_by(lines: Iterable[Item]) -> Sizes:
-    return _summed((line.subject.disk, line.subject.kind, line.freed_bytes) for line in lines)
-
-
-def _summed(amounts: Iterable[tuple[str, str, int]]) -> Sizes:
     sizes: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    for disk, kind, size in amounts:
-        sizes[disk][kind] += size
+    for line in lines:
+        sizes[line.subject.disk][line.subject.kind] += line.freed_bytes
     return dict(sizes)
