@@ -48,7 +48,7 @@ class Watch:
         self._listed = list(filter(os.path.lexists, self._listed))
         borrowing: list[Path] = []
         for entry in self._entries.scan(measure_missing=False):
-            borrowing += (b.git_dir or b.path for b in entry.borrowers if b.checked)
+            borrowing += (b.ends_with for b in entry.borrowers if b.ends_with)
             yield entry
         self._borrowing = borrowing
 

@@ -60,8 +60,7 @@ class EntryKind(ItemKind):
             reason=why_busy(entry),
             measured=entry.measured,
             dependents=tuple(
-                Dependent(b.path, (b.git_dir or b.path) if b.checked else None, bool(b.git_dir and b.checked))
-                for b in entry.borrowers
+                Dependent(b.path, b.ends_with, bool(b.git_dir and b.checked)) for b in entry.borrowers
             ),
             pin_key=repository_key(entry.repository),
             detail=entry,

@@ -32,6 +32,11 @@ class Borrower(NamedTuple):
     checked: bool  # False if it can't be seen from here
     record: Path
 
+    @property
+    def ends_with(self) -> Path | None:
+        """It borrows no more once this has gone. None if that can't be seen from here."""
+        return (self.git_dir or self.path) if self.checked else None
+
 
 def workspace_tag(workspace: Path) -> str:
     """Names a workspace's records. No other container can arrive at the same."""

@@ -124,7 +124,7 @@ class Feed:
         self._has_looked.wait(1)
         try:
             entries = list(self._cache.scan())
-            self._borrowing = [b.git_dir or b.path for entry in entries for b in entry.borrowers if b.checked]
+            self._borrowing = [b.ends_with for entry in entries for b in entry.borrowers if b.ends_with]
             repositories = tuple(group_entries(entries, self._view.repositories))
             stats, problem = self._cache.summarize(entries), next(iter(self._cache.setting_problems), None)
         except Exception as error:  # even a bug is a message, and not a screen that reads for ever
