@@ -1,6 +1,7 @@
 """The scripts in front of git fail open: whatever a job does, it gets what plain git would give it."""
 
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -20,7 +21,7 @@ pytestmark = needs_git(2, 26)
 
 @pytest.fixture
 def folder(cache, tmp_path):
-    folder = shim.folder_in(tmp_path / "our scripts", cache.path)
+    folder = shim.folder_in(tmp_path / "ours", cache.path)
     shim.install(folder, cache.path)
     return folder
 
@@ -73,6 +74,19 @@ def test_a_step_that_cannot_reach_our_folder_has_plain_git(repo, folder, on_path
         "a sandbox": f"""unshare --mount sh -c 'mount -t tmpfs none "$0" && exec "$@"' '{folder.parent}'""",
     }[how]
     run(f"{step} git clone {repo.url} r", on_path)
+
+
+@pytest.mark.parametrize("parent", ["plain", "with a space", "long" * 40])
+def test_a_caller_may_read_the_first_line_itself(warm, cache, tmp_path, parent):
+    """As pre-commit does: it splits the line into words. For a hook's own command, it does that twice."""
+    shim.install(folder := shim.folder_in(tmp_path / parent, cache.path), cache.path)
+    command = [folder / "git", "clone", "-q", warm.url, "r"]
+    for _ in range(2):
+        line = Path(command[0]).read_bytes().partition(b"\n")[0]
+        if line.startswith(b"#!"):
+            command = shlex.split(line[2:].decode().removeprefix("/usr/bin/env -S")) + command
+    subprocess.run(command, env=os.environ | {"PATH": f"{folder}:{os.environ['PATH']}"}, check=True)
+    wait_for_a_hit(cache)
 
 
 def test_a_path_that_arrives_without_our_folder_is_harmless(repo, folder, on_path):

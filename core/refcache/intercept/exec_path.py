@@ -33,7 +33,8 @@ _PROGRAMS = """
 """
 _LIBRARIES = ("git-sh-setup", "git-sh-i18n", "git-sh-prompt", "git-mergetool--lib")
 _DISPATCH = """# Written by refcache. Runs the program of this name that git would run without this folder.
-_rc_here=${{0%/*}} _rc_name=${{0##*/}} _rc_real=${theirs} _rc_rest= _rc_git= _rc_program=
+_rc_self=${{BASH_SOURCE:-$0}}
+_rc_here=${{_rc_self%/*}} _rc_name=${{_rc_self##*/}} _rc_real=${theirs} _rc_rest= _rc_git= _rc_program=
 _rc_list=$PATH:
 while [ -n "$_rc_list" ]; do
     _rc_folder=${{_rc_list%%:*}} _rc_list=${{_rc_list#*:}}
@@ -106,7 +107,7 @@ def install(variables: Mapping[str, str]) -> None:
     """Make a folder that every git command can run under, with all the names that git's own has."""
     folder, cache_dir = Path(variables["GIT_EXEC_PATH"]), Path(variables["REFCACHE_DIR"])
     real = real_exec_path(variables.get(THEIR_EXEC_PATH, ""))
-    write_folder(folder, best_shell(), local_relay(cache_dir), real / "git")
+    write_folder(folder, best_shell(folder), local_relay(cache_dir), real / "git")
     _add_names_of(real, folder)
     switch_on(folder, cache_dir)
 

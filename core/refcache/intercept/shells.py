@@ -8,20 +8,37 @@ Each preamble defines `_rc_exec`. The scripts' variables have such a prefix, to 
 from __future__ import annotations
 
 import os
+import re
 import sys
 from pathlib import Path
+
+from refcache.system.files import replace_file, unique_name
 
 # With -p, bash reads no BASH_ENV and takes no functions or options from the job.
 _BASH = """#!{bash} -p
 _rc_exec() {{ exec "$@"; }}
 """
-# bash would warn of an LC_ALL that isn't installed, and change SHELLOPTS. So env hides both from it.
+# Our scripts name this file on their first line: every reader of `#!` understands a plain path.
+# env hides three variables from bash, which would warn of an LC_ALL that isn't installed, warn of another
+# libtinfo on LD_LIBRARY_PATH, and change SHELLOPTS.
+# pre-commit reads the launcher's first line too. So that line means the same when it is split into words, and
+# spells env's path with "/./", because pre-commit would drop a plain `/usr/bin/env -S`.
 # setpriv finds a program as root, and then runs it as a user who may not be able to read it.
-# Older kernels read only 127 bytes of the first line.
-_BASH_BEHIND_ENV = """#!/usr/bin/env -S _rl=${{LC_ALL}} _ro=${{SHELLOPTS}} LC_ALL=C {bash} -pc \
-'[ -r "$0" ]&&. "$0";LC_ALL=$_rl exec git "$@"'
-export -n _rl _ro
+LAUNCHER = "refcache-shell"
+_LAUNCHER = """#!/usr/bin/./env -S _rs=${{LC_ALL}},${{SHELLOPTS}},${{LD_LIBRARY_PATH}} LC_ALL=C \
+LD_LIBRARY_PATH= {bash} -pc \
+'[ -r "$0" ]&&. "$0";shift;LC_ALL=${{_rs%%,*}} LD_LIBRARY_PATH=${{_rs#*,*,}} exec git "$@"'
+_rl=${{_rs%%,*}} _ro=${{_rs#*,}} _rd=${{_rs#*,*,}}
+_ro=${{_ro%%,*}}
+unset _rs
 if [ -n "$_rl" ]; then {{ LC_ALL=$_rl; }} 2>/dev/null; else export -n LC_ALL; fi
+if [ -n "$_rd" ]; then LD_LIBRARY_PATH=$_rd; else export -n LD_LIBRARY_PATH; fi
+_rc_script=$1
+shift
+. "$_rc_script"
+exit
+"""
+_BEHIND_LAUNCHER = """#!{launcher}
 _rc_exec() {{ exec ${{_ro:+/usr/bin/env "SHELLOPTS=$_ro"}} "$@"; }}
 """
 # For a system that we can't look at. Linux still has what the shell dropped. Busybox's sed knows no -z.
@@ -39,22 +56,35 @@ _rc_exec() {
 """.replace(r"\x01", "\x01")
 
 
-def best_shell() -> str:
-    """For this machine. Only the system's own bash is sure to be there for every user, and next year."""
+def best_shell(folder: Path) -> str:
+    """The start of a script for this machine. It may need a launcher, which this writes into `folder`."""
+    # Only the system's own bash is sure to be there for every user, and next year.
     bash = next((path for path in ("/bin/bash", "/usr/bin/bash") if os.access(path, os.X_OK)), None)
     if not bash:
         return ANY_SHELL
-    return (_BASH_BEHIND_ENV if _env_splits_its_argument() else _BASH).format(bash=bash)
+    launcher = folder / LAUNCHER
+    if sys.platform == "linux" and re.fullmatch(r"/[\w/.+@-]{1,120}", str(launcher), re.ASCII):
+        folder.mkdir(parents=True, exist_ok=True)
+        replace_file(launcher, _LAUNCHER.format(bash=bash).encode(), 0o755)
+        start = _BEHIND_LAUNCHER.format(launcher=launcher)
+        if _works(start, folder):
+            return start
+    return _BASH.format(bash=bash) if os.path.samefile(bash, "/bin/sh") else ANY_SHELL
 
 
-def _env_splits_its_argument() -> bool:
-    """GNU's does since 8.30."""
+def _works(start: str, folder: Path) -> bool:
+    """The launcher needs GNU env 8.30, and a kernel that reads all of its first line, as 5.1 does."""
     import subprocess
 
-    if sys.platform != "linux" or not os.access("/usr/bin/env", os.X_OK):
+    probe = folder / f".tmp-{unique_name()}"
+    replace_file(probe, f'{start}echo "$1 $LD_LIBRARY_PATH"'.encode(), 0o755)
+    try:
+        done = subprocess.run([probe, "a"], env={"LD_LIBRARY_PATH": "/b"}, capture_output=True, check=False)
+    except OSError:
         return False
-    probe = ["/usr/bin/env", "-S A=${B} C=${UNSET} /usr/bin/env"]
-    return b"A=1\n" in subprocess.run(probe, env={"B": "1"}, capture_output=True, check=False).stdout
+    finally:
+        probe.unlink()
+    return done.stdout == b"a /b\n"
 
 
 def python_words(module: str, call: str) -> list[str]:

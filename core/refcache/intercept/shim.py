@@ -19,7 +19,7 @@ COVERS_OUTAGES = "covers-outages"
 _MOST_WORKERS = 8
 _SIGNATURE = "# Written by refcache."
 _SHIM = r"""{signature} Runs the next git on PATH, and sends its HTTP fetches through the cache.
-_rc_list=$PATH: _rc_here= _rc_rest= _rc_git=
+_rc_self=${{BASH_SOURCE:-$0}} _rc_list=$PATH: _rc_here= _rc_rest= _rc_git=
 while [ -n "$_rc_list" ]; do
     _rc_folder=${{_rc_list%%:*}} _rc_list=${{_rc_list#*:}}
     case $_rc_folder in */{shim} | */{shim}/)
@@ -28,12 +28,12 @@ while [ -n "$_rc_list" ]; do
     esac
     _rc_rest=$_rc_rest:$_rc_folder _rc_next=${{_rc_folder:-.}}/git
     [ -n "$_rc_here" ] && [ -z "$_rc_git" ] && [ -f "$_rc_next" ] && [ -x "$_rc_next" ] &&
-        ! [ "$_rc_next" -ef "$0" ] && _rc_git=$_rc_next
+        ! [ "$_rc_next" -ef "$_rc_self" ] && _rc_git=$_rc_next
 done
 if [ -z "$_rc_git" ]; then
     # Someone has kept our path, or a link to us. A git on PATH may be a wrapper that leads back here.
     for _rc_git in {spare} /usr/local/bin/git /usr/bin/git; do
-        [ -x "$_rc_git" ] && ! [ "$_rc_git" -ef "$0" ] && _rc_exec "$_rc_git" "$@"
+        [ -x "$_rc_git" ] && ! [ "$_rc_git" -ef "$_rc_self" ] && _rc_exec "$_rc_git" "$@"
     done
     echo "git: not found" >&2
     exit 127
@@ -103,7 +103,8 @@ def folder_in(parent: Path, cache_dir: Path) -> Path:
 
 def install(folder: Path, cache_dir: Path) -> None:
     """For git on this machine."""
-    write_folder(folder, best_shell(), exec_path.local_relay(cache_dir), exec_path.real_exec_path() / "git")
+    shell = best_shell(folder)
+    write_folder(folder, shell, exec_path.local_relay(cache_dir), exec_path.real_exec_path() / "git")
     (link := folder / f".tmp-{unique_name()}").symlink_to(public_records(cache_dir))
     link.replace(folder / COVERS_OUTAGES)
     exec_path.switch_on(folder / EXEC_FOLDER, cache_dir)
