@@ -183,7 +183,7 @@ def test_a_hook_that_the_admin_took_out_of_the_file_goes(runner, tmp_path):
 
 
 def test_a_stopped_services_variables_are_read_from_its_unit(runner, tmp_path, monkeypatch):
-    monkeypatch.setattr("refcache.runners.service.UNITS", tmp_path)
+    monkeypatch.setattr("refcache.system.systemd_units.SYSTEM_UNITS", tmp_path)
     (tmp_path / "variables").write_text("# C=0\nC='in a file'\n")
     (tmp_path / SERVICE).write_text("[Service]\nEnvironment=GONE=1\nEnvironment=\nEnvironment=A=1 C=1\n")
     (tmp_path / f"{SERVICE}.d").mkdir()

@@ -11,8 +11,6 @@ from refcache.disk.host import LocalHost
 from refcache.disk.item import Reason
 from refcache.system.users import JobUser
 
-_NETWORK_TYPES = ("nfs", "cifs", "smb", "ceph", "fuse.", "9p", "virtiofs", "lustre", "gpfs")
-
 
 def in_use(paths: Iterable[Path], host: LocalHost) -> Reason | None:
     for path in paths:
@@ -50,7 +48,7 @@ def _real(paths: Iterable[str]) -> list[Path]:
 
 def on_the_network(path: Path, host: LocalHost) -> Reason | None:
     mount = host.mounts.holding(str(path))
-    if mount and mount.type.startswith(_NETWORK_TYPES):
+    if mount and mount.is_on_the_network:
         return Reason.kept("on a network disk", "other machines' jobs may be using it", by_name=True)
     return None
 

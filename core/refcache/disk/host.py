@@ -19,7 +19,7 @@ from refcache.disk.running_jobs import Jobs, RunningJob
 from refcache.disk.workspaces.listed import listed_directories
 from refcache.entries.entry import Entry
 from refcache.entries.reader import EntryReader
-from refcache.runners.discovery import find_runners, may_look_at
+from refcache.runners.discovery import find_runners, installed_runners, may_look_at
 from refcache.runners.runner import Runner
 from refcache.runners.service import service_variables
 from refcache.runners.status import cache_of
@@ -50,11 +50,12 @@ class LocalHost:
         self.now = time.time()
         self.problems: dict[str, None] = {}
         self.memo: dict[object, Any] = {}  # for kinds that share one answer
+        self.lasting: dict[object, Any] = {}  # answers that the later looks of one prune reuse
         self.given_up_on: set[str] = set()  # sockets that a later moment need not wait for again
 
     def again(self) -> LocalHost:
         later = LocalHost(self.store, self.work, self.sizes, starting=self.starting)
-        later.given_up_on = self.given_up_on
+        later.lasting, later.given_up_on = self.lasting, self.given_up_on
         return later
 
     @property
@@ -102,7 +103,9 @@ class LocalHost:
 
     @cached_property
     def runners(self) -> list[Runner]:
-        return find_runners(self.store, self.processes)
+        if "installed runners" not in self.lasting:
+            self.lasting["installed runners"] = installed_runners(self.store)
+        return find_runners(self.store, self.processes, self.lasting["installed runners"])
 
     @cached_property
     def variables(self) -> dict[Runner, dict[str, str]]:

@@ -4,31 +4,43 @@ from __future__ import annotations
 
 import glob
 import os
-import re
-from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
-from refcache.runners.runner import LISTENER, WORKER, Runner, runner_of
+from refcache.runners.runner import LISTENER, WORKER, Runner, is_marked_as_a_runner, runner_of
 from refcache.store.directory import Store
-from refcache.system.files import read_record, read_small, scan
+from refcache.system.files import read_record, scan
+from refcache.system.install_places import install_places
+from refcache.system.mounts import MountTable
 from refcache.system.processes import Process, all_processes
+from refcache.system.systemd_units import Unit
 
+# A search follows no link and leaves out network disks. Under its usual name, a runner is found there too.
 _USUAL_PLACES = ("~/actions-runner*", "/home/*/actions-runner*", "/opt/actions-runner*", "/actions-runner*")
-# What `svc.sh install` writes. A full disk may have stopped the service.
-_SERVICES = "/etc/systemd/system/actions.runner.*.service"
 
 
-def find_runners(store: Store, processes: dict[str, Process] | None = None) -> list[Runner]:
-    """Those that are named, set up for this cache, running, a service, or in the usual places."""
+def find_runners(
+    store: Store, processes: dict[str, Process] | None = None, installed: list[Path] | None = None
+) -> list[Runner]:
+    """Those that are running or installed. `installed` is an earlier answer of `installed_runners`."""
+    processes = all_processes() if processes is None else processes
     running = (
-        runner_of(process, program)
-        for process in (all_processes() if processes is None else processes).values()
-        for program in (LISTENER, WORKER)
+        runner_of(process, program) for process in processes.values() for program in (LISTENER, WORKER)
     )
-    places = (*map(os.path.expanduser, store.settings.runners), *_recorded(store), *_usual(), *_services())
-    found = {*filter(None, running), *(Runner(Path(os.path.realpath(place))) for place in places)}
-    return [runner for runner in sorted(found) if may_look_at(store, runner.directory) and runner.exists]
+    folders = {runner.directory for runner in running if runner}
+    folders.update(installed_runners(store) if installed is None else installed)
+    runners = (Runner(folder, processes) for folder in sorted(folders) if may_look_at(store, folder))
+    return [runner for runner in runners if runner.exists]
+
+
+def installed_runners(store: Store) -> list[Path]:
+    """The folders that the settings, `setup` or a service name, and those that a search finds."""
+    services = (unit.working_directory for unit in Unit.matching("actions.runner.*.service"))
+    usual = (path for pattern in _USUAL_PLACES for path in glob.glob(os.path.expanduser(pattern)))
+    searched = filter(is_marked_as_a_runner, install_places(MountTable.ours(), partial(may_look_at, store)))
+    named = map(os.path.expanduser, store.settings.runners)
+    places = (*named, *_recorded(store), *filter(None, services), *usual, *searched)
+    return [Path(os.path.realpath(place)) for place in places]
 
 
 def may_look_at(store: Store, path: str | Path) -> bool:
@@ -40,19 +52,6 @@ def may_look_at(store: Store, path: str | Path) -> bool:
 @cache
 def _real(folders: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(os.path.realpath(folder).rstrip("/") + "/" for folder in folders)
-
-
-def _usual() -> Iterator[str]:
-    for place in _USUAL_PLACES:
-        for path in glob.glob(os.path.expanduser(place)):
-            yield path
-            # Several runners are often kept in one folder.
-            yield from map(os.path.dirname, glob.glob(f"{glob.escape(path)}/*/.runner"))
-
-
-def _services() -> Iterator[str]:
-    for unit in glob.glob(_SERVICES):
-        yield from map(os.fsdecode, re.findall(rb"(?m)^WorkingDirectory=(/[^\0\n]*)$", read_small(unit)))
 
 
 def _recorded(store: Store) -> list[str]:

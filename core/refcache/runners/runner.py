@@ -6,17 +6,21 @@ import json
 import os
 import re
 from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from refcache.base.errors import InputError, explain
 from refcache.base.text import decode, printable
 from refcache.runners.env_file import EnvFile
-from refcache.system.files import MAX_RECORD_BYTES, read_small
+from refcache.system.files import MAX_RECORD_BYTES, read_small, scan
 from refcache.system.processes import Process, all_processes
+from refcache.system.systemd_units import Unit
 from refcache.system.users import JobUser
 
 LISTENER, WORKER = "Runner.Listener", "Runner.Worker"
+MAPPINGS = "_PipelineMapping"
 
 
 class Listener(NamedTuple):
@@ -27,8 +31,12 @@ class Listener(NamedTuple):
     variables: dict[str, str]  # those that it was started with, if we may see them
 
 
-class Runner(NamedTuple):
+@dataclass(frozen=True, order=True)
+class Runner:
+    """One runner at one moment: what is read about it is kept for as long as this object is."""
+
     directory: Path
+    processes: dict[str, Process] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def at(cls, directory: str | Path) -> Runner:
@@ -42,24 +50,47 @@ class Runner(NamedTuple):
 
     @property
     def exists(self) -> bool:
-        return any(
-            os.path.exists(self.directory / name) for name in (".runner", "config.sh", f"bin/{LISTENER}")
-        )
+        return is_marked_as_a_runner(str(self.directory)) or os.path.exists(self.directory / "config.sh")
 
-    @property
+    @cached_property
     def name(self) -> str:
         name = read_json(self.directory / ".runner").get("agentname")
         return printable(str(name or self.directory.name))[:100]
 
-    @property
+    @cached_property
+    def unit(self) -> Unit | None:
+        """`svc.sh install` writes the name of its systemd unit to `.service`."""
+        name = decode(read_small(self.directory / ".service")).strip()
+        return Unit(name) if name.endswith(".service") and "/" not in name and name.isprintable() else None
+
+    @cached_property
     def user(self) -> JobUser:
-        """Whom its jobs run as. Root may have unpacked it, and that user then configured it."""
-        owner = JobUser.nobody(0)
-        for path in (self.directory, self.directory / ".runner"):
-            with suppress(OSError):
-                if (owner := JobUser.owning(path.lstat())).uid:
-                    break
-        return owner
+        """Whom its jobs run as. The folder's owner says little: root's `tar` leaves it as uid 1001's."""
+        return self._user_of_its_process() or self._user_of_its_unit() or self._user_who_ran_it_last()
+
+    def _user_of_its_process(self) -> JobUser | None:
+        running = all_processes() if self.processes is None else self.processes
+        ours = (p for p in running.values() if self in (runner_of(p, LISTENER), runner_of(p, WORKER)))
+        # The eldest is the real one, since a job may start a program of the same name.
+        eldest = min(ours, key=lambda process: process.started, default=None)
+        return eldest.user if eldest else None
+
+    def _user_of_its_unit(self) -> JobUser | None:
+        # Jobs can write `.service`, so the unit has to name this runner too.
+        return self.unit.user if self.unit and self.unit.working_directory == self.directory else None
+
+    def _user_who_ran_it_last(self) -> JobUser:
+        """Root only if all these files are root's, since a job can point `_work` at a folder of root's."""
+        work = self.work_folder
+        written = (work and work / MAPPINGS, work, self.directory / "_work", self.directory / ".runner")
+        for paths in (written, (self.directory,)):
+            owners = []
+            for path in filter(None, paths):
+                with suppress(OSError):
+                    owners.append(JobUser.owning(path.lstat()))
+            if owners:
+                return next((owner for owner in owners if owner.uid), owners[0])
+        return JobUser.nobody(0)
 
     @property
     def server_url(self) -> str:
@@ -67,18 +98,22 @@ class Runner(NamedTuple):
         match = re.match(r"https?://[\w.:-]+", str(read_json(self.directory / ".runner").get("githuburl")))
         return match[0] if match else ""
 
-    @property
+    @cached_property
     def work_folder(self) -> Path | None:
         with suppress(InputError):
             return self.read_work_folder()
         return None
 
     def read_work_folder(self) -> Path | None:
-        """Its real path, which may be on another disk. None if the runner has not been configured."""
+        """Its real path, which may be on another disk. None if the runner has never been configured."""
         file = self.directory / ".runner"
-        if not os.path.lexists(file):
+        if os.path.lexists(file):
+            settings = read_json(file)
+        elif used := self._folder_with_mappings():
+            # An ephemeral runner deletes `.runner` after each job.
+            settings = {"workfolder": used}
+        else:
             return None
-        settings = read_json(file)
         named = settings.get("workfolder", "_work") if settings else None
         if not (isinstance(named, str) and named and named.isprintable()):
             raise InputError(f"{file} is garbled, or closed to this user.")
@@ -86,6 +121,13 @@ class Runner(NamedTuple):
         if work in (self.directory, Path("/")):
             raise InputError(f"{file} names {work} as its work folder, which holds more than jobs' files.")
         return work
+
+    def _folder_with_mappings(self) -> str | None:
+        with suppress(OSError):
+            for name in ("_work", *sorted(entry.name for entry in scan(self.directory))):
+                if os.path.isdir(self.directory / name / MAPPINGS):
+                    return name
+        return None
 
     @property
     def own_folder(self) -> Path:
@@ -119,6 +161,14 @@ class Runner(NamedTuple):
         if service:
             return f"cd {self.directory} && ./svc.sh stop && ./svc.sh start"
         return f"stop {self.directory}/run.sh, and start it again"
+
+
+def is_marked_as_a_runner(folder: str) -> bool:
+    """Whether it has a file that only GitHub's runner has."""
+    if os.path.exists(f"{folder}/.runner"):
+        # Gitea's and Forgejo's runners give their registration the same name.
+        return "uuid" not in read_json(Path(folder, ".runner"))
+    return os.path.exists(f"{folder}/bin/{LISTENER}") or os.path.exists(f"{folder}/_work/{MAPPINGS}")
 
 
 def runner_of(process: Process, program: str) -> Runner | None:

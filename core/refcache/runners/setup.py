@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -127,7 +127,8 @@ def plan_undo(runner: Runner) -> Change:
 
 def carry_out(change: Change, store: Store) -> None:
     runner, before, after = change.runner, change.before, change.after
-    with _as_owner_of(runner.directory):
+    # Jobs can write there, so root must not follow their symlinks, nor leave files of its own.
+    with runner.user.acting_in_this_process():
         if change.variables:
             # The scripts come first: a runner that restarts meanwhile must find all that `.env` names.
             _write_scripts(change, store.root)
@@ -169,22 +170,3 @@ def _write(path: Path, data: bytes | None) -> None:
         path.unlink()
     else:
         replace_file(path, data, stat.S_IMODE(path.stat().st_mode) if path.exists() else None)
-
-
-@contextmanager
-def _as_owner_of(directory: Path) -> Iterator[None]:
-    """Jobs can write there, so root must not follow their symlinks, nor leave files of its own."""
-    owner = directory.stat()
-    if os.geteuid() != 0 or owner.st_uid == 0:
-        yield
-        return
-    group, groups = os.getegid(), os.getgroups()
-    os.setgroups([owner.st_gid])
-    os.setegid(owner.st_gid)
-    os.seteuid(owner.st_uid)
-    try:
-        yield
-    finally:
-        os.seteuid(0)
-        os.setegid(group)
-        os.setgroups(groups)

@@ -125,7 +125,7 @@ def _closed_part(runner: Runner, route: exec_path.Route) -> str | None:
         (Path(__file__), 0o4, "read refcache's code"),
         (route.cache_dir, 0o7, "write to the cache"),
     ):
-        if closed := _closed_to(runner.directory.stat(), path, needed):
+        if closed := _closed_to(runner.user.uid, path, needed):
             return f"goes without the cache: its user can't {what}. See the mode of {closed}."
     return None
 
@@ -139,18 +139,16 @@ def _changed_since_start(runner: Runner) -> str | None:
     return None
 
 
-def _closed_to(user: os.stat_result, path: Path, needed: int) -> Path | None:
-    """What keeps the owner of `user` from a path, going by modes. Its groups are taken on trust."""
-    if user.st_uid == 0:
+def _closed_to(uid: int, path: Path, needed: int) -> Path | None:
+    """What keeps a user from a path, going by modes. Its groups are taken on trust."""
+    if uid == 0:
         return None
     real = Path(os.path.realpath(path))
     for place, bits in (*((folder, 0o1) for folder in {*path.parents, *real.parents}), (real, needed)):
         if os.path.exists(place):
             status = place.stat()
             mode = stat.S_IMODE(status.st_mode)
-            allowed = (
-                mode >> 6 if status.st_uid == user.st_uid else mode | (mode >> 3 if status.st_gid else 0)
-            )
+            allowed = mode >> 6 if status.st_uid == uid else mode | (mode >> 3 if status.st_gid else 0)
             if allowed & bits != bits:
                 return place
     return None

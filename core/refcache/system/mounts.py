@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 _LOCAL_TYPES = ("ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs")
+_NETWORK_TYPES = ("nfs", "cifs", "smb", "ceph", "fuse.", "9p", "virtiofs", "lustre", "gpfs")
 
 
 class Mount(NamedTuple):
@@ -18,6 +19,10 @@ class Mount(NamedTuple):
     type: str
     options: str
     writable: bool
+
+    @property
+    def is_on_the_network(self) -> bool:
+        return self.type.startswith(_NETWORK_TYPES)
 
 
 class Address(NamedTuple):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 from refcache.base.text import printable
+from refcache.system.users import JobUser
 
 
 def read_proc(pid: str, name: str) -> bytes:
@@ -38,6 +40,12 @@ class Process(NamedTuple):
             age = time.clock_gettime(time.CLOCK_BOOTTIME) - int(self._status[19]) / os.sysconf("SC_CLK_TCK")
             return time.time() - age
         return 0
+
+    @property
+    def user(self) -> JobUser | None:
+        """None if it has ended."""
+        ids = re.search(rb"(?m)^Uid:\s+(\d+).*\nGid:\s+(\d+)", read_proc(self.pid, "status"))
+        return JobUser.of(int(ids[1]), int(ids[2])) if ids else None
 
     @property
     def variables(self) -> dict[str, str]:

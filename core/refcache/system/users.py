@@ -7,8 +7,8 @@ import os
 import pwd
 import select
 import signal
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,8 +24,21 @@ class JobUser(NamedTuple):
     gid: int  # for a user that this machine has no name for
 
     @classmethod
+    def of(cls, uid: int, gid: int) -> JobUser:
+        """Only root is given root's group."""
+        return cls(uid, gid or _NO_GROUP) if uid else cls(0, gid)
+
+    @classmethod
     def owning(cls, status: os.stat_result) -> JobUser:
-        return cls(status.st_uid, status.st_gid or (_NO_GROUP if status.st_uid else 0))
+        return cls.of(status.st_uid, status.st_gid)
+
+    @classmethod
+    def named(cls, name: str) -> JobUser | None:
+        """By name or by number, as a service's unit gives it."""
+        with suppress(KeyError, ValueError, OverflowError):
+            account = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
+            return cls.of(account.pw_uid, account.pw_gid)
+        return cls.of(int(name), int(name)) if name.isdecimal() and len(name) < 10 else None
 
     @classmethod
     def nobody(cls, gid: int) -> JobUser:
@@ -63,6 +76,23 @@ class JobUser(NamedTuple):
     def groups(self) -> list[int]:
         account = self.account
         return [account.pw_gid, *os.getgrouplist(account.pw_name, account.pw_gid)] if account else [self.gid]
+
+    @contextmanager
+    def acting_in_this_process(self) -> Iterator[None]:
+        """Root takes on this user's rights for a while. Anyone else keeps their own."""
+        if os.geteuid() != 0 or self.uid == 0:
+            yield
+            return
+        group, groups = os.getegid(), os.getgroups()
+        os.setgroups([self.gid, *self.groups])
+        os.setegid(self.gid)
+        os.seteuid(self.uid)
+        try:
+            yield
+        finally:
+            os.seteuid(0)
+            os.setegid(group)
+            os.setgroups(groups)
 
     def run(
         self, action: Callable[[], list[str]], work: Work | None = None, keep: Collection[int] = ()

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from refcache.disk.setting_aside import SetAside
-from refcache.runners import service
+from refcache.system import systemd_units
 from tests.support.folder_kinds import (
     backdate,
     command,
@@ -109,7 +109,7 @@ def test_a_version_that_is_used_without_its_setup_action_is_kept(runner, tools, 
 
 def test_a_stopped_service_still_keeps_what_its_unit_names(runner, tools, tmp_path, monkeypatch):
     named, unused = install(tools, "Java"), install(tools, "unused")
-    monkeypatch.setattr(service, "UNITS", tmp_path)
+    monkeypatch.setattr(systemd_units, "SYSTEM_UNITS", tmp_path)
     (runner.directory / ".service").write_text("actions.runner.acme.one.service\n")
     (tmp_path / "actions.runner.acme.one.service").write_text(
         f"[Service]\nEnvironment=JAVA_HOME={named}/x64\n"

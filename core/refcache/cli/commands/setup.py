@@ -73,7 +73,7 @@ def run(args: Namespace) -> int:
 
 def _cache_of_the_owner(runners: list[Runner]) -> Path | None:
     """Under sudo, our own default is a cache that the runner can't reach."""
-    owners = {runner.directory.stat().st_uid for runner in runners}
+    owners = {runner.user.uid for runner in runners}
     if owners == {os.geteuid()}:
         return None
     with suppress(KeyError):
@@ -86,12 +86,12 @@ def _cache_of_the_owner(runners: list[Runner]) -> Path | None:
 
 def _make_for(runner: Runner, cache_dir: Path) -> None:
     """A cache that root makes must be the runner's. Root then hands all that it writes there to them."""
-    owner = runner.directory.stat()
+    owner = runner.user
     for folder in (*reversed(cache_dir.parents), cache_dir):
         if os.geteuid() == 0 and not os.path.lexists(folder):
             folder.mkdir()
-            if folder == cache_dir or folder.parent.stat().st_uid == owner.st_uid:
-                os.chown(folder, owner.st_uid, owner.st_gid, follow_symlinks=False)
+            if folder == cache_dir or folder.parent.stat().st_uid == owner.uid:
+                os.chown(folder, owner.uid, owner.gid, follow_symlinks=False)
 
 
 def _as_json(change: Change) -> dict[str, object]:
