@@ -1,20 +1,16 @@
-"""Fetching into refs whose names the file system may be unable to hold as files."""
+"""Fetching refs that can't each be a file: there are too many, or the disk can't hold their names."""
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from refcache.base.errors import Failure, GitError
-from refcache.git.gitdir import ignores_case, write_packed_refs
+from refcache.git.gitdir import ignores_case
+from refcache.git.ref_changes import replace_refs
 from refcache.git.refs import Refs, is_commit_id
-from refcache.git.remote import fetch, list_remote, read_refs
-from refcache.git.runner import Git
-from refcache.system.files import remove, scan
-
-_IDS_PER_FETCH = 5000  # well within the limit on arguments
+from refcache.git.remote import MOST_ARGUMENTS, fetch, list_remote, read_refs
+from refcache.git.runner import Git, git_version
 
 
 def fetch_refs(
@@ -23,14 +19,25 @@ def fetch_refs(
     *options: str,
     remote: str = "",
     before_retry: Callable[[], None] | None = None,
+    listing: Refs | None = None,
 ) -> None:
-    """Git stores each fetched ref as a file. Where that fails or would mix up two names, we pack them."""
+    """Git stores each fetched ref as a file. Where that fails or would mix up two names, we pack them.
+
+    With the remote's `listing`, they are packed at once.
+    """
     assert git.git_dir
 
     def download(sources: Sequence[str]) -> None:
         fetch(git, sources, *options, remote=remote, before_retry=before_retry)
 
-    if not ignores_case(git.git_dir) or (git.git_dir / "reftable").exists():
+    if listing and not (git.git_dir / "reftable").exists():
+        try:
+            return _fetch_packed(git, listing, refspecs, download)
+        except GitError as error:
+            if error.failure is not Failure.MISSING_REF:
+                raise
+            # A ref has moved since it was listed, so list them again below.
+    elif not ignores_case(git.git_dir) or (git.git_dir / "reftable").exists():
         try:
             return download(refspecs)
         except GitError as error:
@@ -39,12 +46,20 @@ def fetch_refs(
             git.work.warn(
                 f"{git.url} has a ref that git can't update on this disk ({error.evidence}).", git.url
             )
+    return _fetch_packed(git, list_remote(git, everything=True), refspecs, download)
+
+
+def _fetch_packed(
+    git: Git, listing: Refs, refspecs: Sequence[str], download: Callable[[Sequence[str]], None]
+) -> None:
+    assert git.git_dir
     old = read_refs(git)
-    new = _expected(old, list_remote(git, everything=True), refspecs)
-    wanted = sorted({target for name, target in new.targets.items() if old.targets.get(name) != target})
-    for start in range(0, len(wanted), _IDS_PER_FETCH):
-        download(wanted[start : start + _IDS_PER_FETCH])
-    return _replace_refs(git.git_dir, new)
+    new = _expected(old, listing, refspecs)
+    wanted = sorted(set(new.targets.values()).difference(old.targets.values()))
+    at_once = max(len(wanted), 1) if git_version() >= (2, 29) else MOST_ARGUMENTS
+    for start in range(0, len(wanted), at_once):
+        download(wanted[start : start + at_once])
+    replace_refs(git.git_dir, new)
 
 
 def _expected(old: Refs, listing: Refs, refspecs: Sequence[str]) -> Refs:
@@ -67,12 +82,3 @@ def _expected(old: Refs, listing: Refs, refspecs: Sequence[str]) -> Refs:
             if theirs in listing.peeled:
                 peeled[name] = listing.peeled[theirs]
     return Refs(targets, peeled)
-
-
-def _replace_refs(git_dir: Path, refs: Refs) -> None:
-    write_packed_refs(git_dir / "packed-refs.new", refs)
-    os.replace(git_dir / "packed-refs.new", git_dir / "packed-refs")
-    # A file outranks a packed ref, and on this disk may stand for another name.
-    for kind in scan(git_dir / "refs"):
-        for entry in scan(kind.path) if kind.is_dir(follow_symlinks=False) else [kind]:
-            remove(entry.path)

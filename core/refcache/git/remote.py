@@ -16,6 +16,8 @@ from refcache.git.machine import Machine
 from refcache.git.refs import Refs, Wanted, unknown_commit, unknown_ref
 from refcache.git.runner import Git
 
+MOST_ARGUMENTS = 5000  # object ids, well within the system's limit
+
 
 def git_for(
     url: RepoUrl,
@@ -71,8 +73,12 @@ def fetch(
     remote: str = "",
     before_retry: Callable[[], None] | None = None,
 ) -> None:
+    """More than `MOST_ARGUMENTS` refspecs need git 2.29."""
+    stdin = b""
+    if len(refspecs) > MOST_ARGUMENTS:
+        stdin, options, refspecs = os.fsencode("\n".join(refspecs) + "\n"), (*options, "--stdin"), ()
     arguments = ("--progress", "--no-tags", *options, "--", remote or git.url, *refspecs)
-    git.reach("fetch", *arguments, before_retry=before_retry)
+    git.reach("fetch", *arguments, stdin=stdin, before_retry=before_retry)
 
 
 def fetch_wanted(git: Git, wanted: Wanted, attempt: Callable[[str], object]) -> None:

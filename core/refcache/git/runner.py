@@ -120,14 +120,14 @@ class Git(NamedTuple):
         """Do local work whose output is too large to hold."""
         self._stream(args, stdin, (0,), None, on_output)
 
-    def reach(self, *args: str, before_retry: Callable[[], None] | None = None) -> str:
+    def reach(self, *args: str, stdin: bytes = b"", before_retry: Callable[[], None] | None = None) -> str:
         """Talk to the remote, under the stall timeout, trying again after network faults."""
         throttle = self.throttle or Throttle()
         for tried in count():
             began = time.monotonic()
             try:
                 with throttle.taking(self.work):
-                    return self._run(args, b"", (0,), self.stall_timeout or float("inf"))
+                    return self._run(args, stdin, (0,), self.stall_timeout or float("inf"))
             except GitError as error:
                 throttle.slowed |= bool(re.search(r"\b429\b", error.evidence))
                 if not self._is_worth_retrying(error, tried):

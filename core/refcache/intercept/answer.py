@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
 from refcache.git.pack_index import PackIndex
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.history_pack import History
-from refcache.intercept.job_repository import JobRepository
 from refcache.intercept.listing import Listing
 from refcache.intercept.packets import DELIMITER, FLUSH, LARGEST_PAYLOAD, packet
 from refcache.intercept.request import FetchRequest
 from refcache.intercept.scratch import Scratch
 
 _SMALLEST_DELIVERY = 200_000  # git indexes less in the time that our questions take
+_FREED_AT_ONCE = 1 << 18
 _STEP = LARGEST_PAYLOAD - 1
 
 
@@ -75,8 +76,8 @@ def build_around(
 
 def _deliver(exchange: Exchange, pack: Path, wanted: str) -> bytes:
     """If the job's repository takes the pack with its index, returns one of just `wanted` to send instead."""
-    if exchange.host and (repository := JobRepository.open(exchange.host.git_dir)):
-        return repository.deliver(pack, wanted)
+    if exchange.holdings.job:
+        return exchange.holdings.job.deliver(pack, wanted)
     if exchange.deliver:
         one_object = exchange.holdings.scratch.pack_objects([wanted]).pack.read_bytes()
         return one_object if exchange.deliver(pack, wanted) else b""
@@ -92,12 +93,33 @@ def send_answer(exchange: Exchange, answer: Answer, remarks: bytes) -> None:
     stand_in = _deliver(exchange, pack, answer.wants[0]) if may_deliver else b""
     size += answer.history.pack.pack.stat().st_size if answer.history else 0
     remarks += b"" if request.has("no-progress") else b"Served from this machine's refcache.\n"
-    with open(pack, "rb", buffering=0) as file:
-        git.send(_sections(request, answer) + (packet(b"\2" + remarks) if remarks else b""))
-        for chunk in _in_steps(stand_in) if stand_in else iter(lambda: file.read(_STEP), b""):
-            git.send(packet(b"\1" + chunk))
+    git.send(_sections(request, answer) + (packet(b"\2" + remarks) if remarks else b""))
+    for chunk in _in_steps(stand_in) if stand_in else _consume(pack):
+        git.send(packet(b"\1" + chunk))
     git.send(FLUSH)
     exchange.report.has_succeeded, exchange.report.served_bytes = True, size
+
+
+def _consume(pack: Path) -> Iterator[bytes]:
+    """Read a pack and free its blocks along the way, since git is writing its own copy meanwhile."""
+    with suppress(OSError):
+        pack.chmod(0o600)
+    with open(pack, "r+b" if os.access(pack, os.W_OK) else "rb", buffering=0) as file:
+        freed = 0
+        while chunk := file.read(_STEP):
+            if file.tell() >= freed + _FREED_AT_ONCE:
+                _punch_hole(file.fileno(), freed)
+                freed += _FREED_AT_ONCE
+            yield chunk
+
+
+def _punch_hole(descriptor: int, offset: int) -> None:
+    """Linux does this on ext4, XFS, btrfs and tmpfs. Elsewhere the blocks stay until the fetch ends."""
+    import mmap
+
+    if hasattr(mmap, "MADV_REMOVE"):
+        with suppress(OSError), mmap.mmap(descriptor, _FREED_AT_ONCE, offset=offset) as part:
+            part.madvise(mmap.MADV_REMOVE)
 
 
 def _in_steps(data: bytes) -> Iterator[bytes]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from refcache.base.errors import explain
@@ -15,12 +15,15 @@ from refcache.intercept.from_cache import FromCache
 from refcache.intercept.from_server import pass_on
 from refcache.intercept.holdings import Holdings
 from refcache.intercept.host import Host
+from refcache.intercept.job_repository import JobRepository
 from refcache.intercept.listing import Listing
 from refcache.intercept.packets import HungUpError, Peer
 from refcache.intercept.records import Report, write_down
 from refcache.intercept.request import FetchRequest, UnusualError
 from refcache.intercept.server import Server
 from refcache.store.directory import Store
+from refcache.store.history import NOT_KEPT
+from refcache.store.room import announced_fetch
 
 if TYPE_CHECKING:
     from refcache.intercept.stale import StandIn
@@ -65,6 +68,7 @@ class Fetch:
         self._store = open_store(cache_dir)
         self._address, self._git, self._server, self._host = address, git, server, host
         self._report = Report()
+        self._announcement = ExitStack()
         self._url: RepoUrl | None = None  # once it is known to be ours to cache
         self._exchange: Exchange | None = None
         self._keep: Callable[[], None] | None = None
@@ -106,7 +110,11 @@ class Fetch:
             raise UnusualError("The job's repository has commits already.")
         listing = Listing.parse(listings, request.id_length)
         report.wants, report.is_shallow = request.wanted(listing.refs.targets), bool(request.depth)
-        holdings = Holdings(store, url, request.id_length)
+        job = JobRepository.open(self._host.git_dir) if self._host else None
+        holdings = Holdings(store, url, request.id_length, job)
+        self._announcement.enter_context(
+            announced_fetch(store, holdings.likely_answer_bytes(is_cut=request.cuts_history))
+        )
         report.use, report.note = (
             CacheUse.MISS,
             "The mirror is damaged." if holdings.has_damaged_mirror else "",
@@ -127,10 +135,11 @@ class Fetch:
             if self._keep:
                 self._keep()
         except Exception as error:
-            self._report.note = f"The pack was not kept. {explain(error)}"
+            self._report.note = f"{NOT_KEPT} {explain(error)}"
         with suppress(Exception):
             if self._url:
                 write_down(self._store, self._url, self._report, holdings)
         with suppress(OSError):
             if holdings:
                 holdings.close()
+        self._announcement.close()

@@ -6,6 +6,7 @@ The response is both the server's consent and the objects that the cache lacks.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 
 from refcache.base.events import CacheUse
@@ -38,7 +39,7 @@ class FromCache:
     def serve(self) -> bool:
         """False, or an error, if the server is to get the job's request as it came, and is ready for it."""
         exchange, holdings = self._exchange, self._holdings
-        room.require_room(exchange.store, holdings.likely_answer_bytes())
+        holdings.choose_place_for_answers(is_cut=self._request.cuts_history)
         response = None
         try:
             if not (claims := add_claims(exchange)):
@@ -69,7 +70,7 @@ class FromCache:
         return True
 
     def keep(self) -> None:
-        if self._to_keep:
+        if self._to_keep and self._holdings.is_scratch_in_cache:
             keep_new(self._exchange, self._to_keep, self._received)
             if self._history and self._history.is_new:
                 keep_history(self._exchange, self._history)
@@ -131,7 +132,9 @@ class FromCache:
         elif start:
             if check_links := not self._exchange.host and not self._request.filter:
                 scratch.cut_history_at(cuts)
-            rest = room.while_there_is_room(self._exchange.store, chain([start], chunks))
+            rest = room.while_there_is_room(
+                partial(room.require_room_to_borrow, self._exchange.store), chain([start], chunks)
+            )
             self._received = scratch.take_in_stream(rest, check_links=check_links)
         if not response.is_whole:
             raise UnusualError("The server sent no pack for the request with the cache's lines.")

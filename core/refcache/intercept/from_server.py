@@ -19,9 +19,10 @@ from refcache.intercept.packets import GarbledError, HungUpError, Peer
 from refcache.intercept.records import Report
 from refcache.intercept.request import UnusualError
 from refcache.intercept.response import Response
-from refcache.intercept.room import require_room_to_keep, while_there_is_room
+from refcache.intercept.room import NoRoomError, require_room_to_keep, while_there_is_room
 from refcache.intercept.server import Server
 from refcache.mirrors.job_packs import is_damaged
+from refcache.store.history import NOT_KEPT
 
 _UNPACK_LIMIT = 100  # git keeps no pack of fewer objects, and so makes no index
 
@@ -37,6 +38,8 @@ def pass_on(
     chunks, keep, report.fetched_bytes = response.pack(), None, 0
     try:
         if exchange and is_worth_keeping(exchange.request) and not _repeats_the_mirror(exchange):
+            if not exchange.holdings.is_scratch_in_cache:
+                raise NoRoomError("The cache's disk is full.")
             exchange.holdings.be_the_one_to_keep(is_shallow=bool(exchange.request.depth))
             keep = partial(_keep, exchange, response, *_save(exchange, chunks))
     except (HungUpError, GarbledError):
@@ -44,7 +47,7 @@ def pass_on(
     except BusyError:
         pass
     except Exception as error:
-        report.note = f"The pack was not kept. {explain(error)}"
+        report.note = f"{NOT_KEPT} {explain(error)}"
         if exchange:
             exchange.holdings.close()  # the job may need the room
     for _ in chunks:
@@ -63,7 +66,7 @@ def _save(exchange: Exchange, chunks: Iterable[bytes]) -> tuple[Path, int]:
     """Write a pack under git's name for it. Returns that, and its number of objects."""
     unnamed, width = exchange.holdings.scratch.folder / "passing", exchange.request.id_length // 2
     with open(os.open(unnamed, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o444), "r+b") as file:
-        file.writelines(while_there_is_room(exchange.store, chunks))
+        file.writelines(while_there_is_room(partial(require_room_to_keep, exchange.store), chunks))
         file.seek(8)
         count = int.from_bytes(file.read(4), "big")
         file.seek(-width, os.SEEK_END)
@@ -73,7 +76,7 @@ def _save(exchange: Exchange, chunks: Iterable[bytes]) -> tuple[Path, int]:
 
 def _keep(exchange: Exchange, response: Response, pack: Path, count: int) -> None:
     require_room_to_keep(exchange.store, size := pack.stat().st_size)
-    job = JobRepository.open(exchange.host.git_dir) if exchange.host else None
+    job = exchange.holdings.job
     if exchange.request.unshallows:
         answer = _with_what_the_job_had(exchange, response, pack, job)
     else:

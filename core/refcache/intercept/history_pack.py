@@ -35,7 +35,7 @@ def history_for(exchange: Exchange, wants: list[str]) -> History | None:
     request, holdings, refs = exchange.request, exchange.holdings, exchange.listing.refs
     is_whole = request.has("ofs-delta") and not (request.filter or request.cuts_history)
     size = sum(holdings.mirror.pack_sizes().values()) if is_whole else 0
-    if size < _SMALLEST_MIRROR or not (exchange.host or exchange.deliver):
+    if size < _SMALLEST_MIRROR or not (holdings.job or exchange.deliver) or not holdings.is_scratch_in_cache:
         return None
     tips = (refs.targets.get(name) for name in (refs.head, f"{HEADS}main", f"{HEADS}master"))
     if not (tip := next((tip for tip in tips if tip in wants), None)):

@@ -2,29 +2,55 @@
 
 from __future__ import annotations
 
+import errno
+import os
 import re
 from contextlib import ExitStack, suppress
 from functools import cached_property
+from pathlib import Path
 
 from refcache.base.errors import Failure, GitError
 from refcache.base.events import Work
 from refcache.base.urls import RepoUrl
 from refcache.git.gitdir import write_alternates
 from refcache.git.runner import Git
+from refcache.intercept.job_repository import JobRepository
+from refcache.intercept.room import NoRoomError
 from refcache.intercept.scratch import Scratch
 from refcache.mirrors.job_packs import is_damaged
 from refcache.mirrors.mirror import Mirror
 from refcache.mirrors.shallow_copy import Contents, ShallowCopy, copy_damage
 from refcache.store import locks
 from refcache.store.directory import Store
+from refcache.store.room import job_needs, room_for_fetches
 from refcache.store.spares import scratch_folder
+from refcache.system.files import link_or_copy
+from refcache.system.sizes import disk_space
+
+_SCRATCH_BYTES = 1_000_000  # an empty scratch repository, with a few new commits
+
+
+def _make_dir(path: Path) -> None:
+    path.mkdir()
+
+
+def _link_by_name(source: Path, target: Path) -> None:
+    if not target.is_symlink():
+        target.symlink_to(source.resolve(strict=True))
+
+
+def _is_full_disk(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return isinstance(error, GitError) and error.failure is Failure.DISK_FULL
 
 
 class Holdings:
     """From `open` to `close`, `scratch` sees them, and they don't go."""
 
-    def __init__(self, store: Store, url: RepoUrl, id_length: int) -> None:
+    def __init__(self, store: Store, url: RepoUrl, id_length: int, job: JobRepository | None = None) -> None:
         self._store, self._id_length, self._stack = store, id_length, ExitStack()
+        self.job = job  # where the answer is to go, if we may write there
         self.copy = ShallowCopy(store, url)
         self.mirror = Mirror(store, url, Git(Work(), url.text))
         self.contents = Contents()  # of the shallow copy, if that is open
@@ -33,8 +59,34 @@ class Holdings:
 
     @cached_property
     def scratch(self) -> Scratch:
+        url = self.mirror.url.text
+        if self.job and not self.is_scratch_in_cache:
+            return Scratch(
+                self._stack.enter_context(self.job.temporary_folder()), self._id_length, url, _make_dir
+            )
         folder = self._stack.enter_context(scratch_folder(self._store))
-        return Scratch(self._store, folder, self._id_length, self.mirror.url.text)
+        return Scratch(folder, self._id_length, url, self._store.make_dir)
+
+    @cached_property
+    def is_scratch_in_cache(self) -> bool:
+        """With no block or inode free on the cache's disk, the job's repository has to hold it."""
+        disk = os.statvfs(self._store.root)
+        is_full = disk.f_bavail * disk.f_frsize < _SCRATCH_BYTES or (disk.f_files and disk.f_favail < 100)
+        return not (is_full and self.job)
+
+    def choose_place_for_answers(self, *, is_cut: bool) -> None:
+        """An answer is written where the job's download would be, so that it needs no room of its own."""
+        size = self.likely_answer_bytes(is_cut=is_cut)
+        if self.job:
+            folder, make_dir = self._stack.enter_context(self.job.temporary_folder()), _make_dir
+        else:
+            # A mirror's size says little about a few recent commits.
+            if disk_space(self._store.root)[1] < (_SCRATCH_BYTES if is_cut and not self.uses_copy else size):
+                raise NoRoomError("The cache's disk is full.")
+            folder, make_dir = self.scratch.folder / "answers", self._store.make_dir
+            make_dir(folder)
+        is_tight = disk_space(folder)[1] < size + max(room_for_fetches(self._store), job_needs(size))
+        self.scratch.write_answers_in(folder, make_dir=make_dir, compact=is_tight)
 
     @property
     def uses_copy(self) -> bool:
@@ -47,7 +99,12 @@ class Holdings:
     def open(self, *, with_copy: bool) -> bool:
         """Says whether there is anything."""
         if self.mirror.path.exists() and not self.has_damaged_mirror:
-            self._stack.enter_context(locks.using(self._store, self.mirror.key, Work()))
+            try:
+                self._stack.enter_context(locks.using(self._store, self.mirror.key, Work()))
+            except OSError as error:
+                # With no inode for the lock, go on. If a prune takes the mirror, the server answers.
+                if not _is_full_disk(error):
+                    raise
             self.generation = self.mirror.generation()
         if self.uses_mirror:
             write_alternates(self.scratch.folder, self.mirror.path / "objects")
@@ -57,7 +114,9 @@ class Holdings:
 
     def open_copy(self) -> None:
         if self.copy.contents().packs:
-            self.contents = self.copy.link_into(self.scratch.packs)
+            # A hard link can't lead to another disk, and a copy would take the job's room.
+            link = link_or_copy if self.is_scratch_in_cache else _link_by_name
+            self.contents = self.copy.link_into(self.scratch.packs, link)
 
     def close(self) -> None:
         """`scratch` is empty after this."""
@@ -70,12 +129,14 @@ class Holdings:
         lock = locks.lock_path(self._store, self.mirror.key, "shallow" if is_shallow else "full")
         self._stack.enter_context(locks.hold(self._store, lock, Work(), timeout=0))
 
-    def likely_answer_bytes(self) -> int:
-        return self.copy.size_of(self.contents.packs) or sum(self.mirror.pack_sizes().values())
+    def likely_answer_bytes(self, *, is_cut: bool) -> int:
+        """Zero if the cache holds nothing to go by. For a few commits from the mirror, it is far too much."""
+        in_copy = self.copy.size_of(self.copy.contents().packs) if is_cut else 0
+        return in_copy or sum(self.mirror.pack_sizes().values())
 
     def note_failure(self, error: Exception) -> None:
         """So that later jobs don't ask twice as this one must."""
-        if isinstance(error, GitError) and error.failure is Failure.DISK_FULL:
+        if isinstance(error, NoRoomError) or _is_full_disk(error):
             return
         is_the_copys = bool(self.uses_copy and copy_damage(self.copy.path, quick=False))
         if self.uses_copy:

@@ -6,7 +6,8 @@ Indexing is most of a clone's time. Git still checks that no object is missing.
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from refcache.base.errors import GitError
@@ -15,7 +16,7 @@ from refcache.git.machine import Machine
 from refcache.git.pack_index import with_index
 from refcache.git.runner import Git
 from refcache.intercept.packets import Peer
-from refcache.system.files import unique_name
+from refcache.system.files import remove, unique_name
 
 # With these, indexing does more than make the index, or objects belong elsewhere.
 _SWITCHES = (".fsckobjects", ".promisor", "core.sharedrepository", ".partialclone", ".compatobjectformat")
@@ -47,6 +48,16 @@ class JobRepository:
                 return cls(git_dir)
         return None
 
+    @contextmanager
+    def temporary_folder(self) -> Iterator[Path]:
+        # Under this name, `git gc` takes what a killed job has left.
+        (folder := self.objects / f"tmp_objdir-refcache-{unique_name()}").mkdir()
+        try:
+            yield folder
+        finally:
+            with suppress(OSError):
+                remove(folder)
+
     def deliver(self, pack: Path, wanted: str) -> bytes:
         """Put a pack there with its index, as git's helper for dumb HTTP does.
 
@@ -59,7 +70,7 @@ class JobRepository:
                 return b""
             for file in with_index(pack):
                 if not (target := self._packs / file.name).exists():
-                    _copy(file, target, sync=True)  # as git does, before a ref names the objects
+                    self._place(file, target)
                     placed.append(target)
             # This also shows that git finds the objects there. An empty pack would stay in a clone for good.
             stand_in = self._git.run("pack-objects", "--quiet", "--stdout", stdin=f"{wanted}\n".encode())
@@ -69,6 +80,14 @@ class JobRepository:
                     target.unlink()
             return b""
         return os.fsencode(stand_in)
+
+    def _place(self, file: Path, target: Path) -> None:
+        """Git too has a pack on the disk before a ref names its objects."""
+        if file.is_relative_to(self.objects):
+            with open(file, "rb") as written, suppress(PermissionError):  # not all disks have hard links
+                os.fsync(written.fileno())
+                return os.link(file, target)
+        return _copy(file, target, sync=True)
 
     def wait_for_git(self, git: Peer, pack_bytes: int) -> None:
         """Git closes our pipe once it has read a pack. A daemon that it started may keep that open."""

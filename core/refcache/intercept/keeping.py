@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import InputError
-from refcache.git.pack_index import PackIndex
+from refcache.git.pack_index import PackIndex, with_index
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Wanted
 from refcache.intercept.answer import Answer
 from refcache.intercept.exchange import Exchange
@@ -15,6 +17,7 @@ from refcache.mirrors import job_packs
 from refcache.mirrors.health import packs as packs_of
 from refcache.mirrors.job_packs import REPORTED
 from refcache.mirrors.shallow_copy import MOST_COMMITS, Fetched
+from refcache.store.room import has_room_to_keep
 
 
 def is_worth_keeping(request: FetchRequest) -> bool:
@@ -26,28 +29,37 @@ def keep_whole(exchange: Exchange, answer: Answer) -> None:
     """The server's own answer, as it passed."""
     if not all(one in answer.pack for one in answer.wants):
         raise UnusualError("The server's pack lacks what was asked for.")
-    require_room_to_keep(exchange.store, answer.pack.pack.stat().st_size)
     if exchange.request.depth:
+        require_room_to_keep(exchange.store, _size_of([answer.pack.pack]))
         exchange.holdings.copy.add(answer.pack, _fetched(exchange, answer), None)
         _compact(exchange)
     elif answer.boundary:
         raise UnusualError("The server's own repository is shallow.")
     else:
-        job_packs.keep_whole(exchange.holdings.mirror, _download(exchange, answer, [answer.pack.pack]))
+        download = _download(exchange, answer, [answer.pack.pack])
+        job_packs.keep_whole(exchange.holdings.mirror, download)
 
 
 def keep_new(exchange: Exchange, answer: Answer, received: PackIndex | None) -> None:
     """Our own answer, for which the server has added `received` to our holdings."""
     holdings = exchange.holdings
     if exchange.request.depth:
-        require_room_to_keep(exchange.store, answer.pack.pack.stat().st_size)
-        holdings.copy.add(answer.pack, _fetched(exchange, answer), holdings.scratch.pack_objects)
+        holdings.copy.add(answer.pack, _fetched(exchange, answer), partial(_pack_to_keep, exchange))
         _compact(exchange)
     else:
         received = _new_to_the_mirror(exchange, answer) if holdings.uses_copy else received
-        packs = [received.pack] if received else []
-        require_room_to_keep(exchange.store, sum(pack.stat().st_size for pack in packs))
-        job_packs.keep_new(holdings.mirror, _download(exchange, answer, packs), holdings.generation)
+        download = _download(exchange, answer, [received.pack] if received else [])
+        job_packs.keep_new(holdings.mirror, download, holdings.generation)
+
+
+def _size_of(packs: Iterable[Path]) -> int:
+    return sum(file.stat().st_size for pack in packs for file in with_index(pack))
+
+
+def _pack_to_keep(exchange: Exchange, object_ids: Iterable[str]) -> PackIndex:
+    scratch, object_ids = exchange.holdings.scratch, list(object_ids)
+    require_room_to_keep(exchange.store, scratch.stored_size(object_ids))
+    return scratch.pack_objects(object_ids)
 
 
 def _new_to_the_mirror(exchange: Exchange, answer: Answer) -> PackIndex:
@@ -55,12 +67,12 @@ def _new_to_the_mirror(exchange: Exchange, answer: Answer) -> PackIndex:
     lacking = {*answer.pack.object_ids(), *(answer.history.pack.object_ids() if answer.history else ())}
     for pack in packs_of(exchange.holdings.mirror.path):
         lacking.difference_update(PackIndex(pack, exchange.request.id_length).object_ids())
-    return exchange.holdings.scratch.pack_objects(lacking)
+    return _pack_to_keep(exchange, lacking)
 
 
 def _compact(exchange: Exchange) -> None:
     copy, scratch = exchange.holdings.copy, exchange.holdings.scratch
-    if copy.is_overgrown():
+    if copy.is_overgrown() and has_room_to_keep(exchange.store, copy.size_of(copy.contents().packs)):
         copy.compact(scratch.packs, scratch.pack_commits)
 
 
@@ -105,7 +117,12 @@ def _download(exchange: Exchange, answer: Answer, packs: list[Path]) -> job_pack
     )
     refs = refs._replace(head=listing.refs.head if listing.refs.head in refs.targets else "")
     return job_packs.Download(
-        packs, refs, is_gone, is_trusted and is_complete, exchange.request.id_length == 64
+        packs,
+        refs,
+        is_gone,
+        is_trusted and is_complete,
+        exchange.request.id_length == 64,
+        lambda ref_bytes: require_room_to_keep(exchange.store, _size_of(packs) + ref_bytes),
     )
 
 

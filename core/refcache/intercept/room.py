@@ -1,34 +1,40 @@
-"""The cache never takes the job's disk. The job needs room for its own pack, and for the files in it."""
+"""The cache never takes a job's room. An answer takes only what the job's own download would."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from refcache.intercept.request import UnusualError
 from refcache.store.directory import Store
-from refcache.store.spares import room_above_floor
+from refcache.store.room import has_room_to_keep, job_needs, room_for_fetches
+from refcache.system.sizes import disk_space
 
-_FOR_THE_JOB = 4  # times what we take
-_AMPLE = 20 * 10**9
 _LOOK_EVERY = 256_000
 
 
-def require_room(store: Store, size: int) -> None:
-    """For a file that lasts no longer than the fetch."""
-    if room_above_floor(store) < min(size * _FOR_THE_JOB, size + _AMPLE):
-        raise UnusualError("The cache's disk is too near its floor.")
+class NoRoomError(UnusualError):
+    """Nothing is wrong with what the cache holds."""
 
 
 def require_room_to_keep(store: Store, size: int) -> None:
     if store.settings.max_size is not None and size > store.settings.max_size:
-        raise UnusualError("The pack is larger than max-size.")
-    require_room(store, size)
+        raise NoRoomError("The pack is larger than max-size.")
+    if not has_room_to_keep(store, size):
+        raise NoRoomError("The cache's disk is too near its floor.")
 
 
-def while_there_is_room(store: Store, chunks: Iterable[bytes]) -> Iterator[bytes]:
+def require_room_to_borrow(store: Store, size: int) -> None:
+    """For the commits that the cache lacks. They go before the checkout, so the floor is no limit."""
+    if size < _LOOK_EVERY:
+        return
+    if disk_space(store.root)[1] - size < max(room_for_fetches(store), job_needs(size)):
+        raise NoRoomError("The cache's disk has no room for the new commits.")
+
+
+def while_there_is_room(require_room: Callable[[int], None], chunks: Iterable[bytes]) -> Iterator[bytes]:
     size, next_look = 0, 0
     for chunk in chunks:
         if (size := size + len(chunk)) >= next_look:
-            require_room(store, size)
+            require_room(size)
             next_look = size + _LOOK_EVERY
         yield chunk

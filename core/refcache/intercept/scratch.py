@@ -10,11 +10,10 @@ from pathlib import Path
 
 from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
-from refcache.git.gitdir import write_config, write_packed_refs, write_ref
+from refcache.git.gitdir import write_alternates, write_config, write_packed_refs, write_ref
 from refcache.git.pack_index import PackIndex
 from refcache.git.refs import OURS, TAGS, Refs
 from refcache.git.runner import Git
-from refcache.store.directory import Store
 
 _SETTINGS = (
     # The pack travels a pipe, so a search for deltas costs more than it saves. Stored ones are reused.
@@ -27,6 +26,8 @@ _SETTINGS = (
     ("core.commitGraph", "false"),
     ("core.fsync", "none"),
 )
+# Git's defaults, with which a pack is no larger than a server's.
+_AS_A_SERVER = (("pack.window", "10"), ("pack.compression", "-1"))
 
 
 class Found(NamedTuple):
@@ -46,18 +47,27 @@ def upload_pack(git: Git, request: bytes, on_output: Callable[[bytes], object]) 
 
 
 class Scratch:
-    def __init__(self, store: Store, folder: Path, id_length: int, url: str) -> None:
+    def __init__(self, folder: Path, id_length: int, url: str, make_dir: Callable[[Path], None]) -> None:
         self.folder = folder
         self.packs = folder / "objects/pack"
         self._id_length = id_length
         self._git = Git(Work(), url).at(folder).configured(*_SETTINGS)
+        self._answers: tuple[Git, Path] | None = None
         for name in ("objects", "objects/info", "objects/pack", "refs"):
-            store.make_dir(folder / name)
+            make_dir(folder / name)
         write_ref(folder, "HEAD", "refs/heads/none")
         sha256 = [("extensions.objectformat", "sha256")] if id_length == 64 else []
         write_config(
             folder, [("core.repositoryformatversion", str(len(sha256))), ("core.bare", "true"), *sha256]
         )
+
+    def write_answers_in(self, folder: Path, *, make_dir: Callable[[Path], None], compact: bool) -> None:
+        """From now on. The folder may be on another disk, and nothing here depends on what is in it."""
+        for name in ("objects", "objects/info", "objects/pack"):
+            make_dir(folder / name)
+        write_alternates(folder, self.folder.absolute() / "objects")
+        git = self._git.with_variables(GIT_OBJECT_DIRECTORY=str(folder / "objects"))
+        self._answers = (git.configured(*_AS_A_SERVER) if compact else git, folder / "objects/pack")
 
     def look_up(self, names: Iterable[str]) -> dict[str, Found]:
         """Those that are here, of object ids and of names such as `ID^{tree}`."""
@@ -67,6 +77,12 @@ class Scratch:
         return {
             name: Found(*line.split()) for name, line in zip(asked, told) if not line.endswith(" missing")
         }
+
+    def stored_size(self, object_ids: Iterable[str]) -> int:
+        """About what a pack of these objects takes, with its index."""
+        form = "--batch-check=%(objectsize:disk)"
+        sizes = self._git.run("cat-file", form, "--buffer", stdin=_lines(object_ids)).splitlines()
+        return sum(int(size) + self._id_length for size in sizes if size.isdecimal())
 
     def count_apart(self, one: str, other: str) -> tuple[int, int]:
         """How many commits each has that the other lacks."""
@@ -97,7 +113,7 @@ class Scratch:
         options = ["--check-self-contained-and-connected"] if check_links else []
         # With that option, status 1 says only that some of it was here before.
         said = self._git.run("index-pack", "--stdin", "--fix-thin", *options, stdin=pack, ok=(0, 1))
-        return self._indexed(said.removeprefix("pack\t"))
+        return self._indexed(self.packs, said.removeprefix("pack\t"))
 
     def take_in_stream(self, chunks: Iterable[bytes], *, check_links: bool) -> PackIndex:
         """As `take_in`, while the pack is still arriving."""
@@ -140,10 +156,11 @@ class Scratch:
         )
         options = ["--include-tag", *(["--delta-base-offset"] if offsets else [])]
         if not spec:
-            return self._pack(_lines(wants), "--revs", *options)
+            return self._pack(_lines(wants), "--revs", *options, is_answer=True)
         # Older pack-objects filters only what it writes to a pipe.
         listed = self._git.run("rev-list", "--objects", f"--filter={spec}", "--stdin", stdin=_lines(wants))
-        return self._pack(_lines(line[: self._id_length] for line in listed.split("\n") if line), *options)
+        object_ids = (line[: self._id_length] for line in listed.split("\n") if line)
+        return self._pack(_lines(object_ids), *options, is_answer=True)
 
     def serve(self, refs: Refs, request: bytes, on_output: Callable[[bytes], object]) -> None:
         """As a server that has those of `refs` whose objects are here."""
@@ -152,11 +169,12 @@ class Scratch:
         write_packed_refs(self.folder / "packed-refs", Refs(targets, refs.peeled))
         upload_pack(self._git, request, on_output)
 
-    def _pack(self, stdin: bytes, *options: str) -> PackIndex:
+    def _pack(self, stdin: bytes, *options: str, is_answer: bool = False) -> PackIndex:
+        git, folder = self._answers if is_answer and self._answers else (self._git, self.packs)
         # pack-objects copies stored objects unchecked to a pipe, but checks them when it writes a file.
         return self._indexed(
-            self._git.run("pack-objects", "-q", *options, str(self.packs / "pack"), stdin=stdin)
+            folder, git.run("pack-objects", "-q", *options, str(folder / "pack"), stdin=stdin)
         )
 
-    def _indexed(self, checksum: str) -> PackIndex:
-        return PackIndex(self.packs / f"pack-{checksum[: self._id_length]}.pack", self._id_length)
+    def _indexed(self, folder: Path, checksum: str) -> PackIndex:
+        return PackIndex(folder / f"pack-{checksum[: self._id_length]}.pack", self._id_length)

@@ -13,11 +13,11 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import format_time
 from refcache.git.gitdir import write_config, write_packed_refs, write_ref
 from refcache.git.pack_index import with_index
+from refcache.git.ref_changes import bytes_to_change, change_refs, packed_size
 from refcache.git.refs import HEADS, OURS, Refs
 from refcache.mirrors.build import publish
-from refcache.mirrors.health import packs, visible_damage
+from refcache.mirrors.health import visible_damage
 from refcache.mirrors.mirror import Mirror
-from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
 from refcache.system.files import is_real_dir, remove
@@ -34,6 +34,7 @@ class Download(NamedTuple):
     is_gone: Callable[[str], bool]  # whether the remote no longer has a ref of the mirror's
     has_every_ref: bool  # all of the remote's branches and tags, so the mirror is up to date
     is_sha256: bool
+    require_room: Callable[[int], None]  # raises unless the packs fit, with so many more bytes for refs
 
 
 def is_damaged(mirror: Mirror) -> bool:
@@ -50,7 +51,7 @@ def keep_whole(mirror: Mirror, download: Download) -> None:
         else:
             with mirror.store.staged(mirror.key) as staging:
                 _lay_out(mirror, staging, download)
-                publish(mirror, staging)
+                _publish(mirror, staging, download)
 
 
 def keep_new(mirror: Mirror, download: Download, generation: int | None) -> None:
@@ -65,20 +66,17 @@ def _join(mirror: Mirror, download: Download) -> None:
         mirror.adopt(mirror.path)
     old, new = mirror.refs(checked=False), download.refs
     moved = {name: target for name, target in new.targets.items() if old.targets.get(name) != target}
+    gone = [name for name in old.targets if name not in new.targets and download.is_gone(name)]
+    if moved or gone:
+        download.require_room(bytes_to_change(old, moved, gone))
     if moved:
         _move_packs(download.packs, mirror.path)
-    # Apart, since one transaction fails when branch `a` gives way to `a/b`.
-    deletions = [
-        f"delete {name}\n" for name in old.targets if name not in new.targets and download.is_gone(name)
-    ]
-    for commands in filter(None, (deletions, [f"update {name} {moved[name]}\n" for name in moved])):
-        mirror.git.run("update-ref", "--stdin", stdin=os.fsencode("".join(commands)))
+    change_refs(mirror.git, old, Refs(moved, new.peeled), gone)
     if new.head and new.head != old.head:
         mirror.git.run("symbolic-ref", "HEAD", new.head)
-    if len(packs(mirror.path)) >= TOO_MANY_PACKS:
-        merge_small_packs(mirror.git, mirror.path)
+    mirror.merge_packs_if_too_many()
     if download.has_every_ref:
-        mirror.note(last_fetched=format_time(time.time()))
+        mirror.note(last_fetched=format_time(time.time()), lacks_refs=None)
     elif moved:
         mirror.note()
 
@@ -94,11 +92,19 @@ def _replace(mirror: Mirror, download: Download) -> None:
             if is_real_dir(mirror.path / "lfs"):
                 os.rename(mirror.path / "lfs", staging / "lfs")
             wreck = store.discard(mirror.path)
-            publish(mirror, staging)
+            _publish(mirror, staging, download)
         remove(wreck)
 
 
+def _publish(mirror: Mirror, staging: Path, download: Download) -> None:
+    publish(mirror, staging)
+    if not download.has_every_ref:
+        with mirror.editing() as record:
+            record["lacks_refs"] = True
+
+
 def _lay_out(mirror: Mirror, path: Path, download: Download) -> None:
+    download.require_room(packed_size(download.refs.targets))
     for folder in ("objects/info", "objects/pack", "refs/heads", "refs/tags"):
         os.makedirs(path / folder)
     config = [

@@ -19,10 +19,12 @@ from refcache.git.remote import peel, read_refs
 from refcache.git.runner import Git, Patience
 from refcache.mirrors.health import debris, packs, unindexed_packs, visible_damage
 from refcache.mirrors.lookup import find_mirror, mirror_url
+from refcache.mirrors.packs import TOO_MANY_PACKS, bytes_to_merge, merge_small_packs
 from refcache.store import ledger
 from refcache.store.activity import writing
 from refcache.store.directory import Store
 from refcache.store.layout import mirror_name, repository_key
+from refcache.store.room import has_room_for_optional
 from refcache.system.files import Record, read_record
 from refcache.system.sizes import measure
 
@@ -140,6 +142,12 @@ class Mirror:
 
     def pack_sizes(self) -> dict[str, int]:
         return {pack.name: pack.stat().st_size for pack in packs(self.path)}
+
+    def merge_packs_if_too_many(self) -> None:
+        """Needs the write lock. A job is waiting, so without plenty of room this is left to housekeeping."""
+        sizes = self.pack_sizes().values()
+        if len(sizes) >= TOO_MANY_PACKS and has_room_for_optional(self.store, bytes_to_merge(sizes)):
+            merge_small_packs(self.git, self.path)
 
     def record(self) -> Record:
         return read_record(ledger.record_path(self.store, self.path.name))

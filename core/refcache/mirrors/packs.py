@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,6 +17,12 @@ UNTIDY_PACKS = 8
 TOO_MANY_PACKS = 16
 UNREACHABLE_GRACE = "14.days.ago"
 _REPACK = ("repack", "-d", "-l", "-q", "-n", "--no-write-bitmap-index")
+
+
+def bytes_to_merge(pack_sizes: Collection[int]) -> int:
+    """About what `merge_small_packs` writes. The largest pack stays if it is twice the rest."""
+    rest = sum(pack_sizes) - max(pack_sizes, default=0)
+    return rest if rest * 3 <= sum(pack_sizes) else sum(pack_sizes)
 
 
 def merge_small_packs(git: Git, path: Path) -> None:

@@ -12,17 +12,17 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import format_time, parse_time
 from refcache.git.http_trace import HttpTrace
 from refcache.git.prefix_listing import list_by_prefix
+from refcache.git.ref_changes import MOST_LOOSE_REFS
 from refcache.git.refs import HEADS, OURS, Refs, Resolved, Wanted, is_commit_id, unknown_commit, unknown_ref
 from refcache.git.remote import fetch_wanted, peel
 from refcache.git.runner import Patience
 from refcache.mirrors import branch_fetch
 from refcache.mirrors.build import create
-from refcache.mirrors.download import download
-from refcache.mirrors.health import packs
+from refcache.mirrors.download import download, download_listed
 from refcache.mirrors.mirror import Mirror
-from refcache.mirrors.packs import TOO_MANY_PACKS, merge_small_packs
 from refcache.store import stale
 from refcache.store.activity import running
+from refcache.store.room import has_room_for_optional
 
 _BRANCHES_AND_TAGS = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
 _HEAD_PROBE = f"{OURS}HEAD"
@@ -162,7 +162,7 @@ def _update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple
     with mirror.writing("fetch"):
         if _is_current(mirror, cached := mirror.refs(), listing, wanted):
             return cached, CacheUse.HIT
-        return _fetch(mirror, wanted, listing), CacheUse.UPDATED
+        return _fetch(mirror, cached, wanted, listing), CacheUse.UPDATED
 
 
 def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
@@ -174,12 +174,17 @@ def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
 
 def _fetch_what_is_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> Refs:
     if not branch_fetch.is_promising(mirror, cached, wanted):
-        return _fetch(mirror, wanted, None)
+        return _fetch(mirror, cached, wanted, None if _may_fetch_unasked(mirror) else _ask(mirror, wanted))
     listing = branch_fetch.fetch_while_listing(mirror, wanted)
     if not _is_current(mirror, refs := mirror.refs(checked=False), listing, wanted):
-        return _fetch(mirror, wanted, listing)
+        return _fetch(mirror, refs, wanted, listing)
     _note_fetch(mirror)
     return refs
+
+
+def _may_fetch_unasked(mirror: Mirror) -> bool:
+    """Without a listing we can't tell how many refs will come, and git gives each a file."""
+    return not mirror.record().get("lacks_refs") and has_room_for_optional(mirror.store, 0)
 
 
 def _ask(mirror: Mirror, wanted: Wanted | None) -> Refs:
@@ -199,19 +204,24 @@ def _is_current(mirror: Mirror, cached: Refs, listing: Refs, wanted: Wanted | No
     return bool(mirror.held_commit(cached, cached.resolve(wanted, mirror.url.text).commit))
 
 
-def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
+def _fetch(mirror: Mirror, cached: Refs, wanted: Wanted | None, listing: Refs | None) -> Refs:
     # The star keeps the fetch from failing where HEAD names no branch.
     refspecs = [*_BRANCHES_AND_TAGS, *([] if listing else [f"+HEAD*:{_HEAD_PROBE}*"])]
+    if listing and _count_new(cached, listing) > MOST_LOOSE_REFS:
+        download_listed(mirror, listing, *refspecs)
+        refspecs = []
     if wanted and wanted.on_demand:
         kept_as = wanted.kept_as
         fetch_wanted(mirror.git, wanted, lambda source: download(mirror, *refspecs, f"+{source}:{kept_as}"))
-    else:
+    elif refspecs:
         download(mirror, *refspecs)
     refs = mirror.refs(checked=False)  # the fetch has done that
     probed = refs.targets.pop(_HEAD_PROBE, None)
     if probed and (mirror.path / "reftable").exists():
         mirror.git.run("update-ref", "-d", _HEAD_PROBE)
     (mirror.path / _HEAD_PROBE).unlink(missing_ok=True)
+    if listing is None and _count_new(cached, refs) > MOST_LOOSE_REFS:
+        mirror.git.run("pack-refs", "--all")
     if listing is None and not _shows_same_default(refs, probed):
         listing = list_by_prefix(mirror.git)
     if listing and listing.head != refs.head:
@@ -222,10 +232,13 @@ def _fetch(mirror: Mirror, wanted: Wanted | None, listing: Refs | None) -> Refs:
     return refs
 
 
+def _count_new(old: Refs, new: Refs) -> int:
+    return len(new.followed().items() - old.targets.items())
+
+
 def _note_fetch(mirror: Mirror) -> None:
-    if len(packs(mirror.path)) >= TOO_MANY_PACKS:
-        merge_small_packs(mirror.git, mirror.path)
-    mirror.note(last_fetched=format_time(time.time()))
+    mirror.merge_packs_if_too_many()
+    mirror.note(last_fetched=format_time(time.time()), lacks_refs=None)
 
 
 def _shows_same_default(refs: Refs, remote_head: str | None) -> bool:

@@ -112,14 +112,14 @@ class ShallowCopy:
         """Empty if there is no copy, or none that can be used."""
         return (is_real_dir(self.path) and read_contents(self.path)) or Contents()
 
-    def link_into(self, folder: Path) -> Contents:
+    def link_into(self, folder: Path, link: Callable[[Path, Path], None] = link_or_copy) -> Contents:
         """Give a repository's `objects/pack` the packs, which then stay whatever becomes of the copy."""
         for _ in range(2):  # another job may be replacing them
             contents = self.contents()
             with suppress(FileNotFoundError):
                 for name in contents.packs:
                     for file in with_index(self.path / name):
-                        link_or_copy(file, folder / file.name)
+                        link(file, folder / file.name)
                 return contents
             for item in scan(folder):
                 os.unlink(item.path)

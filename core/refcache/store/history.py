@@ -24,6 +24,7 @@ from refcache.system.files import scan
 LIFETIME = 30 * DAY
 MOST_BYTES = 20_000_000
 DONE, FAILED = "done", "failed"
+NOT_KEPT = "The pack was not kept."  # how the note of such a fetch starts
 _FILE_BYTES = 1_000_000
 _LONGEST_TEXT = 1000
 _NOTICEABLE_SECONDS = 1

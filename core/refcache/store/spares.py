@@ -12,14 +12,14 @@ from pathlib import Path
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.units import DAY
 from refcache.store.directory import Store
+from refcache.store.room import has_room_for_optional
 from refcache.system.files import is_real_dir, remove, scan, unique_name
-from refcache.system.sizes import disk_space, measure
+from refcache.system.sizes import measure
 
 LIFETIME = DAY  # since the last use
 _KEPT = 2  # of each kind, for each repository
 _ASKED = ".asked"  # notes that release 0.2 leaves here
 _SCRATCH = "scratch-"
-_RESERVE = 5 * 10**9  # with no min-free, leave the jobs a twentieth of the disk, up to this much
 
 
 class Spare(NamedTuple):
@@ -66,17 +66,9 @@ def note_use(path: Path) -> None:
         os.utime(path)
 
 
-def room_above_floor(store: Store) -> int:
-    """The free bytes that the cache may take. The rest is the jobs'."""
-    total, free = disk_space(store.root)
-    min_free = store.settings.min_free
-    return free - (min_free.of(total) if min_free else min(total // 20, _RESERVE))
-
-
 def has_room_for(store: Store, size: int) -> bool:
-    total, free = disk_space(store.root)
-    floor = store.settings.min_free.of(total) if store.settings.min_free else 0
-    return free - floor > 4 * size and size < (store.settings.max_size or total) / 10
+    max_size = store.settings.max_size
+    return (not max_size or size < max_size / 10) and has_room_for_optional(store, size)
 
 
 def keep(store: Store, source: Path, path: Path) -> None:

@@ -19,7 +19,7 @@ from refcache.mirrors.mirror import Mirror
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.history import logged
-from refcache.store.spares import room_above_floor
+from refcache.store.room import room_above_floor, room_for_fetches
 
 
 def main(data: bytes) -> None:
@@ -89,5 +89,6 @@ class _Room:
             self.warnings.append(event.text)
         max_size = self._store.settings.max_size
         received = (event.bytes or 0) if isinstance(event, Progress) else 0
-        if room_above_floor(self._store) < 0 or (max_size is not None and received > max_size):
+        is_in_the_way = room_above_floor(self._store) < room_for_fetches(self._store)
+        if is_in_the_way or (max_size is not None and received > max_size):
             self.cancel.cancel()

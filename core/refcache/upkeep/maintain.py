@@ -22,6 +22,7 @@ from refcache.mirrors.mirror import Mirror
 from refcache.store import ledger, locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.directory import Store
+from refcache.store.room import room_for_fetches
 from refcache.system.sizes import disk_space, measure
 from refcache.upkeep.outcome import Outcome, attempt
 
@@ -65,16 +66,19 @@ def maintain(mirror: Mirror, timeout: float | None = None) -> Outcome:
     return Outcome(mirror.url.text, f"repacked, {format_size(before)} to {format_size(after)}", mirror.path)
 
 
-def maintain_if_needed(mirror: Mirror) -> None:
-    """After a job: do the least that keeps the mirror in shape, and leave a busy one for next time."""
+def maintain_if_needed(mirror: Mirror, *, may_repack_all: bool = True) -> None:
+    """Do the least that keeps the mirror in shape. A busy mirror, or a disk that jobs need, waits."""
     last = parse_time(mirror.record().get("last_maintained"))
     untidy = (
         len(list_packs(mirror.path)) >= packs.UNTIDY_PACKS
         or len(loose_objects(mirror.path)) > _MANY_LOOSE_OBJECTS
     )
     lacks_graph = git_version() >= (2, 24) and not (mirror.path / "objects/info/commit-graph").exists()
+    sizes = mirror.pack_sizes().values()
+    untidy = untidy and _fits_beside_jobs(mirror.store, packs.bytes_to_merge(sizes))
+    is_due = may_repack_all and last and time.time() - last > ON_DEMAND_LIFETIME
     with suppress(BusyError):
-        if last and time.time() - last > ON_DEMAND_LIFETIME:
+        if is_due and _fits_beside_jobs(mirror.store, sum(sizes)):
             maintain(mirror, timeout=0)
         elif untidy or lacks_graph or not last:
             with mirror.writing("maintain", timeout=0):
@@ -84,6 +88,11 @@ def maintain_if_needed(mirror: Mirror) -> None:
                     packs.merge_small_packs(mirror.git, mirror.path)
                 packs.write_commit_graph(mirror.git)
                 mirror.note(last_maintained=format_time(last or time.time()))
+
+
+def _fits_beside_jobs(store: Store, size: int) -> bool:
+    """A repack gives back what it takes, so it may borrow from the floor, up to a quarter of what is free."""
+    return disk_space(store.root)[1] - room_for_fetches(store) >= 4 * size
 
 
 def _expire_on_demand_refs(mirror: Mirror) -> None:
