@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+from refcache.base.errors import CacheError, GitError, explain
 from refcache.base.events import CacheUse, Work
 from refcache.base.parallel import run_all
 from refcache.base.units import format_time
@@ -30,6 +31,7 @@ from refcache.store.directory import Store
 from refcache.store.history import DONE, logged
 from refcache.store.ledger import count_failure, record_path
 from refcache.system.files import read_record
+from refcache.upkeep.maintain import maintain_if_needed
 from refcache.upkeep.outcome import Outcome, attempt
 
 _SUMMARIES = {CacheUse.HIT: "up to date", CacheUse.UPDATED: "updated", CacheUse.MISS: "mirrored"}
@@ -123,6 +125,7 @@ class _Warming(NamedTuple):
     ) -> Outcome:
         wanted = Wanted(commit=wish.commit)
         refs, use = update(mirror, cached, wanted if wish.commit else None)
+        _tidy(mirror)
         now = format_time(time.time())
         asked = {"last_accessed": now} if wish.counts_as_use else {}
         mirror.note(last_fetched=now, warm_url=mirror.url.text, **asked)
@@ -138,6 +141,14 @@ class _Warming(NamedTuple):
                 )
         use = CacheUse.MISS if rebuilt else use
         return Outcome(wish.url.text, _SUMMARIES[use], mirror.path, use)
+
+
+def _tidy(mirror: Mirror) -> None:
+    """Otherwise the next job's hook would have to. The mirror serves without it."""
+    try:
+        maintain_if_needed(mirror, may_repack_all=False)
+    except (GitError, CacheError, OSError) as error:
+        mirror.git.work.warn(f"The mirror of {mirror.url} was not maintained. {explain(error)}")
 
 
 def _warm_lfs(mirror: Mirror, commit: str) -> None:
