@@ -96,6 +96,7 @@ def test_doctor_passes_a_healthy_cache(repo, cache, checkout):
         "borrowers",
         "workspaces",
         "disks",
+        "bypasses",
         "runners",
     ]
     assert verdicts(cache.doctor()) == {}

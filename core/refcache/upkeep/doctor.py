@@ -35,6 +35,7 @@ from refcache.store.layout import REPO_RECORD
 from refcache.store.other_caches import no_cache_at
 from refcache.system.files import owner_of, read_record, remove, scan, unique_name, walk_files
 from refcache.upkeep.after_job import forget_dangling
+from refcache.upkeep.bypasses import runs_of_bypasses
 from refcache.upkeep.damage import find_damage, mend_damage
 
 _NEARLY_FULL = 0.9
@@ -92,6 +93,7 @@ class Doctor:
                 ("borrowers", "no dangling record", self._borrowers(entries)),
                 ("workspaces", "no damaged record", self._workspaces()),
                 ("disks", "each has room, or the policy can make it", self._disks()),
+                ("bypasses", "no run of jobs went without the cache", self._bypasses()),
                 ("runners", "no GitHub runner was found on this machine", self._runners()),
             ]
         findings = []
@@ -147,6 +149,10 @@ class Doctor:
                     f"{disk.path} is {percent_full(disk.fullness)}% full, and min-free is not set. {holders}"
                 )
                 yield Finding("disks", Verdict.NOTE, full, Path(disk.path)), None
+
+    def _bypasses(self) -> Iterator[Trouble]:
+        for run in runs_of_bypasses(self._store):
+            yield Finding("bypasses", Verdict.NOTE, run), None
 
     def _settings(self) -> Iterator[Trouble]:
         for problem in self._store.setting_problems:
