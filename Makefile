@@ -18,6 +18,7 @@ lint: $(VENV)/.ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/shellcheck core/refcache/shell/*.sh tui/refcache_tui/demo/*.sh .ci/run .ci/unpack-docker
 	$(BIN)/check-jsonschema --builtin-schema vendor.github-actions action.yml
 
 screenshots: $(VENV)/.ready

@@ -29,7 +29,7 @@ function sourceFiles(top, folder = "") {
   return fs.readdirSync(path.join(top, folder), { withFileTypes: true }).flatMap((entry) => {
     const name = path.join(folder, entry.name);
     if (entry.isDirectory()) return entry.name === "__pycache__" ? [] : sourceFiles(top, name);
-    return name.endsWith(".py") ? [name] : [];
+    return /\.(py|sh)$/.test(name) ? [name] : [];
   });
 }
 

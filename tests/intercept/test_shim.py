@@ -147,7 +147,7 @@ def test_a_variable_with_a_hyphen_reaches_askpass(warm, server, cache, folder, o
     askpass.write_text(f"#!{sys.executable} -IS\nimport os; print(os.environ['INPUT_GITHUB-TOKEN'])")
     askpass.chmod(0o755)
     if way == "sh":
-        shim.write_folder(folder, shells.ANY_SHELL, exec_path.local_relay(cache.path), Path("/gone"))
+        shim.write_folder(folder, shells.any_shell(), exec_path.local_relay(cache.path), Path("/gone"))
     env = os.environ | (refcache("env", "--json").json if way == "env" else on_path)
     env |= {"GIT_ASKPASS": str(askpass), "INPUT_GITHUB-TOKEN": f"{server.token}\nA=1", "B-": "\\"}
     subprocess.run(["git", "clone", "-q", warm.url, "r"], env=env, check=True)

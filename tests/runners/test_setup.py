@@ -210,7 +210,7 @@ def test_our_hooks_never_fail_a_job(runner, cache, fault):
     if fault == "cache":
         (cache.path / ".refcache/version").write_text("99")
     for hook in runner.directory.glob(".refcache/job-*.sh") if fault == "python" else ():
-        hook.write_text(re.sub(r"\S*/python\S*", "/gone/python", hook.read_text()))
+        hook.write_text(re.sub(r"=\S*/python\S*", "=/gone/python", hook.read_text()))
     assert runner.job("true") == [0, 0, 0]
     assert "warning" in refcache("job", "start", "").stderr
 

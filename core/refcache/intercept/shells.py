@@ -1,75 +1,89 @@
-"""How our scripts start, so that the program behind them gets the job's whole environment.
+"""Makes the scripts that we install, from the files in `refcache/shell`.
 
-dash and busybox drop variables whose names they can't use, such as `INPUT_GITHUB-TOKEN`.
-bash passes them on.
-Each preamble defines `_rc_exec`. The scripts' variables have such a prefix, to keep clear of the job's.
+A script is a `#!` line and one or more of those files. Each file starts with a header of lines such as
+`_rc_cache='@cache@'`, where `render` fills in the values. The prefix keeps our names apart from the job's.
 """
 
 from __future__ import annotations
 
 import os
 import re
+import shlex
 import sys
 from pathlib import Path
 
-from refcache.system.files import replace_file, unique_name
+from refcache.base.urls import digest
+from refcache.system.files import read_small, replace_file, unique_name
 
-# With -p, bash reads no BASH_ENV and takes no functions or options from the job.
-_BASH = """#!{bash} -p
-_rc_exec() {{ exec "$@"; }}
-"""
-# Our scripts name this file on their first line: every reader of `#!` understands a plain path.
-# env hides three variables from bash, which would warn of an LC_ALL that isn't installed, warn of another
-# libtinfo on LD_LIBRARY_PATH, and change SHELLOPTS.
-# pre-commit reads the launcher's first line too. So that line means the same when it is split into words, and
-# spells env's path with "/./", because pre-commit would drop a plain `/usr/bin/env -S`.
-# setpriv finds a program as root, and then runs it as a user who may not be able to read it.
 LAUNCHER = "refcache-shell"
-_LAUNCHER = """#!/usr/bin/./env -S _rs=${{LC_ALL}},${{SHELLOPTS}},${{LD_LIBRARY_PATH}} LC_ALL=C \
-LD_LIBRARY_PATH= {bash} -pc \
-'[ -r "$0" ]&&. "$0";shift;LC_ALL=${{_rs%%,*}} LD_LIBRARY_PATH=${{_rs#*,*,}} exec git "$@"'
-_rl=${{_rs%%,*}} _ro=${{_rs#*,}} _rd=${{_rs#*,*,}}
-_ro=${{_ro%%,*}}
-unset _rs
-if [ -n "$_rl" ]; then {{ LC_ALL=$_rl; }} 2>/dev/null; else export -n LC_ALL; fi
-if [ -n "$_rd" ]; then LD_LIBRARY_PATH=$_rd; else export -n LD_LIBRARY_PATH; fi
-_rc_script=$1
-shift
-. "$_rc_script"
-exit
-"""
-_BEHIND_LAUNCHER = """#!{launcher}
-_rc_exec() {{ exec ${{_ro:+/usr/bin/env "SHELLOPTS=$_ro"}} "$@"; }}
-"""
-# For a system that we can't look at. Linux still has what the shell dropped. Busybox's sed knows no -z.
-ANY_SHELL = r"""#!/bin/sh
-_rc_exec() {
-    _rc_break='
-' _rc_dropped=
-    [ -n "$BASH_VERSION" ] || _rc_dropped=$({
-        export LC_ALL=C
-        tr '\0\n' '\n\1' </proc/$$/environ | sed -n "/^[A-Za-z_][A-Za-z0-9_]*=/d
-            s/'/'\\\\''/g; s/\x01/'\"\$_rc_break\"'/g; s/.*=.*/'&' \\\\/p"
-    } 2>/dev/null)
-    eval "exec ${_rc_dropped:+/usr/bin/env -- $_rc_dropped$_rc_break}" '"$@"'
-}
-""".replace(r"\x01", "\x01")
+_SOURCES = Path(__file__).parents[1] / "shell"
+_SIGNATURE = "# Written by refcache."
+# A path that any reader of a `#!` line takes for one word, and that fits the 127 bytes that old kernels read.
+_PLAIN_PATH = r"/[A-Za-z0-9_/.+@-]{1,120}"
+
+
+def render(source: str | Path, **values: object) -> str:
+    """A file's code, with its values quoted for the shell."""
+    return re.sub(r"'@(\w+)@'", lambda found: shlex.quote(str(values[found[1]])), _code_of(_SOURCES / source))
+
+
+def _code_of(source: Path) -> str:
+    """Without comments and empty lines, which a shell would read again for each git command."""
+    lines = source.read_text("utf-8").splitlines(keepends=True)
+    return "".join(line for line in lines if line.strip() and not line.lstrip().startswith(("# ", "#\n")))
+
+
+def value_in(script: Path, name: str) -> str | None:
+    """The value that `render` gave an installed script. None if its header has no such line."""
+    _, found, rest = os.fsdecode(read_small(script)).partition(f"\n_rc_{name}=")
+    words = shlex.shlex(rest, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    try:
+        return words.get_token() if found else None
+    except ValueError:
+        return None
+
+
+def first_lines(interpreter: object) -> str:
+    return f"#!{interpreter}\n{_SIGNATURE} {_edition()}\n"
+
+
+def _edition() -> str:
+    """Changes whenever the code of any script does."""
+    return f"Edition {digest(''.join(map(_code_of, sorted(_SOURCES.glob('*.sh')))), 8)}."
+
+
+def is_ours(script: Path) -> bool:
+    return _SIGNATURE.encode() in read_small(script)
+
+
+def is_current(script: Path) -> bool:
+    return _edition().encode() in read_small(script)
+
+
+def any_shell() -> str:
+    """The start of a script for a system that we can't look at. It defines `_rc_exec`."""
+    return first_lines("/bin/sh") + render("exec-in-any-shell.sh", mark="\x01")
 
 
 def best_shell(folder: Path) -> str:
-    """The start of a script for this machine. It may need a launcher, which this writes into `folder`."""
+    """The start of a script for this machine. It may need a launcher, which this writes into `folder`.
+
+    bash is best, because it passes on variables with names such as `INPUT_GITHUB-TOKEN`.
+    """
     # Only the system's own bash is sure to be there for every user, and next year.
     bash = next((path for path in ("/bin/bash", "/usr/bin/bash") if os.access(path, os.X_OK)), None)
     if not bash:
-        return ANY_SHELL
-    launcher = folder / LAUNCHER
-    if sys.platform == "linux" and re.fullmatch(r"/[\w/.+@-]{1,120}", str(launcher), re.ASCII):
+        return any_shell()
+    launcher, in_bash = folder / LAUNCHER, render("exec-in-bash.sh")
+    if sys.platform == "linux" and re.fullmatch(_PLAIN_PATH, str(launcher)):
         folder.mkdir(parents=True, exist_ok=True)
-        replace_file(launcher, _LAUNCHER.format(bash=bash).encode(), 0o755)
-        start = _BEHIND_LAUNCHER.format(launcher=launcher)
+        replace_file(launcher, render("launcher.sh", bash=bash).encode(), 0o755)
+        start = first_lines(launcher) + in_bash
         if _works(start, folder):
             return start
-    return _BASH.format(bash=bash) if os.path.samefile(bash, "/bin/sh") else ANY_SHELL
+    # Without the launcher, bash may print warnings. So it is used only where there is no other shell.
+    return first_lines(f"{bash} -p") + in_bash if os.path.samefile(bash, "/bin/sh") else any_shell()
 
 
 def _works(start: str, folder: Path) -> bool:
@@ -79,7 +93,15 @@ def _works(start: str, folder: Path) -> bool:
     probe = folder / f".tmp-{unique_name()}"
     replace_file(probe, f'{start}echo "$1 $LD_LIBRARY_PATH"'.encode(), 0o755)
     try:
-        done = subprocess.run([probe, "a"], env={"LD_LIBRARY_PATH": "/b"}, capture_output=True, check=False)
+        # Root may be acting for the runner's user, whose jobs can write here. So drop root's ids for good.
+        done = subprocess.run(
+            [probe, "a"],
+            env={"LD_LIBRARY_PATH": "/b"},
+            user=os.geteuid(),
+            group=os.getegid(),
+            capture_output=True,
+            check=False,
+        )
     except OSError:
         return False
     finally:
@@ -87,8 +109,11 @@ def _works(start: str, folder: Path) -> bool:
     return done.stdout == b"a /b\n"
 
 
-def python_words(module: str, call: str) -> list[str]:
-    """The words that make a call in one of our modules, without any installed package."""
+def python_code(module: str, call: str) -> str:
+    """For `python -I -S -c`: makes a call in one of our modules, without any installed package."""
     root = str(Path(__file__).parents[2])
-    code = f"import sys; sys.path.append({root!r}); import {module} as m; {call}"
-    return [sys.executable, "-I", "-S", "-c", code]
+    return f"import sys; sys.path.append({root!r}); import {module} as m; {call}"
+
+
+def python_words(module: str, call: str) -> list[str]:
+    return [sys.executable, "-I", "-S", "-c", python_code(module, call)]

@@ -5,33 +5,18 @@ from __future__ import annotations
 import os
 import re
 import shlex
+import sys
 from pathlib import Path
 
-from refcache.intercept.shells import python_words
+from refcache.intercept.shells import first_lines, python_code, render, value_in
 from refcache.runners.runner import Runner
 from refcache.system.files import read_small
 
 # The runner's variable for each, and the word that `refcache job` takes.
 HOOKS = {"ACTIONS_RUNNER_HOOK_JOB_STARTED": "start", "ACTIONS_RUNNER_HOOK_JOB_COMPLETED": "end"}
-_SCRIPT = """#!/bin/sh
-# Written by `refcache setup`. Only the admin's own hook decides how this ends.
-{remembered}
-ours() {{
-    if [ -e {switch} ] && [ -n "$GITHUB_WORKSPACE" ]; then
-        {flags}
-        {refcache} job {stage} "$GITHUB_WORKSPACE" --cache-dir {cache} "$@" </dev/null || true
-    fi
-}}
-status=0
-{steps}
-exit $status
-"""
-# Container hooks, as for Kubernetes, replace the runner's mounts and its way to run a step.
-_FOR_CONTAINERS = """[ -z "$ACTIONS_RUNNER_CONTAINER_HOOKS" ] &&
-            [ -n "$RUNNER_TEMP" ] && [ -n "$GITHUB_PATH" ] &&
-            set -- --containers "$RUNNER_TEMP/refcache" --github-path "$GITHUB_PATH\""""
 # Python's orderly exit would be a tenth of the hook's time.
 _CALL = "import os; m.run(sys.argv[1:]); sys.stderr.flush(); os._exit(0)"
+# Release 0.3's hooks have no header. They name the inherited hook in this comment.
 _REMEMBERED = "# The hook in the runner's own environment: "
 # Release 0.2 named the admin's hook only in the line that runs it.
 _RUN_BY_RELEASE = r'(?m)(?:^pwsh -File|tail -n 1\)"|; else sh -e) (.+?)(?:; fi)? \|\| status=\$\?$'
@@ -51,21 +36,24 @@ def hook_script(
     inherited: str,
     containers: bool,
 ) -> str:
-    """The workspace is leased for as long as the admin's own hook runs, too."""
-    steps = ["ours", *([f"{_command_for(theirs, runner.directory)} || status=$?"] if theirs else [])]
-    return _SCRIPT.format(
-        remembered=_REMEMBERED + (inherited if inherited.isprintable() else ""),
-        switch=shlex.quote(str(switch)),
-        refcache=shlex.join(python_words("refcache.cli.main", _CALL)),
+    return first_lines("/bin/sh") + render(
+        "job-hook.sh",
         stage=stage,
-        flags=_FOR_CONTAINERS if containers and stage == "start" else "",
-        cache=shlex.quote(str(cache_dir)),
-        steps="\n".join(steps if stage == "start" else steps[::-1]),
+        switch=switch,
+        python=sys.executable,
+        code=python_code("refcache.cli.main", _CALL),
+        cache=cache_dir,
+        runner=runner.directory,
+        containers="yes" if containers and stage == "start" else "",
+        their_hook=theirs,
+        inherited_hook=inherited,
     )
 
 
 def remembered_hook(runner: Runner, stage: str) -> str:
     """The hook that the runner's own environment named, when an earlier `setup` could see that."""
+    if (hook := value_in(hook_path(runner, stage), "inherited_hook")) is not None:
+        return hook
     script = os.fsdecode(read_small(hook_path(runner, stage)))
     if found := re.search(f"(?m)^{_REMEMBERED}(.*)$", script):
         return found[1]
@@ -77,18 +65,15 @@ def remembered_hook(runner: Runner, stage: str) -> str:
 
 
 def serves_containers(runner: Runner) -> bool:
-    return b" --containers " in read_small(hook_path(runner, "start"))
+    script = hook_path(runner, "start")
+    choice = value_in(script, "containers")
+    return b" --containers " in read_small(script) if choice is None else bool(choice)
 
 
 def runs_hook(runner: Runner, stage: str, hook: str) -> bool:
-    return os.fsencode(_command_for(hook, runner.directory)) in read_small(hook_path(runner, stage))
-
-
-def _command_for(hook: str, runner: Path) -> str:
-    """As the runner starts a hook, by the end of its name. Unlike a step's, its bash has no pipefail."""
-    path = shlex.quote(hook)
-    if hook.endswith(".ps1"):
-        return "pwsh -command " + shlex.quote(f". '{hook}'")
-    if hook.endswith(".js"):
-        return f'"$(ls -d {shlex.quote(str(runner))}/externals/node[0-9][0-9]/bin/node | tail -n 1)" {path}'
-    return f"if command -v bash >/dev/null; then bash -e {path}; else sh -e {path}; fi"
+    script = hook_path(runner, stage)
+    if (theirs := value_in(script, "their_hook")) is not None:
+        return theirs == hook
+    # An earlier release has the path in the line that runs the hook.
+    lines = os.fsdecode(read_small(script)).splitlines()
+    return any(hook in line or shlex.quote(hook) in line for line in lines if line.endswith("status=$?"))

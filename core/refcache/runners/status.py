@@ -11,7 +11,7 @@ from pathlib import Path
 
 from refcache.base.errors import InputError
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
-from refcache.intercept import exec_path, shim
+from refcache.intercept import exec_path, shells
 from refcache.runners.discovery import find_runners
 from refcache.runners.hooks import HOOKS, runs_hook
 from refcache.runners.runner import Runner
@@ -89,7 +89,7 @@ def _broken_part(runner: Runner, files: Files, folder: Path, route: exec_path.Ro
             return f"has lost {variables[name]}, so its jobs fail."
     gits = [folder.parent / "git"] if folder.parent.name == SHIM_FOLDER else []
     for script in (*gits, folder / exec_path.SCRIPT):
-        if not shim.is_ours(script):
+        if not shells.is_ours(script):
             return f"has lost {script}, or a job has overwritten it."
     if not route:
         return "has refcache switched off."

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import random
-import shlex
 import sys
 from pathlib import Path
 
 from refcache.base.events import Work
 from refcache.git.runner import Git
+from refcache.intercept.shells import render
 
 HOST = "git.example.com"
 _BYTES_PER_SECOND = 1_500_000
@@ -39,15 +39,9 @@ class Host:
         self._root = root
         self.ssh = root / "ssh"
         root.mkdir()
-        self.ssh.write_text(
-            f"""#!/bin/sh
-case "$*" in *git@{HOST}*) ;; *) echo "fatal: the demo reaches only {HOST}" >&2; exit 1 ;; esac
-for command; do :; done
-cd {shlex.quote(str(root))}
-[ -e slow ] || {{ eval "git ${{command#git-}}"; exit; }}
-eval "git ${{command#git-}}" | {shlex.quote(sys.executable)} -IS -c {shlex.quote(_THROTTLE)}
-"""
-        )
+        source = Path(__file__).with_name("ssh.sh")
+        code = render(source, host=HOST, root=root, python=sys.executable, throttle=_THROTTLE)
+        self.ssh.write_text(f"#!/bin/sh\n{code}")
 
     def url(self, name: str) -> str:
         return f"git@{HOST}:{name}.git"

@@ -1,0 +1,99 @@
+# shellcheck shell=sh
+# The `git` that is first on a job's PATH. It runs the next git, and sends its HTTP fetches through the cache.
+# Every git command of a job pays for this script, so it starts no process until it has seen a fetch or a checkout.
+
+# The git to run when PATH has none after ours.
+_rc_spare_git='@spare_git@'
+# How many processes may write a checkout's files.
+_rc_workers='@workers@'
+
+# Find our own folder on PATH (_rc_here), the first git after it (_rc_git), and PATH without us (_rc_rest).
+# shellcheck disable=SC3028 # Behind launcher.sh, $0 is the launcher. Other shells fall back to $0.
+_rc_self=${BASH_SOURCE:-$0}
+_rc_list=$PATH: _rc_here='' _rc_rest='' _rc_git=''
+while [ -n "$_rc_list" ]; do
+    _rc_folder=${_rc_list%%:*} _rc_list=${_rc_list#*:}
+    case $_rc_folder in */refcache-bin | */refcache-bin/)
+        [ -z "$_rc_here" ] && [ -x "$_rc_folder/git" ] && _rc_here=${_rc_folder%/}
+        continue ;;
+    esac
+    _rc_rest=$_rc_rest:$_rc_folder _rc_next=${_rc_folder:-.}/git
+    [ -n "$_rc_here" ] && [ -z "$_rc_git" ] && [ -f "$_rc_next" ] && [ -x "$_rc_next" ] &&
+        ! [ "$_rc_next" -ef "$_rc_self" ] && _rc_git=$_rc_next
+done
+if [ -z "$_rc_git" ]; then
+    # Someone has kept our path, or a link to us. A git on PATH may be a wrapper that leads back here.
+    for _rc_git in "$_rc_spare_git" /usr/local/bin/git /usr/bin/git; do
+        [ -x "$_rc_git" ] && ! [ "$_rc_git" -ef "$_rc_self" ] && _rc_exec "$_rc_git" "$@"
+    done
+    echo "git: not found" >&2
+    exit 127
+fi
+PATH=${_rc_rest#:}
+# Most of a checkout's commands are these. They run no other program, so they need no variable restored.
+case $1 in config | rev-parse | version) exec "$_rc_git" "$@" ;; esac
+
+# Sets these:
+#   _rc_fetches   if the command may download something that the cache can help with
+#   _rc_writes    if it writes a whole tree of files
+#   _rc_only_new  if the cache helps only a repository that has no files yet
+#   _rc_options   git's own options, before the command's name, as `"${1}" "${2}"` for eval
+_rc_read_arguments() {
+    _rc_options='' _rc_count=0 _rc_fetches='' _rc_writes='' _rc_only_new=1
+    # With `stale-if-error`, even a reused workspace may need the cache.
+    [ -e "$_rc_here/covers-outages" ] && _rc_only_new=
+    while :; do
+        case $1 in
+        -C | -c | --git-dir | --work-tree | --namespace | --config-env | --attr-source)
+            [ $# -gt 1 ] || return
+            _rc_options="$_rc_options \"\${$((_rc_count += 1))}\""
+            shift ;;
+        --exec-path* | --*-path | --list-cmds* | --help | --version | -h | -v) return ;;
+        -*) ;;
+        *) break ;;
+        esac
+        _rc_options="$_rc_options \"\${$((_rc_count += 1))}\""
+        shift
+    done
+    case $1 in
+    clone) _rc_fetches=1 _rc_writes=1 ;;
+    fetch | pull)
+        # A reused workspace has nearly everything, unless it now wants its history.
+        case " $* " in *" --unshallow "*) _rc_only_new= ;; esac
+        [ -z "$_rc_options$GIT_DIR" ] && [ -n "$_rc_only_new" ] && [ -e .git/index ] || _rc_fetches=1 ;;
+    submodule)
+        case " $* " in *" foreach "*) ;; *" update "* | *" add "*) _rc_fetches=1 _rc_writes=1 ;; esac ;;
+    remote) case " $* " in *" update "* | *" -f "* | *" --fetch "*) _rc_fetches=1 ;; esac ;;
+    checkout | switch | reset)
+        [ -e .git/index ] && return
+        # A partial clone fetches files as it writes them.
+        _rc_writes=1
+        set -- .git/objects/pack/*.promisor
+        [ -e "$1" ] && _rc_fetches=1 ;;
+    esac
+}
+_rc_read_arguments "$@"
+_rc_programs=$_rc_here/refcache-git-core
+# `setup --undo` deletes refcache-on.
+if [ -z "$_rc_fetches$_rc_writes" ] || ! [ -e "$_rc_programs/refcache-on" ]; then
+    _rc_exec "$_rc_git" "$@"
+fi
+
+# Write files in parallel, unless the command or git's config says how.
+case "$* $GIT_CONFIG_PARAMETERS" in *.[Ww]orkers*) _rc_writes= ;; esac
+if [ -n "$_rc_writes" ] && [ "$_rc_workers" -gt 1 ]; then
+    eval '"$_rc_git"' "$_rc_options" config --get checkout.workers </dev/null >/dev/null 2>&1
+    [ $? = 1 ] && _rc_theirs=$GIT_CONFIG_PARAMETERS &&
+        export GIT_CONFIG_PARAMETERS="'checkout.workers=$_rc_workers'${_rc_theirs:+ $_rc_theirs}"
+fi
+
+# Have git look for its HTTP helper in our folder, where it finds dispatch.sh.
+case $GIT_EXEC_PATH in */refcache-git-core) _rc_fetches= ;; esac
+if [ -n "$_rc_fetches" ] && [ -x "$_rc_programs/refcache-dispatch" ] &&
+    _rc_real=$("$_rc_git" --exec-path </dev/null 2>/dev/null) && [ -x "$_rc_real/git-remote-http" ]; then
+    case $_rc_here:$_rc_real in /*:/*)
+        export GIT_EXEC_PATH="$_rc_programs" REFCACHE_GIT_EXEC_PATH="$_rc_real" PATH="$_rc_real:$PATH"
+        export REFCACHE_ONLY_NEW="$_rc_only_new" ;;
+    esac
+fi
+_rc_exec "$_rc_git" "$@"
