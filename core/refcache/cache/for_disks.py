@@ -31,15 +31,17 @@ class DiskMethods(EntryMethods):
         kinds: Callable[[ItemKind], bool] = lambda kind: True,
         on_partial: Callable[[DiskReport], object] | None = None,
         cancel: CancelToken | None = None,
+        search: bool = True,
     ) -> DiskReport:
         """What fills each disk, with the sizes that are known. It needs no cache, and changes nothing.
 
         `on_partial` gets the report without the slow kinds first, if they keep it waiting.
+        Without `search` it comes sooner, but an item that something points into passes for idle.
         """
         from refcache.disk.survey import take_report
 
         with self._reading():
-            return take_report(self._host(None, cancel), kinds, on_partial)
+            return take_report(self._host(None, cancel), kinds, on_partial, search=search)
 
     def disks(self, report: DiskReport | None = None) -> tuple[Disk, ...]:
         """A report's disks as they are now, or else those that are known with no search."""
@@ -169,6 +171,7 @@ class DiskMethods(EntryMethods):
         With `replan`, the next item in line takes the place of one that stays, or frees too little.
         """
         from refcache.disk.applying import apply_plan
+        from refcache.disk.pointers import with_search_done
         from refcache.disk.released import with_subjects
 
         if not plan.removed:
@@ -176,7 +179,7 @@ class DiskMethods(EntryMethods):
         with self._reading():
             self._store.require_valid_settings()
             host = self._host(on_event, cancel)
-            return apply_plan(with_subjects(plan, host), host, replan=replan)
+            return apply_plan(with_search_done(with_subjects(plan, host), host), host, replan=replan)
 
     def pin_item(self, item: DiskItem, *, pinned: bool = True) -> None:
         """Keep an item from any removal, or stop doing so. A mirror's pin is its repository's."""

@@ -86,6 +86,14 @@ class Dependent(NamedTuple):
     detachable: bool
 
 
+class Need(NamedTuple):
+    """Something that points into an item, and would break without it."""
+
+    reason: Reason
+    source: str | None  # the link or file; None for a variable
+    holder: str | None  # the key of the idle item that the source is in; the need ends if that goes
+
+
 def why_borrowed(dependents: Sequence[Dependent], borrowed: Borrowed) -> Reason | None:
     if not dependents or borrowed is Borrowed.FORCE:
         return None
@@ -140,6 +148,7 @@ class DiskItem:
     frees_little: Reason | None = field(default=None, repr=False)  # why, if that is not hard links
     pin_key: str = field(default="", repr=False)  # where several items share one pin
     detail: object = field(default=None, repr=False, compare=False)  # its kind's own
+    needed_by: tuple[Need, ...] = field(default=(), repr=False)
 
     @property
     def state(self) -> ItemState:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple
@@ -11,6 +12,8 @@ from typing import ClassVar, NamedTuple
 from refcache.disk.host import LocalHost
 from refcache.disk.item import GONE, PINNED, USED_SINCE, DiskItem, Reason, SparedError, why_borrowed
 from refcache.store.config import Borrowed
+from refcache.system.mounts import upwards
+from refcache.system.pointer_search import Area, Pointer
 
 
 class Removal(NamedTuple):
@@ -41,6 +44,7 @@ class ItemKind(ABC):
     by_rule: ClassVar[bool] = True  # False if its items go only by name
     tidies_up: ClassVar[bool] = False  # its items come of removing others, so including any kind includes it
     slow: ClassVar[bool] = False  # `find` waits for another program, so it runs beside the others
+    may_be_pointed_into: ClassVar[bool] = False  # by a link, a script or a setting, which would then break
     released_name: ClassVar[str] = ""  # what a plan's JSON calls it, if not `name`
 
     @abstractmethod
@@ -49,6 +53,14 @@ class ItemKind(ABC):
 
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
         return item.reason
+
+    def search_areas(self, host: LocalHost) -> Iterable[tuple[Path, Area]]:
+        """Folders of this kind that the search for pointers is to enter, or to skip."""
+        return ()
+
+    def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
+        """`pointer` leads into the item's path from outside."""
+        return True
 
     def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
         return item
@@ -64,6 +76,12 @@ class ItemKind(ABC):
         """Where its bytes are, so that a look at the rest of the disk can leave them out."""
         return [item.path] if item.path else []
 
+    def holds(self, item: DiskItem, path: str, host: LocalHost) -> bool:
+        """Whether a real path would go with the item. Not all below the item's own path does."""
+        if (memo := ("folders", item.key)) not in host.memo:
+            host.memo[memo] = set(map(str, self.folders(item, host)))
+        return not host.memo[memo].isdisjoint(upwards(path))
+
     def released_view(self, item: DiskItem) -> object:
         """The Entry, Workspace or Leftover that a line of a plan has for it."""
         return item.detail
@@ -74,12 +92,16 @@ class ItemKind(ABC):
     def judged(self, item: DiskItem, host: LocalHost) -> DiskItem:
         """With the reason that it stays, if it must."""
         reason = PINNED if host.is_pinned(item, in_cache=self.in_cache) else self.why_needed(item, host)
+        reason = reason or next((need.reason for need in item.needed_by if not need.holder), None)
         return item if reason == item.reason else replace(item, reason=reason)
 
     def recheck(self, planned: DiskItem, host: LocalHost, terms: Terms) -> DiskItem:
         """The item as it is now, unless it is needed: a plan may be minutes old."""
         if not (found := self.find_again(planned, host)):
             raise SparedError(GONE)
+        # The plan may have counted on another item going first, and taking its pointer along.
+        needs = (need for need in planned.needed_by if not need.source or os.path.lexists(need.source))
+        found = replace(found, needed_by=tuple(need._replace(holder=None) for need in needs))
         item = self.judged(found, host)
         if item.reason and not (terms.by_name and item.reason.by_name):
             raise SparedError(item.reason)

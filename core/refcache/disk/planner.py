@@ -45,6 +45,18 @@ def plan_from(basis: Basis) -> Plan:
     return planner.plan()
 
 
+def _after_their_holders(items: list[DiskItem]) -> list[DiskItem]:
+    """An item that another points into can go only once that one has."""
+    if not any(item.needed_by for item in items):
+        return items
+    places: dict[str | None, int] = {item.key: place for place, item in enumerate(items)}
+
+    def place(item: DiskItem) -> float:
+        return max([places[item.key], *(places.get(need.holder, -1) + 0.5 for need in item.needed_by)])
+
+    return sorted(items, key=place)
+
+
 class _Planner:
     def __init__(self, basis: Basis, *, by_name: bool = False) -> None:
         self._basis, self._report, self._rule, self._by_name = basis, basis.report, basis.rule, by_name
@@ -80,7 +92,7 @@ class _Planner:
                 moment = max([moment, *uses, *(wanted_until.get(name, 0) for name in item.repositories)])
             return _RANK[item.expense], moment, inside, bool(item.part_of), item.key
 
-        return sorted(items, key=turn)
+        return _after_their_holders(sorted(items, key=turn))
 
     def take_unconditional(self, items: Sequence[DiskItem]) -> None:
         age, now = self._rule.older_than, self._report.now
@@ -180,6 +192,8 @@ class _Planner:
             if left and self._borrowed is Borrowed.DETACH and item.detached_bytes:
                 choice.freeable = min(choice.freeable, max(choice.size - item.detached_bytes, 0))
                 choice.shared = ()
+        if item.needed_by:
+            choice.needs += tuple(need.holder for need in item.needed_by if need.holder in self._chosen)
         return choice
 
     def _take_slices(self, item: DiskItem, unused_since: float, reason: str) -> None:
@@ -204,6 +218,9 @@ class _Planner:
     def _obstacle(self, item: DiskItem) -> Reason | None:
         if item.reason and not (self._by_name and item.reason.by_name):
             return item.reason
+        for need in item.needed_by:
+            if not (self._by_name or need.holder in self._chosen or need.holder in self._gone):
+                return need.reason
         keep, min_idle = self._basis.keep, self._rule.min_idle
         if keep and not keep.isdisjoint((item.key, item.part_of)):
             return _KEPT

@@ -21,6 +21,7 @@ class DiskReport:
     kinds: Mapping[str, ItemKind]  # by name, in the order to show them
     now: float
     problems: tuple[str, ...] = ()  # a line for each thing that could not be looked at
+    searched: bool = False  # for what points into its items
 
     def disk(self, path: str) -> Disk:
         return next(disk for disk in self.disks if disk.path == path)

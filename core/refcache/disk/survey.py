@@ -17,6 +17,7 @@ from refcache.disk.kind import ItemKind
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Basis, Plan
 from refcache.disk.planner import plan_from
+from refcache.disk.pointers import may_be_needed, searched, with_needs
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import Rule
 
@@ -25,21 +26,28 @@ def take_report(
     host: LocalHost,
     wanted: Callable[[ItemKind], bool] = lambda kind: True,
     on_partial: Callable[[DiskReport], object] | None = None,
+    *,
+    search: bool = False,
 ) -> DiskReport:
-    """Nothing is walked. `on_partial` gets the report without the slow kinds, if they aren't in yet."""
+    """Nothing is measured. `on_partial` gets the report without the slow kinds, if they aren't in yet.
+
+    With `search`, each item says what points into it.
+    """
     kinds = list(filter(wanted, KINDS.values()))
     slow: list[DiskItem] = []
     thread = threading.Thread(target=_find_into, args=(slow, [k for k in kinds if k.slow], host), daemon=True)
     thread.start()
     quick: list[DiskItem] = []
     _find_into(quick, [kind for kind in kinds if not kind.slow], host)
+    if search:
+        quick = with_needs(quick, host)
     if on_partial and thread.is_alive():
-        on_partial(_report(quick, host))
+        on_partial(replace(_report(quick, host), searched=search))
     while thread.is_alive():
         thread.join(POLL_SECONDS)
         host.work.check()
     host.work.check()
-    return _report([*quick, *slow], host)
+    return replace(_report([*quick, *slow], host), searched=search)
 
 
 def _find_into(items: list[DiskItem], kinds: Iterable[ItemKind], host: LocalHost) -> None:
@@ -95,7 +103,21 @@ def plan_now(rule: Rule, host: LocalHost) -> Plan:
 
 
 def measured_plan(basis: Basis, host: LocalHost) -> Plan:
-    """A plan with no size in doubt. Only what it would take is walked, so a job waits for no more."""
+    """A plan with no size in doubt, which takes nothing that is pointed into.
+
+    Only what it would take is walked, and only a plan that takes something pays for a search.
+    """
+    plan = _with_sizes(basis, host)
+    for everywhere in (False, True):
+        assert plan.basis
+        if plan.basis.report.searched or not may_be_needed(line.subject for line in plan.removed):
+            break
+        report = searched(plan.basis.report, host, everywhere=everywhere)
+        plan = _with_sizes(plan.basis._replace(report=report), host)
+    return plan
+
+
+def _with_sizes(basis: Basis, host: LocalHost) -> Plan:
     tried: set[str] = set()
     while True:
         plan = plan_from(basis)

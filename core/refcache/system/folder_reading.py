@@ -97,7 +97,8 @@ def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
                     links.append((status.st_ino, status.st_nlink, status.st_blocks, path, item.name))
                 if changed < status.st_mtime <= now:
                     changed = status.st_mtime
-                if read < status.st_atime <= now:
+                # A link's time says only that someone looked where it leads, as our own search does.
+                if read < status.st_atime <= now and not item.is_symlink():
                     read = status.st_atime
         except OSError as error:
             out.problems.append((path, f"can't be read ({error.strerror})"))

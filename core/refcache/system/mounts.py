@@ -24,6 +24,10 @@ class Mount(NamedTuple):
     def is_on_the_network(self) -> bool:
         return self.type.startswith(_NETWORK_TYPES)
 
+    @property
+    def is_local(self) -> bool:
+        return self.type in _LOCAL_TYPES
+
 
 class Address(NamedTuple):
     """Where a file is within its file system: the same from every container, and through every mount."""
@@ -82,7 +86,7 @@ class MountTable:
         return next((other.point for other in points if os.path.isdir(other.point)), mount.point)
 
     def local_disks(self) -> set[str]:
-        mounts = (mount for mount in self.by_point.values() if mount.type in _LOCAL_TYPES and mount.writable)
+        mounts = (mount for mount in self.by_point.values() if mount.is_local and mount.writable)
         return {disk for mount in mounts if os.path.isdir(disk := self.disk_of(mount.point))}
 
 

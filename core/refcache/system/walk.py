@@ -90,7 +90,8 @@ class Walk:
         self.files += 1
         self._add_link(status.st_ino, status.st_nlink, status.st_blocks, *os.path.split(top))
         self.changed = max(self.changed, status.st_mtime if status.st_mtime <= self._scope.now else 0)
-        self.read = max(self.read, status.st_atime if status.st_atime <= self._scope.now else 0)
+        if status.st_atime <= self._scope.now and not stat.S_ISLNK(status.st_mode):
+            self.read = max(self.read, status.st_atime)
         return False
 
     def _add(self, batch: Batch) -> None:

@@ -98,7 +98,7 @@ def test_items_are_filtered_by_kind_age_size_and_state(still_kinds):
 
 def test_a_kind_that_hangs_holds_up_no_other_and_undoes_no_measuring(still_kinds):
     class Hanging(StillCache):
-        def report(self, kinds=None, on_partial=None):
+        def report(self, kinds=None, on_partial=None, search=True):
             whole = super().report().with_items([replace(ITEMS[0], size_bytes=0, measured=False)])
             quick = replace(whole, items=tuple(item for item in whole.items if item.kind != "image"))
             if kinds:

@@ -145,7 +145,8 @@ class Feed:
             if not self._has_looked.is_set():
                 # Thousands of entries take a second to read, so the rest is drawn first. The scan then reads
                 # them, and the cache remembers that.
-                take(self._cache.report(kinds=lambda kind: not (kind.in_cache or kind.slow)), whole=False)
+                first = self._cache.report(kinds=lambda kind: not (kind.in_cache or kind.slow), search=False)
+                take(first, whole=False)
                 self._has_scanned.wait(2)
             take(self._cache.report(on_partial=partial(take, whole=False)), whole=True)
         except Exception as error:

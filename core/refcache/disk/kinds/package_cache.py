@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -11,8 +12,9 @@ from refcache.base.errors import explain
 from refcache.disk.folder_kind import FolderKind, Place, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Reason
-from refcache.disk.kinds.installed import pointers_into
 from refcache.disk.kinds.package_cache_table import DOWNLOADS, ROWS, Row
+from refcache.system.mounts import upwards
+from refcache.system.pointer_search import Area, Pointer
 from refcache.system.users import JobUser
 
 
@@ -29,6 +31,7 @@ class PackageCache(FolderKind):
     plural = "Package caches"
     group = "Package caches"
     cost = DOWNLOADS
+    may_be_pointed_into = True
 
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
         caches = {folder.path: folder for folder in _folders(host) if _holds_a_cache(folder, host)}
@@ -50,14 +53,26 @@ class PackageCache(FolderKind):
         cache = _folder_of(item)
         if job := next((job for job in host.jobs if job.uid in cache.uids), None):
             return Reason.in_use(job.name)
-        return super().why_needed(item, host) or cache.row.kept or self._why_installed(item, host)
+        return super().why_needed(item, host) or cache.row.kept
 
-    def _why_installed(self, item: DiskItem, host: LocalHost) -> Reason | None:
-        folder = _folder_of(item).path
-        # The variable that moves a cache leads to its folder too, and to no part of it.
-        pointers = [pointer for pointer in pointers_into(folder, host) if pointer.target != str(folder)]
-        parts = self.parts(item, host) if pointers else []
-        return next((pointer.reason for pointer in pointers if any(map(pointer.leads_into, parts))), None)
+    def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
+        """Most of a home's files are in these. A tool makes anew what has broken in its own cache."""
+        for cache in _folders(host):
+            if cache.row.has_many_parts:
+                yield cache.path, Area.SKIPPED
+                continue
+            yield cache.path, Area.CACHE
+            with suppress(OSError):
+                yield from ((part, Area.SKIPPED) for part in cache.row.layout(cache.path))
+
+    def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
+        cache = _folder_of(item)
+        # The variable or setting that moves a cache leads to its folder too, and to no part of it.
+        if pointer.target == str(cache.path) or (cache.row.links_workspaces and pointer.area is Area.WORK):
+            return False
+        if (memo := ("parts", item.key)) not in host.memo:
+            host.memo[memo] = set(map(str, self.folders(item, host)))
+        return not host.memo[memo].isdisjoint(upwards(pointer.target))
 
 
 def _folder_of(item: DiskItem) -> _Folder:

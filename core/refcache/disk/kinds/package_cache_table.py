@@ -30,6 +30,8 @@ class Row(NamedTuple):
     layout: layouts.Layout
     cost: str = DOWNLOADS
     kept: Reason | None = None
+    has_many_parts: bool = False  # listing them takes a read of every package
+    links_workspaces: bool = False  # each build links its workspace into the cache anew
 
     def folders(self, variables: Mapping[str, str]) -> Iterator[Path]:
         for place in self.places.split():
@@ -72,15 +74,15 @@ ROWS = (
     Row("Cargo git", "$cargo/git", layouts.cargo),
     Row("Gradle", "$gradle/caches", layouts.gradle, _BOTH),
     Row("Gradle wrapper", "$gradle/wrapper/dists", layouts.gradle_wrapper, "gradlew downloads Gradle again."),
-    Row("Maven", "$maven.repo.local $HOME/.m2/repository", layouts.maven),
-    Row("NuGet", "$NUGET_PACKAGES $HOME/.nuget/packages", layouts.nuget),
+    Row("Maven", "$maven.repo.local $HOME/.m2/repository", layouts.maven, has_many_parts=True),
+    Row("NuGet", "$NUGET_PACKAGES $HOME/.nuget/packages", layouts.nuget, has_many_parts=True),
     Row(
         "NuGet downloads",
         "$NUGET_HTTP_CACHE_PATH $data/NuGet/http-cache $data/NuGet/v3-cache",
         layouts.nuget_downloads,
     ),
     Row("ccache", "$CCACHE_DIR $HOME/.ccache $cache/ccache", layouts.ccache, COMPILES),
-    Row("Bazel", "$cache/bazel", layouts.bazel, _BOTH),
+    Row("Bazel", "$cache/bazel", layouts.bazel, _BOTH, links_workspaces=True),
     Row(
         "Playwright",
         "$PLAYWRIGHT_BROWSERS_PATH $cache/ms-playwright",

@@ -17,9 +17,9 @@ from refcache.base.errors import explain
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense, Reason
-from refcache.disk.kinds.installed import pointers_into
 from refcache.runners.runner import Runner
 from refcache.system.files import is_real_dir, scan
+from refcache.system.pointer_search import Area, Pointer
 from refcache.system.users import JobUser
 
 _LINKS = ("bin", "externals")
@@ -38,6 +38,7 @@ class RunnerFiles(FolderKind):
     plural = "Runner files"
     group = "Runner"
     cost = "No job needs it."
+    may_be_pointed_into = True
 
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
         for runner in host.runners:
@@ -80,12 +81,13 @@ class RunnerFiles(FolderKind):
             return Reason.in_use("the runner's update")
         if not all(map(os.path.isdir, _current(runner))):
             return Reason.kept("the runner's last update stopped halfway")
-        pointers = pointers_into(folder, host)
-        return (
-            super().why_needed(item, host)
-            or _why_newer(runner, folder)
-            or (pointers[0].reason if pointers else None)
-        )
+        return super().why_needed(item, host) or _why_newer(runner, folder)
+
+    def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
+        return ((runner.directory, Area.HOME) for runner in host.runners)
+
+    def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
+        return path_of(item).name != _LOGS
 
 
 def _runner_of(item: DiskItem) -> Runner:

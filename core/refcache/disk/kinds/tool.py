@@ -12,9 +12,9 @@ from refcache.base.text import printable
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Reason
-from refcache.disk.kinds.installed import Pointer, pointers_into
 from refcache.runners.runner import Runner
 from refcache.system.files import is_real_dir, scan
+from refcache.system.pointer_search import Area
 from refcache.system.users import JobUser
 
 # The runner takes the first that is set, but setup-python prefers AGENT_TOOLSDIRECTORY. So all count.
@@ -50,6 +50,7 @@ class ToolCache(FolderKind):
     plural = "Tools"
     group = "Tools"
     cost = "Jobs download what they need again."
+    may_be_pointed_into = True
 
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
         caches = _caches(host)
@@ -64,15 +65,11 @@ class ToolCache(FolderKind):
     def _versions(self, tool: Path, cache: _Cache, where: str, host: LocalHost) -> Iterator[DiskItem]:
         stamp = " ".join(map(host.job_stamp, sorted({runner.user.uid for runner in cache.runners})))
         place = Place(owner=cache.owner, bin=cache.path, stamp=stamp, reads_count=True, data=cache)
-        aliases = [Pointer(link.path, os.path.realpath(link)) for link in scan(tool) if link.is_symlink()]
         for version in _folders(tool):
             # Without a marker, only its place says that this is a tool at all.
             if _installed(version) or cache.is_a_runners_own:
                 reason = _why_not_downloaded(version, cache)
                 cost = _COST_BY_HAND if reason else ""
-                reason = reason or next(
-                    (alias.reason for alias in aliases if alias.leads_into(version)), None
-                )
                 name = printable(f"{tool.name} {version.name}{where}")
                 yield self.item(host, version, name, place, reason=reason, cost=cost)
 
@@ -90,8 +87,10 @@ class ToolCache(FolderKind):
         for job in host.jobs:
             if _may_use(job.runner, cache, host) if job.runner else job.uid == cache.owner.uid:
                 return Reason.in_use(job.name)
-        pointers = pointers_into(path_of(item), host)
-        return super().why_needed(item, host) or (pointers[0].reason if pointers else None)
+        return super().why_needed(item, host)
+
+    def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
+        return ((cache.path, Area.CACHE) for cache in _caches(host))
 
 
 def _caches(host: LocalHost) -> list[_Cache]:

@@ -23,6 +23,7 @@ from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
 from refcache.store import locks
 from refcache.store.workspace_leases import gate_path, place_tag
 from refcache.system.files import is_real_dir, scan, unique_name
+from refcache.system.pointer_search import Area, Form, Pointer
 from refcache.system.users import JobUser
 
 _OUR_BIN = unique_name()
@@ -43,6 +44,7 @@ class Workspaces(FolderKind):
     group = "Workspaces"
     cost = "Its next job checks out again, and builds from scratch."
     may_be_shared = False
+    may_be_pointed_into = True
 
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
         for item in self.every_checkout(host):
@@ -88,6 +90,15 @@ class Workspaces(FolderKind):
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
         own = why_workspace_is_needed(_directory(item), place_of(item).checkouts, host)
         return own or super().why_needed(replace(item, reason=None), host)
+
+    def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
+        yield from ((work, Area.WORK) for work, _ in self.bins(host))
+        yield from ((root, Area.WORK) for root in WorkspaceFinder.of(host).directories)
+
+    def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
+        """Tools note each project that they have seen, in their settings and by links in their caches."""
+        is_a_note = pointer.form in (Form.SETTING, Form.VARIABLE) or pointer.area is Area.CACHE
+        return not is_a_note and pointer.target != str(item.path)
 
     def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
         return super().measure(item, host) if _directory(item).identity else replace(item, measured=True)

@@ -1,0 +1,178 @@
+"""What points into each item, and would break without it.
+
+The search runs once for a report or a plan. The pointers that it finds are written down, so that an old
+item which has to stay doesn't cost every later job a search.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from refcache.base.text import count, decode, printable
+from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem, Need, Reason
+from refcache.disk.kinds import KINDS
+from refcache.disk.plan import Plan
+from refcache.disk.report import DiskReport
+from refcache.system.files import read_record, read_small
+from refcache.system.mounts import upwards
+from refcache.system.pointer_search import Area, Form, Pointer, PointerSearch
+
+MOST_SECONDS = 5
+_MOST_REMEMBERED = 1000
+_SEARCH = "The search for what needs each item"
+_IN_EACH_HOME = {
+    ".cache": Area.CACHE,
+    ".local/state": Area.CACHE,
+    "Library/Caches": Area.CACHE,
+    # A link in a container's files means a path in that container.
+    ".local/share/docker": Area.SKIPPED,
+    ".local/share/containers": Area.SKIPPED,
+}
+
+
+def may_be_needed(items: Iterable[DiskItem]) -> bool:
+    return any(KINDS[item.kind].may_be_pointed_into and not item.reason for item in items)
+
+
+def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool = True) -> list[DiskItem]:
+    """Each with what needs it. Without `everywhere`, only the pointers of earlier searches are read."""
+    items = list(items)
+    if not may_be_needed(items):
+        return items
+    by_path = {str(item.path): item for item in items if KINDS[item.kind].may_be_pointed_into}
+
+    def item_at(path: str) -> DiskItem | None:
+        return next((by_path[folder] for folder in upwards(path) if folder in by_path), None)
+
+    search = PointerSearch(is_timed=lambda path: bool(item_at(path)))
+    remembered = list(_remembered(search, host))
+    found = (*_variables(search, host), *remembered, *(_search(search, host) if everywhere else ()))
+    needs: dict[str, dict[str | None, Need]] = {}
+    # Those for the kinds that this report leaves out are still worth remembering.
+    worth_keeping = [pointer for pointer in remembered if not item_at(pointer.target)]
+    for pointer in found:
+        if not (item := item_at(pointer.target)) or (holder := item_at(pointer.source)) is item:
+            continue
+        goes_along = holder and not holder.reason and KINDS[holder.kind].holds(holder, pointer.source, host)
+        key = holder.key if holder and goes_along else None
+        if key in needs.get(item.key, ()) or not os.path.lexists(pointer.target):
+            continue
+        if KINDS[item.kind].is_needed_by(item, pointer, host):
+            reason = Reason.kept("something installed needs it", printable(pointer.source), by_name=True)
+            is_file = pointer.form is not Form.VARIABLE
+            needs.setdefault(item.key, {})[key] = Need(reason, pointer.source if is_file else None, key)
+            worth_keeping += [pointer] if is_file else []
+    if everywhere:
+        _note_gaps(search, host)
+        _remember(worth_keeping, host)
+    return [_needed(item, needs[item.key]) if item.key in needs else item for item in items]
+
+
+def searched(report: DiskReport, host: LocalHost, *, everywhere: bool = True) -> DiskReport:
+    items = tuple(with_needs(report.items, host, everywhere=everywhere))
+    problems = tuple(dict.fromkeys((*report.problems, *host.problems)))
+    return replace(report, items=items, problems=problems, searched=everywhere)
+
+
+def with_search_done(plan: Plan, host: LocalHost) -> Plan:
+    """For a plan from a report that had no search. Its needed items are then spared as their turn comes."""
+    subjects = [line.subject for line in plan.removed]
+    if plan.by_name or (plan.basis and plan.basis.report.searched) or not may_be_needed(subjects):
+        return plan
+    basis = plan.basis and plan.basis._replace(report=searched(plan.basis.report, host))
+    items = basis.report.items if basis else with_needs(subjects, host)
+    needs = {item.key: item.needed_by for item in items}
+    lines = (
+        replace(line, subject=replace(line.subject, needed_by=needs.get(line.subject.key, ())))
+        for line in plan.removed
+    )
+    return replace(plan, removed=tuple(lines), basis=basis)
+
+
+def _needed(item: DiskItem, needs: dict[str | None, Need]) -> DiskItem:
+    lasting = needs[None].reason if None in needs else None
+    return replace(item, needed_by=tuple(needs.values()), reason=item.reason or lasting)
+
+
+def _named_paths(host: LocalHost) -> Iterator[tuple[str, str, str]]:
+    """A variable's name, its runner's name, and a path in its value."""
+    for runner in host.runners:
+        # A service takes its PATH from this file as it starts.
+        saved_path = decode(read_small(runner.directory / ".path")).strip()
+        for name, value in (*host.variables[runner].items(), ("PATH", saved_path)):
+            if name not in ("PWD", "OLDPWD") and "\0" not in value:
+                yield from ((name, runner.name, path) for path in value.split(":") if os.path.isabs(path))
+
+
+def _variables(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
+    for name, runner, path in _named_paths(host):
+        for target in search.targets(path):
+            yield Pointer(f"{name} of {runner}", target, Form.VARIABLE, Area.HOME)
+
+
+def _homes(host: LocalHost) -> list[str]:
+    # The home of a system account may be the whole machine.
+    return [home for home in dict.fromkeys(map(os.path.realpath, host.users.values())) if home != "/"]
+
+
+def _search(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
+    homes = _homes(host)
+    # A network disk may hang, and what else is mounted holds no programs.
+    areas = {
+        point: Area.SKIPPED
+        for point, mount in host.mounts.by_point.items()
+        if not mount.is_local and not any(f"{home}/".startswith(f"{point.rstrip('/')}/") for home in homes)
+    }
+    for home in homes:
+        areas |= {os.path.realpath(f"{home}/{name}"): area for name, area in _IN_EACH_HOME.items()}
+    for kind in KINDS.values():
+        try:
+            areas |= {str(path): area for path, area in kind.search_areas(host)}
+        except OSError as error:
+            search.unread.append(str(error.filename))
+    areas |= {str(store.root): Area.SKIPPED for store in host.caches}
+    areas = {path: area if host.may_look_at(path) else Area.SKIPPED for path, area in areas.items()}
+    on_path = {os.path.realpath(path) for name, _, path in _named_paths(host) if name == "PATH"}
+    programs = set(filter(host.may_look_at, on_path))
+    return search.everywhere(areas, homes, programs, host.may_look_at, host.work, MOST_SECONDS)
+
+
+def _note_gaps(search: PointerSearch, host: LocalHost) -> None:
+    if search.cut_short_at:
+        host.note(
+            f"{_SEARCH} stopped after {MOST_SECONDS} s, at {search.cut_short_at}."
+            " Pin any item that something in a deeper folder needs."
+        )
+    if unread := list(dict.fromkeys(search.unread)):
+        more = f" and {count(len(unread) - 1, 'other path')}" if len(unread) > 1 else ""
+        host.note(f"{_SEARCH} can't read {unread[0]}{more}. Pin any item that something there needs.")
+
+
+def _record_file(host: LocalHost) -> Path:
+    # What can be read depends on who asks.
+    return host.store.home / f"pointers-{os.geteuid()}.json"
+
+
+def _remembered(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
+    """Only the sources are written down, and each is read again. So the record is never out of date."""
+    rows = read_record(_record_file(host)).get("sources")
+    for row in rows[:_MOST_REMEMBERED] if isinstance(rows, list) else ():
+        with suppress(TypeError, ValueError):
+            source, form, area = row
+            if isinstance(source, str) and os.path.isabs(source) and host.may_look_at(source):
+                homes = sorted(_homes(host), key=lambda home: not source.startswith(f"{home}/"))
+                yield from search.read(source, Form(form), Area(area), homes[0] if homes else "")
+
+
+def _remember(pointers: Iterable[Pointer], host: LocalHost) -> None:
+    file = _record_file(host)
+    sources = sorted({(pointer.source, pointer.form.value, pointer.area.value) for pointer in pointers})
+    rows = [list(source) for source in sources[:_MOST_REMEMBERED]]
+    with suppress(OSError):
+        if host.store.keeps_records and rows != read_record(file).get("sources", []):
+            host.store.write_record(file, {"sources": rows})
