@@ -94,8 +94,34 @@ def test_what_no_job_would_download_goes_only_by_name(tools, tmp_path):
     assert (tmp_path / "jdk/bin/java").exists()
 
 
+@pytest.mark.parametrize(
+    ("system", "state"),
+    [("ubuntu", "idle"), ('"rhel"', "idle"), ("debian", "kept"), ("fedora", "kept"), ('"amzn"', "kept")],
+)
+def test_python_goes_by_rule_only_where_it_can_be_downloaded(tools, tmp_path, monkeypatch, system, state):
+    (tmp_path / "os-release").write_text(f"VERSION_ID=12\nID_LIKE=ubuntu\nID={system}\n")
+    monkeypatch.setattr("refcache.disk.kinds.tool.OS_RELEASE", tmp_path / "os-release", raising=False)
+    install(tools, "Python")
+    assert states("tool") == {"Python 20.1.0": state}
+
+
+def test_flutters_sdks_and_the_actions_copies_go_though_they_have_no_marker(runner, tmp_path):
+    (runner.directory / ".env").write_text(f"RUNNER_TOOL_CACHE={tmp_path}/shared\n")
+    fill(
+        shared := tmp_path / "shared",
+        "flutter/stable-3.24.0-x64/flutter/bin/flutter",
+        "flutter/beta-3.7.0-1.2.pre-arm64/bin/flutter",
+        "flutter/ours/bin/flutter",
+        "refcache/0123456789abcdef/refcache/__init__.py",
+        "refcache/0123456789abcdef.Ab3dEf/refcache/__init__.py",
+    )
+    backdate(shared)
+    prune("tool")
+    assert files_in(shared) == {"flutter/ours/bin/flutter"}
+
+
 def test_a_version_that_is_used_without_its_setup_action_is_kept(runner, tools, home):
-    named, on_path, aliased, python = (install(tools, tool) for tool in ("Java", "go", "node", "Python"))
+    named, on_path, aliased, python = (install(tools, tool) for tool in ("Java", "go", "node", "PyPy"))
     install(tools, "unused")
     (runner.directory / ".env").write_text(f"JAVA_HOME={named}/x64\n")
     (runner.directory / ".path").write_text(f"/usr/bin:{on_path}/x64/bin\n")
@@ -103,7 +129,7 @@ def test_a_version_that_is_used_without_its_setup_action_is_kept(runner, tools, 
     (programs := home / ".local/share/pipx/venvs/poetry/bin").mkdir(parents=True)
     (programs / "python").symlink_to(python / "x64/bin/program")
     prune("tool")
-    assert states("tool") == {f"{tool} 20.1.0": "kept" for tool in ("Java", "go", "node", "Python")}
+    assert states("tool") == {f"{tool} 20.1.0": "kept" for tool in ("Java", "go", "node", "PyPy")}
     assert "JAVA_HOME" in items("tool")["Java 20.1.0"]["reason"]
 
 

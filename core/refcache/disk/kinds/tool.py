@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -13,7 +15,7 @@ from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Reason
 from refcache.runners.runner import Runner
-from refcache.system.files import is_real_dir, scan
+from refcache.system.files import is_real_dir, read_small, scan
 from refcache.system.pointer_search import Area
 from refcache.system.users import JobUser
 
@@ -22,6 +24,15 @@ _VARIABLES = ("RUNNER_TOOL_CACHE", "RUNNER_TOOLSDIRECTORY", "AGENT_TOOLSDIRECTOR
 _MARKER = ".complete"
 # On most self-hosted runners, setup-ruby tells the admin to build it into the cache.
 _BUILT_BY_HAND = ("Ruby",)
+# setup-python has builds for no other Linux.
+_SYSTEMS_WITH_PYTHON = (b"ubuntu", b"rhel")
+OS_RELEASE = "/etc/os-release"
+# These leave no marker, and install again when a file is missing: a version's name, and that file's.
+_UNMARKED = {
+    "flutter": (r"(stable|beta|master|main)-.+-\w+", ("flutter/bin/flutter", "bin/flutter")),
+    # The Action's copies of us. One with a suffix was being made by a job that was killed.
+    "refcache": (r"[0-9a-f]{16}(\.\w{6})?", ("refcache",)),
+}
 _COST_BY_HAND = "A job that wants it may fail until someone installs it again."
 
 
@@ -56,18 +67,15 @@ class ToolCache(FolderKind):
         caches = _caches(host)
         for cache in caches:
             where = f", {cache.runners[0].name}" if len(caches) > 1 and len(cache.runners) == 1 else ""
-            try:
-                for tool in _folders(cache.path):
-                    yield from self._versions(tool, cache, where, host)
-            except OSError as error:
-                host.note(f"Can't read all of a tool cache. {explain(error)}")
+            for tool in _folders(cache.path, host):
+                yield from self._versions(tool, cache, where, host)
 
     def _versions(self, tool: Path, cache: _Cache, where: str, host: LocalHost) -> Iterator[DiskItem]:
         stamp = " ".join(map(host.job_stamp, sorted({runner.user.uid for runner in cache.runners})))
         place = Place(owner=cache.owner, bin=cache.path, stamp=stamp, reads_count=True, data=cache)
-        for version in _folders(tool):
+        for version in _folders(tool, host):
             # Without a marker, only its place says that this is a tool at all.
-            if _installed(version) or cache.is_a_runners_own:
+            if _installed(version) or _is_known_unmarked(version) or cache.is_a_runners_own:
                 reason = _why_not_downloaded(version, cache)
                 cost = _COST_BY_HAND if reason else ""
                 name = printable(f"{tool.name} {version.name}{where}")
@@ -114,9 +122,35 @@ def _may_use(runner: Runner, cache: _Cache, host: LocalHost) -> bool:
     return not cache.is_a_runners_own and os.geteuid() not in (0, runner.user.uid)
 
 
-def _folders(parent: Path) -> list[Path]:
-    entries = (entry for entry in scan(parent) if not entry.name.startswith("."))
-    return sorted(Path(entry.path) for entry in entries if entry.is_dir(follow_symlinks=False))
+def _folders(parent: Path, host: LocalHost) -> Iterator[Path]:
+    """Those that can be read, so that one which can't hides no other."""
+    if not _is_readable(parent, host):
+        return
+    for entry in sorted(scan(parent), key=lambda entry: entry.name):
+        is_folder = entry.is_dir(follow_symlinks=False) and not entry.name.startswith(".")
+        if is_folder and _is_readable(Path(entry.path), host):
+            yield Path(entry.path)
+
+
+def _is_readable(folder: Path, host: LocalHost) -> bool:
+    try:
+        scan(folder)
+    except OSError as error:
+        host.note(f"Can't read all of a tool cache. {explain(error)}")
+        return False
+    return True
+
+
+def _is_known_unmarked(version: Path) -> bool:
+    if version.parent.name not in _UNMARKED:
+        return False
+    name, files = _UNMARKED[version.parent.name]
+    return bool(re.fullmatch(name, version.name)) and any(os.path.exists(version / file) for file in files)
+
+
+def _setup_python_has_builds() -> bool:
+    system = re.search(rb"""(?m)^ID=["']?([\w.-]+)""", read_small(os.path.realpath(OS_RELEASE)))
+    return sys.platform != "linux" or bool(system and system[1] in _SYSTEMS_WITH_PYTHON)
 
 
 def _installed(version: Path) -> list[Path]:
@@ -129,12 +163,14 @@ def _installed(version: Path) -> list[Path]:
 def _why_not_downloaded(version: Path, cache: _Cache) -> Reason | None:
     """A sign that no job would bring this version back."""
     installed, status = _installed(version), os.stat(cache.path)
-    if not installed:
+    if not (installed or _is_known_unmarked(version)):
         sign = f"it has no {_MARKER} marker"
     elif not all(map(is_real_dir, installed)):
         sign = "it is a link to a program elsewhere"
     elif version.parent.name in _BUILT_BY_HAND:
         sign = "on most runners it is built by hand"
+    elif version.parent.name == "Python" and not _setup_python_has_builds():
+        sign = "setup-python has no builds for this system"
     elif cache.owner.uid not in (0, status.st_uid) and not status.st_mode & 0o022:
         sign = "jobs can't write to this tool cache"
     else:
