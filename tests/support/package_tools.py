@@ -7,16 +7,20 @@ import json
 import os
 import pwd
 import shutil
+import socket
 import subprocess
 import sys
 import tarfile
 import threading
 import zipfile
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import ClassVar
 
 import pytest
+
+from tests.support.machine import wait_for
 
 GREETING = "hello from the registry"
 
@@ -253,3 +257,83 @@ class Ccache(Tool):
         self.misses += "cache_miss\t1" in self.run("ccache", "--print-stats")
         self.run("cc", "main.o")
         return self.run("./a.out")
+
+
+class Sccache(Ccache):
+    program = "sccache"
+    beside: ClassVar = {".config/sccache/config": ""}
+
+    def install_and_run(self):
+        write(self.project, {"main.c": f'int puts(const char *);\nint main() {{ puts("{GREETING}"); }}\n'})
+        with self.serving():
+            self.run("sccache", "cc", "-c", "main.c")
+            stats = json.loads(self.run("sccache", "--show-stats", "--stats-format=json"))["stats"]
+        self.misses += sum(stats["cache_misses"]["counts"].values())
+        self.run("cc", "main.o")
+        return self.run("./a.out")
+
+    @contextmanager
+    def serving(self):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            self.variables["SCCACHE_SERVER_PORT"] = port = str(free.getsockname()[1])
+        in_foreground = {"SCCACHE_START_SERVER": "1", "SCCACHE_NO_DAEMON": "1"}
+        with subprocess.Popen(["sccache"], env=os.environ | self.variables | in_foreground) as server:
+            try:
+                wait_for(lambda: _is_listening(int(port)))
+                yield
+                self.run("sccache", "--stop-server")
+                server.wait(30)
+            finally:
+                server.kill()
+
+
+def _is_listening(port):
+    with socket.socket() as client:
+        return client.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Composer(Tool):
+    program = "composer"
+    beside: ClassVar = {".config/composer/auth.json": "{}"}
+
+    def publish(self):
+        dist = {"type": "zip", "url": f"{self.registry.url}/greeting.zip"}
+        package = {"name": "acme/greeting", "version": "1.0.0", "dist": dist}
+        self.registry.files["/packages.json"] = json.dumps(
+            {"packages": {"acme/greeting": {"1.0.0": package}}}
+        )
+        self.registry.files["/greeting.zip"] = zipped({"main.php": f"<?php echo '{GREETING}';"})
+        self.variables |= {"COMPOSER_ALLOW_SUPERUSER": "1", "COMPOSER_NO_AUDIT": "1"}
+
+    def install_and_run(self):
+        manifest = {
+            "require": {"acme/greeting": "1.0.0"},
+            "repositories": [{"type": "composer", "url": self.registry.url}, {"packagist.org": False}],
+            "config": {"secure-http": False},
+        }
+        write(self.project, {"composer.json": json.dumps(manifest)})
+        self.run("composer", "install", "--no-interaction")
+        return self.run("php", "vendor/acme/greeting/main.php")
+
+
+class PreCommit(Tool):
+    program = "pre-commit"
+    beside: ClassVar = {}
+    misses = 0
+
+    def publish(self):
+        self.hooks = self.project.parent / "hooks"
+        hook = {"id": "greet", "name": "greet", "language": "script", "entry": "greet", "always_run": True}
+        files = {".pre-commit-hooks.yaml": json.dumps([hook]), "greet": f"#!/bin/sh\necho {GREETING}\n"}
+        write(self.hooks, files)
+        (self.hooks / "greet").chmod(0o755)
+        for command in (["init", "-q"], ["add", "."], ["commit", "-qm", "Publish"], ["tag", "v1.0"]):
+            subprocess.run(["git", "-C", self.hooks, *command], check=True)
+
+    def install_and_run(self):
+        settings = {"repos": [{"repo": str(self.hooks), "rev": "v1.0", "hooks": [{"id": "greet"}]}]}
+        write(self.project, {".pre-commit-config.yaml": json.dumps(settings)})
+        self.run("git", "init")
+        said = self.run("pre-commit", "run", "--all-files", "--verbose")
+        self.misses += "Initializing environment" in said
+        return said.strip().splitlines()[-1]

@@ -1,5 +1,6 @@
 import os
 import time
+from pathlib import Path
 
 import pytest
 
@@ -55,6 +56,21 @@ CACHED = (
     ".cache/ccache/a/b/resultR",
     f".cache/bazel/_bazel_ci/{HASH * 2}/execroot/a.o",
     f".cache/bazel/_bazel_ci/install/{HASH * 2}/A-server.jar",
+    ".bazel/DO_NOT_BUILD_HERE",
+    ".bazel/lock",
+    ".bazel/execroot/_main/a.o",
+    f".cache/bazel-disk/cas/01/{HASH * 4}",
+    f".cache/bazel-repo/content_addressable/sha256/{HASH * 4}/file",
+    f".cache/sccache/0/1/{HASH * 4}",
+    ".cache/pypoetry/artifacts/0a/1b/a.whl",
+    ".cache/pypoetry/cache/repositories/PyPI/_http_/a/b",
+    ".cache/pre-commit/db.db",
+    ".cache/pre-commit/repoab_d1234/setup.py",
+    f".cache/composer/files/acme/a/{'a' * 40}.zip",
+    ".cache/composer/repo/https---server.invalid/packages.json",
+    f".conan2/p/zlib{HASH[:13]}/s/zlib.c",
+    f".conan2/p/b/zlib{HASH[:13]}/b/zlib.o",
+    f".conan2/p/zlib{HASH[:13]}/d/conan_package.tgz",
 )
 CACHED_RECORDS = {
     f"{MAVEN_PLUGIN}/_remote.repositories": "#NOTE\nplugin-1.jar>central=\n",
@@ -86,10 +102,16 @@ PRECIOUS = (
     ".nuget/packages/unrecorded/1.0.0/unrecorded.nuspec",
     ".cache/ccache/ccache.conf",
     ".cache/bazel/bazelrc",
+    ".bazel/bin/bazel",
+    ".cache/pypoetry/virtualenvs/app-py3.11/pyvenv.cfg",
+    ".cache/pre-commit/patch1700000000-7",
+    ".conan2/p/cache.sqlite3",
+    f".conan2/p/b/zlib{HASH[:13]}/p/libz.a",
     ".cache/ms-playwright/chromium-1200/INSTALLATION_COMPLETE",
     ".cache/ms-playwright/mcp-chrome-1234567/Cookies",
 )
 PRECIOUS_RECORDS = {
+    ".cache/pre-commit/README": "This directory is maintained by the pre-commit project.\n",
     ".cache/go-build/README": "This directory holds cached build artifacts from the Go build system.\n",
     ".m2/repository/a/installed/1/_remote.repositories": "installed-1.jar>=\ninstalled-1.pom>central=\n",
     ".m2/repository/a/copied/1/_remote.repositories": "copied-1.pom>central=\n",
@@ -99,7 +121,8 @@ PRECIOUS_RECORDS = {
 LOOKALIKES = """
     http/index.html wheels/ours.whl archive-v0/a _cacache/a _npx/ours/a v1/files/a v6/a index/a metadata/a
     cache/ours.zip cache/download/a/b 0a/a a/stats a/notes b/c/d src/ours/a db/ours/a modules-2/a 1.0/a
-    gradle-9-bin/bin/gradle ours/1.0/a install/a chromium-1/a
+    gradle-9-bin/bin/gradle ours/1.0/a install/a chromium-1/a artifacts/ours.zip files/ours/a/b.zip
+    repo/ours/a repository/a db.db cache/repositories/ours/a b/ours/b/a
 """
 
 
@@ -127,6 +150,32 @@ def test_a_prune_takes_every_cache_and_nothing_beside_or_among_them(runner, full
     prune(KIND)
     assert files_in(full_home) == before - {*CACHED, *CACHED_RECORDS}
     assert states(KIND) == {"Playwright": "kept"}
+
+
+def test_an_odd_file_hides_nothing_but_itself(runner, full_home):
+    """One goes into each folder that holds a package or more."""
+    above = {folder for name in CACHED for folder in Path(name).parents[1:-1]}
+    odd = {f"{folder}/.DS_Store" for folder in (*above, ".yarn/berry/cache", ".cache/sccache/0/1")}
+    fill(full_home, *odd, killed := ".yarn/berry/cache/b-npm-1.0.0-e82de630b8-10c0.zip-1f0c9a2b.tmp")
+    backdate(full_home)
+    prune(KIND)
+    left = files_in(full_home)
+    assert left & {*CACHED, killed} == {".cache/ccache/a/stats"}
+    assert {".yarn/berry/cache/.DS_Store", ".cache/pip/http-v2/.DS_Store", *PRECIOUS} <= left
+
+
+def test_a_projects_own_yarn_cache_stays(runner, home):
+    fill(home / ".yarn/berry/cache", "a-npm-1.0.0-e82de630b8-10c0.zip", ".gitignore")
+    assert not items(KIND)
+
+
+@pytest.mark.parametrize("place", ["mount", "mount/runner", "mount/runner/work"])
+def test_pnpms_store_is_found_in_any_folder_above_the_workspaces(make_runner, tmp_path, place):
+    make_runner(work=tmp_path / "mount/runner/work")
+    fill(store := tmp_path / place / ".pnpm-store", "v10/files/0a/b")
+    backdate(store)
+    prune(KIND)
+    assert not files_in(store)
 
 
 def test_playwrights_browsers_go_by_name_and_its_profiles_stay(runner, full_home):

@@ -7,7 +7,19 @@ import pytest
 
 from tests.support.folder_kinds import backdate, items
 from tests.support.machine import refcache
-from tests.support.package_tools import GREETING, Cargo, Ccache, Go, Npm, Pip, Registry, Uv
+from tests.support.package_tools import (
+    GREETING,
+    Cargo,
+    Ccache,
+    Composer,
+    Go,
+    Npm,
+    Pip,
+    PreCommit,
+    Registry,
+    Sccache,
+    Uv,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -33,6 +45,9 @@ def prune(home):
         (Go, {"Go builds", "Go modules"}),
         (Cargo, {"Cargo"}),
         (Ccache, {"ccache"}),
+        (Sccache, {"sccache"}),
+        (Composer, {"Composer"}),
+        (PreCommit, {"pre-commit"}),
     ],
 )
 def test_the_tool_works_after_a_prune(kind, names, home, runner, registry, tmp_path):
@@ -79,6 +94,13 @@ def test_a_program_that_uv_installed_still_runs(mode, state, home, runner, regis
     prune(home)
     assert uv.run(home / ".local/bin/greeting").strip() == GREETING
     assert items("package-cache").get("uv", {}).get("state") == state
+
+
+def test_sccaches_server_keeps_its_cache(home, runner, registry, tmp_path):
+    sccache = Sccache(home, tmp_path / "project", registry)
+    sccache.build()
+    with sccache.serving():
+        assert items("package-cache")["sccache"]["state"] == "in-use"
 
 
 def test_cargo_builds_again_in_a_workspace_that_it_kept(home, runner, registry, tmp_path):

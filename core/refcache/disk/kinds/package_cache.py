@@ -13,7 +13,7 @@ from refcache.disk.folder_kind import FolderKind, Place, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Reason
 from refcache.disk.kinds.package_cache_table import DOWNLOADS, ROWS, Row
-from refcache.system.mounts import upwards
+from refcache.system.files import is_real_dir, scan
 from refcache.system.pointer_search import Area, Pointer
 from refcache.system.users import JobUser
 
@@ -53,7 +53,7 @@ class PackageCache(FolderKind):
         cache = _folder_of(item)
         if job := next((job for job in host.jobs if job.uid in cache.uids), None):
             return Reason.in_use(job.name)
-        return super().why_needed(item, host) or cache.row.kept
+        return _why_served(cache, host) or super().why_needed(item, host) or cache.row.kept
 
     def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
         """Most of a home's files are in these. A tool makes anew what has broken in its own cache."""
@@ -70,13 +70,24 @@ class PackageCache(FolderKind):
         # The variable or setting that moves a cache leads to its folder too, and to no part of it.
         if pointer.target == str(cache.path) or (cache.row.links_workspaces and pointer.area is Area.WORK):
             return False
-        if (memo := ("parts", item.key)) not in host.memo:
-            host.memo[memo] = set(map(str, self.folders(item, host)))
-        return not host.memo[memo].isdisjoint(upwards(pointer.target))
+        return self.holds(item, pointer.target, host)
 
 
 def _folder_of(item: DiskItem) -> _Folder:
     return cast(_Folder, place_of(item).data)
+
+
+def _why_served(cache: _Folder, host: LocalHost) -> Reason | None:
+    if not cache.row.server:
+        return None
+    for process in host.processes.values():
+        if os.path.basename(process.arguments[0]) == cache.row.server:
+            user, variables = process.user, process.variables
+            # Only its user and root can read a process's variables.
+            leads_here = not variables or cache.path in map(Path.resolve, cache.row.folders(variables))
+            if user and user.uid in cache.uids and leads_here:
+                return Reason.in_use(str(process))
+    return None
 
 
 def _folders(host: LocalHost) -> Iterator[_Folder]:
@@ -90,8 +101,15 @@ def _folders(host: LocalHost) -> Iterator[_Folder]:
             for row in ROWS:
                 for path in filter(os.path.isdir, row.folders({"HOME": str(home), **variables})):
                     users.setdefault((row, Path(os.path.realpath(path))), []).append(user)
+    works = {runner.work_folder: runner.user for runner in host.runners if runner.work_folder}
+    for row in (row for row in ROWS if row.above_work):
+        above = {(top, user) for work, user in (works | host.listed).items() for top in (work, *work.parents)}
+        for top, user in sorted(above):
+            if is_real_dir(path := top / row.above_work):
+                users.setdefault((row, path), []).append(user)
     for (row, path), its_users in users.items():
-        if host.may_look_at(path) and (owner := _owner(path, its_users)):
+        # What a job's container makes in the work folder is root's, and still that runner's.
+        if host.may_look_at(path) and (owner := _owner(path, its_users) or works.get(path.parent)):
             yield _Folder(row, path, owner, frozenset(user.uid for user in its_users))
 
 
@@ -107,7 +125,7 @@ def _owner(folder: Path, users: list[JobUser]) -> JobUser | None:
 
 def _holds_a_cache(folder: _Folder, host: LocalHost) -> bool:
     try:
-        return any(folder.row.layout(folder.path))
+        return bool(scan(folder.path)) and any(folder.row.layout(folder.path))
     except OSError as error:
         host.note(f"Can't read the cache of {folder.row.name}. {explain(error)}")
         return False

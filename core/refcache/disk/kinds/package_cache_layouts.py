@@ -2,6 +2,7 @@
 
 A job can point a link or a variable anywhere, so a folder's name proves nothing. Each function here yields
 only what has the shape that its tool gives it, in an order that the tool survives being cut short.
+A file that doesn't fit, or a folder that can't be read, stays and hides nothing else.
 """
 
 from __future__ import annotations
@@ -19,6 +20,10 @@ _BYTE = "[0-9a-f]{2}"
 _UV_BUCKETS = (
     "environments|wheels|built-wheels|sdists|builds|simple|flat-index|git|interpreter|python|binaries|osv"
 )
+_YARN_ARCHIVE = r".+-[0-9a-f]{10}-\w+\.zip((-[0-9a-f]+)?\.tmp|\.flock)?"
+_BAZEL_OUTPUT = (
+    r"action_cache|execroot|external|install|sandbox|server|bazel-workers|java\.log.*|command[.-].*"
+)
 _MAVEN_NOTES = re.compile(
     r"_remote\.repositories|resolver-status\.properties|maven-metadata-(?!local\.).+\.xml"
     r"|.+\.(sha1|sha256|sha512|md5|lastUpdated)"
@@ -26,8 +31,8 @@ _MAVEN_NOTES = re.compile(
 
 
 def pip(root: Path) -> Iterator[Path]:
-    yield from _folders(root, "http|http-v2", only="[0-9a-f]")
-    yield from _folders(root, "wheels", only=_BYTE)
+    yield from _holding(root, "http|http-v2", "[0-9a-f]")
+    yield from _holding(root, "wheels", _BYTE)
 
 
 def uv(root: Path) -> Iterator[Path]:
@@ -40,25 +45,26 @@ def uv(root: Path) -> Iterator[Path]:
 def npm(root: Path) -> Iterator[Path]:
     for cache in _folders(root, "_cacache"):
         yield from _folders(cache, r"index-v\d+|content-v\d+")
-    yield from _folders(root, "_npx", only="[0-9a-f]+")
+    yield from _holding(root, "_npx", "[0-9a-f]+")
 
 
 def yarn_1(root: Path) -> Iterator[Path]:
-    yield from _folders(root, r"v\d+", only=r"npm-.+|\.tmp|.+-[0-9a-f-]{36,}(-integrity)?")
+    yield from _holding(root, r"v\d+", r"npm-.+|\.tmp|.+-[0-9a-f-]{36,}(-integrity)?")
 
 
 def yarn(root: Path) -> Iterator[Path]:
-    yield from _folders(root, "index", only=_BYTE)
-    yield from _folders(root, "metadata", only="npm")
+    yield from _holding(root, "index", _BYTE)
+    yield from _holding(root, "metadata", "npm")
     # A project's own cache may be committed, and has a .gitignore. The global one has none.
-    yield from _folders(root, "cache", only=r".+-[0-9a-f]{10}-\w+\.zip(\.tmp|\.flock)?")
+    if not _has(root, "cache/.gitignore"):
+        yield from _holding(root, "cache", _YARN_ARCHIVE, files=True)
 
 
 def pnpm(root: Path) -> Iterator[Path]:
     """Projects and global programs run from `links`, whose files are hard links and outlive `files`."""
     for store in _folders(root, r"v\d+"):
-        if files := _folders(store, "files", only=_BYTE):
-            yield from _folders(store, "index", only=_BYTE)
+        if files := _holding(store, "files", _BYTE):
+            yield from _holding(store, "index", _BYTE)
             database = ("index.db-wal", "index.db-shm", "index.db")
             yield from (store / name for name in database if _has(store, name))
             yield from files
@@ -93,7 +99,7 @@ def gradle(root: Path) -> Iterator[Path]:
 
 
 def gradle_wrapper(root: Path) -> Iterator[Path]:
-    yield from _folders(root, "gradle-.+-(bin|all)", only="[0-9a-z]{20,26}")
+    yield from _holding(root, "gradle-.+-(bin|all)", "[0-9a-z]{20,26}")
 
 
 def maven(root: Path) -> Iterator[Path]:
@@ -103,7 +109,7 @@ def maven(root: Path) -> Iterator[Path]:
         return
     pending = [str(root)]
     while pending:
-        entries = scan(folder := pending.pop())
+        entries = _entries(folder := pending.pop())
         below = [entry.path for entry in entries if entry.is_dir(follow_symlinks=False)]
         pending += (path for path in below if not os.path.basename(path).startswith("."))
         if not below and _maven_downloaded(Path(folder), [entry.name for entry in entries]):
@@ -135,9 +141,52 @@ def nuget_downloads(root: Path) -> Iterator[Path]:
 
 def ccache(root: Path) -> Iterator[Path]:
     """Not ccache.conf, which may lie here too."""
-    for folder in _folders(root, "[0-9a-f]", only=r"[0-9a-f]|stats.*|CACHEDIR\.TAG|\.cleaned"):
+    for folder in _folders(root, "[0-9a-f]"):
         if _has(folder, "stats") or _has(folder, "CACHEDIR.TAG"):
-            yield folder
+            yield from _whole_or_in_part(folder, r"[0-9a-f]|stats.*|CACHEDIR\.TAG|\.cleaned")
+
+
+def sccache(root: Path) -> Iterator[Path]:
+    for folder in _folders(root, "[0-9a-f]"):
+        yield from _holding(folder, "[0-9a-f]", "[0-9a-f]{64}", files=True)
+    yield from _holding(root, "preprocessor", "[0-9a-f]")
+
+
+def poetry(root: Path) -> Iterator[Path]:
+    """Not `virtualenvs`, which programs run from."""
+    yield from _holding(root, "artifacts", _BYTE)
+    for cache in _folders(root, "cache"):
+        for repositories in _folders(cache, "repositories"):
+            yield from _holding(repositories, ".+", f"_http_?|{_BYTE}")
+
+
+def pre_commit(root: Path) -> Iterator[Path]:
+    """Not the `patch` files, which hold someone's unstaged changes."""
+    hooks = _folders(root, r"repo\w{8}")
+    if hooks and b"maintained by the pre-commit project" in _read(root / "README"):
+        # First, since pre-commit trusts each folder that its database lists.
+        yield from _named(root, r"db\.db")
+        yield from hooks
+
+
+def composer(root: Path) -> Iterator[Path]:
+    """A server's folder is named after its URL, with hyphens for the punctuation."""
+    yield from _holding(root, "repo|vcs", r"\w+---.+|git-.+")
+    for files in _folders(root, "files"):
+        for vendor in _folders(files, ".+"):
+            yield from _holding(vendor, ".+", r"[0-9a-f]{40}\.\w+", files=True)
+
+
+def conan(root: Path) -> Iterator[Path]:
+    """Sources, build folders and archives. Conan doesn't record which packages a server could send again."""
+    if not _has(root, "cache.sqlite3"):
+        return
+    hashed = ".{1,5}[0-9a-f]{13}"
+    built = [folder for builds in _folders(root, "b") for folder in _folders(builds, hashed)]
+    for folder in (*_folders(root, hashed), *built):
+        yield from _folders(folder, "s|b")
+        for downloads in _folders(folder, "d"):
+            yield from _named(downloads, r"conan_\w+\.t(gz|xz|zst)")
 
 
 def bazel(root: Path) -> Iterator[Path]:
@@ -147,20 +196,61 @@ def bazel(root: Path) -> Iterator[Path]:
         yield from _folders(user, "cache|install")
 
 
+def bazel_output_base(root: Path) -> Iterator[Path]:
+    """All that Bazel has put into a folder that `--output_base` names."""
+    if _has(root, "DO_NOT_BUILD_HERE") and _has(root, "lock"):
+        # These two vouch for the rest, so they go last.
+        yield from _named(root, _BAZEL_OUTPUT)
+        yield from (root / "DO_NOT_BUILD_HERE", root / "lock")
+
+
+def bazel_disk_cache(root: Path) -> Iterator[Path]:
+    # An action's result names its outputs in `cas`.
+    yield from _holding(root, "ac|cas", _BYTE)
+
+
+def bazel_downloads(root: Path) -> Iterator[Path]:
+    yield from _holding(root, "content_addressable", r"sha\d+|blake3")
+    yield from _holding(root, "contents", r"[0-9a-f]{64}|_trash|gc_lock")
+
+
 def playwright(root: Path) -> Iterator[Path]:
     """Not the browser profiles beside them, which hold logins."""
     yield from (path for path in _folders(root, r"\w+-\d+") if _has(path, "INSTALLATION_COMPLETE"))
 
 
-def _folders(parent: Path, named: str, *, only: str | None = None) -> list[Path]:
-    """Never links. With `only`, those that hold something, and nothing by another name."""
-    found = sorted(Path(entry.path) for entry in scan(parent) if re.fullmatch(named, entry.name))
-    return [path for path in found if is_real_dir(path) and (only is None or _holds_only(path, only))]
+def _entries(folder: str | Path) -> list[os.DirEntry[str]]:
+    try:
+        return scan(folder)
+    except PermissionError:
+        return []
 
 
-def _holds_only(folder: Path, named: str) -> bool:
-    entries = scan(folder)
-    return bool(entries) and all(re.fullmatch(named, entry.name) for entry in entries)
+def _named(parent: Path, pattern: str) -> list[Path]:
+    return sorted(Path(entry.path) for entry in _entries(parent) if re.fullmatch(pattern, entry.name))
+
+
+def _folders(parent: Path, pattern: str) -> list[Path]:
+    """Never links."""
+    return list(filter(is_real_dir, _named(parent, pattern)))
+
+
+def _holding(parent: Path, pattern: str, content: str, *, files: bool = False) -> list[Path]:
+    """The folders named `pattern` that hold things named `content`, which are folders unless `files`."""
+    return [
+        part
+        for folder in _folders(parent, pattern)
+        for part in _whole_or_in_part(folder, content, files=files)
+    ]
+
+
+def _whole_or_in_part(folder: Path, content: str, *, files: bool = False) -> list[Path]:
+    """The folder itself if all in it is named `content`. Otherwise only what is, so that the rest stays."""
+    entries = _entries(folder)
+    fitting = [entry for entry in entries if re.fullmatch(content, entry.name)]
+    if entries and len(fitting) == len(entries):
+        return [folder]
+    return sorted(Path(entry.path) for entry in fitting if entry.is_dir(follow_symlinks=False) != files)
 
 
 def _has(folder: Path, name: str) -> bool:

@@ -20,6 +20,7 @@ _BASES = {
     "$cache": ("$XDG_CACHE_HOME", "$HOME/.cache", "$HOME/Library/Caches"),
     "$data": ("$XDG_DATA_HOME", "$HOME/.local/share"),
     "$cargo": ("$CARGO_HOME", "$HOME/.cargo"),
+    "$conan": ("$CONAN_HOME", "$HOME/.conan2"),
     "$gradle": ("$GRADLE_USER_HOME", "$HOME/.gradle"),
 }
 
@@ -32,6 +33,8 @@ class Row(NamedTuple):
     kept: Reason | None = None
     has_many_parts: bool = False  # listing them takes a read of every package
     links_workspaces: bool = False  # each build links its workspace into the cache anew
+    above_work: str = ""  # the name of a folder that the tool may also make in any folder above a workspace
+    server: str = ""  # a program that keeps an index of the cache in memory, with no file open
 
     def folders(self, variables: Mapping[str, str]) -> Iterator[Path]:
         for place in self.places.split():
@@ -67,6 +70,8 @@ ROWS = (
         "$npm_config_store_dir $pnpm_config_store_dir $PNPM_HOME/store $data/pnpm/store"
         " $HOME/Library/pnpm/store $HOME/.pnpm-store",
         layouts.pnpm,
+        # It needs hard links, so with the home on another mount it takes the highest folder that it can.
+        above_work=".pnpm-store",
     ),
     Row("Go builds", "$GOCACHE $cache/go-build", layouts.go_builds, COMPILES),
     Row("Go modules", "$GOMODCACHE $GOPATH/pkg/mod $HOME/go/pkg/mod", layouts.go_modules),
@@ -82,7 +87,26 @@ ROWS = (
         layouts.nuget_downloads,
     ),
     Row("ccache", "$CCACHE_DIR $HOME/.ccache $cache/ccache", layouts.ccache, COMPILES),
+    Row(
+        "sccache",
+        "$SCCACHE_DIR $cache/sccache $HOME/Library/Caches/Mozilla.sccache",
+        layouts.sccache,
+        COMPILES,
+        server="sccache",
+    ),
+    Row("Poetry", "$POETRY_CACHE_DIR $cache/pypoetry", layouts.poetry),
+    Row("pre-commit", "$PRE_COMMIT_HOME $cache/pre-commit", layouts.pre_commit),
+    Row(
+        "Composer",
+        "$COMPOSER_CACHE_DIR $COMPOSER_HOME/cache $cache/composer $HOME/.composer/cache",
+        layouts.composer,
+    ),
+    Row("Conan", "$conan/p", layouts.conan, "Conan fetches a package's sources again if it has to build it."),
     Row("Bazel", "$cache/bazel", layouts.bazel, _BOTH, links_workspaces=True),
+    # setup-bazel chooses these three.
+    Row("Bazel output", "$HOME/.bazel", layouts.bazel_output_base, _BOTH, links_workspaces=True),
+    Row("Bazel disk cache", "$HOME/.cache/bazel-disk", layouts.bazel_disk_cache, COMPILES),
+    Row("Bazel downloads", "$HOME/.cache/bazel-repo", layouts.bazel_downloads),
     Row(
         "Playwright",
         "$PLAYWRIGHT_BROWSERS_PATH $cache/ms-playwright",
