@@ -99,7 +99,7 @@ def test_undo_takes_out_what_the_release_set_up(runner, released):
 @pytest.mark.slow
 def test_jobs_keep_the_path_that_they_had(either):
     def path():
-        refcache("setup", either)
+        refcache("setup", either, env={"PATH": "/usr/bin"})
         ours, _, rest = either.variables()["PATH"].partition(":")
         assert ours == f"{either}/.refcache/refcache-bin"
         return rest
@@ -112,6 +112,80 @@ def test_jobs_keep_the_path_that_they_had(either):
     either.env.write_text("PATH=/written:/usr/bin\n" + either.env.read_text())
     assert "a new PATH" in either.diagnosis()[1] or either.is_service
     assert path() == "/written:/usr/bin"
+
+
+@pytest.mark.parametrize(
+    ("admins", "jobs"),
+    [
+        ("/new:/configured:/usr/bin", "/new:/configured:/usr/bin"),
+        ("/configured:/usr/bin:/new:/newer", "/configured:/usr/bin:/new:/newer"),
+        ("/new:/usr/bin:/new", "/configured:/new:/usr/bin"),
+        (f".::{os.path.dirname(REFCACHE)}:/other/refcache-bin:/usr/bin", "/configured:/usr/bin"),
+    ],
+)
+def test_a_stopped_runner_keeps_the_folders_that_its_path_has_gained(tmp_path, admins, jobs):
+    runner = SelfHosted(tmp_path / "actions-runner", service=False)
+    runner.path.write_text("/configured:/usr/bin\n")
+    assert "can't see the PATH" in refcache("setup", runner, env={"PATH": admins}).stderr
+    assert runner.variables()["PATH"] == f"{runner}/.refcache/refcache-bin:{jobs}"
+    # From a shell with another PATH.
+    assert runner.diagnosis()[0] == "ok"
+
+
+@pytest.mark.slow
+def test_a_runner_of_the_last_release_works_on_and_is_told_to_renew(either, repo, cache, tmp_path):
+    (tmp_path / "released").mkdir()
+    hook = script(tmp_path / "hook.sh", f"echo >>{tmp_path}/ran")
+    either.env.write_text(f"{STARTED}={hook}\n")
+    unpack_released(tmp_path / "released", "0.3")("setup", either, "--containers")
+    # Installing this version puts its code where the release's was.
+    shutil.rmtree(tmp_path / "released/core")
+    (tmp_path / "released/core").symlink_to(PROJECT / "core")
+    cache.warm([repo.url])
+    clone = f"rm -rf r; git clone {repo.url} r"
+    assert either.job(clone) == [0, 0, 0]
+    verdict, said = either.diagnosis()
+    assert verdict == "problem"
+    assert re.search("such as pre-commit.*To renew its scripts, run `refcache setup", said)
+
+    (renewed,) = refcache("setup", either, "--json").json
+    assert (renewed["restart"], renewed["containers"]) == (None, True)
+    assert either.job(clone) == [0, 0, 0]
+    assert either.diagnosis()[0] == "ok"
+    assert (tmp_path / "ran").read_text() == "\n\n"
+    wait_for(lambda: hits(cache) == 2)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "words"),
+    [
+        ("git", "#!/", "#!/gone/", "can't start"),
+        ("git", "_rc_spare_git=", "echo noise >&2; _rc_spare_git=", 'prints "noise git version'),
+        ("refcache-git-core/refcache-dispatch", "_rc_spare_git=", "exit 7; ", "exits with 7"),
+        ("git", "Edition ", "Edition 0", "scripts of another release"),
+    ],
+)
+def test_doctor_runs_the_installed_git(runner, file, old, new, words):
+    refcache("setup", runner)
+    installed = runner.directory / ".refcache/refcache-bin" / file
+    installed.write_text(installed.read_text().replace(old, new, 1))
+    assert words in runner.diagnosis()[1]
+
+
+@needs_root
+def test_setup_changes_nothing_where_its_git_cannot_run(small_disk):
+    subprocess.run(["mount", "-o", "remount,noexec", small_disk], check=True)
+    runner = SelfHosted(small_disk / "actions-runner")
+    assert "git doesn't work" in refcache("setup", runner, status=1).stderr
+    assert runner.env.read_text() == "LANG=C.UTF-8\n"
+
+
+def test_setup_and_undo_say_what_jobs_may_notice(runner):
+    said = refcache("setup", runner, "--containers", "--dry-run").stderr
+    assert "deletes its own workspace folder" in said
+    assert "`env` of a workflow, a job or a step" in said
+    refcache("setup", runner)
+    assert "CMake has saved git's path" in refcache("setup", runner, "--undo").stdout
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 from tests.support.machine import PROJECT, Ran
 from tests.support.pythons import oldest_python
 
-RELEASES = {"0.1": "392f41d", "0.2": "083415b"}
+RELEASES = {"0.1": "392f41d", "0.2": "083415b", "0.3": "969265c"}
 _START = """
 import sys
 sys.path.insert(0, sys.argv[1])

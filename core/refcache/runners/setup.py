@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import stat
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.base.errors import InputError, explain
+from refcache.base.errors import CacheError, InputError, explain
 from refcache.base.urls import digest
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, without_shims
 from refcache.intercept import exec_path, shim
@@ -17,6 +18,7 @@ from refcache.runners.env_file import EnvFile
 from refcache.runners.hooks import HOOKS, hook_path, hook_script, remembered_hook, serves_containers
 from refcache.runners.runner import Runner
 from refcache.runners.service import is_service, service_variables
+from refcache.runners.trial import why_git_fails
 from refcache.store.directory import Store
 from refcache.system.files import MAX_RECORD_BYTES, replace_file
 
@@ -37,6 +39,12 @@ class Files(NamedTuple):
         except OSError as error:
             raise InputError(f"Can't read the runner's PATH. {explain(error)}") from None
 
+    @property
+    def job_variables(self) -> dict[str, str]:
+        """What these files give a job. `.env` outranks `.path`."""
+        variables = self.env.variables
+        return variables | {"PATH": variables.get("PATH") or (self.path or "").strip()}
+
     def without_ours(self, runner: Runner) -> Files:
         entry = f"{runner.own_folder / SHIM_FOLDER}:"
         return Files(self.env.without_block(), self.path and self.path.replace(entry, ""))
@@ -52,6 +60,7 @@ class Change(NamedTuple):
     kept_hooks: dict[str, str]  # the admin's own, by the runner's variable
     inherited_hooks: dict[str, str]  # those of the runner's own environment, which `.env` outranks
     containers: bool = False
+    path_is_a_guess: bool = False  # the runner is stopped, and takes its PATH from whoever starts it
 
     @property
     def needs_restart(self) -> bool:
@@ -64,8 +73,13 @@ def path_file(runner: Runner) -> Path:
     return Path(os.path.realpath(runner.directory / ".path"))
 
 
-def plan_setup(runner: Runner, cache_dir: Path, *, containers: bool | None = None) -> Change:
-    """Unless `containers` says otherwise, a runner that is set up keeps its choice."""
+def plan_setup(
+    runner: Runner, cache_dir: Path, *, containers: bool | None = None, admins_path: str = ""
+) -> Change:
+    """Unless `containers` says otherwise, a runner that is set up keeps its choice.
+
+    `admins_path` is the PATH of the shell that runs `setup`, which may start a stopped runner next.
+    """
     folder = shim.folder_in(runner.own_folder, cache_dir)
     if " " in str(folder):
         raise InputError(
@@ -79,8 +93,12 @@ def plan_setup(runner: Runner, cache_dir: Path, *, containers: bool | None = Non
     has_path_file = bool((theirs.path or "").strip())
 
     variables = {"REFCACHE_DIR": str(cache_dir)}
+    is_a_guess = not (theirs.env.variables.get("PATH") or started_with or is_service(runner))
     if theirs.env.variables.get("PATH") or not (is_service(runner) and has_path_file):
-        variables["PATH"] = f"{folder}:{_path_of_its_jobs(runner, before, started_with)}"
+        path = _path_of_its_jobs(runner, before, started_with)
+        if is_a_guess and runner.user.uid == os.geteuid():
+            path = _with_gained_folders(path, admins_path)
+        variables["PATH"] = f"{folder}:{path}"
     variables |= {name: str(hook_path(runner, stage)) for name, stage in HOOKS.items()}
     after = Files(
         before.env.with_block(variables), f"{folder}:{theirs.path}" if has_path_file else before.path
@@ -91,7 +109,7 @@ def plan_setup(runner: Runner, cache_dir: Path, *, containers: bool | None = Non
     kept = {name: hooks[name] for name in HOOKS if hooks.get(name) not in (None, "", variables[name])}
     if containers is None:
         containers = before.env != theirs.env and serves_containers(runner)
-    return Change(runner, before, after, variables, kept, inherited, containers)
+    return Change(runner, before, after, variables, kept, inherited, containers, is_a_guess)
 
 
 def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, str] | None) -> str:
@@ -106,6 +124,20 @@ def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, s
     )
     usable = (without_shims(path) for path in candidates if path and not {"\r", "\n"} & set(path))
     return next(filter(None, usable), os.defpath)
+
+
+def _with_gained_folders(recorded: str, admins_path: str) -> str:
+    """Adds the folders that only the admin's PATH has, each before the one that it stands before there."""
+    folders = recorded.split(":")
+    # The admin may have activated refcache's virtual environment only to run `setup`.
+    our_own = f"{sys.prefix}/bin" if sys.prefix != sys.base_prefix else None
+    place = len(folders)
+    for folder in reversed(dict.fromkeys(without_shims(admins_path).split(":"))):
+        if folder in folders:
+            place = folders.index(folder)
+        elif os.path.isabs(folder) and folder.isprintable() and folder != our_own:
+            folders.insert(place, folder)
+    return ":".join(folders)
 
 
 def _inherited_hooks(runner: Runner, env: EnvFile, started_with: Mapping[str, str] | None) -> dict[str, str]:
@@ -128,11 +160,18 @@ def plan_undo(runner: Runner) -> Change:
 def carry_out(change: Change, store: Store) -> None:
     runner, before, after = change.runner, change.before, change.after
     # Jobs can write there, so root must not follow their symlinks, nor leave files of its own.
-    with runner.user.acting_in_this_process():
-        if change.variables:
-            # The scripts come first: a runner that restarts meanwhile must find all that `.env` names.
+    as_its_user = runner.user.acting_in_this_process
+    if change.variables:
+        # The scripts come first: a runner that restarts meanwhile must find all that `.env` names.
+        with as_its_user():
             _write_scripts(change, store.root)
-        else:
+        if fault := why_git_fails(runner, after.job_variables):
+            raise CacheError(
+                f"refcache's git doesn't work in {runner.own_folder}, so the runner's .env and .path "
+                f"were not changed: {fault}"
+            )
+    with as_its_user():
+        if not change.variables:
             # The scripts stay, since a runner that has not restarted yet would fail every job without them.
             for parent in (runner.own_folder / SHIM_FOLDER, runner.own_folder):
                 (parent / EXEC_FOLDER / exec_path.SWITCH).unlink(missing_ok=True)

@@ -13,10 +13,11 @@ from refcache.base.errors import InputError
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
 from refcache.intercept import exec_path, shells
 from refcache.runners.discovery import find_runners
-from refcache.runners.hooks import HOOKS, runs_hook
+from refcache.runners.hooks import HOOKS, hook_path, runs_hook
 from refcache.runners.runner import Runner
 from refcache.runners.service import is_service
 from refcache.runners.setup import Files, path_file, plan_setup
+from refcache.runners.trial import why_git_fails
 from refcache.store.directory import Store
 
 
@@ -35,8 +36,8 @@ class RunnerStatus:
         return f"The runner {self.name} {state}"
 
 
-def runner_statuses(store: Store) -> list[RunnerStatus]:
-    return [status_of(runner, store) for runner in find_runners(store)]
+def runner_statuses(store: Store, *, run_git: bool = False) -> list[RunnerStatus]:
+    return [status_of(runner, store, run_git=run_git) for runner in find_runners(store)]
 
 
 def cache_of(runner: Runner) -> Path | None:
@@ -45,7 +46,8 @@ def cache_of(runner: Runner) -> Path | None:
     return next((route.cache_dir for route in routes if route), None)
 
 
-def status_of(runner: Runner, store: Store) -> RunnerStatus:
+def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> RunnerStatus:
+    """`run_git` also tries its `git` as a job would, which takes a moment."""
     status = partial(RunnerStatus, runner.directory, runner.name)
     command = shlex.join(["refcache", "setup", str(runner.directory), "--cache-dir", str(store.root)])
     again = f"Run `{command}`."
@@ -68,11 +70,27 @@ def status_of(runner: Runner, store: Store) -> RunnerStatus:
         return status(True, f"{problem} {again}")
     if route and (problem := _closed_part(runner, route)):
         return status(True, problem)
+    may_try = run_git and not is_released and _is_safe_to_run(runner)
+    if may_try and (fault := why_git_fails(runner, files.job_variables)):
+        return status(True, f"has a git that fails some jobs: {fault} To renew its scripts, run `{command}`.")
     if changed := _changed_since_start(runner):
         problem = f"has not been restarted since its {changed} changed. To do so: {runner.how_to_restart}"
         return status(True, problem, needs_restart=True)
+    if not is_released and not all(map(shells.is_current, _scripts(runner))):
+        return status(True, None, f"has the scripts of another release. To renew them, run `{command}`.")
     upgrade = "uses this cache as release 0.2 set it up, so git fails in a step that runs as another user."
     return status(True, None, f"{upgrade} To upgrade, run `{command}`." if is_released else None)
+
+
+def _scripts(runner: Runner) -> list[Path]:
+    folder = _exec_folder(runner, is_released=False)
+    hooks = [hook_path(runner, stage) for stage in HOOKS.values()]
+    return [folder.parent / "git", folder / exec_path.SCRIPT, *hooks]
+
+
+def _is_safe_to_run(runner: Runner) -> bool:
+    """Anyone can lay out a folder that looks like root's runner, and root must not run its scripts."""
+    return bool(runner.user.uid or runner.listener()) or runner.directory.stat().st_uid == 0
 
 
 def _exec_folder(runner: Runner, *, is_released: bool) -> Path:

@@ -125,7 +125,7 @@ class Doctor:
             yield Finding("git", Verdict.OK, name), None
 
     def _runners(self) -> Iterator[Trouble]:
-        for runner in runner_statuses(self._store):
+        for runner in runner_statuses(self._store, run_git=True):
             verdict = Verdict.NOTE if runner.problem or runner.notice else Verdict.OK
             verdict = Verdict.PROBLEM if runner.problem and runner.is_set_up else verdict
             yield Finding("runners", verdict, runner.summary, runner.path), None

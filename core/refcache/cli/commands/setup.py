@@ -22,9 +22,17 @@ from refcache.store.directory import Store
 
 _CONTAINER_LIMITS = (
     "A job's container can read all that the cache holds.",
-    "In a container job the runner now ignores a PATH in a step's `env` or in GITHUB_ENV, "
-    "as it does after any use of GITHUB_PATH.",
+    "In a container job the runner now ignores a PATH in the `env` of a workflow, a job or a step, "
+    "and in GITHUB_ENV. It does so after any use of GITHUB_PATH.",
     "A job whose image sets no PATH passes only if refcache can reach Docker's socket.",
+)
+_DELETED_WORKSPACE = (
+    "A job that deletes its own workspace folder must make it again, or it now fails: the runner starts "
+    'the end hook there. Use `rm -rf "$GITHUB_WORKSPACE" && mkdir "$GITHUB_WORKSPACE"`.'
+)
+_GUESSED_PATH = (
+    "{name} is stopped, so refcache can't see the PATH that run.sh will start with. Its jobs get the PATH "
+    "in its .env. To use another, set PATH in that file above refcache's lines, and run setup again."
 )
 
 
@@ -48,8 +56,10 @@ def run(args: Namespace) -> int:
         args.cache_dir = _cache_of_the_owner(runners)
     cache = open_cache(args)
     store = Store(cache.path)
-    plan = plan_undo if args.undo else partial(plan_setup, cache_dir=store.root, containers=args.containers)
-    changes = [plan(runner) for runner in runners]
+    plan = partial(
+        plan_setup, cache_dir=store.root, containers=args.containers, admins_path=os.environ.get("PATH", "")
+    )
+    changes = [plan_undo(runner) if args.undo else plan(runner) for runner in runners]
     if not args.dry_run:
         if not args.undo:
             store.require_valid_settings()
@@ -62,13 +72,20 @@ def run(args: Namespace) -> int:
     else:
         for change in changes:
             _describe(change, store, args)
-    if args.containers and not args.undo:
-        sys.stdout.flush()
-        for limit in _CONTAINER_LIMITS:
-            note(limit)
     if not args.undo:
+        sys.stdout.flush()
+        for limit in _limits(changes, args):
+            note(limit)
         policy_offer.offer_policy(cache, args)
     return 0
+
+
+def _limits(changes: list[Change], args: Namespace) -> list[str]:
+    """What jobs may notice. The admin reads this before being asked anything."""
+    limits = [_GUESSED_PATH.format(name=change.runner.name) for change in changes if change.path_is_a_guess]
+    if any(change.after != change.before for change in changes):
+        limits.append(_DELETED_WORKSPACE)
+    return [*limits, *_CONTAINER_LIMITS] if args.containers else limits
 
 
 def _cache_of_the_owner(runners: list[Runner]) -> Path | None:
@@ -131,8 +148,12 @@ def _describe(change: Change, store: Store, args: Namespace) -> None:
         print_line(f"Your own hook {hook} still runs.")
     if change.needs_restart:
         print_line(f"Restart {runner.name} when it has no job: {runner.how_to_restart}")
-        if args.undo:
-            print_line(f"Only after that may {runner.own_folder} be deleted.")
+    if args.undo and runner.own_folder.exists():
+        print_line(
+            f"Leave {runner.own_folder} in place: its git now only runs plain git. The runner needs that "
+            "folder until it restarts, and so does any kept build folder where a tool such as CMake "
+            "has saved git's path."
+        )
     status = None if args.undo or args.dry_run else status_of(runner, store)
     if status and status.problem and not status.needs_restart:
         sys.stdout.flush()
