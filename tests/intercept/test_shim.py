@@ -140,6 +140,25 @@ def test_a_command_that_does_not_fetch_meets_nothing_of_ours(on_path, command):
     assert result(on_path) == result({})
 
 
+def test_a_jobs_libraries_reach_git_but_not_our_shell(on_path, tmp_path):
+    """conda has a libtinfo that bash warns of. An empty one shows whether bash looks there at all."""
+    (tmp_path / "libtinfo.so.6").touch()
+    line = f"LD_LIBRARY_PATH={tmp_path} git -c 'alias.e=!echo $LD_LIBRARY_PATH' e 2>&1"
+    assert run(line, on_path).stdout == run(line, {}).stdout
+
+
+@needs_root
+@pytest.mark.parametrize("missing", [["env"], ["sed"], ["env", "sed", "tr"]], ids=str)
+def test_a_container_needs_no_env_sed_or_tr(warm, cache, folder, on_path, missing):
+    shim.write_folder(folder, shells.any_shell(), exec_path.local_relay(cache.path), Path("/gone"))
+    hide = "".join(f"mount --bind /dev/null {shutil.which(name)}; " for name in missing)
+    # Python passes on the variable that sh would drop.
+    job = f"import os; os.execvpe('git', 'git clone -q {warm.url}'.split(), os.environ | {{'A-B': 'c'}})"
+    step = shlex.quote(f"set -e; {hide} {shlex.join([sys.executable, '-c', job])}")
+    assert run(f"unshare --mount sh -c {step}", on_path).stderr == ""
+    wait_for_a_hit(cache)
+
+
 @pytest.mark.parametrize("way", ["env --path", "env", "sh"])
 def test_a_variable_with_a_hyphen_reaches_askpass(warm, server, cache, folder, on_path, tmp_path, way):
     server.token = "it's $3cret"
