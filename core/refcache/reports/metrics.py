@@ -55,10 +55,18 @@ def _about_disks(report: DiskReport, policy: Plan) -> list[Family]:
 def render_metrics(stats: Stats, repositories: Sequence[Repository], report: DiskReport, policy: Plan) -> str:
     total = stats.total
     largest = sorted(repositories, key=lambda repository: -repository.size_bytes)[:_LARGEST_REPOSITORIES]
-    mirror, snapshot = _label("kind", "mirror"), _label("kind", "snapshot")
+    mirror, shallow, snapshot = (_label("kind", kind) for kind in ("mirror", "shallow", "snapshot"))
     families: list[Family] = [
-        ("size_bytes", "Disk used by entries.", {mirror: stats.mirror_bytes, snapshot: stats.snapshot_bytes}),
-        ("entries", "Entries in the cache.", {mirror: stats.mirrors, snapshot: stats.snapshots}),
+        (
+            "size_bytes",
+            "Disk used by entries.",
+            {mirror: stats.mirror_bytes, shallow: stats.shallow_bytes, snapshot: stats.snapshot_bytes},
+        ),
+        (
+            "entries",
+            "Entries in the cache.",
+            {mirror: stats.mirrors, shallow: stats.shallow_copies, snapshot: stats.snapshots},
+        ),
         ("damaged_entries", "Entries known to be damaged.", stats.damaged),
         ("borrowers", "Directories that depend on an entry.", stats.borrowers),
         ("leases", "Borrowers whose job is running.", stats.leases),

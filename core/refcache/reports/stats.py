@@ -62,6 +62,8 @@ class Stats:
     saved_by_repository: dict[str, int] = field(default_factory=dict)  # largest first
     idle_workspace_bytes: int = 0  # of those that may be removed
     unmeasured_workspaces: int = 0
+    shallow_copies: int = 0
+    shallow_bytes: int = 0
 
     @property
     def saved_bytes(self) -> int:
@@ -77,18 +79,23 @@ def _counts(bucket: object, saved: int) -> Counts:
 def summarize(store: Store, entries: Sequence[Entry], workspaces: Sequence[Workspace] = ()) -> Stats:
     counters, savings = read_record(ledger.counters_path(store)), read_record(savings_path(store))
     days, saved_by_day = ledger.section(counters, "days"), amounts(savings, "days")
-    mirrors = [entry for entry in entries if entry.kind is Kind.MIRROR]
+    mirrors, shallow, snapshots = (
+        [entry.size_bytes for entry in entries if entry.kind is kind]
+        for kind in (Kind.MIRROR, Kind.SHALLOW, Kind.SNAPSHOT)
+    )
     borrowers = [borrower for entry in entries for borrower in entry.borrowers]
-    size, mirror_size = (sum(entry.size_bytes for entry in group) for group in (entries, mirrors))
+    size = sum(entry.size_bytes for entry in entries)
     disk_bytes, free_bytes = disk_space(store.root)
     return Stats(
         path=store.root,
         size_bytes=size + sum(spare.size_bytes for spare in list_spares(store)),
-        mirror_bytes=mirror_size,
-        snapshot_bytes=size - mirror_size,
+        mirror_bytes=sum(mirrors),
+        snapshot_bytes=sum(snapshots),
+        shallow_bytes=sum(shallow),
         repositories=len({entry.repository for entry in entries}),
         mirrors=len(mirrors),
-        snapshots=len(entries) - len(mirrors),
+        snapshots=len(snapshots),
+        shallow_copies=len(shallow),
         pinned=sum(entry.pinned for entry in entries),
         damaged=sum(entry.damage is not None for entry in entries),
         borrowers=len(borrowers),
