@@ -10,16 +10,18 @@ import fcntl
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from refcache.base.errors import BusyError
-from refcache.base.events import Work
+from refcache.base.events import Level, Work
 from refcache.base.units import format_age
 from refcache.store.directory import Store
 
 # Long enough to outlast another process's glance at a lock, too short to count as waiting.
 BRIEFLY = 0.2
+# A longer wait says what it is for.
+_SILENT_SECONDS = 2
 
 
 def lock_path(store: Store, key: str, purpose: str) -> Path:
@@ -136,6 +138,7 @@ def _wait(
 ) -> None:
     began = moved_at = time.monotonic()
     awaited, seen, pause = holder(), progress(), 0.001
+    has_spoken = on_wait is not None
     if on_wait and timeout:
         on_wait()
     try:
@@ -145,11 +148,28 @@ def _wait(
             if time.monotonic() - moved_at >= timeout:
                 waited = f" after {format_age(timeout)}" if timeout > BRIEFLY else ""
                 raise BusyError(f"Still locked by {holder()}{waited}.", "Try again when it has finished.")
+            if not has_spoken and time.monotonic() - began > _SILENT_SECONDS:
+                has_spoken = True
+                who = holder() + _process_that_holds(descriptor)
+                work.say(Level.OUTPUT, f"Waiting for {who}, for up to {format_age(timeout)}.")
             work.sleep(pause)
             pause = min(pause * 2, 0.03)
     finally:
         if timeout > BRIEFLY:
             work.note_wait(time.monotonic() - began, awaited)
+
+
+def _process_that_holds(descriptor: int) -> str:
+    """Words that name it, in brackets. Empty where Linux's list of locks doesn't show it."""
+    status = os.fstat(descriptor)
+    file = f"{os.major(status.st_dev):02x}:{os.minor(status.st_dev):02x}:{status.st_ino}"
+    with suppress(OSError):
+        # A line is like `1: FLOCK ADVISORY WRITE 4242 08:01:1234 0 EOF`.
+        for words in map(str.split, Path("/proc/locks").read_text().splitlines()):
+            if words[5:6] == [file]:
+                is_stopped = b"\nState:\tT" in Path(f"/proc/{words[4]}/status").read_bytes()
+                return f" (process {words[4]}{', which is stopped' if is_stopped else ''})"
+    return ""
 
 
 @contextmanager

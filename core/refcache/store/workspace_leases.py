@@ -11,6 +11,7 @@ import os
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import explain
@@ -180,7 +181,8 @@ class _Lease:
         for folder in (self._path, *self._path.parents):
             if os.path.exists(gate := gate_path(store, folder)):
                 timeout = max(store.settings.lock_timeout, locks.BRIEFLY)
-                with locks.hold(store, gate, work, timeout=timeout, shared=True, holder=lambda: "a prune"):
+                prune = partial(str, f"a prune of {folder}")
+                with locks.hold(store, gate, work, timeout=timeout, shared=True, holder=prune):
                     _finish_killed_prune(folder)
                 met_one = True
         return met_one
