@@ -78,20 +78,30 @@ class EntryMethods(OpenedCache):
         filter: str = "",
         limit: int | None = None,
     ) -> list[LogRecord]:
-        """What any process did, newest first. `repository` is a URL or a part of a name; `since` is an age.
+        """What any process did, newest first. `since` is an age.
 
+        `repository` is a URL, a part of a name, or the path of a workspace or another item.
         A record must have every word of `filter` in it, and none of those that start with `!`.
         """
+        import os
         from itertools import islice
 
         from refcache.entries.names import is_address
         from refcache.reports.log import read_log
 
         whole = is_address(name := repository or "")
+        is_path = name.startswith(("/", "./", "../", "~/")) or os.path.isdir(name)
+        folder = os.path.realpath(os.path.expanduser(name)) if is_path else ""
         name = self.name_of(name) if whole else name.removesuffix(".git")
         with self._reading():
             found = read_log(
-                self._store, repository=name, whole_name=whole, failed=failed, since=since, words=filter
+                self._store,
+                repository=name,
+                whole_name=whole,
+                failed=failed,
+                since=since,
+                words=filter,
+                folder=folder,
             )
             return list(islice(found, limit))
 

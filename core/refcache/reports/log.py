@@ -18,13 +18,23 @@ _BLANK = LogRecord(0.0, "")._asdict()
 
 
 def read_log(
-    store: Store, *, repository: str, whole_name: bool, failed: bool, since: float | None, words: str
+    store: Store,
+    *,
+    repository: str,
+    whole_name: bool,
+    failed: bool,
+    since: float | None,
+    words: str,
+    folder: str = "",
 ) -> Iterator[LogRecord]:
-    """Newest first. `repository` is a name as lists show it, or without `whole_name` a part of one."""
+    """Newest first. `repository` is a name as lists show it, or without `whole_name` a part of one.
+
+    Records of what happened in `folder` or below it match too.
+    """
     terms = [json.dumps(term, ensure_ascii=False)[1:-1] for term in words.lower().split()]
     unwanted = [term[1:] for term in terms if term.startswith("!") and len(term) > 1]
     wanted = [term for term in terms if not term.startswith("!")]
-    wanted += [json.dumps(repository.lower(), ensure_ascii=False)[1:-1]] if repository else []
+    wanted += [json.dumps(repository.lower(), ensure_ascii=False)[1:-1]] if repository and not folder else []
     wanted += [f'"outcome":"{FAILED}"'] if failed else []
     earliest = time.time() - min(LIFETIME, LIFETIME if since is None else since)
     for name in reversed(log_files(store)):
@@ -34,11 +44,11 @@ def read_log(
             record = _parse(line)
             if not record or record.time < earliest:
                 continue
-            if (
-                record.repository == repository
-                if whole_name
-                else repository.lower() in record.repository.lower()
-            ):
+            if whole_name:
+                is_named = record.repository == repository
+            else:
+                is_named = repository.lower() in record.repository.lower()
+            if is_named or (folder and f"{record.path}/".startswith(f"{folder.rstrip('/')}/")):
                 yield record
 
 

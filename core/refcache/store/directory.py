@@ -112,7 +112,16 @@ class Store:
         except OSError as error:
             raise self._unwritable(explain(error)) from None
         if not self.writable:
-            raise self._unwritable("Permission denied.")
+            raise self._unwritable(self.why_unwritable)
+
+    @property
+    def why_unwritable(self) -> str:
+        """The reason, for a cache that isn't `writable`."""
+        for folder in (self.root, *self.folders):
+            with suppress(OSError):
+                if os.statvfs(folder).f_flag & os.ST_RDONLY:
+                    return "It is on a read-only file system."
+        return "Permission denied."
 
     def _unwritable(self, reason: str) -> CacheError:
         return CacheError(

@@ -37,7 +37,7 @@ class CacheApp(OrderedKeysApp):
 
     @property
     def why_read_only(self) -> str:
-        return f"{self.cache.path} is open read-only: you asked for that, or this user can't write to it."
+        return f"{self.cache.path} is open read-only: you asked for that, or it can't be written to."
 
     @cached_property
     def other_caches(self) -> list[Path]:

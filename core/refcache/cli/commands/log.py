@@ -18,7 +18,12 @@ _SCREENFUL = 50
 
 
 def add_arguments(add: Add) -> None:
-    add("url", metavar="URL", nargs="?", help="only this repository, or those with this in their name")
+    add(
+        "url",
+        metavar="URL|PATH",
+        nargs="?",
+        help="only this repository, those with this in their name, or this folder",
+    )
     add("--failed", action="store_true", help="only what failed")
     add("--since", metavar="AGE", help="only the last AGE, such as 2h")
     add("--filter", metavar="WORDS", default="", help="only records with all these words; !word leaves out")
