@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from refcache import Cache, CancelToken, FreeSpace, Item, Kind, Plan, Rule
+from refcache.system.users import JobUser
 from tests.support.ageing import age
 from tests.support.disks import df, ext4, fill, use_up_inodes
 from tests.support.github_runner import backdate
@@ -129,6 +130,28 @@ def test_files_of_roots_need_sudo_and_hold_nothing_else_back(add_runner, disk, o
     assert df(disk) - free > 5.9 * MB
     assert sorted(os.listdir(runner.work)) == ["_PipelineMapping", "app"]
     assert {path.stat().st_uid for path in (workspace, workspace.parent)} == {USER}
+
+
+@needs_root
+@pytest.mark.parametrize("mode", [0o1777, 0o755], ids=oct)
+def test_a_folder_of_roots_stays_in_its_workspace_and_out_of_the_cache(cache, ws, open_to_all, mode):
+    script(ws / "a/ours", "")
+    own = script(ws / "out/ours", "x" * MB)
+    cache.configure("workspace-dirs", str(ws))
+    subprocess.run(["chown", "-R", f"{USER}:{USER}", ws, cache.path], check=True)
+    script(own.with_name("roots"), "")
+    os.chown(own.parent, 0, 0)
+    own.parent.chmod(mode)
+    backdate(ws, 9)
+
+    def prune():
+        as_user = Cache(cache.path)
+        return [str(as_user.apply(as_user.plan(Rule(older_than=0, workspaces=True))).freed_bytes)]
+
+    cache.plan(Rule())  # loads our code while it can still be read
+    (freed,) = JobUser(USER, USER).run(prune)
+    assert (int(freed) >= MB) == (mode == 0o1777)
+    assert (len(list(ws.rglob("roots"))), list(cache.path.rglob("roots"))) == (1, [])
 
 
 @needs_root

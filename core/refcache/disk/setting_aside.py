@@ -56,6 +56,16 @@ def _make_writable(name: str, folder: int) -> None:
         os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRWXU, dir_fd=folder)
 
 
+def _is_anothers_sticky_folder(path: Path) -> bool:
+    """With a mode such as 1777, we may move it but not empty it. So it stays, as their other folders do."""
+    try:
+        status = path.lstat()
+    except OSError:
+        return False
+    is_sticky_folder = stat.S_ISDIR(status.st_mode) and bool(status.st_mode & stat.S_ISVTX)
+    return is_sticky_folder and os.geteuid() not in (0, status.st_uid)
+
+
 class SetAside:
     def __init__(self, rights: Rights, keep: Collection[int] = ()) -> None:
         """`keep` has locks that must last for as long as a step does, even if we are killed."""
@@ -100,9 +110,9 @@ class SetAside:
         names = [f"{DOOMED_PREFIX}{unique_name()}-{part.name[:50]}" for part in parts]
 
         def move_one(part: Path, name: str) -> str:
-            for target in (bin / name, part.parent / name):
+            for folder in (part.parent,) if _is_anothers_sticky_folder(part) else (bin, part.parent):
                 try:
-                    self._rename(part, target)
+                    self._rename(part, target := folder / name)
                     return str(target)
                 except OSError as error:
                     failure = error

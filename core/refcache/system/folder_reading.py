@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import stat
 from collections.abc import Collection
 
 from refcache.base.lean_typing import NamedTuple
@@ -60,6 +61,23 @@ def may_change(folder: os.stat_result, user: int, groups: Collection[int]) -> bo
     return folder.st_uid == user or (folder.st_mode >> shift & 7 == 7 and not folder.st_mode & 0o1000)
 
 
+def _locked_in(
+    path: str, folder: os.stat_result, blocks: int, files: int, user: int, groups: Collection[int]
+) -> list[tuple[str, int, int]]:
+    """What the user can't delete in another's folder. With a mode such as 1777, that is not their own."""
+    if not folder.st_mode & stat.S_ISVTX or folder.st_mode >> (3 if folder.st_gid in groups else 0) & 7 != 7:
+        return [(path, blocks, files)]
+    try:
+        with os.scandir(path) as entries:
+            statuses = [entry.stat(follow_symlinks=False) for entry in entries]
+    except OSError:
+        return [(path, blocks, files)]
+    others = [status for status in statuses if status.st_uid != user]
+    held = [status for status in others if not stat.S_ISDIR(status.st_mode)]
+    held_blocks = sum(status.st_blocks for status in held if status.st_nlink == 1)
+    return [(path, folder.st_blocks + held_blocks, len(held))] if others else []
+
+
 def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
     """Reads these and the folders below them, until `most_files` are done."""
     out = Batch(0, 0, 0, 0, 0, [], [], [], [], [], [], waiting)
@@ -110,5 +128,5 @@ def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
         if scope.each_folder:
             out.rows.append((path, blocks, files))
         if (files or len(waiting) > before) and scope.deleter and not may_change(own, *scope.deleter):
-            out.locked.append((path, blocks, files))
+            out.locked.extend(_locked_in(path, own, blocks, files, *scope.deleter))
     return out._replace(blocks=all_blocks, files=all_files, folders=folders, changed=changed, read=read)
