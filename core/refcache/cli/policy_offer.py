@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 
 from refcache.base.text import count
@@ -55,7 +56,7 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
         return
     rule = replace(rule, older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
     if args.include is None and not args.yes:
-        rule = rule.including(*(kind for kind, offer in _offers(report, rule).items() if _agrees(offer)))
+        rule = rule.including(*_kinds_agreed_to(report, rule))
     cache.save_policy(rule)
     note(f"Saved a policy. {_OFFER}.")
     if rule.included:
@@ -64,16 +65,20 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
         note("It takes only from the git cache. `refcache config include all` adds workspaces and the rest.")
 
 
-def _offers(report: DiskReport, rule: Rule) -> dict[str, str]:
-    offers = {}
-    for name, kind in report.kinds.items():
-        items = [item for item in report.items if item.kind == name]
-        if items and kind.by_rule and not (kind.tidies_up or rule.may_take(kind)):
-            size = format_size(sum(item.own_bytes for item in items))
-            offers[name] = (
-                f"{kind.plural}: {size} in {count(len(items), 'item')}. {kind.cost} Let idle ones go too"
-            )
-    return offers
+def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
+    absent = []
+    for kind in report.kinds.values():
+        if not kind.by_rule or kind.tidies_up or rule.may_take(kind):
+            continue
+        if not (items := [item for item in report.items if item.kind == kind.name]):
+            absent.append(kind.name)
+            continue
+        amount = f"{format_size(sum(item.own_bytes for item in items))} in {count(len(items), 'item')}"
+        if _agrees(f"{kind.plural}: {amount}. {kind.cost} Let idle ones go too"):
+            yield kind.name
+    # On a new runner that is most kinds, and they are what will fill its disk.
+    if absent and _agrees(f"Jobs have left none of these yet: {', '.join(absent)}. Let idle ones go too"):
+        yield from absent
 
 
 def _agrees(question: str) -> bool:

@@ -17,6 +17,7 @@ from refcache.base.text import count
 from refcache.base.units import percent_full
 from refcache.disk.disks import read_disks
 from refcache.disk.host import LocalHost
+from refcache.disk.kinds import ignored_kinds
 from refcache.disk.kinds.snapshot import remove_group_if_empty
 from refcache.disk.leftovers import clear_leftover, find_leftovers
 from refcache.disk.policy import plan_policy, what_holds
@@ -157,7 +158,7 @@ class Doctor:
     def _settings(self) -> Iterator[Trouble]:
         for problem in self._store.setting_problems:
             yield _problem("settings", problem, self._store.config_file)
-        for warning in self._store.setting_warnings:
+        for warning in (*self._store.setting_warnings, *ignored_kinds(self._store.settings.include)):
             yield Finding("settings", Verdict.NOTE, warning, self._store.home), None
 
     def _permissions(self, entries: Sequence[Entry]) -> Iterator[Trouble]:

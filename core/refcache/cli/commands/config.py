@@ -11,6 +11,7 @@ from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line, print_table
+from refcache.disk.kinds import ignored_kinds
 from refcache.disk.rule import Rule
 from refcache.store.config import PARSERS, Settings, canonical_key, require_known_key, setting_sources
 from refcache.store.directory import Store
@@ -48,7 +49,7 @@ def run(args: Namespace) -> int:
         note(f"from {rows[0][2]}" if key in sources else "the default" if rows[0][1] else "not set")
     else:
         print_table([(name, value or _WHEN_EMPTY.get(name, "none"), source) for name, value, source in rows])
-    for problem in _complaints(store):
+    for problem in (*_complaints(store), *ignored_kinds(store.settings.include)):
         note(f"warning: {problem}")
     if changing and key in sources and sources[key][1].startswith("REFCACHE_"):
         note(f"warning: {sources[key][1]} is set here, and outranks the file.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from refcache.disk.kind import ItemKind
 from refcache.disk.kinds.docker_build_cache import DockerBuildCache
@@ -20,6 +20,7 @@ from refcache.disk.kinds.snapshot import Snapshots
 from refcache.disk.kinds.spare import SparePacks
 from refcache.disk.kinds.tool import ToolCache
 from refcache.disk.kinds.workspace import Workspaces
+from refcache.disk.rule import ALL
 
 _LISTED: list[ItemKind] = [
     Workspaces(),
@@ -43,3 +44,15 @@ KINDS: Mapping[str, ItemKind] = {kind.name: kind for kind in (*_LISTED, Remains(
 def item_kinds() -> Mapping[str, ItemKind]:
     """By name, in the order to show them."""
     return KINDS
+
+
+def ignored_kinds(included: Iterable[str]) -> Iterator[str]:
+    """A sentence for each word of the setting `include` that lets nothing go."""
+    for name in included:
+        if name in KINDS and not KINDS[name].by_rule:
+            yield f"The setting include names {name}, which goes only by name, so it is ignored."
+        elif name not in KINDS and name != ALL:
+            from difflib import get_close_matches
+
+            guess = "".join(f" Did you mean {kind}?" for kind in get_close_matches(name, list(KINDS), 1))
+            yield f"The setting include names '{name[:80]}', which is no kind, so it is ignored.{guess}"
