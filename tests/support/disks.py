@@ -9,17 +9,16 @@ import pytest
 
 
 @contextmanager
-def ext4(folder, megabytes, inodes=None):
-    mkfs = shutil.which("mkfs.ext4", path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
+def _mounted(folder, megabytes, kind, package, flags, options="loop"):
+    mkfs = shutil.which(f"mkfs.{kind}", path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
     if os.geteuid() != 0 or not mkfs:
-        pytest.skip("needs root and the e2fsprogs package")
+        pytest.skip(f"needs root and the {package} package")
     folder.mkdir(parents=True, exist_ok=True)
-    image = folder.with_name(f"{folder.name}.ext4")
+    image = folder.with_name(f"{folder.name}.{kind}")
     with image.open("wb") as file:
         file.truncate(megabytes << 20)
-    limit = ["-N", str(inodes)] if inodes else []
-    subprocess.run([mkfs, "-q", "-m0", "-b4096", "-O", "^has_journal", *limit, image], check=True)
-    if subprocess.run(["mount", "-o", "loop", image, folder]).returncode:
+    subprocess.run([mkfs, "-q", *flags, image], check=True, capture_output=True)
+    if subprocess.run(["mount", "-o", options, image, folder]).returncode:
         pytest.skip("needs the right to mount a loop device")
     try:
         folder.chmod(0o1777)
@@ -27,6 +26,19 @@ def ext4(folder, megabytes, inodes=None):
     finally:
         subprocess.run(["umount", "--lazy", folder], check=True)
         image.unlink()
+
+
+def ext4(folder, megabytes, inodes=None):
+    limit = ["-N", str(inodes)] if inodes else []
+    return _mounted(folder, megabytes, "ext4", "e2fsprogs", ["-m0", "-b4096", "-O", "^has_journal", *limit])
+
+
+def xfs(folder):
+    return _mounted(folder, 320, "xfs", "xfsprogs", [])
+
+
+def btrfs(folder, options="loop"):
+    return _mounted(folder, 320, "btrfs", "btrfs-progs", [], options)
 
 
 def df(disk, column="avail"):

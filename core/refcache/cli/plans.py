@@ -110,7 +110,7 @@ def describe_total(plan: Plan, *, done: bool) -> str:
     if any(item.subject.estimated for item in plan.removed):
         summary = summary if done else summary.replace(" frees ", " frees about ")
     elif (kept := size - plan.freed_bytes - plan.sudo_bytes) > size // 20:
-        summary += f" ({format_size(kept)} more stays on the disk, by hard links or in the image)"
+        summary += f" ({format_size(kept)} less than their size: hard links, shared blocks or compression)"
     if plan.remaining_bytes == plan.cache_bytes:
         return f"{summary}."
     return f"{summary}. The cache {'holds' if done else 'would hold'} {format_size(plan.remaining_bytes)}."

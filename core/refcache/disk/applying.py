@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import os
 import time
-from contextlib import suppress
 from dataclasses import replace
 
 from refcache.base.errors import BusyError, CacheError, CancelledError, InputError, RefcacheError, explain
 from refcache.base.events import Progress
-from refcache.disk.disks import Disk
+from refcache.disk.disks import Disk, read_disks, settled_disk, shares_blocks
+from refcache.disk.goals import Goal, Target, missing_for_floor
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense, Reason, SparedError
 from refcache.disk.kind import Terms
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import FAILED, Basis, Item, Plan, describe_obstacles
+from refcache.disk.rule import Rule
 from refcache.disk.selection import Selection
 from refcache.disk.survey import measured_plan
 from refcache.store import history, ledger
@@ -68,27 +68,47 @@ class _Run:
 
     def until_goals_are_met(self) -> Plan:
         plan = self._plan
+        for disk in {goal.disk for goal in plan.basis.goals} if plan.basis else ():
+            # Someone else may have deleted things a moment ago.
+            settled_disk(disk, self._host.mounts.type_of(disk))
         while plan.basis and plan.removed:
             tally = Selection(plan.basis.report)
             for line in self.removed:
                 tally.add_done(line)
+            tried_any = False
             for done, line in enumerate(plan.removed):
-                wanted = not line.goal or tally.progress(line.goal) < line.goal.amount
+                wanted = not line.goal or self._missing(line.goal, tally, plan.basis.rule) > 0
+                tried_any |= wanted
                 if wanted and self._try(line, done / len(plan.removed)):
                     tally.add_done(self.removed[-1])
             if not (plan.basis.goals or self._changed):
                 break
-            plan = measured_plan(self._basis_now(plan.basis), self._host)
+            plan = measured_plan(self._basis_now(plan.basis, tally), self._host)
+            if not tried_any:
+                break
         return plan
 
-    def _basis_now(self, basis: Basis) -> Basis:
+    def _missing(self, goal: Goal, tally: Selection, rule: Rule) -> int:
+        """How much more has to go. Of a floor the disk itself is asked, since jobs write meanwhile."""
+        if rule.min_free and goal.target in (Target.FLOOR, Target.INODES):
+            for disk in read_disks([goal.disk]):
+                return missing_for_floor(disk, rule.min_free, goal.target)
+        return goal.amount - tally.progress(goal)
+
+    def _basis_now(self, basis: Basis, tally: Selection) -> Basis:
         """An item that was used later than its record said gets one more turn, in its right place."""
         again = [item for key, item in self._changed.items() if key not in self._had_another_turn]
         self._had_another_turn.update(self._changed)
+        self._changed.clear()
         for item in again:
             del self.stayed[item.key]
         stayed = {key: line.why for key, line in self.stayed.items() if line.why}
-        return basis._replace(report=basis.report.with_items(again), done=tuple(self.removed), stayed=stayed)
+        goals = (
+            g._replace(amount=tally.progress(g) + self._missing(g, tally, basis.rule)) for g in basis.goals
+        )
+        return basis._replace(
+            report=basis.report.with_items(again), goals=tuple(goals), done=tuple(self.removed), stayed=stayed
+        )
 
     def _try(self, line: Item, share_done: float) -> bool:
         self._host.work.check()
@@ -115,13 +135,20 @@ class _Run:
         return False
 
     def _remove(self, line: Item) -> Item:
-        kind, host, terms = KINDS[line.subject.kind], self._host.again(), self._terms(line)
+        kind, terms = KINDS[line.subject.kind], self._terms(line)
         if line.goes_with:
-            self._require_free_to_go(line.goes_with, host)
+            self._require_free_to_go(line.goes_with, self._host.again())
+        host = kind.look_again(line.subject, self._host).reuse_recent_references()
         item = kind.recheck(line.subject, host, terms)
-        free = Disk.at(item.disk).free_to_root if item.estimated else 0
+        file_system = self._host.mounts.type_of(item.disk)
+        before = Disk.at(item.disk).free_to_root
         removal = kind.remove(item, host, terms)
-        freed = max(_settled_free(item.disk) - free, 0) if item.estimated else removal.freed_bytes
+        freed = removal.freed_bytes
+        # Elsewhere our sum is exact, and unlike `df` it doesn't count what jobs write meanwhile.
+        if item.estimated or shares_blocks(file_system):
+            disk = settled_disk(item.disk, file_system, until_free=before + freed * 9 // 10)
+            gained = max(disk.free_to_root - before, 0)
+            freed = gained if item.estimated or gained < freed * 9 // 10 else freed
         subject = replace(line.subject, sudo_bytes=removal.sudo_bytes)
         return replace(line, size_bytes=removal.size_bytes, freed_bytes=freed, subject=subject)
 
@@ -161,14 +188,3 @@ class _Run:
             item="" if KINDS[item.kind].in_cache else item.name,
         )
         history.log_as_ours(self._host.store, record)
-
-
-def _settled_free(disk: str) -> int:
-    """Some file systems show what was deleted only once it is written down."""
-    with suppress(OSError):
-        descriptor = os.open(disk, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    return Disk.at(disk).free_to_root

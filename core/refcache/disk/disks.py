@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
 from refcache.store.config import MOST_INODES_KEPT_FREE, FreeSpace
+
+_BTRFS_IOC_SYNC = 0x9408
+_QUIET_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -57,3 +62,31 @@ def read_disks(paths: Iterable[str]) -> tuple[Disk, ...]:
         with suppress(OSError):
             found.append(Disk.at(path))
     return tuple(found)
+
+
+def shares_blocks(file_system: str) -> bool:
+    """Whether files may share blocks or be compressed, so that `du` can't tell what deleting frees."""
+    return file_system in ("xfs", "btrfs", "zfs", "bcachefs", "f2fs", "overlay")
+
+
+def settled_disk(path: str, file_system: str, *, until_free: int = 0) -> Disk:
+    """A disk's figures once they show what was just deleted. Waits a little for `until_free` bytes."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            # btrfs frees blocks only as it commits, which it otherwise does every 30 seconds.
+            if file_system == "btrfs":
+                fcntl.ioctl(descriptor, _BTRFS_IOC_SYNC)
+            else:
+                os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    # XFS frees them in the background, so wait for as long as the figure keeps rising.
+    disk, began = Disk.at(path), time.monotonic()
+    rose_at = began
+    while disk.free_to_root < until_free and time.monotonic() < min(rose_at + _QUIET_SECONDS, began + 2):
+        time.sleep(0.002)
+        earlier, disk = disk, Disk.at(path)
+        if disk.free_to_root > earlier.free_to_root:
+            rose_at = time.monotonic()
+    return disk

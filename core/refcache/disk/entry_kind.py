@@ -79,7 +79,7 @@ class EntryKind(ItemKind):
 
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
         entry = EntryReader(host.store).entry(item.key)
-        return self.item_of(entry, item.disk) if entry else None
+        return self.item_of(host.without_dead_leases(entry), item.disk) if entry else None
 
     def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
         return next(self._items([host.reader.measure(entry_of(item))], host))

@@ -203,7 +203,7 @@ class FolderKind(ItemKind):
             raise SparedError(Reason.kept("holds a mount", walk.not_entered[0]))
         bin = place_of(item).bin
         with self.keeping_jobs_out(item, host) as held:
-            item = self.recheck(item, now := host.again(), terms)
+            item = self.recheck(item, now := host.again().reuse_recent_references(), terms)
             aside, parts = SetAside(self._rights(item, now), held), self.parts(item, now)
             if reason := guards.in_use(parts, now):
                 raise SparedError(reason)

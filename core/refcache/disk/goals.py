@@ -12,6 +12,7 @@ from refcache.disk.disks import Disk
 from refcache.disk.item import DiskItem, Expense
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import Rule
+from refcache.store.config import FreeSpace
 
 
 class Target(StrEnum):
@@ -56,10 +57,17 @@ def _amounts(report: DiskReport, rule: Rule) -> Iterator[Goal]:
         ours = {report.cache_disk, *(item.disk for item in report.items if item.kind in kinds)}
         for disk in report.disks:
             if disk.path == rule.disk if rule.disk else disk.path in ours:
-                yield Goal(Target.FLOOR, disk.path, floor.of(disk.total_bytes) - disk.free_bytes)
-                yield Goal(Target.INODES, disk.path, disk.inode_floor(floor) - disk.free_inodes)
+                for target in (Target.FLOOR, Target.INODES):
+                    yield Goal(target, disk.path, missing_for_floor(disk, floor, target))
     if rule.free_up:
         yield Goal(Target.FREE_UP, rule.disk or fullest_disk(report, rule).path, rule.free_up)
+
+
+def missing_for_floor(disk: Disk, floor: FreeSpace, target: Target) -> int:
+    """In bytes or in inodes. Negative if the disk has more free than that."""
+    if target is Target.INODES:
+        return disk.inode_floor(floor) - disk.free_inodes
+    return floor.of(disk.total_bytes) - disk.free_bytes
 
 
 def fullest_disk(report: DiskReport, rule: Rule) -> Disk:

@@ -34,11 +34,11 @@ def holds_more_than_a_job(path: Path, host: LocalHost, homes: Iterable[str] = ()
             return Reason.kept("holds a runner", str(runner.directory))
     if os.path.lexists(path / ".runner") and os.path.lexists(path / ".credentials"):
         return Reason.kept("holds a runner", str(path))
-    if "homes" not in host.memo:
+    if "homes" not in host.lasting:
         us = JobUser(os.geteuid(), os.getegid())
         accounts = filter(None, (user.account for user in (us, *host.users)))
-        host.memo["homes"] = _real([os.environ.get("HOME", ""), *(account.pw_dir for account in accounts)])
-    held = (home for home in (*host.memo["homes"], *_real(homes)) if home.is_relative_to(path))
+        host.lasting["homes"] = _real([os.environ.get("HOME", ""), *(account.pw_dir for account in accounts)])
+    held = (home for home in (*host.lasting["homes"], *_real(homes)) if home.is_relative_to(path))
     return next((Reason.kept("holds a home directory", str(home)) for home in held), None)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from refcache.base.urls import digest
 from refcache.disk.item import DiskItem
 from refcache.disk.recorded_sizes import RecordedSizes
 from refcache.disk.running_jobs import Jobs, RunningJob
+from refcache.disk.workspaces.focus import Focus
 from refcache.disk.workspaces.listed import listed_directories
 from refcache.entries.entry import Entry
 from refcache.entries.reader import EntryReader
@@ -23,6 +25,7 @@ from refcache.runners.discovery import find_runners, installed_runners, may_look
 from refcache.runners.runner import Runner
 from refcache.runners.service import service_variables
 from refcache.runners.status import cache_of
+from refcache.store.borrowers import Borrower, workspace_tag
 from refcache.store.config import Settings
 from refcache.store.directory import Store
 from refcache.system.files import scan
@@ -30,6 +33,8 @@ from refcache.system.mounts import MountTable
 from refcache.system.processes import Process, all_processes
 from refcache.system.references import References
 from refcache.system.users import JobUser
+
+_RECENT_SECONDS = 0.1
 
 
 class LocalHost:
@@ -49,12 +54,14 @@ class LocalHost:
         self.reader = reader or EntryReader(store)
         self.now = time.time()
         self.problems: dict[str, None] = {}
+        self.focus: Focus | None = None  # if set, other workspaces than this one are left out
         self.memo: dict[object, Any] = {}  # for kinds that share one answer
         self.lasting: dict[object, Any] = {}  # answers that the later looks of one prune reuse
         self.given_up_on: set[str] = set()  # sockets that a later moment need not wait for again
 
-    def again(self) -> LocalHost:
+    def again(self, focus: Focus | None = None) -> LocalHost:
         later = LocalHost(self.store, self.work, self.sizes, starting=self.starting)
+        later.focus = focus or self.focus
         later.lasting, later.given_up_on = self.lasting, self.given_up_on
         return later
 
@@ -68,9 +75,24 @@ class LocalHost:
     def may_look_at(self, path: str | Path) -> bool:
         return may_look_at(self.store, path)
 
+    def skips(self, file: str) -> bool:
+        return self.focus is not None and self.focus.skips(file)
+
     @cached_property
     def entries(self) -> list[Entry]:
-        return list(self.reader.scan(measure_missing=self._measure_entries))
+        return list(map(self.without_dead_leases, self.reader.scan(measure_missing=self._measure_entries)))
+
+    def without_dead_leases(self, entry: Entry) -> Entry:
+        if not any(borrower.lease_until for borrower in entry.borrowers):
+            return entry
+        borrowers = (b._replace(lease_until=None) if self.is_dead_lease(b) else b for b in entry.borrowers)
+        return replace(entry, borrowers=tuple(borrowers))
+
+    def is_dead_lease(self, borrower: Borrower) -> bool:
+        if not (borrower.lease_until and borrower.checked):
+            return False
+        same_view = f"-{workspace_tag(borrower.workspace)}-" in borrower.record.name
+        return self.activity.has_ended(borrower.workspace, borrower.since, same_view=same_view)
 
     # Disks
 
@@ -99,7 +121,16 @@ class LocalHost:
 
     @cached_property
     def references(self) -> References:
-        return References(self.processes, self.mounts)
+        references = References(self.processes, self.mounts)
+        self.lasting[References] = time.monotonic(), references
+        return references
+
+    def reuse_recent_references(self) -> LocalHost:
+        """Reading every process is slow. The last look before a deletion must not call this."""
+        read_at, references = self.lasting.get(References, (0, None))
+        if references and time.monotonic() - read_at < _RECENT_SECONDS:
+            self.references = references
+        return self
 
     @cached_property
     def runners(self) -> list[Runner]:
@@ -120,25 +151,33 @@ class LocalHost:
 
     @cached_property
     def activity(self) -> Jobs:
-        return Jobs(self.store, self.runners, self.processes, self.starting)
+        return Jobs(self.store, self.runners, self.processes, self.starting, self.skips)
 
-    @property
+    @cached_property
     def jobs(self) -> list[RunningJob]:
         """A job that is waiting in our start hook is not yet running."""
-        return self.activity.running
+        # The agent behind `workspace-dirs` may never call us, and then only its processes show a job.
+        jobs = list(self.activity.running)
+        for folder, owner in self.listed.items():
+            if folder != self.starting and (process := self.references.process_in(folder)):
+                jobs.append(RunningJob(None, owner.uid, process.started, f"{process} in {folder}"))
+        return jobs
 
     def job_stamp(self, uid: int) -> str:
         """Differs once a job of this user has started or ended."""
-        return self.activity.stamp(uid)
+        busy = sorted(job.name for job in self.jobs if job.uid == uid)
+        return f"{self.activity.last_seen(uid)} {busy}"
 
     @cached_property
     def listed(self) -> dict[Path, JobUser]:
         """The directories that `workspace-dirs` names, and their owners."""
-        return listed_directories(self.store)
+        return listed_directories(self.store, self.skips)
 
     @cached_property
     def users(self) -> dict[JobUser, Path]:
         """Those whom jobs run as, with their homes. A user who only runs refcache is not among them."""
+        if self.focus:
+            return self.focus.users
         named = [(runner.user, self.variables[runner].get("HOME", "")) for runner in self.runners]
         named += ((user, "") for user in (*self.listed.values(), *self.activity.agents))
         homes = {user.uid: (user, user.home(home)) for user, home in reversed(named)}

@@ -148,6 +148,7 @@ class DiskItem:
     frees_little: Reason | None = field(default=None, repr=False)  # why, if that is not hard links
     pin_key: str = field(default="", repr=False)  # where several items share one pin
     detail: object = field(default=None, repr=False, compare=False)  # its kind's own
+    min_idle_applies: bool = field(default=True, repr=False)  # False if no later job could use it
     needed_by: tuple[Need, ...] = field(default=(), repr=False)
 
     @property

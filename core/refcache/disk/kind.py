@@ -86,6 +86,14 @@ class ItemKind(ABC):
         """The Entry, Workspace or Leftover that a line of a plan has for it."""
         return item.detail
 
+    def look_again(self, item: DiskItem, host: LocalHost) -> LocalHost:
+        """The machine as it is now, as far as this item's removal has to know it."""
+        return host.again()
+
+    def is_last_resort(self, item: DiskItem, host: LocalHost) -> bool:
+        """Whether it may go despite `min-idle`, once its disk is so full that no job can start."""
+        return False
+
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
         return next((found for found in self.find(host) if found.key == item.key), None)
 

@@ -18,6 +18,7 @@ from refcache.store.config import Borrowed
 
 _KEPT = Reason.kept("kept by you")
 _LEFT_BY_POLICY = Reason.kept("used in the last day")
+_LEAST_RECENT = "least recently used"
 _FLOORS = (Target.FLOOR, Target.INODES)
 _RANK = {expense: rank for rank, expense in enumerate(Expense)}
 
@@ -42,6 +43,7 @@ def plan_from(basis: Basis) -> Plan:
     for goal in basis.goals:
         planner.pursue(goal, goal.served_by(items, basis.report))
     planner.drop_unneeded()
+    planner.correct_reasons()
     return planner.plan()
 
 
@@ -64,6 +66,7 @@ class _Planner:
         self._selection = Selection(basis.report)
         self._chosen = self._selection.chosen
         self._spared: dict[str, tuple[DiskItem, Reason]] = {}
+        self._oldest_let_off: dict[Goal, int] = {}  # by its turn
         self._provisional: set[Goal] = set()
         self._kinds = {name for name, kind in self._report.kinds.items() if basis.rule.may_take(kind)}
         self._gone = {line.name for line in basis.done if line.unused_since is None}
@@ -125,6 +128,12 @@ class _Planner:
     def _is_out_of_reach(self, goal: Goal) -> bool:
         return self._selection.progress(goal) < goal.amount and goal not in self._provisional
 
+    def _is_slight(self, goal: Goal) -> bool:
+        """Whether the disk still has more than half of its floor free."""
+        if not (goal.target is Target.FLOOR and self._rule.min_free):
+            return False
+        return goal.amount < self._rule.min_free.of(self._report.disk(goal.disk).total_bytes) // 2
+
     def _go_back_to(self, earlier: dict[str, Choice]) -> None:
         for choice in reversed(list(self._chosen.values())):
             if earlier.get(choice.item.key) is not choice:
@@ -137,7 +146,9 @@ class _Planner:
         poor, for_cache = [], goal.target is Target.CACHE_SIZE
         skip_poor &= not for_cache and goal.target is not Target.INODES
         rebuild = Expense.REBUILD
-        reason = "over the size limit" if for_cache else "least recently used"
+        reason = "over the size limit" if for_cache else _LEAST_RECENT
+        # A floor that is only just missed isn't worth a mirror which the next job would download again.
+        fresh_for = self._rule.min_idle if self._rule.is_policy and self._is_slight(goal) else 0
         for item in items:
             if (missing := goal.amount - self._selection.progress(goal)) <= 0:
                 break
@@ -148,6 +159,8 @@ class _Planner:
                 obstacle = Reason.kept(f"used in the last {format_age(item.grace)}")
             elif idle_for and idle < idle_for and item.expense is rebuild:
                 obstacle = _LEFT_BY_POLICY
+            elif fresh_for and idle < fresh_for and item.expense is rebuild:
+                obstacle = Reason.kept(f"used in the last {format_age(self._rule.min_idle)}")
             elif skip_poor and (obstacle := self._frees_little(item, missing)):
                 poor.append(item)
             elif for_cache and item.dependents:
@@ -227,7 +240,7 @@ class _Planner:
         for part in self._parts.get(item.key, ()):
             if part.reason or part.key in keep:
                 return part.reason or _KEPT
-        is_fresh = min_idle and self._report.now - item.last_accessed < min_idle
+        is_fresh = min_idle and item.min_idle_applies and self._report.now - item.last_accessed < min_idle
         if is_fresh and not self._report.kinds[item.kind].in_cache and item.expense is not Expense.GARBAGE:
             return Reason.kept(f"used in the last {format_age(min_idle)}")
         return self._basis.stayed.get(item.key)
@@ -289,6 +302,16 @@ class _Planner:
                     selection.add(choice)
                 else:
                     dropped = True
+                    if choice.reason == _LEAST_RECENT and choice.goal:
+                        turn = self._oldest_let_off.get(choice.goal, choice.turn)
+                        self._oldest_let_off[choice.goal] = min(turn, choice.turn)
+
+    def correct_reasons(self) -> None:
+        """An item is not the least recently used if an older one stays only because it is too small."""
+        for choice in self._chosen.values():
+            turn = self._oldest_let_off.get(choice.goal) if choice.goal else None
+            if turn is not None and choice.turn > turn and choice.reason == _LEAST_RECENT:
+                choice.reason = "older items would free too little"
 
     def plan(self) -> Plan:
         report, rule = self._report, self._rule

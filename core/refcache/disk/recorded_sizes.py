@@ -80,6 +80,7 @@ class RecordedSizes:
         self._store = store
         self._folder = store.home / "sizes"
         self._unsaved: dict[str, Measurement] = {}  # with no cache, or a full one, we still walk only once
+        self._has_swept = False
 
     def _file(self, key: str) -> Path:
         # What can be read and deleted depends on who asks.
@@ -101,10 +102,17 @@ class RecordedSizes:
                 self._unsaved.pop(key, None)
 
     def forget(self, key: str) -> None:
-        """Also drops the records of what went in other ways, long ago."""
         self._unsaved.pop(key, None)
-        for file in () if self._folder.is_symlink() else scan(self._folder):
+        if self._folder.is_symlink():
+            return
+        with suppress(OSError):
+            self._file(key).unlink()
+        if not self._has_swept:
+            self._has_swept = True
+            self._forget_what_went_long_ago()
+
+    def _forget_what_went_long_ago(self) -> None:
+        for file in scan(self._folder):
             with suppress(OSError):
-                age = time.time() - file.stat(follow_symlinks=False).st_mtime
-                if file.name == self._file(key).name or age > _LIFETIME:
+                if time.time() - file.stat(follow_symlinks=False).st_mtime > _LIFETIME:
                     os.unlink(file.path)

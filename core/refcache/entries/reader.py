@@ -106,9 +106,10 @@ class EntryReader:
         entry = self._read(name)
         return entry and self._claims()(entry)
 
-    def borrowed_mirrors(self) -> list[Entry]:
+    def borrowed_mirrors(self, borrowers: Borrowers) -> list[Entry]:
         """Quicker than a scan, since the other entries are not read."""
-        borrowers = Borrowers(self._store)
+        if not borrowers:
+            return []
         loans = {top.name: borrowers.of(top.name) for top in scan(self._root) if _is_mirror_name(top.name)}
         mirrors = (self._read_mirror(name) for name, found in loans.items() if found)
         return [replace(mirror, borrowers=loans[mirror.name]) for mirror in mirrors if mirror]

@@ -86,21 +86,22 @@ def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | Non
 
 def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.store.workspace_leases import start_job
+    from refcache.system.workers import any_worker_runs
 
     store.prepare()
-    workspace = Path(os.path.realpath(directory))
+    workspace, by_hand = Path(os.path.realpath(directory)), not any_worker_runs()
     floor = None if store.setting_problems else store.settings.min_free
     if not (floor and any(floor.is_missed_at(path) for path in (workspace, store.root))):
-        start_job(store, workspace, work)
+        start_job(store, workspace, work, by_hand=by_hand)
         return None
     from refcache.disk.policy import enforce_policy
 
     # The disk may have no room for the lease until the policy has run.
-    start_job(store, workspace, Work(None, work.cancel))
+    start_job(store, workspace, Work(None, work.cancel), by_hand=by_hand)
     try:
         return enforce_policy(store, work, starting=workspace)
     finally:
-        start_job(store, workspace, work)
+        start_job(store, workspace, work, by_hand=by_hand)
 
 
 def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:

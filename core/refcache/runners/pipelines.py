@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path, PurePosixPath
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from refcache.base.errors import InputError
 from refcache.base.text import printable
-from refcache.runners.runner import Runner, read_json
+from refcache.runners.runner import MAPPINGS, Runner, read_json
 from refcache.system.files import is_real_dir
 
 _THE_RUNNERS_OWN = ("_actions", "_diag", "_pipelinemapping", "_temp", "_tool", "_update", "__externals__")
@@ -28,6 +28,7 @@ class Pipeline(NamedTuple):
     folder: Path
     workspace: Path
     last_run: float  # when its latest job started
+    file: Path  # that says all this
 
 
 class Pipelines(NamedTuple):
@@ -44,17 +45,17 @@ class Pipelines(NamedTuple):
         return {folder for folder, moment in runs if moment >= min(newest, started - _CLOCK_SLACK)}
 
 
-def read_pipelines(runner: Runner) -> Pipelines:
+def read_pipelines(runner: Runner, skips: Callable[[str], bool] = lambda file: False) -> Pipelines:
     try:
         work = runner.read_work_folder()
     except InputError as error:
         return Pipelines(None, [], {}, [f"The workspaces of {runner.name} are left out. {error}"])
     result = Pipelines(work, [], {}, [])
-    pattern = f"{glob.escape(str(work))}/_PipelineMapping/*"
-    # A repository may be called .github.
-    files = (file for name in ("*", ".*") for file in glob.glob(f"{pattern}/{name}/PipelineFolder.json"))
-    for file in map(Path, sorted(files) if work else ()):
-        assert work
+    if not work:
+        return result
+    folders = (folder for owner in _entries_of(f"{work}/{MAPPINGS}") for folder in _entries_of(owner))
+    files = (f"{folder}/PipelineFolder.json" for folder in folders)
+    for file in map(Path, sorted(file for file in files if not skips(file) and os.path.lexists(file))):
         try:
             result.found.append(_read(file, work))
         except InputError as error:
@@ -62,6 +63,12 @@ def read_pipelines(runner: Runner) -> Pipelines:
             with suppress(OSError):
                 result.garbled[work / file.parent.name] = file.lstat().st_mtime
     return result
+
+
+def _entries_of(folder: str) -> list[str]:
+    with suppress(OSError):
+        return [f"{folder}/{name}" for name in os.listdir(folder)]
+    return []
 
 
 def _read(file: Path, work: Path) -> Pipeline:
@@ -78,7 +85,7 @@ def _read(file: Path, work: Path) -> Pipeline:
     if os.path.lexists(work / folder) and not is_real_dir(work / folder):
         raise InputError(f"names {work / folder}, which is a link or a file")
     repository = printable(f"{file.parent.parent.name}/{name}")
-    return Pipeline(repository, work / folder, work / workspace, _moment(record.get("lastrunon")))
+    return Pipeline(repository, work / folder, work / workspace, _moment(record.get("lastrunon")), file)
 
 
 def _moment(text: object) -> float:

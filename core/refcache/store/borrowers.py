@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -143,11 +144,15 @@ def end_lease(store: Store, file: Path) -> str | None:
 class Borrowers:
     """The borrower records as they are now, checked against the disk when asked for."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, skips: Callable[[str], bool] = lambda file: False) -> None:
         self._store = store
         self._files: dict[str, list[Path]] = {}
         for file in scan(store.borrowers):
-            self._files.setdefault(file.name.partition("-")[0], []).append(Path(file.path))
+            if not skips(file.path):
+                self._files.setdefault(file.name.partition("-")[0], []).append(Path(file.path))
+
+    def __bool__(self) -> bool:
+        return bool(self._files)
 
     def of(self, entry: str) -> tuple[Borrower, ...]:
         if not self._files:

@@ -68,6 +68,10 @@ class MountTable:
     def holding(self, path: str) -> Mount | None:
         return next((self.by_point[point] for point in upwards(path) if point in self.by_point), None)
 
+    def type_of(self, path: str) -> str:
+        mount = self.holding(path)
+        return mount.type if mount else ""
+
     def address_of(self, path: str) -> Address:
         if not (mount := self.holding(path)):
             return Address("", path)

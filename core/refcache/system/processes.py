@@ -7,10 +7,12 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
+from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.base.text import printable
-from refcache.system.users import JobUser
+
+if TYPE_CHECKING:
+    from refcache.system.users import JobUser
 
 
 def read_proc(pid: str, name: str) -> bytes:
@@ -44,6 +46,8 @@ class Process(NamedTuple):
     @property
     def user(self) -> JobUser | None:
         """None if it has ended."""
+        from refcache.system.users import JobUser
+
         ids = re.search(rb"(?m)^Uid:\s+(\d+).*\nGid:\s+(\d+)", read_proc(self.pid, "status"))
         return JobUser.of(int(ids[1]), int(ids[2])) if ids else None
 
@@ -62,7 +66,7 @@ def all_processes() -> dict[str, Process]:
     """By id. Empty where there is no /proc. Kernel threads and zombies are left out."""
     pids = filter(str.isdigit, os.listdir("/proc") if os.path.isdir("/proc/self") else ())
     lines = ((pid, read_proc(pid, "cmdline")) for pid in pids)
-    return {pid: Process(pid, os.fsdecode(line).rstrip("\0").split("\0")) for pid, line in lines if line}
+    return {pid: Process(pid, _arguments_in(line)) for pid, line in lines if line}
 
 
 def lineage(pid: str, processes: dict[str, Process]) -> Iterator[Process]:
@@ -72,3 +76,20 @@ def lineage(pid: str, processes: dict[str, Process]) -> Iterator[Process]:
         seen.add(pid)
         yield processes[pid]
         pid = processes[pid].parent
+
+
+def ancestors() -> Iterator[Process]:
+    """Our parent, then its parent, and so on. It reads no other process."""
+    pid = Process("self", []).parent
+    while line := read_proc(pid or "0", "cmdline"):
+        yield (process := Process(pid, _arguments_in(line)))
+        pid = process.parent
+
+
+def _arguments_in(line: bytes) -> list[str]:
+    return os.fsdecode(line).rstrip("\0").split("\0")
+
+
+def sees_processes_of(user: JobUser) -> bool:
+    """With `hidepid`, /proc hides other users' processes, the first process among them."""
+    return os.path.isdir("/proc/self") and (os.geteuid() in (0, user.uid) or bool(read_proc("1", "stat")))

@@ -53,6 +53,11 @@ class References:
                 found = f"a mount at {point}"
         return None if found is None else printable(str(found))
 
+    def process_in(self, path: str | Path) -> Process | None:
+        """A process that refers to this real path or to anything below it, if /proc shows one."""
+        found = self._found.get(self._mounts.address_of(os.fspath(path)))
+        return found if isinstance(found, Process) else None
+
     def _add(self, address: Address, who: object) -> None:
         for path in upwards(address.path):
             if (above := Address(address.device, path)) in self._found:
@@ -63,10 +68,13 @@ class References:
         us, ours = os.readlink("/proc/self"), self._mounts
         # Whoever started us has our arguments too, and these may name the very thing that is to go.
         callers = {process.pid for process in lineage(us, processes)}
-        tables = {read_mount_table("self"): ours}
+        our_text, our_view = read_mount_table("self"), _mount_view("self") or "unknown"
+        tables = {our_text: ours}
         seen: set[tuple[int, str]] = set()  # most processes map the same libraries
         for pid, process in processes.items():
-            if (text := read_mount_table(pid)) not in tables:
+            # Reading a table of mounts is slow, and most processes have the same as we.
+            text = our_text if _mount_view(pid) == our_view else read_mount_table(pid)
+            if text not in tables:
                 tables[text] = MountTable(text)
             theirs = tables[text]
             # A chrooted process's links give paths as we see them, and its table of mounts doesn't.
@@ -97,6 +105,13 @@ class References:
             for layers in _LAYERS.findall(mount.options) if mount.type == "overlay" else ():
                 for layer in filter(os.path.isabs, layers.split(":")):
                     self._add(self._mounts.address_of(layer), who)
+
+
+def _mount_view(pid: str) -> str | None:
+    """Equal for two processes that have the same table of mounts. None for another user's process."""
+    with suppress(OSError):
+        return f"{os.readlink(f'/proc/{pid}/ns/mnt')} {os.readlink(f'/proc/{pid}/root')}"
+    return None
 
 
 def _shares_our_mounts(pid: str) -> bool:

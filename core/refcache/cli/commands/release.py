@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.errors import CacheError
+from refcache.base.events import Work
 from refcache.cache import Cache
 from refcache.checkout.destination import real
 from refcache.checkout.options import CheckoutOptions
@@ -17,10 +18,13 @@ from refcache.cli.output import note, print_json
 from refcache.cli.plans import describe_total, plan_json
 from refcache.cli.progress import Reporter
 from refcache.cli.workflow import cache_dir_for
+from refcache.disk.host import LocalHost
+from refcache.disk.workspaces.lease_records import read_lease_records
 from refcache.store.borrowers import Borrower, records_of
 from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
-from refcache.store.workspace_leases import end_job
+from refcache.store.ledger import current_job
+from refcache.store.workspace_leases import JOB, end_job
 
 
 def add_arguments(add: Add) -> None:
@@ -57,14 +61,29 @@ def run(args: Namespace) -> int:
             f"warning: {path} is still leased by {foreign[0].job or 'a job'} on {foreign[0].host}, in a "
             "container or on a host that can't be seen from here. If that job has ended, add --force."
         )
+    running = _job_holding(cache, path)
+    if running and not foreign:
+        note(f"warning: {path} is still in use by {running}. If that job has ended, add --force.")
     if args.json:
         print_json({"path": path, "pruned": pruned and plan_json(pruned, dry_run=False)})
         return 0
-    if not foreign:
+    if not (foreign or running):
         note(f"Released {path}")
     if pruned and pruned.removed:
         note(describe_total(pruned, done=True))
     return 0
+
+
+def _job_holding(cache: Cache, path: Path) -> str:
+    """Another job whose `job start` still holds the folder. A job's own end hook releases it later."""
+    with suppress(CacheError, OSError):
+        host = LocalHost(Store(cache.path), Work())
+        for record in read_lease_records(host.store, skips=lambda file: True)[0]:
+            is_ours = record.job and record.job == current_job()
+            holds_it = record.leased and record.kind == JOB and path.is_relative_to(record.root)
+            if holds_it and not is_ours and record not in host.activity.dead_leases:
+                return record.job or "a job that ran `job start`"
+    return ""
 
 
 def _foreign_leases(cache: Cache, path: Path, *, even_beside_our_own: bool) -> list[Borrower]:

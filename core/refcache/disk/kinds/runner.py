@@ -1,4 +1,4 @@
-"""What a GitHub runner leaves behind: earlier versions of itself, the download of an update, and logs.
+"""What a GitHub runner leaves behind: its earlier versions, an update, logs, and a job's temporary files.
 
 The listener updates itself in this order. It unpacks the new version in `_work/_update`, copies that to
 `bin.VERSION` and `externals.VERSION`, waits for its job to end, starts `_work/_update.sh`, and exits. That
@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -26,6 +27,8 @@ _LINKS = ("bin", "externals")
 _VERSIONED = re.compile(r"(?:bin|externals)\.([0-9]+(?:\.[0-9]+)+)")
 _LOG = re.compile(r".+\.log(\.succeed|\.failed)?")
 _LOGS, _DOWNLOAD = "_diag", "_update"
+# The worker empties both of these as a job starts. If it dies of a full disk, it never gets that far.
+_JOB_FOLDERS = ("_temp", "_actions")
 # A step's output waits in `pages` and `blocks`, closed, until the runner has uploaded it.
 _UPLOADS = ("pages", "blocks")
 _RECENT_SECONDS = 3600
@@ -51,6 +54,11 @@ class RunnerFiles(FolderKind):
         for folder in _update_folders(runner):
             place = Place(owner=runner.user, bin=folder.parent, stamp=str(_changed(folder)), data=runner)
             yield self.item(host, folder, f"{folder.name}, {runner.name}", place, expense=Expense.NOTHING)
+        for folder in _job_folders(runner):
+            stamp = host.job_stamp(runner.user.uid)
+            place = Place(owner=runner.user, bin=folder.parent, stamp=stamp, data=runner)
+            item = self.item(host, folder, f"{folder.name}, {runner.name}", place, expense=Expense.NOTHING)
+            yield replace(item, min_idle_applies=not host.activity.can_see(runner))
         if is_real_dir(logs := runner.directory / _LOGS) and any(_finished_logs(runner, host)):
             # Time alone makes more logs old enough.
             stamp = f"{host.job_stamp(runner.user.uid)} {host.now // _RECENT_SECONDS}"
@@ -75,6 +83,11 @@ class RunnerFiles(FolderKind):
         runner, folder = _runner_of(item), path_of(item)
         if folder.name == _LOGS:
             return super().why_needed(item, host)
+        if folder.name in _JOB_FOLDERS:
+            # A worker that waits in our start hook has filled them already.
+            jobs = (*host.activity.workers.values(), *host.jobs)
+            job = next((job for job in jobs if job.runner == runner), None)
+            return Reason.in_use(job.name) if job else super().why_needed(item, host)
         if any(f"{target}/".startswith(f"{folder}/") for target in _current(runner)):
             return Reason.kept("the runner's current version")
         if _is_updating(runner, folder, host):
@@ -87,7 +100,7 @@ class RunnerFiles(FolderKind):
         return ((runner.directory, Area.HOME) for runner in host.runners)
 
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
-        return path_of(item).name != _LOGS
+        return path_of(item).name not in (_LOGS, *_JOB_FOLDERS)
 
 
 def _runner_of(item: DiskItem) -> Runner:
@@ -98,6 +111,11 @@ def _update_folders(runner: Runner) -> list[Path]:
     folders = sorted(Path(entry.path) for entry in scan(runner.directory) if _VERSIONED.fullmatch(entry.name))
     folders += [runner.work_folder / _DOWNLOAD] if runner.work_folder else []
     return list(filter(is_real_dir, folders))
+
+
+def _job_folders(runner: Runner) -> list[Path]:
+    folders = [runner.work_folder / name for name in _JOB_FOLDERS] if runner.work_folder else []
+    return [folder for folder in folders if is_real_dir(folder) and scan(folder)]
 
 
 def _current(runner: Runner) -> list[Path]:

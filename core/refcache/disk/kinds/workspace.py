@@ -75,6 +75,16 @@ class Workspaces(FolderKind):
         """What this cache's own records name was not found by looking."""
         return not _directory(item).runner or super().may_list(item, host)
 
+    def look_again(self, item: DiskItem, host: LocalHost) -> LocalHost:
+        return host.again(WorkspaceFinder.focus_on(item.path, host) if item.path else None)
+
+    def is_last_resort(self, item: DiskItem, host: LocalHost) -> bool:
+        """A runner's last workspace is the one that its last job filled."""
+        runner = _directory(item).runner
+        if not (runner and host.activity.can_see(runner)):
+            return False
+        return item.path in host.activity.pipelines[runner].of_job(host.now)
+
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
         return next((found for found in self.every_checkout(host) if found.path == item.path), None)
 

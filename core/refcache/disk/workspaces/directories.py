@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 from refcache.base.units import DAY
@@ -105,7 +105,7 @@ class SortedRecords:
         self._merge_nested()
         self._expire(store.settings.max_age or _UNREACHABLE_LIFETIME)
 
-    @property
+    @cached_property
     def own_checkouts(self) -> list[Path]:
         return [r.path for found in self.here.values() for r in found.own_records if r.kind == OWN]
 

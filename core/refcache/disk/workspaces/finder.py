@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -12,16 +13,20 @@ from refcache.disk.entry_kind import short_name
 from refcache.disk.host import LocalHost
 from refcache.disk.workspaces.checkouts import checkouts_in, last_git_activity, sources_of
 from refcache.disk.workspaces.directories import Directory, SortedRecords, Source
+from refcache.disk.workspaces.focus import Focus, main_folder
 from refcache.disk.workspaces.lease_records import LeaseRecord
 from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
 from refcache.entries.entry import Entry
 from refcache.entries.reader import EntryReader
 from refcache.git.configfile import origin_url, read_config_text
-from refcache.store.borrowers import Borrower
+from refcache.store.borrowers import Borrower, Borrowers
 from refcache.store.workspace_leases import OWN
 from refcache.system.directory_identity import directory_identity
+from refcache.system.mounts import upwards
 
 Loan = tuple[Entry, Borrower]
+# While workspaces go one by one, the list of all is made again after this many times what it took to make.
+_TRUSTED_FOR = 20
 
 
 class WorkspaceFinder:
@@ -33,6 +38,7 @@ class WorkspaceFinder:
         return finder
 
     def __init__(self, host: LocalHost) -> None:
+        began = time.monotonic()
         self._host = host
         for file in host.activity.damaged:
             host.note(f"The workspace record {file} is damaged. `refcache doctor --repair` drops it.")
@@ -40,11 +46,37 @@ class WorkspaceFinder:
         self.directories = self.records.here
         self._loans: dict[Path, list[Loan]] = {}
         self._unseen_loans: list[Loan] = []
-        for mirror in EntryReader(host.store).borrowed_mirrors():
+        borrowed = EntryReader(host.store).borrowed_mirrors(Borrowers(host.store, host.skips))
+        for mirror in map(host.without_dead_leases, borrowed):
             for borrower in (borrower for borrower in mirror.borrowers if borrower.git_dir):
                 self._place_loan((mirror, borrower))
         for directory in self.directories.values():
             self._describe(directory)
+        self._trusted_until = time.monotonic() + (time.monotonic() - began) * _TRUSTED_FOR
+        if not host.focus:
+            host.lasting[WorkspaceFinder] = self
+
+    @classmethod
+    def focus_on(cls, root: Path, host: LocalHost) -> Focus:
+        whole: WorkspaceFinder | None = host.lasting.get(cls)
+        if not whole or time.monotonic() > whole._trusted_until:
+            (again := host.again()).focus = None
+            whole = cls.of(again)
+        return Focus(root, whole._workspace_of_file, whole._host.users)
+
+    @cached_property
+    def _workspace_of_file(self) -> dict[str, str]:
+        activity = self._host.activity
+        roots = {record.file: record.root for record in activity.records}
+        roots |= {root: root for root in self._host.listed}
+        for root, found in self.directories.items():
+            roots |= {record.file: root for record in found.records}
+            roots |= {borrower.record: root for _, borrower in self._loans.get(root, ())}
+        for pipelines in activity.pipelines.values():
+            # The newest is read every time, because it tells whether a worker is in another.
+            older = sorted(pipelines.found, key=lambda pipeline: pipeline.last_run)[:-1]
+            roots |= {pipeline.file: pipeline.folder for pipeline in older}
+        return {str(file): f"{root}/" for file, root in roots.items()}
 
     def _known(self) -> Iterator[Directory]:
         host = self._host
@@ -92,7 +124,12 @@ class WorkspaceFinder:
         recorded, found.job = _latest(records, loans)
         active = last_git_activity(found.checkouts)
         found.last_used = max(found.last_used, recorded, active if active < self._host.now + 3600 else 0)
-        jobs = [*(r.job for r in records if r.leased), *(b.job for _, b in loans if b.lease_until)]
+        # A container's lease names another path, so only here is it known to be of a runner's job.
+        has_ended = self._host.activity.has_ended
+        leases = (
+            r for r in records if r.leased and (r.same_view or not has_ended(root, r.time, same_view=False))
+        )
+        jobs = [*(r.job for r in leases), *(b.job for _, b in loans if b.lease_until)]
         found.lease = (jobs[-1] or "a job that has not been released") if jobs else ""
         # A runner's workers tell of other tools' jobs. Elsewhere only git's traces do.
         is_recent = self._host.now - active < self._host.settings.lease_time
@@ -108,25 +145,59 @@ class WorkspaceFinder:
 
     def job_in(self, directory: Directory) -> str:
         """While a runner has a live worker, its newest workspace is in use, whatever any lease says."""
-        for job in self._host.activity.workers.values():
-            pipelines = self._host.activity.pipelines.get(job.runner) if job.runner else None
-            if pipelines and any(
-                directory.root.is_relative_to(used) for used in pipelines.of_job(job.started)
-            ):
-                return job.name
+        if job := next((self._working[f] for f in upwards(str(directory.root)) if f in self._working), None):
+            return job
+        ours = f"{directory.root}/" if directory.runner else f"{main_folder(directory.root)}/"
+
+        def is_ours(folder: Path) -> bool:
+            return f"{folder}/".startswith((ours, f"{directory.root}/")) or f"{main_folder(folder)}/" == ours
+
         # With no room on the disk, a job that starts may have no lease yet.
-        if self._host.starting and self._host.starting.is_relative_to(directory.root):
+        if self._host.starting and is_ours(self._host.starting):
             return "a job that is starting"
         # A job may delete its workspace and make it again, and is then known by its path alone.
-        leased = (r for r in self._host.activity.records if r.leased and r.same_view and r.kind != OWN)
-        named = next((record for record in leased if record.root.is_relative_to(directory.root)), None)
+        leases = (record for record in self._host.activity.leases if record.same_view)
+        named = next((record for record in leases if is_ours(record.root)), None)
         return named.job or "a job that has not been released" if named else ""
 
     @cached_property
-    def sources(self) -> list[tuple[Path, Path]]:
-        """Each checkout, with each place elsewhere that it needs."""
-        checkouts = (path for found in self.directories.values() for path in found.checkouts)
-        return [(checkout, source) for checkout in checkouts for source in sources_of(checkout)]
+    def _working(self) -> dict[str, str]:
+        """The folders that workers may be in, with their jobs' names."""
+        activity = self._host.activity
+        return {
+            str(folder): job.name
+            for job in activity.workers.values()
+            if job.runner
+            for folder in activity.pipelines[job.runner].of_job(job.started)
+        }
+
+    def siblings_of(self, directory: Directory) -> list[Path]:
+        """The other folders of the same job, such as `app` for `app@tmp`."""
+        if directory.runner:
+            return []
+        main = main_folder(directory.root)
+        return sorted({Path(main), *self._families.get(main, ())} - {directory.root})
+
+    @cached_property
+    def _families(self) -> dict[str, list[Path]]:
+        families: dict[str, list[Path]] = {}
+        for root in self.directories:
+            families.setdefault(main_folder(root), []).append(root)
+        return families
+
+    def checkouts_that_need(self, root: Path) -> list[Path]:
+        """Those elsewhere that keep their repository, or borrow objects, in this folder."""
+        whole: WorkspaceFinder = self._host.lasting.get(WorkspaceFinder, self)
+        checkouts = (path for finder in (self, whole) for path in finder._needing.get(str(root), ()))
+        return [checkout for checkout in checkouts if not checkout.is_relative_to(root)]
+
+    @cached_property
+    def _needing(self) -> dict[str, list[Path]]:
+        needing: dict[str, list[Path]] = {}
+        for checkout in (path for found in self.directories.values() for path in found.checkouts):
+            for folder in (folder for source in sources_of(checkout) for folder in upwards(str(source))):
+                needing.setdefault(folder, []).append(checkout)
+        return needing
 
     def unreachable(self) -> Iterator[Workspace]:
         groups: dict[tuple[str, Path], tuple[list[LeaseRecord], list[Loan]]] = {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,13 +35,17 @@ class LeaseRecord(NamedTuple):
     user: JobUser | None  # None if someone else could have changed the record
     uid: int
     origin: str  # what the directory was when a job first named it; empty if release 0.2 didn't say
+    by_hand: bool  # `job start` found no worker, so no worker's end is the end of this lease
 
 
-def read_lease_records(store: Store) -> tuple[list[LeaseRecord], list[Path]]:
-    """Oldest first, and the records that are damaged."""
+def read_lease_records(
+    store: Store, skips: Callable[[str], bool] = lambda file: False
+) -> tuple[list[LeaseRecord], list[Path]]:
+    """Oldest first, and the records that are damaged. A lease that has not ended is never skipped."""
     while True:
         records, damaged = [], []
-        files = [Path(item.path) for item in scan(store.workspaces) if item.name.endswith((LEASED, RELEASED))]
+        paths = (item.path for item in scan(store.workspaces))
+        files = [Path(p) for p in paths if p.endswith(LEASED) or (p.endswith(RELEASED) and not skips(p))]
         try:
             for file in files:
                 if found := _read(file):
@@ -86,6 +91,7 @@ def _read(file: Path) -> LeaseRecord | None:
         JobUser.behind(status) if status.st_nlink == 1 else None,
         status.st_uid,
         str(record.get("origin", "")),
+        record.get("by_hand") is True,
     )
 
 

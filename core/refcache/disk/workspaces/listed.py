@@ -5,7 +5,9 @@ from __future__ import annotations
 import glob
 import os
 import stat
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import filterfalse
 from pathlib import Path
 
 from refcache.runners.discovery import may_look_at
@@ -13,7 +15,7 @@ from refcache.store.directory import Store
 from refcache.system.users import JobUser
 
 
-def listed_directories(store: Store) -> dict[Path, JobUser]:
+def listed_directories(store: Store, skips: Callable[[str], bool]) -> dict[Path, JobUser]:
     """With the user whose rights each is emptied with. A job may have put a link where a glob matches."""
     found = {}
     author = _author_of_settings(store)
@@ -21,7 +23,7 @@ def listed_directories(store: Store) -> dict[Path, JobUser]:
         steps = Path(pattern).parts
         fixed = next((at for at, step in enumerate(steps) if glob.has_magic(step)), len(steps) - 1)
         top = os.path.realpath(Path(*steps[:fixed]) if fixed else "/")
-        for match in glob.glob(os.path.join(glob.escape(top), *steps[fixed:])):
+        for match in filterfalse(skips, glob.glob(os.path.join(glob.escape(top), *steps[fixed:]))):
             with suppress(OSError):
                 status = os.lstat(match)
                 if stat.S_ISDIR(status.st_mode) and os.path.realpath(match) == match:

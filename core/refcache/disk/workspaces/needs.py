@@ -29,6 +29,9 @@ def why_workspace_is_needed(found: Directory, deeper: Iterable[str], host: Local
         return Reason.kept("someone's own checkout" if found.own_records else "not known to be a job's")
     if job := finder.job_in(found) or found.lease or finder.directories.get(found.root, found).lease:
         return Reason.in_use(job)
+    for sibling in finder.siblings_of(found):
+        if process := host.references.process_in(sibling):
+            return Reason.in_use(f"{process} in {sibling.name}")
     if not found.identity:
         return _REPLACED
     checkouts = [path for path in sorted({*found.checkouts, *map(Path, deeper)}) if (path / ".git").exists()]
@@ -69,9 +72,8 @@ def _needed_by_a_checkout(
     for worktree in (path for checkout in checkouts for path in linked_worktrees(checkout)):
         if not worktree.is_relative_to(root):
             return Reason.kept("a worktree elsewhere needs its repository", str(worktree))
-    for checkout, source in finder.sources:
-        if source.is_relative_to(root) and not checkout.is_relative_to(root):
-            return Reason.kept("another checkout needs its repository", str(checkout))
+    if others := finder.checkouts_that_need(root):
+        return Reason.kept("another checkout needs its repository", str(others[0]))
     return None
 
 

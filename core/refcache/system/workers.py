@@ -1,0 +1,17 @@
+"""Finding the process that runs the job which called us."""
+
+from __future__ import annotations
+
+from refcache.system.processes import Process, all_processes, ancestors
+
+
+def _is_a_worker(process: Process) -> bool:
+    return any(word.endswith("Runner.Worker") for word in process.arguments[:2])
+
+
+def worker_above_us() -> Process | None:
+    return next(filter(_is_a_worker, ancestors()), None)
+
+
+def any_worker_runs() -> bool:
+    return bool(worker_above_us()) or any(map(_is_a_worker, all_processes().values()))
