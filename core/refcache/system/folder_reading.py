@@ -9,6 +9,7 @@ from collections.abc import Collection
 from refcache.base.lean_typing import NamedTuple
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_LARGE_BLOCKS = 2048  # 1 MiB
 _LONGEST_STEP = 250  # characters, of up to 4 bytes, within the 1,024 that any system takes
 
 
@@ -35,6 +36,7 @@ class Batch(NamedTuple):
     checkouts: list[str]
     not_entered: list[str]
     problems: list[tuple[str, str]]
+    large: list[tuple[int, str]]  # the blocks and path of each large file that has one name
     unread: list[str]
 
 
@@ -80,7 +82,7 @@ def _locked_in(
 
 def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
     """Reads these and the folders below them, until `most_files` are done."""
-    out = Batch(0, 0, 0, 0, 0, [], [], [], [], [], [], waiting)
+    out = Batch(0, 0, 0, 0, 0, [], [], [], [], [], [], [], waiting)
     all_blocks = all_files = folders = 0
     changed = read = 0.0
     now, skip, links = scope.now, scope.skip, out.links
@@ -111,6 +113,8 @@ def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
                 files += 1
                 if status.st_nlink == 1:
                     blocks += status.st_blocks
+                    if status.st_blocks >= _LARGE_BLOCKS:
+                        out.large.append((status.st_blocks, f"{prefix}/{item.name}"))
                 else:
                     links.append((status.st_ino, status.st_nlink, status.st_blocks, path, item.name))
                 if changed < status.st_mtime <= now:

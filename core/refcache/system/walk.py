@@ -16,6 +16,7 @@ _FEW_FILES = 2000
 # A package store has a million hard links. Past this many, only the paths of large ones are kept.
 _MANY_LINKS, _LARGE_BLOCKS = 2000, 512
 _NAME_BITS = 32
+_MOST_LARGE_FILES = 20
 _WHOLE_TREE = Scope()
 
 
@@ -38,6 +39,7 @@ class Walk:
         self.size_bytes = self.files = self.folders = 0
         self.changed = self.read = 0.0  # the latest of each
         self.checkouts: list[str] = []
+        self.largest: list[tuple[int, str]] = []  # blocks and path, of files that have one name
         self.not_entered: list[str] = []
         self.problems: list[tuple[str, str]] = []
         self.rows: list[tuple[str, int, int]] = []
@@ -100,6 +102,7 @@ class Walk:
         self.folders += batch.folders
         self.changed, self.read = max(self.changed, batch.changed), max(self.read, batch.read)
         self.checkouts += batch.checkouts
+        self.largest = sorted(self.largest + batch.large, reverse=True)[:_MOST_LARGE_FILES]
         self.not_entered += batch.not_entered
         self.problems += batch.problems
         self.rows += batch.rows
