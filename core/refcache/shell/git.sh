@@ -18,8 +18,12 @@ while [ -n "$_rc_list" ]; do
         continue ;;
     esac
     _rc_rest=$_rc_rest:$_rc_folder _rc_next=${_rc_folder:-.}/git
-    [ -n "$_rc_here" ] && [ -z "$_rc_git" ] && [ -f "$_rc_next" ] && [ -x "$_rc_next" ] &&
-        ! [ "$_rc_next" -ef "$_rc_self" ] && _rc_git=$_rc_next
+    if [ -f "$_rc_next" ] && [ -x "$_rc_next" ] && [ -n "$_rc_here" ] && [ -z "$_rc_git" ] &&
+        ! [ "$_rc_next" -ef "$_rc_self" ]; then
+        _rc_git=$_rc_next
+        # Usually our folder is on PATH only once, and the remaining folders need no look.
+        case $_rc_list in *refcache-bin*) ;; ?*) _rc_rest=$_rc_rest:${_rc_list%:} _rc_list= ;; esac
+    fi
 done
 if [ -z "$_rc_git" ]; then
     # Someone has kept our path, or a link to us. A git on PATH may be a wrapper that leads back here.
