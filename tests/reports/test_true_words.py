@@ -69,6 +69,6 @@ def test_a_read_only_file_system_is_named(repo, small_disk):
     flag = ("--cache-dir", small_disk / "cache")
     refcache("warm", repo.url, *flag)
     subprocess.run(["mount", "-o", "remount,ro", small_disk], check=True)
-    for command in (("warm", repo.url), ("pin", repo.url)):
+    for command in (("warm", repo.url), ("pin", repo.url), ("doctor", "--quick")):
         done = refcache(*command, *flag, status=1)
         assert "read-only file system" in (done.stdout + done.stderr).lower(), command

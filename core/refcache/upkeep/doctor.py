@@ -164,7 +164,9 @@ class Doctor:
     def _permissions(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
         store = self._store
         if not store.writable:
-            yield _problem("permissions", f"This user can't write to {store.root}.", store.root)
+            yield _problem(
+                "permissions", f"This user can't write to {store.root}. {store.why_unwritable}", store.root
+            )
             return
         for top in (store.home, *(entry.path for entry in entries)):
             if folder := self._closed_folder(top):
