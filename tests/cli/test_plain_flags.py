@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -27,6 +28,7 @@ def command_lines(name):
 
 @settings(max_examples=1000)
 @given(st.one_of(map(command_lines, NAMES)))
+@pytest.mark.slow
 def test_what_is_read_plainly_is_read_as_by_argparse(argv):
     if plain := _parse_plain(argv, COMMANDS):
         assert vars(plain) == vars(_parse(argv, COMMANDS, None))

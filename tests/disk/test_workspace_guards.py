@@ -27,8 +27,6 @@ from tests.support.machine import needs_root, refcache, wait_for
 from tests.support.repos import git
 from tests.support.workspaces import age_workspace, workspace_records
 
-pytestmark = pytest.mark.slow
-
 USER = 54321 if os.geteuid() == 0 else os.geteuid()
 ROOT, PLAIN, SUDO = (0, 0), (USER, USER), (USER, 0)  # the job's user, and the admin's
 RULE = Rule(older_than=0, workspaces=True)
@@ -228,6 +226,7 @@ def test_the_cache_inside_spares_a_workspace(runner):
     assert (runner.ws / "cache/CACHEDIR.TAG").exists()
 
 
+@pytest.mark.slow
 def test_symlinks_are_not_followed_and_closed_or_deep_folders_go(runner):
     outside = runner.folder / "outside"
     (outside / "folder").mkdir(parents=True)

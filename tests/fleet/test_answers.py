@@ -1,11 +1,14 @@
 from pathlib import Path
 
+import pytest
+
 from refcache.fleet.answers import read_plan, read_stats
 from tests.support.disks import df, ext4, fill
 from tests.support.github_runner import FakeRunner
 from tests.support.machine import refcache
 
 
+@pytest.mark.slow
 def test_a_host_is_as_full_as_the_fullest_disk_that_its_jobs_use(tmp_path):
     with (
         ext4(tmp_path / "cache", 20) as roomy,

@@ -11,6 +11,8 @@ from tests.support.github_runner import FakeRunner
 from tests.support.machine import needs_root, processes_mentioning, refcache, wait_for
 from tests.support.released import unpack_released
 
+pytestmark = pytest.mark.slow
+
 R1 = Host.parse("r1")
 A_MONTH = Rule(older_than=30 * DAY)
 
@@ -50,7 +52,6 @@ def test_within_refuses_what_is_not_a_plan(tmp_path):
     assert "is not the output of" in refcache("prune", "--within", "plan", "--yes", status=2).stderr
 
 
-@pytest.mark.slow
 def test_the_released_version_is_asked_warmed_and_pruned(runners, make_repo, tmp_path):
     (tmp_path / "released").mkdir()
     cache = Cache(runners.add("r1", program=unpack_released(tmp_path / "released").program))

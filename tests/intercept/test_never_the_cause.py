@@ -22,7 +22,7 @@ from tests.support.machine import (
     refcache,
 )
 
-pytestmark = [needs_git(2, 26), pytest.mark.slow]
+pytestmark = needs_git(2, 26)
 TOKEN = "s3cret-token"
 
 
@@ -40,7 +40,9 @@ def flip_a_bit(folder):
     overwrite(pack, data)
 
 
-@pytest.mark.parametrize("how", ["", "--depth 1", "--filter=blob:limit=1m"])
+@pytest.mark.parametrize(
+    "how", ["", "--depth 1", pytest.param("--filter=blob:limit=1m", marks=pytest.mark.slow)]
+)
 def test_a_flipped_bit_never_reaches_git_and_lets_only_one_job_ask_twice(make_repo, cache, both, how):
     repo = make_repo("acme/big", bulk=200_000)
     flip_a_bit(cache.warm([repo.url])[0].path)
@@ -91,7 +93,12 @@ def test_a_broken_cache_goes_unnoticed(repo, cache, both, fault):
 
 
 @pytest.mark.parametrize(
-    ("lock", "outcome"), [("{key}.write", "updated"), ("{key}.use", "bypassed"), ("records.edit", "updated")]
+    ("lock", "outcome"),
+    [
+        ("{key}.write", "updated"),
+        ("{key}.use", "bypassed"),
+        pytest.param("records.edit", "updated", marks=pytest.mark.slow),
+    ],
 )
 def test_a_locked_cache_is_not_waited_for(repo, cache, both, lock, outcome):
     cache.warm([repo.url])
@@ -121,7 +128,7 @@ def test_a_cache_that_cannot_be_written_goes_unnoticed(
         repo.commit()
 
 
-@pytest.mark.parametrize("victim", ["git", "git-remote-http"])
+@pytest.mark.parametrize("victim", [pytest.param("git", marks=pytest.mark.slow), "git-remote-http"])
 @pytest.mark.parametrize("is_warm", [False, True])
 def test_nothing_hangs_or_stays_when_one_side_is_killed(repo, server, cache, variables, victim, is_warm):
     if is_warm:

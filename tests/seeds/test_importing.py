@@ -7,6 +7,8 @@ from refcache.seeds.storage.interface import Storage, Timeouts
 from tests.support.machine import files_containing, needs_root, refcache
 from tests.support.seeds import assert_untouched, edit_record, imported, refs_of, rewrite
 
+pytestmark = pytest.mark.slow
+
 
 def rot(data):
     return data[:500] + bytes([data[500] ^ 1]) + data[501:]

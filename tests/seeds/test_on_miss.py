@@ -19,6 +19,7 @@ def seeded(fresh):
 
 
 @pytest.mark.parametrize("kind", ["folder", "website", "bucket"])
+@pytest.mark.slow
 def test_a_miss_fetches_only_the_difference(
     big, export, seeded, checkout, ws, server, warnings, request, kind
 ):
@@ -32,6 +33,7 @@ def test_a_miss_fetches_only_the_difference(
     assert checkout(big, using=seeded(address)).cache == "hit"
 
 
+@pytest.mark.slow
 def test_the_remote_decides_the_refs_and_the_default_branch(big, folder, export, seeded):
     export(folder)
     big.delete("a-twin")
@@ -42,6 +44,7 @@ def test_the_remote_decides_the_refs_and_the_default_branch(big, folder, export,
     assert refs_of(outcome.path) == refs_of(big.path)
 
 
+@pytest.mark.slow
 def test_a_seed_grants_no_access(big, folder, export, seeded, checkout, server, fresh):
     export(folder)
     server.token = "needed"
@@ -88,6 +91,7 @@ def test_a_seed_that_is_missing_slow_or_damaged_costs_a_warning(
     assert_equals_fresh_clone(ws, big.url)
 
 
+@pytest.mark.slow
 def test_a_dead_seed_is_waited_for_once(big, repo, seeded, other_server):
     other_server.fail_with, events = 401, []
     outcomes = seeded(f"{other_server.url}/seed").warm([big.url, repo.url], jobs=1, on_event=events.append)
@@ -96,6 +100,7 @@ def test_a_dead_seed_is_waited_for_once(big, repo, seeded, other_server):
     assert sum(isinstance(event, Message) and event.level is Level.WARNING for event in events) == 1
 
 
+@pytest.mark.slow
 def test_the_filler_behind_a_job_uses_the_jobs_seed(big, place, export, fresh, server):
     export(place)
     server.reset_counts()
@@ -106,6 +111,7 @@ def test_the_filler_behind_a_job_uses_the_jobs_seed(big, place, export, fresh, s
     assert server.packs_sent == 1  # the job's own
 
 
+@pytest.mark.slow
 def test_a_hit_loads_no_code_for_seeds(big, folder, export):
     export(folder)
     command = [sys.executable, "-X", "importtime", REFCACHE, "checkout", big.url, "--seed", folder.address]
@@ -113,6 +119,7 @@ def test_a_hit_loads_no_code_for_seeds(big, folder, export):
     assert "refcache.mirrors" in loaded and "refcache.seeds" not in loaded
 
 
+@pytest.mark.slow
 def test_the_setting_is_saved_absolute_and_never_with_a_login(cache, tmp_path):
     cache.configure("seed", "seed/")
     assert cache.settings.seed == str(tmp_path / "seed")
@@ -127,6 +134,7 @@ def test_the_setting_is_saved_absolute_and_never_with_a_login(cache, tmp_path):
 
 @pytest.mark.slow
 @needs_node
+@pytest.mark.slow
 def test_the_actions_own_copy_uses_a_seed_on_the_oldest_python(
     big, folder, export, website, fresh, server, tmp_path
 ):
@@ -140,6 +148,7 @@ def test_the_actions_own_copy_uses_a_seed_on_the_oldest_python(
 
 @needs_git(2, 29)
 @pytest.mark.parametrize("sha256", [False, True])
+@pytest.mark.slow
 def test_pull_requests_are_not_even_listed(make_repo, cache, folder, seeded, server, sha256):
     repo = make_repo("crowded", bulk=100_000, sha256=sha256)
     commit = repo.rev()

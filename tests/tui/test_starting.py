@@ -1,6 +1,8 @@
 import asyncio
 from contextlib import closing
 
+import pytest
+
 from refcache_tui.app import RefcacheApp
 from tests.support.github_runner import FakeRunner
 from tests.support.machine import refcache
@@ -26,6 +28,7 @@ def test_the_app_starts_without_eager_tasks(still_kinds):
     assert asyncio.run(factory_once_started()) is None
 
 
+@pytest.mark.slow
 def test_an_empty_cache_opens_the_one_that_it_finds(repo, tmp_path, monkeypatch):
     # The default place is offered first, before any that this machine really has.
     monkeypatch.delenv("REFCACHE_DIR")
@@ -41,6 +44,7 @@ def test_an_empty_cache_opens_the_one_that_it_finds(repo, tmp_path, monkeypatch)
         terminal.quit()
 
 
+@pytest.mark.slow
 def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path):
     runner = tmp_path / "home/actions-runner"
     (runner / "bin").mkdir(parents=True)
@@ -58,6 +62,7 @@ def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path):
     drive(cache, steps, size=(80, 24))
 
 
+@pytest.mark.slow
 def test_what_the_workspaces_name_is_warmed_with_one_key(repo, cache, tmp_path):
     with closing(FakeRunner(tmp_path / "home/actions-runner")) as runner:
         git(tmp_path, "clone", "-q", repo.url, runner.note_run("acme/app", days=3))

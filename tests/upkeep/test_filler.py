@@ -46,6 +46,7 @@ def test_the_filler_outlives_the_job_and_runs_once_at_low_priority(first_job, se
     assert (server.packs_sent, cache.stats().total.misses, len(cache.entries())) == (3, 2, 1)
 
 
+@pytest.mark.slow
 def test_warm_all_makes_up_for_a_filler_that_died(first_job, heavy, server, cache):
     server.stall = "pack"
     first_job()
@@ -59,6 +60,7 @@ def test_warm_all_makes_up_for_a_filler_that_died(first_job, heavy, server, cach
 
 
 @pytest.mark.parametrize("policy", ['max-size = "300kB"', 'min-free = "100%"'])
+@pytest.mark.slow
 def test_the_filler_respects_the_policy_and_does_not_try_at_every_job(first_job, server, cache, policy):
     (cache.path / ".refcache").mkdir(parents=True)
     (cache.path / ".refcache/config.toml").write_text(policy)
@@ -83,6 +85,7 @@ def test_after_a_shallow_miss_the_next_job_has_all_history(repo, make_repo, cach
 
 
 @pytest.mark.parametrize(("depth", "commits"), [(0, 3), (2, 2)])
+@pytest.mark.slow
 def test_a_given_depth_is_kept_and_depth_zero_waits(repo, cache, checkout, ws, depth, commits):
     repo.commit()
     assert bool(checkout(repo, on_miss="shallow", fetch_depth=depth).mirror) == (depth == 0)

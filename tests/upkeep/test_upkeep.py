@@ -65,6 +65,7 @@ def test_on_demand_refs_expire_after_a_job_with_no_one_asking(repo, cache, check
     assert git(mirror, "for-each-ref", "--format=%(refname)", "refs/refcache") == "refs/refcache/pull/8/merge"
 
 
+@pytest.mark.slow
 def test_release_merges_packs_when_there_are_many(repo, cache, checkout, ws):
     for _ in range(9):
         repo.commit()

@@ -142,7 +142,6 @@ def pip_cache(home):
     return home / ".cache/pip"
 
 
-@pytest.mark.slow
 def test_a_prune_takes_every_cache_and_nothing_beside_or_among_them(runner, full_home):
     (full_home / "go/pkg/mod/a.invalid/b@v1.0.0").chmod(0o555)
     before = files_in(full_home)
@@ -210,7 +209,6 @@ def test_reading_a_cache_is_a_use_and_our_own_look_is_none(runner, full_home):
     assert [name for name, item in items(KIND).items() if item["last_accessed"] > last_week] == ["pip"]
 
 
-@pytest.mark.slow
 def test_a_cache_is_followed_to_another_folder_by_a_link_or_a_variable(runner, home, tmp_path):
     fill(tmp_path / "big", f"cache/pip/{PIP_FILE}", "npm/_cacache/index-v5/a", "objects/a/stats")
     backdate(tmp_path / "big")

@@ -11,6 +11,7 @@ from tests.support.machine import refcache, start
 from tests.tui.driving import drive
 
 
+@pytest.mark.slow
 def test_another_processs_fetch_shows_live_and_then_with_its_result(three, cache, server):
     three["small"].commit({f"f{n}": random.Random(n).randbytes(10_000) for n in range(200)})
     server.bandwidth = 300_000

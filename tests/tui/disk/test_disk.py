@@ -129,6 +129,7 @@ def test_a_floor_out_of_reach_is_said_with_what_holds_the_disk(still_kinds):
     drive(StillCache([], ITEMS[-2:]), steps, size=(80, 24), on="disk")
 
 
+@pytest.mark.slow
 def test_the_header_follows_the_disk_and_keeps_what_is_free_in_a_narrow_window(still_kinds):
     cache = StillCache()
 

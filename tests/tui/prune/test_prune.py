@@ -55,6 +55,7 @@ def test_three_keys_take_a_full_disk_to_80_percent(repo, small_disk, checkout, m
     assert df_percent(small_disk) <= 80
 
 
+@pytest.mark.slow
 def test_it_opens_on_a_plan_and_looks_elsewhere_when_a_kind_is_unticked(still_kinds):
     async def steps(admin):
         await admin.sees("94% → 80% full")
@@ -68,6 +69,7 @@ def test_it_opens_on_a_plan_and_looks_elsewhere_when_a_kind_is_unticked(still_ki
     drive(StillCache(), steps, size=(80, 24), on="prune")
 
 
+@pytest.mark.slow
 def test_the_keys_of_the_application_are_not_swallowed(still_kinds):
     async def steps(admin):
         await admin.press("5")
@@ -118,6 +120,7 @@ def test_freeing_an_amount_looks_elsewhere_when_a_row_is_unticked(three, cache):
     assert [entry.url for entry in cache.entries()] == [three["large"].url, three["small"].url]
 
 
+@pytest.mark.slow
 def test_borrowed_and_unreferenced_switches_and_an_unmet_target(three, cache, checkout, ws):
     checkout(three["large"])
     cache.release(ws)
@@ -140,6 +143,7 @@ def test_borrowed_and_unreferenced_switches_and_an_unmet_target(three, cache, ch
     assert_whole(ws)
 
 
+@pytest.mark.slow
 def test_typing_goes_straight_to_the_field_that_it_fits(three, cache):
     async def steps(admin):
         await admin.press("3", "e", *"10days")
@@ -151,6 +155,7 @@ def test_typing_goes_straight_to_the_field_that_it_fits(three, cache):
     drive(cache, steps)
 
 
+@pytest.mark.slow
 def test_a_plan_that_falls_short_offers_the_key_that_meets_it(three, cache, checkout, ws):
     checkout(three["large"])
     cache.release(ws)
@@ -167,6 +172,7 @@ def test_a_plan_that_falls_short_offers_the_key_that_meets_it(three, cache, chec
     drive(cache, steps)
 
 
+@pytest.mark.slow
 def test_detaching_is_not_blamed_on_hard_links_that_do_not_exist(make_repo, cache, checkout, ws):
     checkout(make_repo("acme/app", bulk=600_000))
     cache.release(ws)

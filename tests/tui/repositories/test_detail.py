@@ -1,9 +1,13 @@
 import os
 import subprocess
 
+import pytest
+
 from tests.support.clones import assert_whole
 from tests.support.machine import overwrite
 from tests.tui.driving import drive
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_borrower_is_released_and_then_detached(repo, cache, checkout, ws, monkeypatch):

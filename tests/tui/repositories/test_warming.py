@@ -1,9 +1,13 @@
 import json
 import re
 
+import pytest
+
 from tests.support.damage import lose_a_blob
 from tests.support.machine import files_containing
 from tests.tui.driving import cached, drive
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_bad_line_is_named_and_the_rest_of_the_list_is_warmed(make_repo, cache, tmp_path):

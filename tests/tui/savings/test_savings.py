@@ -1,5 +1,9 @@
+import pytest
+
 from refcache.base.units import format_size
 from tests.tui.driving import drive
+
+pytestmark = pytest.mark.slow
 
 
 def test_an_age_opens_the_repositories_that_were_last_used_then(three, cache):
