@@ -118,6 +118,17 @@ def test_what_only_mentions_a_tool_does_not_keep_it(runner, tool, home, cache):
     assert (prune(cache), tool.exists()) == ([], False)
 
 
+@pytest.mark.parametrize(
+    "path", ["a/up/b/..", "a/far/f", "a/./far/../b//", "a/far", "a/gone/../b", "a/top/.."]
+)
+def test_a_path_leads_where_the_system_says(tmp_path, path):
+    fill(tmp_path, "a/b/c/f")
+    for name, target in {"up": "../a", "far": "near", "near": tmp_path / "a/b/c", "top": "/"}.items():
+        link(tmp_path / "a" / name, target)
+    path = f"{tmp_path}/{path}"
+    assert PointerSearch((), bool).targets(path)[-1] == os.path.realpath(path)
+
+
 def test_a_program_in_a_real_environment_still_runs(runner, home, cache):
     """As Poetry's installer lays it out, on a Python that setup-python installed."""
     python = install(runner, "PyPy/3.11.7") / "bin/python"
@@ -225,6 +236,14 @@ def test_a_search_that_is_cut_short_says_so_and_goes_by_the_last_one(tool, home,
     plan = cache.plan(OLD)
     assert "stopped after 0 s" in " ".join(plan.basis.report.problems)
     assert [line.reason for line in plan.spared] == [f"{NEEDED}: {source}"]
+
+
+def test_the_policy_tells_the_job_of_a_search_that_was_cut_short(tool, home, cache, monkeypatch):
+    cache.save_policy(OLD)
+    monkeypatch.setattr("refcache.disk.pointers.MOST_SECONDS", 0)
+    events = []
+    cache.end_job(home / "job", on_event=events.append)
+    assert "stopped after 0 s" in str(events)
 
 
 def test_a_folder_that_cannot_be_read_is_named(tool, home, cache, monkeypatch):

@@ -19,7 +19,7 @@ from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Plan
 from refcache.disk.report import DiskReport
 from refcache.system.files import read_record, read_small
-from refcache.system.mounts import upwards
+from refcache.system.mounts import Mount, upwards
 from refcache.system.pointer_search import Area, Form, Pointer, PointerSearch
 
 MOST_SECONDS = 5
@@ -49,7 +49,7 @@ def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool =
     def item_at(path: str) -> DiskItem | None:
         return next((by_path[folder] for folder in upwards(path) if folder in by_path), None)
 
-    search = PointerSearch(is_timed=lambda path: bool(item_at(path)))
+    search = PointerSearch(_other_network_disks(host), is_timed=lambda path: bool(item_at(path)))
     remembered = list(_remembered(search, host))
     found = (*_variables(search, host), *remembered, *(_search(search, host) if everywhere else ()))
     needs: dict[str, dict[str | None, Need]] = {}
@@ -120,14 +120,19 @@ def _homes(host: LocalHost) -> list[str]:
     return [home for home in dict.fromkeys(map(os.path.realpath, host.users.values())) if home != "/"]
 
 
+def _mounts_beside_homes(host: LocalHost) -> list[Mount]:
+    above_homes = {folder for home in _homes(host) for folder in upwards(home)} | {"/"}
+    return [mount for point, mount in host.mounts.by_point.items() if point not in above_homes]
+
+
+def _other_network_disks(host: LocalHost) -> list[str]:
+    return [mount.point for mount in _mounts_beside_homes(host) if mount.is_on_the_network]
+
+
 def _search(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
     homes = _homes(host)
     # A network disk may hang, and what else is mounted holds no programs.
-    areas = {
-        point: Area.SKIPPED
-        for point, mount in host.mounts.by_point.items()
-        if not mount.is_local and not any(f"{home}/".startswith(f"{point.rstrip('/')}/") for home in homes)
-    }
+    areas = {mount.point: Area.SKIPPED for mount in _mounts_beside_homes(host) if not mount.is_local}
     for home in homes:
         areas |= {os.path.realpath(f"{home}/{name}"): area for name, area in _IN_EACH_HOME.items()}
     for kind in KINDS.values():
@@ -142,15 +147,24 @@ def _search(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
     return search.everywhere(areas, homes, programs, host.may_look_at, host.work, MOST_SECONDS)
 
 
+def search_gaps(host: LocalHost) -> list[str]:
+    """A sentence for each way in which this host's search fell short."""
+    return list(host.memo.get(search_gaps, ()))
+
+
 def _note_gaps(search: PointerSearch, host: LocalHost) -> None:
+    gaps = []
     if search.cut_short_at:
-        host.note(
+        gaps.append(
             f"{_SEARCH} stopped after {MOST_SECONDS} s, at {search.cut_short_at}."
             " Pin any item that something in a deeper folder needs."
         )
     if unread := list(dict.fromkeys(search.unread)):
         more = f" and {count(len(unread) - 1, 'other path')}" if len(unread) > 1 else ""
-        host.note(f"{_SEARCH} can't read {unread[0]}{more}. Pin any item that something there needs.")
+        gaps.append(f"{_SEARCH} can't read {unread[0]}{more}. Pin any item that something there needs.")
+    host.memo[search_gaps] = gaps
+    for gap in gaps:
+        host.note(gap)
 
 
 def _record_file(host: LocalHost) -> Path:

@@ -19,6 +19,7 @@ from refcache.disk.goals import fullest_disk, goals_of
 from refcache.disk.host import LocalHost
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Basis, Plan
+from refcache.disk.pointers import search_gaps
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import ALL, Rule
 from refcache.disk.survey import measured_plan, take_report
@@ -118,6 +119,8 @@ def _enforce(host: LocalHost) -> Plan:
     ask_slow = is_short or _is_time_for_slow_kinds(host, rule)
     report = take_report(host, lambda kind: rule.may_take(kind) and (ask_slow or not kind.slow))
     result = apply_plan(plan_policy(report, host), host, replan=True)
+    for gap in search_gaps(host):
+        host.work.warn(gap)
     if not result.out_of_reach:
         return result
     whole = take_report(host.again(), lambda kind: rule.may_take(kind) or not kind.slow)

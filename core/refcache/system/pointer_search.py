@@ -35,9 +35,10 @@ _FOLLOWED_DEPTH = 2  # as in ~/.m2 or ~/.local/share, which may be links to a la
 # Comments, and git's `safe.directory`, which actions add and never take out.
 _IDLE_LINE = re.compile(r"(?m)^[ \t]*(#|;|directory[ \t]*=).*")
 _HOME_WORD = re.compile(r"(~|\$HOME|\$\{(HOME|user\.home|env\.HOME)\})(?=/)")
-_PATH = re.compile(r"""(?<![\w./})])/(?:[^\s"'`<>:;,=()]| (?!/))+""")
+_PATH = re.compile(r"""(?<![\w./})])/(?:[^\s"'`<>:;,=()\[\]{}$\\]| (?!/))+""")
 _MOST_SPACES = 4
 _LONGEST_PATH = 4096
+_MOST_LINKS = 8
 
 
 class Area(Enum):
@@ -72,11 +73,12 @@ class _Folder(NamedTuple):
 
 
 class PointerSearch:
-    def __init__(self, *, is_timed: Callable[[str], bool] = lambda path: False) -> None:
+    def __init__(self, network_disks: Iterable[str], is_timed: Callable[[str], bool]) -> None:
         """`is_timed` tells the files whose time of access counts as a use, which we must not change."""
         self.unread: list[str] = []
         self.cut_short_at: str | None = None
         self._is_timed = is_timed
+        self._network_disks = tuple(f"{point}/" for point in network_disks)
         self._real_folders: dict[str, str] = {}
 
     def everywhere(
@@ -148,7 +150,9 @@ class PointerSearch:
                 below.append(entry)
                 continue
             if entry.is_symlink():
-                yield from self.read(entry.path, Form.LINK, folder.area)
+                yield from (pointers := list(self.read(entry.path, Form.LINK, folder.area)))
+                if not pointers or self._may_hang(pointers[-1].target):
+                    continue
                 if follows_links and os.path.isdir(entry.path):
                     below.append(entry)
                     continue
@@ -178,20 +182,37 @@ class PointerSearch:
         # All of its start, and not one line: a wrapper names the real program after `exec`, as pip's do.
         return _paths_in(_IDLE_LINE.sub("", text[2:])) if text.startswith("#!") else []
 
-    def targets(self, path: str) -> Iterator[str]:
+    def targets(self, path: str) -> list[str]:
         """Where a path leads. If that is a link, where the link leads too: both are needed."""
-        for _ in range(8):
-            folder, name = os.path.split(path.rstrip("/"))
-            if not folder or len(path) >= _LONGEST_PATH:
-                return
-            if folder not in self._real_folders:
-                self._real_folders[folder] = os.path.realpath(folder)
-            real_folder = self._real_folders[folder]
-            yield (target := os.path.normpath(os.path.join(real_folder, name)))
-            try:
-                path = os.path.join(real_folder, os.readlink(target))
-            except OSError:
-                return
+        if len(path) >= _LONGEST_PATH:
+            return []
+        return self._follow(path, _MOST_LINKS)
+
+    def _follow(self, path: str, links_left: int) -> list[str]:
+        folder, _, name = path.rstrip("/").rpartition("/")
+        folder = self._real_folder(folder, links_left)
+        if name in ("", ".", ".."):
+            return [(folder.rpartition("/")[0] if name == ".." else folder) or "/"]
+        target = f"{folder}/{name}"
+        if links_left and not self._may_hang(target):
+            with suppress(OSError):
+                further = os.path.join(f"{folder}/", os.readlink(target))
+                return [target, *self._follow(further, links_left - 1)]
+        return [target]
+
+    def _real_folder(self, folder: str, links_left: int) -> str:
+        """As `realpath`, but it asks about each folder once, and never a network disk. The root is ""."""
+        if (real := self._real_folders.get(folder)) is None:
+            real = ""
+            for name in filter(None, folder.split("/")):
+                if (step := f"{real}/{name}") not in self._real_folders:
+                    self._real_folders[step] = self._follow(step, links_left)[-1].rstrip("/")
+                real = self._real_folders[step]
+            self._real_folders[folder] = real
+        return real
+
+    def _may_hang(self, path: str) -> bool:
+        return f"{path}/".startswith(self._network_disks)
 
     def _text_of(self, path: str, most_bytes: int) -> str:
         # Only its owner and root may read a file without changing its time of access.
