@@ -17,7 +17,7 @@ def test_a_word_in_the_settings_that_includes_nothing_is_named(cache, capsys, wo
     cache.configure("max-age", "30d")
     with (cache.path / ".refcache/config.toml").open("a") as file:
         file.write(f'include = ["tool", "{word}"]\n')
-    for command in (["doctor", "--quick"], ["config"]):
+    for command in (["doctor", "--quick"], ["prune", "--dry-run"], ["disk"], ["config"]):
         assert run(command) == 0
         assert said in "".join(capsys.readouterr()), command
 

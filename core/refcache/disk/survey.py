@@ -14,7 +14,7 @@ from refcache.disk.goals import goals_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Reason
 from refcache.disk.kind import ItemKind
-from refcache.disk.kinds import KINDS
+from refcache.disk.kinds import KINDS, ignored_kinds
 from refcache.disk.plan import Basis, Plan
 from refcache.disk.planner import plan_from
 from refcache.disk.pointers import may_be_needed, searched, with_needs
@@ -33,6 +33,8 @@ def take_report(
 
     With `search`, each item says what points into it.
     """
+    for problem in ignored_kinds(host.settings.include):
+        host.note(problem)
     kinds = list(filter(wanted, KINDS.values()))
     slow: list[DiskItem] = []
     thread = threading.Thread(target=_find_into, args=(slow, [k for k in kinds if k.slow], host), daemon=True)
