@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.generate import fill_workspace
+from benchmarks.generate import fill_home, fill_workspace
 from benchmarks.jobs import run
 from benchmarks.timing import REFCACHE, against, race, report
 from refcache import Disk, DiskItem, DiskReport, FreeSpace, Rule, item_kinds, plan_prune
@@ -19,7 +19,7 @@ from tests.support.released import unpack_released
 
 
 class Disks:
-    CASES = ("planning", "hooks", "measuring", "measuring_millions")
+    CASES = ("planning", "hooks", "pointers", "measuring", "measuring_millions")
 
     def __init__(self, jobs):
         self.jobs, self.rounds = jobs, jobs.rounds
@@ -72,6 +72,32 @@ class Disks:
         subprocess.run([sys.executable, "-m", "compileall", "-q", released], check=True)
         report("The start hook, with room on the disk", race(starts, self.rounds * 5), {"release 0.2": 1})
         report("The end hook, which runs the policy", race(ends, self.rounds * 5), {"release 0.2": 1})
+
+    def pointers(self):
+        """Only a home with no package cache in it is searched whole, so this is the worst case."""
+        runner, cache = FakeRunner((home := self.jobs.fresh()) / "runner"), self.jobs.fresh()
+        (runner.directory / ".env").write_text(f"HOME={home}\n")
+        runner.workspace("acme/app")
+        fill_home(home, 200_000)
+        run(REFCACHE, "config", "runners", runner.directory, "--cache-dir", cache)
+        plan = [
+            REFCACHE,
+            "prune",
+            "--dry-run",
+            "--include",
+            "workspace",
+            "--cache-dir",
+            cache,
+            "--older-than",
+        ]
+        contenders = {
+            "a plan that takes a workspace": lambda: [*plan, "1d"],
+            "a plan that takes nothing": lambda: [*plan, "30d"],
+            "find -type l": lambda: ["find", home, "-type", "l"],
+        }
+        report("A home of 200,000 files", results := race(contenders, self.rounds), {})
+        searching, idle, _ = (result.median for result in results.values())
+        print(f"  {'the search adds':34} {searching - idle:7.3f} s {against(searching - idle, 1, ' s')}")
 
     def _runner_with(self, folder, files):
         """Returns the command that measures it, and its workspace."""

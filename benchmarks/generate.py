@@ -102,6 +102,22 @@ def fill_workspace(root, files):
         (folder / f"f{number}.js").touch()
 
 
+def fill_home(home, files):
+    """Ten files to a folder. Of each hundred, two are links, one is a script, and one is a setting."""
+    for number in range(0, files, 10):
+        group = f"{number // 10_000}/{number // 100}"
+        if number % 100 == 0:
+            for name, text in (("bin/run", "#!/bin/sh\n"), ("app.toml", "data = '/var/lib/app'\n")):
+                (file := home / ".apps" / group / name).parent.mkdir(parents=True, exist_ok=True)
+                file.write_text(text)
+        (folder := home / "src" / group / str(number)).mkdir(parents=True)
+        names = 6 if number % 100 == 0 else 10
+        for name in range(names):
+            (folder / f"{name}.c").touch()
+        for name in range((10 - names) // 2):
+            (folder / f"link{name}").symlink_to(f"../{number}/{name}.c")
+
+
 def fill_history(cache):
     """As full as it gets. Only its oldest record names a nightly job."""
     store, now = Store(cache), time.time()
