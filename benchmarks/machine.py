@@ -7,6 +7,7 @@ import statistics
 import subprocess
 from typing import NamedTuple
 
+from benchmarks.generate import repack
 from benchmarks.timing import REFCACHE, against, peak_memory, processes, race, report
 from refcache.base.units import format_size
 from tests.support.repos import Upstream
@@ -22,7 +23,7 @@ class Traffic(NamedTuple):
 
 
 class Machine:
-    CASES = ("intercepted", "intercepted_history", "intercepted_reused", "miss", "streaming")
+    CASES = ("intercepted", "intercepted_history", "intercepted_reused", "miss", "streaming", "many_refs")
 
     def __init__(self, jobs):
         self.jobs, self.server, self.rounds = jobs, jobs.server, jobs.rounds
@@ -141,3 +142,23 @@ class Machine:
                 raise SystemExit("The clone failed.")
             print(f"  {what:34} own process {format_size(peak)} {against(peak / 1e6, 50, ' MB')}")
         self.server.bandwidth = limits
+
+    def many_refs(self):
+        """With no latency and no limit on bandwidth, the cache saves nothing, so its own cost shows."""
+        repo = self.jobs.generate("refs", files=500, commits=2500, tags=25_000, lines=20)
+        commits = repo.git("rev-list", "main").split()
+        branches = (f"create refs/heads/topic/{n} {commits[n % len(commits)]}\n" for n in range(25_000))
+        repo.git("update-ref", "--stdin", input="".join(branches))
+        repack(repo)
+        through = self._new_cache()
+        subprocess.run(f"{through}git clone -q {repo.url} {self.jobs.fresh()}", shell=True, check=True)
+        usual = self.server.latency, self.server.bandwidth
+        self.server.latency, self.server.bandwidth = 0, None
+        for what, options in (("all history", ""), ("depth 1", "--depth 1")):
+
+            def clone(start, options=options):
+                return lambda: f"{start}git clone -q {options} {repo.url} {self.jobs.fresh()}"
+
+            results = race({THROUGH: clone(through), PLAIN: clone("")}, self.rounds, self.server)
+            report(f"A warm clone with 50,000 refs on loopback, {what}", results, {PLAIN: 1.2})
+        self.server.latency, self.server.bandwidth = usual

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from pathlib import Path
 
 _VERSION_2 = b"\xfftOc\0\0\0\2"
@@ -31,6 +32,12 @@ class PackIndex:
                 return True
             low, high = (middle + 1, high) if found < name else (low, middle)
         return False
+
+    def among(self, object_ids: Collection[str]) -> set[str]:
+        """Those that it holds. One search takes as long as listing about 50 of its objects."""
+        if len(object_ids) * 50 > self.count:
+            return set(object_ids).intersection(self.object_ids())
+        return {one for one in object_ids if one in self}
 
     def object_ids(self) -> list[str]:
         return self._names.hex(" ", self._width).split()

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
-from refcache.git.pack_index import PackIndex
+from refcache.git.pack_index import PackIndex, with_index
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.history_pack import History
 from refcache.intercept.listing import Listing
@@ -28,8 +28,9 @@ class Answer(NamedTuple):
     wanted_refs: dict[str, str]
     history: History | None = None  # what `pack` leaves out, since the job's repository has been given it
 
-    def holds(self, object_id: str) -> bool:
-        return object_id in self.pack or bool(self.history and object_id in self.history.pack)
+    def among(self, object_ids: Collection[str]) -> set[str]:
+        """Those that the job gets."""
+        return self.pack.among(object_ids) | (self.history.pack.among(object_ids) if self.history else set())
 
 
 def tags_to_follow(
@@ -41,20 +42,30 @@ def tags_to_follow(
     if request.unshallows:  # the server sends none for commits that the job has
         listed = listing.annotated_tags()
         return {tag: listed[tag] for tag in scratch.look_up(listed)}
+    # At depth 1 nearly every tag that goes along is on a wanted commit. `build_answer` looks for the others.
+    listed = listing.annotated_tags(listing.peel(request.wanted_in(listing)) if request.depth == 1 else None)
     if listing.has_all_tags or not received:
-        return listing.annotated_tags()
+        return listed
     tags = [one for one, found in scratch.look_up(received.object_ids()).items() if found.type == "tag"]
     peeled = scratch.look_up(f"{tag}^{{}}" for tag in tags)
-    return listing.annotated_tags() | {name.partition("^")[0]: end.object_id for name, end in peeled.items()}
+    return listed | {name.partition("^")[0]: end.object_id for name, end in peeled.items()}
 
 
 def build_answer(
-    scratch: Scratch, request: FetchRequest, refs: dict[str, str], tags: dict[str, str], cuts: Iterable[str]
+    exchange: Exchange, refs: dict[str, str], tags: dict[str, str], cuts: Iterable[str]
 ) -> Answer:
     """`refs` has those that are wanted by name. `cuts` may name commits that the history doesn't meet."""
+    scratch, request, listing = exchange.holdings.scratch, exchange.request, exchange.listing
     scratch.cut_history_at(cuts := list(dict.fromkeys(cuts)))
     wants = request.wanted(refs)
     pack = scratch.pack_answer(wants, tags, request.filter, offsets=request.has("ofs-delta"))
+    if request.depth == 1 and request.has("include-tag"):
+        tagged = listing.tagged_among(pack.object_ids())
+        if tagged.difference(tags.values()):  # a tag on a file or a tree
+            for file in with_index(pack.pack):
+                file.unlink()
+            tags = tags | listing.annotated_tags(tagged)
+            pack = scratch.pack_answer(wants, tags, request.filter, offsets=request.has("ofs-delta"))
     boundary = [commit for commit in cuts if commit in pack]
     return Answer(pack, wants, boundary, {name: refs[name] for name in request.values("want-ref")})
 
@@ -64,7 +75,8 @@ def build_around(
 ) -> Answer | None:
     """Give the job's repository that history. The answer is the rest, or None if the job must read all."""
     scratch, wants = exchange.holdings.scratch, exchange.request.wanted(refs)
-    followed = [tag for tag, end in tags.items() if end in history.pack]
+    ends = history.pack.among(tags.values())
+    followed = [tag for tag, end in tags.items() if end in ends]
     rest = scratch.pack_answer([*wants, *followed, f"^{history.tip}"], tags, "", offsets=True)
     if not _deliver(exchange, history.pack.pack, history.tip):
         return None

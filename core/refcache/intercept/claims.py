@@ -22,8 +22,9 @@ class Claims(NamedTuple):
 def add_claims(exchange: Exchange) -> Claims | None:
     """None if we hold nothing that is of use to this request."""
     request, listing, holdings = exchange.request, exchange.listing, exchange.holdings
-    wants, peeled = request.wanted(listing.refs.targets), listing.annotated_tags()
-    commits = dict.fromkeys(peeled.get(want, want) for want in wants)
+    wants = request.wanted_in(listing)
+    commits = listing.peel(wants)
+    peeled = listing.annotated_tags(commits if request.depth == 1 else None)
     follows_tags = request.has("include-tag")
     tags = {
         tag: end for tag, end in peeled.items() if follows_tags and (request.depth != 1 or end in commits)
@@ -67,12 +68,18 @@ def add_claims(exchange: Exchange) -> Claims | None:
 
 
 def _with_lines(exchange: Exchange, wants: list[str], haves: list[str], shallow: list[str]) -> FetchRequest:
-    request, listed = exchange.request, exchange.listing.refs.targets
-    by_name = {listed[name] for name in request.values("want-ref")}.difference(request.values("want"))
+    request, listing = exchange.request, exchange.listing
+    by_name = {listing.refs.targets[name] for name in request.values("want-ref")}.difference(
+        request.values("want")
+    )
     wants = [want for want in dict.fromkeys(wants) if want not in by_name]
-    if len(wants) > _MOST_WANTS:
-        spared = set(haves).intersection(listed.values())  # by listing them, the server has allowed them
+    # The server works out where history is cut from the wants, so then it needs them all.
+    if len(wants) > _MOST_WANTS and not request.cuts_history:
+        # By listing them, the server has allowed them.
+        spared = set(haves).intersection(listing.refs.targets.values())
         wants = wants[:1] + [want for want in wants[1:] if want not in spared]
+        if set(haves).issuperset([*wants, *by_name]):
+            haves = [*wants, *by_name, *listing.peel([*wants, *by_name])]  # so it has nothing to send
     # For the rest of a shallow repository's history we name only what we hold, and hand over all.
     request = request.without("have", "shallow") if request.unshallows else request
     flags = ("thin-pack", "ofs-delta", "no-progress")
@@ -91,10 +98,15 @@ def _mirror_tips(exchange: Exchange, wants: set[str]) -> list[str]:
     """Where the wanted refs were before, and the latest commits."""
     if not exchange.holdings.uses_mirror:
         return []
-    is_cut, listed = exchange.request.cuts_history, exchange.listing.refs.targets
-    options = ("--sort=-creatordate", "--format=%(objectname) %(refname)", HEADS, OURS)
-    lines = exchange.holdings.mirror.git.run("for-each-ref", *options, *([] if is_cut else [TAGS]))
-    refs = [line.split(" ", 1) for line in lines.split("\n") if line]
+    is_cut, listed = exchange.request.cuts_history, exchange.listing.refs_at(wants).targets
+    names = [name for name, target in listed.items() if target in wants and name.startswith(HEADS)]
+    # Sorting all the refs of a large repository takes longer than a shallow fetch.
+    refs = (
+        _latest_first(exchange, names[:_TIPS_FOR_A_DEPTH])
+        if is_cut and names and exchange.listing.is_large
+        else []
+    )
+    refs = refs or _latest_first(exchange, [HEADS, OURS] if is_cut else [HEADS, OURS, TAGS])
     moved = [
         old
         for old, name in refs
@@ -102,3 +114,10 @@ def _mirror_tips(exchange: Exchange, wants: set[str]) -> list[str]:
     ]
     latest = list(dict.fromkeys(target for target, _ in refs))
     return [*moved[:_TIPS_FOR_HISTORY], *latest[: _TIPS_FOR_A_DEPTH if is_cut else _TIPS_FOR_HISTORY]]
+
+
+def _latest_first(exchange: Exchange, patterns: list[str]) -> list[list[str]]:
+    """The target and the name of each of the mirror's refs that match."""
+    options = ("--sort=-creatordate", "--format=%(objectname) %(refname)")
+    lines = exchange.holdings.mirror.git.run("for-each-ref", *options, *patterns)
+    return [line.split(" ", 1) for line in lines.split("\n") if line]

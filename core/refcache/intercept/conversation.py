@@ -5,9 +5,13 @@ Each push and `ls-remote` may come through here, so the rest of refcache is load
 
 from __future__ import annotations
 
+import _thread
 import os
+import sys
+import time
 
 from refcache.base.lean_typing import TYPE_CHECKING
+from refcache.intercept import stepping_aside
 from refcache.intercept.host import Host
 from refcache.intercept.packets import LONGEST_MESSAGE, GarbledError, HungUpError, Peer, Pipes
 from refcache.intercept.server import CONNECT, CONNECTED, Server
@@ -50,7 +54,8 @@ class _Conversation:
         self._listings: list[tuple[bytes, bytes]] = []
         self._fetch: Fetch | None = None
         self._stand_in: StandIn | None = None
-        self._git_has_ended = False
+        self._git_has_ended = self._is_loading = self._steps_aside = False
+        self._listing_seconds = 0.0
 
     def run(self) -> None:
         try:
@@ -65,6 +70,8 @@ class _Conversation:
                 self._git.close()
             if self._fetch:
                 self._fetch.conclude()
+            if self._host and self._is_loading:
+                self._stand_in = self._find_stand_in(self._host)  # to note the server's answer
             if self._stand_in:
                 self._stand_in.conclude(self._listings, succeeded=not self._server.failure)
 
@@ -98,12 +105,20 @@ class _Conversation:
         return False
 
     def _get_ready(self, host: Host) -> None:
-        """Loading takes about as long as the server does. The folder shows that `stale-if-error` is used."""
-        if (host.has_empty_repository() or os.path.isdir(f"{self._cache_dir}/.refcache/public")) and _load():
-            from refcache.intercept.fetch import stand_in_for
-
-            self._stand_in = stand_in_for(self._cache_dir, self._url, host)
+        """Load the rest of refcache while the server answers. Only `stale-if-error` needs it sooner."""
+        if os.path.isdir(f"{self._cache_dir}/.refcache/public"):
+            self._stand_in = self._find_stand_in(host)
             self._server.patience = self._stand_in.patience if self._stand_in else None
+        elif host.has_empty_repository():
+            self._steps_aside = stepping_aside.is_marked(self._cache_dir, self._url)
+            self._is_loading = not self._steps_aside and _load_meanwhile()
+
+    def _find_stand_in(self, host: Host) -> StandIn | None:
+        if not _load():
+            return None
+        from refcache.intercept.fetch import stand_in_for
+
+        return stand_in_for(self._cache_dir, self._url, host)
 
     def _go_on_without_the_server(self, request: bytes | None) -> None:
         """Returns only if the helper has the end of a response left to say. No request means the connect."""
@@ -128,8 +143,10 @@ class _Conversation:
             self._hear_git_end()
             self._pass_response()
             raise
-        if _may_gain(request) and (fetch := self._fetch or self._begin_fetch()):
-            fetch.serve(request, self._listings)
+        began = time.monotonic()
+        is_left_alone = self._steps_aside and stepping_aside.is_small_shallow_clone(request)
+        if _may_gain(request) and not is_left_alone and (fetch := self._fetch or self._begin_fetch()):
+            fetch.serve(request, self._listings, self._listing_seconds)
         else:
             self._server.ask(request)
         if self._server.failure:
@@ -138,6 +155,7 @@ class _Conversation:
         room = LONGEST_MESSAGE - sum(len(asked) + len(told) for asked, told in self._listings) - len(request)
         if response := self._pass_response(keep=room if is_listing else 0):
             self._listings.append((request, response))
+            self._listing_seconds += time.monotonic() - began
 
     def _begin_fetch(self) -> Fetch | None:
         if _load():
@@ -176,6 +194,16 @@ def _may_gain(request: bytes) -> bool:
     """A repository that has commits gets little from the server anyway, unless it asks for their history."""
     is_fetch = request[4:].startswith(b"command=fetch")
     return is_fetch and (b"have " not in request or b"deepen 2147483647" in request)
+
+
+def _load_meanwhile() -> bool:
+    """A later `_load` waits for this one, as any import does. The threading module is itself slow to load."""
+    sys.setswitchinterval(0.0002)  # or each chunk that we pass on would wait 5 ms for the other thread
+    try:
+        _thread.start_new_thread(_load, ())
+    except RuntimeError:  # the job is at its limit of processes
+        return _load()
+    return True
 
 
 def _load() -> bool:

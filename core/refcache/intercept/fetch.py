@@ -10,6 +10,7 @@ from refcache.base.errors import explain
 from refcache.base.events import CacheUse
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.urls import RepoUrl, parse_url
+from refcache.intercept import stepping_aside
 from refcache.intercept.exchange import Deliver, Exchange
 from refcache.intercept.from_cache import FromCache
 from refcache.intercept.from_server import pass_on
@@ -73,9 +74,10 @@ class Fetch:
         self._exchange: Exchange | None = None
         self._keep: Callable[[], None] | None = None
 
-    def serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]]) -> None:
+    def serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]], listing_seconds: float) -> None:
         """Afterwards, whatever the helper has yet to say is for git."""
         if not self._url and self._serve_from_cache(message, listings):  # and not in a later round
+            self._step_aside_if_slower(message, sum(len(told) for _, told in listings), listing_seconds)
             return
         if self._exchange:
             self._exchange.holdings.close()
@@ -99,6 +101,18 @@ class Fetch:
             self._report.use, self._report.note = CacheUse.BYPASSED, explain(error)
             return False
 
+    def _step_aside_if_slower(self, message: bytes, listing_bytes: int, listing_seconds: float) -> None:
+        store, report = self._store, self._report
+        may_step_aside = self._host and report.has_succeeded and not store.settings.stale_if_error
+        if (
+            may_step_aside
+            and stepping_aside.is_small_shallow_clone(message)
+            and stepping_aside.server_is_quicker(listing_bytes, listing_seconds, report.served_bytes)
+        ):
+            with suppress(OSError):
+                store.write(Path(stepping_aside.mark_path(str(store.root), self._address)), b"")
+                report.note = stepping_aside.NOTE
+
     def _open(self, message: bytes, listings: Sequence[tuple[bytes, bytes]]) -> Exchange | None:
         store, report = self._store, self._report
         if not (url := cached_url(store, self._address)):
@@ -108,8 +122,8 @@ class Fetch:
         request = FetchRequest.parse(message)
         if not (request.is_first or request.unshallows or request.fills_in):
             raise UnusualError("The job's repository has commits already.")
-        listing = Listing.parse(listings, request.id_length)
-        report.wants, report.is_shallow = request.wanted(listing.refs.targets), bool(request.depth)
+        listing = Listing(listings, request.id_length)
+        report.wants, report.is_shallow = request.wanted_in(listing), bool(request.depth)
         job = JobRepository.open(self._host.git_dir) if self._host else None
         holdings = Holdings(store, url, request.id_length, job)
         self._announcement.enter_context(

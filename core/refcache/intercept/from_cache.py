@@ -117,7 +117,7 @@ class FromCache:
         self._history = history = history_for(self._exchange, wants)
         if history and (answer := build_around(self._exchange, history, response.wanted_refs, tags)):
             return answer
-        answer = build_answer(scratch, request, response.wanted_refs, tags, cuts)
+        answer = build_answer(self._exchange, response.wanted_refs, tags, cuts)
         # With a date, the server names commits that its pack doesn't reach, and git writes them down.
         return answer._replace(boundary=list(dict.fromkeys([*named, *answer.boundary])))
 

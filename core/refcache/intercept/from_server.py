@@ -110,4 +110,4 @@ def _with_what_the_job_had(
         scratch.take_in(pack, check_links=False)
     pack.unlink()
     tags = tags_to_follow(scratch, request, exchange.listing, None)
-    return build_answer(scratch, request, response.wanted_refs, tags, response.shallow)
+    return build_answer(exchange, response.wanted_refs, tags, response.shallow)

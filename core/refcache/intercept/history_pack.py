@@ -32,11 +32,12 @@ class History(NamedTuple):
 
 def history_for(exchange: Exchange, wants: list[str]) -> History | None:
     """A pack of objects that the job wants, all of them. None if one pack for the whole answer will do."""
-    request, holdings, refs = exchange.request, exchange.holdings, exchange.listing.refs
+    request, holdings = exchange.request, exchange.holdings
     is_whole = request.has("ofs-delta") and not (request.filter or request.cuts_history)
     size = sum(holdings.mirror.pack_sizes().values()) if is_whole else 0
     if size < _SMALLEST_MIRROR or not (holdings.job or exchange.deliver) or not holdings.is_scratch_in_cache:
         return None
+    refs = exchange.listing.refs_at(wants)
     tips = (refs.targets.get(name) for name in (refs.head, f"{HEADS}main", f"{HEADS}master"))
     if not (tip := next((tip for tip in tips if tip in wants), None)):
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,9 @@ from refcache.mirrors.job_packs import REPORTED
 from refcache.mirrors.shallow_copy import MOST_COMMITS, Fetched
 from refcache.store.room import has_room_to_keep
 
+# Most names are of this form, which is much quicker to check than git's whole rule.
+_PLAIN_NAME = re.compile(r"refs(?:/[\w-]+(?:\.(?!lock)[\w-]+)*)+", re.ASCII)
+
 
 def is_worth_keeping(request: FetchRequest) -> bool:
     """A filter leaves commits without their files, and few jobs cut history by a date or a ref."""
@@ -27,7 +31,7 @@ def is_worth_keeping(request: FetchRequest) -> bool:
 
 def keep_whole(exchange: Exchange, answer: Answer) -> None:
     """The server's own answer, as it passed."""
-    if not all(one in answer.pack for one in answer.wants):
+    if answer.pack.among(answer.wants) != set(answer.wants):
         raise UnusualError("The server's pack lacks what was asked for.")
     if exchange.request.depth:
         require_room_to_keep(exchange.store, _size_of([answer.pack.pack]))
@@ -91,9 +95,10 @@ def _download(exchange: Exchange, answer: Answer, packs: list[Path]) -> job_pack
     """Objects prove themselves by their hashes. A container's word for a ref proves nothing."""
     listing, is_trusted = exchange.listing, bool(exchange.host)
     wants, refs = set(answer.wants), Refs({}, {})
+    held = answer.among(set(listing.refs.targets.values()))
     for name, target in listing.refs.targets.items():
         is_followed = name.startswith((HEADS, TAGS))
-        if (answer.holds(target) if is_followed else target in wants) and _is_ref(name):
+        if target in (held if is_followed else wants) and _is_ref(name):
             ours = name if is_followed else Wanted(name).kept_as
             ours = ours if is_trusted else REPORTED + name.removeprefix("refs/")
             refs.targets[ours] = target
@@ -127,6 +132,8 @@ def _download(exchange: Exchange, answer: Answer, packs: list[Path]) -> job_pack
 
 
 def _is_ref(name: str) -> bool:
+    if len(name) < 1000 and _PLAIN_NAME.fullmatch(name):
+        return True
     try:
         return Wanted.parse(name).ref.startswith("refs/")
     except InputError:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from refcache.base.lean_typing import NamedTuple
+from refcache.intercept.listing import Listing
 from refcache.intercept.packets import DELIMITER, FLUSH, packet, payloads
 
 _CAPABILITY = rb"command=fetch|agent=.*|session-id=.*|object-format=sha(1|256)"
@@ -23,29 +23,29 @@ class UnusualError(Exception):
     """The request is the server's to answer, as it came. The text says why."""
 
 
-class FetchRequest(NamedTuple):
-    capabilities: tuple[str, ...]
-    arguments: tuple[str, ...]
+class FetchRequest:
+    def __init__(self, capabilities: Sequence[str], arguments: dict[str, list[str]]) -> None:
+        """`arguments` has the distinct values of each name. A flag has one, which is empty."""
+        self._capabilities, self._arguments = capabilities, arguments
 
     @classmethod
     def parse(cls, message: bytes) -> FetchRequest:
         lines = payloads(message)[:-1]
         if DELIMITER not in lines:
             raise UnusualError("The request has no arguments.")
-        head, body = lines[: lines.index(DELIMITER)], lines[lines.index(DELIMITER) + 1 :]
+        head, body = lines[: lines.index(DELIMITER)], list(dict.fromkeys(lines[lines.index(DELIMITER) + 1 :]))
         id_length = 64 if b"object-format=sha256" in head else 40
         for part, known in ((head, _CAPABILITY), (body, _ARGUMENT % id_length)):
             is_known = re.compile(known).fullmatch
             if (unknown := next((line for line in part if not is_known(line)), None)) is not None:
                 raise UnusualError(f"The request has '{re.split(r'[ =]', os.fsdecode(unknown))[0][:40]}'.")
-        request = cls(tuple(map(os.fsdecode, head)), tuple(map(os.fsdecode, body)))
+        request = cls(list(map(os.fsdecode, head)), {}).adding(os.fsdecode(b"\n".join(body)).split("\n"))
         if not (request.values("want") or request.values("want-ref")):
             raise UnusualError("The request wants nothing.")
         return request
 
     def values(self, name: str) -> list[str]:
-        start = f"{name} "
-        return list(dict.fromkeys(line[len(start) :] for line in self.arguments if line.startswith(start)))
+        return self._arguments.get(name, [])
 
     def wanted(self, refs: dict[str, str]) -> list[str]:
         """All that the answer holds is reachable from these. `refs` has those that it wants by name."""
@@ -55,12 +55,15 @@ class FetchRequest(NamedTuple):
         behind = self.values("shallow") if self.unshallows else []
         return list(dict.fromkeys([*self.values("want"), *by_name, *behind]))
 
+    def wanted_in(self, listing: Listing) -> list[str]:
+        return self.wanted(listing.refs.targets if self.values("want-ref") else {})
+
     def has(self, flag: str) -> bool:
-        return flag in self.arguments
+        return flag in self._arguments
 
     @property
     def id_length(self) -> int:
-        return 64 if "object-format=sha256" in self.capabilities else 40
+        return 64 if "object-format=sha256" in self._capabilities else 40
 
     @property
     def filter(self) -> str:
@@ -92,12 +95,24 @@ class FetchRequest(NamedTuple):
         return is_plain and bool(self.filter and self.values("shallow"))
 
     def without(self, *names: str) -> FetchRequest:
-        kept = (line for line in self.arguments if line.partition(" ")[0] not in names)
-        return self._replace(arguments=tuple(kept))
+        kept = {name: values for name, values in self._arguments.items() if name not in names}
+        return FetchRequest(self._capabilities, kept)
 
     def adding(self, lines: Iterable[str]) -> FetchRequest:
-        return self._replace(arguments=(*self.arguments, *lines))
+        arguments = {name: dict.fromkeys(values) for name, values in self._arguments.items()}
+        for line in lines:
+            name, _, value = line.partition(" ")
+            arguments.setdefault(name, {})[value] = None
+        return FetchRequest(self._capabilities, {name: list(values) for name, values in arguments.items()})
 
     def encode(self) -> bytes:
-        head, body = (b"".join(packet(os.fsencode(line) + b"\n") for line in part) for part in self)
+        arguments = (
+            f"{name} {value}" if value else name
+            for name, values in self._arguments.items()
+            for value in values
+        )
+        head, body = (
+            b"".join(packet(os.fsencode(line) + b"\n") for line in part)
+            for part in (self._capabilities, arguments)
+        )
         return head + DELIMITER + body + FLUSH

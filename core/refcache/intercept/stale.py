@@ -165,4 +165,4 @@ class StandIn:
         self._report.wants = [
             os.fsdecode(line[5:]) for line in payloads(request) if line.startswith(b"want ")
         ]
-        self._holdings.scratch.serve(Listing.parse(listings, self._id_length).refs, request, git.send)
+        self._holdings.scratch.serve(Listing(listings, self._id_length).refs, request, git.send)

@@ -18,7 +18,7 @@ from refcache.system.sizes import measure
 
 LIFETIME = DAY  # since the last use
 _KEPT = 2  # of each kind, for each repository
-_ASKED = ".asked"  # notes that release 0.2 leaves here
+_ASKED = ".asked"  # notes, which take no room and are no spares
 _SCRATCH = "scratch-"
 
 
