@@ -213,3 +213,19 @@ def test_npm_installs_a_git_url_from_the_cache(make_repo, server, cache, variabl
     ran = shell(f"npm install {options} git+{tool.url}", tmp_path / "project", variables)
     assert (ran.returncode, server.packs_sent) == (0, 0), ran.stderr
     assert (tmp_path / "project/node_modules/tool/README").read_text() == "acme/tool"
+
+
+def test_jgit_is_not_asked_to_deepen_the_shallow_copy_for_new_branches(make_repo, server, both):
+    """It would leave out a wanted commit that lies behind a shallow one with the same date."""
+    repo = make_repo("acme/gerrit", bulk=200_000)
+    lines = ("version 2", "agent=JGit/v7.8.0", "ls-refs", "fetch=shallow")
+    greeting = b"".join(b"%04x%s\n" % (len(line) + 5, line.encode()) for line in lines) + b"0000"
+    headers = {"Content-Type": "application/x-git-upload-pack-advertisement"}
+    server.routes["/acme/gerrit/info/refs?service=git-upload-pack"] = lambda _: (200, headers, greeting)
+    for _ in range(3):
+        repo.commit()
+    both(f"git clone --depth 1 {repo.url} first", look_at=())
+    repo.git("branch", "old", "main~2")
+    server.gate = lambda request: b"shallow " in request.body and 500
+    ours = both(f"git clone --depth 20 --no-single-branch {repo.url} r")
+    assert ours.outcomes == ["updated"] and ours.downloaded < 10_000

@@ -42,6 +42,11 @@ def add_claims(exchange: Exchange) -> Claims | None:
         return None
     if trees and all(tree in held for tree in trees):
         return Claims(_with_lines(exchange, wants, [held[tree].object_id for tree in trees], []), has_all)
+    if not has_all and _would_deepen_wrongly(exchange, wants):
+        files = holdings.scratch.trees_of(
+            holdings.contents.tips, holdings.contents.shallow, _TIPS_FOR_HISTORY
+        )
+        return Claims(_with_lines(exchange, wants, files, []), has_all)
     # If it has listed them, we name each new tag on a commit of ours.
     new_tags = {tag: end for tag, end in tags.items() if tag not in held and end in held}
     if new_tags and request.cuts_history and not request.depth:
@@ -65,6 +70,15 @@ def add_claims(exchange: Exchange) -> Claims | None:
             [one for one in holdings.contents.shallow if one in in_copy],
         )
     return Claims(_with_lines(exchange, [*wants, *new_tags], haves, shallow), has_all) if haves else None
+
+
+def _would_deepen_wrongly(exchange: Exchange, wants: list[str]) -> bool:
+    """JGit leaves out a wanted commit behind a shallow one of ours, unless their dates are in order.
+
+    So it is told only of our files, and sends the commits again, which are small.
+    """
+    may_deepen = (exchange.request.depth or 0) > 1 and bool(exchange.holdings.contents.shallow)
+    return may_deepen and len(wants) > 1 and b"agent=JGit" in exchange.server.capabilities
 
 
 def _with_lines(exchange: Exchange, wants: list[str], haves: list[str], shallow: list[str]) -> FetchRequest:

@@ -78,7 +78,7 @@ class _Conversation:
     def _talk(self) -> None:
         try:
             if self._connect():
-                self._pass_response()  # the server's capabilities
+                self._server.capabilities = self._pass_response(keep=LONGEST_MESSAGE)
                 while True:
                     self._take_request()
         except GarbledError:

@@ -84,6 +84,12 @@ class Scratch:
         sizes = self._git.run("cat-file", form, "--buffer", stdin=_lines(object_ids)).splitlines()
         return sum(int(size) + self._id_length for size in sizes if size.isdecimal())
 
+    def trees_of(self, tips: Iterable[str], cuts: Iterable[str], most: int) -> list[str]:
+        """The top folders of the latest commits."""
+        self.cut_history_at(cuts)
+        lines = self._git.run("rev-list", f"--max-count={most}", "--format=%T", "--stdin", stdin=_lines(tips))
+        return [line for line in lines.splitlines() if not line.startswith("commit ")]
+
     def count_apart(self, one: str, other: str) -> tuple[int, int]:
         """How many commits each has that the other lacks."""
         left, right = self._git.run("rev-list", "--left-right", "--count", f"{one}...{other}").split()

@@ -21,6 +21,7 @@ _LAST_SECONDS = 2
 class Server:
     def __init__(self, pipes: Pipes, git: Peer, host: Host | None) -> None:
         self.helper = Peer(pipes, git.patience, on_behalf_of=git)
+        self.capabilities = b""
         self.commands: list[bytes] = []
         self.patience = git.patience  # for the start of a response
         self.failure: HungUpError | None = None  # if the latest request got no response
