@@ -5,11 +5,12 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections.abc import Collection, Sequence
+import time
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from refcache.base.text import printable
-from refcache.base.units import format_time
+from refcache.base.units import MINUTE, format_ago, format_time
 
 
 def print_json(value: object) -> None:
@@ -51,3 +52,12 @@ def note_if_absent(cache: os.PathLike[str], otherwise: str) -> None:
 
 def note(text: str) -> None:
     print(printable(text), file=sys.stderr)
+
+
+def note_age_of_sizes(times: Iterable[float], command: str = "disk") -> None:
+    """`times` are when each size was measured, or 0 for one that is always current."""
+    now = time.time()
+    if (oldest := min(filter(None, times), default=now)) < now - MINUTE:
+        sys.stdout.flush()
+        age = format_ago(oldest, now)
+        note(f"The oldest size here was measured {age}. To measure again: refcache {command} --measure")

@@ -13,7 +13,7 @@ from refcache.base.text import count
 from refcache.base.units import format_size
 from refcache.cache import Cache
 from refcache.cli.entry_output import entry_label
-from refcache.cli.output import json_time, note, print_json, print_line, print_table
+from refcache.cli.output import json_time, note, note_age_of_sizes, print_json, print_line, print_table
 from refcache.cli.progress import Reporter
 from refcache.disk.item import Reason
 from refcache.disk.kinds import KINDS
@@ -90,6 +90,8 @@ def _print_plan(plan: Plan, *, done: bool) -> None:
     print_line(describe_total(plan, done=done))
     if plan.sudo_bytes:
         print_line(what_sudo_adds(plan.sudo_bytes))
+    if not done:
+        note_age_of_sizes(item.subject.measured_at for item in plan.removed)
     if plan.shortfall:
         sys.stdout.flush()
         note(f"warning: {plan.shortfall}")

@@ -158,7 +158,7 @@ class FolderKind(ItemKind):
             host.work.warn(f"{folder} {problem}, so its size is not counted.")
         measurement = self._with_staying(Measurement.of(walk, place_of(item).stamp), item, parts)
         host.sizes.save(item.key, measurement)
-        return self._sized(item, measurement, host), walk
+        return self._sized(item, measurement, host, is_new=True), walk
 
     def _with_staying(self, found: Measurement, item: DiskItem, parts: list[Path]) -> Measurement:
         size, freeable, inodes = found.size_bytes, found.freeable_bytes, found.inodes
@@ -171,21 +171,28 @@ class FolderKind(ItemKind):
                     size += status.st_blocks * 512
         return found._replace(size_bytes=size, freeable_bytes=max(freeable, 0), inodes=max(inodes, 0))
 
-    def _sized(self, item: DiskItem, found: Measurement, host: LocalHost) -> DiskItem:
+    def _sized(
+        self, item: DiskItem, found: Measurement, host: LocalHost, *, is_new: bool = False
+    ) -> DiskItem:
         place, files = place_of(item), found.shared_files()
         used = max(place.known_use, found.changed, found.read if place.reads_count else 0)
         inside = tuple(path for path in found.checkouts if f"{path}/".startswith(f"{item.path}/"))
         sudo_helps = os.geteuid() != 0 and guards.work_folder_around(place.bin, place.owner, host)
+        # People and programs outside any job change files too, and leave the stamp as it was.
+        growth = found.growth_of_large_files()
+        freeable = found.freeable_bytes + sum(f.size for f in files if f.names_here >= f.names)
         return replace(
             item,
-            size_bytes=found.size_bytes,
-            freeable_bytes=found.freeable_bytes + sum(f.size for f in files if f.names_here >= f.names),
+            size_bytes=max(found.size_bytes + sum(growth), 0),
+            freeable_bytes=max(freeable + sum(growth), 0),
             inodes=found.inodes,
             others_bytes=found.others_bytes,
             sudo_bytes=found.locked_bytes if sudo_helps else 0,
             shared=tuple(file for file in files if file.names_here < file.names),
             last_accessed=used,
-            measured=found.stamp == place.stamp,
+            measured=is_new or (found.stamp == place.stamp and not growth),
+            measured_at=found.measured_at,
+            large_files=tuple(found.large_files.items()),
             detail=replace(
                 place, checkouts=inside, all_locked=bool(found.locked_bytes and not found.deletable_files)
             ),

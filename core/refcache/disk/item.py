@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from refcache.base.compat import KEYWORDS_ONLY, SLOTS, StrEnum
 from refcache.store.config import Borrowed
-from refcache.system.sizes import SharedFile
+from refcache.system.sizes import SharedFile, bytes_of_file
 
 
 class ItemState(StrEnum):
@@ -147,6 +147,8 @@ class DiskItem:
     repositories: tuple[str, ...] = field(default=(), repr=False)
     frees_little: Reason | None = field(default=None, repr=False)  # why, if that is not hard links
     pin_key: str = field(default="", repr=False)  # where several items share one pin
+    measured_at: float = field(default=0, compare=False)  # of its last walk; 0 if its size needs none
+    large_files: tuple[tuple[str, int], ...] = field(default=(), repr=False)  # paths and bytes, at that walk
     detail: object = field(default=None, repr=False, compare=False)  # its kind's own
     min_idle_applies: bool = field(default=True, repr=False)  # False if no later job could use it
     needed_by: tuple[Need, ...] = field(default=(), repr=False)
@@ -154,6 +156,10 @@ class DiskItem:
     @property
     def state(self) -> ItemState:
         return self.reason.state if self.reason else ItemState.IDLE
+
+    def has_changed_size(self) -> bool:
+        """Whether one of its largest files has grown, shrunk or gone since its last walk."""
+        return any(bytes_of_file(path) != size for path, size in self.large_files)
 
     @property
     def is_empty(self) -> bool:

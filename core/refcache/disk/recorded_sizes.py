@@ -12,7 +12,7 @@ from refcache.base.units import DAY
 from refcache.base.urls import digest
 from refcache.store.directory import Store
 from refcache.system.files import read_record, scan
-from refcache.system.sizes import SharedFile
+from refcache.system.sizes import SharedFile, bytes_of_file
 from refcache.system.walk import Walk
 
 # Packs and LFS objects are what matters. Smaller hard-linked files count as never freed.
@@ -33,6 +33,8 @@ class Measurement(NamedTuple):
     read: float
     linked: dict[str, int]  # files with names elsewhere too, and how many they have here
     checkouts: list[str]
+    large_files: dict[str, int]  # the largest few, with their bytes
+    measured_at: float
 
     @classmethod
     def of(cls, walk: Walk, stamp: str) -> Measurement:
@@ -51,18 +53,27 @@ class Measurement(NamedTuple):
             walk.read,
             {file.path: file.names_here for file in largest},
             walk.checkouts[:_MOST_CHECKOUTS],
+            {path: blocks * 512 for blocks, path in walk.largest},
+            time.time(),
         )
 
     @property
     def is_sound(self) -> bool:
         """Jobs can write the records."""
-        sizes = (*self[1:7], *(self.linked.values() if isinstance(self.linked, dict) else [None]))
+        if not (isinstance(self.linked, dict) and isinstance(self.large_files, dict)):
+            return False
+        sizes = (*self[1:7], *self.linked.values(), *self.large_files.values())
+        moments = (self.changed, self.read, self.measured_at)
         return (
             all(type(size) is int and 0 <= size < 2**63 for size in sizes)
-            and all(type(moment) in (int, float) and 0 <= moment < 2**34 for moment in self[7:9])
+            and all(type(moment) in (int, float) and 0 <= moment < 2**34 for moment in moments)
             and isinstance(self.checkouts, list)
             and all(isinstance(path, str) and "\0" not in path for path in self.checkouts)
         )
+
+    def growth_of_large_files(self) -> list[int]:
+        """For each that has changed since the walk, by how many bytes. A deleted one has lost them all."""
+        return list(filter(None, (bytes_of_file(path) - size for path, size in self.large_files.items())))
 
     def shared_files(self) -> list[SharedFile]:
         """As they are now: their other names may have gone since."""
@@ -90,6 +101,9 @@ class RecordedSizes:
         if known := self._unsaved.get(key):
             return known
         record = read_record(self._file(key))
+        if record and "measured_at" not in record:  # an earlier release wrote it
+            with suppress(OSError):
+                record |= {"large_files": {}, "measured_at": self._file(key).stat().st_mtime}
         found = Measurement._make(map(record.get, Measurement._fields))
         return found if found.is_sound else None
 

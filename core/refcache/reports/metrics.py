@@ -27,7 +27,9 @@ def _about_disks(report: DiskReport, policy: Plan) -> list[Family]:
     for item in report.items:
         labels = _label("disk", item.disk), _label("kind", item.kind), _label("state", item.state)
         sizes[",".join(labels)] += item.own_bytes
+    oldest = min(filter(None, (item.measured_at for item in report.items)), default=report.now)
     return [
+        ("item_size_age_seconds", "Age of the oldest recorded size.", max(int(report.now - oldest), 0)),
         ("item_size_bytes", "Disk used by items, by their kind and state.", dict(sorted(sizes.items()))),
         (
             "other_size_bytes",

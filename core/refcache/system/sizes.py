@@ -44,3 +44,11 @@ def disk_space(path: Path) -> tuple[int, int]:
     existing = next(folder for folder in (path, *path.parents) if os.path.exists(folder))
     status = os.statvfs(existing)
     return status.f_blocks * status.f_frsize, status.f_bavail * status.f_frsize
+
+
+def bytes_of_file(path: str) -> int:
+    """What one file takes on its disk. 0 if it is gone."""
+    try:
+        return os.lstat(path).st_blocks * 512
+    except (OSError, ValueError):
+        return 0

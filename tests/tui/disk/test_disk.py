@@ -40,6 +40,20 @@ def test_items_are_measured_behind_the_screen_and_explored_folder_by_folder(repo
     drive(cache, steps, size=(80, 24), on="disk")
 
 
+def test_a_large_file_that_is_deleted_by_hand_shows_at_once(repo, cache, run_job, tmp_path, monkeypatch):
+    monkeypatch.setattr("refcache_tui.work.feed._LOOK_SECONDS", 3600)
+    run_job(repo, "large", {"build/deep/dump": 9_000_000, "log": 1_000_000})
+
+    async def steps(admin):
+        await admin.press("j")
+        await admin.until(lambda: re.search(r"10\.\d MB .* Workspace", admin.selected))
+        await admin.sees("Measured")
+        (tmp_path / "work/large/build/deep/dump").unlink()
+        await admin.until(lambda: re.search(r" 1\.\d MB .* Workspace", admin.selected))
+
+    drive(cache, steps, size=(160, 45), on="disk")
+
+
 def test_other_files_are_explored_and_never_deleted(repo, cache, run_job, tmp_path):
     run_job(repo, "job", {"out": 500_000})
     (tmp_path / "dumps").mkdir()

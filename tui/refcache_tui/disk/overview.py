@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import textwrap
+import time
 from collections import Counter
 
 from textual.content import Content
 
 from refcache import Disk, DiskItem, what_holds
-from refcache.formatting import count, format_size
+from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 from refcache_tui.disk.table import verdict
 from refcache_tui.frame.header import filling_of
@@ -106,6 +107,7 @@ def _about(item: DiskItem, width: int) -> list[Content]:
         *fact("Path", str(item.path or "")),
         *fact("Disk", item.disk),
         *fact("Frees", frees if item.measured and item.kind != OTHER else ""),
+        *fact("Measured", format_ago(item.measured_at, time.time()) if item.measured_at else ""),
         *fact("With sudo", f"{format_size(item.sudo_bytes)} more" if item.sudo_bytes else ""),
         *(line for each in item.dependents[:3] for line in fact("Used by", str(each.path))),
         Content(""),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -9,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.content import Content
 
 from refcache import Borrowed, DiskItem, DiskReport, Plan, plan_by_name
-from refcache.formatting import count, format_size
+from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Question
 from refcache_tui.frame.screen import CacheScreen
@@ -64,6 +65,8 @@ class ConfirmRemove(Question[Plan]):
             choices.append(look.line(("b", look.KEY), " ", borrowed_choice(self._borrowed)))
         if not all(item.measured for item in self._items):
             rest.append(look.text("It is still being measured, so the figure may be off.", look.MUTED))
+        elif old := [item.measured_at for item in self._items if 0 < item.measured_at < time.time() - 60]:
+            rest.append(look.text(f"The size was measured {format_ago(min(old), time.time())}.", look.MUTED))
         return [headline, *choices, *rest]
 
     def answer(self) -> Plan | None:

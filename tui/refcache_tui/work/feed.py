@@ -21,6 +21,7 @@ from refcache import (
     Cache,
     DiskItem,
     DiskReport,
+    ItemState,
     RefcacheError,
     Rule,
     group_entries,
@@ -64,6 +65,14 @@ class _Reader:
             took = time.monotonic() - started
             self._urgent.wait(4 * took)
             self._wake.wait(max(self._seconds, 100 * took))
+
+
+def _has_an_outdated_size(view: View) -> bool:
+    """Someone has deleted or grown a large file. What a job is using changes all the time."""
+    items = view.report.items if view.report else ()
+    return any(
+        item.measured and item.state is not ItemState.IN_USE and item.has_changed_size() for item in items
+    )
 
 
 class Feed:
@@ -188,6 +197,8 @@ class Feed:
                 view = self._next_view()
             except Exception as error:
                 view = replace(self._view, looking=False, look_problem=in_words(error))
+            if view.disks != self._view.disks and _has_an_outdated_size(view):
+                self.rescan(urgent=False)
             if view is not self._view:
                 self._view = view
                 self._on_view(view)

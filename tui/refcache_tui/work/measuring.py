@@ -10,6 +10,8 @@ from contextlib import suppress
 from refcache import Cache, CancelToken, DiskItem, ItemState
 
 _RETRY_SECONDS = 60
+# Files can change with no job. A size that is older than this is shown, and measured again.
+_OLD_SECONDS = 3600
 
 
 class Measurer:
@@ -33,13 +35,16 @@ class Measurer:
 
     def offer(self, items: Iterable[DiskItem], *, everything: bool) -> None:
         with self._changed:
-            now = time.monotonic()
+            now, long_ago = time.monotonic(), time.time() - _OLD_SECONDS
             due = [
                 item
                 for item in items
                 if everything
                 or item.key in self._waiting
-                or (not item.measured and self._not_before.get((item.key, item.state), 0) < now)
+                or (
+                    (not item.measured or 0 < item.measured_at < long_ago)
+                    and self._not_before.get((item.key, item.state), 0) < now
+                )
             ]
             due.sort(key=lambda item: (not item.measured, not item.reason, item.size_bytes))
             self._waiting = {item.key: item for item in due}

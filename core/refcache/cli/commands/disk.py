@@ -11,7 +11,7 @@ from refcache.base.units import format_ago, format_size, percent_full
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
-from refcache.cli.output import json_time, note, print_json, print_line, print_table
+from refcache.cli.output import json_time, note, note_age_of_sizes, print_json, print_line, print_table
 from refcache.cli.plans import what_sudo_adds
 from refcache.cli.progress import Reporter
 from refcache.disk.disks import Disk
@@ -48,6 +48,7 @@ def run(args: Namespace) -> int:
     else:
         for disk in disks:
             _print_disk(disk, [item for item in items if item.disk == disk.path], report, args)
+        note_age_of_sizes(item.measured_at for item in items)
     for problem in report.problems:
         note(problem)
     if not args.json and not cache.runners():
@@ -105,6 +106,7 @@ def _item_json(item: DiskItem) -> dict[str, object]:
         "size_bytes": item.own_bytes,
         "freeable_bytes": item.freeable_bytes,
         "last_accessed": json_time(item.last_accessed or None),
+        "measured_at": json_time(item.measured_at or None),
         "state": item.state,
         "reason": item.reason.text if item.reason else None,
     }

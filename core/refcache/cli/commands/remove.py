@@ -48,7 +48,7 @@ def run(args: Namespace) -> int:
     items = (*filter(is_named, report.items), *(find_item(report, text) for text in wanted))
     with Reporter(args) as reporter:
         chosen = replace(report, items=tuple({item.key: item for item in items}.values()))
-        chosen = cache.measured(chosen, on_event=reporter, cancel=args.cancel)
+        chosen = cache.measured(chosen, again=True, on_event=reporter, cancel=args.cancel)
     borrowed = Borrowed(args.borrowed or cache.settings.borrowed)
     plan = plan_by_name(report.with_items(chosen.items), chosen.items, borrowed)
     result = carry_out(cache, plan, args)

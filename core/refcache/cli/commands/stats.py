@@ -11,7 +11,7 @@ from refcache.base.units import format_size
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_existing_cache
-from refcache.cli.output import print_json, print_line, print_table
+from refcache.cli.output import note_age_of_sizes, print_json, print_line, print_table
 from refcache.disk.report import DiskReport
 from refcache.reports.stats import Stats
 
@@ -54,6 +54,7 @@ def run(args: Namespace) -> int:
     _print_totals(stats)
     _print_kinds(report)
     _print_savings(stats)
+    note_age_of_sizes(item.measured_at for item in report.items)
     if stats.damaged:
         print()
         print_line(

@@ -9,7 +9,7 @@ from refcache.base.units import format_ago, format_size
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
-from refcache.cli.output import json_time, note_if_absent, print_json, print_table
+from refcache.cli.output import json_time, note_age_of_sizes, note_if_absent, print_json, print_table
 from refcache.cli.progress import Reporter
 from refcache.disk.workspaces.workspace import Workspace
 
@@ -31,6 +31,7 @@ def run(args: Namespace) -> int:
     else:
         header = ("SIZE", "LAST USED", "STATE", "WORKSPACE", "LAST JOB", "STAYS BECAUSE")
         print_table([header, *map(_as_row, workspaces)], right=[0])
+        note_age_of_sizes((workspace.measured_at for workspace in workspaces), "workspaces")
     return 0
 
 
@@ -50,6 +51,7 @@ def _as_json(workspace: Workspace) -> dict[str, object]:
         "path": workspace.path,
         "size_bytes": workspace.size_bytes,
         "last_accessed": json_time(workspace.last_accessed),
+        "measured_at": json_time(workspace.measured_at or None),
         "state": workspace.state,
         "removable": workspace.removable,
         "reason": workspace.obstacle,

@@ -185,6 +185,7 @@ class Workspaces(FolderKind):
             tuple(record.file for record in found.records if not record.leased),
             tuple(found.checkouts),
             item.shared,
+            measured_at=item.measured_at,
         )
 
 

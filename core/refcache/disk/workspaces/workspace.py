@@ -39,6 +39,7 @@ class Workspace:
     records: tuple[Path, ...] = field(default=(), repr=False)
     checkouts: tuple[Path, ...] = field(default=(), repr=False)
     shared_files: tuple[SharedFile, ...] = field(default=(), repr=False)
+    measured_at: float = field(default=0, compare=False)  # 0 if it has never been walked
 
     @property
     def name(self) -> str:
