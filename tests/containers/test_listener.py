@@ -170,6 +170,29 @@ def test_a_relay_that_is_lost_in_mid_fetch_fails_git_and_leaves_nothing(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_cancelled_job_is_not_blamed_on_the_server(make_repo, server, cache, job, warm):
+    repo = make_repo("acme/big")
+    if warm:
+        cache.warm([repo.url])
+    repo.commit({"more": os.urandom(500_000)})
+    server.stall = "pack"
+    clone = ["git", "clone", "-q", repo.url, "r"]
+    with subprocess.Popen(clone, env=os.environ | job.variables, start_new_session=True) as container:
+        assert server.stalled.wait(30)
+        os.killpg(container.pid, signal.SIGKILL)
+    (failed,) = wait_for(lambda: cache.log(failed=True))
+    assert "The job was cancelled" in failed.cause
+
+
+def test_a_server_that_breaks_off_is_blamed(make_repo, server, cache, job):
+    repo = make_repo("acme/big", bulk=500_000)
+    server.cut_after = 100_000
+    job.run(f"! git clone -q {repo.url} r")
+    assert "The server did not send" in wait_for(lambda: cache.log(failed=True))[0].cause
+
+
+@pytest.mark.slow
 def test_a_server_that_is_silent_for_longer_than_a_relay_may_be_is_waited_for(repo, server, job, tmp_path):
     ticks = tmp_path / "ticks"
     ticks.touch()

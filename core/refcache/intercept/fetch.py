@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 # The server is a good second choice, so a cache that is busy isn't waited for.
 _IMPATIENT = {"lock-timeout": "0s"}
+_LEAVING_SECONDS = 0.1
 
 
 def open_store(cache_dir: str) -> Store:
@@ -76,6 +77,20 @@ class Fetch:
 
     def serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]], listing_seconds: float) -> None:
         """Afterwards, whatever the helper has yet to say is for git."""
+        try:
+            self._serve(message, listings, listing_seconds)
+        except HungUpError:
+            self._note_whether_git_left()
+            raise
+        if self._server.failure:
+            self._note_whether_git_left()
+
+    def _note_whether_git_left(self) -> None:
+        """A cancelled job takes git and its helper together, so the helper's end may be the first we see."""
+        if not self._report.has_succeeded:
+            self._report.git_has_left = self._git.stops_listening(_LEAVING_SECONDS)
+
+    def _serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]], listing_seconds: float) -> None:
         if not self._url and self._serve_from_cache(message, listings):  # and not in a later round
             self._step_aside_if_slower(message, sum(len(told) for _, told in listings), listing_seconds)
             return

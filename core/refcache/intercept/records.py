@@ -18,6 +18,8 @@ from refcache.system.files import remove
 
 # Git waits for us to end, and the counters are not worth more of a job's time.
 _LOCK_SECONDS = 1
+_SERVER_FAILED = "The server did not send what git asked for."
+_GIT_LEFT = "The job was cancelled, or its git failed, before the fetch was done."
 
 
 class Report:
@@ -31,6 +33,7 @@ class Report:
         self.wants: list[str] = []
         self.is_shallow = False
         self.has_succeeded = False
+        self.git_has_left = False  # before it had its whole answer
         self.fetched_bytes = 0  # what came into the cache
         self.served_bytes = 0  # what the job would have downloaded in its place
 
@@ -40,7 +43,7 @@ def write_down(store: Store, url: RepoUrl, report: Report, holdings: Holdings | 
     with logged(store, "fetch", url, work, ref="".join(report.wants[:1]), began=report.began) as facts:
         facts.outcome, facts.note = report.outcome or report.use, report.note
         if not report.has_succeeded:
-            facts.outcome, facts.note = FAILED, "The server did not send what git asked for."
+            facts.outcome, facts.note = FAILED, _GIT_LEFT if report.git_has_left else _SERVER_FAILED
         if may_count and not report.has_succeeded:
             add_counts(store, work, failures=1)
         elif may_count:
