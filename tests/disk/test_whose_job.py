@@ -37,8 +37,8 @@ def test_a_lease_and_a_hold_on_a_mirror_end_with_the_worker(add_runner, cache, c
 
 def test_the_next_worker_does_not_revive_a_dead_jobs_lease(add_runner, cache):
     runner = add_runner()
-    runner.workspace("acme/app", days=1)
-    cache.start_job(runner.work / "app/app")
+    runner.start_job("acme/app")
+    cache.start_job(runner.workspace("acme/app", days=1))
     backdate(cache.path / ".refcache/workspaces", 0.1)
     (runner.start_job("acme/other") / "file").touch()
     assert states(cache, "workspace") == {"app": "idle", "other": "in-use"}

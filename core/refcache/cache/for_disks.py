@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from refcache.base.events import CancelToken, Listener
+from refcache.base.events import CancelToken, Listener, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.cache.for_entries import EntryMethods
 
@@ -131,12 +131,17 @@ class DiskMethods(EntryMethods):
         """Prometheus text."""
         from refcache.disk.policy import plan_policy
         from refcache.entries.entry import group_entries
-        from refcache.reports.metrics import render_metrics
+        from refcache.reports.metrics import PolicyWatch, render_metrics
+        from refcache.store.watchers import running_watcher
 
         report = self.measured(self.report())
         with self._reading():
             plan = plan_policy(report, self._host())
-        return render_metrics(self.stats(), group_entries(self.entries()), report, plan)
+        watch = PolicyWatch(
+            not self.policy_problem() if self.settings.has_policy else None,
+            bool(running_watcher(self._store)),
+        )
+        return render_metrics(self.stats(), group_entries(self.entries()), report, plan, watch)
 
     def plan(
         self, rule: Rule, *, on_event: Listener | None = None, cancel: CancelToken | None = None
@@ -180,6 +185,25 @@ class DiskMethods(EntryMethods):
             self._store.require_valid_settings()
             host = self._host(on_event, cancel)
             return apply_plan(with_search_done(with_subjects(plan, host), host), host, replan=replan)
+
+    def upkeep(self, *, on_event: Listener | None = None, cancel: CancelToken | None = None) -> Plan | None:
+        """Enforce the policy, record the disks' sizes, and repack mirrors where that is due.
+
+        Returns what the policy removed, or None if another process was enforcing it.
+        """
+        from refcache.upkeep.round import make_room, tidy_up
+
+        with self._reading():
+            result = make_room(self._store, work := Work(on_event, cancel))
+            tidy_up(self._store, work)
+            return result.pruned
+
+    def policy_problem(self) -> str | None:
+        """Why a saved policy is not being enforced, with the cure."""
+        from refcache.upkeep.enforcement import why_policy_is_not_enforced
+
+        with self._reading():
+            return why_policy_is_not_enforced(self._store)
 
     def pin_item(self, item: DiskItem, *, pinned: bool = True) -> None:
         """Keep an item from any removal, or stop doing so. A mirror's pin is its repository's."""

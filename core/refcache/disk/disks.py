@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from refcache.store.config import MOST_INODES_KEPT_FREE, FreeSpace
 
+_BYTES_TO_START, _INODES_TO_START = 100_000_000, 100
 _BTRFS_IOC_SYNC = 0x9408
 _QUIET_SECONDS = 0.05
 
@@ -48,6 +49,15 @@ class Disk:
 
     def is_below(self, floor: FreeSpace) -> bool:
         return self.free_bytes < floor.of(self.total_bytes) or self.free_inodes < self.inode_floor(floor)
+
+    def reserve(self, floor: FreeSpace) -> int:
+        """The part of the floor that is worth any idle item, even when all of the floor is out of reach."""
+        return min(floor.of(self.total_bytes), self.total_bytes // 20)
+
+    def stops_jobs(self, floor: FreeSpace) -> bool:
+        """Whether it is so full that a runner may fail before a job's first step."""
+        lacks_inodes = self.free_inodes < min(self.inode_floor(floor), _INODES_TO_START)
+        return lacks_inodes or self.free_bytes < min(self.reserve(floor), _BYTES_TO_START)
 
     @property
     def may_lack_inodes(self) -> bool:

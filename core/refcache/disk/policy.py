@@ -1,37 +1,31 @@
-"""The policy: saving a rule as it, and enforcing it around jobs."""
+"""The policy: saving a rule as it, and what it would take."""
 
 from __future__ import annotations
 
-import time
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from refcache.base.errors import BusyError, InputError
+from refcache.base.errors import InputError
 from refcache.base.events import Work
 from refcache.base.text import count
-from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size, format_size
-from refcache.disk.applying import apply_plan
-from refcache.disk.disks import Disk, read_disks
+from refcache.base.units import format_age, format_exact_size, format_size
+from refcache.disk.disks import Disk
 from refcache.disk.goals import fullest_disk, goals_of
 from refcache.disk.host import LocalHost
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Basis, Plan
-from refcache.disk.pointers import search_gaps
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import ALL, Rule
-from refcache.disk.survey import measured_plan, take_report
+from refcache.disk.survey import measured_plan
 from refcache.disk.workspaces.lease_records import read_lease_records
 from refcache.store import locks
 from refcache.store.config import Borrowed, FreeSpace, Settings
 from refcache.store.config_editing import edited_files
 from refcache.store.directory import Store
 
-_MOST_ROUNDS = 3
-# A job that starts on a full disk waits this long for another process that is making room.
-_LONGEST_WAIT = 2 * MINUTE
 USUAL_FLOOR = FreeSpace(20, is_percent=True)
 
 
@@ -91,54 +85,6 @@ def what_holds(report: DiskReport, disk: Disk) -> str:
 def plan_policy(report: DiskReport, host: LocalHost) -> Plan:
     rule = Rule.of(host.settings)
     return measured_plan(Basis(report, rule, goals_of(report, rule)), host)
-
-
-def enforce_policy(store: Store, work: Work, *, starting: Path | None = None) -> Plan | None:
-    """None if another process is at it. `starting` is the workspace of a job that waits for room."""
-    # Whoever finds the lock taken leaves this flag, and the holder goes round again for them.
-    wanted, lock = store.locks / "policy.wanted", locks.lock_path(store, "policy", "enforce")
-    with suppress(OSError):
-        wanted.touch()
-    result = None
-    with suppress(BusyError):
-        for _ in range(1 if starting else _MOST_ROUNDS):
-            with locks.for_removal(store, lock, work, "a prune", _LONGEST_WAIT if starting else 0):
-                wanted.unlink(missing_ok=True)
-                result = _enforce(LocalHost(store, work, starting=starting))
-            if not wanted.exists():
-                break
-    if result and result.shortfall:
-        work.warn(result.shortfall)
-    return result
-
-
-def _enforce(host: LocalHost) -> Plan:
-    rule = Rule.of(host.settings)
-    rule = replace(rule, include=(), workspaces=False) if rule.is_empty else rule
-    is_short = rule.min_free and any(disk.is_below(rule.min_free) for disk in read_disks(host.disks))
-    ask_slow = is_short or _is_time_for_slow_kinds(host, rule)
-    report = take_report(host, lambda kind: rule.may_take(kind) and (ask_slow or not kind.slow))
-    result = apply_plan(plan_policy(report, host), host, replan=True)
-    for gap in search_gaps(host):
-        host.work.warn(gap)
-    if not result.out_of_reach:
-        return result
-    whole = take_report(host.again(), lambda kind: rule.may_take(kind) or not kind.slow)
-    holders = " ".join(what_holds(whole, whole.disk(path)) for path in result.out_of_reach)
-    return replace(result, shortfall=f"{result.shortfall} {holders} See `refcache disk`.")
-
-
-def _is_time_for_slow_kinds(host: LocalHost, rule: Rule) -> bool:
-    """While every disk has room, only their age can tell against them, and that need not cost every job."""
-    marker = host.store.locks / "policy.slow"
-    if not any(kind.slow and rule.may_take(kind) for kind in KINDS.values()):
-        return False
-    with suppress(OSError):
-        if 0 <= time.time() - marker.stat().st_mtime < min(HOUR, rule.older_than or HOUR):
-            return False
-    with suppress(OSError):
-        host.store.write(marker, b"")
-    return True
 
 
 def note_job_end(store: Store, work: Work, workspace: Path) -> None:

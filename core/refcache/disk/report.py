@@ -22,6 +22,7 @@ class DiskReport:
     now: float
     problems: tuple[str, ...] = ()  # a line for each thing that could not be looked at
     searched: bool = False  # for what points into its items
+    is_partial: bool = False  # the slow kinds are missing
 
     def disk(self, path: str) -> Disk:
         return next(disk for disk in self.disks if disk.path == path)

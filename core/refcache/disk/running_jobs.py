@@ -88,6 +88,11 @@ class Jobs:
         from_here = (r for r in self._ours if r.same_view and self._runner_around(r.root) == runner)
         return any(from_here) and sees_processes_of(runner.user)
 
+    def worker_around(self, folder: Path) -> RunningJob | None:
+        """The job of the runner that this folder belongs to."""
+        runner = self._runner_around(folder)
+        return next((job for job in self.workers.values() if job.runner == runner), None)
+
     def _is_dead_lease(self, record: LeaseRecord) -> bool:
         if not record.leased or record.kind == OWN or record.host != os.uname().nodename:
             return False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -28,14 +29,15 @@ def take_report(
     on_partial: Callable[[DiskReport], object] | None = None,
     *,
     search: bool = False,
+    patience: float | None = None,
 ) -> DiskReport:
     """Nothing is measured. `on_partial` gets the report without the slow kinds, if they aren't in yet.
 
-    With `search`, each item says what points into it.
+    With `search`, each item says what points into it. After `patience` seconds, slow kinds are left out.
     """
     for problem in ignored_kinds(host.settings.include):
         host.note(problem)
-    kinds = list(filter(wanted, KINDS.values()))
+    kinds, began = list(filter(wanted, KINDS.values())), time.monotonic()
     slow: list[DiskItem] = []
     thread = threading.Thread(target=_find_into, args=(slow, [k for k in kinds if k.slow], host), daemon=True)
     thread.start()
@@ -46,6 +48,10 @@ def take_report(
     if on_partial and thread.is_alive():
         on_partial(replace(_report(quick, host), searched=search))
     while thread.is_alive():
+        if patience is not None and time.monotonic() - began > patience:
+            late = ", ".join(kind.plural for kind in kinds if kind.slow)
+            host.note(f"These were slow to answer, and are left out for now: {late}.")
+            return replace(_report(quick, host), searched=search, is_partial=True)
         thread.join(POLL_SECONDS)
         host.work.check()
     host.work.check()

@@ -115,5 +115,5 @@ def python_code(module: str, call: str) -> str:
     return f"import sys; sys.path.append({root!r}); import {module} as m; {call}"
 
 
-def python_words(module: str, call: str) -> list[str]:
-    return [sys.executable, "-I", "-S", "-c", python_code(module, call)]
+def python_words(module: str, call: str, *, with_packages: bool = False) -> list[str]:
+    return [sys.executable, "-I", *([] if with_packages else ["-S"]), "-c", python_code(module, call)]

@@ -94,12 +94,12 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | N
     if not (floor and any(floor.is_missed_at(path) for path in (workspace, store.root))):
         start_job(store, workspace, work, by_hand=by_hand)
         return None
-    from refcache.disk.policy import enforce_policy
+    from refcache.disk.enforcing import make_room_for_a_job
 
     # The disk may have no room for the lease until the policy has run.
     start_job(store, workspace, Work(None, work.cancel), by_hand=by_hand)
     try:
-        return enforce_policy(store, work, starting=workspace)
+        return make_room_for_a_job(store, work, workspace)
     finally:
         start_job(store, workspace, work, by_hand=by_hand)
 

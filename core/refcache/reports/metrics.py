@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from refcache.base.text import printable
 from refcache.disk.plan import Plan
@@ -14,6 +15,11 @@ from refcache.reports.stats import Stats
 # One series for every repository would swamp Prometheus on a large cache.
 _LARGEST_REPOSITORIES = 20
 Family = tuple[str, str, "int | dict[str, int] | None"]
+
+
+class PolicyWatch(NamedTuple):
+    is_enforced: bool | None  # None if no policy is saved
+    has_watcher: bool
 
 
 def _label(name: str, value: str) -> str:
@@ -54,7 +60,9 @@ def _about_disks(report: DiskReport, policy: Plan) -> list[Family]:
     ]
 
 
-def render_metrics(stats: Stats, repositories: Sequence[Repository], report: DiskReport, policy: Plan) -> str:
+def render_metrics(
+    stats: Stats, repositories: Sequence[Repository], report: DiskReport, policy: Plan, watch: PolicyWatch
+) -> str:
     total = stats.total
     largest = sorted(repositories, key=lambda repository: -repository.size_bytes)[:_LARGEST_REPOSITORIES]
     mirror, shallow, snapshot = (_label("kind", kind) for kind in ("mirror", "shallow", "snapshot"))
@@ -94,6 +102,12 @@ def render_metrics(stats: Stats, repositories: Sequence[Repository], report: Dis
         ("evictions_total", "Entries removed.", total.evictions),
         ("evicted_bytes_total", "Bytes that the disk gained by removing entries.", total.evicted_bytes),
         ("failures_total", "Checkouts, snapshots and warms that failed.", total.failures),
+        (
+            "policy_enforced",
+            "0 if a policy is saved and nothing enforces it.",
+            None if watch.is_enforced is None else int(watch.is_enforced),
+        ),
+        ("watcher_running", "1 while `refcache upkeep --watch` runs.", int(watch.has_watcher)),
         *_about_disks(report, policy),
     ]
     cache = _label("cache", str(stats.path))

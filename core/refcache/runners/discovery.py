@@ -39,7 +39,7 @@ def installed_runners(store: Store) -> list[Path]:
     usual = (path for pattern in _USUAL_PLACES for path in glob.glob(os.path.expanduser(pattern)))
     searched = filter(is_marked_as_a_runner, install_places(MountTable.ours(), partial(may_look_at, store)))
     named = map(os.path.expanduser, store.settings.runners)
-    places = (*named, *_recorded(store), *filter(None, services), *usual, *searched)
+    places = (*named, *_recorded(store), *map(str, filter(None, services)), *usual, *searched)
     return [Path(os.path.realpath(place)) for place in places]
 
 

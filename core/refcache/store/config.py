@@ -89,6 +89,10 @@ class Settings(NamedTuple):
     only_under: tuple[str, ...] = ()  # where runners, homes and Docker are looked for; with none, anywhere
     stale_if_error: float | None = None
 
+    @property
+    def has_policy(self) -> bool:
+        return any(limit is not None for limit in (self.max_size, self.max_age, self.min_free))
+
 
 def parse_switch(text: str) -> bool:
     word = text.strip().lower()

@@ -36,12 +36,17 @@ class Process(NamedTuple):
         return b"".join(self._status[1:2]).decode()
 
     @property
+    def start_tick(self) -> int:
+        """Tells it from a later process with the same id. 0 if it has ended, even if it is a zombie."""
+        status = self._status
+        return int(status[19]) if len(status) > 19 and status[0] != b"Z" else 0
+
+    @property
     def started(self) -> float:
         """0 if it has ended."""
-        with suppress(IndexError, ValueError, OSError):
-            age = time.clock_gettime(time.CLOCK_BOOTTIME) - int(self._status[19]) / os.sysconf("SC_CLK_TCK")
-            return time.time() - age
-        return 0
+        if not (tick := self.start_tick):
+            return 0
+        return time.time() - time.clock_gettime(time.CLOCK_BOOTTIME) + tick / os.sysconf("SC_CLK_TCK")
 
     @property
     def user(self) -> JobUser | None:

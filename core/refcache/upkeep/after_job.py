@@ -11,8 +11,8 @@ from refcache.base.events import Work
 from refcache.base.units import HOUR
 from refcache.checkout.destination import real
 from refcache.checkout.run import release_credentials
+from refcache.disk.enforcing import Occasion, enforce_policy
 from refcache.disk.plan import Plan
-from refcache.disk.policy import enforce_policy
 from refcache.entries.entry import Entry, Kind
 from refcache.entries.reader import EntryReader
 from refcache.mirrors.tip_pack import order_tip_pack
@@ -56,20 +56,24 @@ def release_borrower(store: Store, borrower: Borrower) -> None:
         end_lease(store, borrower.record)
 
 
-def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
-    for name in set(used):
-        entry = EntryReader(store).entry(name)
-        if entry and entry.kind is Kind.MIRROR and not entry.damage:
+def maintain_mirrors(store: Store, entries: Iterable[Entry], work: Work) -> None:
+    """Repack those that are due. One that fails is only a warning."""
+    for entry in entries:
+        if entry.kind is Kind.MIRROR and not entry.damage:
             try:
                 maintain_if_needed(mirror := open_mirror(store, entry, work))
                 order_tip_pack(mirror)
                 forget_dangling(store, entry, work)
             except (GitError, CacheError, OSError) as error:
                 work.warn(f"The mirror of {entry.url} was not maintained. {explain(error)}")
+
+
+def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
+    maintain_mirrors(store, filter(None, map(EntryReader(store).entry, set(used))), work)
     if store.setting_problems:
         work.warn(f"The policy is not enforced, since a setting is wrong. {store.setting_problems[0]}")
         return None
-    return enforce_policy(store, work)
+    return enforce_policy(store, work, Occasion.AFTER_A_JOB)
 
 
 def forget_dangling(store: Store, entry: Entry, work: Work) -> bool:

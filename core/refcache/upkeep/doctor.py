@@ -34,10 +34,12 @@ from refcache.store.borrowers import Borrowers
 from refcache.store.directory import Store
 from refcache.store.layout import REPO_RECORD
 from refcache.store.other_caches import no_cache_at
+from refcache.store.watchers import log_file, running_watcher
 from refcache.system.files import owner_of, read_record, remove, scan, unique_name, walk_files
 from refcache.upkeep.after_job import forget_dangling
 from refcache.upkeep.bypasses import runs_of_bypasses
 from refcache.upkeep.damage import find_damage, mend_damage
+from refcache.upkeep.enforcement import why_policy_is_not_enforced
 
 _NEARLY_FULL = 0.9
 
@@ -95,6 +97,7 @@ class Doctor:
                 ("workspaces", "no damaged record", self._workspaces()),
                 ("disks", "each has room, or the policy can make it", self._disks()),
                 ("bypasses", "no run of jobs went without the cache", self._bypasses()),
+                ("policy", "", self._policy()),
                 ("runners", "no GitHub runner was found on this machine", self._runners()),
             ]
         findings = []
@@ -124,6 +127,17 @@ class Doctor:
             yield Finding("git", Verdict.NOTE, note), None
         else:
             yield Finding("git", Verdict.OK, name), None
+
+    def _policy(self) -> Iterator[Trouble]:
+        store, watcher = self._store, running_watcher(self._store)
+        if problem := why_policy_is_not_enforced(store):
+            yield Finding("policy", Verdict.NOTE, problem, store.config_file), None
+        elif not store.settings.has_policy:
+            yield Finding("policy", Verdict.OK, "none is saved"), None
+        elif watcher:
+            yield Finding("policy", Verdict.OK, f"a watcher enforces it, and logs to {log_file(store)}"), None
+        else:
+            yield Finding("policy", Verdict.OK, "it is enforced, but no watcher runs now"), None
 
     def _runners(self) -> Iterator[Trouble]:
         for runner in runner_statuses(self._store, run_git=True):

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from refcache.base.errors import BusyError, CacheError, CancelledError, RefcacheError
 from refcache.base.events import CancelToken, Event, Level, Message, Progress, Work
 from refcache.checkout.credentials import access_in_memory
-from refcache.disk.policy import enforce_policy
+from refcache.disk.enforcing import Occasion, enforce_policy
 from refcache.git.auth import Access
 from refcache.git.remote import git_for
 from refcache.git.runner import Patience
@@ -46,7 +46,7 @@ def _fill(store: Store, order: background_fill.Order, access: Access) -> None:
         )
         return
     if not store.setting_problems:
-        enforce_policy(store, Work())
+        enforce_policy(store, Work(), Occasion.AFTER_A_JOB)
     if not mirror.exists():
         background_fill.note_wish(store, url, background_fill.NO_ROOM)
 

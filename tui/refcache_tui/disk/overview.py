@@ -56,6 +56,8 @@ def _remarks(view: View, width: int) -> list[Content]:
     if not (report := view.report):
         return []
     rows = [look.text(f"Measuring {count(view.unmeasured, 'item')}…", look.MUTED)] * bool(view.unmeasured)
+    if view.policy_problem:
+        rows.append(look.text(view.policy_problem.replace("`", ""), look.CAUTION))
     for disk in view.disks if view.settled and view.floor else ():
         reach = disk.free_bytes + sum(view.can_go.get(disk.path, {}).values())
         if view.floor and disk.free_inodes < disk.inode_floor(view.floor):

@@ -158,6 +158,7 @@ class Feed:
                 take(first, whole=False)
                 self._has_scanned.wait(2)
             take(self._cache.report(on_partial=partial(take, whole=False)), whole=True)
+            self._queue(partial(replace, policy_problem=self._cache.policy_problem()))
         except Exception as error:
             self._queue(partial(replace, looking=False, look_problem=in_words(error)))
             self._has_looked.set()

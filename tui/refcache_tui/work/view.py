@@ -26,6 +26,7 @@ class View:
     loading: bool = True  # the repositories
     look_problem: str | None = None
     scan_problem: str | None = None
+    policy_problem: str | None = None  # a policy is saved, and nothing enforces it
 
     @property
     def problem(self) -> str | None:

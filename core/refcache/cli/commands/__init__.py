@@ -41,6 +41,7 @@ COMMANDS = {
     "clean": _command("clean", "prune, or with a URL or --all, remove", PRUNING),
     "pin": _command("pin", "keep repositories or items from removal", PRUNING),
     "unpin": _command("unpin", "allow their removal again", PRUNING),
+    "upkeep": _command("upkeep", "enforce the policy once, or watch the disks", PRUNING),
     "config": _command("config", "show the settings, or change one", UPKEEP),
     "maintain": _command("maintain", "keep mirrors small and quick", UPKEEP),
     "doctor": _command("doctor", "find, and repair, damage and leftovers", UPKEEP),

@@ -51,7 +51,15 @@ def _start_or_end(args: Namespace) -> None:
     with Reporter(args) as reporter:
         cache = open_cache(args)
         serve = cache.start_job if args.stage == "start" else cache.end_job
-        if (pruned := serve(args.directory, on_event=reporter)) and pruned.removed:
+        try:
+            pruned = serve(args.directory, on_event=reporter)
+        finally:
+            if args.stage == "start":
+                from refcache.store.directory import Store
+                from refcache.upkeep.job_watcher import leave_watcher
+
+                leave_watcher(Store(cache.path), Path(args.directory).resolve())
+        if pruned and pruned.removed:
             from refcache.cli.plans import describe_total
 
             note(f"refcache: {describe_total(pruned, done=True)}")

@@ -16,6 +16,8 @@ from refcache.cli.progress import Reporter
 from refcache.disk.policy import check_kinds
 from refcache.disk.rule import Rule
 from refcache.store.config import Borrowed, FreeSpace, Settings, parse_kinds
+from refcache.store.directory import Store
+from refcache.store.watchers import note_enforcement
 
 
 def add_arguments(add: Add) -> None:
@@ -39,6 +41,8 @@ def run(args: Namespace) -> int:
     if within := getattr(args, "within", None):
         plan = kept_within(plan, "/dev/stdin" if within == "-" else within)
     result = carry_out(cache, plan, args, replan=not within)
+    if rule.is_policy and not args.dry_run:
+        note_enforcement(Store(cache.path))
     hinted = bool((result or plan).shortfall) and _name_other_kinds(cache, rule)
     if report and not (cache.exists or report.items or hinted):
         note_if_absent(cache.path, "")

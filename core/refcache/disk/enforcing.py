@@ -1,0 +1,178 @@
+"""Enforcing the saved policy, with nobody there to ask: around jobs, and in rounds of upkeep."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from enum import Enum, auto
+from pathlib import Path
+
+from refcache.base.errors import BusyError
+from refcache.base.events import Work
+from refcache.base.units import HOUR, MINUTE
+from refcache.disk.applying import apply_plan
+from refcache.disk.disks import Disk, read_disks
+from refcache.disk.goals import goals_of
+from refcache.disk.host import LocalHost
+from refcache.disk.kinds import KINDS
+from refcache.disk.plan import Basis, Plan
+from refcache.disk.pointers import search_gaps
+from refcache.disk.policy import what_holds
+from refcache.disk.report import DiskReport
+from refcache.disk.rule import Rule
+from refcache.disk.survey import measured_plan, take_report
+from refcache.store import locks
+from refcache.store.config import FreeSpace
+from refcache.store.directory import Store
+from refcache.store.watchers import note_enforcement
+
+_MOST_TURNS = 3
+# A job that starts on a full disk waits this long for another process that is making room.
+_LONGEST_WAIT = 2 * MINUTE
+# While a disk is filling, Docker gets this long to list its items. Then the other kinds go first.
+_SLOW_KINDS_SECONDS = 1.0
+
+
+class Occasion(Enum):
+    AFTER_A_JOB = auto()
+    UPKEEP = auto()
+    DISK_IS_FILLING = auto()
+
+
+def enforce_policy(store: Store, work: Work, occasion: Occasion) -> Plan | None:
+    """None if another process is at it."""
+    # Whoever finds the lock taken leaves this flag, and the holder takes another turn for them.
+    wanted, result = store.locks / "policy.wanted", None
+    with suppress(OSError):
+        wanted.touch()
+    with suppress(BusyError):
+        for _ in range(_MOST_TURNS):
+            with locks.for_removal(store, _lock_file(store), work, "a prune", timeout=0):
+                wanted.unlink(missing_ok=True)
+                result = _joined(result, _enforce(LocalHost(store, work), occasion))
+            if not wanted.exists():
+                break
+    note_enforcement(store)
+    return _with_warning(result, work)
+
+
+def make_room_for_a_job(store: Store, work: Work, workspace: Path) -> Plan | None:
+    """The job waits only for the floor on its own disks. The rest of the policy runs after it."""
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while short := _short_disks_of_job(host := LocalHost(store, work, starting=workspace)):
+        with suppress(BusyError), locks.for_removal(store, _lock_file(store), work, "a prune"):
+            rule = replace(Rule.of(store.settings), older_than=None, max_size=None)
+            report = take_report(host.again(), rule.may_take)
+            goals = tuple(goal for goal in goals_of(report, rule) if goal.disk in short)
+            result = apply_plan(measured_plan(Basis(report, rule, goals), host), host, replan=True)
+            return _with_warning(_explained(result, rule, host), work)
+        if time.monotonic() > deadline:
+            break
+    return None
+
+
+def _short_disks_of_job(host: LocalHost) -> list[str]:
+    floor = host.settings.min_free
+    disks = read_disks([host.cache_disk, host.disk_of(host.starting or host.store.root)])
+    return [disk.path for disk in disks if floor and disk.is_below(floor)]
+
+
+def _lock_file(store: Store) -> Path:
+    return locks.lock_path(store, "policy", "enforce")
+
+
+def _with_warning(result: Plan | None, work: Work) -> Plan | None:
+    if result and result.shortfall:
+        work.warn(result.shortfall)
+    return result
+
+
+def _enforce(host: LocalHost, occasion: Occasion) -> Plan:
+    rule = Rule.of(host.settings)
+    rule = replace(rule, include=(), workspaces=False) if rule.is_empty else rule
+    if occasion is Occasion.DISK_IS_FILLING:
+        report = take_report(host, rule.may_take, patience=_SLOW_KINDS_SECONDS)
+    else:
+        is_short = rule.min_free and any(disk.is_below(rule.min_free) for disk in read_disks(host.disks))
+        ask_slow = is_short or _is_time_for_slow_kinds(host, rule)
+        report = take_report(host, lambda kind: rule.may_take(kind) and (ask_slow or not kind.slow))
+    result = _carry_out(report, rule, host)
+    if result.out_of_reach and report.is_partial:
+        result = _joined(result, _carry_out(take_report(host.again(), rule.may_take), rule, host))
+    if occasion is not Occasion.AFTER_A_JOB:
+        for extra in _keep_disks_usable(result, rule, host):
+            result = _joined(result, replace(result, removed=extra.removed))
+        if rule.min_free and not any(d.is_below(rule.min_free) for d in read_disks(result.out_of_reach)):
+            result = replace(result, out_of_reach=(), shortfall=None) if result.out_of_reach else result
+    return _explained(result, rule, host)
+
+
+def _carry_out(report: DiskReport, rule: Rule, host: LocalHost) -> Plan:
+    return apply_plan(measured_plan(Basis(report, rule, goals_of(report, rule)), host), host, replan=True)
+
+
+def _keep_disks_usable(result: Plan, policy: Rule, host: LocalHost) -> Iterator[Plan]:
+    """A floor that is out of reach isn't worth today's items. A disk that is about to be full is."""
+    if not (floor := policy.min_free):
+        return
+    rule = replace(policy, older_than=None, max_size=None, is_policy=False)
+    for disk in read_disks(result.out_of_reach):
+        if disk.free_bytes < disk.reserve(floor) // 2:
+            reserve = replace(rule, min_free=FreeSpace(disk.reserve(floor)), disk=disk.path)
+            yield _carry_out(_quick_report(rule, host), reserve, host)
+    for disk in read_disks(result.out_of_reach):
+        if disk.stops_jobs(floor) and not host.again().jobs:
+            yield _take_last_resort(disk, replace(rule, min_idle=0, disk=disk.path), host.again())
+
+
+def _take_last_resort(disk: Disk, rule: Rule, host: LocalHost) -> Plan:
+    """No later job can use what the last one left, since none can start. The largest is the likely cause."""
+    report = _quick_report(rule, host)
+    idle = (item for item in report.items if item.disk == disk.path and not item.reason)
+    candidates = [item for item in idle if KINDS[item.kind].is_last_resort(item, host)]
+    measured = [KINDS[item.kind].measure(item, host) for item in candidates]
+    largest = {item.key for item in sorted(measured, key=lambda item: item.freeable_bytes)[-1:]}
+    others = frozenset(item.key for item in report.items if item.key not in largest)
+    plan = measured_plan(Basis(report.with_items(measured), rule, goals_of(report, rule), others), host)
+    lines = (replace(line, reason="the disk is too full for a job to start") for line in plan.removed)
+    return apply_plan(replace(plan, removed=tuple(lines)), host)
+
+
+def _quick_report(rule: Rule, host: LocalHost) -> DiskReport:
+    return take_report(host.again(), rule.may_take, patience=_SLOW_KINDS_SECONDS)
+
+
+def _joined(earlier: Plan | None, later: Plan) -> Plan:
+    if not earlier:
+        return later
+    gone = {line.name for line in later.removed}
+    spared = tuple(line for line in later.spared if line.name not in gone)
+    return replace(
+        later, removed=earlier.removed + later.removed, spared=spared, cache_bytes=earlier.cache_bytes
+    )
+
+
+def _explained(result: Plan, rule: Rule, host: LocalHost) -> Plan:
+    for gap in search_gaps(host):
+        host.work.warn(gap)
+    if not result.out_of_reach:
+        return result
+    whole = take_report(host.again(), lambda kind: rule.may_take(kind) or not kind.slow, patience=5)
+    disks = (disk for disk in whole.disks if disk.path in result.out_of_reach)
+    holders = " ".join(what_holds(whole, disk) for disk in disks)
+    return replace(result, shortfall=f"{result.shortfall} {holders} See `refcache disk`.")
+
+
+def _is_time_for_slow_kinds(host: LocalHost, rule: Rule) -> bool:
+    """While every disk has room, only their age can tell against them, and that need not cost every job."""
+    marker = host.store.locks / "policy.slow"
+    if not any(kind.slow and rule.may_take(kind) for kind in KINDS.values()):
+        return False
+    with suppress(OSError):
+        if 0 <= time.time() - marker.stat().st_mtime < min(HOUR, rule.older_than or HOUR):
+            return False
+    with suppress(OSError):
+        host.store.write(marker, b"")
+    return True
