@@ -29,6 +29,7 @@ class Terminal(io.StringIO):
 
 def test_yes_to_every_question_includes_the_kinds_that_jobs_have_yet_to_leave(cache, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.stdin", Terminal("y\n" * 20))
-    assert run(["setup", str(SelfHosted(tmp_path / "actions-runner").directory)]) == 0
+    # A service would be this machine's own.
+    assert run(["setup", str(SelfHosted(tmp_path / "actions-runner").directory), "--no-service"]) == 0
     rule = Rule.of(Cache(cache.path).settings)
     assert [name for name, kind in item_kinds().items() if kind.by_rule and not rule.may_take(kind)] == []

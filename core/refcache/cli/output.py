@@ -61,3 +61,11 @@ def note_age_of_sizes(times: Iterable[float], command: str = "disk") -> None:
         sys.stdout.flush()
         age = format_ago(oldest, now)
         note(f"The oldest size here was measured {age}. To measure again: refcache {command} --measure")
+
+
+def agrees(question: str) -> bool:
+    """With no terminal to ask on, the answer is no."""
+    if not (sys.stdin and sys.stdin.isatty()):
+        return False
+    print(f"{question}? [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")

@@ -11,7 +11,7 @@ from refcache.base.text import count
 from refcache.base.units import DAY, format_age, format_size
 from refcache.cache import Cache
 from refcache.cli.flags import Add
-from refcache.cli.output import note
+from refcache.cli.output import agrees, note
 from refcache.cli.progress import Reporter
 from refcache.disk.policy import check_kinds, what_holds
 from refcache.disk.report import DiskReport
@@ -51,7 +51,7 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
     for disk in report.disks:
         if any(item.disk == disk.path for item in report.items):
             note(what_holds(report, disk))
-    if not (args.yes or _agrees(_OFFER)):
+    if not (args.yes or agrees(_OFFER)):
         note("No policy is saved, so the disk only fills. `refcache config min-free 10%` sets one.")
         return
     rule = replace(rule, older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
@@ -74,15 +74,8 @@ def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
             absent.append(kind.name)
             continue
         amount = f"{format_size(sum(item.own_bytes for item in items))} in {count(len(items), 'item')}"
-        if _agrees(f"{kind.plural}: {amount}. {kind.cost} Let idle ones go too"):
+        if agrees(f"{kind.plural}: {amount}. {kind.cost} Let idle ones go too"):
             yield kind.name
     # On a new runner that is most kinds, and they are what will fill its disk.
-    if absent and _agrees(f"Jobs have left none of these yet: {', '.join(absent)}. Let idle ones go too"):
+    if absent and agrees(f"Jobs have left none of these yet: {', '.join(absent)}. Let idle ones go too"):
         yield from absent
-
-
-def _agrees(question: str) -> bool:
-    if not (sys.stdin and sys.stdin.isatty()):
-        return False
-    print(f"{question}? [y/N] ", end="", file=sys.stderr, flush=True)
-    return sys.stdin.readline().strip().lower() in ("y", "yes")

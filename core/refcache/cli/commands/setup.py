@@ -11,14 +11,17 @@ from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import InputError
-from refcache.cli import flags, policy_offer
+from refcache.cli import flags, policy_offer, service_offer
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line
+from refcache.runners.discovery import find_runners
 from refcache.runners.runner import Runner
 from refcache.runners.setup import Change, carry_out, path_file, plan_setup, plan_undo
-from refcache.runners.status import status_of
+from refcache.runners.status import cache_of, status_of
 from refcache.store.directory import Store
+from refcache.system.services import best_manager, installed_managers
+from refcache.upkeep.service import watcher_service
 
 _CONTAINER_LIMITS = (
     "A job's container can read all that the cache holds.",
@@ -37,7 +40,12 @@ _GUESSED_PATH = (
 
 
 def add_arguments(add: Add) -> None:
-    add("runners", metavar="RUNNER_DIR", nargs="+", help="the folder that holds the runner's config.sh")
+    add(
+        "runners",
+        metavar="RUNNER_DIR",
+        nargs="*",
+        help="the folder that holds the runner's config.sh (default: each runner that is found)",
+    )
     add(
         "--containers",
         action=flags.SWITCH,
@@ -46,24 +54,37 @@ def add_arguments(add: Add) -> None:
     add("--undo", action="store_true", help="put the runner's .env and .path back as they were")
     add("--dry-run", "-n", action="store_true", help="show the changes and stop")
     policy_offer.add_arguments(add)
+    service_offer.add_arguments(add)
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
     policy_offer.check_arguments(args)
-    runners = list(dict.fromkeys(map(Runner.at, args.runners)))
-    if not args.cache_dir and not os.environ.get("REFCACHE_DIR") and not args.undo:
-        args.cache_dir = _cache_of_the_owner(runners)
+    runners = list(dict.fromkeys(map(Runner.at, args.runners))) or find_runners(Store(open_cache(args).path))
+    if not (runners or args.undo or args.service is not None):
+        raise InputError(
+            "No GitHub runner was found.", "Name its folder, or add only the watcher with --service."
+        )
+    if runners and not args.cache_dir and not os.environ.get("REFCACHE_DIR"):
+        in_use = set(filter(None, map(cache_of, runners)))
+        is_for_that_cache = args.undo or (not args.runners and len(in_use) == 1)
+        args.cache_dir = min(in_use, default=None) if is_for_that_cache else _cache_of_the_owner(runners)
+    if args.service is False and not args.runners and not args.undo:
+        service_offer.remove_service(Store(open_cache(args).path), dry_run=args.dry_run)
+        return 0
     cache = open_cache(args)
     store = Store(cache.path)
     plan = partial(
         plan_setup, cache_dir=store.root, containers=args.containers, admins_path=os.environ.get("PATH", "")
     )
     changes = [plan_undo(runner) if args.undo else plan(runner) for runner in runners]
+    if args.service and not args.undo:
+        best_manager(watcher_service(store))  # if there is none, say so before anything is changed
     if not args.dry_run:
         if not args.undo:
             store.require_valid_settings()
-            _make_for(runners[0], store.root)
+            for runner in runners[:1]:
+                _make_for(runner, store.root)
             store.prepare()
         for change in changes:
             carry_out(change, store)
@@ -77,6 +98,12 @@ def run(args: Namespace) -> int:
         for limit in _limits(changes, args):
             note(limit)
         policy_offer.offer_policy(cache, args)
+        service_offer.offer_service(store, args)
+    elif others := [r for r in find_runners(store) if r not in runners and cache_of(r) == store.root]:
+        if installed_managers(watcher_service(store)):
+            note(f"The watcher stays for {others[0].name}. `refcache setup --no-service` removes it.")
+    else:
+        service_offer.remove_service(store, dry_run=args.dry_run)
     return 0
 
 
