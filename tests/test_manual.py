@@ -34,7 +34,8 @@ NOT_RUN = {
     "python3 -m venv": "needs a package index",
     "make ": "runs the tests, this one among them, or takes minutes",
     "TMPDIR=/dev/shm make ": "takes minutes",
-    "systemctl ": "needs systemd, and would change this machine",
+    'sudo "$(command -v refcache)" setup --service': "would change this machine; test_service.py runs it",
+    "refcache upkeep --watch": "never ends; test_watcher.py runs it",
 }
 # What a screen shows once it is ready.
 SCREENS = {r"refcache( demo)?": "Workspace", r"refcache ui --hosts .*": "runner-02"}
@@ -91,7 +92,8 @@ class Admin:
                 while select.select([screen], [], [], 40)[0] and (more := os.read(screen, 1 << 16)):
                     shown += more
                     if shown.endswith(b"[y/N] "):
-                        os.write(screen, b"y\n")
+                        # A service would be this machine's own.
+                        os.write(screen, b"n\n" if shown.endswith(b"Add it? [y/N] ") else b"y\n")
                     elif ready and ready.encode() in shown:
                         os.write(screen, b"q")
                         ready = None
@@ -159,6 +161,11 @@ def test_the_guide_to_faults_ends_a_dead_jobs_lease(admin, repo):
     assert folder_kinds.states("workspace") == {"acme/app, actions-runner": "in-use"}
     admin.follow("docs/troubleshooting.md")
     assert folder_kinds.states("workspace") == {"acme/app, actions-runner": "idle"}
+
+
+def test_the_guide_to_the_watcher_saves_a_policy_and_enforces_it(admin):
+    assert "a watcher" not in admin.follow("docs/watcher.md")
+    assert "refcache_policy_enforced" in refcache("metrics").stdout
 
 
 def test_the_guide_to_upgrading_leaves_the_runner_set_up(admin):

@@ -1,4 +1,4 @@
-"""The manual's timer, as typed, with its paths moved into the test's folder."""
+"""The manual's way to export metrics, as typed, with its paths moved into the test's folder."""
 
 import os
 import re
@@ -20,10 +20,9 @@ def test_the_runners_user_writes_metrics_where_node_exporter_reads_them(repo, tm
     (textfiles := tmp_path / "var/lib/prometheus/node-exporter").mkdir(parents=True)
     for line in re.findall(rf"(?m)^(?:install -d|ln -s {tmp_path}).*", page):
         subprocess.run(line, shell=True, check=True)
-    monkeypatch.setenv(*re.search(r"(?m)^Environment=(\w+)=(.*)", page).groups())
+    monkeypatch.setenv(*re.search(r"(?m)^export (\w+)=(.*)", page).groups())
     refcache("warm", repo.url)
     refcache("config", "max-size", "1GB")
-    for arguments in re.findall(r"(?m)^ExecStart=\S+ (.*)", page):
-        refcache(*arguments.split(), user=RUNNER)
+    refcache(*re.search(r"(?m)^\*/15 .*?/refcache (.*)", page)[1].split(), user=RUNNER)
     assert "refcache_entries" in (textfiles / "refcache.prom").read_text()
     assert os.stat(textfiles / "refcache.prom").st_mode & 0o004
