@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-__version__ = "0.3.0"
+from refcache.base.version import __version__ as __version__
 
 # Every git command on a runner that is set up loads this file, and `typing` takes 5 ms.
 TYPE_CHECKING = False

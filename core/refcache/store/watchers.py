@@ -8,9 +8,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from refcache import __version__
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.urls import digest
+from refcache.base.version import __version__
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.system.files import read_record, whole_number

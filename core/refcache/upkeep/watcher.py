@@ -14,7 +14,7 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import refcache
+from refcache.base import version
 from refcache.base.errors import BusyError, CacheError, explain
 from refcache.base.units import HOUR, MINUTE, format_age
 from refcache.disk.disks import Disk
@@ -97,7 +97,7 @@ class Watcher:
         self._rounds: list[_RunningRound] = []
         self._stray_line = ""
         self._settings_stamp: object = None
-        self._code_stamp = _stamp(refcache.__file__)
+        self._code_stamp = _stamp(version.__file__)
         self._next_slow_check = 0.0
         # A job that has just started has had its room made by the start hook.
         self._next_round = time.monotonic() + ROUND_SECONDS if worker else 0.0
@@ -119,7 +119,7 @@ class Watcher:
             self._store.prepare()
         if not self._take_over():
             return False
-        self._log.say(f"refcache {refcache.__version__} is watching the disks for {self._store.root}.")
+        self._log.say(f"refcache {version.__version__} is watching the disks for {self._store.root}.")
         while True:
             if newcomer := self._outranked_by():
                 self._log.say(f"Giving way to refcache {newcomer.version}, process {newcomer.pid}.")
@@ -127,7 +127,7 @@ class Watcher:
             if not self._holds_lock():
                 self._log.say("Another watcher has taken over.")
                 return False
-            if not self._rounds and _stamp(refcache.__file__) not in (self._code_stamp, None):
+            if not self._rounds and _stamp(version.__file__) not in (self._code_stamp, None):
                 self._log.say("refcache was upgraded, so the watcher starts anew.")
                 return True
             self._look()
