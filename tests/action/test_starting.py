@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support.machine import REFCACHE, needs_lfs, needs_node, needs_root, refcache, script
+from tests.support.machine import PROJECT, REFCACHE, needs_lfs, needs_node, needs_root, refcache, script
 from tests.support.pythons import oldest_python
 from tests.support.repos import configure, git
 
@@ -54,6 +54,14 @@ def test_a_usable_python_is_found_behind_one_that_is_too_old(runner, place):
     if place.startswith("tools"):
         runner.env["RUNNER_TOOL_CACHE"] = str(runner.tools)
     assert runner.run()["ref"] == "refs/heads/main"
+
+
+def test_the_actions_own_copy_has_the_shell_scripts(runner):
+    runner.keep_only()
+    (runner.bin / "python3").symlink_to(PYTHON)
+    runner.run()
+    copied = {file.name for file in runner.tools.rglob("*.sh")}
+    assert copied == set(os.listdir(PROJECT / "core/refcache/shell"))
 
 
 def test_a_repositorys_python_version_does_not_choose_ours(runner):
