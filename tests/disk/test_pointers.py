@@ -197,6 +197,20 @@ def test_a_link_from_the_home_keeps_a_workspace_and_one_from_a_cache_does_not(ru
     assert os.listdir(built) == []
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("__editable__.lib-1.0.pth", "{}\n"),
+        ("lib.egg-link", "{}\n."),
+        ("__editable___lib_1_0_finder.py", "MAPPING: dict[str, str] = {{'lib': '{}'}}\n"),
+    ],
+)
+def test_a_package_that_was_installed_as_editable_keeps_its_workspace(runner, home, cache, name, text):
+    packages = home / "env/lib/python3.12/site-packages"
+    write(packages, {name: text.format(runner.workspace("acme/lib"))})
+    assert prune(cache) == [f"{NEEDED}: {packages / name}"]
+
+
 def test_a_plan_from_a_report_with_no_search_spares_what_is_needed(tool, home, cache):
     source = link(home / "apps/java", tool)
     plan = plan_prune(cache.measured(cache.report(search=False)), OLD)

@@ -23,6 +23,7 @@ _PACKAGE_FOLDERS = {
     "node_modules": re.compile(r"\.bin|@.*"),
     "site-packages": re.compile(r".*\.dist-info"),  # enough to see that a package is installed as links
 }
+_EDITABLE_INSTALL = (".pth", ".egg-link", "_finder.py")  # in site-packages
 _SETTINGS_NAME = re.compile(
     r"\.?[^.]+|.+\.(xml|properties|toml|cfg|conf|config|ini|json|ya?ml|env|sh|bash|zsh|fish|gradle|kts|\w*rc)"
 )
@@ -52,7 +53,7 @@ class Area(Enum):
 
 class Form(Enum):
     LINK = "link"
-    SCRIPT = "script"
+    SCRIPT = "script"  # or a file that tells Python where a program is
     SETTING = "setting"
     VARIABLE = "variable"
 
@@ -145,6 +146,7 @@ class PointerSearch:
             return
         has_settings = folder.has_settings and (len(entries) <= _MOST_SETTINGS or not folder.depth)
         follows_links = folder.home and folder.depth < _FOLLOWED_DEPTH
+        has_packages = folder.path.endswith("/site-packages")
         for entry in entries:
             if entry.is_dir(follow_symlinks=False):
                 below.append(entry)
@@ -157,7 +159,7 @@ class PointerSearch:
                     below.append(entry)
                     continue
             name = entry.name
-            if name == "pyvenv.cfg" or has_programs:
+            if name == "pyvenv.cfg" or has_programs or (has_packages and name.endswith(_EDITABLE_INSTALL)):
                 yield from self.read(entry.path, Form.SCRIPT, folder.area)
             if has_settings and _SETTINGS_NAME.fullmatch(name) and not _RECORD_NAME.fullmatch(name):
                 yield from self.read(entry.path, Form.SETTING, folder.area, folder.home)
@@ -179,6 +181,8 @@ class PointerSearch:
         text = self._text_of(source, _LONGEST_PATH)
         if source.endswith("/pyvenv.cfg"):
             return [path.strip() for path in re.findall(r"(?m)^home *= *(/[^\0\n]*)", text)]
+        if source.endswith(_EDITABLE_INSTALL):
+            return _paths_in(text)
         # All of its start, and not one line: a wrapper names the real program after `exec`, as pip's do.
         return _paths_in(_IDLE_LINE.sub("", text[2:])) if text.startswith("#!") else []
 
