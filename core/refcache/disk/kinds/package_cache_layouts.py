@@ -21,9 +21,7 @@ _UV_BUCKETS = (
     "environments|wheels|built-wheels|sdists|builds|simple|flat-index|git|interpreter|python|binaries|osv"
 )
 _YARN_ARCHIVE = r".+-[0-9a-f]{10}-\w+\.zip((-[0-9a-f]+)?\.tmp|\.flock)?"
-_BAZEL_OUTPUT = (
-    r"action_cache|execroot|external|install|sandbox|server|bazel-workers|java\.log.*|command[.-].*"
-)
+_BAZEL_OUTPUT = r"action_cache|execroot|external|install|sandbox|server|bazel-.+|java\.?log.*|command[.-].*"
 _MAVEN_NOTES = re.compile(
     r"_remote\.repositories|resolver-status\.properties|maven-metadata-(?!local\.).+\.xml"
     r"|.+\.(sha1|sha256|sha512|md5|lastUpdated)"
