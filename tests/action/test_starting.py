@@ -56,11 +56,11 @@ def test_a_usable_python_is_found_behind_one_that_is_too_old(runner, place):
     assert runner.run()["ref"] == "refs/heads/main"
 
 
-def test_the_actions_own_copy_has_the_shell_scripts(runner):
+def test_the_actions_own_copy_has_the_shell_scripts(runner, tool_cache):
     runner.keep_only()
     (runner.bin / "python3").symlink_to(PYTHON)
     runner.run()
-    copied = {file.name for file in runner.tools.rglob("*.sh")}
+    copied = {file.name for file in tool_cache.rglob("*.sh")}
     assert copied == set(os.listdir(PROJECT / "core/refcache/shell"))
 
 
