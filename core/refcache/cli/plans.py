@@ -160,5 +160,6 @@ def plan_json(plan: Plan, *, dry_run: bool) -> dict[str, object]:
         "freed_bytes": plan.freed_bytes,
         "remaining_bytes": plan.remaining_bytes,
         "shortfall": plan.shortfall,
+        "warnings": plan.warnings,
         "sudo_bytes": plan.sudo_bytes,
     }

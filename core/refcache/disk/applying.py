@@ -40,7 +40,12 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
     foreseen = {line.name: line for line in (*plan.spared, *latest.spared) if line.name not in tried}
     spared = (*foreseen.values(), *stayed)
     return replace(
-        latest, removed=tuple(run.removed), spared=spared, shortfall=shortfall, cache_bytes=plan.cache_bytes
+        latest,
+        removed=tuple(run.removed),
+        spared=spared,
+        shortfall=shortfall,
+        cache_bytes=plan.cache_bytes,
+        warnings=tuple(host.unanswered.values()),
     )
 
 

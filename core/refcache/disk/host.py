@@ -28,6 +28,7 @@ from refcache.runners.status import cache_of
 from refcache.store.borrowers import Borrower, workspace_tag
 from refcache.store.config import Settings
 from refcache.store.directory import Store
+from refcache.store.history import FAILED, LogRecord, log_as_ours
 from refcache.system.files import scan
 from refcache.system.mounts import MountTable
 from refcache.system.processes import Process, all_processes
@@ -57,12 +58,12 @@ class LocalHost:
         self.focus: Focus | None = None  # if set, other workspaces than this one are left out
         self.memo: dict[object, Any] = {}  # for kinds that share one answer
         self.lasting: dict[object, Any] = {}  # answers that the later looks of one prune reuse
-        self.given_up_on: set[str] = set()  # sockets that a later moment need not wait for again
+        self.unanswered: dict[str, str] = {}  # what one prune's guards said, by whom they asked in vain
 
     def again(self, focus: Focus | None = None) -> LocalHost:
         later = LocalHost(self.store, self.work, self.sizes, starting=self.starting)
         later.focus = focus or self.focus
-        later.lasting, later.given_up_on = self.lasting, self.given_up_on
+        later.lasting, later.unanswered = self.lasting, self.unanswered
         return later
 
     @property
@@ -71,6 +72,15 @@ class LocalHost:
 
     def note(self, problem: str) -> None:
         self.problems[printable(problem)] = None
+
+    def note_unanswered(self, asked: str, warning: str) -> None:
+        """A guard got no answer. One prune says so once: at once, in its result, and in the history."""
+        if asked not in self.unanswered:
+            self.unanswered[asked] = warning = printable(warning)
+            self.work.warn(warning)
+            log_as_ours(
+                self.store, LogRecord(time.time(), "guard", outcome=FAILED, error=warning, item=asked)
+            )
 
     def may_look_at(self, path: str | Path) -> bool:
         return may_look_at(self.store, path)

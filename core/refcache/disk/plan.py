@@ -112,6 +112,7 @@ class Plan:
     provisional: bool = False  # it stops at an item of unknown size, and more may have to go
     out_of_reach: tuple[str, ...] = ()  # the disks whose floor can't be met
     basis: Basis | None = field(default=None, repr=False, compare=False)
+    warnings: tuple[str, ...] = ()  # from guards that got no answer while it was carried out
 
     @property
     def freed_bytes(self) -> int:

@@ -1,24 +1,18 @@
-"""Containers that have stopped, and the folders that a container still needs."""
+"""Containers that have stopped."""
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
-
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason
+from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
     MAY_HOLD_DATA,
     DockerKind,
     Found,
     LocalEngine,
-    sockets_of,
     used_during_a_job,
 )
-from refcache.docker.connection import EngineError
+from refcache.disk.kinds.docker_mounts import note_mounts
 from refcache.docker.engine import Engine
-
-_PATIENCE_SECONDS = 8  # a job may be waiting for room
 
 
 class DockerContainers(DockerKind):
@@ -45,21 +39,5 @@ class DockerContainers(DockerKind):
     def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
         found.local.engine.remove_container(found.id)
 
-
-def why_a_container_needs(folder: Path, host: LocalHost) -> Reason | None:
-    """The kernel knows only those that run now, and a full disk is what stops a service.
-
-    One with no restart policy that has ended is a build's, and never comes back.
-    """
-    for socket in sorted(set(sockets_of(host)) - host.given_up_on):
-        try:
-            engine = Engine(socket, host.work, _PATIENCE_SECONDS)
-            for container in engine.containers():
-                mounts_it = any(
-                    Path(os.path.realpath(path)).is_relative_to(folder) for path in container.binds
-                )
-                if mounts_it and (not container.stopped or engine.container_restarts(container.id)):
-                    return Reason.in_use(f"the container {container.name} mounts it")
-        except EngineError:
-            host.given_up_on.add(socket)
-    return None
+    def note_job_on(self, engine: Engine, host: LocalHost, started: float) -> None:
+        note_mounts(engine, host)

@@ -6,9 +6,11 @@ import os
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from refcache.disk.host import LocalHost
 from refcache.disk.item import GONE, DiskItem, Reason, SparedError
@@ -18,10 +20,12 @@ from refcache.docker.data_folders import layer_folder
 from refcache.docker.engine import Engine
 from refcache.docker.objects import Info
 from refcache.docker.sockets import find_sockets
+from refcache.store.directory import Store
 
 MAY_HOLD_DATA = Reason.kept("it may hold data", "it goes only by name", by_name=True)
 
 _NOT_FOUND, _CONFLICT = 404, 409
+_NOTING_SECONDS = 4.0
 _LEFT_ALONE_SECONDS = 30  # after it hangs, so that a plan doesn't wait once for each item
 
 
@@ -55,6 +59,16 @@ class DockerKind(ItemKind):
 
     @abstractmethod
     def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None: ...
+
+    def note_job_on(self, engine: Engine, host: LocalHost, started: float) -> None:
+        """Record what a job that has used this engine leaves behind."""
+
+    def note_job_end(self, host: LocalHost, started: float) -> None:
+        if Engine not in host.memo:
+            host.memo[Engine] = list(_engines_used_since(started, host))
+        for engine in host.memo[Engine]:
+            with suppress(EngineError):
+                self.note_job_on(engine, host, started)
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
         for local in _engines(host):
@@ -116,6 +130,35 @@ def sockets_of(host: LocalHost) -> list[str]:
         **{user.uid: home for user, home in host.users.items()},
     }
     return find_sockets(environments, homes, host.may_look_at)
+
+
+def _engines_used_since(started: float, host: LocalHost) -> Iterator[Engine]:
+    """Most jobs never use Docker, and need not wait for its lists."""
+    if not host.store.keeps_records:
+        return
+    for socket in sockets_of(host):
+        with suppress(EngineError):
+            engine = Engine(socket, host.work, _NOTING_SECONDS)
+            if not engine.reports_builds or any(
+                event.time >= started for event in engine.events(time.time())
+            ):
+                yield engine
+
+
+def records_folder(store: Store) -> Path:
+    return store.home / "docker"
+
+
+def record_of(socket: str, store: Store, part: str = "") -> Path:
+    """The images' record has no `part`."""
+    name = quote(os.uname().nodename + socket, safe="")[-200:]
+    return records_folder(store) / (f"{name}.{part}.json" if part else f"{name}.json")
+
+
+def write_record(socket: str, host: LocalHost, record: dict[str, Any], part: str = "") -> None:
+    if host.store.keeps_records:
+        host.store.make_dir(records_folder(host.store))
+        host.store.write_record(record_of(socket, host.store, part), record)
 
 
 def disk_holding(folder: str, host: LocalHost) -> str | None:

@@ -14,7 +14,7 @@ from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, ItemState, Reason, SparedError
 from refcache.disk.kind import Removal, Terms
-from refcache.disk.kinds.docker_container import why_a_container_needs
+from refcache.disk.kinds.docker_mounts import why_a_container_needs
 from refcache.disk.setting_aside import Rights, SetAside
 from refcache.disk.workspaces.directories import Directory
 from refcache.disk.workspaces.finder import WorkspaceFinder
