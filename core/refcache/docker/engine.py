@@ -6,7 +6,6 @@ import json
 import re
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 from refcache.base.events import Work
 from refcache.base.lean_typing import TYPE_CHECKING, Any
@@ -78,12 +77,13 @@ class Engine:
         steps = self._find(f"/images/{image}/history", _each(lambda step: int(step["Size"]))) or []
         return tuple(size for size in reversed(steps) if size > 0)
 
-    def registry_has(self, reference: str, seconds: float) -> bool:
-        """The engine asks the registry, with no login."""
-        with suppress(EngineError):
+    def registry_has(self, reference: str, seconds: float) -> bool | None:
+        """The engine asks the registry, with no login. None if that doesn't say."""
+        try:
             self._ask("GET", f"/distribution/{reference}/json", self._at_most(seconds))
-            return True
-        return False
+        except EngineError as error:
+            return False if re.search("(?i)manifest unknown|: not found", error.message) else None
+        return True
 
     def containers(self) -> list[Container]:
         return self._get("/containers/json", _each(Container.read), {"all": "1"})
@@ -99,6 +99,12 @@ class Engine:
 
     def volumes(self) -> list[Volume]:
         return self._measured("volume", "Volumes", Volume.read)
+
+    def volume_times(self, *, only_unattached: bool = False) -> dict[str, float]:
+        """When each was made. Unlike `volumes`, this measures nothing."""
+        query = {"filters": json.dumps({"dangling": ["true"]})} if only_unattached else None
+        volumes = self._get("/volumes", lambda answer: _each(Volume.read)(answer.get("Volumes")), query)
+        return {volume.name: volume.created for volume in volumes}
 
     def build_records(self) -> list[BuildRecord]:
         """In an order that they can go in."""

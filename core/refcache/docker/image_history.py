@@ -16,12 +16,16 @@ from refcache.docker.objects import Event, Image, listed_form, repository_of
 # The engine keeps 256. A few more may have come between the moment that we ask about and its answer.
 _EVENTS_OF_A_FULL_LOG = 240
 _USES = ("pull", "push", "tag", "create", "import", "load", "save")
+_UNDATED_BEFORE = 600_000_000  # Jib and Nix date every image 1970, and buildpacks 1980
 
 
 class ImageNote(NamedTuple):
     last_used: float = 0
     repositories: frozenset[str] = frozenset()  # that it was seen to come from, or go to
     job_tags: frozenset[str] = frozenset()  # that a job gave it, if a job built it
+    job_ended: float = 0  # the latest job that built it
+    registry_tags: frozenset[str] = frozenset()  # that were seen to be pulled or pushed
+    local_tags: frozenset[str] = frozenset()  # that were given here, and not pushed since
 
 
 class ImageList:
@@ -56,6 +60,12 @@ class ImageHistory(NamedTuple):
                 image: ImageNote(_past(used), frozenset(map(str, sources)), frozenset(map(str, tags)))
                 for image, (used, sources, tags) in record["images"].items()
             }
+            # Apart from the rest, so that release 0.3 can still read that.
+            for image, (ended, *tags) in record.get("tags", {}).items():
+                pulled, local = (frozenset(map(str, names)) for names in tags)
+                notes[image] = notes[image]._replace(
+                    job_ended=_past(ended), registry_tags=pulled, local_tags=local
+                )
             return cls(notes, _past(record["until"]), _past(record["complete_since"]))
         except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
             return cls({})
@@ -65,7 +75,11 @@ class ImageHistory(NamedTuple):
             image: [note.last_used, sorted(note.repositories), sorted(note.job_tags)]
             for image, note in self.notes.items()
         }
-        return {"until": self.until, "complete_since": self.complete_since, "images": images}
+        tags = {
+            image: [note.job_ended, sorted(note.registry_tags), sorted(note.local_tags)]
+            for image, note in self.notes.items()
+        }
+        return {"until": self.until, "complete_since": self.complete_since, "images": images, "tags": tags}
 
     def joined_with(self, other: ImageHistory) -> ImageHistory:
         older, newer = sorted((self, other), key=lambda history: history.until)
@@ -73,7 +87,10 @@ class ImageHistory(NamedTuple):
         for image in notes.keys() & older.notes.keys():
             one, two = notes[image], older.notes[image]
             sources, tags = one.repositories | two.repositories, one.job_tags | two.job_tags
-            notes[image] = ImageNote(max(one.last_used, two.last_used), sources, tags)
+            pulled = (one.registry_tags | two.registry_tags) - one.local_tags
+            local = (one.local_tags | two.local_tags) - pulled
+            used, ended = max(one.last_used, two.last_used), max(one.job_ended, two.job_ended)
+            notes[image] = ImageNote(used, sources, tags, ended, pulled, local)
         return newer._replace(notes=notes)
 
     def brought_up_to_date(
@@ -93,11 +110,20 @@ class ImageHistory(NamedTuple):
         for event in events:
             if event.time > self.until and (image := names.find(_image_used_by(event))):
                 note = notes[image]._replace(last_used=max(notes[image].last_used, event.time))
-                notes[image] = _with_transfer(note, image, event, engine)
+                notes[image] = _with_transfer(_with_tag(note, event), image, event, engine)
         if job_started is not None:
-            tagging = [event for event in events if event.action == "tag" and event.time >= job_started]
+            tagging = [
+                event for event in events if event.action in ("tag", "load") and event.time >= job_started
+            ]
             for each in images:
-                notes[each.id] = _with_job_tags(notes[each.id], each, job_started, tagging, engine)
+                notes[each.id] = _with_job_tags(
+                    notes[each.id],
+                    each,
+                    (job_started, now),
+                    tagging,
+                    engine,
+                    is_new=bool(self.until) and each.id not in self.notes,
+                )
         return ImageHistory(notes, now, complete_since), images
 
 
@@ -121,6 +147,16 @@ def _image_used_by(event: Event) -> str:
     return event.subject if event.type == "image" and event.action in _USES else ""
 
 
+def _with_tag(note: ImageNote, event: Event) -> ImageNote:
+    if event.type == "image" and event.action in ("pull", "push"):
+        tag = {listed_form(event.subject)}
+        return note._replace(registry_tags=note.registry_tags | tag, local_tags=note.local_tags - tag)
+    if event.type == "image" and event.action == "tag":
+        tag = {listed_form(event.name)}
+        return note._replace(registry_tags=note.registry_tags - tag, local_tags=note.local_tags | tag)
+    return note
+
+
 def _with_transfer(note: ImageNote, image: str, event: Event, engine: Engine) -> ImageNote:
     repository = repository_of(event.subject)
     if event.type != "image" or event.action not in ("pull", "push") or repository in note.repositories:
@@ -132,16 +168,28 @@ def _with_transfer(note: ImageNote, image: str, event: Event, engine: Engine) ->
 
 
 def _with_job_tags(
-    note: ImageNote, image: Image, started: float, tagging: Sequence[Event], engine: Engine
+    note: ImageNote,
+    image: Image,
+    job: tuple[float, float],
+    tagging: Sequence[Event],
+    engine: Engine,
+    *,
+    is_new: bool,
 ) -> ImageNote:
+    """`job` is its start and its end. `is_new` says that the image came after the job before."""
+    started, ended = job
+    events = [event for event in tagging if event.subject == image.id]
     if note.job_tags:
         # A build that changes nothing gives an old image one more name.
-        given = {listed_form(event.name) for event in tagging if event.subject == image.id}
-        return note._replace(job_tags=(note.job_tags | given).intersection(image.tags))
-    recent = image.tags and image.created >= int(started) and engine.image_details(image.id)
-    if recent and started <= recent.created <= time.time():
-        return note._replace(job_tags=frozenset(image.tags))
-    return note
+        given = {listed_form(event.name) for event in events if event.action == "tag"}
+        tags = (note.job_tags | given).intersection(image.tags)
+        return note._replace(job_tags=tags, job_ended=ended if events else note.job_ended)
+    if image.created < _UNDATED_BEFORE:
+        is_built = any(event.action == "load" for event in events) or (bool(events) and is_new)
+    else:
+        recent = image.tags and image.created >= int(started) and engine.image_details(image.id)
+        is_built = bool(recent and started <= recent.created <= time.time())
+    return note._replace(job_tags=frozenset(image.tags), job_ended=ended) if is_built else note
 
 
 def _past(value: Any) -> float:

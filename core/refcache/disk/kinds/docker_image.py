@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import os
-import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import NamedTuple, cast
-from urllib.parse import quote
 
 from refcache.base.events import Work
 from refcache.disk.host import LocalHost
@@ -20,8 +17,9 @@ from refcache.disk.kinds.docker_kind import (
     Found,
     LocalEngine,
     found_in,
-    sockets_of,
+    record_of,
     used_during_a_job,
+    write_record,
 )
 from refcache.docker.connection import EngineError
 from refcache.docker.engine import Engine
@@ -29,11 +27,9 @@ from refcache.docker.image_history import ImageHistory, ImageList, ImageNames
 from refcache.docker.layers import Layer, layers_of
 from refcache.docker.objects import Container, Image, ImageDetails, repository_of, short_id
 from refcache.docker.origin import Origins
-from refcache.store.directory import Store
 from refcache.system.files import read_record
 from refcache.system.sizes import SharedFile
 
-_NOTING_SECONDS = 4.0
 _NO_DEVICE = -1
 
 
@@ -55,7 +51,7 @@ class DockerImages(DockerKind):
         history, listed = recorded.brought_up_to_date(local.engine, cast("ImageList", local.memo["list"]))
         images = _inspect(local, listed, only)
         containers = _containers_by_image(local.engine, listed)
-        origins = Origins(local.engine, local.info, listed)
+        origins = Origins(local.engine, local.info, listed, history.notes)
         holders = Counter(layer.key for found in images for layer in found.layers)
         built_on: dict[tuple[str, ...], list[DiskItem]] = {}
         items = []
@@ -68,7 +64,7 @@ class DockerImages(DockerKind):
             used = max([min(used, host.now), *(child.last_accessed + 0.002 for child in children)])
             reason = _used_by(container) or used_during_a_job(used, host) or _base_of(children, host)
             if not reason and only in (None, image.id):
-                reason = _only_here(origins.only_here(image, details, note))
+                reason = _only_here(origins.only_here(image, details))
             reason = reason or _unknown_to(history, host)
             if container:
                 used = max(used, container.created if container.stopped else host.now)
@@ -110,28 +106,14 @@ class DockerImages(DockerKind):
     def folders(self, item: DiskItem, host: LocalHost) -> list[Path]:
         return [found_in(item).local.layer_store]
 
-    def note_job_end(self, host: LocalHost, started: float) -> None:
-        for socket in sockets_of(host) if host.store.keeps_records else ():
-            with suppress(EngineError):
-                engine = Engine(socket, host.work, _NOTING_SECONDS)
-                # Most jobs never use Docker, and need not wait for a list of its images.
-                if engine.reports_builds and all(
-                    event.time < started for event in engine.events(time.time())
-                ):
-                    continue
-                history, _ = _recorded(socket, host).brought_up_to_date(engine, ImageList(), started)
-                record = _record_of(socket, host.store)
-                host.store.make_dir(record.parent)
-                host.store.write_record(record, history.to_record())
-
-
-def _record_of(socket: str, store: Store) -> Path:
-    return store.home / "docker" / f"{quote(os.uname().nodename + socket, safe='')[-200:]}.json"
+    def note_job_on(self, engine: Engine, host: LocalHost, started: float) -> None:
+        history, _ = _recorded(engine.path, host).brought_up_to_date(engine, ImageList(), started)
+        write_record(engine.path, host, history.to_record())
 
 
 def _recorded(socket: str, host: LocalHost) -> ImageHistory:
     """Runners with caches of their own share the engine, and under sudo our cache is not theirs."""
-    records = (read_record(_record_of(socket, store)) for store in host.caches)
+    records = (read_record(record_of(socket, store)) for store in host.caches)
     return reduce(ImageHistory.joined_with, map(ImageHistory.from_record, records))
 
 
