@@ -11,7 +11,11 @@ from tests.support.self_hosted import SelfHosted
 
 @pytest.mark.parametrize(
     ("word", "said"),
-    [("workspaces", "Did you mean workspace?"), ("docker-volume", "goes only by name"), ("zz", "is no kind")],
+    [
+        ("workspaces", "Did you mean workspace?"),
+        ("docker-container", "goes only by name"),
+        ("zz", "is no kind"),
+    ],
 )
 def test_a_word_in_the_settings_that_includes_nothing_is_named(cache, capsys, word, said):
     cache.configure("max-age", "30d")

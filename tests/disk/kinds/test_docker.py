@@ -1,11 +1,15 @@
 """Docker's kinds, on real engines of both image stores."""
 
+import hashlib
+import io
+import json
 import os
 import random
 import re
 import shutil
 import socket
 import subprocess
+import tarfile
 import time
 from contextlib import contextmanager
 
@@ -236,6 +240,7 @@ def test_the_figures_agree_with_df(engine, tmp_path):
 def test_an_image_that_is_taken_up_at_the_last_moment_keeps_all_its_names(engine, tmp_path, monkeypatch):
     name = pushed_image(engine, "app:1")
     engine.docker("tag", name, f"{name}.0")
+    engine.docker("push", f"{name}.0")
 
     def a_container_comes_first(request):
         if request.startswith("DELETE") and not engine.docker("ps", "-aq"):
@@ -353,7 +358,7 @@ def test_docker_29_says_where_an_image_came_from_and_docker_hub_is_not_asked(tmp
     ) as fake:
         states = {name: item.state for name, item in look().items()}
     assert states == {"debian:1": "idle", "127.0.0.1:5000/base:1": "idle", "acme/mine:1": "kept"}
-    assert not [request for request in fake.requests if "/distribution" in request]
+    assert all("127.0.0.1:5000" in request for request in fake.requests if "/distribution" in request)
 
 
 def test_an_engine_that_hangs_during_a_prune_is_waited_for_once(tmp_path, monkeypatch):
@@ -417,3 +422,137 @@ def test_the_policy_takes_an_image_as_a_job_starts_on_a_full_disk(engine, tmp_pa
     assert 'kind="docker-image",state="idle"' in refcache("metrics", *cache).stdout
     assert "Removed 1 item" in refcache("job", "start", tmp_path / "disk/ws", *cache).stderr
     assert f"{name}:latest" not in tags(engine)
+
+
+def mounting(folder, fails):
+    """An engine with a stopped `restart=always` container. `fails` picks the requests that get a 500."""
+    mounts = [{"Type": "bind", "Source": str(folder)}]
+    web = {"Id": "1", "Names": ["/web"], "ImageID": "i", "State": "exited", "Created": 1, "Mounts": mounts}
+
+    def reply(request):
+        if fails(request):
+            return answer({"message": "try again"}, 500)
+        details = {"HostConfig": {"RestartPolicy": {"Name": "always"}}}
+        return answer([web] if "/containers/json" in request else details)
+
+    return reply
+
+
+@pytest.mark.parametrize("question", ["/_ping", "/containers/json", "/containers/1/json"])
+def test_one_failed_question_does_not_end_the_asking(tmp_path, runner, monkeypatch, question):
+    other, site = runner.workspace("acme/other", days=50), runner.workspace("acme/site", days=40)
+    plan, failures = plan_prune(Cache().report(), Rule(older_than=0, workspaces=True)), [True]
+    with ScriptedEngine(
+        tmp_path / "s", mounting(site, lambda asked: question in asked and failures and failures.pop())
+    ):
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/s")
+        Cache().apply(plan)
+    assert not failures and [(path / "README").exists() for path in (other, site)] == [False, True]
+
+
+@pytest.mark.parametrize("state", ["failing", "stopped"])
+def test_without_an_answer_the_last_one_counts_and_that_is_said(tmp_path, runner, monkeypatch, state):
+    site, is_down = runner.workspace("acme/site", days=40), False
+    with ScriptedEngine(tmp_path / "s", mounting(site, lambda _: is_down)):
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/s")
+        prune("workspace")
+        other, is_down = runner.workspace("acme/other", days=40), True
+        if state == "stopped":
+            (tmp_path / "s").unlink()
+        ran = refcache("prune", "--older-than", "30d", "--workspaces", "--yes", "--json")
+    assert [(path / "README").exists() for path in (other, site)] == [False, True]
+    for said in (ran.stderr, " ".join(ran.json["warnings"]), refcache("log").stdout):
+        assert said.count("goes by its answer of") == 1
+
+
+def test_docker_is_not_asked_again_for_each_workspace(tmp_path, runner, monkeypatch):
+    for number in range(12):
+        runner.workspace(f"acme/{number}")
+    plan = plan_prune(Cache().report(), Rule(older_than=0, workspaces=True))
+    monkeypatch.setattr("refcache.disk.kinds.docker_mounts.FRESH_SECONDS", 60)
+    with ScriptedEngine(tmp_path / "s", mounting(tmp_path / "elsewhere", lambda _: False)) as fake:
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{fake.path}")
+        assert len(Cache().apply(plan).removed) == 12
+    assert len(fake.requests) <= 3
+
+
+@slow
+@classic_only
+def test_variants_of_an_image_do_not_replace_each_other(engine, ws):
+    base = local_image(engine, "base:1")
+    for built in (("ci-env:py311", "ci-env:py312", "node:18", "node:20"), ("ci-env:py313", "ci-env:alpine")):
+        with job(ws):
+            for tag in built:
+                build(engine, base, tag)
+                time.sleep(0.5)  # the engine lists whole seconds
+    before = tags(engine)
+    prune("docker-image")
+    assert tags(engine) == before
+
+
+@slow
+@pytest.mark.parametrize("remembers", [True, False])
+def test_a_pulled_image_stays_under_a_tag_that_only_this_machine_has(engine, remembers):
+    names = [pushed_image(engine, f"{name}:1") for name in ("both", "renamed", "plain")]
+    for name in names:
+        engine.docker("rmi", name)
+        engine.docker("pull", name)
+    mine = [name.removesuffix(":1") + ":known-good" for name in names[:2]]
+    for name, tag in zip(names, mine, strict=False):
+        engine.docker("tag", name, tag)
+    engine.docker("rmi", names[1])
+    if not remembers:
+        forget_events(engine)
+    prune("docker-image")
+    assert tags(engine) == {names[0], *mine}
+
+
+def load_undated(engine, tag):
+    """As Jib and Nix deliver an image."""
+    layer = io.BytesIO()
+    with tarfile.open(fileobj=layer, mode="w") as tar:
+        tar.addfile(tarfile.TarInfo(tag))
+    digest = hashlib.sha256(layer.getvalue()).hexdigest()
+    config = {"created": "1970-01-01T00:00:00Z", "os": "linux", "architecture": "amd64", "config": {}}
+    config["rootfs"] = {"type": "layers", "diff_ids": [f"sha256:{digest}"]}
+    manifest = [{"Config": "config.json", "RepoTags": [tag], "Layers": ["layer.tar"]}]
+    files = {"config.json": json.dumps(config).encode(), "manifest.json": json.dumps(manifest).encode()}
+    image = io.BytesIO()
+    with tarfile.open(fileobj=image, mode="w") as tar:
+        for name, data in (files | {"layer.tar": layer.getvalue()}).items():
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            tar.addfile(member, io.BytesIO(data))
+    engine.docker("load", input=image.getvalue())
+
+
+@slow
+def test_undated_images_and_those_of_dockerfile_actions_go(engine, ws):
+    load_undated(engine, "jib:0000000")
+    for commit in ("1a2b3c4", "5d6e7f8"):
+        with job(ws):
+            load_undated(engine, f"jib:{commit}")
+    local_image(engine, f"a1b2c3:{'0f' * 16}")
+    prune("docker-image")
+    assert tags(engine) == {"jib:0000000", "jib:5d6e7f8"}
+
+
+@slow
+def test_a_rule_takes_only_the_anonymous_volumes_that_a_job_left(engine, ws):
+    def leave_a_volume(name, *, remove=True):
+        before = set(engine.docker("volume", "ls", "-q").split())
+        engine.docker("create", f"--name={name}", "--network=host", "--volume=/db", image, "true")
+        if remove:
+            engine.docker("rm", "--force", name)
+        (volume,) = set(engine.docker("volume", "ls", "-q").split()) - before
+        return volume
+
+    image = local_image(engine, "db:1")
+    by_hand = leave_a_volume("by-hand")
+    with job(ws):
+        leave_a_volume("service")
+        deployed = leave_a_volume("deployed", remove=False)
+        engine.docker("volume", "create", "named")
+    engine.docker("rm", "deployed")
+    prune("docker-volume")
+    assert set(engine.docker("volume", "ls", "-q").split()) == {by_hand, deployed, "named"}

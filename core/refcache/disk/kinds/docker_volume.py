@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from pathlib import Path
 
@@ -14,25 +15,35 @@ from refcache.disk.kinds.docker_kind import (
     LocalEngine,
     disk_holding,
     found_in,
+    record_of,
     used_during_a_job,
+    write_record,
 )
+from refcache.docker.engine import Engine
+from refcache.store.directory import Store
+from refcache.system.files import read_record
+
+_PART = "volumes"
+_ANONYMOUS = "[0-9a-f]{64}"
 
 
 class DockerVolumes(DockerKind):
     name = "docker-volume"
     plural = "Docker volumes"
     cost = "Its files are lost for good."
-    by_rule = False
 
     def items_of(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
         events = local.engine.events(time.time())
         last_event = {event.subject: event.time for event in events if event.type == "volume"}
+        left_by_jobs = {name for store in host.caches for name in _noted(local.engine, store, "left") or ()}
         items = []
         for volume in local.engine.volumes():
             if volume.folder and not volume.attached:
                 used = max(volume.created, last_event.get(volume.name, 0))
                 disk = disk_holding(volume.folder, host) or local.disk
-                reason = used_during_a_job(used, host) or MAY_HOLD_DATA
+                reason = used_during_a_job(used, host) or (
+                    None if volume.name in left_by_jobs else MAY_HOLD_DATA
+                )
                 items.append(
                     self.item(
                         Found(local, volume.name), f"volume {volume.name}", disk, volume.size, used, reason
@@ -40,9 +51,31 @@ class DockerVolumes(DockerKind):
                 )
         return items
 
+    def note_job_on(self, engine: Engine, host: LocalHost, started: float) -> None:
+        """GitHub's runner removes a service container without its anonymous volumes, which nothing can name.
+
+        One that is still attached as its job ends may be a deployed service's, so it never counts.
+        """
+        made = {name: when for name, when in engine.volume_times().items() if re.fullmatch(_ANONYMOUS, name)}
+        earlier = _noted(engine, host.store, "seen")
+        events = (event for event in engine.events(time.time()) if event.time >= started)
+        new = {event.subject for event in events if (event.type, event.action) == ("volume", "create")}
+        # The engine may have forgotten the event. An older one dates a volume by its last change.
+        if earlier is not None:
+            new.update(name for name in made.keys() - earlier if made[name] >= started)
+        left = (new | (_noted(engine, host.store, "left") or set())) & made.keys()
+        if left:
+            left &= engine.volume_times(only_unattached=True).keys()
+        write_record(engine.path, host, {"seen": sorted(made), "left": sorted(left)}, _PART)
+
     def folders(self, item: DiskItem, host: LocalHost) -> list[Path]:
         found = found_in(item)
         return [Path(found.local.info.root, "volumes", found.id)]
 
     def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
         found.local.engine.remove_volume(found.id)
+
+
+def _noted(engine: Engine, store: Store, field: str) -> set[str] | None:
+    names = read_record(record_of(engine.path, store, _PART)).get(field)
+    return set(map(str, names)) if isinstance(names, list) else None
