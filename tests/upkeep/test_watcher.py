@@ -104,6 +104,16 @@ def test_the_workspace_that_filled_the_disk_goes_once_its_job_is_over(cache, run
     assert (os.listdir(culprit), bool(os.listdir(innocent))) == ([], True)
 
 
+def test_the_listener_can_write_its_log_on_a_full_disk(cache, runner, disk):
+    (runner.directory / "_diag").mkdir()
+    (log := runner.directory / "_diag/Runner_20260101-000000-utc.log").write_text("started\n")
+    cache.upkeep()
+    fill(disk)
+    with log.open("a") as file:
+        file.write("a line\n" * 10_000)
+    assert log.read_text() == "started\n" + "a line\n" * 10_000
+
+
 def test_a_starting_job_waits_only_for_the_floor(cache, runner, disk):
     cache.configure("max-age", "1d")
     first, second = (runner.workspace(f"acme/app{days}", days, size=4 * MB) for days in (9, 8))

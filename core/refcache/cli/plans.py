@@ -111,7 +111,8 @@ def describe_total(plan: Plan, *, done: bool) -> str:
     size = sum(item.size_bytes for item in plan.removed)
     if any(item.subject.estimated for item in plan.removed):
         summary = summary if done else summary.replace(" frees ", " frees about ")
-    elif (kept := size - plan.freed_bytes - plan.sudo_bytes) > size // 20:
+    # The empty folders that stay in place of a workspace are not worth a remark.
+    elif (kept := size - plan.freed_bytes - plan.sudo_bytes) > max(size // 20, 20_000 * len(plan.removed)):
         summary += f" ({format_size(kept)} less than their size: hard links, shared blocks or compression)"
     if plan.remaining_bytes == plan.cache_bytes:
         return f"{summary}."

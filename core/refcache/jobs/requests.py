@@ -86,10 +86,10 @@ def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | Non
 
 def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.store.workspace_leases import start_job
-    from refcache.system.workers import any_worker_runs
 
     store.prepare()
-    workspace, by_hand = Path(os.path.realpath(directory)), not any_worker_runs()
+    workspace = Path(os.path.realpath(directory))
+    by_hand = not _has_a_worker(workspace)
     floor = None if store.setting_problems else store.settings.min_free
     if not (floor and any(floor.is_missed_at(path) for path in (workspace, store.root))):
         start_job(store, workspace, work, by_hand=by_hand)
@@ -102,6 +102,20 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | N
         return make_room_for_a_job(store, work, workspace)
     finally:
         start_job(store, workspace, work, by_hand=by_hand)
+
+
+def _has_a_worker(workspace: Path) -> bool:
+    from refcache.system.workers import running_workers, worker_above_us
+
+    if worker_above_us():
+        return True
+    for worker in running_workers():
+        from refcache.runners.runner import WORKER, runner_of
+
+        runner = runner_of(worker, WORKER)
+        if runner and runner.work_folder and workspace.is_relative_to(runner.work_folder):
+            return True
+    return False
 
 
 def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:

@@ -42,7 +42,7 @@ def gate_path(store: Store, root: Path) -> Path:
     return locks.lock_path(store, place_tag(root), "empty")
 
 
-def start_job(store: Store, directory: Path, work: Work, *, by_hand: bool) -> None:
+def start_job(store: Store, directory: Path, work: Work, *, by_hand: bool = True) -> None:
     """Lease a job workspace, given by its real path, until `end_job` or the end of the job's worker."""
     lease = _Lease(store, directory, directory, JOB)
     lease.record["by_hand"] = by_hand

@@ -13,5 +13,5 @@ def worker_above_us() -> Process | None:
     return next(filter(_is_a_worker, ancestors()), None)
 
 
-def any_worker_runs() -> bool:
-    return bool(worker_above_us()) or any(map(_is_a_worker, all_processes().values()))
+def running_workers() -> list[Process]:
+    return list(filter(_is_a_worker, all_processes().values()))

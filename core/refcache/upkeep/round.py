@@ -15,6 +15,7 @@ from refcache.disk.survey import measure_items, take_report
 from refcache.disk.trend import record_sample, trend_file
 from refcache.disk.workspaces.directories import forget_stale_records
 from refcache.entries.reader import EntryReader
+from refcache.runners.log_room import reserve_log_room
 from refcache.store.directory import Store
 from refcache.store.workspace_leases import RELEASED
 from refcache.upkeep.after_job import maintain_mirrors, release_borrower
@@ -30,6 +31,10 @@ class Round(NamedTuple):
 def make_room(store: Store, work: Work, *, in_a_hurry: bool = False) -> Round:
     """The first half of a round. `in_a_hurry` is for a disk that is filling now."""
     store.require_valid_settings()
+    host = LocalHost(store, work)
+    for runner in host.runners:
+        if runner.listener(host.processes):
+            reserve_log_room(runner)
     pruned = enforce_policy(store, work, Occasion.DISK_IS_FILLING if in_a_hurry else Occasion.UPKEEP)
     return Round(pruned, end_dead_leases(store, work))
 

@@ -20,13 +20,15 @@ from refcache.base.units import HOUR, MINUTE, format_age
 from refcache.disk.disks import Disk
 from refcache.intercept.shells import python_words
 from refcache.runners.discovery import may_look_at
+from refcache.runners.log_room import reserve_log_room
+from refcache.runners.runner import WORKER, runner_of
 from refcache.store import locks, watchers
 from refcache.store.config import FreeSpace, config_files
 from refcache.store.directory import Store
 from refcache.store.exclusive_lock import exclusive
 from refcache.store.watchers import WatcherRecord
 from refcache.system.mounts import MountTable
-from refcache.system.processes import Process
+from refcache.system.processes import Process, all_processes
 from refcache.upkeep.floor_alarm import FloorAlarm
 from refcache.upkeep.watcher_log import WatcherLog
 
@@ -326,4 +328,8 @@ def watch_a_job(cache_dir: str, worker: str, workspace: str) -> None:
     """What the start hook leaves running."""
     os.chdir("/")
     os.closerange(3, 1024)
-    Watcher(Store(Path(cache_dir)), Process(worker, []), Path(workspace)).run()
+    if not (process := all_processes().get(worker)):
+        process = Process(worker, [])
+    elif runner := runner_of(process, WORKER):
+        reserve_log_room(runner)
+    Watcher(Store(Path(cache_dir)), process, Path(workspace)).run()
