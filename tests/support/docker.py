@@ -28,7 +28,7 @@ _CLONE_NEWNET = 0x40000000
 _FIRST_PROCESS = """
 set -e
 mount -t tmpfs tmpfs /run
-for folder in /etc/docker /etc/containerd /opt/containerd /var/lib/docker /var/lib/containerd; do
+for folder in /etc/docker /etc/containerd /opt/containerd /var/lib/docker /var/lib/container*; do
   if [ -d $folder ]; then mount -t tmpfs tmpfs $folder; fi
 done
 ip link set lo up
@@ -215,3 +215,32 @@ def loop_disk(folder, megabytes):
     finally:
         subprocess.run(["umount", "--lazy", folder], check=True)
         image.unlink()
+
+
+class Podman(Engine):
+    """Podman's service in the same namespaces, on the socket that it has under `runtime`."""
+
+    def __init__(self, folder, runtime, *, data=None):
+        if not shutil.which("podman", path=_PATH):
+            pytest.skip("needs the podman package")
+        self._runtime = runtime
+        super().__init__(folder, data=data)
+
+    def _start_engine(self, containerd_data):
+        self.socket = self._runtime / "podman/podman.sock"
+        self.socket.parent.mkdir(parents=True)
+        self.host = self.environment["DOCKER_HOST"] = f"unix://{self.socket}"
+        files = {
+            "containers.conf": (
+                '[containers]\nnetns = "host"\ndefault_ulimits = []\n'
+                f'[engine]\nevents_logger = "file"\nevents_logfile_path = "{self.folder}/events"\n'
+                'cgroup_manager = "cgroupfs"\nlock_type = "file"\n'
+                f'[network]\nnetwork_config_dir = "{self.folder}/networks"\n'
+            ),
+            "registries.conf": '[[registry]]\nlocation = "127.0.0.1:5000"\ninsecure = true\n',
+        }
+        for name, text in files.items():
+            (self.folder / name).write_text(text)
+        settings = 'CONTAINERS_CONF="$PWD/containers.conf" CONTAINERS_REGISTRIES_CONF="$PWD/registries.conf"'
+        self._spawn(f"env {settings} podman --root '{self.data}' system service --time=0 '{self.host}'")
+        self._wait_for(lambda: _answers(socket.AF_UNIX, str(self.socket), "/_ping"))

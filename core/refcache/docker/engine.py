@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 from refcache.base.events import Work
 from refcache.base.lean_typing import TYPE_CHECKING, Any
+from refcache.docker import podman
 from refcache.docker.connection import Connection, EngineError, RefusedError, SlowEngineError
 from refcache.docker.objects import (
     BuildRecord,
@@ -80,10 +81,36 @@ class Engine:
     def registry_has(self, reference: str, seconds: float) -> bool | None:
         """The engine asks the registry, with no login. None if that doesn't say."""
         try:
+            if self.is_podman:
+                return self._podmans_registry_has(reference, seconds)
             self._ask("GET", f"/distribution/{reference}/json", self._at_most(seconds))
         except EngineError as error:
             return False if re.search("(?i)manifest unknown|: not found", error.message) else None
         return True
+
+    def _podmans_registry_has(self, reference: str, seconds: float) -> bool | None:
+        """It lacks Docker's request, and an image's id there is no digest that a registry knows."""
+        if reference.startswith("localhost/"):  # its name for what has no registry
+            return None
+        repository, _, image = reference.partition("@")
+        digests, layers = self._get(f"/images/{image or reference}/json", podman.digests_and_layers)
+        if not layers:  # a list of manifests, for which Podman would answer from its own copy
+            return None
+        deadline = time.monotonic() + self._at_most(seconds)
+        names = [name for name in digests if name.startswith(f"{repository}@")] if image else [reference]
+        for name in names:
+            try:
+                self._connection.ask(
+                    "GET", f"/v4.0.0/libpod/manifests/{name}/json", deadline - time.monotonic()
+                )
+            except RefusedError as refusal:
+                if podman.has_fetched_a_manifest(refusal.words):
+                    return True
+                if name == names[-1]:
+                    raise
+            else:
+                return True
+        return None
 
     def containers(self) -> list[Container]:
         return self._get("/containers/json", _each(Container.read), {"all": "1"})
@@ -95,9 +122,14 @@ class Engine:
         return bool(self._find(f"/containers/{container}/json", Container.restarts))
 
     def measured_containers(self) -> list[Container]:
+        if self.is_podman:
+            return self._get("/containers/json", _each(Container.read), {"all": "1", "size": "1"})
         return self._measured("container", "Containers", Container.read)
 
     def volumes(self) -> list[Volume]:
+        if self.is_podman:
+            usage = dict(self._measured("volume", "Volumes", podman.volume_usage))
+            return self._get("/volumes", lambda listing: podman.volumes(listing, usage))
         return self._measured("volume", "Volumes", Volume.read)
 
     def volume_times(self, *, only_unattached: bool = False) -> dict[str, float]:
@@ -113,8 +145,12 @@ class Engine:
     def events(self, until: float) -> list[Event]:
         """All that the engine remembers, oldest first."""
         query = {"since": "1", "until": f"{until:.9f}"}
+        if self.is_podman:
+            # Given an `until` that has passed, it ends its answer after the first event or so.
+            query = {"since": str(int(until - podman.EVENT_SECONDS)), "stream": "false"}
         lines = self._ask("GET", "/events", self._at_most(ANSWER_SECONDS), query).splitlines()
-        return self._read(b"[%s]" % b",".join(filter(None, lines)), _each(Event.read))
+        events = self._read(b"[%s]" % b",".join(filter(None, lines)), _each(Event.read))
+        return podman.as_dockers_events(events, self.images) if self.is_podman else events
 
     def remove_image(self, reference: str) -> None:
         """Given one of an image's several names, this removes only the name."""

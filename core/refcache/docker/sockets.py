@@ -9,22 +9,24 @@ from pathlib import Path
 
 from refcache.system.files import read_record, scan
 
-_USUAL = ("/var/run/docker.sock", "/run/docker.sock")
+_USUAL = ("/var/run/docker.sock", "/run/docker.sock", "/run/podman/podman.sock")
+_IN_RUNTIME_FOLDER = ("docker.sock", "podman/podman.sock")
 
 
 def find_sockets(
     environments: Iterable[Mapping[str, str]], homes: Mapping[int, Path], allowed: Callable[[Path], bool]
 ) -> list[str]:
-    """Those that the docker command would use in these environments or as these users, each once."""
+    """Those that docker or podman would use in these environments or as these users, each once."""
     places = list(_USUAL)
     for variables in environments:
-        places += _socket_of(variables.get("DOCKER_HOST"))
+        places += _socket_of(variables.get("DOCKER_HOST")) + _socket_of(variables.get("CONTAINER_HOST"))
         if runtime := variables.get("XDG_RUNTIME_DIR"):
-            places.append(f"{runtime}/docker.sock")
+            places += (f"{runtime}/{name}" for name in _IN_RUNTIME_FOLDER)
         if (config := variables.get("DOCKER_CONFIG")) and allowed(Path(config)):
             places += _of_contexts(Path(config))
     for uid, home in homes.items():
-        places += [f"/run/user/{uid}/docker.sock", f"{home}/.docker/run/docker.sock"]
+        places += (f"/run/user/{uid}/{name}" for name in _IN_RUNTIME_FOLDER)
+        places.append(f"{home}/.docker/run/docker.sock")
         places += _of_contexts(home / ".docker")
     real = dict.fromkeys(os.path.realpath(place) for place in places if _is_path(place))
     return [path for path in real if allowed(Path(path)) and _is_socket(path)]
