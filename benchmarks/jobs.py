@@ -19,8 +19,8 @@ GIT = ("git", "-c", "checkout.workers=0")
 # Each is a second way to do a thing, kept for speed. Patched like this, it leaves all to the usual way.
 SHORTCUTS = {
     "plain_flags": ("refcache.cli.main", "_parse_plain = lambda *_: None"),
-    "ref_files": ("refcache.mirrors.mirror", "read_ref_files = lambda _: None"),
-    "early_start": ("refcache.mirrors.early_start", "EarlyStart.wait_for = lambda *_: False"),
+    "ref_files": ("refcache.store.mirrors.mirror", "read_ref_files = lambda _: None"),
+    "early_start": ("refcache.store.mirrors.early_start", "EarlyStart.wait_for = lambda *_: False"),
 }
 
 

@@ -7,8 +7,8 @@ from contextlib import closing
 
 from benchmarks.jobs import run
 from benchmarks.timing import REFCACHE, against, race, report
+from refcache.base.system.files import remove
 from refcache.base.units import format_size
-from refcache.system.files import remove
 from tests.support.repos import Upstream
 from tests.support.s3 import S3Server
 

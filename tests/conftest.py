@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from refcache import Cache, CheckoutOptions, Level, Message
-from refcache.system.files import remove
+from refcache.base.system.files import remove
 from tests.support.fleet import Runners
 from tests.support.isolation import isolated_environment, tools_path
 from tests.support.repos import Upstream

@@ -7,6 +7,12 @@ from refcache.base.version import __version__ as __version__
 # Every git command on a runner that is set up loads this file, and `typing` takes 5 ms.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from refcache.agents.github.status import RunnerStatus
+    from refcache.api.cache import Cache
+    from refcache.api.reports.stats import Counts, Stats
+    from refcache.api.upkeep.doctor import Finding, Verdict
+    from refcache.api.upkeep.outcome import Outcome
+    from refcache.api.watch import Watch
     from refcache.base.errors import (
         BusyError,
         CacheError,
@@ -17,8 +23,9 @@ if TYPE_CHECKING:
         RefcacheError,
     )
     from refcache.base.events import CacheUse, CancelToken, Event, Level, Message, Progress
+    from refcache.base.lists.url_lists import UrlList, parse_url_list, read_url_list
+    from refcache.base.system.folder_tree import Folder
     from refcache.base.urls import hide_logins
-    from refcache.cache import Cache
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
     from refcache.disk.disks import Disk
     from refcache.disk.item import DiskItem, Expense, ItemState, Reason
@@ -31,10 +38,6 @@ if TYPE_CHECKING:
     from refcache.disk.report import DiskReport
     from refcache.disk.rule import Rule
     from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
-    from refcache.entries.detail import Detail, Use
-    from refcache.entries.entry import Entry, Kind, Repository, State, group_entries
-    from refcache.entries.filters import filter_rows, sort_rows
-    from refcache.entries.largest import LargePath
     from refcache.fleet.answers import HostItem, HostPlan, HostStats
     from refcache.fleet.fleet import Fleet
     from refcache.fleet.host import Host
@@ -42,27 +45,24 @@ if TYPE_CHECKING:
     from refcache.fleet.inventory import HostList
     from refcache.fleet.ssh_errors import HostError, Trouble
     from refcache.git.auth import Credentials
-    from refcache.lists.url_lists import UrlList, parse_url_list, read_url_list
-    from refcache.mirrors.refresh import Refresh
-    from refcache.reports.stats import Counts, Stats
-    from refcache.runners.status import RunnerStatus
-    from refcache.snapshots.hit import SnapshotResult
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
     from refcache.store.config import Borrowed, FreeSpace, OnMiss, Settings
+    from refcache.store.entries.detail import Detail, Use
+    from refcache.store.entries.entry import Entry, Kind, Repository, State, group_entries
+    from refcache.store.entries.filters import filter_rows, sort_rows
+    from refcache.store.entries.largest import LargePath
     from refcache.store.history import LogRecord
+    from refcache.store.mirrors.refresh import Refresh
     from refcache.store.other_caches import find_caches
-    from refcache.system.folder_tree import Folder
-    from refcache.upkeep.doctor import Finding, Verdict
-    from refcache.upkeep.outcome import Outcome
-    from refcache.watch import Watch
+    from refcache.store.snapshots.hit import SnapshotResult
 
 # Loaded on first use, so that a command pays only for what it runs.
 _HOMES = {
     "base.errors": "BusyError CacheError CancelledError Failure GitError InputError RefcacheError",
     "base.events": "CacheUse CancelToken Event Level Message Progress",
     "base.urls": "hide_logins",
-    "cache": "Cache",
+    "api.cache": "Cache",
     "checkout.options": "CheckoutOptions CheckoutResult Submodules",
     "disk.disks": "Disk",
     "disk.item": "DiskItem Expense ItemState Reason",
@@ -75,10 +75,10 @@ _HOMES = {
     "disk.report": "DiskReport",
     "disk.rule": "Rule",
     "disk.workspaces.workspace": "Workspace WorkspaceState",
-    "entries.detail": "Detail Use",
-    "entries.entry": "Entry Kind Repository State group_entries",
-    "entries.filters": "filter_rows sort_rows",
-    "entries.largest": "LargePath",
+    "store.entries.detail": "Detail Use",
+    "store.entries.entry": "Entry Kind Repository State group_entries",
+    "store.entries.filters": "filter_rows sort_rows",
+    "store.entries.largest": "LargePath",
     "fleet.answers": "HostItem HostPlan HostStats",
     "fleet.fleet": "Fleet",
     "fleet.host": "Host",
@@ -86,20 +86,20 @@ _HOMES = {
     "fleet.inventory": "HostList",
     "fleet.ssh_errors": "HostError Trouble",
     "git.auth": "Credentials",
-    "lists.url_lists": "UrlList parse_url_list read_url_list",
-    "mirrors.refresh": "Refresh",
-    "reports.stats": "Counts Stats",
-    "runners.status": "RunnerStatus",
-    "snapshots.hit": "SnapshotResult",
+    "base.lists.url_lists": "UrlList parse_url_list read_url_list",
+    "store.mirrors.refresh": "Refresh",
+    "api.reports.stats": "Counts Stats",
+    "agents.github.status": "RunnerStatus",
+    "store.snapshots.hit": "SnapshotResult",
     "store.activity": "Activity",
     "store.borrowers": "Borrower",
     "store.config": "Borrowed FreeSpace OnMiss Settings",
     "store.history": "LogRecord",
     "store.other_caches": "find_caches",
-    "system.folder_tree": "Folder",
-    "upkeep.doctor": "Finding Verdict",
-    "upkeep.outcome": "Outcome",
-    "watch": "Watch",
+    "base.system.folder_tree": "Folder",
+    "api.upkeep.doctor": "Finding Verdict",
+    "api.upkeep.outcome": "Outcome",
+    "api.watch": "Watch",
 }
 __all__ = [
     "USUAL_FLOOR",

@@ -15,7 +15,7 @@ from refcache.base.units import (
     parse_size,
     percent_full,
 )
-from refcache.entries.filters import filter_terms, split_comparison
+from refcache.store.entries.filters import filter_terms, split_comparison
 
 __all__ = [
     "DAY",

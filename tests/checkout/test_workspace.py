@@ -7,7 +7,7 @@ import time
 import pytest
 
 from refcache import InputError
-from refcache.system.files import remove
+from refcache.base.system.files import remove
 from tests.support.chance import seeds
 from tests.support.clones import (
     assert_equals_fresh_clone,

@@ -13,9 +13,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from refcache.containers.greeting import GREETING, LONGEST_URL, parse_greeting, read_greeting
-from refcache.containers.listener import MOST_FETCHES
-from refcache.containers.slots import Slots
+from refcache.intercept.containers.greeting import GREETING, LONGEST_URL, parse_greeting, read_greeting
+from refcache.intercept.containers.listener import MOST_FETCHES
+from refcache.intercept.containers.slots import Slots
 from tests.support.intercepting import repository_state, shell
 from tests.support.machine import (
     files_containing,

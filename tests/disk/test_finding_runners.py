@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from refcache import Rule
-from refcache.runners.runner import Runner
+from refcache.agents.github.runner import Runner
 from tests.support.github_runner import FakeRunner, backdate
 from tests.support.machine import needs_root, refcache
 
@@ -81,7 +81,7 @@ def test_roots_package_cache_stays_under_a_job_of_roots_runner(add_runner, cache
 
 @needs_root
 def test_the_user_is_the_processs_then_the_units_then_the_work_folders(add_runner, tmp_path, monkeypatch):
-    monkeypatch.setattr("refcache.system.systemd_units.SYSTEM_UNITS", tmp_path)
+    monkeypatch.setattr("refcache.base.system.systemd_units.SYSTEM_UNITS", tmp_path)
     runner = add_runner()
     as_roots_tar_leaves_it(runner)
     subprocess.run(["chown", "-R", str(USER), runner.work], check=True)

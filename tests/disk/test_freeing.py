@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from refcache import Cache, CancelToken, FreeSpace, Item, Kind, Plan, Rule
-from refcache.system.users import JobUser
+from refcache.base.system.users import JobUser
 from tests.support.ageing import age
 from tests.support.disks import df, ext4, fill, use_up_inodes
 from tests.support.github_runner import backdate

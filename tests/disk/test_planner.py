@@ -20,9 +20,9 @@ from refcache import (
     item_kinds,
     plan_prune,
 )
+from refcache.base.system.sizes import SharedFile
 from refcache.base.units import DAY, HOUR
 from refcache.disk.item import Dependent
-from refcache.system.sizes import SharedFile
 
 NOW = 100 * DAY
 KINDS = item_kinds()

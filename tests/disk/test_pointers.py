@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from refcache import Rule, plan_prune
+from refcache.base.system.pointer_search import PointerSearch
 from refcache.base.units import DAY
-from refcache.system.pointer_search import PointerSearch
 from tests.support.folder_kinds import backdate, fill
 from tests.support.machine import script
 from tests.support.package_tools import GREETING, Registry, Uv, write

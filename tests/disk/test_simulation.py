@@ -15,7 +15,7 @@ import pytest
 
 import refcache
 from refcache import Cache, FreeSpace, Rule
-from refcache.system.users import JobUser
+from refcache.base.system.users import JobUser
 from tests.support.disks import df, ext4, fill
 from tests.support.github_runner import FakeRunner, backdate
 from tests.support.machine import needs_root, script
@@ -146,7 +146,7 @@ class Machine:
 def test_no_job_loses_a_file_nothing_else_changes_and_df_agrees(seed, tmp_path, stack):
     # A plain user may not get to read our code.
     for module in pkgutil.walk_packages(refcache.__path__, "refcache."):
-        if module.name.startswith(("refcache.disk", "refcache.system")):
+        if module.name.startswith(("refcache.disk", "refcache.base.system")):
             importlib.import_module(module.name)
     machine = Machine(seed, stack.enter_context(ext4(tmp_path / "disk", 48)), stack)
     for _ in range(100):

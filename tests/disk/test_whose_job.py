@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from refcache import Cache, FreeSpace, Rule
-from refcache.runners import pipelines
+from refcache.agents.github import pipelines
 from tests.support.disks import df
 from tests.support.github_runner import backdate
 from tests.support.machine import refcache

@@ -13,13 +13,13 @@ import pytest
 
 from refcache import Cache, Rule, plan_prune
 from refcache.base.events import Work
+from refcache.base.system.references import folders_by_lsof
+from refcache.base.system.tree_deletion import DOOMED_PREFIX, delete_trees
+from refcache.base.system.users import JobUser
 from refcache.disk import applying, setting_aside  # noqa: F401 (a plain user can't import later)
 from refcache.disk.setting_aside import SetAside
 from refcache.store.directory import Store
 from refcache.store.workspace_leases import end_job, start_job
-from refcache.system.references import folders_by_lsof
-from refcache.system.tree_deletion import DOOMED_PREFIX, delete_trees
-from refcache.system.users import JobUser
 from tests.support.ageing import edit_record
 from tests.support.clones import assert_equals_fresh_clone
 from tests.support.containers import Container

@@ -12,7 +12,7 @@ from tests.support.machine import needs_root, script, start
 
 pytestmark = needs_root
 OWNER = 54321
-MAKE_A_TIP_PACK = "import sys; from refcache.mirrors.tip_pack import main; main(sys.argv[1].encode())"
+MAKE_A_TIP_PACK = "import sys; from refcache.store.mirrors.tip_pack import main; main(sys.argv[1].encode())"
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from refcache import Kind
-from refcache.mirrors.shallow_copy import RECENT_FETCHES
+from refcache.store.mirrors.shallow_copy import RECENT_FETCHES
 from tests.support.intercepting import shell, through_the_cache
 from tests.support.machine import du, needs_git, overwrite, refcache
 from tests.support.released import unpack_released

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from refcache.runners.env_file import EnvFile
-from refcache.runners.runner import Runner
-from refcache.runners.service import service_variables
-from refcache.runners.setup import carry_out, plan_setup
-from refcache.runners.status import status_of
+from refcache.agents.github.env_file import EnvFile
+from refcache.agents.github.runner import Runner
+from refcache.agents.github.service import service_variables
+from refcache.agents.github.setup import carry_out, plan_setup
+from refcache.agents.github.status import status_of
 from refcache.store.directory import Store
 from tests.support.machine import PROJECT, REFCACHE, needs_root, refcache, script, wait_for
 from tests.support.released import unpack_released
@@ -257,7 +257,7 @@ def test_a_hook_that_the_admin_took_out_of_the_file_goes(runner, tmp_path):
 
 
 def test_a_stopped_services_variables_are_read_from_its_unit(runner, tmp_path, monkeypatch):
-    monkeypatch.setattr("refcache.system.systemd_units.SYSTEM_UNITS", tmp_path)
+    monkeypatch.setattr("refcache.base.system.systemd_units.SYSTEM_UNITS", tmp_path)
     (tmp_path / "variables").write_text("# C=0\nC='in a file'\n")
     (tmp_path / SERVICE).write_text("[Service]\nEnvironment=GONE=1\nEnvironment=\nEnvironment=A=1 C=1\n")
     (tmp_path / f"{SERVICE}.d").mkdir()

@@ -24,7 +24,7 @@ class Export(NamedTuple):
 
 @pytest.fixture(autouse=True)
 def no_seed_has_failed_yet(monkeypatch):
-    monkeypatch.setattr("refcache.seeds.on_miss._failed_at", {})
+    monkeypatch.setattr("refcache.store.seeds.on_miss._failed_at", {})
 
 
 @pytest.fixture(scope="session")

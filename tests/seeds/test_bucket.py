@@ -6,9 +6,9 @@ import pytest
 
 from refcache import Cache, CancelledError, CancelToken, RefcacheError
 from refcache.base.events import Work
-from refcache.seeds.storage import open_storage
-from refcache.seeds.storage.bucket import part_bytes
-from refcache.seeds.storage.interface import Timeouts
+from refcache.store.seeds.storage import open_storage
+from refcache.store.seeds.storage.bucket import part_bytes
+from refcache.store.seeds.storage.interface import Timeouts
 from tests.support.s3 import S3Server, s3_variables
 from tests.support.server import GitServer, make_certificate
 
@@ -97,7 +97,7 @@ def test_a_busy_store_is_asked_again_and_a_cut_download_goes_on(stand_in):
 @pytest.mark.parametrize("changes", [False, True])
 @pytest.mark.parametrize("kind", ["s3", "web"])
 def test_a_download_goes_on_from_where_it_broke_however_often(stand_in, monkeypatch, kind, changes):
-    monkeypatch.setattr("refcache.seeds.storage.bucket._RETRIES", 0)  # as after three minutes
+    monkeypatch.setattr("refcache.store.seeds.storage.bucket._RETRIES", 0)  # as after three minutes
     monkeypatch.setattr(Work, "sleep", lambda *_: None)
     versions, starts = [os.urandom(2 * MIB), os.urandom(2 * MIB)], []
 
@@ -159,10 +159,10 @@ def test_a_wrong_variable_costs_a_job_a_warning_that_names_it(
 def test_a_store_that_is_down_or_silent_costs_a_job_a_warning(
     big, stand_in, checkout, warnings, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("refcache.seeds.on_miss._PATIENCE", 0.3)
+    monkeypatch.setattr("refcache.store.seeds.on_miss._PATIENCE", 0.3)
     stand_in.stall = "answer"
     checkout(big, using=Cache(tmp_path / "one", settings={"seed": "s3://bucket/silent"}))
-    monkeypatch.setattr("refcache.seeds.on_miss._PATIENCE", 10)
+    monkeypatch.setattr("refcache.store.seeds.on_miss._PATIENCE", 10)
     stand_in.close()
     checkout(big, using=Cache(tmp_path / "two", settings={"seed": "s3://bucket/down"}))
     assert "sent nothing" in warnings[0] and "Connection refused" in warnings[1]

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from refcache import Cache, InputError, Progress
-from refcache.seeds.storage.interface import WritableStorage
+from refcache.store.seeds.storage.interface import WritableStorage
 from tests.support.machine import needs_git, overwrite, refcache
 from tests.support.repos import git
 from tests.support.seeds import edit_record, imported, refs_of

@@ -2,8 +2,8 @@ import pytest
 
 from refcache import InputError
 from refcache.base.events import Work
-from refcache.seeds.storage import open_storage
-from refcache.seeds.storage.interface import Storage, Timeouts
+from refcache.store.seeds.storage import open_storage
+from refcache.store.seeds.storage.interface import Storage, Timeouts
 from tests.support.machine import files_containing, needs_root, refcache
 from tests.support.seeds import assert_untouched, edit_record, imported, refs_of, rewrite
 

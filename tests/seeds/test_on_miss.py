@@ -81,7 +81,7 @@ def test_a_seed_that_is_missing_slow_or_damaged_costs_a_warning(
 ):
     # Only where the limit is the subject, and long enough for the healthy requests that come first.
     if patience := {"sent nothing": 0.4, "slower than 1.0 MB/s": 3}.get(fault):
-        monkeypatch.setattr("refcache.seeds.on_miss._PATIENCE", patience)
+        monkeypatch.setattr("refcache.store.seeds.on_miss._PATIENCE", patience)
     export(folder)
     address = website()
     FAULTS[fault](folder, other_server)
@@ -116,7 +116,7 @@ def test_a_hit_loads_no_code_for_seeds(big, folder, export):
     export(folder)
     command = [sys.executable, "-X", "importtime", REFCACHE, "checkout", big.url, "--seed", folder.address]
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert "refcache.mirrors" in loaded and "refcache.seeds" not in loaded
+    assert "refcache.store.mirrors" in loaded and "refcache.store.seeds" not in loaded
 
 
 @pytest.mark.slow

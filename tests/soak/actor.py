@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from refcache.system.files import remove
+from refcache.base.system.files import remove
 from tests.soak.files import assert_whole, working_files, write_files
 from tests.soak.machine import REFS
 from tests.soak.shell import KILLED, all_of_them, processes_with, the_command, the_relay

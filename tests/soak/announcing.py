@@ -7,7 +7,7 @@ import os
 import sys
 from contextlib import suppress
 
-from refcache.system.tree_deletion import DOOMED_PREFIX
+from refcache.base.system.tree_deletion import DOOMED_PREFIX
 from refcache_tui.main import main
 
 pipe, line, disk, stage, *sys.argv = sys.argv[1:]

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from contextlib import suppress
 
-from refcache.system.tree_deletion import DOOMED_PREFIX
+from refcache.base.system.tree_deletion import DOOMED_PREFIX
 from tests.soak.files import working_files
 from tests.soak.shell import processes_with
 from tests.support.machine import refcache, wait_for

@@ -3,8 +3,8 @@
 import time
 
 from refcache.base.events import Work
+from refcache.base.system.files import remove
 from refcache.store import locks
-from refcache.system.files import remove
 from tests.soak.files import assert_whole, working_files, write_files
 from tests.soak.shell import DEADLOCK_SECONDS
 

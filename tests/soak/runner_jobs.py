@@ -4,7 +4,7 @@ import os
 import time
 from contextlib import closing
 
-from refcache.system.files import remove
+from refcache.base.system.files import remove
 from tests.soak.actor import Actor
 from tests.soak.files import working_files, write_files
 from tests.soak.shell import Shell

@@ -6,9 +6,9 @@ import pytest
 
 from refcache import CancelledError, CancelToken
 from refcache.base.events import Work
-from refcache.system.folder_tree import folder_tree
-from refcache.system.sizes import measure
-from refcache.system.walk import Walk
+from refcache.base.system.folder_tree import folder_tree
+from refcache.base.system.sizes import measure
+from refcache.base.system.walk import Walk
 from tests.support.dirt import nest
 from tests.support.machine import du
 

@@ -25,7 +25,7 @@ from refcache import (
 )
 from refcache.base.units import DAY, HOUR, format_time
 from refcache.disk.item import Dependent
-from refcache.entries.detail import Use
+from refcache.store.entries.detail import Use
 
 NOW = 1_790_000_000
 ROOT = Path("/var/cache/refcache")

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 from refcache import Cache, Disk, FreeSpace, Rule
+from refcache.api.upkeep.floor_alarm import FloorAlarm
 from refcache.disk.trend import read_samples, record_sample, trend_file
 from refcache.store import watchers
 from refcache.store.directory import Store
-from refcache.upkeep.floor_alarm import FloorAlarm
 from tests.support.disks import df, ext4, fill, use_up_inodes
 from tests.support.github_runner import FakeRunner
 from tests.support.machine import REFCACHE, processes_mentioning, refcache, start, wait_for

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 
-from refcache.base.compat import StrEnum
+from refcache.base.old_python import StrEnum
 from refcache.base.text import printable
 
 

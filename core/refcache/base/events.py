@@ -6,9 +6,9 @@ import sys
 import time
 from collections.abc import Callable
 
-from refcache.base.compat import StrEnum
 from refcache.base.errors import CancelledError
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.old_python import StrEnum
 from refcache.base.text import printable
 
 POLL_SECONDS = 0.05

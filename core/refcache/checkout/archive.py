@@ -21,7 +21,7 @@ from refcache.checkout.tree import sweep
 from refcache.git.auth import Access, Credentials
 from refcache.git.refs import Wanted, is_commit_id
 from refcache.git.runner import retry_delays
-from refcache.mirrors.refresh import Refresh
+from refcache.store.mirrors.refresh import Refresh
 
 _NEEDS_GIT = "Put git 2.18 or newer on PATH."
 

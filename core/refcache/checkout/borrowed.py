@@ -16,13 +16,13 @@ from refcache.checkout.stages.inspected import Inspected, inspect
 from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.stages.written import Written, move_on, write
 from refcache.git.refs import TAGS, Refs, Wanted
-from refcache.mirrors.early_start import EarlyStart
-from refcache.mirrors.mirror import Mirror
-from refcache.mirrors.packs import copy_objects
-from refcache.mirrors.refresh import Served
-from refcache.mirrors.tip_pack import find_tip_pack, note_whole_write
 from refcache.store.borrowers import record_borrower
 from refcache.store.ledger import add_counts
+from refcache.store.mirrors.early_start import EarlyStart
+from refcache.store.mirrors.mirror import Mirror
+from refcache.store.mirrors.packs import copy_objects
+from refcache.store.mirrors.refresh import Served
+from refcache.store.mirrors.tip_pack import find_tip_pack, note_whole_write
 
 
 def work_ahead(

@@ -11,10 +11,10 @@ from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.parallel import run_both
 from refcache.checkout.stages.found import Found
 from refcache.git.refs import Refs
-from refcache.mirrors.borrowing import with_mirror
-from refcache.mirrors.early_start import EarlyStart
-from refcache.mirrors.mirror import Mirror
-from refcache.mirrors.refresh import Refresh, Served, serve
+from refcache.store.mirrors.borrowing import with_mirror
+from refcache.store.mirrors.early_start import EarlyStart
+from refcache.store.mirrors.mirror import Mirror
+from refcache.store.mirrors.refresh import Refresh, Served, serve
 
 if TYPE_CHECKING:
     from refcache.checkout.filled import Filled

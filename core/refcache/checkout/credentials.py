@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from refcache.base.system.files import read_small, remove, scan, unique_name, walk_files
 from refcache.base.urls import RepoUrl, digest
 from refcache.git.auth import Access, Credentials
 from refcache.git.configfile import Config, render_config
-from refcache.system.files import read_small, remove, scan, unique_name, walk_files
 
 _PREFIX = "refcache-credentials-"
 # Where the runner mounts RUNNER_TEMP in the containers of Docker actions.

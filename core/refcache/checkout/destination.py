@@ -6,10 +6,10 @@ import os
 from pathlib import Path
 
 from refcache.base.errors import InputError
+from refcache.base.system.files import is_real_dir
 from refcache.base.urls import GITHUB, RepoUrl
 from refcache.checkout.options import CheckoutOptions
 from refcache.git.auth import Credentials, locate
-from refcache.system.files import is_real_dir
 
 
 def real(path: str | Path) -> Path:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from refcache.base.errors import Failure, GitError, UnknownRefError
 from refcache.base.events import CacheUse, Work
+from refcache.base.system.files import read_small, remove, scan
 from refcache.checkout.context import filter_config
 from refcache.checkout.filled import Filled
 from refcache.checkout.lfs import write_with_lfs
@@ -20,8 +21,7 @@ from refcache.git.gitdir import create_git_dir, write_alternates, write_config, 
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Resolved, Wanted, unknown_commit
 from refcache.git.remote import fetch_wanted, list_remote, peel, read_refs
 from refcache.git.runner import Git
-from refcache.mirrors.health import broken_object_file, loose_objects
-from refcache.system.files import read_small, remove, scan
+from refcache.store.mirrors.health import broken_object_file, loose_objects
 
 # Fetched refs land here, so that the last checkout's can stay and tell the remote what we have.
 _NEW = f"{OURS}new/"

@@ -5,16 +5,16 @@ from __future__ import annotations
 from contextlib import ExitStack
 
 from refcache.base.errors import BusyError, RefcacheError, explain
+from refcache.base.system.files import remove
 from refcache.checkout.stages.inspected import Inspected
 from refcache.checkout.stages.prepared import Prepared
 from refcache.checkout.stages.written import Written, write
 from refcache.git.configfile import Config
 from refcache.git.gitdir import write_ref
 from refcache.git.runner import Git
-from refcache.mirrors import lfs
-from refcache.mirrors.mirror import Mirror
-from refcache.mirrors.refresh import Refresh
-from refcache.system.files import remove
+from refcache.store.mirrors import lfs
+from refcache.store.mirrors.mirror import Mirror
+from refcache.store.mirrors.refresh import Refresh
 
 LFS_FILTER: Config = (
     ("filter.lfs.clean", "git-lfs clean -- %f"),

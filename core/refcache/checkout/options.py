@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from refcache.base.compat import StrEnum
 from refcache.base.errors import InputError
 from refcache.base.events import CacheUse
 from refcache.base.lean_typing import Any, NamedTuple
-from refcache.mirrors.refresh import Refresh
+from refcache.base.old_python import StrEnum
 from refcache.store.config import OnMiss
+from refcache.store.mirrors.refresh import Refresh
 
 
 class Submodules(StrEnum):

@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from refcache.base.system.files import remove
 from refcache.base.urls import RepoUrl
 from refcache.git.configfile import Config
 from refcache.git.gitdir import write_packed_refs, write_ref
 from refcache.git.refs import HEADS, TAGS, Refs, Resolved
 from refcache.git.runner import Git
-from refcache.system.files import remove
 
 _ORIGIN = "refs/remotes/origin/"
 

@@ -13,10 +13,10 @@ from refcache.checkout.context import CheckoutContext, Target
 from refcache.checkout.stages.found import Found, find, lost_its_mirror
 from refcache.git.refs import Wanted
 from refcache.git.runner import Patience, retry_delays
-from refcache.mirrors.lookup import find_mirror
-from refcache.mirrors.refresh import Refresh
 from refcache.store.config import OnMiss
 from refcache.store.ledger import add_counts
+from refcache.store.mirrors.lookup import find_mirror
+from refcache.store.mirrors.refresh import Refresh
 
 if TYPE_CHECKING:
     from refcache.checkout.filled import Filled

@@ -11,6 +11,7 @@ from refcache.base.errors import CacheError, InputError, explain
 from refcache.base.events import CacheUse, Level, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.parallel import run_all
+from refcache.base.system.files import is_real_dir, make_accessible
 from refcache.checkout.context import CheckoutContext, Target
 from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
@@ -18,12 +19,11 @@ from refcache.checkout.repository import check_out
 from refcache.checkout.request import CheckoutRequest
 from refcache.git.auth import Credentials
 from refcache.git.runner import OLDEST_GIT, Git, git_version
-from refcache.mirrors.refresh import Refresh
 from refcache.store import locks
 from refcache.store.borrowers import end_leases, take_over
 from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
-from refcache.system.files import is_real_dir, make_accessible
+from refcache.store.mirrors.refresh import Refresh
 
 if TYPE_CHECKING:
     from refcache.checkout.filled import Filled
@@ -38,7 +38,7 @@ def checkout(store: Store, request: CheckoutRequest, credentials: Credentials, w
 
         return check_out_archive(url, wanted, path, options, credentials, store.settings.stall_timeout, work)
     if options.lfs:
-        from refcache.mirrors.lfs import require_lfs
+        from refcache.store.mirrors.lfs import require_lfs
 
         require_lfs(Git(work))
     cached = options.use_cache and _open_cache(store, options, work)
@@ -123,7 +123,7 @@ def _check_out_all(context: CheckoutContext, top: Target, work: Work) -> Checkou
 
 def _order_mirrors(context: CheckoutContext, unmirrored: list[Filled], work: Work) -> None:
     """Only now, so that the filler doesn't share the line with the job's own downloads."""
-    from refcache.mirrors.background_fill import Order, fill_behind, is_due
+    from refcache.store.mirrors.background_fill import Order, fill_behind, is_due
 
     orders = [
         Order(

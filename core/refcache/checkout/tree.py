@@ -9,8 +9,8 @@ from pathlib import Path
 
 from refcache.base.errors import GitError, RefcacheError
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import is_real_dir, make_accessible, owner_of, remove, scan
 from refcache.git.runner import Git
-from refcache.system.files import is_real_dir, make_accessible, owner_of, remove, scan
 
 _CONVERSION_FILES = (".gitattributes", ".lfsconfig")
 

@@ -7,18 +7,18 @@ import os
 import re
 from pathlib import Path
 
+from refcache.api.cache import Cache
 from refcache.base.errors import InputError, RefcacheError, explain
 from refcache.base.events import CacheUse, CancelToken
+from refcache.base.system.files import unique_name
 from refcache.base.urls import GITHUB
-from refcache.cache import Cache
 from refcache.checkout.options import CheckoutOptions, Submodules
 from refcache.cli.action_log import ActionLog
 from refcache.cli.flags import Namespace
 from refcache.cli.workflow import apply_workflow, cache_dir_for
 from refcache.git.auth import Credentials, basic_credential
-from refcache.mirrors.refresh import Refresh
 from refcache.store.config import parse_switch
-from refcache.system.files import unique_name
+from refcache.store.mirrors.refresh import Refresh
 
 _VERDICTS = {
     CacheUse.HIT: "Cache hit: no git objects were downloaded.",

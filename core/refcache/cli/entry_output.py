@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from refcache.base.text import count
 from refcache.cli.output import json_time
-from refcache.entries.entry import Entry, State
+from refcache.store.entries.entry import Entry, State
 
 
 def entry_json(entry: Entry) -> dict[str, object]:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import re
 
+from refcache.api.cache import Cache
 from refcache.base.errors import InputError
-from refcache.cache import Cache
+from refcache.base.system.files import read_text_file
 from refcache.cli.flags import Namespace
 from refcache.git.auth import Credentials
-from refcache.system.files import read_text_file
 
 _SETTING_FLAGS = ("stall-timeout", "lock-timeout", "lease-time", "seed")
 
@@ -18,7 +18,7 @@ def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache
     given = {name: getattr(args, name.replace("-", "_"), None) for name in _SETTING_FLAGS}
     settings = {name: value for name, value in given.items() if value is not None}
     if named := getattr(args, "runner", None):
-        from refcache.runners.runner import Runner
+        from refcache.agents.github.runner import Runner
 
         saved = Cache(args.cache_dir).settings.runners
         settings["runners"] = ", ".join((*saved, *(str(Runner.at(path).directory) for path in named)))

@@ -5,10 +5,10 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Sequence
 
-from refcache.cache import Cache
+from refcache.api.cache import Cache
+from refcache.api.upkeep.outcome import Outcome
 from refcache.cli.output import note, print_json, print_line
-from refcache.entries.entry import Entry
-from refcache.upkeep.outcome import Outcome
+from refcache.store.entries.entry import Entry
 
 
 def named_entries(cache: Cache, args: Namespace) -> list[Entry] | None:

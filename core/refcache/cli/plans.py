@@ -8,10 +8,11 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from dataclasses import replace
 
+from refcache.api.cache import Cache
 from refcache.base.errors import InputError
+from refcache.base.system.files import read_text_file
 from refcache.base.text import count
 from refcache.base.units import format_size
-from refcache.cache import Cache
 from refcache.cli.entry_output import entry_label
 from refcache.cli.output import json_time, note, note_age_of_sizes, print_json, print_line, print_table
 from refcache.cli.progress import Reporter
@@ -19,7 +20,6 @@ from refcache.disk.item import Reason
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Item, Plan
 from refcache.store.config import Borrowed
-from refcache.system.files import read_text_file
 
 _NOT_AGREED = Reason.kept("not in the agreed plan")
 

@@ -7,9 +7,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
 
+from refcache.api.cache import Cache
 from refcache.base.text import count
 from refcache.base.units import DAY, format_age, format_size
-from refcache.cache import Cache
 from refcache.cli.flags import Add
 from refcache.cli.output import agrees, note
 from refcache.cli.progress import Reporter

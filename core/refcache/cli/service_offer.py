@@ -5,13 +5,13 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 
+from refcache.api.upkeep.service import stop_watcher, watcher_service
 from refcache.base.errors import InputError
+from refcache.base.system.services import best_manager, installed_managers
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.output import agrees, note
 from refcache.store.directory import Store
-from refcache.system.services import best_manager, installed_managers
-from refcache.upkeep.service import stop_watcher, watcher_service
 
 _OFFER = "Keep a watcher running, which makes room between jobs too"
 

@@ -7,15 +7,15 @@ from pathlib import Path
 
 from refcache.base.errors import BusyError, CacheError, InputError
 from refcache.base.events import Work
-from refcache.entries.entry import Entry
-from refcache.mirrors.health import unindexed_packs, visible_damage
-from refcache.mirrors.packs import copy_objects
+from refcache.base.system.files import is_real_dir, remove, scan, walk_files
+from refcache.base.system.sizes import measure
 from refcache.store import locks
 from refcache.store.borrowers import Borrower
 from refcache.store.directory import Store
+from refcache.store.entries.entry import Entry
 from refcache.store.layout import repository_key
-from refcache.system.files import is_real_dir, remove, scan, walk_files
-from refcache.system.sizes import measure
+from refcache.store.mirrors.health import unindexed_packs, visible_damage
+from refcache.store.mirrors.packs import copy_objects
 
 
 def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:

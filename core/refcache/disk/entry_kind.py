@@ -7,19 +7,19 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
+from refcache.base.system.files import remove
+from refcache.base.system.sizes import SharedFile, measure
+from refcache.base.system.walk import Walk
 from refcache.disk.disks import Disk
 from refcache.disk.host import LocalHost
 from refcache.disk.item import Dependent, DiskItem, ItemState, Reason, listed
 from refcache.disk.kind import ItemKind, Removal, Terms
-from refcache.entries.entry import Entry
-from refcache.entries.reader import EntryReader
-from refcache.mirrors.lfs import lfs_key
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
+from refcache.store.entries.entry import Entry
+from refcache.store.entries.reader import EntryReader
 from refcache.store.layout import repository_key
-from refcache.system.files import remove
-from refcache.system.sizes import SharedFile, measure
-from refcache.system.walk import Walk
+from refcache.store.mirrors.lfs import lfs_key
 
 _IN_THE_IMAGE = Reason.kept("part of the image", "removing it frees nothing")
 

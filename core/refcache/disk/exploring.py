@@ -6,11 +6,11 @@ import os
 from pathlib import Path
 
 from refcache.base.errors import InputError
+from refcache.base.system.folder_tree import Folder, folder_tree
 from refcache.disk.disks import Disk
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 from refcache.disk.report import DiskReport
-from refcache.system.folder_tree import Folder, folder_tree
 
 
 def explore(subject: DiskItem | Disk, report: DiskReport, host: LocalHost) -> Folder:

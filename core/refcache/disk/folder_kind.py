@@ -10,8 +10,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
 
-from refcache.base.compat import KEYWORDS_ONLY
 from refcache.base.errors import CacheError
+from refcache.base.old_python import KEYWORDS_ONLY
+from refcache.base.system.folder_reading import Scope
+from refcache.base.system.users import JobUser
+from refcache.base.system.walk import Walk
 from refcache.disk import guards
 from refcache.disk.host import LocalHost
 from refcache.disk.item import GONE, DiskItem, Expense, Reason, SparedError
@@ -19,9 +22,6 @@ from refcache.disk.kind import ItemKind, Removal, Terms
 from refcache.disk.recorded_sizes import Measurement
 from refcache.disk.setting_aside import Rights, SetAside
 from refcache.store import locks
-from refcache.system.folder_reading import Scope
-from refcache.system.users import JobUser
-from refcache.system.walk import Walk
 
 # Another prune holds a bin only while it renames, and looks once more.
 _BIN_TIMEOUT = 30

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from refcache.base.compat import StrEnum
 from refcache.base.errors import InputError
+from refcache.base.old_python import StrEnum
 from refcache.base.units import format_size
 from refcache.disk.disks import Disk
 from refcache.disk.item import DiskItem, Expense

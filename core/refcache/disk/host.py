@@ -10,8 +10,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from refcache.agents.github.discovery import find_runners, installed_runners, may_look_at
+from refcache.agents.github.runner import Runner
+from refcache.agents.github.service import service_variables
+from refcache.agents.github.status import cache_of
 from refcache.base.errors import InputError
 from refcache.base.events import Work
+from refcache.base.system.files import scan
+from refcache.base.system.mounts import MountTable
+from refcache.base.system.processes import Process, all_processes
+from refcache.base.system.references import References
+from refcache.base.system.users import JobUser
 from refcache.base.text import printable
 from refcache.base.urls import digest
 from refcache.disk.item import DiskItem
@@ -19,21 +28,12 @@ from refcache.disk.recorded_sizes import RecordedSizes
 from refcache.disk.running_jobs import Jobs, RunningJob
 from refcache.disk.workspaces.focus import Focus
 from refcache.disk.workspaces.listed import listed_directories
-from refcache.entries.entry import Entry
-from refcache.entries.reader import EntryReader
-from refcache.runners.discovery import find_runners, installed_runners, may_look_at
-from refcache.runners.runner import Runner
-from refcache.runners.service import service_variables
-from refcache.runners.status import cache_of
 from refcache.store.borrowers import Borrower, workspace_tag
 from refcache.store.config import Settings
 from refcache.store.directory import Store
+from refcache.store.entries.entry import Entry
+from refcache.store.entries.reader import EntryReader
 from refcache.store.history import FAILED, LogRecord, log_as_ours
-from refcache.system.files import scan
-from refcache.system.mounts import MountTable
-from refcache.system.processes import Process, all_processes
-from refcache.system.references import References
-from refcache.system.users import JobUser
 
 _RECENT_SECONDS = 0.1
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.base.compat import KEYWORDS_ONLY, SLOTS, StrEnum
+from refcache.base.old_python import KEYWORDS_ONLY, SLOTS, StrEnum
+from refcache.base.system.sizes import SharedFile, bytes_of_file
 from refcache.store.config import Borrowed
-from refcache.system.sizes import SharedFile, bytes_of_file
 
 
 class ItemState(StrEnum):

@@ -12,18 +12,18 @@ from typing import NamedTuple
 
 from refcache.base.errors import CacheError
 from refcache.base.events import Work
+from refcache.base.system.files import remove, scan, walk_files
+from refcache.base.system.sizes import measure
+from refcache.base.system.users import JobUser
 from refcache.base.units import HOUR, MINUTE
 from refcache.disk.setting_aside import Rights, SetAside
-from refcache.entries.entry import Entry
-from refcache.entries.reader import FOREIGN_CLONE_NAME
-from refcache.mirrors.health import debris
 from refcache.store import locks
 from refcache.store.directory import Store
+from refcache.store.entries.entry import Entry
+from refcache.store.entries.reader import FOREIGN_CLONE_NAME
 from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
+from refcache.store.mirrors.health import debris
 from refcache.store.spares import stale_spares
-from refcache.system.files import remove, scan, walk_files
-from refcache.system.sizes import measure
-from refcache.system.users import JobUser
 
 # Writing a record takes microseconds, and its writer tries again if we do take the file.
 _RECORD_WRITE_SECONDS = 1

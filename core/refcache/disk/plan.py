@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.base.compat import SLOTS
+from refcache.base.old_python import SLOTS
 from refcache.base.units import format_size
 from refcache.disk.goals import Goal
 from refcache.disk.item import DiskItem, Reason
@@ -17,8 +17,8 @@ from refcache.disk.leftovers import Leftover
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import Rule
 from refcache.disk.workspaces.workspace import Workspace
-from refcache.entries.entry import Entry, Kind
 from refcache.store.config import Borrowed
+from refcache.store.entries.entry import Entry, Kind
 
 # The summary of the reason when an item stayed because of an error.
 FAILED = "failed"

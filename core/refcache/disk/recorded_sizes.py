@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.system.files import read_record, scan
+from refcache.base.system.sizes import SharedFile, bytes_of_file
+from refcache.base.system.walk import Walk
 from refcache.base.units import DAY
 from refcache.base.urls import digest
 from refcache.store.directory import Store
-from refcache.system.files import read_record, scan
-from refcache.system.sizes import SharedFile, bytes_of_file
-from refcache.system.walk import Walk
 
 # Packs and LFS objects are what matters. Smaller hard-linked files count as never freed.
 _MOST_SHARED_FILES = 500

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refcache.base.errors import InputError
+from refcache.base.system.sizes import SharedFile
 from refcache.disk.disks import Disk
 from refcache.disk.entry_kind import EntryKind
 from refcache.disk.host import LocalHost
@@ -23,10 +24,9 @@ from refcache.disk.rule import Rule
 from refcache.disk.survey import measure_item, measure_items, take_report
 from refcache.disk.workspaces.finder import WorkspaceFinder
 from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
-from refcache.entries.entry import Entry
 from refcache.store.config import Borrowed
+from refcache.store.entries.entry import Entry
 from refcache.store.spares import Spare
-from refcache.system.sizes import SharedFile
 
 _WORKSPACES = Workspaces()
 

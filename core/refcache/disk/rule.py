@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from refcache.base.compat import KEYWORDS_ONLY
+from refcache.base.old_python import KEYWORDS_ONLY
 from refcache.disk.kind import ItemKind
 from refcache.store.config import Borrowed, FreeSpace, Settings
 

@@ -8,13 +8,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.agents.github.pipelines import Pipelines, read_pipelines
+from refcache.agents.github.runner import LISTENER, MAPPINGS, WORKER, Runner, runner_of
+from refcache.base.system.processes import Process, lineage, sees_processes_of
+from refcache.base.system.users import JobUser
 from refcache.disk.workspaces.lease_records import LeaseRecord, read_lease_records
-from refcache.runners.pipelines import Pipelines, read_pipelines
-from refcache.runners.runner import LISTENER, MAPPINGS, WORKER, Runner, runner_of
 from refcache.store.directory import Store
 from refcache.store.workspace_leases import OWN
-from refcache.system.processes import Process, lineage, sees_processes_of
-from refcache.system.users import JobUser
 
 # A borrower's time is cut to the second, and the start of a process is known only roughly.
 _CLOCK_SLACK = 1.1

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import attrgetter
 
-from refcache.base.compat import SLOTS
+from refcache.base.old_python import SLOTS
+from refcache.base.system.sizes import SharedFile
 from refcache.disk.goals import Goal, Target
 from refcache.disk.item import DiskItem
 from refcache.disk.plan import Item
 from refcache.disk.report import DiskReport
-from refcache.system.sizes import SharedFile
 
 # Before Python 3.12, reading an enum's member by its class is a call, and these are read for every item.
 _CACHE_SIZE, _INODES = Target.CACHE_SIZE, Target.INODES

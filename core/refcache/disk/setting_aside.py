@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 from refcache.base.errors import CacheError
 from refcache.base.events import Work
-from refcache.system.files import unique_name
-from refcache.system.tree_deletion import DOOMED_PREFIX, delete_trees
-from refcache.system.users import JobUser
+from refcache.base.system.files import unique_name
+from refcache.base.system.tree_deletion import DOOMED_PREFIX, delete_trees
+from refcache.base.system.users import JobUser
 
 # A folder may let its user pass, and not list it.
 _PASS_THROUGH = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW

@@ -8,11 +8,11 @@ from heapq import nlargest
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.system.files import MAX_RECORD_BYTES, read_small, whole_number
 from refcache.base.units import DAY, HOUR, MINUTE
 from refcache.disk.report import DiskReport
 from refcache.store.directory import Store
 from refcache.store.watchers import file_for_this_machine
-from refcache.system.files import MAX_RECORD_BYTES, read_small, whole_number
 
 _LARGEST_ITEMS = 40
 # Up to each age, one sample is kept for each span of time.

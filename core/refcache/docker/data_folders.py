@@ -7,8 +7,8 @@ import re
 from contextlib import suppress
 
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import read_small
 from refcache.docker.objects import Info
-from refcache.system.files import read_small
 
 _CONTAINERD_CONFIG = "/etc/containerd/config.toml"
 _CONTAINERD_ROOT = "/var/lib/containerd"

@@ -7,7 +7,7 @@ import stat
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-from refcache.system.files import read_record, scan
+from refcache.base.system.files import read_record, scan
 
 _USUAL = ("/var/run/docker.sock", "/run/docker.sock", "/run/podman/podman.sock")
 _IN_RUNTIME_FOLDER = ("docker.sock", "podman/podman.sock")

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
+from refcache.api.upkeep.outcome import Outcome
 from refcache.base.errors import RefcacheError
 from refcache.base.events import Event, Level, Message, Progress
 from refcache.base.text import printable
 from refcache.base.units import DAY, format_time, parse_time
 from refcache.disk.plan import FAILED
-from refcache.upkeep.outcome import Outcome
 
 RECENT_DAYS = 7
 _MOST_STARTS = 30

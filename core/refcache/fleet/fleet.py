@@ -9,9 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from refcache.base.compat import KEYWORDS_ONLY
+from refcache.api.upkeep.outcome import Outcome
 from refcache.base.errors import RefcacheError, explain
 from refcache.base.events import CancelToken, Listener
+from refcache.base.old_python import KEYWORDS_ONLY
 from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size
 from refcache.disk.kinds import KINDS
 from refcache.disk.rule import Rule
@@ -22,7 +23,6 @@ from refcache.fleet.pacing import on_each
 from refcache.fleet.ssh import Limits, Reply
 from refcache.fleet.ssh_errors import HostError, Trouble, diagnose
 from refcache.store.config import Borrowed
-from refcache.upkeep.outcome import Outcome
 
 T = TypeVar("T")
 # pipx installs into ~/.local/bin, which a shell that runs one command seldom has on its PATH.

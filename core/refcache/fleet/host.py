@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from refcache.base.compat import KEYWORDS_ONLY
 from refcache.base.errors import InputError
+from refcache.base.old_python import KEYWORDS_ONLY
 from refcache.base.urls import redact
 
 # Narrow on purpose: ssh pastes both into a ProxyCommand or a Match exec, which a shell then reads.

@@ -13,10 +13,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from refcache.base.errors import InputError
+from refcache.base.system.files import read_text_file
 from refcache.base.text import meaningful_lines, unquote
 from refcache.fleet.host import not_a_host
 from refcache.fleet.inventory import HostList, Inventory, TooLargeError
-from refcache.system.files import read_text_file
 
 Lines = Sequence[tuple[int, str]]
 _SECTION = r"\[\s*([^\s:\]]+)\s*(?::\s*(vars|children|hosts)\s*)?\]\s*(?:[#;].*)?"

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 from refcache.base.errors import RefcacheError
 from refcache.base.events import CancelToken, Work
+from refcache.base.system.child_process import run_process
 from refcache.base.units import format_age, format_size
 from refcache.fleet.host import Host
 from refcache.fleet.ssh_errors import HostError, Trouble, was_turned_away
-from refcache.system.child_process import run_process
 
 # These outrank the admin's config, so they are few, and none is about host keys.
 _ALWAYS = ("RemoteCommand=none", "ClearAllForwardings=yes")

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from refcache.base.compat import StrEnum
 from refcache.base.errors import RefcacheError
+from refcache.base.old_python import StrEnum
 from refcache.base.urls import redact
 
 SSH_FAILED = 255

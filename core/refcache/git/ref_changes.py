@@ -6,10 +6,10 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
+from refcache.base.system.files import remove, scan
 from refcache.git.gitdir import write_packed_refs
 from refcache.git.refs import Refs
 from refcache.git.runner import Git
-from refcache.system.files import remove, scan
 
 MOST_LOOSE_REFS = 100
 _BLOCK = 4096

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.system.files import walk_files
 from refcache.git.refs import TAGS, Refs
-from refcache.system.files import walk_files
 
 _HEADER = "# pack-refs with: peeled fully-peeled sorted "
 _MOST_LOOSE = 100

@@ -14,6 +14,7 @@ from pathlib import Path
 from refcache.base.errors import Failure, GitError, RefcacheError
 from refcache.base.events import Level, Work
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.child_process import StalledError, run_process
 from refcache.base.units import format_age
 from refcache.git.configfile import Config
 from refcache.git.environment import git_environment
@@ -21,7 +22,6 @@ from refcache.git.http_trace import HttpTrace, trace_variables
 from refcache.git.machine import Machine
 from refcache.git.throttle import Throttle
 from refcache.git.transcript import Transcript
-from refcache.system.child_process import StalledError, run_process
 
 OLDEST_GIT = (2, 18)
 # A job waits out all of these, about as long as actions/checkout does. A person gets an answer sooner.

@@ -14,10 +14,10 @@ from pathlib import Path
 from refcache.base.errors import InputError
 from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import read_small, replace_file, scan
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, THEIR_EXEC_PATH
 from refcache.git.runner import Git, require_git
 from refcache.intercept.shells import best_shell, python_code, render
-from refcache.system.files import read_small, replace_file, scan
 
 SCRIPT = "refcache-dispatch"
 SWITCH = "refcache-on"  # without this file, our scripts only pass commands on

@@ -21,8 +21,8 @@ from refcache.intercept.request import UnusualError
 from refcache.intercept.response import Response
 from refcache.intercept.room import NoRoomError, require_room_to_keep, while_there_is_room
 from refcache.intercept.server import Server
-from refcache.mirrors.job_packs import is_damaged
 from refcache.store.history import NOT_KEPT
+from refcache.store.mirrors.job_packs import is_damaged
 
 _UNPACK_LIMIT = 100  # git keeps no pack of fewer objects, and so makes no index
 

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from refcache.base.errors import GitError
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import link_or_copy, read_small, remove, scan
 from refcache.git.pack_index import PackIndex, with_index
 from refcache.git.refs import HEADS
 from refcache.intercept.exchange import Exchange
 from refcache.store import spares
-from refcache.system.files import link_or_copy, read_small, remove, scan
 
 _KIND = "history"
 _CHECKSUM = "crc32"

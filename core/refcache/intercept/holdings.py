@@ -11,21 +11,21 @@ from pathlib import Path
 
 from refcache.base.errors import Failure, GitError
 from refcache.base.events import Work
+from refcache.base.system.files import link_or_copy
+from refcache.base.system.sizes import disk_space
 from refcache.base.urls import RepoUrl
 from refcache.git.gitdir import write_alternates
 from refcache.git.runner import Git
 from refcache.intercept.job_repository import JobRepository
 from refcache.intercept.room import NoRoomError
 from refcache.intercept.scratch import Scratch
-from refcache.mirrors.job_packs import is_damaged
-from refcache.mirrors.mirror import Mirror
-from refcache.mirrors.shallow_copy import Contents, ShallowCopy, copy_damage
 from refcache.store import locks
 from refcache.store.directory import Store
+from refcache.store.mirrors.job_packs import is_damaged
+from refcache.store.mirrors.mirror import Mirror
+from refcache.store.mirrors.shallow_copy import Contents, ShallowCopy, copy_damage
 from refcache.store.room import job_needs, room_for_fetches
 from refcache.store.spares import scratch_folder
-from refcache.system.files import link_or_copy
-from refcache.system.sizes import disk_space
 
 _SCRATCH_BYTES = 1_000_000  # an empty scratch repository, with a few new commits
 

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from refcache.base.errors import GitError
 from refcache.base.events import Work
+from refcache.base.system.files import remove, unique_name
 from refcache.git.machine import Machine
 from refcache.git.pack_index import with_index
 from refcache.git.runner import Git
 from refcache.intercept.packets import Peer
-from refcache.system.files import remove, unique_name
 
 # With these, indexing does more than make the index, or objects belong elsewhere.
 _SWITCHES = (".fsckobjects", ".promisor", "core.sharedrepository", ".partialclone", ".compatobjectformat")

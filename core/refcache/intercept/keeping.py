@@ -14,10 +14,10 @@ from refcache.intercept.answer import Answer
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.request import FetchRequest, UnusualError
 from refcache.intercept.room import require_room_to_keep
-from refcache.mirrors import job_packs
-from refcache.mirrors.health import packs as packs_of
-from refcache.mirrors.job_packs import REPORTED
-from refcache.mirrors.shallow_copy import MOST_COMMITS, Fetched
+from refcache.store.mirrors import job_packs
+from refcache.store.mirrors.health import packs as packs_of
+from refcache.store.mirrors.job_packs import REPORTED
+from refcache.store.mirrors.shallow_copy import MOST_COMMITS, Fetched
 from refcache.store.room import has_room_to_keep
 
 # Most names are of this form, which is much quicker to check than git's whole rule.

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from refcache.base.errors import BusyError
 from refcache.base.events import CacheUse, Work
+from refcache.base.system.files import remove
 from refcache.base.urls import RepoUrl
 from refcache.git.refs import Wanted
 from refcache.intercept.holdings import Holdings
@@ -14,7 +15,6 @@ from refcache.store import locks, spares
 from refcache.store.directory import Store
 from refcache.store.history import FAILED, logged
 from refcache.store.ledger import add_counts
-from refcache.system.files import remove
 
 # Git waits for us to end, and the counters are not worth more of a job's time.
 _LOCK_SECONDS = 1

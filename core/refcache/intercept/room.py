@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
+from refcache.base.system.sizes import disk_space
 from refcache.intercept.request import UnusualError
 from refcache.store.directory import Store
 from refcache.store.room import has_room_to_keep, job_needs, room_for_fetches
-from refcache.system.sizes import disk_space
 
 _LOOK_EVERY = 256_000
 

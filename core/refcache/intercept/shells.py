@@ -12,8 +12,8 @@ import shlex
 import sys
 from pathlib import Path
 
+from refcache.base.system.files import read_small, replace_file, unique_name
 from refcache.base.urls import digest
-from refcache.system.files import read_small, replace_file, unique_name
 
 LAUNCHER = "refcache-shell"
 _SOURCES = Path(__file__).parents[1] / "shell"

@@ -8,10 +8,10 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.system.files import replace_file, unique_name
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
 from refcache.intercept import exec_path
 from refcache.intercept.shells import best_shell, render
-from refcache.system.files import replace_file, unique_name
 
 # While this exists, even a reused workspace may need the cache, as `stale-if-error` has it.
 COVERS_OUTAGES = "covers-outages"

@@ -9,12 +9,12 @@ from contextlib import contextmanager, suppress
 
 from refcache.base.events import Event, Level, Progress, Work
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import Record, read_record, scan, whole_number
 from refcache.base.text import printable
 from refcache.base.units import format_time, parse_time
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.ledger import current_job
-from refcache.system.files import Record, read_record, scan, whole_number
 
 _PUBLISH_INTERVAL = 0.2
 _LOG_LINES = 20

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-from refcache.system.files import Record, make_accessible, read_record, remove
+from refcache.base.system.files import Record, make_accessible, read_record, remove
 
 STATE_FILE = "refcache/state.json"
 

@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.base.compat import StrEnum
 from refcache.base.errors import InputError
 from refcache.base.lean_typing import Any, NamedTuple
+from refcache.base.old_python import StrEnum
+from refcache.base.system.files import read_text_file
 from refcache.base.text import meaningful_lines, unquote
 from refcache.base.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
 from refcache.base.urls import redact
 from refcache.store.seed_address import parse_seed
-from refcache.system.files import read_text_file
 
 MOST_INODES_KEPT_FREE = 0.2
 

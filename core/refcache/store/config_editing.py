@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from refcache.base.errors import InputError
+from refcache.base.system.files import read_text_file
 from refcache.base.text import meaningful_lines, unquote
 from refcache.store.config import (
     canonical_key,
@@ -17,7 +18,6 @@ from refcache.store.config import (
     split_line,
 )
 from refcache.store.seed_address import seed_to_save
-from refcache.system.files import read_text_file
 
 
 def checked_setting(key: str, value: str | None) -> dict[str, str | None]:

@@ -12,9 +12,9 @@ from functools import cached_property
 from pathlib import Path
 
 from refcache.base.errors import CacheError, InputError, explain
+from refcache.base.system.files import Record, read_small, remove, replace_file, scan, unique_name, walk_files
 from refcache.store.config import LoadedSettings, Settings, load_settings
 from refcache.store.layout import CACHEDIR_TAG, FORMAT_VERSION
-from refcache.system.files import Record, read_small, remove, replace_file, scan, unique_name, walk_files
 
 
 class Store:
@@ -148,7 +148,7 @@ class Store:
             status = os.lstat(path)
             is_folder = stat.S_ISDIR(status.st_mode)
             if self._rightful_owner:
-                from refcache.system import acl
+                from refcache.base.system import acl
 
                 if status.st_uid == 0 and (is_folder or status.st_nlink == 1):
                     os.chown(path, *self._rightful_owner, follow_symlinks=False)
@@ -161,7 +161,7 @@ class Store:
     def share_ahead(self, top: Path) -> None:
         """Call this before folders are made under `top`, and `share_tree` after. A kill may come between."""
         if self._rightful_owner:
-            from refcache.system import acl
+            from refcache.base.system import acl
 
             for folder, _, _ in os.walk(top):
                 acl.let_in(folder, self._rightful_owner[0])

@@ -13,13 +13,13 @@ from contextlib import contextmanager, suppress
 from refcache.base.errors import CacheError, CancelledError, explain
 from refcache.base.events import Work, seconds_covered
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import scan
 from refcache.base.text import printable
 from refcache.base.units import DAY, format_size, format_time
 from refcache.base.urls import RepoUrl, redact
 from refcache.store.directory import Store
 from refcache.store.ledger import current_job
 from refcache.store.savings import add_saving
-from refcache.system.files import scan
 
 LIFETIME = 30 * DAY
 MOST_BYTES = 20_000_000

@@ -13,10 +13,10 @@ from pathlib import Path
 
 from refcache.base.errors import BusyError, CacheError, explain
 from refcache.base.events import CacheUse, Work
+from refcache.base.system.files import Record, read_record, whole_number
 from refcache.base.units import format_time
 from refcache.store import locks
 from refcache.store.directory import Store
-from refcache.system.files import Record, read_record, whole_number
 
 COUNTERS = (
     *(use.value for use in CacheUse),

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from refcache.base.errors import BusyError
 from refcache.base.events import Work
+from refcache.base.system.files import is_real_dir, scan, unique_name
+from refcache.base.system.sizes import disk_space
 from refcache.store import locks
 from refcache.store.directory import Store
-from refcache.system.files import is_real_dir, scan, unique_name
-from refcache.system.sizes import disk_space
 
 _LARGEST_DEFAULT_FLOOR = 5 * 10**9  # with no min-free, the floor is 5% of the disk, up to this much
 # A job is taken to need three times its pack, for that pack and the files in it, up to this much.

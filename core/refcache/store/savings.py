@@ -6,10 +6,10 @@ import time
 from pathlib import Path
 
 from refcache.base.events import Work
+from refcache.base.system.files import Record
 from refcache.base.units import format_time
 from refcache.store import ledger
 from refcache.store.directory import Store
-from refcache.system.files import Record
 
 _MOST_REPOSITORIES = 1000
 

@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from refcache.system.files import Record, read_small
+from refcache.base.system.files import Record, read_small
 
 
 def checked_out_commit(folder: str | Path) -> str | None:

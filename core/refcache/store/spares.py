@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import is_real_dir, remove, scan, unique_name
+from refcache.base.system.sizes import measure
 from refcache.base.units import DAY
 from refcache.store.directory import Store
 from refcache.store.room import has_room_for_optional
-from refcache.system.files import is_real_dir, remove, scan, unique_name
-from refcache.system.sizes import measure
 
 LIFETIME = DAY  # since the last use
 _KEPT = 2  # of each kind, for each repository

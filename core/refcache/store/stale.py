@@ -6,13 +6,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.base.system.files import read_record, whole_number
 from refcache.base.text import count
 from refcache.base.units import DAY, HOUR, MINUTE
 from refcache.base.urls import RepoUrl
 from refcache.git.http_trace import HttpTrace
 from refcache.store.directory import Store
 from refcache.store.layout import repository_key
-from refcache.system.files import read_record, whole_number
 
 STALE = "stale"  # the outcome in the history
 

@@ -9,11 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import read_record, whole_number
 from refcache.base.urls import digest
 from refcache.base.version import __version__
 from refcache.store import locks
 from refcache.store.directory import Store
-from refcache.system.files import read_record, whole_number
 
 _REQUEST_SECONDS = 10  # a request to give way counts for this long
 

@@ -16,14 +16,14 @@ from pathlib import Path
 
 from refcache.base.errors import explain
 from refcache.base.events import Work
+from refcache.base.system.directory_identity import directory_identity
+from refcache.base.system.files import Record, read_record, remove, replace_file, scan
+from refcache.base.system.namespaces import view
+from refcache.base.system.tree_deletion import DOOMED_PREFIX
 from refcache.base.urls import digest
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.ledger import current_job
-from refcache.system.directory_identity import directory_identity
-from refcache.system.files import Record, read_record, remove, replace_file, scan
-from refcache.system.namespaces import view
-from refcache.system.tree_deletion import DOOMED_PREFIX
 
 LEASED, RELEASED = ".leased", ".released"
 # What a record is of: a job's checkout, a whole job, or someone's own checkout.

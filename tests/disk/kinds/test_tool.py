@@ -2,8 +2,8 @@ import os
 
 import pytest
 
+from refcache.base.system import systemd_units
 from refcache.disk.setting_aside import SetAside
-from refcache.system import systemd_units
 from tests.support.folder_kinds import (
     backdate,
     command,

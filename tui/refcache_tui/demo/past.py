@@ -11,14 +11,14 @@ from pathlib import Path
 
 from refcache import Cache, LogRecord
 from refcache.base.events import Work
+from refcache.base.system.files import read_record, remove
 from refcache.base.units import DAY, HOUR, MINUTE, format_time
 from refcache.base.urls import parse_url
 from refcache.git.pack_index import PackIndex
-from refcache.mirrors.shallow_copy import Fetched, ShallowCopy
 from refcache.store import history, ledger, savings
 from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD, SHALLOW_RECORD
-from refcache.system.files import read_record, remove
+from refcache.store.mirrors.shallow_copy import Fetched, ShallowCopy
 from refcache_tui.demo.host import HOST
 from refcache_tui.demo.script import FETCHING, JOBS, SAMPLES, Sample
 

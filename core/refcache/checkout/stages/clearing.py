@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from refcache.base.system.files import make_accessible, read_small, remove
 from refcache.checkout.stages.found import Found
 from refcache.checkout.stages.indexes import submodule_contents, tracked_paths
 from refcache.checkout.stages.modules import jobs_own_submodules
@@ -9,7 +10,6 @@ from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.tree import Tree, parents_of, remove_tracked, sweep
 from refcache.git.runner import Git
 from refcache.store.checkout_state import STATE_FILE
-from refcache.system.files import make_accessible, read_small, remove
 
 
 def kept_submodules(found: Found, tree: Tree) -> set[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import Record, is_real_dir, make_accessible, read_small, remove, scan
 from refcache.base.urls import RepoUrl
 from refcache.checkout.context import CheckoutContext, Target
 from refcache.checkout.tree import naming_the_owner
@@ -17,7 +18,6 @@ from refcache.git.machine import Machine
 from refcache.git.remote import git_for
 from refcache.git.runner import Git, Patience
 from refcache.store.checkout_state import read_state
-from refcache.system.files import Record, is_real_dir, make_accessible, read_small, remove, scan
 
 
 class Found(NamedTuple):

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from refcache.base.errors import GitError
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import is_real_dir, read_small, remove, scan
 from refcache.git.runner import Git
-from refcache.system.files import is_real_dir, read_small, remove, scan
 
 # Named like our saved ones, so that they are read and dropped with them.
 JOBS_INDEX = "refcache/index-of-the-job"

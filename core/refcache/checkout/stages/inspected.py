@@ -11,11 +11,11 @@ from refcache.base.errors import GitError
 from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.parallel import run_both
+from refcache.base.system.files import remove
 from refcache.checkout.stages.found import Found
 from refcache.checkout.stages.indexes import WORKING_INDEX, SavedIndex, saved_index
 from refcache.checkout.tree import Tree, read_index
 from refcache.git.runner import Git
-from refcache.system.files import remove
 
 _SECOND = 10**9
 

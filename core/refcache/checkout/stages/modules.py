@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.errors import GitError
+from refcache.base.system.files import is_real_dir, remove, walk_files
 from refcache.checkout.gitmodules import Submodule
 from refcache.checkout.stages.found import Found, lost_its_mirror
 from refcache.checkout.stages.indexes import module_of, submodule_contents
 from refcache.checkout.tree import Tree, parents_of, remove_tracked, sweep
 from refcache.git.runner import Git
-from refcache.system.files import is_real_dir, remove, walk_files
 
 
 def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[str]:

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import is_real_dir, make_accessible, read_small, remove, scan
 from refcache.checkout.stages.found import Found, claim
 from refcache.checkout.stages.indexes import JOBS_INDEX
 from refcache.checkout.tree import parents_of, sweep
@@ -20,7 +21,6 @@ from refcache.git.gitdir import (
 )
 from refcache.store.borrowers import workspace_tag
 from refcache.store.checkout_state import write_state
-from refcache.system.files import is_real_dir, make_accessible, read_small, remove, scan
 
 # Where a fetch without the cache lands first.
 INCOMING = "incoming"

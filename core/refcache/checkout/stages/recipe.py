@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 
+from refcache.base.system.files import read_small
 from refcache.base.urls import digest
 from refcache.checkout.stages.prepared import Prepared
 from refcache.checkout.tree import Tree
 from refcache.git.machine import Machine
 from refcache.git.runner import Git
-from refcache.system.files import read_small
 
 _SETTINGS = ("core.autocrlf", "core.eol", "core.symlinks", "core.attributesfile", "attr.tree", "filter.")
 _LFS_SETTINGS = ("lfs.fetchinclude", "lfs.fetchexclude", "lfs.skipdownloaderrors", "lfs.extension.")

@@ -6,6 +6,7 @@ import os
 import stat
 from contextlib import suppress
 
+from refcache.base.system.files import is_real_dir, remove
 from refcache.checkout.stages.clearing import kept_submodules, new_folder_mode, remove_only_tracked
 from refcache.checkout.stages.indexes import WORKING_INDEX, drop_indexes, with_indexed_inode
 from refcache.checkout.stages.inspected import Inspected
@@ -14,7 +15,6 @@ from refcache.checkout.stages.recipe import filtered_paths, new_file_mode
 from refcache.checkout.tree import Tree, naming_the_owner
 from refcache.git.runner import Git
 from refcache.git.writing import switch_files, write_files, write_some_files
-from refcache.system.files import is_real_dir, remove
 
 
 def update_files(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: set[str]) -> None:

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from refcache.base.errors import Failure, GitError
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import remove
 from refcache.checkout.stages.clearing import clear
 from refcache.checkout.stages.indexes import drop_indexes, save_index, tracked_paths
 from refcache.checkout.stages.inspected import Inspected, inspect, trust_times
@@ -16,7 +17,6 @@ from refcache.checkout.tree import Tree, read_tree
 from refcache.git.gitdir import write_ref
 from refcache.git.runner import Git
 from refcache.git.writing import switch_files, write_files
-from refcache.system.files import remove
 
 
 class Written(NamedTuple):

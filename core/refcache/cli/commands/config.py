@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from argparse import Namespace
 
+from refcache.api.cache import Cache
 from refcache.base.errors import InputError
 from refcache.base.units import format_age
-from refcache.cache import Cache
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache

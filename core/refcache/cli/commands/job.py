@@ -45,7 +45,7 @@ def run(args: Namespace) -> int:
 
 def _start_or_end(args: Namespace) -> None:
     if args.stage == "end":
-        from refcache.containers.lifetime import end_listener
+        from refcache.intercept.containers.lifetime import end_listener
 
         end_listener(args.directory)
     with Reporter(args) as reporter:
@@ -55,8 +55,8 @@ def _start_or_end(args: Namespace) -> None:
             pruned = serve(args.directory, on_event=reporter)
         finally:
             if args.stage == "start":
+                from refcache.api.upkeep.job_watcher import leave_watcher
                 from refcache.store.directory import Store
-                from refcache.upkeep.job_watcher import leave_watcher
 
                 leave_watcher(Store(cache.path), Path(args.directory).resolve())
         if pruned and pruned.removed:
@@ -66,12 +66,12 @@ def _start_or_end(args: Namespace) -> None:
 
 
 def _serve_containers(args: Namespace) -> None:
-    from refcache.containers.lifetime import start_listener
     from refcache.git.environment import SHIM_FOLDER
+    from refcache.intercept.containers.lifetime import start_listener
 
     folder = Path(args.containers).absolute()
     if args.github_path:
-        from refcache.containers.github import add_to_path
+        from refcache.agents.github.containers import add_to_path
 
         start_listener(open_cache(args).path, args.directory, folder, is_github=True)
         add_to_path(folder, args.github_path)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
+from refcache.base.system.files import replace_file
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_existing_cache
-from refcache.system.files import replace_file
 
 
 def add_arguments(add: Add) -> None:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import replace
 
+from refcache.api.cache import Cache
 from refcache.base.units import parse_age, parse_size
-from refcache.cache import Cache
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache

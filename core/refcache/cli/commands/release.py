@@ -6,9 +6,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.api.cache import Cache
 from refcache.base.errors import CacheError
 from refcache.base.events import Work
-from refcache.cache import Cache
 from refcache.checkout.destination import real
 from refcache.checkout.options import CheckoutOptions
 from refcache.cli import flags

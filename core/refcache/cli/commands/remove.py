@@ -17,8 +17,8 @@ from refcache.disk.item import DiskItem, ItemState
 from refcache.disk.plan import Item
 from refcache.disk.planner import plan_by_name
 from refcache.disk.rule import Rule
-from refcache.entries.entry import Entry
 from refcache.store.config import Borrowed
+from refcache.store.entries.entry import Entry
 
 
 def add_arguments(add: Add) -> None:

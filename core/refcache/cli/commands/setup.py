@@ -10,18 +10,18 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from refcache.agents.github.discovery import find_runners
+from refcache.agents.github.runner import Runner
+from refcache.agents.github.setup import Change, carry_out, path_file, plan_setup, plan_undo
+from refcache.agents.github.status import cache_of, status_of
+from refcache.api.upkeep.service import watcher_service
 from refcache.base.errors import InputError
+from refcache.base.system.services import best_manager, installed_managers
 from refcache.cli import flags, policy_offer, service_offer
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line
-from refcache.runners.discovery import find_runners
-from refcache.runners.runner import Runner
-from refcache.runners.setup import Change, carry_out, path_file, plan_setup, plan_undo
-from refcache.runners.status import cache_of, status_of
 from refcache.store.directory import Store
-from refcache.system.services import best_manager, installed_managers
-from refcache.upkeep.service import watcher_service
 
 _CONTAINER_LIMITS = (
     "A job's container can read all that the cache holds.",

@@ -6,6 +6,7 @@ from argparse import Namespace
 from dataclasses import asdict
 
 from refcache import __version__
+from refcache.api.reports.stats import Stats
 from refcache.base.text import count
 from refcache.base.units import format_size
 from refcache.cli import flags
@@ -13,7 +14,6 @@ from refcache.cli.flags import Add
 from refcache.cli.opening import open_existing_cache
 from refcache.cli.output import note_age_of_sizes, print_json, print_line, print_table
 from refcache.disk.report import DiskReport
-from refcache.reports.stats import Stats
 
 _MOST_ROWS = 5
 

@@ -53,8 +53,8 @@ def _watch(args: Namespace) -> int:
     if running and not WatcherRecord.ours(for_a_job=False).outranks(running):
         note(already_watched(store, running))
         return 0
-    from refcache.upkeep.service import command_line_by_python, watcher_arguments
-    from refcache.upkeep.watcher import Watcher
+    from refcache.api.upkeep.service import command_line_by_python, watcher_arguments
+    from refcache.api.upkeep.watcher import Watcher
 
     # A watcher that was started in a workspace would keep that workspace from removal.
     os.chdir("/")

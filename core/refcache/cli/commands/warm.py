@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from refcache.base.errors import InputError
+from refcache.base.lists.url_lists import clone_address, read_url_list
 from refcache.cli import flags
 from refcache.cli.event_lines import EventLines
 from refcache.cli.flags import Add
@@ -13,9 +14,8 @@ from refcache.cli.outcomes import report
 from refcache.cli.output import note
 from refcache.cli.progress import Reporter
 from refcache.git.auth import locate
-from refcache.lists.url_lists import clone_address, read_url_list
-from refcache.mirrors.background_fill import unmet_wishes
 from refcache.store.directory import Store
+from refcache.store.mirrors.background_fill import unmet_wishes
 
 
 def add_arguments(add: Add) -> None:

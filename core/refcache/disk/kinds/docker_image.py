@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from refcache.base.events import Work
+from refcache.base.system.files import read_record
+from refcache.base.system.sizes import SharedFile
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Reason
 from refcache.disk.kinds.docker_kind import (
@@ -27,8 +29,6 @@ from refcache.docker.image_history import ImageHistory, ImageList, ImageNames
 from refcache.docker.layers import Layer, layers_of
 from refcache.docker.objects import Container, Image, ImageDetails, repository_of, short_id
 from refcache.docker.origin import Origins
-from refcache.system.files import read_record
-from refcache.system.sizes import SharedFile
 
 _NO_DEVICE = -1
 

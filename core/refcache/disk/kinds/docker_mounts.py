@@ -8,13 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.system.files import read_record, scan, whole_number
 from refcache.base.units import DAY, format_time
 from refcache.disk.host import LocalHost
 from refcache.disk.item import Reason
 from refcache.disk.kinds.docker_kind import record_of, records_folder, sockets_of, write_record
 from refcache.docker.connection import EngineError, RefusedError, SlowEngineError
 from refcache.docker.engine import Engine
-from refcache.system.files import read_record, scan, whole_number
 
 FRESH_SECONDS = 1.0  # for which one answer serves, so that 500 removals don't ask 500 times
 _AFTER_A_HANG_SECONDS = 30

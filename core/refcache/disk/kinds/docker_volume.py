@@ -6,6 +6,7 @@ import re
 import time
 from pathlib import Path
 
+from refcache.base.system.files import read_record
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
@@ -21,7 +22,6 @@ from refcache.disk.kinds.docker_kind import (
 )
 from refcache.docker.engine import Engine
 from refcache.store.directory import Store
-from refcache.system.files import read_record
 
 _PART = "volumes"
 _ANONYMOUS = "[0-9a-f]{64}"

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 
+from refcache.base.system.files import scan
+from refcache.base.system.folder_reading import Scope
+from refcache.base.system.users import JobUser
+from refcache.base.system.walk import Walk
 from refcache.disk import guards
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense
 from refcache.disk.kind import ItemKind, Removal, Terms
 from refcache.disk.leftovers import Leftover, clear_leftover, find_leftovers
-from refcache.entries.entry import Entry, Kind
+from refcache.store.entries.entry import Entry, Kind
 from refcache.store.layout import repository_key
-from refcache.system.files import scan
-from refcache.system.folder_reading import Scope
-from refcache.system.users import JobUser
-from refcache.system.walk import Walk
 
 
 class Leftovers(ItemKind):

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from refcache.base.system.sizes import SharedFile
 from refcache.disk.entry_kind import entry_of, repository_alone, short_name, why_busy, with_links
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Slice
 from refcache.disk.kind import ItemKind, Removal, Terms
-from refcache.entries.entry import Entry, Kind
-from refcache.entries.reader import EntryReader
-from refcache.mirrors.lfs import stored_objects
+from refcache.store.entries.entry import Entry, Kind
+from refcache.store.entries.reader import EntryReader
 from refcache.store.layout import repository_key
-from refcache.system.sizes import SharedFile
+from refcache.store.mirrors.lfs import stored_objects
 
 
 class StoredObject(NamedTuple):

@@ -6,19 +6,19 @@ import os
 from contextlib import suppress
 from dataclasses import replace
 
+from refcache.base.system.files import scan
+from refcache.base.system.sizes import measure, shared_files
 from refcache.disk.detach import detach
 from refcache.disk.entry_kind import EntryKind, entry_of, with_links
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 from refcache.disk.kind import Removal, Terms
 from refcache.disk.kinds.lfs import lfs_objects_of
-from refcache.entries.entry import Entry
-from refcache.mirrors.packs import object_files
 from refcache.store import ledger
 from refcache.store.config import Borrowed
+from refcache.store.entries.entry import Entry
+from refcache.store.mirrors.packs import object_files
 from refcache.store.spares import remove_spares, spares_folder
-from refcache.system.files import scan
-from refcache.system.sizes import measure, shared_files
 
 
 class Mirrors(EntryKind):

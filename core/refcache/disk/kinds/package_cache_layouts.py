@@ -12,7 +12,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from refcache.system.files import MAX_RECORD_BYTES, is_real_dir, scan
+from refcache.base.system.files import MAX_RECORD_BYTES, is_real_dir, scan
 
 Layout = Callable[[Path], Iterator[Path]]
 

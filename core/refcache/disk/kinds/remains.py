@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.base.system.files import scan
+from refcache.base.system.tree_deletion import DOOMED_PREFIX
+from refcache.base.system.users import JobUser
 from refcache.disk.folder_kind import FolderKind, Place
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense
 from refcache.disk.kind import ItemKind
-from refcache.system.files import scan
-from refcache.system.tree_deletion import DOOMED_PREFIX
-from refcache.system.users import JobUser
 
 
 class Remains(FolderKind):

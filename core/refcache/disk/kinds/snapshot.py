@@ -6,14 +6,14 @@ import os
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
+from refcache.base.system.files import remove
 from refcache.base.units import MINUTE
 from refcache.disk.entry_kind import EntryKind
 from refcache.disk.host import LocalHost
-from refcache.entries.entry import Entry
 from refcache.store import locks
 from refcache.store.directory import Store
+from refcache.store.entries.entry import Entry
 from refcache.store.layout import REPO_RECORD
-from refcache.system.files import remove
 
 # A snapshot has no lease, so whoever just asked for one may still be reading it.
 _GRACE = 10 * MINUTE

@@ -9,7 +9,7 @@ from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense
 from refcache.disk.kinds.leftover import Leftovers
 from refcache.disk.leftovers import Leftover
-from refcache.entries.entry import Kind
+from refcache.store.entries.entry import Kind
 from refcache.store.layout import repository_key
 from refcache.store.spares import list_spares, stale_spares
 

@@ -9,6 +9,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from refcache.base.system.files import is_real_dir, scan, unique_name
+from refcache.base.system.pointer_search import Area, Form, Pointer
+from refcache.base.system.users import JobUser
 from refcache.disk import guards
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
@@ -22,9 +25,6 @@ from refcache.disk.workspaces.needs import why_workspace_is_needed
 from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
 from refcache.store import locks
 from refcache.store.workspace_leases import gate_path, place_tag
-from refcache.system.files import is_real_dir, scan, unique_name
-from refcache.system.pointer_search import Area, Form, Pointer
-from refcache.system.users import JobUser
 
 _OUR_BIN = unique_name()
 

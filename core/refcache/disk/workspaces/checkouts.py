@@ -9,7 +9,7 @@ from pathlib import Path
 
 from refcache.base.errors import GitError
 from refcache.base.events import Work
-from refcache.system.files import read_small, scan
+from refcache.base.system.files import read_small, scan
 
 # Whatever git does to a checkout, it writes one of these or a lock file beside them.
 _GIT_FILES = ("", "/HEAD", "/index", "/FETCH_HEAD", "/config", "/logs/HEAD")

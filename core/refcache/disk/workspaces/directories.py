@@ -11,15 +11,15 @@ from enum import Enum, auto
 from functools import cache, cached_property
 from pathlib import Path
 
+from refcache.agents.github.runner import Runner
+from refcache.base.system.directory_identity import directory_identity
+from refcache.base.system.files import scan
+from refcache.base.system.users import JobUser
 from refcache.base.units import DAY
 from refcache.disk.workspaces.lease_records import LeaseRecord, read_lease_records
-from refcache.runners.runner import Runner
 from refcache.store.borrowers import Borrower
 from refcache.store.directory import Store
 from refcache.store.workspace_leases import CHECKOUT, EMPTY, FILLED, LEASED, OWN, RELEASED
-from refcache.system.directory_identity import directory_identity
-from refcache.system.files import scan
-from refcache.system.users import JobUser
 
 _UNREACHABLE_LIFETIME = 30 * DAY
 # A job in a new container leaves a record that nobody can ever check.

@@ -9,6 +9,8 @@ from functools import cached_property
 from pathlib import Path
 
 from refcache.base.errors import explain
+from refcache.base.system.directory_identity import directory_identity
+from refcache.base.system.mounts import upwards
 from refcache.disk.entry_kind import short_name
 from refcache.disk.host import LocalHost
 from refcache.disk.workspaces.checkouts import checkouts_in, last_git_activity, sources_of
@@ -16,13 +18,11 @@ from refcache.disk.workspaces.directories import Directory, SortedRecords, Sourc
 from refcache.disk.workspaces.focus import Focus, main_folder
 from refcache.disk.workspaces.lease_records import LeaseRecord
 from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
-from refcache.entries.entry import Entry
-from refcache.entries.reader import EntryReader
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.store.borrowers import Borrower, Borrowers
+from refcache.store.entries.entry import Entry
+from refcache.store.entries.reader import EntryReader
 from refcache.store.workspace_leases import OWN
-from refcache.system.directory_identity import directory_identity
-from refcache.system.mounts import upwards
 
 Loan = tuple[Entry, Borrower]
 # While workspaces go one by one, the list of all is made again after this many times what it took to make.

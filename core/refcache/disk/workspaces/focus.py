@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from refcache.system.users import JobUser
+from refcache.base.system.users import JobUser
 
 # Jenkins keeps a job's logins and scripts in `app@tmp` and `app@script`, and GitLab in `app.tmp`.
 # A number, as in `app@2`, marks the workspace of another job.

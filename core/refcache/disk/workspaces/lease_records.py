@@ -8,12 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.system.files import read_record, scan
+from refcache.base.system.namespaces import view
+from refcache.base.system.users import JobUser
 from refcache.base.text import printable
 from refcache.store.directory import Store
 from refcache.store.workspace_leases import CHECKOUT, JOB, LEASED, OWN, RELEASED, place_tag
-from refcache.system.files import read_record, scan
-from refcache.system.namespaces import view
-from refcache.system.users import JobUser
 
 _TEXTS = ("workspace", "path", "kind", "identity", "host", "view", "home", "job")
 

@@ -10,9 +10,9 @@ from contextlib import suppress
 from itertools import filterfalse
 from pathlib import Path
 
-from refcache.runners.discovery import may_look_at
+from refcache.agents.github.discovery import may_look_at
+from refcache.base.system.users import JobUser
 from refcache.store.directory import Store
-from refcache.system.users import JobUser
 
 
 def listed_directories(store: Store, skips: Callable[[str], bool]) -> dict[Path, JobUser]:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from refcache.base.compat import StrEnum
+from refcache.base.old_python import StrEnum
+from refcache.base.system.sizes import SharedFile
+from refcache.base.system.users import JobUser
 from refcache.store.borrowers import Borrower
-from refcache.system.sizes import SharedFile
-from refcache.system.users import JobUser
 
 
 class WorkspaceState(StrEnum):

@@ -1,0 +1,188 @@
+"""One runner's directory, and its listener if that is running."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.agents.github.env_file import EnvFile
+from refcache.base.errors import InputError, explain
+from refcache.base.system.files import MAX_RECORD_BYTES, read_small, scan
+from refcache.base.system.processes import Process, all_processes
+from refcache.base.system.systemd_units import Unit
+from refcache.base.system.users import JobUser
+from refcache.base.text import decode, printable
+
+LISTENER, WORKER = "Runner.Listener", "Runner.Worker"
+MAPPINGS = "_PipelineMapping"
+
+
+class Listener(NamedTuple):
+    """The process that takes jobs. It reads `.env` once, as it starts."""
+
+    directory: Path
+    started: float
+    variables: dict[str, str]  # those that it was started with, if we may see them
+
+
+@dataclass(frozen=True, order=True)
+class Runner:
+    """One runner at one moment: what is read about it is kept for as long as this object is."""
+
+    directory: Path
+    processes: dict[str, Process] | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def at(cls, directory: str | Path) -> Runner:
+        runner = cls(Path(os.path.realpath(os.path.expanduser(directory))))
+        if not runner.exists:
+            raise InputError(
+                f"{runner.directory} is no GitHub runner's directory: it has no .runner or config.sh.",
+                "Name the folder that the runner was unpacked in. For other agents, see `refcache env`.",
+            )
+        return runner
+
+    @property
+    def exists(self) -> bool:
+        return is_marked_as_a_runner(str(self.directory)) or os.path.exists(self.directory / "config.sh")
+
+    @cached_property
+    def name(self) -> str:
+        name = read_json(self.directory / ".runner").get("agentname")
+        return printable(str(name or self.directory.name))[:100]
+
+    @cached_property
+    def unit(self) -> Unit | None:
+        """`svc.sh install` writes the name of its systemd unit to `.service`."""
+        name = decode(read_small(self.directory / ".service")).strip()
+        return Unit(name) if name.endswith(".service") and "/" not in name and name.isprintable() else None
+
+    @cached_property
+    def user(self) -> JobUser:
+        """Whom its jobs run as. The folder's owner says little: root's `tar` leaves it as uid 1001's."""
+        return self._user_of_its_process() or self._user_of_its_unit() or self._user_who_ran_it_last()
+
+    def _user_of_its_process(self) -> JobUser | None:
+        running = all_processes() if self.processes is None else self.processes
+        ours = (p for p in running.values() if self in (runner_of(p, LISTENER), runner_of(p, WORKER)))
+        # The eldest is the real one, since a job may start a program of the same name.
+        eldest = min(ours, key=lambda process: process.started, default=None)
+        return eldest.user if eldest else None
+
+    def _user_of_its_unit(self) -> JobUser | None:
+        # Jobs can write `.service`, so the unit has to name this runner too.
+        return self.unit.user if self.unit and self.unit.working_directory == self.directory else None
+
+    def _user_who_ran_it_last(self) -> JobUser:
+        """Root only if all these files are root's, since a job can point `_work` at a folder of root's."""
+        work = self.work_folder
+        written = (work and work / MAPPINGS, work, self.directory / "_work", self.directory / ".runner")
+        for paths in (written, (self.directory,)):
+            owners = []
+            for path in filter(None, paths):
+                with suppress(OSError):
+                    owners.append(JobUser.owning(path.lstat()))
+            if owners:
+                return next((owner for owner in owners if owner.uid), owners[0])
+        return JobUser.nobody(0)
+
+    @property
+    def server_url(self) -> str:
+        """Of the GitHub that it is registered with. Empty if that is unknown."""
+        match = re.match(r"https?://[\w.:-]+", str(read_json(self.directory / ".runner").get("githuburl")))
+        return match[0] if match else ""
+
+    @cached_property
+    def work_folder(self) -> Path | None:
+        with suppress(InputError):
+            return self.read_work_folder()
+        return None
+
+    def read_work_folder(self) -> Path | None:
+        """Its real path, which may be on another disk. None if the runner has never been configured."""
+        file = self.directory / ".runner"
+        if os.path.lexists(file):
+            settings = read_json(file)
+        elif used := self._folder_with_mappings():
+            # An ephemeral runner deletes `.runner` after each job.
+            settings = {"workfolder": used}
+        else:
+            return None
+        named = settings.get("workfolder", "_work") if settings else None
+        if not (isinstance(named, str) and named and named.isprintable()):
+            raise InputError(f"{file} is garbled, or closed to this user.")
+        work = Path(os.path.realpath(self.directory / named))
+        if work in (self.directory, Path("/")):
+            raise InputError(f"{file} names {work} as its work folder, which holds more than jobs' files.")
+        return work
+
+    def _folder_with_mappings(self) -> str | None:
+        with suppress(OSError):
+            for name in ("_work", *sorted(entry.name for entry in scan(self.directory))):
+                if os.path.isdir(self.directory / name / MAPPINGS):
+                    return name
+        return None
+
+    @property
+    def own_folder(self) -> Path:
+        """Ours. Here the runner's user can reach it, and it outlives both the cache and refcache."""
+        return self.directory / ".refcache"
+
+    @property
+    def env_path(self) -> Path:
+        return Path(os.path.realpath(self.directory / ".env"))
+
+    def read_env(self) -> EnvFile:
+        path = self.env_path
+        try:
+            if path.exists() and (not path.is_file() or path.stat().st_size > MAX_RECORD_BYTES):
+                raise InputError(f"{path} is not a plain file of at most 1 MB.")
+            return EnvFile.parse(path.read_bytes() if path.exists() else None, str(path))
+        except OSError as error:
+            raise InputError(f"Can't read the runner's variables. {explain(error)}") from None
+
+    def listener(self, processes: dict[str, Process] | None = None) -> Listener | None:
+        running = all_processes() if processes is None else processes
+        ours = (process for process in running.values() if runner_of(process, LISTENER) == self)
+        return next((Listener(self.directory, found.started, found.variables) for found in ours), None)
+
+    @property
+    def how_to_restart(self) -> str:
+        """`svc.sh install` writes the service's name to `.service`."""
+        service = printable(decode(read_small(self.directory / ".service")).strip())
+        if service.endswith(".service"):
+            return f"sudo systemctl restart {service}"
+        if service:
+            return f"cd {self.directory} && ./svc.sh stop && ./svc.sh start"
+        return f"stop {self.directory}/run.sh, and start it again"
+
+
+def is_marked_as_a_runner(folder: str) -> bool:
+    """Whether it has a file that only GitHub's runner has."""
+    if os.path.exists(f"{folder}/.runner"):
+        # Gitea's and Forgejo's runners give their registration the same name.
+        return "uuid" not in read_json(Path(folder, ".runner"))
+    return os.path.exists(f"{folder}/bin/{LISTENER}") or os.path.exists(f"{folder}/_work/{MAPPINGS}")
+
+
+def runner_of(process: Process, program: str) -> Runner | None:
+    """The runner whose listener or worker this process is. Both lie in its `bin`."""
+    word = next((word for word in process.arguments[:2] if word.rpartition("/")[2] == program), None)
+    if word is None or (word != process.arguments[0] and "/" not in word):
+        return None
+    return Runner(Path(os.path.realpath(Path(f"/proc/{process.pid}/cwd", word).parent.parent)))
+
+
+def read_json(file: Path) -> dict[str, object]:
+    """A file of the runner's, with keys in lower case, since it reads any case. Empty if it is garbled."""
+    with suppress(ValueError, RecursionError, AttributeError):
+        return {
+            key.lower(): value for key, value in json.loads(decode(read_small(file)).lstrip("\ufeff")).items()
+        }
+    return {}

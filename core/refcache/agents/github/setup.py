@@ -1,0 +1,211 @@
+"""Setting a runner up, and undoing that."""
+
+from __future__ import annotations
+
+import os
+import stat
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.agents.github.env_file import EnvFile
+from refcache.agents.github.hooks import HOOKS, hook_path, hook_script, remembered_hook, serves_containers
+from refcache.agents.github.runner import Runner
+from refcache.agents.github.service import is_service, service_variables
+from refcache.agents.github.trial import why_git_fails
+from refcache.base.errors import CacheError, InputError, explain
+from refcache.base.system.files import MAX_RECORD_BYTES, replace_file
+from refcache.base.urls import digest
+from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, without_shims
+from refcache.intercept import exec_path, shim
+from refcache.store.directory import Store
+
+
+class Files(NamedTuple):
+    """The runner's two files that we change."""
+
+    env: EnvFile
+    path: str | None  # the text of `.path`, which only a service reads
+
+    @classmethod
+    def of(cls, runner: Runner) -> Files:
+        file = path_file(runner)
+        try:
+            if file.exists() and (not file.is_file() or file.stat().st_size > MAX_RECORD_BYTES):
+                raise InputError(f"{file} is not a plain file of at most 1 MB.")
+            return cls(runner.read_env(), os.fsdecode(file.read_bytes()) if file.exists() else None)
+        except OSError as error:
+            raise InputError(f"Can't read the runner's PATH. {explain(error)}") from None
+
+    @property
+    def job_variables(self) -> dict[str, str]:
+        """What these files give a job. `.env` outranks `.path`."""
+        variables = self.env.variables
+        return variables | {"PATH": variables.get("PATH") or (self.path or "").strip()}
+
+    def without_ours(self, runner: Runner) -> Files:
+        entry = f"{runner.own_folder / SHIM_FOLDER}:"
+        return Files(self.env.without_block(), self.path and self.path.replace(entry, ""))
+
+
+class Change(NamedTuple):
+    """What setting up or undoing does to one runner."""
+
+    runner: Runner
+    before: Files
+    after: Files
+    variables: dict[str, str]  # empty for an undo
+    kept_hooks: dict[str, str]  # the admin's own, by the runner's variable
+    inherited_hooks: dict[str, str]  # those of the runner's own environment, which `.env` outranks
+    containers: bool = False
+    path_is_a_guess: bool = False  # the runner is stopped, and takes its PATH from whoever starts it
+
+    @property
+    def needs_restart(self) -> bool:
+        return self.before.env.variables != self.after.env.variables or (
+            is_service(self.runner) and self.before.path != self.after.path
+        )
+
+
+def path_file(runner: Runner) -> Path:
+    return Path(os.path.realpath(runner.directory / ".path"))
+
+
+def plan_setup(
+    runner: Runner, cache_dir: Path, *, containers: bool | None = None, admins_path: str = ""
+) -> Change:
+    """Unless `containers` says otherwise, a runner that is set up keeps its choice.
+
+    `admins_path` is the PATH of the shell that runs `setup`, which may start a stopped runner next.
+    """
+    folder = shim.folder_in(runner.own_folder, cache_dir)
+    if " " in str(folder):
+        raise InputError(
+            f"{runner.directory} has a space in its path. The runner doesn't quote a hook's path, "
+            "so every job would fail.",
+            "Move the runner, or put the folder that `refcache env --path` prints on its PATH.",
+        )
+    before, listener = Files.of(runner), runner.listener()
+    theirs = before.without_ours(runner)
+    started_with = listener.variables if listener and any(listener.variables) else None
+    has_path_file = bool((theirs.path or "").strip())
+
+    variables = {"REFCACHE_DIR": str(cache_dir)}
+    is_a_guess = not (theirs.env.variables.get("PATH") or started_with or is_service(runner))
+    if theirs.env.variables.get("PATH") or not (is_service(runner) and has_path_file):
+        path = _path_of_its_jobs(runner, before, started_with)
+        if is_a_guess and runner.user.uid == os.geteuid():
+            path = _with_gained_folders(path, admins_path)
+        variables["PATH"] = f"{folder}:{path}"
+    variables |= {name: str(hook_path(runner, stage)) for name, stage in HOOKS.items()}
+    after = Files(
+        before.env.with_block(variables), f"{folder}:{theirs.path}" if has_path_file else before.path
+    )
+
+    inherited = _inherited_hooks(runner, theirs.env, started_with)
+    hooks = inherited | theirs.env.variables
+    kept = {name: hooks[name] for name in HOOKS if hooks.get(name) not in (None, "", variables[name])}
+    if containers is None:
+        containers = before.env != theirs.env and serves_containers(runner)
+    return Change(runner, before, after, variables, kept, inherited, containers, is_a_guess)
+
+
+def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, str] | None) -> str:
+    """`.env` can't refer to the PATH that the runner starts with, so it needs a copy. The surest is first."""
+    candidates = (
+        files.env.without_block().variables.get("PATH"),
+        (started_with or {}).get("PATH"),
+        files.env.variables.get("PATH"),
+        (files.path or "").strip(),
+        service_variables(runner).get("PATH"),
+        os.environ.get("PATH"),
+    )
+    usable = (without_shims(path) for path in candidates if path and not {"\r", "\n"} & set(path))
+    return next(filter(None, usable), os.defpath)
+
+
+def _with_gained_folders(recorded: str, admins_path: str) -> str:
+    """Adds the folders that only the admin's PATH has, each before the one that it stands before there."""
+    folders = recorded.split(":")
+    # The admin may have activated refcache's virtual environment only to run `setup`.
+    our_own = f"{sys.prefix}/bin" if sys.prefix != sys.base_prefix else None
+    place = len(folders)
+    for folder in reversed(dict.fromkeys(without_shims(admins_path).split(":"))):
+        if folder in folders:
+            place = folders.index(folder)
+        elif os.path.isabs(folder) and folder.isprintable() and folder != our_own:
+            folders.insert(place, folder)
+    return ":".join(folders)
+
+
+def _inherited_hooks(runner: Runner, env: EnvFile, started_with: Mapping[str, str] | None) -> dict[str, str]:
+    if started_with is None:
+        remembered = {name: remembered_hook(runner, stage) for name, stage in HOOKS.items()}
+        # One that has been deleted would fail every job.
+        started_with = {
+            name: hook
+            for name, hook in remembered.items()
+            if os.path.exists(hook) and hook != env.variables.get(name)
+        } | service_variables(runner)
+    return {name: started_with[name] for name in HOOKS if name in started_with}
+
+
+def plan_undo(runner: Runner) -> Change:
+    before = Files.of(runner)
+    return Change(runner, before, before.without_ours(runner), {}, {}, {})
+
+
+def carry_out(change: Change, store: Store) -> None:
+    runner, before, after = change.runner, change.before, change.after
+    # Jobs can write there, so root must not follow their symlinks, nor leave files of its own.
+    as_its_user = runner.user.acting_in_this_process
+    if change.variables:
+        # The scripts come first: a runner that restarts meanwhile must find all that `.env` names.
+        with as_its_user():
+            _write_scripts(change, store.root)
+        if fault := why_git_fails(runner, after.job_variables):
+            raise CacheError(
+                f"refcache's git doesn't work in {runner.own_folder}, so the runner's .env and .path "
+                f"were not changed: {fault}"
+            )
+    with as_its_user():
+        if not change.variables:
+            # The scripts stay, since a runner that has not restarted yet would fail every job without them.
+            for parent in (runner.own_folder / SHIM_FOLDER, runner.own_folder):
+                (parent / EXEC_FOLDER / exec_path.SWITCH).unlink(missing_ok=True)
+        if after.env != before.env:
+            _write(runner.env_path, after.env.to_bytes())
+        if after.path != before.path:
+            _write(path_file(runner), os.fsencode(after.path or ""))
+    record = store.home / "runners" / f"{digest(f'{os.uname().nodename}:{runner.directory}', 16)}.json"
+    if change.variables:
+        store.make_dir(record.parent)
+        store.write_record(record, {"path": str(runner.directory), "host": os.uname().nodename})
+    else:
+        with suppress(OSError):
+            record.unlink()
+
+
+def _write_scripts(change: Change, cache_dir: Path) -> None:
+    runner, folder = change.runner, change.runner.own_folder / SHIM_FOLDER
+    shim.install(folder, cache_dir)
+    for name, stage in HOOKS.items():
+        script = hook_script(
+            stage,
+            runner,
+            folder / EXEC_FOLDER / exec_path.SWITCH,
+            cache_dir,
+            theirs=change.kept_hooks.get(name, ""),
+            inherited=change.inherited_hooks.get(name, ""),
+            containers=change.containers,
+        )
+        replace_file(hook_path(runner, stage), os.fsencode(script), 0o755)
+
+
+def _write(path: Path, data: bytes | None) -> None:
+    if data is None:
+        path.unlink()
+    else:
+        replace_file(path, data, stat.S_IMODE(path.stat().st_mode) if path.exists() else None)

@@ -1,0 +1,172 @@
+"""Whether each runner on this machine uses the cache, and if not, why."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import stat
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from refcache.agents.github.discovery import find_runners
+from refcache.agents.github.hooks import HOOKS, hook_path, runs_hook
+from refcache.agents.github.runner import Runner
+from refcache.agents.github.service import is_service
+from refcache.agents.github.setup import Files, path_file, plan_setup
+from refcache.agents.github.trial import why_git_fails
+from refcache.base.errors import InputError
+from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
+from refcache.intercept import exec_path, shells
+from refcache.store.directory import Store
+
+
+@dataclass(frozen=True)
+class RunnerStatus:
+    path: Path
+    name: str
+    is_set_up: bool
+    problem: str | None  # why its jobs don't use this cache, with the cure
+    notice: str | None = None  # what could be better, though they do
+    needs_restart: bool = False
+
+    @property
+    def summary(self) -> str:
+        state = self.problem or self.notice or "is set up, and its HTTP fetches use this cache."
+        return f"The runner {self.name} {state}"
+
+
+def runner_statuses(store: Store, *, run_git: bool = False) -> list[RunnerStatus]:
+    return [status_of(runner, store, run_git=run_git) for runner in find_runners(store)]
+
+
+def cache_of(runner: Runner) -> Path | None:
+    """The cache that a runner is set up to use."""
+    routes = (exec_path.route_of(_exec_folder(runner, is_released=old)) for old in (False, True))
+    return next((route.cache_dir for route in routes if route), None)
+
+
+def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> RunnerStatus:
+    """`run_git` also tries its `git` as a job would, which takes a moment."""
+    status = partial(RunnerStatus, runner.directory, runner.name)
+    command = shlex.join(["refcache", "setup", str(runner.directory), "--cache-dir", str(store.root)])
+    again = f"Run `{command}`."
+    try:
+        files = Files.of(runner)
+    except InputError as error:
+        return status(False, f"can't be checked. {error}")
+    if files.env == files.env.without_block():
+        return status(False, f"is not set up. {again}")
+    is_released = Path(files.env.variables.get("GIT_EXEC_PATH", "")).parent == runner.own_folder
+    folder = _exec_folder(runner, is_released=is_released)
+    route = exec_path.route_of(folder)
+    if route and route.cache_dir != store.root:
+        return status(False, f"uses another cache, {route.cache_dir}.")
+    if " " in str(runner.directory):
+        return status(True, "can't start its hooks, since its path has a space. Run `refcache setup --undo`.")
+    if problem := _broken_part(runner, files, folder, route):
+        return status(True, f"{problem} {again}")
+    if not is_released and (problem := _outdated_part(runner, store)):
+        return status(True, f"{problem} {again}")
+    if route and (problem := _closed_part(runner, route)):
+        return status(True, problem)
+    may_try = run_git and not is_released and _is_safe_to_run(runner)
+    if may_try and (fault := why_git_fails(runner, files.job_variables)):
+        return status(True, f"has a git that fails some jobs: {fault} To renew its scripts, run `{command}`.")
+    if changed := _changed_since_start(runner):
+        problem = f"has not been restarted since its {changed} changed. To do so: {runner.how_to_restart}"
+        return status(True, problem, needs_restart=True)
+    if not is_released and not all(map(shells.is_current, _scripts(runner))):
+        return status(True, None, f"has the scripts of another release. To renew them, run `{command}`.")
+    upgrade = "uses this cache as release 0.2 set it up, so git fails in a step that runs as another user."
+    return status(True, None, f"{upgrade} To upgrade, run `{command}`." if is_released else None)
+
+
+def _scripts(runner: Runner) -> list[Path]:
+    folder = _exec_folder(runner, is_released=False)
+    hooks = [hook_path(runner, stage) for stage in HOOKS.values()]
+    return [folder.parent / "git", folder / exec_path.SCRIPT, *hooks]
+
+
+def _is_safe_to_run(runner: Runner) -> bool:
+    """Anyone can lay out a folder that looks like root's runner, and root must not run its scripts."""
+    return bool(runner.user.uid or runner.listener()) or runner.directory.stat().st_uid == 0
+
+
+def _exec_folder(runner: Runner, *, is_released: bool) -> Path:
+    """Release 0.2 had no folder for PATH."""
+    return runner.own_folder / ("" if is_released else SHIM_FOLDER) / EXEC_FOLDER
+
+
+def _broken_part(runner: Runner, files: Files, folder: Path, route: exec_path.Route | None) -> str | None:
+    variables = files.env.variables
+    for name in HOOKS:
+        if Path(variables.get(name, "")).parent != runner.own_folder:
+            return f"has another {name} after refcache's lines in its .env."
+        if not os.path.exists(variables[name]):
+            return f"has lost {variables[name]}, so its jobs fail."
+    gits = [folder.parent / "git"] if folder.parent.name == SHIM_FOLDER else []
+    for script in (*gits, folder / exec_path.SCRIPT):
+        if not shells.is_ours(script):
+            return f"has lost {script}, or a job has overwritten it."
+    if not route:
+        return "has refcache switched off."
+    return (
+        None if os.access(route.python, os.X_OK) else f"goes without the cache, since {route.python} is gone."
+    )
+
+
+def _outdated_part(runner: Runner, store: Store) -> str | None:
+    """What `setup` would write differently today."""
+    try:
+        change = plan_setup(runner, store.root)
+    except InputError as error:
+        return f"can't be set up as it is. {error.message}"
+    for name, hook in change.kept_hooks.items():
+        if not runs_hook(runner, HOOKS[name], hook):
+            return f"does not run your own hook {hook}."
+    path = change.before.env.variables.get("PATH")
+    if not path and change.before.path != change.after.path:
+        return "goes without the cache, since its .path was rewritten, as config.sh does."
+    if not path and "PATH" in change.variables:
+        return "goes without the cache, since its .env has no PATH, and only a service reads .path."
+    if path and not path.startswith(f"{runner.own_folder / SHIM_FOLDER}:"):
+        return "has another PATH after refcache's lines in its .env."
+    if path and path != change.variables.get("PATH", path):
+        return "has been given a new PATH, and refcache's copy of the old one in .env hides it."
+    return None
+
+
+def _closed_part(runner: Runner, route: exec_path.Route) -> str | None:
+    for path, needed, what in (
+        (Path(route.python), 0o1, "run refcache's Python"),
+        (Path(__file__), 0o4, "read refcache's code"),
+        (route.cache_dir, 0o7, "write to the cache"),
+    ):
+        if closed := _closed_to(runner.user.uid, path, needed):
+            return f"goes without the cache: its user can't {what}. See the mode of {closed}."
+    return None
+
+
+def _changed_since_start(runner: Runner) -> str | None:
+    if listener := runner.listener():
+        files = {".env": runner.env_path} | ({".path": path_file(runner)} if is_service(runner) else {})
+        for name, file in files.items():
+            if file.exists() and listener.started < file.stat().st_mtime - 1:
+                return name
+    return None
+
+
+def _closed_to(uid: int, path: Path, needed: int) -> Path | None:
+    """What keeps a user from a path, going by modes. Its groups are taken on trust."""
+    if uid == 0:
+        return None
+    real = Path(os.path.realpath(path))
+    for place, bits in (*((folder, 0o1) for folder in {*path.parents, *real.parents}), (real, needed)):
+        if os.path.exists(place):
+            status = place.stat()
+            mode = stat.S_IMODE(status.st_mode)
+            allowed = mode >> 6 if status.st_uid == uid else mode | (mode >> 3 if status.st_gid else 0)
+            if allowed & bits != bits:
+                return place
+    return None

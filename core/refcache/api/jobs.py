@@ -1,0 +1,165 @@
+"""A job's requests, with what is written down about them: the workspace, the history and the savings."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import CacheError
+from refcache.base.events import CacheUse, Event, Level, Message, Work
+from refcache.base.lean_typing import TYPE_CHECKING
+from refcache.base.system.files import scan
+from refcache.git.auth import Credentials
+from refcache.store.directory import Store
+
+if TYPE_CHECKING:
+    from refcache.checkout.options import CheckoutOptions, CheckoutResult
+    from refcache.disk.plan import Plan
+    from refcache.store.snapshots.hit import SnapshotRequest, SnapshotResult
+
+# Below this many files, stale workspace records cost a release less than looking for them would.
+_MANY_RECORDS = 200
+
+
+def serve_checkout(
+    store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
+) -> CheckoutResult:
+    from refcache.checkout.destination import choose_source
+    from refcache.checkout.request import CheckoutRequest
+    from refcache.checkout.run import checkout
+    from refcache.store.checkout_state import read_state
+    from refcache.store.history import logged
+    from refcache.store.stale import STALE
+    from refcache.store.workspace_leases import checking_out
+
+    if not options.use_cache:
+        request = CheckoutRequest.checked(
+            choose_source(repository, options, credentials), options, store.root
+        )
+        return checkout(store, request, credentials, work)
+    with logged(store, "checkout", repository, work, ref=options.ref or options.commit or "") as facts:
+        url = facts.url = choose_source(repository, options, credentials)
+        request = CheckoutRequest.checked(url, options, store.root)
+        facts.path = str(path := request.path)
+        try:
+            store.prepare()
+        except CacheError:
+            return checkout(store, request, credentials, work)  # which says why
+        reused = read_state(path / ".git").get("repository") == url.identity
+        warnings: list[str] = []
+
+        def hear(event: Event) -> None:
+            if isinstance(event, Message) and event.level is Level.WARNING:
+                warnings.append(event.text)
+
+        with checking_out(store, path, for_a_job=bool(options.workspace), work=work):
+            result = checkout(store, request, credentials, work.branch(hear))
+        facts.outcome, facts.ref = STALE if result.stale else result.cache, result.ref or result.commit
+        if result.cache is CacheUse.BYPASSED:
+            facts.note = " ".join(warnings[-1:])
+        # In those cases actions/checkout too would have downloaded only a part of the commit.
+        elif result.mirror and not (reused or options.sparse_checkout or options.filter):
+            from refcache.checkout.stages.indexes import count_files
+            from refcache.store.mirrors.tip_size import tip_bytes
+
+            files = count_files(path / ".git")
+            facts.avoided_bytes = tip_bytes(store, result.mirror, result.commit, work, files=files)
+    return result
+
+
+def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | None:
+    from refcache.api.upkeep.after_job import release
+    from refcache.checkout.destination import real
+    from refcache.disk.workspaces.directories import forget_stale_records
+    from refcache.store.workspace_leases import end_checkout
+
+    try:
+        return release(store, directory, work)
+    finally:
+        # Last, so that the policy spares the workspace of a job that may have steps left to run.
+        with suppress(OSError, CacheError):
+            if store.check_format() and store.keeps_records:
+                end_checkout(store, real(directory))
+                forget_stale_records(store, above=_MANY_RECORDS)
+
+
+def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | None:
+    from refcache.store.workspace_leases import start_job
+
+    store.prepare()
+    workspace = Path(os.path.realpath(directory))
+    by_hand = not _has_a_worker(workspace)
+    floor = None if store.setting_problems else store.settings.min_free
+    if not (floor and any(floor.is_missed_at(path) for path in (workspace, store.root))):
+        start_job(store, workspace, work, by_hand=by_hand)
+        return None
+    from refcache.disk.enforcing import make_room_for_a_job
+
+    # The disk may have no room for the lease until the policy has run.
+    start_job(store, workspace, Work(None, work.cancel), by_hand=by_hand)
+    try:
+        return make_room_for_a_job(store, work, workspace)
+    finally:
+        start_job(store, workspace, work, by_hand=by_hand)
+
+
+def _has_a_worker(workspace: Path) -> bool:
+    from refcache.base.system.workers import running_workers, worker_above_us
+
+    if worker_above_us():
+        return True
+    for worker in running_workers():
+        from refcache.agents.github.runner import WORKER, runner_of
+
+        runner = runner_of(worker, WORKER)
+        if runner and runner.work_folder and workspace.is_relative_to(runner.work_folder):
+            return True
+    return False
+
+
+def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:
+    from refcache.api.upkeep.after_job import finish_job
+    from refcache.disk.policy import note_job_end
+    from refcache.disk.workspaces.directories import forget_stale_records
+    from refcache.store.workspace_leases import end_job, other_jobs_in
+
+    store.prepare()
+    workspace = Path(os.path.realpath(directory))
+    others = other_jobs_in(store, workspace)
+    try:
+        note_job_end(store, work, workspace)
+        return finish_job(store, workspace, others, work)
+    finally:
+        end_job(store, workspace, others)
+        forget_stale_records(store, above=_MANY_RECORDS)
+
+
+def serve_snapshot(
+    store: Store, request: SnapshotRequest, credentials: Credentials, work: Work
+) -> SnapshotResult:
+    from refcache.git.refs import Wanted
+    from refcache.store.snapshots.hit import reuse
+
+    wanted = Wanted.parse(request.ref or None)
+    store.prepare()
+    for problem in store.setting_problems:
+        work.warn(f"A setting is ignored. {problem}")
+    if wanted.commit and (found := reuse(store, request, wanted.commit, work)):
+        return found
+    from refcache.checkout.credentials import temporary_access
+    from refcache.git.remote import git_for
+    from refcache.store.snapshots.build import snapshot
+
+    with temporary_access(credentials, [request.url]) as access:
+        return snapshot(
+            store, request, wanted, git_for(request.url, access, work, store.settings.stall_timeout)
+        )
+
+
+def snapshot_download_bytes(store: Store, result: SnapshotResult) -> int:
+    """A snapshot's pack is what a depth-1 clone of its commit downloads."""
+    folder = store.root.joinpath(*result.path.relative_to(store.root).parts[:2])
+    with suppress(OSError):
+        return sum(f.stat().st_size for f in scan(folder / ".git/objects/pack") if f.name.endswith(".pack"))
+    return 0

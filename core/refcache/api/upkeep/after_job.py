@@ -1,0 +1,88 @@
+"""What happens after a job: tidy the mirrors that it used, and enforce the saved policy."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from refcache.api.upkeep.maintain import maintain_if_needed, open_mirror
+from refcache.base.errors import BusyError, CacheError, GitError, explain
+from refcache.base.events import Work
+from refcache.base.units import HOUR
+from refcache.checkout.destination import real
+from refcache.checkout.run import release_credentials
+from refcache.disk.enforcing import Occasion, enforce_policy
+from refcache.disk.plan import Plan
+from refcache.store import locks
+from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
+from refcache.store.directory import Store
+from refcache.store.entries.entry import Entry, Kind
+from refcache.store.entries.reader import EntryReader
+from refcache.store.layout import repository_key
+from refcache.store.mirrors.tip_pack import order_tip_pack
+
+
+def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
+    workspace = real(directory)
+    release_credentials(workspace)
+    if not store.home.is_dir():
+        return None
+    try:
+        store.prepare()
+        return _keep_house(store, end_leases(store, workspace), work)
+    except (CacheError, OSError) as error:
+        # The secrets are gone, a lease runs out by itself, and a cache fault never fails a job.
+        work.warn(explain(error))
+        return None
+
+
+def finish_job(store: Store, workspace: Path, others: Collection[str], work: Work) -> Plan | None:
+    """Also for checkouts whose own release never came, but for those of the jobs `others`."""
+    entries = list(EntryReader(store).scan(measure_missing=False))
+    leases = (borrower for entry in entries for borrower in entry.borrowers if borrower.lease_until)
+    for borrower in leases:
+        if borrower.checked and borrower.workspace.is_relative_to(workspace) and borrower.job not in others:
+            release_borrower(store, borrower)
+    used = [entry.name for entry in entries if time.time() - entry.last_accessed < HOUR]
+    return _keep_house(store, used, work)
+
+
+def release_borrower(store: Store, borrower: Borrower) -> None:
+    if borrower.checked and borrower.git_dir:
+        release_credentials(borrower.workspace)
+        end_leases(store, borrower.workspace)
+    else:
+        end_lease(store, borrower.record)
+
+
+def maintain_mirrors(store: Store, entries: Iterable[Entry], work: Work) -> None:
+    """Repack those that are due. One that fails is only a warning."""
+    for entry in entries:
+        if entry.kind is Kind.MIRROR and not entry.damage:
+            try:
+                maintain_if_needed(mirror := open_mirror(store, entry, work))
+                order_tip_pack(mirror)
+                forget_dangling(store, entry, work)
+            except (GitError, CacheError, OSError) as error:
+                work.warn(f"The mirror of {entry.url} was not maintained. {explain(error)}")
+
+
+def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
+    maintain_mirrors(store, filter(None, map(EntryReader(store).entry, set(used))), work)
+    if store.setting_problems:
+        work.warn(f"The policy is not enforced, since a setting is wrong. {store.setting_problems[0]}")
+        return None
+    return enforce_policy(store, work, Occasion.AFTER_A_JOB)
+
+
+def forget_dangling(store: Store, entry: Entry, work: Work) -> bool:
+    """Returns False if the entry is in use: a job records itself a moment before it borrows."""
+    key = entry.name.partition("/")[0] if entry.kind is Kind.SNAPSHOT else repository_key(entry.repository)
+    try:
+        with locks.alone(store, key, work, timeout=0):
+            for record in Borrowers(store).dangling(entry.name):
+                record.unlink(missing_ok=True)
+    except BusyError:
+        return False
+    return True

@@ -1,0 +1,293 @@
+"""Finding what is wrong with a cache or its machine, and mending what is safe to mend."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from refcache.agents.github.status import runner_statuses
+from refcache.api.upkeep.after_job import forget_dangling
+from refcache.api.upkeep.bypasses import runs_of_bypasses
+from refcache.api.upkeep.damage import find_damage, mend_damage
+from refcache.api.upkeep.enforcement import why_policy_is_not_enforced
+from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
+from refcache.base.events import Progress, Work
+from refcache.base.old_python import StrEnum
+from refcache.base.system.files import owner_of, read_record, remove, scan, unique_name, walk_files
+from refcache.base.text import count
+from refcache.base.units import percent_full
+from refcache.disk.disks import read_disks
+from refcache.disk.host import LocalHost
+from refcache.disk.kinds import ignored_kinds
+from refcache.disk.kinds.snapshot import remove_group_if_empty
+from refcache.disk.leftovers import clear_leftover, find_leftovers
+from refcache.disk.policy import plan_policy, what_holds
+from refcache.disk.survey import measure_items, take_report
+from refcache.disk.workspaces.directories import forget_stale_records
+from refcache.disk.workspaces.lease_records import read_lease_records
+from refcache.git.auth import Access
+from refcache.git.runner import OLDEST_GIT, git_version
+from refcache.store import locks
+from refcache.store.borrowers import Borrowers
+from refcache.store.directory import Store
+from refcache.store.entries.entry import Entry, Kind
+from refcache.store.entries.reader import EntryReader
+from refcache.store.layout import REPO_RECORD
+from refcache.store.other_caches import no_cache_at
+from refcache.store.watchers import log_file, running_watcher
+
+_NEARLY_FULL = 0.9
+
+
+class Verdict(StrEnum):
+    OK = "ok"
+    NOTE = "note"
+    PROBLEM = "problem"
+    REPAIRED = "repaired"
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    verdict: Verdict
+    message: str
+    path: Path | None = None
+
+
+Trouble = tuple[Finding, "Callable[[], object] | None"]
+
+
+def _problem(
+    check: str, message: str, path: Path | None, mend: Callable[[], object] | None = None
+) -> Trouble:
+    return Finding(check, Verdict.PROBLEM, message, path), mend
+
+
+class Doctor:
+    def __init__(self, store: Store, access: Access, work: Work, *, repair: bool, quick: bool) -> None:
+        self._store = store
+        self._access = access
+        self._work = work
+        self._repair = repair
+        self._quick = quick
+
+    def examine(self, only: Sequence[Entry] | None) -> list[Finding]:
+        """Check the whole cache, or just these entries."""
+        if not self._store.root.exists():
+            return [Finding("cache", Verdict.PROBLEM, str(no_cache_at(self._store.root)), self._store.root)]
+        reader = EntryReader(self._store)
+        entries = list(reader.scan()) if only is None else only
+        checks: list[tuple[str, str, Iterator[Trouble]]] = [
+            ("entries", f"{count(len(entries), 'entry', 'entries')} checked", self._entries(entries)),
+        ]
+        if only is None:
+            checks = [
+                ("git", "", self._git()),
+                ("settings", "all understood", self._settings()),
+                ("permissions", f"{self._store.root} is writable", self._permissions(entries)),
+                ("locks", "locks work on this file system", self._locks()),
+                *checks,
+                ("leftovers", "none", self._leftovers(reader, entries)),
+                ("borrowers", "no dangling record", self._borrowers(entries)),
+                ("workspaces", "no damaged record", self._workspaces()),
+                ("disks", "each has room, or the policy can make it", self._disks()),
+                ("bypasses", "no run of jobs went without the cache", self._bypasses()),
+                ("policy", "", self._policy()),
+                ("runners", "no GitHub runner was found on this machine", self._runners()),
+            ]
+        findings = []
+        for name, fine, troubles in checks:
+            findings += [self._treat(*trouble) for trouble in troubles] or [Finding(name, Verdict.OK, fine)]
+        return findings
+
+    def _treat(self, finding: Finding, mend: Callable[[], object] | None) -> Finding:
+        if not (mend and self._repair):
+            return finding
+        try:
+            self._store.prepare()
+            mend()
+        except CancelledError:
+            raise
+        except (RefcacheError, OSError) as error:
+            return replace(finding, message=f"{finding.message} Not repaired: {explain(error)}")
+        return replace(finding, verdict=Verdict.REPAIRED)
+
+    def _git(self) -> Iterator[Trouble]:
+        version = git_version()
+        name = f"git {'.'.join(map(str, version))}"
+        if version < OLDEST_GIT:
+            yield _problem("git", f"Found {name if version else 'no git'}; 2.18 or newer is needed.", None)
+        elif version < (2, 37):
+            note = f"{name} works. 2.32 writes files in parallel, and 2.37 lets unreachable objects expire."
+            yield Finding("git", Verdict.NOTE, note), None
+        else:
+            yield Finding("git", Verdict.OK, name), None
+
+    def _policy(self) -> Iterator[Trouble]:
+        store, watcher = self._store, running_watcher(self._store)
+        if problem := why_policy_is_not_enforced(store):
+            yield Finding("policy", Verdict.NOTE, problem, store.config_file), None
+        elif not store.settings.has_policy:
+            yield Finding("policy", Verdict.OK, "none is saved"), None
+        elif watcher:
+            yield Finding("policy", Verdict.OK, f"a watcher enforces it, and logs to {log_file(store)}"), None
+        else:
+            yield Finding("policy", Verdict.OK, "it is enforced, but no watcher runs now"), None
+
+    def _runners(self) -> Iterator[Trouble]:
+        for runner in runner_statuses(self._store, run_git=True):
+            verdict = Verdict.NOTE if runner.problem or runner.notice else Verdict.OK
+            verdict = Verdict.PROBLEM if runner.problem and runner.is_set_up else verdict
+            yield Finding("runners", verdict, runner.summary, runner.path), None
+
+    def _disks(self) -> Iterator[Trouble]:
+        host, floor = LocalHost(self._store, self._work), self._store.settings.min_free
+        disks = read_disks(host.disks)
+        if not any(disk.is_below(floor) if floor else disk.fullness >= _NEARLY_FULL for disk in disks):
+            return
+        report = take_report(host)
+        report = report.with_items(measure_items([item for item in report.items if not item.measured], host))
+        plan = plan_policy(report, host)
+        for disk in report.disks:
+            holders = f"{what_holds(report, disk)} See `refcache disk`."
+            if disk.path in plan.out_of_reach:
+                yield _problem(
+                    "disks", f"The policy can't keep {floor} of {disk.path} free. {holders}", Path(disk.path)
+                )
+            elif not floor and disk.fullness >= _NEARLY_FULL:
+                full = (
+                    f"{disk.path} is {percent_full(disk.fullness)}% full, and min-free is not set. {holders}"
+                )
+                yield Finding("disks", Verdict.NOTE, full, Path(disk.path)), None
+
+    def _bypasses(self) -> Iterator[Trouble]:
+        for run in runs_of_bypasses(self._store):
+            yield Finding("bypasses", Verdict.NOTE, run), None
+
+    def _settings(self) -> Iterator[Trouble]:
+        for problem in self._store.setting_problems:
+            yield _problem("settings", problem, self._store.config_file)
+        for warning in (*self._store.setting_warnings, *ignored_kinds(self._store.settings.include)):
+            yield Finding("settings", Verdict.NOTE, warning, self._store.home), None
+
+    def _permissions(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        store = self._store
+        if not store.writable:
+            yield _problem(
+                "permissions", f"This user can't write to {store.root}. {store.why_unwritable}", store.root
+            )
+            return
+        for top in (store.home, *(entry.path for entry in entries)):
+            if folder := self._closed_folder(top):
+                who = "The group" if store.settings.shared else "This user"
+                message = f"{who} can't write to {folder}, which belongs to {owner_of(folder)}."
+                yield _problem("permissions", message, top, partial(self._open_up, top))
+
+    def _closed_folder(self, top: Path) -> str | None:
+        closed = [str(top)] if self._is_closed(str(top)) else []
+
+        def enter(folder: os.DirEntry[str]) -> bool:
+            closed.extend([folder.path] if self._is_closed(folder.path) else [])
+            return not closed and os.access(folder.path, os.R_OK)
+
+        for _ in () if closed or not os.access(top, os.R_OK) else walk_files(top, enter):
+            pass
+        return next(iter(closed), None)
+
+    def _is_closed(self, folder: str) -> bool:
+        if folder.startswith(f"{self._store.emptied}/"):
+            return False  # a job's own files, on their way out
+        with suppress(FileNotFoundError):
+            mode = os.lstat(folder).st_mode
+            # A folder in staging becomes the group's when it is published.
+            unshared = (
+                self._store.settings.shared
+                and not mode & stat.S_IWGRP
+                and "/.refcache/staging/" not in folder
+            )
+            return unshared or not os.access(folder, os.W_OK)
+        return False
+
+    def _open_up(self, top: Path) -> None:
+        self._store.share(top.parent)
+        self._store.share_tree(top)
+        if self._closed_folder(top):
+            raise RefcacheError("Only its owner or root can change that.")
+
+    def _locks(self) -> Iterator[Trouble]:
+        if not self._store.keeps_records:
+            yield Finding("locks", Verdict.NOTE, "Not tested, since refcache hasn't written here."), None
+            return
+        probe = self._store.locks / f"probe-{unique_name()}"
+        try:
+            with locks.hold(self._store, probe, self._work, timeout=0):
+                if not locks.is_held(probe):
+                    yield _problem("locks", "Locks don't keep a second process out here.", self._store.locks)
+        except OSError as error:
+            yield _problem("locks", f"This file system can't lock files. {explain(error)}", self._store.locks)
+        finally:
+            probe.unlink(missing_ok=True)
+
+    def _entries(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        for done, entry in enumerate(entries):
+            self._work.check()
+            self._work.emit(Progress("", "Checking entries", done * 100 // len(entries)))
+            if damage := find_damage(self._store, entry, self._work, quick=self._quick):
+                message = f"The {entry.kind} of {entry.url or 'an unknown repository'} is damaged: {damage}."
+                mend = partial(mend_damage, self._store, entry, self._access, self._work)
+                yield _problem("entries", message, entry.path, mend)
+            elif self._repair:
+                EntryReader(self._store).measure(entry)
+
+    def _leftovers(self, reader: EntryReader, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        store = self._store
+        mirrors = (entry for entry in entries if entry.kind is Kind.MIRROR)
+        for leftover in find_leftovers(store, reader.strays, mirrors):
+            mend = partial(clear_leftover, store, leftover, self._work)
+            yield _problem("leftovers", f"{leftover.path} is {leftover.what}.", leftover.path, mend)
+        for group in reader.groups:
+            if [item.name for item in scan(store.root / group)] == [REPO_RECORD]:
+                note = Finding(
+                    "leftovers", Verdict.NOTE, f"{store.root / group} has no snapshots.", store.root / group
+                )
+                yield note, partial(self._remove_group, group)
+        for record in map(Path, scan(store.records)):
+            if not (store.root / record.stem).exists():
+                yield _problem(
+                    "leftovers", f"{record} is the record of a mirror that is gone.", record, record.unlink
+                )
+
+    def _remove_group(self, group: str) -> None:
+        with locks.alone(self._store, group, self._work):
+            remove_group_if_empty(self._store, group)
+
+    def _borrowers(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+        borrowers = Borrowers(self._store)
+        for entry in entries:
+            if dangling := borrowers.dangling(entry.name):
+                message = f"{count(len(dangling), 'dangling borrower')} of {entry.url}."
+                yield Finding("borrowers", Verdict.NOTE, message, entry.path), partial(self._forget, entry)
+        for file in borrowers.orphaned({entry.name for entry in entries}):
+            record = read_record(file)
+            if not (self._store.root / str(record.get("entry"))).exists():
+                message = (
+                    f"Dangling borrower {record.get('path')}: its entry is gone. A checkout rebuilds it."
+                )
+                yield Finding("borrowers", Verdict.NOTE, message, file), file.unlink
+
+    def _workspaces(self) -> Iterator[Trouble]:
+        if self._repair and self._store.keeps_records:
+            forget_stale_records(self._store)
+        for file in read_lease_records(self._store)[1]:
+            yield _problem(
+                "workspaces", f"The workspace record {file} is damaged.", file, partial(remove, file)
+            )
+
+    def _forget(self, entry: Entry) -> None:
+        if not forget_dangling(self._store, entry, self._work):
+            raise BusyError("A job is using the entry.")

@@ -1,0 +1,80 @@
+"""One round of upkeep: the policy, a record of the disks' sizes, and a repack where one is due."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from refcache.agents.github.log_room import reserve_log_room
+from refcache.api.upkeep.after_job import maintain_mirrors, release_borrower
+from refcache.base.events import Work
+from refcache.base.units import DAY, HOUR
+from refcache.disk.enforcing import Occasion, enforce_policy
+from refcache.disk.host import LocalHost
+from refcache.disk.plan import Plan
+from refcache.disk.survey import measure_items, take_report
+from refcache.disk.trend import record_sample, trend_file
+from refcache.disk.workspaces.directories import forget_stale_records
+from refcache.store.directory import Store
+from refcache.store.entries.reader import EntryReader
+from refcache.store.workspace_leases import RELEASED
+
+
+class Round(NamedTuple):
+    """What a round of upkeep did."""
+
+    pruned: Plan | None  # None if another process was enforcing the policy
+    ended_jobs: tuple[str, ...]  # whose workers had died with their leases still held
+
+
+def make_room(store: Store, work: Work, *, in_a_hurry: bool = False) -> Round:
+    """The first half of a round. `in_a_hurry` is for a disk that is filling now."""
+    store.require_valid_settings()
+    host = LocalHost(store, work)
+    for runner in host.runners:
+        if runner.listener(host.processes):
+            reserve_log_room(runner)
+    pruned = enforce_policy(store, work, Occasion.DISK_IS_FILLING if in_a_hurry else Occasion.UPKEEP)
+    return Round(pruned, end_dead_leases(store, work))
+
+
+def tidy_up(store: Store, work: Work, *, record_every: float = 0) -> None:
+    """The second half, which nothing waits for."""
+    if not store.keeps_records:
+        return
+    forget_stale_records(store)
+    if _age_of_trend(store) >= record_every:
+        host = LocalHost(store, work)
+        report = take_report(host)
+        changed = [item for item in report.items if not item.measured]
+        record_sample(store, report.with_items(measure_items(changed, host)))
+    # A mirror that nobody has used has not changed, so it needs no repack.
+    entries = EntryReader(store).scan(measure_missing=False)
+    maintain_mirrors(store, (entry for entry in entries if time.time() - entry.last_accessed < DAY), work)
+
+
+def end_dead_leases(store: Store, work: Work) -> tuple[str, ...]:
+    """A prune ignores these already. Writing it down tells earlier releases too, and removes old logins."""
+    if not store.keeps_records:
+        return ()
+    host, jobs = LocalHost(store, work), []
+    for record in host.activity.dead_leases:
+        with suppress(OSError):
+            # A job that has started since has written the file anew.
+            if record.file.lstat().st_mtime == record.time:
+                record.file.rename(record.file.with_suffix(RELEASED))
+                jobs.append(record.job or "a job")
+    for entry in EntryReader(store).scan(measure_missing=False):
+        for borrower in filter(host.is_dead_lease, entry.borrowers):
+            # With a new worker in the workspace, the logins there may be the new job's.
+            if not host.again().activity.worker_around(borrower.workspace):
+                with suppress(OSError):
+                    release_borrower(store, borrower)
+    return tuple(dict.fromkeys(jobs))
+
+
+def _age_of_trend(store: Store) -> float:
+    with suppress(OSError):
+        return abs(time.time() - trend_file(store).lstat().st_mtime)
+    return HOUR

@@ -1,0 +1,60 @@
+"""The service that keeps a cache's watcher running."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.system.processes import all_processes
+from refcache.base.system.services import Service
+from refcache.base.system.users import JobUser
+from refcache.base.urls import digest
+from refcache.git.environment import without_shims
+from refcache.intercept.shells import python_words
+from refcache.store.directory import Store
+
+_USUAL_PATH = ("/usr/local/bin", "/usr/bin", "/bin")
+
+
+def watcher_service(store: Store) -> Service:
+    """It runs as the cache's owner, since jobs can write the cache's settings."""
+    user = JobUser(os.geteuid(), os.getegid())
+    if user.uid == 0:
+        nearest = next(folder for folder in (store.root, *store.root.parents) if folder.exists())
+        user = JobUser.owning(nearest.stat())
+    # Neither systemd nor cron would give it the PATH on which the admin's git is.
+    git = shutil.which("git", path=without_shims(os.environ.get("PATH", "")))
+    variables = {"PATH": ":".join(dict.fromkeys([*([os.path.dirname(git)] if git else []), *_USUAL_PATH]))}
+    if only_under := os.environ.get("REFCACHE_ONLY_UNDER"):
+        variables["REFCACHE_ONLY_UNDER"] = only_under
+    name = f"refcache-watcher-{digest(str(store.root), 8)}"
+    command = [*_our_program(), *watcher_arguments(store)]
+    return Service(name, f"refcache watches the disks for {store.root}", user, command, variables)
+
+
+def watcher_arguments(store: Store) -> list[str]:
+    return ["upkeep", "--watch", "--cache-dir", str(store.root)]
+
+
+def command_line_by_python() -> list[str]:
+    return python_words("refcache.cli.main", "sys.exit(m.run(sys.argv[1:]))", with_packages=True)
+
+
+def _our_program() -> list[str]:
+    for script in (Path(sys.executable).with_name("refcache"), Path(sys.argv[0]).absolute()):
+        if script.name == "refcache" and os.access(script, os.X_OK):
+            return [str(script)]
+    return command_line_by_python()
+
+
+def stop_watcher(store: Store) -> None:
+    """Cron doesn't end what it has started. The pid in the cache isn't used, since jobs can write that."""
+    arguments = watcher_arguments(store)
+    for process in all_processes().values():
+        if process.arguments[-len(arguments) :] == arguments:
+            with suppress(OSError):
+                os.kill(int(process.pid), signal.SIGTERM)

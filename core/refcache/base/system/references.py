@@ -1,0 +1,184 @@
+"""What refers into a folder, and would notice its removal: processes and mounts, in any container.
+
+A plain user sees the mounts and the arguments of every process, and the rest only of their own.
+"""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.events import Work
+from refcache.base.system.child_process import run_process
+from refcache.base.system.mounts import Address, MountTable, read_mount_table, upwards
+from refcache.base.system.processes import Process, lineage, read_proc
+from refcache.base.text import printable
+
+# Following links takes system calls, and a linker has thousands of arguments. Programs come first.
+_ARGUMENTS_FOLLOWED = 4
+_PATH_IN_A_WORD = re.compile(r"(?<![\w./])/[^\s:=,;'\"]+")
+_LAYERS = re.compile(r"(?:^|,)(?:lower|upper|work)dir\+?=([^,]*)")
+
+
+class References:
+    """All of them at one moment, by the folders that they lead into."""
+
+    def __init__(self, processes: dict[str, Process], mounts: MountTable) -> None:
+        self._mounts = mounts
+        self._found: dict[Address, object] = {}
+        self._mounted: list[tuple[Address, str]] = []  # our own mounts, and where
+        self._blind = False
+        if processes:
+            self._read_proc(processes)
+        else:
+            folders = folders_by_lsof()
+            self._blind = not folders
+            for pid, path in folders:
+                self._add(mounts.address_of(path), f"process {pid}")
+
+    def to(self, path: str | Path) -> str | None:
+        """Names something that refers to this real path, or to anything below it."""
+        if self._blind:
+            return "perhaps a process, which only /proc or lsof could tell"
+        address = self._mounts.address_of(os.fspath(path))
+        found = self._found.get(address)
+        for (device, root), point in self._mounted if found is None else ():
+            # The mount through which we reach the path is no use of it.
+            if device == address.device and f"{root}/".startswith(f"{address.path}/") and point != str(path):
+                found = f"a mount at {point}"
+        return None if found is None else printable(str(found))
+
+    def process_in(self, path: str | Path) -> Process | None:
+        """A process that refers to this real path or to anything below it, if /proc shows one."""
+        found = self._found.get(self._mounts.address_of(os.fspath(path)))
+        return found if isinstance(found, Process) else None
+
+    def _add(self, address: Address, who: object) -> None:
+        for path in upwards(address.path):
+            if (above := Address(address.device, path)) in self._found:
+                return
+            self._found[above] = who
+
+    def _read_proc(self, processes: dict[str, Process]) -> None:
+        us, ours = os.readlink("/proc/self"), self._mounts
+        # Whoever started us has our arguments too, and these may name the very thing that is to go.
+        callers = {process.pid for process in lineage(us, processes)}
+        our_text, our_view = read_mount_table("self"), _mount_view("self") or "unknown"
+        tables = {our_text: ours}
+        seen: set[tuple[int, str]] = set()  # most processes map the same libraries
+        for pid, process in processes.items():
+            # Reading a table of mounts is slow, and most processes have the same as we.
+            text = our_text if _mount_view(pid) == our_view else read_mount_table(pid)
+            if text not in tables:
+                tables[text] = MountTable(text)
+            theirs = tables[text]
+            # A chrooted process's links give paths as we see them, and its table of mounts doesn't.
+            linked = ours if theirs is not ours and _shares_our_mounts(pid) else theirs
+            paths = [(linked, path) for path in (*_open_paths(pid, is_us=pid == us), *_mapped_files(pid))]
+            if pid not in callers and process.arguments != processes[us].arguments:
+                paths += ((theirs, path) for path in _named_paths(process, follow=theirs is ours))
+            for table, path in paths:
+                if (id(table), path) not in seen:
+                    seen.add((id(table), path))
+                    self._add(table.address_of(path), process)
+        for table in tables.values():
+            self._add_mounts(table)
+        for file in glob.glob("/sys/block/loop*/loop/backing_file"):
+            with suppress(OSError):
+                image = os.fsdecode(Path(file).read_bytes().rstrip(b"\n"))
+                self._add(ours.address_of(image), f"a disk image that is attached, {image}")
+
+    def _add_mounts(self, table: MountTable) -> None:
+        for mount in table.by_point.values():
+            here = self._mounts.by_point.get(mount.point)
+            copied = here is not None and here[:2] == mount[:2]
+            who = f"a mount at {mount.point}" if copied else f"a container that has it at {mount.point}"
+            if not copied:
+                self._add(Address(mount.device, mount.root), who)
+            elif table is self._mounts and mount.root != "/":
+                self._mounted.append((Address(mount.device, mount.root), mount.point))
+            for layers in _LAYERS.findall(mount.options) if mount.type == "overlay" else ():
+                for layer in filter(os.path.isabs, layers.split(":")):
+                    self._add(self._mounts.address_of(layer), who)
+
+
+def _mount_view(pid: str) -> str | None:
+    """Equal for two processes that have the same table of mounts. None for another user's process."""
+    with suppress(OSError):
+        return f"{os.readlink(f'/proc/{pid}/ns/mnt')} {os.readlink(f'/proc/{pid}/root')}"
+    return None
+
+
+def _shares_our_mounts(pid: str) -> bool:
+    with suppress(OSError):
+        return os.readlink(f"/proc/{pid}/ns/mnt") == os.readlink("/proc/self/ns/mnt")
+    return False
+
+
+def _open_paths(pid: str, *, is_us: bool) -> Iterator[str]:
+    links = ["cwd", "exe", "root"]
+    with suppress(OSError):
+        links += (f"fd/{number}" for number in os.listdir(f"/proc/{pid}/fd"))
+    for link in links:
+        with suppress(OSError):
+            if not (path := os.readlink(f"/proc/{pid}/{link}")).startswith("/"):
+                continue
+            # An open folder is a lock, or someone measuring. Another thread of ours may be reading a config.
+            if not link.startswith("fd/") or not (
+                (is_us and ".git/" in path) or stat.S_ISDIR(os.stat(f"/proc/{pid}/{link}").st_mode)
+            ):
+                yield path
+
+
+def _mapped_files(pid: str) -> Iterator[str]:
+    return map(os.fsdecode, set(re.findall(rb"/[^\n]*", read_proc(pid, "maps"))))
+
+
+def _named_paths(process: Process, *, follow: bool) -> Iterator[str]:
+    folder = ""
+    with suppress(OSError):
+        folder = os.readlink(f"/proc/{process.pid}/cwd")
+    for index, word in enumerate(process.arguments):
+        if "/" not in word:
+            continue
+        value = word.partition("=")[2] if word.startswith("-") else word
+        for path in {os.path.join(folder, value), *_PATH_IN_A_WORD.findall(word)}:
+            if path.startswith("/") and not path.startswith("//"):
+                yield os.path.normpath(path)
+                if follow and index < _ARGUMENTS_FOLLOWED:
+                    # A virtualenv's python is itself a link, and leads out again.
+                    with suppress(OSError):
+                        yield os.path.realpath(os.path.dirname(path))
+
+
+def folders_by_lsof() -> list[tuple[str, str]]:
+    """Each process and its working directory, for systems without /proc. Empty if lsof can't be asked."""
+    output = bytearray()
+    try:
+        run_process(
+            ["lsof", "-nP", "-w", "-d", "cwd", "-Fpn"],
+            Work(),
+            env={"PATH": f"{os.defpath}:/usr/sbin:/usr/local/sbin", "LC_ALL": "en_US.UTF-8"},
+            cwd=None,
+            stdin=b"",
+            on_line=lambda _: None,
+            on_output=output.extend,
+            on_alive=lambda: None,
+            stall_timeout=None,
+            locks=(),
+            umask=-1,
+        )
+    except OSError:
+        return []
+    found, pid = [], ""
+    for line in os.fsdecode(bytes(output)).splitlines():
+        if line.startswith("p"):
+            pid = line[1:]
+        elif line.startswith("n"):
+            found.append((pid, line[1:]))
+    return found

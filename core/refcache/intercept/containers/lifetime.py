@@ -1,0 +1,74 @@
+"""Starting and ending a job's listener. The folder is the container's to change, so the end avoids it."""
+
+from __future__ import annotations
+
+import _socket
+import os
+import sys
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import InputError, RefcacheError
+
+READY = b"ready\n"
+_START_SECONDS = 10
+_END_SECONDS = 2  # the most that a job waits for a pack to be kept
+
+
+def address_for(job: str) -> bytes:
+    """A socket with no file, which goes with its process."""
+    name = os.fsencode(os.path.abspath(job))
+    return b"\0refcache-%d-%08x%08x" % (os.geteuid(), zlib.crc32(name), zlib.adler32(name))
+
+
+def start_listener(cache_dir: Path, job: str, folder: Path, *, is_github: bool = False) -> None:
+    """Returns once a fetch through the folder would be answered."""
+    import select
+    import subprocess
+
+    from refcache.base.system.files import remove
+    from refcache.git.environment import SHIM_FOLDER
+    from refcache.intercept.exec_path import require_usable
+    from refcache.intercept.shells import python_words
+
+    if sys.platform != "linux":
+        raise InputError("Only on Linux do named pipes reach a container.")
+    require_usable(folder, cache_dir)
+    end_listener(job)
+    # A GitHub job's container sees the folder's parent too, and may have left a link in its place.
+    if is_github and folder.is_symlink():
+        folder.unlink()
+    remove(folder / SHIM_FOLDER)
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        folder.chmod(0o755)
+    # The first fork takes the listener out of the hook's family.
+    start = python_words("refcache.intercept.containers.listener", "import os; os.fork() or m.main()")
+    command = [*start, str(cache_dir), str(folder), *(["github"] if is_github else [])]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, cwd="/", start_new_session=True
+    ) as process:
+        assert process.stdin and process.stdout
+        with suppress(BrokenPipeError), process.stdin:
+            process.stdin.write(os.fsencode(os.path.abspath(job)))
+        said = b""
+        while select.select([process.stdout], [], [], _START_SECONDS)[0]:
+            if not (chunk := os.read(process.stdout.fileno(), 4096)):
+                break
+            said += chunk
+        process.kill()
+    if not said.endswith(READY):
+        reason = os.fsdecode(said).strip().rpartition("\n")[2] or "It gave no answer."
+        raise RefcacheError(f"The relay for containers did not start. {reason}")
+
+
+def end_listener(job: str) -> None:
+    """Every job's end comes here, and the socket module is slow to load."""
+    caller = _socket.socket(_socket.AF_UNIX)
+    with suppress(OSError):
+        caller.settimeout(_END_SECONDS)
+        caller.connect(address_for(job))
+        caller.recv(1)
+    caller.close()

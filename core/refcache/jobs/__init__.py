@@ -1,1 +1,0 @@
-"""What happens as a job starts, asks for something and ends."""

@@ -1,0 +1,85 @@
+"""Making a mirror in staging, and replacing a damaged one."""
+
+from __future__ import annotations
+
+import os
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import CacheError
+from refcache.base.system.files import is_real_dir, remove
+from refcache.base.system.sizes import measure
+from refcache.base.units import format_time
+from refcache.base.urls import RepoUrl
+from refcache.git.configfile import read_config_text, render_config
+from refcache.store.ledger import add_counts, record_path
+from refcache.store.mirrors.lookup import wish_path
+from refcache.store.mirrors.mirror import Mirror
+from refcache.store.mirrors.packs import salvage
+
+
+def create(mirror: Mirror) -> None:
+    """Needs the write lock."""
+    with mirror.store.staged(mirror.key) as staging:
+        if not (mirror.store.settings.seed and _take_from_seed(mirror, staging)):
+            _clone(mirror, staging)
+        publish(mirror, staging)
+
+
+def publish(mirror: Mirror, staging: Path) -> None:
+    # What is recorded under this name is of a mirror that was deleted by hand.
+    record_path(mirror.store, mirror.path.name).unlink(missing_ok=True)
+    os.rename(staging, mirror.path)
+    wish_path(mirror.store, mirror.url).unlink(missing_ok=True)
+    mirror.note(last_fetched=format_time(time.time()))
+
+
+def rebuild(mirror: Mirror, damaged_generation: int | None) -> None:
+    """Replace a damaged mirror, unless another process just did. The old one stays if the clone fails."""
+    store = mirror.store
+    with mirror.writing("rebuild"), store.staged(mirror.key) as staging:
+        if not mirror.exists() or mirror.generation() != damaged_generation:
+            return
+        _clone(mirror, staging)
+        salvage(mirror.git, mirror.path, staging)
+        if is_real_dir(mirror.path / "lfs"):
+            import shutil
+
+            shutil.move(mirror.path / "lfs", staging / "lfs")  # an image's lower layer allows no rename
+        wreck = store.discard(mirror.path)
+        os.rename(staging, mirror.path)
+        mirror.note(last_fetched=format_time(time.time()), damage=None)
+    with suppress(OSError):
+        remove(wreck)
+
+
+def name_origin(clone: Path, url: RepoUrl) -> None:
+    config = re.sub(r'(?m)^\[remote ".*\n(\t.*\n)*', "", read_config_text(clone))
+    (clone / "config").write_bytes(os.fsencode(config) + render_config([("remote.origin.url", url.text)]))
+
+
+def _take_from_seed(mirror: Mirror, staging: Path) -> bool:
+    from refcache.store.seeds.on_miss import fill_from_seed
+
+    if is_filled := fill_from_seed(mirror.store.settings, mirror.url, mirror.git, staging):
+        _make_ours(mirror, staging)
+    return is_filled
+
+
+def _clone(mirror: Mirror, staging: Path) -> None:
+    # --no-local: a path is read like any remote, so its other refs and objects stay behind.
+    options = ("--bare", "--no-local", "--template=", "--progress")
+    # Under another name than origin, the machine's own `remote.origin` settings don't shape the mirror.
+    git = mirror.git.at(None).configured(("clone.defaultRemoteName", "refcache"))
+    git.reach("clone", *options, "--", git.url, str(staging), before_retry=lambda: remove(staging))
+    _make_ours(mirror, staging)
+
+
+def _make_ours(mirror: Mirror, staging: Path) -> None:
+    name_origin(staging, mirror.url)
+    if (staging / "shallow").exists():
+        raise CacheError(f"{mirror.url} is a shallow repository, which can't be mirrored.")
+    mirror.adopt(staging)
+    add_counts(mirror.store, mirror.git.work, fetched_bytes=measure(staging / "objects/pack").allocated)

@@ -1,0 +1,96 @@
+"""After an export: bring the manifest up to date, and delete what no seed needs any more.
+
+Stores differ in their conditional writes, so nothing here relies on one. We list, read, and list again. A
+repository whose record and claims are the same in both listings was at rest in between: what neither of them
+names then can never be named again, since an export builds only on what it has claimed and seen published.
+"""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+
+from refcache.base.events import Work
+from refcache.store.seed_address import MANIFEST
+from refcache.store.seeds.catalog import Catalog, Reading, listed_name
+from refcache.store.seeds.claims import LIFETIME
+from refcache.store.seeds.manifest import parse_manifest, render_manifest
+from refcache.store.seeds.seed import CLAIM_NAME, DATA_NAME, RECORD_NAME, Seed
+from refcache.store.seeds.storage.interface import File, MissingFileError, WritableStorage
+
+_ROUNDS = 5
+_UNFINISHED = (
+    rf"({RECORD_NAME}|{CLAIM_NAME}|{re.escape(MANIFEST)})\.[0-9a-f]{{16}}\.part|\.tmp-[0-9a-f]{{16}}"
+)
+
+
+def clean_up(storage: WritableStorage, catalog: Catalog, work: Work) -> None:
+    after, replaced = storage.files(work), set[str]()
+    expiry = time.time() - LIFETIME
+    for _ in range(_ROUNDS):
+        before = after
+        records = catalog.records(before, work)
+        claimed = _claimed_stems(storage, before, expiry, work)
+        replaced |= _write_manifest(storage, records, before, work)
+        after = storage.files(work)
+        if not _changed(RECORD_NAME, before, after):
+            break
+    # With a record that we can't read, we don't know which files it needs.
+    listed = (match[1] for name in before if (match := re.fullmatch(RECORD_NAME, name)))
+    unsure = {name for name in listed if not isinstance(records.get(name), Seed)}
+    unsure |= _changed(RECORD_NAME, before, after) | _changed(CLAIM_NAME, before, after)
+    needed = {file.file for seed in records.values() if isinstance(seed, Seed) for file in seed.files}
+
+    def is_garbage(name: str) -> bool:
+        if match := re.fullmatch(DATA_NAME, name):
+            return name not in needed and match[1] not in claimed and match[2] not in unsure
+        if re.fullmatch(CLAIM_NAME, name) or re.fullmatch(_UNFINISHED, name):
+            return after[name].modified < expiry
+        return name in replaced and name not in needed
+
+    storage.delete([name for name in before if name in after and is_garbage(name)], work)
+
+
+def _changed(pattern: str, before: Mapping[str, File], after: Mapping[str, File]) -> set[str]:
+    names = (name for name in {*before, *after} if before.get(name) != after.get(name))
+    return {match[1] for name in names if (match := re.fullmatch(pattern, name))}
+
+
+def _claimed_stems(
+    storage: WritableStorage, files: Mapping[str, File], expiry: float, work: Work
+) -> set[str]:
+    stems: set[str] = set()
+    for name, file in files.items():
+        if re.fullmatch(CLAIM_NAME, name) and file.modified >= expiry:
+            with suppress(MissingFileError):  # then the second listing differs
+                stems.update(storage.read_small(name, work).decode(errors="replace").split())
+    return stems
+
+
+def _write_manifest(
+    storage: WritableStorage, records: Mapping[str, Reading], files: Mapping[str, File], work: Work
+) -> set[str]:
+    """Entries that an export of format 1 made stay until a record replaces them. Returns those replaced."""
+    old, entries = b"", []
+    with suppress(MissingFileError):
+        entries = parse_manifest(old := storage.read_small(MANIFEST, work), storage.where(MANIFEST))
+    current = {
+        name: seed
+        for name, seed in records.items()
+        if isinstance(seed, Seed) and seed.layers[0].bundle.file in files
+    }
+    replaced = {entry.layers[0].bundle.file for entry in entries if listed_name(entry) in current}
+    kept = [
+        entry for entry in entries if listed_name(entry) not in current and _is_there(entry, records, files)
+    ]
+    if (new := render_manifest([*kept, *current.values()])) != old:
+        storage.write_small(MANIFEST, new, work)
+    return replaced
+
+
+def _is_there(entry: Seed, records: Mapping[str, Reading], files: Mapping[str, File]) -> bool:
+    """Deleting a record is how a repository is taken out of an export."""
+    file = entry.layers[0].bundle.file
+    return file in files and (listed_name(entry) in records or not re.fullmatch(DATA_NAME, file))

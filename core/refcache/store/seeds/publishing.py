@@ -1,0 +1,155 @@
+"""Exporting one mirror: its files go first, under new names, and one write of its record publishes them."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from refcache.base.errors import RefcacheError
+from refcache.base.events import Work
+from refcache.base.system.files import unique_name
+from refcache.base.units import DAY
+from refcache.base.urls import RepoUrl, parse_url
+from refcache.git.refs import Refs
+from refcache.git.runner import Git
+from refcache.store.seeds.bundle import Header
+from refcache.store.seeds.catalog import Catalog, Reading
+from refcache.store.seeds.claims import claiming
+from refcache.store.seeds.meter import Meter
+from refcache.store.seeds.packing import Packed, pack
+from refcache.store.seeds.seed import (
+    DamagedSeedError,
+    IndexedBundle,
+    NewerFormatError,
+    Seed,
+    Stored,
+    name_of,
+    render_record,
+    state_of,
+)
+from refcache.store.seeds.storage.interface import CHUNK_BYTES, File, MissingFileError, WritableStorage
+
+# A whole bundle is made anew when it is this old, or the difference is this share of it.
+_OLDEST_BASE = 7 * DAY
+_LARGEST_DIFFERENCE = 0.1
+
+
+class MirrorState(NamedTuple):
+    """A mirror as it is now."""
+
+    url: RepoUrl
+    refs: Refs  # only branches and tags
+    fetched: float
+
+    def is_same_as(self, seed: Seed) -> bool:
+        return seed.state == state_of(self.refs)
+
+    def is_older_than(self, seed: Seed) -> bool:
+        # One machine's wrong clock must not keep all others from exporting.
+        return self.fetched < seed.fetched <= time.time()
+
+
+class Published(NamedTuple):
+    seed: Seed
+    sent_bytes: int
+
+
+def intact_seed(reading: Reading | None, files: Mapping[str, File]) -> Seed | None:
+    """The published seed, unless a listing shows that a file of it is gone or was changed."""
+    if isinstance(reading, NewerFormatError):
+        raise reading
+    if not isinstance(reading, Seed):
+        return None
+    published = files[f"{name_of(parse_url(reading.url))}.json"].modified
+    for stored in reading.files:
+        file = files.get(stored.file)
+        if not file or file.size_bytes != stored.size_bytes or file.modified > published:
+            return None
+    return reading
+
+
+def publish(
+    storage: WritableStorage, state: MirrorState, earlier: Seed | None, git: Git, scratch: Path, holder: str
+) -> Published:
+    """`git` is at the mirror, and `holder` names this machine's claim."""
+    work, name = git.work, name_of(state.url)
+    stem = f"{name}.{unique_name()}"
+    base = _reusable_base(storage, state, earlier)
+    with claiming(storage, name, holder, [stem, *([base.stem] if base else [])], work) as require_claim:
+        packed = _pack_difference(storage, state, base, git, scratch) if base else None
+        kept = (base,) if base and packed else ()
+        layer = _send(storage, packed or pack(git, state.refs, scratch), stem, git)
+        seed = Seed(state.url.text, state.refs.head, (*kept, layer), state_of(state.refs), state.fetched)
+        require_claim()
+        storage.write_small(f"{name}.json", render_record(seed), work)
+    return Published(seed, sum(file.size_bytes for file in layer.files))
+
+
+def _reusable_base(
+    storage: WritableStorage, state: MirrorState, earlier: Seed | None
+) -> IndexedBundle | None:
+    if not (storage.takes_differences and earlier and earlier.head == state.refs.head):
+        return None
+    return earlier.layers[0] if time.time() - earlier.layers[0].created < _OLDEST_BASE else None
+
+
+def _pack_difference(
+    storage: WritableStorage, state: MirrorState, base: IndexedBundle, git: Git, scratch: Path
+) -> Packed | None:
+    # Our claim holds the base only if it was still published when we made the claim.
+    current = Catalog(storage).record(name_of(state.url), git.work)
+    if not isinstance(current, Seed) or current.layers[0] != base:
+        return None
+    if not (known := _read_tips(storage, base, git.work)):
+        return None
+    packed = pack(git, state.refs, scratch, known)
+    return packed if packed.pack.stat().st_size <= base.bundle.size_bytes * _LARGEST_DIFFERENCE else None
+
+
+class _HeaderOnly:
+    class EndedError(RefcacheError):
+        """The rest of the bundle is not needed."""
+
+    def __init__(self, file: str) -> None:
+        self._file = file
+        self.restart()
+
+    def restart(self) -> None:
+        self.header = Header(self._file)
+
+    def write(self, chunk: bytes) -> None:
+        if self.header.take(chunk):
+            raise self.EndedError(self._file)
+
+
+def _read_tips(storage: WritableStorage, base: IndexedBundle, work: Work) -> set[str]:
+    destination = _HeaderOnly(base.bundle.file)
+    with suppress(destination.EndedError, DamagedSeedError, MissingFileError):
+        storage.read(base.bundle.file, destination, work)
+    return set(destination.header.targets.values())
+
+
+def _send(storage: WritableStorage, packed: Packed, stem: str, git: Git) -> IndexedBundle:
+    meter = Meter(git.url, "Writing the seed", packed.bundle_bytes + packed.idx.stat().st_size, git.work)
+
+    def send(name: str, first: bytes, path: Path) -> Stored:
+        checksum, size = hashlib.sha256(), len(first) + path.stat().st_size
+
+        def chunks() -> Iterator[bytes]:
+            with open(path, "rb", buffering=0) as file:
+                chunk = first or file.read(CHUNK_BYTES)
+                while chunk:
+                    checksum.update(chunk)
+                    yield chunk
+                    meter.add(len(chunk))
+                    chunk = file.read(CHUNK_BYTES)
+
+        storage.write(name, chunks(), size, git.work)
+        return Stored(name, checksum.hexdigest(), size)
+
+    bundle = send(f"{stem}.bundle", packed.header, packed.pack)
+    return IndexedBundle(bundle, send(f"{stem}.idx", b"", packed.idx), time.time())

@@ -1,0 +1,188 @@
+"""What every kind of storage can do, and how long we wait for it."""
+
+from __future__ import annotations
+
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from refcache.base.errors import InputError, RefcacheError
+from refcache.base.events import POLL_SECONDS, Work
+from refcache.base.system.files import MAX_TEXT_FILE_BYTES
+from refcache.base.units import format_age, format_size
+from refcache.base.web import Destination
+
+T = TypeVar("T")
+CHUNK_BYTES = 1 << 18
+_SLOWEST_RATE = 10**6
+# An upload that is cancelled needs a moment to take back what it has sent.
+_CLEAN_UP_SECONDS = 2
+
+
+class MissingFileError(RefcacheError):
+    """The storage answered, and has no such file."""
+
+
+class UnavailableError(RefcacheError):
+    """The storage as a whole is down, refuses us, or is too slow."""
+
+
+class Timeouts(NamedTuple):
+    stall_timeout: float  # 0 for none
+    job_is_waiting: bool = False  # it can clone instead, so slow storage is no better than none
+
+    @property
+    def socket_timeout(self) -> float:
+        """In a hurry we keep the time ourselves, and this only ends the thread that was left behind."""
+        return self.stall_timeout * (2 if self.job_is_waiting else 1)
+
+
+class File(NamedTuple):
+    size_bytes: int
+    modified: float  # by the storage's own clock
+    version: str  # differs once the file has been written again
+
+
+class Storage(ABC):
+    def __init__(self, address: str, timeouts: Timeouts) -> None:
+        self.address = address  # without a login
+        self.timeouts = timeouts
+
+    def where(self, name: str) -> str:
+        return f"{self.address.rstrip('/')}/{name}"
+
+    def read(self, name: str, destination: Destination, work: Work) -> None:
+        own = work.branch()
+        paced = _Paced(destination, own, self.address, self.timeouts)
+        _wait_for(lambda: self._read(name, paced, own), own, paced.check, clean_up=0)
+
+    def read_small(self, name: str, work: Work) -> bytes:
+        self.read(name, buffer := _Buffer(self.where(name)), work)
+        return bytes(buffer.data)
+
+    @abstractmethod
+    def _read(self, name: str, destination: Destination, work: Work) -> None: ...
+
+
+class WritableStorage(Storage):
+    """One that can also be listed and changed. A file appears whole or not at all."""
+
+    # Whether a small change is worth sending by itself, as a second bundle.
+    takes_differences = False
+
+    def files(self, work: Work) -> dict[str, File]:
+        return _wait_for(self._files, work.branch(), clean_up=0)
+
+    def write(self, name: str, chunks: Iterable[bytes], size_bytes: int, work: Work) -> None:
+        own = work.branch()
+
+        def until_cancelled() -> Iterator[bytes]:
+            for chunk in chunks:
+                own.check()
+                yield chunk
+            own.check()
+
+        _wait_for(lambda: self._write(name, until_cancelled(), size_bytes), own)
+
+    def write_small(self, name: str, data: bytes, work: Work) -> None:
+        self.write(name, [data], len(data), work)
+
+    def delete(self, names: Sequence[str], work: Work) -> None:
+        if names:
+            _wait_for(lambda: self._delete(names), work.branch())
+
+    def path_of(self, name: str) -> Path | None:
+        return None
+
+    @abstractmethod
+    def _files(self) -> dict[str, File]: ...
+
+    @abstractmethod
+    def _write(self, name: str, chunks: Iterator[bytes], size_bytes: int) -> None: ...
+
+    @abstractmethod
+    def _delete(self, names: Sequence[str]) -> None: ...
+
+
+def _wait_for(
+    call: Callable[[], T],
+    work: Work,
+    check: Callable[[], None] = lambda: None,
+    clean_up: float = _CLEAN_UP_SECONDS,
+) -> T:
+    """In a thread that can be left behind: a hung mount, a name server and obstore all ignore a cancel."""
+    results: list[T] = []
+    errors: list[BaseException] = []
+
+    def run() -> None:
+        try:
+            results.append(call())
+        except BaseException as error:
+            errors.append(error)
+
+    work.check()
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    try:
+        while thread.is_alive():
+            work.check()
+            check()
+            thread.join(POLL_SECONDS)
+    except BaseException:
+        work.cancel.cancel()
+        thread.join(clean_up)
+        raise
+    if errors:
+        work.check()
+        raise errors[0]
+    return results[0]
+
+
+class _Paced:
+    """Ends a download that a job should not wait for."""
+
+    def __init__(self, destination: Destination, work: Work, address: str, timeouts: Timeouts) -> None:
+        self._sink, self._work, self._address = destination, work, address
+        self._patience = timeouts.stall_timeout if timeouts.job_is_waiting else 0
+        self._began = self._moved = time.monotonic()
+        self._received = 0
+
+    def restart(self) -> None:
+        self._work.check()
+        self._began, self._received = time.monotonic(), 0
+        self._sink.restart()
+
+    def write(self, chunk: bytes) -> None:
+        self._work.check()
+        self._sink.write(chunk)
+        self._received += len(chunk)
+        self._moved = time.monotonic()
+
+    def check(self) -> None:
+        now = time.monotonic()
+        if not self._patience:
+            return
+        if now - self._moved > self._patience:
+            problem = f"sent nothing for {format_age(self._patience)}"
+        elif now - self._began > self._patience + self._received / _SLOWEST_RATE:
+            problem = f"is slower than {format_size(_SLOWEST_RATE)}/s"
+        else:
+            return
+        raise UnavailableError(f"{self._address} {problem}.")
+
+
+class _Buffer:
+    def __init__(self, where: str) -> None:
+        self._where = where
+        self.data = bytearray()
+
+    def restart(self) -> None:
+        self.data.clear()
+
+    def write(self, chunk: bytes) -> None:
+        self.data += chunk
+        if len(self.data) > MAX_TEXT_FILE_BYTES:
+            raise InputError(f"{self._where} is larger than the limit of 10 MB.")
