@@ -21,6 +21,7 @@ from refcache.base.system.files import remove
 from refcache.docker.connection import Connection, EngineError
 from refcache.docker.sockets import find_sockets
 from refcache.git.environment import SHIM_FOLDER
+from refcache.intercept.containers.lifetime import start_listener
 
 _WORK = "/__w"  # where the runner mounts its work folder
 # Our `git` must not show in an image that has none, or `command -v git || apt-get install git` skips the
@@ -38,7 +39,11 @@ def _inside(folder: Path) -> str:
     return f"{_WORK}/{folder.parent.name}/{folder.name}"
 
 
-def add_to_path(folder: Path, github_path: str) -> None:
+def serve_job(cache_dir: Path, workspace: str, folder: Path, github_path: str) -> None:
+    # The job's container sees the folder's parent too, and may have left a link in its place.
+    if folder.is_symlink():
+        folder.unlink()
+    start_listener(cache_dir, workspace, folder, agents_module=__name__)
     entries = [f"git-{number}/{SHIM_FOLDER}" for number in range(len(_GIT_CORES))]
     entries += (f"{_ROOT}/{usual}" for usual in _USUAL)
     with open(github_path, "a") as file:  # its last line comes first on PATH

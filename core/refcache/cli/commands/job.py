@@ -71,10 +71,9 @@ def _serve_containers(args: Namespace) -> None:
 
     folder = Path(args.containers).absolute()
     if args.github_path:
-        from refcache.agents.github.containers import add_to_path
+        from refcache.agents.github.containers import serve_job
 
-        start_listener(open_cache(args).path, args.directory, folder, is_github=True)
-        add_to_path(folder, args.github_path)
+        serve_job(open_cache(args).path, args.directory, folder, args.github_path)
     else:
         # Even if the rest fails: an empty entry on PATH would mean the current folder.
         print_path(folder / SHIM_FOLDER)

@@ -22,8 +22,11 @@ def address_for(job: str) -> bytes:
     return b"\0refcache-%d-%08x%08x" % (os.geteuid(), zlib.crc32(name), zlib.adler32(name))
 
 
-def start_listener(cache_dir: Path, job: str, folder: Path, *, is_github: bool = False) -> None:
-    """Returns once a fetch through the folder would be answered."""
+def start_listener(cache_dir: Path, job: str, folder: Path, *, agents_module: str = "") -> None:
+    """Returns once a fetch through the folder would be answered.
+
+    If an agent needs more in the folder, the listener calls `prepare(folder, cache_dir)` of `agents_module`.
+    """
     import select
     import subprocess
 
@@ -36,16 +39,13 @@ def start_listener(cache_dir: Path, job: str, folder: Path, *, is_github: bool =
         raise InputError("Only on Linux do named pipes reach a container.")
     require_usable(folder, cache_dir)
     end_listener(job)
-    # A GitHub job's container sees the folder's parent too, and may have left a link in its place.
-    if is_github and folder.is_symlink():
-        folder.unlink()
     remove(folder / SHIM_FOLDER)
     if not folder.exists():
         folder.mkdir(parents=True)
         folder.chmod(0o755)
     # The first fork takes the listener out of the hook's family.
     start = python_words("refcache.intercept.containers.listener", "import os; os.fork() or m.main()")
-    command = [*start, str(cache_dir), str(folder), *(["github"] if is_github else [])]
+    command = [*start, str(cache_dir), str(folder), agents_module]
     pipe = subprocess.PIPE
     with subprocess.Popen(
         command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, cwd="/", start_new_session=True

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
@@ -112,8 +113,8 @@ def _relay(cache_dir: str, slots: Slots, slot: Slot) -> None:
 
 
 def main() -> None:
-    """The arguments are the cache and the folder to fill. Stdin names the job, and stdout gets READY."""
-    cache_dir, folder, is_github = sys.argv[1], Path(sys.argv[2]), sys.argv[3:] == ["github"]
+    """The arguments are those of `start_listener`. Stdin names the job, and stdout gets READY."""
+    cache_dir, folder, agents_module = sys.argv[1], Path(sys.argv[2]), sys.argv[3]
     door = socket.socket(socket.AF_UNIX)
     door.bind(address_for(os.fsdecode(sys.stdin.buffer.read())))
     door.listen()
@@ -123,11 +124,7 @@ def main() -> None:
     (folder / SHIM_FOLDER / EXEC_FOLDER / exec_path.SWITCH).touch()
     if shim.public_records(Path(cache_dir)).exists():
         (folder / SHIM_FOLDER / shim.COVERS_OUTAGES).touch()
-    watch = None
-    if is_github:
-        from refcache.agents.github.containers import prepare
-
-        watch = prepare(folder, Path(cache_dir))
+    watch = import_module(agents_module).prepare(folder, Path(cache_dir)) if agents_module else None
     os.write(1, READY)
     for descriptor in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
