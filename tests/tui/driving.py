@@ -97,9 +97,9 @@ def drive(cache, steps, size=(120, 24), on="repositories", wait=True):
 class Terminal:
     """The real command on a pseudo-terminal."""
 
-    def __init__(self, *args):
+    def __init__(self, *args, **variables):
         self.keyboard, terminal = pty.openpty()
-        size = {"COLUMNS": "120", "LINES": "30", "TERM": "xterm"}
+        size = {"COLUMNS": "120", "LINES": "30", "TERM": "xterm", **variables}
         self.process = start(*args, stdin=terminal, stdout=terminal, stderr=terminal, env=size)
         self._terminal, self._shown = terminal, bytearray()
 
@@ -115,12 +115,16 @@ class Terminal:
         assert words in self.shown, re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", self.shown)[-2500:]
 
     def press(self, keys):
-        os.write(self.keyboard, keys.encode())
+        os.write(self.keyboard, keys.encode("latin-1"))
 
     def quit(self):
         self.press("q")
         wait_for(lambda: self.shown and self.process.poll() is not None)
         assert self.process.returncode == 0
+
+    def hang_up(self):
+        """It is not the command's controlling terminal, so as under `su` no SIGHUP is sent."""
+        os.dup2(self._terminal, self.keyboard)
 
     def close(self):
         self.process.kill()
@@ -129,5 +133,5 @@ class Terminal:
         os.close(self._terminal)
 
 
-def in_terminal(*args):
-    return closing(Terminal(*args))
+def in_terminal(*args, **variables):
+    return closing(Terminal(*args, **variables))

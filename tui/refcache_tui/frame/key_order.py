@@ -13,12 +13,14 @@ from textual import events
 from textual.app import App
 from textual.message_pump import MessagePump
 
+from refcache_tui.frame.terminal import TerminalDriver
+
 _PATIENCE_SECONDS = 1
 
 
 class OrderedKeysApp(App[None]):
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(driver_class=TerminalDriver)
         self._typed: asyncio.Queue[events.Event] = asyncio.Queue()
         self._typist: asyncio.Task[None] | None = None
 
