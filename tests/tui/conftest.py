@@ -10,7 +10,7 @@ from tests.tui.still_cache import KINDS
 @pytest.fixture(autouse=True)
 def notices_stay(monkeypatch):
     """On a machine that stalls, one could come and go between two looks."""
-    monkeypatch.setattr("refcache_tui.frame.notice.Notice.is_read", False)
+    monkeypatch.setattr("refcache_tui.frame.app.Notice.is_read", False)
 
 
 @pytest.fixture

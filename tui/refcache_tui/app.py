@@ -17,13 +17,11 @@ from refcache.formatting import count
 from refcache_tui import look
 from refcache_tui.activity.screen import ActivityScreen
 from refcache_tui.dialogs.confirm import Confirm
-from refcache_tui.dialogs.token import Token, TokenScreen
+from refcache_tui.dialogs.prompt import Token, TokenScreen
 from refcache_tui.disk.screen import DiskScreen
-from refcache_tui.frame.app import CacheApp
+from refcache_tui.frame.app import CacheApp, Notice, Severity
 from refcache_tui.frame.header import shown_figures
-from refcache_tui.frame.help import HelpScreen
-from refcache_tui.frame.notice import Notice, Severity
-from refcache_tui.frame.palette import palette_commands
+from refcache_tui.frame.help import HelpScreen, palette_commands
 from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.prune.screen import PruneScreen
 from refcache_tui.repositories.detail import RepositoryScreen

@@ -14,8 +14,15 @@ from textual.widgets import Static
 
 from refcache import LogRecord
 from refcache_tui import look
-from refcache_tui.activity.table import TimelineTable, particulars, status_of, subject_of, title_of
-from refcache_tui.activity.timeline import Happening, timeline
+from refcache_tui.activity.table import (
+    Happening,
+    TimelineTable,
+    particulars,
+    status_of,
+    subject_of,
+    timeline,
+    title_of,
+)
 from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.widgets import progress
 from refcache_tui.widgets.drawing import Drawing

@@ -9,13 +9,21 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical
+from textual.content import Content
 from textual.screen import ModalScreen
-from textual.widgets import Button, Input, Label, Static, TextArea
+from textual.widgets import Button, Checkbox, Input, Label, Static, TextArea
 
 from refcache import InputError, UrlList, hide_logins, parse_url_list, read_url_list
 from refcache.formatting import count, unquote
 from refcache_tui import look
-from refcache_tui.widgets.tick_box import TickBox
+
+
+class TickBox(Checkbox):
+    """It shows its state by shape. Textual's own checkbox shows an X either way, in two colours."""
+
+    def render(self) -> Content:
+        label = self.label.stylize("bold $background on $primary") if self.has_focus else self.label
+        return look.line(look.tick(self.value), " ", label)
 
 
 @dataclass(frozen=True)

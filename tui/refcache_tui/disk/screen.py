@@ -16,8 +16,7 @@ from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice
 from refcache_tui.disk.folders import FoldersScreen
 from refcache_tui.disk.overview import disk_lines, side_lines
-from refcache_tui.disk.rows import filter_items, other_rows
-from refcache_tui.disk.table import ItemTable, verdict
+from refcache_tui.disk.table import ItemTable, filter_items, other_rows, verdict
 from refcache_tui.frame.listing import ListScreen
 from refcache_tui.plans.removing import RemovingScreen
 from refcache_tui.widgets.drawing import Drawing, Paragraph

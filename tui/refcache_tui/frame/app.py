@@ -4,17 +4,44 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Literal
+
+from textual.content import Content
 
 from refcache import Cache, find_caches
-from refcache_tui.frame.key_order import OrderedKeysApp
-from refcache_tui.frame.notice import Notice, Severity
+from refcache_tui import look
+from refcache_tui.frame.terminal import OrderedKeysApp
 from refcache_tui.work.feed import Feed
 from refcache_tui.work.operations import Operations
 from refcache_tui.work.tasks import Tasks
 from refcache_tui.work.view import View
+
+Severity = Literal["information", "warning", "error"]
+_LOOKS = {
+    "information": ("•", look.ACCENT, 6),
+    "warning": ("!", look.CAUTION, 6),
+    "error": ("✗", look.BAD, 12),
+}
+
+
+@dataclass
+class Notice:
+    """What the application has to say. It gets lines of its own, since a toast would cover rows."""
+
+    words: str
+    severity: Severity
+    seconds_shown: float = 0
+
+    @property
+    def is_read(self) -> bool:
+        return self.seconds_shown >= _LOOKS[self.severity][2]
+
+    def draw(self) -> Content:
+        mark, style, _ = _LOOKS[self.severity]
+        return look.line((f"{mark} ", f"bold {style}"), (look.from_home(self.words)[:400], style))
 
 
 class CacheApp(OrderedKeysApp):

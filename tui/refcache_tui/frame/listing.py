@@ -11,8 +11,7 @@ from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice, sort_menu
 from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.widgets.filter_bar import FilterBar
-from refcache_tui.widgets.marked_table import MarkedTable
-from refcache_tui.widgets.table import Table
+from refcache_tui.widgets.table import MarkedTable, Table
 
 
 class ListScreen(CacheScreen):

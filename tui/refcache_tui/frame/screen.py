@@ -20,10 +20,9 @@ from textual.worker import get_current_worker
 from refcache_tui import look
 from refcache_tui.frame.app import CacheApp
 from refcache_tui.frame.header import section_labels, summary_line, title_line
+from refcache_tui.widgets.bars import KeyBar, Tabs
 from refcache_tui.widgets.drawing import Drawing
-from refcache_tui.widgets.key_bar import KeyBar
 from refcache_tui.widgets.progress import progress_lines
-from refcache_tui.widgets.tabs import Tabs
 from refcache_tui.work.tasks import in_words
 
 T = TypeVar("T")

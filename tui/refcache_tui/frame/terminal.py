@@ -1,7 +1,8 @@
-"""The terminal under the UI. It may close, send bytes that aren't text, or lack Unicode."""
+"""The terminal under the UI. It may close, send odd bytes or bursts of keys, or lack Unicode."""
 
 from __future__ import annotations
 
+import asyncio
 import codecs
 import os
 import re
@@ -11,8 +12,11 @@ from contextlib import suppress
 from typing import Any
 
 from rich.cells import cell_len
+from textual import events
 from textual._xterm_parser import XTermParser
+from textual.app import App
 from textual.drivers.linux_driver import LinuxDriver
+from textual.message_pump import MessagePump
 
 # An old-style mouse report ends in three raw bytes, and Textual can't use it.
 _OLD_MOUSE_REPORT = re.compile(rb"\x1b\[M.{3}", re.DOTALL)
@@ -36,6 +40,7 @@ _LOOKS_LIKE = {
     "^": "▲↑",
     "v": "▼↓",
 }
+_PATIENCE_SECONDS = 1
 _TO_ASCII = {ord(drawn): plain for plain, characters in _LOOKS_LIKE.items() for drawn in characters}
 
 
@@ -108,3 +113,43 @@ def _without_old_mouse_reports(received: bytes) -> tuple[bytes, bytes]:
     rest = _OLD_MOUSE_REPORT.sub(b"", received)
     unfinished = _START_OF_OLD_MOUSE_REPORT.search(rest)
     return (rest[: unfinished.start()], unfinished[0]) if unfinished else (rest, b"")
+
+
+class OrderedKeysApp(App[None]):
+    """An app that takes keys strictly one after another.
+
+    Textual sends each key to whatever has the focus when it arrives, before earlier keys have had their
+    effect. Over a slow link `/prod` comes in one burst, and its letters would pin and delete, not filter.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(driver_class=TerminalDriver)
+        self._typed: asyncio.Queue[events.Event] = asyncio.Queue()
+        self._typist: asyncio.Task[None] | None = None
+
+    async def on_event(self, event: events.Event) -> None:
+        if not isinstance(event, events.Key | events.Paste) or event.is_forwarded:
+            await super().on_event(event)
+            return
+        self._typed.put_nowait(event)
+        if not self.is_taking_keys:
+            self._typist = asyncio.create_task(self._take_keys())
+
+    @property
+    def is_taking_keys(self) -> bool:
+        return self._typist is not None and not self._typist.done()
+
+    async def _take_keys(self) -> None:
+        while self.is_running and not self._typed.empty():
+            await super().on_event(self._typed.get_nowait())
+            # Once for the key to bubble up to its binding, and once for what that sets off.
+            for _ in range(2):
+                for pump in (self.focused or self.screen).ancestors_with_self if self.is_running else ():
+                    await _caught_up(pump)
+
+
+async def _caught_up(pump: MessagePump) -> None:
+    reached = asyncio.Event()
+    if pump.call_later(reached.set):
+        with suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(reached.wait(), _PATIENCE_SECONDS)

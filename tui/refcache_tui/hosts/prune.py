@@ -16,9 +16,8 @@ from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.hosts.base import FleetScreen
 from refcache_tui.hosts.board import Board, HostRow
 from refcache_tui.hosts.table import filling_of
-from refcache_tui.plans.lines import Line
+from refcache_tui.plans.lines import Line, before_and_after, borrowed_choice, describe_plan, plan_total
 from refcache_tui.plans.screen import PlanScreen
-from refcache_tui.plans.text import before_and_after, borrowed_choice, describe_plan, plan_total
 from refcache_tui.widgets.disk_bar import Filling, added_up
 from refcache_tui.widgets.kinds import kind_look
 

@@ -13,8 +13,7 @@ from refcache.formatting import count, format_size, percent_full
 from refcache_tui import look
 from refcache_tui.hosts.board import HostRow, Job
 from refcache_tui.widgets.disk_bar import Filling, disk_bar, legend
-from refcache_tui.widgets.marked_table import MarkedTable
-from refcache_tui.widgets.table import Column
+from refcache_tui.widgets.table import Column, MarkedTable
 
 _NONE = look.text("-", look.MUTED)
 _FIRST_AFTER_CACHE = "Can go"

@@ -14,8 +14,7 @@ from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Question
 from refcache_tui.frame.screen import CacheScreen
-from refcache_tui.plans.lines import lines_of
-from refcache_tui.plans.text import borrowed_choice, describe_plan, next_borrowed, switch
+from refcache_tui.plans.lines import borrowed_choice, describe_plan, lines_of, next_borrowed, switch
 
 Chosen = Callable[[DiskItem], bool]
 

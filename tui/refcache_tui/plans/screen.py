@@ -16,10 +16,9 @@ from textual.widgets import Input, Static
 from refcache import Borrowed, Rule
 from refcache_tui import look
 from refcache_tui.frame.screen import CacheScreen
-from refcache_tui.plans.lines import Line
+from refcache_tui.plans.lines import Line, borrowed_choice, next_borrowed, switch
 from refcache_tui.plans.rule_form import RuleForm
 from refcache_tui.plans.table import KindRow, KindTable, PlanTable, cost_of, explain_line
-from refcache_tui.plans.text import borrowed_choice, next_borrowed, switch
 from refcache_tui.widgets.drawing import Drawing, Paragraph
 from refcache_tui.widgets.kinds import kind_look, kind_names
 

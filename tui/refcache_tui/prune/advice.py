@@ -11,8 +11,7 @@ from textual.content import Content
 from refcache import Borrowed, DiskReport, Plan, Rule, plan_prune
 from refcache.formatting import format_age, format_exact_size, format_size
 from refcache_tui import look
-from refcache_tui.plans.lines import Line, lines_of
-from refcache_tui.plans.text import borrowed_choice
+from refcache_tui.plans.lines import Line, borrowed_choice, lines_of
 from refcache_tui.widgets.kinds import kind_look
 
 _MOST_NEXT = 40

@@ -14,9 +14,8 @@ from refcache import Disk, DiskReport, Plan, Rule, plan_prune, ready_rule
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.frame.header import filling_of
-from refcache_tui.plans.lines import Line, lines_of
+from refcache_tui.plans.lines import Line, before_and_after, describe_plan, lines_of, plan_total
 from refcache_tui.plans.screen import PlanScreen
-from refcache_tui.plans.text import before_and_after, describe_plan, plan_total
 from refcache_tui.prune.advice import describe_goal, describe_policy, next_in_line, remarks_on
 from refcache_tui.work.view import Sizes, freed_by
 

@@ -17,11 +17,11 @@ from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.repositories import panels as tables
-from refcache_tui.repositories.facts import fact_lines, path_of
 from refcache_tui.repositories.managing import ManagingScreen
+from refcache_tui.repositories.panels import fact_lines, path_of
+from refcache_tui.widgets.bars import Tabs
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.table import Table
-from refcache_tui.widgets.tabs import Tabs
 
 _TITLES = ("Used by", "Snapshots", "Recent use", "Branches", "Tags")
 

@@ -19,8 +19,7 @@ from refcache_tui.dialogs.menu import Choice, Menu
 from refcache_tui.frame.listing import ListScreen
 from refcache_tui.repositories.detail import RepositoryScreen
 from refcache_tui.repositories.managing import ManagingScreen
-from refcache_tui.repositories.preview import holds_lines, job_lines, user_lines, verdict
-from refcache_tui.repositories.table import RepositoryList
+from refcache_tui.repositories.table import RepositoryList, holds_lines, job_lines, user_lines, verdict
 from refcache_tui.repositories.welcome import welcome
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.filter_bar import FilterBar

@@ -15,8 +15,7 @@ from refcache import Counts
 from refcache.formatting import DAY, format_size, format_time
 from refcache_tui import look
 from refcache_tui.frame.screen import CacheScreen
-from refcache_tui.savings.amounts import Amount, Amounts
-from refcache_tui.savings.charts import daily_columns
+from refcache_tui.savings.charts import Amount, Amounts, daily_columns
 from refcache_tui.widgets.drawing import Drawing
 
 # From and to how many days ago.
