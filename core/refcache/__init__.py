@@ -24,11 +24,12 @@ if TYPE_CHECKING:
     )
     from refcache.base.events import CacheUse, CancelToken, Event, Level, Message, Progress
     from refcache.base.lists.url_lists import UrlList, parse_url_list, read_url_list
+    from refcache.base.reasons import ItemState, Reason
     from refcache.base.system.folder_tree import Folder
     from refcache.base.urls import hide_logins
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
     from refcache.disk.disks import Disk
-    from refcache.disk.item import DiskItem, Expense, ItemState, Reason
+    from refcache.disk.item import DiskItem, Expense
     from refcache.disk.kind import ItemKind
     from refcache.disk.kinds import item_kinds
     from refcache.disk.plan import Item, Plan
@@ -65,7 +66,8 @@ _HOMES = {
     "api.cache": "Cache",
     "checkout.options": "CheckoutOptions CheckoutResult Submodules",
     "disk.disks": "Disk",
-    "disk.item": "DiskItem Expense ItemState Reason",
+    "disk.item": "DiskItem Expense",
+    "base.reasons": "ItemState Reason",
     "disk.kind": "ItemKind",
     "disk.kinds": "item_kinds",
     "disk.plan": "Item Plan",

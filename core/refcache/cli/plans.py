@@ -10,13 +10,13 @@ from dataclasses import replace
 
 from refcache.api.cache import Cache
 from refcache.base.errors import InputError
+from refcache.base.reasons import Reason
 from refcache.base.system.files import read_text_file
 from refcache.base.text import count
 from refcache.base.units import format_size
 from refcache.cli.entry_output import entry_label
 from refcache.cli.output import json_time, note, note_age_of_sizes, print_json, print_line, print_table
 from refcache.cli.progress import Reporter
-from refcache.disk.item import Reason
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Item, Plan
 from refcache.store.config import Borrowed

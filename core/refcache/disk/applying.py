@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from refcache.base.errors import BusyError, CacheError, CancelledError, InputError, RefcacheError, explain
 from refcache.base.events import Progress
+from refcache.base.reasons import Reason
 from refcache.disk.disks import Disk, read_disks, settled_disk, shares_blocks
 from refcache.disk.goals import Goal, Target, missing_for_floor
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Expense, Reason, SparedError
+from refcache.disk.item import DiskItem, Expense, SparedError
 from refcache.disk.kind import Terms
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import FAILED, Basis, Item, Plan, describe_obstacles

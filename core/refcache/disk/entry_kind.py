@@ -7,12 +7,13 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
+from refcache.base.reasons import ItemState, Reason
 from refcache.base.system.files import remove
 from refcache.base.system.sizes import SharedFile, measure
 from refcache.base.system.walk import Walk
 from refcache.disk.disks import Disk
 from refcache.disk.host import LocalHost
-from refcache.disk.item import Dependent, DiskItem, ItemState, Reason, listed
+from refcache.disk.item import Dependent, DiskItem, listed
 from refcache.disk.kind import ItemKind, Removal, Terms
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers

@@ -12,12 +12,13 @@ from typing import ClassVar
 
 from refcache.base.errors import CacheError
 from refcache.base.old_python import KEYWORDS_ONLY
+from refcache.base.reasons import Reason
 from refcache.base.system.folder_reading import Scope
 from refcache.base.system.users import JobUser
 from refcache.base.system.walk import Walk
 from refcache.disk import guards
 from refcache.disk.host import LocalHost
-from refcache.disk.item import GONE, DiskItem, Expense, Reason, SparedError
+from refcache.disk.item import GONE, DiskItem, Expense, SparedError
 from refcache.disk.kind import ItemKind, Removal, Terms
 from refcache.disk.recorded_sizes import Measurement
 from refcache.disk.setting_aside import Rights, SetAside

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.base.reasons import Reason
 from refcache.base.system.users import JobUser
 from refcache.disk.host import LocalHost
-from refcache.disk.item import Reason
 
 
 def in_use(paths: Iterable[Path], host: LocalHost) -> Reason | None:

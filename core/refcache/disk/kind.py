@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
+from refcache.base.reasons import Reason
 from refcache.base.system.mounts import upwards
 from refcache.base.system.pointer_search import Area, Pointer
 from refcache.disk.host import LocalHost
-from refcache.disk.item import GONE, PINNED, USED_SINCE, DiskItem, Reason, SparedError, why_borrowed
+from refcache.disk.item import GONE, PINNED, USED_SINCE, DiskItem, SparedError, why_borrowed
 from refcache.store.config import Borrowed
 
 

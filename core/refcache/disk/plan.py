@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refcache.base.old_python import SLOTS
+from refcache.base.reasons import Reason
 from refcache.base.units import format_size
 from refcache.disk.goals import Goal
-from refcache.disk.item import DiskItem, Reason
+from refcache.disk.item import DiskItem
 from refcache.disk.kind import ItemKind
 from refcache.disk.leftovers import Leftover
 from refcache.disk.report import DiskReport

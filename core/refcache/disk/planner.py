@@ -6,10 +6,11 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
+from refcache.base.reasons import Reason
 from refcache.base.text import count
 from refcache.base.units import DAY, format_age
 from refcache.disk.goals import Goal, Target, goals_of
-from refcache.disk.item import Dependent, DiskItem, Expense, Reason, why_borrowed
+from refcache.disk.item import Dependent, DiskItem, Expense, why_borrowed
 from refcache.disk.plan import Basis, Item, Plan, describe_obstacles
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import Rule

@@ -12,12 +12,13 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from refcache.base.reasons import Reason
 from refcache.base.system.files import read_record, read_small
 from refcache.base.system.mounts import Mount, upwards
 from refcache.base.system.pointer_search import Area, Form, Pointer, PointerSearch
 from refcache.base.text import count, decode, printable
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Need, Reason
+from refcache.disk.item import DiskItem, Need
 from refcache.disk.kinds import KINDS
 from refcache.disk.plan import Plan
 from refcache.disk.report import DiskReport

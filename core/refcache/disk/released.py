@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refcache.base.errors import InputError
+from refcache.base.reasons import Reason
 from refcache.base.system.sizes import SharedFile
 from refcache.disk.disks import Disk
 from refcache.disk.entry_kind import EntryKind
 from refcache.disk.host import LocalHost
-from refcache.disk.item import PINNED, DiskItem, Expense, Reason
+from refcache.disk.item import PINNED, DiskItem, Expense
 from refcache.disk.kinds import KINDS
 from refcache.disk.kinds.workspace import Workspaces
 from refcache.disk.leftovers import Leftover

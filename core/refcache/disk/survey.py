@@ -10,10 +10,11 @@ from dataclasses import replace
 
 from refcache.base.errors import CancelledError, InputError, RefcacheError, explain
 from refcache.base.events import POLL_SECONDS, Progress
+from refcache.base.reasons import Reason
 from refcache.disk.disks import read_disks
 from refcache.disk.goals import goals_of
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason
+from refcache.disk.item import DiskItem
 from refcache.disk.kind import ItemKind
 from refcache.disk.kinds import KINDS, ignored_kinds
 from refcache.disk.plan import Basis, Plan

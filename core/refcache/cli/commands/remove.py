@@ -6,6 +6,7 @@ from argparse import Namespace
 from dataclasses import replace
 
 from refcache.base.errors import BusyError, InputError
+from refcache.base.reasons import ItemState
 from refcache.base.text import count
 from refcache.cli import flags
 from refcache.cli.flags import Add
@@ -13,7 +14,7 @@ from refcache.cli.opening import open_cache
 from refcache.cli.plans import carry_out, failed
 from refcache.cli.progress import Reporter
 from refcache.disk.choosing import find_item
-from refcache.disk.item import DiskItem, ItemState
+from refcache.disk.item import DiskItem
 from refcache.disk.plan import Item
 from refcache.disk.planner import plan_by_name
 from refcache.disk.rule import Rule

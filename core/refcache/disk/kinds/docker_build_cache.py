@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import time
 
+from refcache.base.reasons import Reason
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason, SparedError
+from refcache.disk.item import DiskItem, SparedError
 from refcache.disk.kinds.docker_kind import DockerKind, Found, LocalEngine, used_during_a_job
 from refcache.docker.objects import BuildRecord
 

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from refcache.base.events import Work
+from refcache.base.reasons import Reason
 from refcache.base.system.files import read_record
 from refcache.base.system.sizes import SharedFile
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason
+from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
     DockerKind,
     Found,

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+from refcache.base.reasons import Reason
 from refcache.disk.host import LocalHost
-from refcache.disk.item import GONE, DiskItem, Reason, SparedError
+from refcache.disk.item import GONE, DiskItem, SparedError
 from refcache.disk.kind import ItemKind, Removal, Terms
 from refcache.docker.connection import EngineError, RefusedError, SlowEngineError
 from refcache.docker.data_folders import layer_folder

@@ -8,10 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.reasons import Reason
 from refcache.base.system.files import read_record, scan, whole_number
 from refcache.base.units import DAY, format_time
 from refcache.disk.host import LocalHost
-from refcache.disk.item import Reason
 from refcache.disk.kinds.docker_kind import record_of, records_folder, sockets_of, write_record
 from refcache.docker.connection import EngineError, RefusedError, SlowEngineError
 from refcache.docker.engine import Engine

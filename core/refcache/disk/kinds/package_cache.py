@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from refcache.base.errors import explain
+from refcache.base.reasons import Reason
 from refcache.base.system.files import is_real_dir, scan
 from refcache.base.system.pointer_search import Area, Pointer
 from refcache.base.system.users import JobUser
 from refcache.disk.folder_kind import FolderKind, Place, place_of
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason
+from refcache.disk.item import DiskItem
 from refcache.disk.kinds.package_cache_table import DOWNLOADS, ROWS, Row
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.disk.item import Reason
+from refcache.base.reasons import Reason
 from refcache.disk.kinds import package_cache_layouts as layouts
 
 DOWNLOADS = "Jobs download what they need again."

@@ -16,12 +16,13 @@ from typing import cast
 
 from refcache.agents.github.runner import Runner
 from refcache.base.errors import explain
+from refcache.base.reasons import Reason
 from refcache.base.system.files import is_real_dir, scan
 from refcache.base.system.pointer_search import Area, Pointer
 from refcache.base.system.users import JobUser
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Expense, Reason
+from refcache.disk.item import DiskItem, Expense
 
 _LINKS = ("bin", "externals")
 _VERSIONED = re.compile(r"(?:bin|externals)\.([0-9]+(?:\.[0-9]+)+)")

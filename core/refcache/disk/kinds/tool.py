@@ -11,13 +11,14 @@ from typing import NamedTuple, cast
 
 from refcache.agents.github.runner import Runner
 from refcache.base.errors import explain
+from refcache.base.reasons import Reason
 from refcache.base.system.files import is_real_dir, read_small, scan
 from refcache.base.system.pointer_search import Area
 from refcache.base.system.users import JobUser
 from refcache.base.text import printable
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, Reason
+from refcache.disk.item import DiskItem
 
 # The runner takes the first that is set, but setup-python prefers AGENT_TOOLSDIRECTORY. So all count.
 _VARIABLES = ("RUNNER_TOOL_CACHE", "RUNNER_TOOLSDIRECTORY", "AGENT_TOOLSDIRECTORY", "agent.ToolsDirectory")

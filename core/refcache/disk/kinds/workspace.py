@@ -9,13 +9,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from refcache.base.reasons import ItemState, Reason
 from refcache.base.system.files import is_real_dir, scan, unique_name
 from refcache.base.system.pointer_search import Area, Form, Pointer
 from refcache.base.system.users import JobUser
 from refcache.disk import guards
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, ItemState, Reason, SparedError
+from refcache.disk.item import DiskItem, SparedError
 from refcache.disk.kind import Removal, Terms
 from refcache.disk.kinds.docker_mounts import why_a_container_needs
 from refcache.disk.setting_aside import Rights, SetAside

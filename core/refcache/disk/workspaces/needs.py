@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from refcache.base.reasons import Reason
 from refcache.disk import guards
 from refcache.disk.host import LocalHost
-from refcache.disk.item import Reason
 from refcache.disk.workspaces.checkouts import (
     has_unpushed_commits,
     last_git_activity,
