@@ -21,7 +21,7 @@ from refcache.disk.kinds import KINDS
 from refcache.store.config import PARSERS
 from tests.support import folder_kinds
 from tests.support.github_runner import FakeRunner
-from tests.support.machine import PROJECT, REFCACHE, refcache, script
+from tests.support.machine import PROJECT, REFCACHE, refcache, script, wait_for
 from tests.support.repos import git
 from tests.support.s3 import S3Server
 
@@ -185,8 +185,22 @@ def test_the_python_example_runs(admin):
     assert int(said.split()[-1]) > 0
 
 
+def test_the_example_of_an_agent_is_listed_spared_and_pruned(monkeypatch):
+    example, _ = blocks("docs/development.md", "python")
+    exec(example, module := {})
+    monkeypatch.setattr("refcache.agents.known.KINDS", [module["Toy"]])
+    folder_kinds.fill(
+        toy := Path.home() / "ci", "toy.conf", "jobs/app.log", "jobs/app/out", "jobs/mine/notes"
+    )
+    folder_kinds.backdate(toy)
+    with subprocess.Popen(["toy-job", "app", "-"], executable="/bin/cat", stdin=subprocess.PIPE):
+        assert wait_for(lambda: folder_kinds.states("workspace") == {"app, ci": "in-use"})
+    folder_kinds.prune("workspace")
+    assert [file.name for file in toy.glob("jobs/*/*")] == ["notes"]
+
+
 def test_the_example_of_a_kind_is_listed_spared_and_pruned(admin, monkeypatch):
-    (example,) = blocks("docs/development.md", "python")
+    _, example = blocks("docs/development.md", "python")
     exec(example, module := {})
     monkeypatch.setitem(KINDS, "dump", module["Dumps"]())
     folder_kinds.fill(dumps := admin.runner.directory / "dumps", "core.1")

@@ -7,12 +7,12 @@ from refcache.base.version import __version__ as __version__
 # Every git command on a runner that is set up loads this file, and `typing` takes 5 ms.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from refcache.agents.github.status import RunnerStatus
+    from refcache.api.agent_status import AgentJob, AgentStatus
     from refcache.api.cache import Cache
     from refcache.api.reports.stats import Counts, Stats
     from refcache.api.upkeep.doctor import Finding, Verdict
     from refcache.api.upkeep.outcome import Outcome
-    from refcache.api.watch import Watch
+    from refcache.api.watch import RunnerStatus, Watch
     from refcache.base.errors import (
         BusyError,
         CacheError,
@@ -91,7 +91,7 @@ _HOMES = {
     "base.lists.url_lists": "UrlList parse_url_list read_url_list",
     "store.mirrors.refresh": "Refresh",
     "api.reports.stats": "Counts Stats",
-    "agents.github.status": "RunnerStatus",
+    "api.agent_status": "AgentJob AgentStatus",
     "store.snapshots.hit": "SnapshotResult",
     "store.activity": "Activity",
     "store.borrowers": "Borrower",
@@ -101,11 +101,13 @@ _HOMES = {
     "base.system.folder_tree": "Folder",
     "api.upkeep.doctor": "Finding Verdict",
     "api.upkeep.outcome": "Outcome",
-    "api.watch": "Watch",
+    "api.watch": "RunnerStatus Watch",
 }
 __all__ = [
     "USUAL_FLOOR",
     "Activity",
+    "AgentJob",
+    "AgentStatus",
     "Borrowed",
     "Borrower",
     "BusyError",

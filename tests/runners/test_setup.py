@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from refcache.agents.github.env_file import EnvFile
 from refcache.agents.github.runner import Runner
-from refcache.agents.github.service import service_variables
 from refcache.agents.github.setup import carry_out, plan_setup
 from refcache.agents.github.status import status_of
 from refcache.store.directory import Store
@@ -264,7 +263,7 @@ def test_a_stopped_services_variables_are_read_from_its_unit(runner, tmp_path, m
     (tmp_path / f"{SERVICE}.d/override.conf").write_text(
         f'[Service]\nEnvironmentFile=-{tmp_path}/variables\nEnvironment=A=2 \\\n "B=x y"\n'
     )
-    assert service_variables(Runner(runner.directory)) == {"A": "2", "B": "x y", "C": "in a file"}
+    assert Runner(runner.directory).service_variables == {"A": "2", "B": "x y", "C": "in a file"}
 
 
 def test_a_runner_with_a_space_in_its_path_is_refused(tmp_path):

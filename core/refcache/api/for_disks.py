@@ -9,9 +9,9 @@ from refcache.base.events import CancelToken, Listener, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from refcache.agents.github.status import RunnerStatus
+    from refcache.api.agent_status import AgentStatus
     from refcache.api.reports.stats import Stats
-    from refcache.api.watch import Watch
+    from refcache.api.watch import RunnerStatus, Watch
     from refcache.base.system.folder_tree import Folder
     from refcache.disk.disks import Disk
     from refcache.disk.item import DiskItem
@@ -88,12 +88,26 @@ class DiskMethods(EntryMethods):
 
         return files_in(folder)
 
-    def runners(self) -> list[RunnerStatus]:
-        """The GitHub runners on this machine, and whether each uses this cache."""
-        from refcache.agents.github.status import runner_statuses
+    def agents(self, *, on_problem: Callable[[str], object] | None = None) -> list[AgentStatus]:
+        """The programs that run jobs on this machine, with their jobs.
+
+        `on_problem` gets a sentence about each that could not be read.
+        """
+        from refcache.api.agent_status import agent_statuses
 
         with self._reading():
-            return runner_statuses(self._store)
+            statuses = agent_statuses(host := self._host())
+        if on_problem:
+            for problem in host.problems:
+                on_problem(problem)
+        return statuses
+
+    def runners(self) -> list[RunnerStatus]:
+        """The GitHub runners on this machine, and whether each uses this cache."""
+        from refcache.api.watch import runner_statuses
+
+        with self._reading():
+            return runner_statuses(self._host())
 
     def found_repositories(self) -> list[str]:
         """The URLs of the repositories that this machine's job workspaces are for."""

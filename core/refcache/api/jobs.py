@@ -89,7 +89,7 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | N
 
     store.prepare()
     workspace = Path(os.path.realpath(directory))
-    by_hand = not _has_a_worker(workspace)
+    by_hand = not _has_a_worker(store, workspace)
     floor = None if store.setting_problems else store.settings.min_free
     if not (floor and any(floor.is_missed_at(path) for path in (workspace, store.root))):
         start_job(store, workspace, work, by_hand=by_hand)
@@ -104,18 +104,18 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | N
         start_job(store, workspace, work, by_hand=by_hand)
 
 
-def _has_a_worker(workspace: Path) -> bool:
-    from refcache.base.system.workers import running_workers, worker_above_us
+def _has_a_worker(store: Store, workspace: Path) -> bool:
+    """Looking for agents is slow, so that comes last."""
+    from refcache.agents.this_job import is_a_worker, our_worker
+    from refcache.base.system.processes import all_processes
 
-    if worker_above_us():
+    if our_worker():
         return True
-    for worker in running_workers():
-        from refcache.agents.github.runner import WORKER, runner_of
+    if not any(map(is_a_worker, all_processes().values())):
+        return False
+    from refcache.disk.host import LocalHost
 
-        runner = runner_of(worker, WORKER)
-        if runner and runner.work_folder and workspace.is_relative_to(runner.work_folder):
-            return True
-    return False
+    return LocalHost(store, Work()).activity.job_around(workspace) is not None
 
 
 def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-from refcache.agents.github.status import RunnerStatus, runner_statuses
+from refcache.api.agent_status import agent_statuses
 from refcache.api.reports.log import log_stamp
 from refcache.api.reports.stats import Stats, summarize
 from refcache.base.errors import InputError
@@ -19,6 +20,26 @@ from refcache.disk.workspaces.workspace import Workspace
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry
 from refcache.store.entries.reader import EntryReader, change_stamp
+
+
+@dataclass(frozen=True)
+class RunnerStatus:
+    path: Path
+    name: str
+    is_set_up: bool
+    problem: str | None  # why its jobs don't use this cache, with the cure
+    notice: str | None = None  # what could be better, though they do
+    needs_restart: bool = False
+
+    @property
+    def summary(self) -> str:
+        state = self.problem or self.notice or "is set up, and its HTTP fetches use this cache."
+        return f"The runner {self.name} {state}"
+
+
+def runner_statuses(host: LocalHost) -> list[RunnerStatus]:
+    runners = (status for status in agent_statuses(host) if status.kind == "github")
+    return [RunnerStatus(r.path, r.name, r.is_set_up, r.problem, r.notice, r.needs_restart) for r in runners]
 
 
 class Watch:
@@ -83,7 +104,7 @@ class Watch:
 
     def runners(self) -> list[RunnerStatus]:
         """The GitHub runners on this machine, and whether each uses this cache."""
-        return runner_statuses(self._store)
+        return runner_statuses(self._host())
 
     def log_stamp(self) -> object:
         """Differs once the history has grown."""

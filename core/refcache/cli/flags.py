@@ -54,7 +54,7 @@ def every_repository(add: Add) -> None:
 
 
 def runner(add: Add) -> None:
-    add("--runner", metavar="DIR", action="append", help="a GitHub runner that is not found by itself")
+    add("--runner", metavar="DIR", action="append", help="the folder of an agent that is not found by itself")
 
 
 def item(add: Add) -> None:

@@ -18,20 +18,23 @@ def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache
     given = {name: getattr(args, name.replace("-", "_"), None) for name in _SETTING_FLAGS}
     settings = {name: value for name, value in given.items() if value is not None}
     if named := getattr(args, "runner", None):
-        from refcache.agents.github.runner import Runner
+        from refcache.agents.known import agent_at
+        from refcache.agents.machine import Machine
+        from refcache.store.directory import Store
 
-        saved = Cache(args.cache_dir).settings.runners
-        settings["runners"] = ", ".join((*saved, *(str(Runner.at(path).directory) for path in named)))
+        machine = Machine(Store(Cache(args.cache_dir).path))
+        folders = (str(agent_at(path, machine).path) for path in named)
+        settings["runners"] = ", ".join((*machine.settings.runners, *folders))
     credentials, read_only = credentials or read_credentials(args), getattr(args, "read_only", False)
     return Cache(args.cache_dir, credentials=credentials, settings=settings, read_only=read_only)
 
 
 def open_existing_cache(args: Namespace) -> Cache:
-    """For figures: zeros from a mistyped path would pass for those of an empty cache. A runner needs none."""
+    """For figures: zeros from a mistyped path would pass for those of an empty cache. An agent needs none."""
     from refcache.store.other_caches import no_cache_at
 
     cache = open_cache(args)
-    if not os.path.exists(cache.path) and (args.cache_dir or not cache.runners()):
+    if not os.path.exists(cache.path) and (args.cache_dir or not cache.agents()):
         raise no_cache_at(cache.path)
     return cache
 

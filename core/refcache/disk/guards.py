@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.agents.known import holds_a_registration
 from refcache.base.reasons import Reason
 from refcache.base.system.users import JobUser
 from refcache.disk.host import LocalHost
@@ -29,10 +30,10 @@ def what_it_holds(path: Path, host: LocalHost) -> Reason | None:
 
 
 def holds_more_than_a_job(path: Path, host: LocalHost, homes: Iterable[str] = ()) -> Reason | None:
-    for runner in host.runners:
-        if runner.directory.is_relative_to(path):
-            return Reason.kept("holds a runner", str(runner.directory))
-    if os.path.lexists(path / ".runner") and os.path.lexists(path / ".credentials"):
+    for agent in host.agents:
+        if agent.home and agent.home.is_relative_to(path):
+            return Reason.kept("holds a runner", str(agent.home))
+    if holds_a_registration(path):
         return Reason.kept("holds a runner", str(path))
     if "homes" not in host.lasting:
         us = JobUser(os.geteuid(), os.getegid())
@@ -65,10 +66,10 @@ def only_roots(sudo_helps: bool) -> Reason:
 
 
 def work_folder_around(path: Path, owner: JobUser, host: LocalHost) -> Path | None:
-    """The only place where root deletes with its own rights: a runner's work folder that its user owns."""
-    for runner, pipelines in host.activity.pipelines.items():
-        work = pipelines.work_folder
+    """The only place where root deletes with its own rights: an agent's work folder that its user owns."""
+    for agent in host.agents:
+        work = agent.work_folder
         with suppress(OSError):
-            if work and path.is_relative_to(work) and runner.user.uid == owner.uid == work.lstat().st_uid:
+            if work and path.is_relative_to(work) and agent.user.uid == owner.uid == work.lstat().st_uid:
                 return work
     return None

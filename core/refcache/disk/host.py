@@ -10,26 +10,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from refcache.agents.github.discovery import find_runners, installed_runners, may_look_at
-from refcache.agents.github.runner import Runner
-from refcache.agents.github.service import service_variables
-from refcache.agents.github.status import cache_of
-from refcache.base.errors import InputError
+from refcache.agents.agent import Agent, Job
+from refcache.agents.known import find_agents
+from refcache.agents.machine import Machine
 from refcache.base.events import Work
 from refcache.base.system.files import scan
-from refcache.base.system.mounts import MountTable
-from refcache.base.system.processes import Process, all_processes
 from refcache.base.system.references import References
 from refcache.base.system.users import JobUser
 from refcache.base.text import printable
 from refcache.base.urls import digest
 from refcache.disk.item import DiskItem
 from refcache.disk.recorded_sizes import RecordedSizes
-from refcache.disk.running_jobs import Jobs, RunningJob
+from refcache.disk.running_jobs import Jobs
 from refcache.disk.workspaces.focus import Focus
-from refcache.disk.workspaces.listed import listed_directories
 from refcache.store.borrowers import Borrower, workspace_tag
-from refcache.store.config import Settings
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry
 from refcache.store.entries.reader import EntryReader
@@ -38,7 +32,9 @@ from refcache.store.history import FAILED, LogRecord, log_as_ours
 _RECENT_SECONDS = 0.1
 
 
-class LocalHost:
+class LocalHost(Machine):
+    """Beside the machine itself, it has the agents, their jobs, the cache's entries and the pins."""
+
     def __init__(
         self,
         store: Store,
@@ -48,16 +44,14 @@ class LocalHost:
         starting: Path | None = None,
     ) -> None:
         """`starting` is the workspace of a job that waits for us to make room."""
-        self.store, self.work, self.starting = store, work, starting
+        super().__init__(store)
+        self.work, self.starting = work, starting
         # Whoever keeps a reader shows the disk live, and measures in their own time.
         self._measure_entries = reader is None
         self.sizes = sizes or RecordedSizes(store)
         self.reader = reader or EntryReader(store)
-        self.now = time.time()
-        self.problems: dict[str, None] = {}
         self.focus: Focus | None = None  # if set, other workspaces than this one are left out
         self.memo: dict[object, Any] = {}  # for kinds that share one answer
-        self.lasting: dict[object, Any] = {}  # answers that the later looks of one prune reuse
         self.unanswered: dict[str, str] = {}  # what one prune's guards said, by whom they asked in vain
 
     def again(self, focus: Focus | None = None) -> LocalHost:
@@ -65,13 +59,6 @@ class LocalHost:
         later.focus = focus or self.focus
         later.lasting, later.unanswered = self.lasting, self.unanswered
         return later
-
-    @property
-    def settings(self) -> Settings:
-        return self.store.settings
-
-    def note(self, problem: str) -> None:
-        self.problems[printable(problem)] = None
 
     def note_unanswered(self, asked: str, warning: str) -> None:
         """A guard got no answer. One prune says so once: at once, in its result, and in the history."""
@@ -82,11 +69,8 @@ class LocalHost:
                 self.store, LogRecord(time.time(), "guard", outcome=FAILED, error=warning, item=asked)
             )
 
-    def may_look_at(self, path: str | Path) -> bool:
-        return may_look_at(self.store, path)
-
-    def skips(self, file: str) -> bool:
-        return self.focus is not None and self.focus.skips(file)
+    def skips(self, proof: str) -> bool:
+        return self.focus is not None and self.focus.skips(proof)
 
     @cached_property
     def entries(self) -> list[Entry]:
@@ -106,10 +90,6 @@ class LocalHost:
 
     # Disks
 
-    @cached_property
-    def mounts(self) -> MountTable:
-        return MountTable.ours()
-
     def disk_of(self, path: str | Path) -> str:
         return self.mounts.disk_of(os.fspath(path))
 
@@ -125,16 +105,6 @@ class LocalHost:
 
     # Who is at work
 
-    @cached_property
-    def processes(self) -> dict[str, Process]:
-        return all_processes()
-
-    @cached_property
-    def references(self) -> References:
-        references = References(self.processes, self.mounts)
-        self.lasting[References] = time.monotonic(), references
-        return references
-
     def reuse_recent_references(self) -> LocalHost:
         """Reading every process is slow. The last look before a deletion must not call this."""
         read_at, references = self.lasting.get(References, (0, None))
@@ -143,35 +113,16 @@ class LocalHost:
         return self
 
     @cached_property
-    def runners(self) -> list[Runner]:
-        if "installed runners" not in self.lasting:
-            self.lasting["installed runners"] = installed_runners(self.store)
-        return find_runners(self.store, self.processes, self.lasting["installed runners"])
-
-    @cached_property
-    def variables(self) -> dict[Runner, dict[str, str]]:
-        """Those of each runner's jobs. A full disk may have stopped it, so its service's count too."""
-        found = {}
-        for runner in self.runners:
-            listener = runner.listener(self.processes)
-            found[runner] = service_variables(runner) | (listener.variables if listener else {})
-            with suppress(InputError):
-                found[runner] |= runner.read_env().variables
-        return found
+    def agents(self) -> list[Agent]:
+        return find_agents(self)
 
     @cached_property
     def activity(self) -> Jobs:
-        return Jobs(self.store, self.runners, self.processes, self.starting, self.skips)
+        return Jobs(self, self.agents, self.starting)
 
-    @cached_property
-    def jobs(self) -> list[RunningJob]:
-        """A job that is waiting in our start hook is not yet running."""
-        # The agent behind `workspace-dirs` may never call us, and then only its processes show a job.
-        jobs = list(self.activity.running)
-        for folder, owner in self.listed.items():
-            if folder != self.starting and (process := self.references.process_in(folder)):
-                jobs.append(RunningJob(None, owner.uid, process.started, f"{process} in {folder}"))
-        return jobs
+    @property
+    def jobs(self) -> list[Job]:
+        return self.activity.running
 
     def job_stamp(self, uid: int) -> str:
         """Differs once a job of this user has started or ended."""
@@ -179,17 +130,14 @@ class LocalHost:
         return f"{self.activity.last_seen(uid)} {busy}"
 
     @cached_property
-    def listed(self) -> dict[Path, JobUser]:
-        """The directories that `workspace-dirs` names, and their owners."""
-        return listed_directories(self.store, self.skips)
-
-    @cached_property
     def users(self) -> dict[JobUser, Path]:
         """Those whom jobs run as, with their homes. A user who only runs refcache is not among them."""
         if self.focus:
             return self.focus.users
-        named = [(runner.user, self.variables[runner].get("HOME", "")) for runner in self.runners]
-        named += ((user, "") for user in (*self.listed.values(), *self.activity.agents))
+        named = [(user, agent.variables.get("HOME", "")) for agent in self.agents for user in agent.users]
+        named += ((user, "") for user in self.activity.users_with_records)
+        # Of several homes for one user, the first that an agent names counts.
+        named.sort(key=lambda pair: not pair[1])
         homes = {user.uid: (user, user.home(home)) for user, home in reversed(named)}
         return {user: home for user, home in homes.values() if home and self.may_look_at(home)}
 
@@ -197,8 +145,8 @@ class LocalHost:
 
     @cached_property
     def caches(self) -> list[Store]:
-        """Ours, and those of the runners' users: under sudo, ours is not the one that their jobs read."""
-        roots = {cache_of(runner) for runner in self.runners}
+        """Ours, and those of the agents' users: under sudo, ours is not the one that their jobs read."""
+        roots = {agent.cache_dir for agent in self.agents}
         roots |= {home / ".cache/refcache" for user, home in self.users.items() if user.uid != os.geteuid()}
         others = (Store(root) for root in roots if root and os.path.isdir(root / ".refcache"))
         return [self.store, *(store for store in others if store.root != self.store.root)]

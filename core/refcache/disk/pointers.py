@@ -13,10 +13,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from refcache.base.reasons import Reason
-from refcache.base.system.files import read_record, read_small
+from refcache.base.system.files import read_record
 from refcache.base.system.mounts import Mount, upwards
 from refcache.base.system.pointer_search import Area, Form, Pointer, PointerSearch
-from refcache.base.text import count, decode, printable
+from refcache.base.text import count, printable
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Need
 from refcache.disk.kinds import KINDS
@@ -101,19 +101,17 @@ def _needed(item: DiskItem, needs: dict[str | None, Need]) -> DiskItem:
 
 
 def _named_paths(host: LocalHost) -> Iterator[tuple[str, str, str]]:
-    """A variable's name, its runner's name, and a path in its value."""
-    for runner in host.runners:
-        # A service takes its PATH from this file as it starts.
-        saved_path = decode(read_small(runner.directory / ".path")).strip()
-        for name, value in (*host.variables[runner].items(), ("PATH", saved_path)):
+    """A variable's name, its agent's name, and a path in its value."""
+    for agent in host.agents:
+        for name, value in agent.variables.items():
             if name not in ("PWD", "OLDPWD") and "\0" not in value:
-                yield from ((name, runner.name, path) for path in value.split(":") if os.path.isabs(path))
+                yield from ((name, agent.name, path) for path in value.split(":") if os.path.isabs(path))
 
 
 def _variables(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
-    for name, runner, path in _named_paths(host):
+    for name, agent, path in _named_paths(host):
         for target in search.targets(path):
-            yield Pointer(f"{name} of {runner}", target, Form.VARIABLE, Area.HOME)
+            yield Pointer(f"{name} of {agent}", target, Form.VARIABLE, Area.HOME)
 
 
 def _homes(host: LocalHost) -> list[str]:

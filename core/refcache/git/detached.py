@@ -6,10 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+from refcache.agents.this_job import JOB_MARKS
 from refcache.git.environment import job_environment
 
-# When a job ends, GitHub's runner and Jenkins end every process that carries their mark.
-_MARKS = ("RUNNER_TRACKING_ID", "JENKINS_NODE_COOKIE", "JENKINS_SERVER_COOKIE", "HUDSON_COOKIE", "BUILD_ID")
 # It forks once it has its input, so that nobody has to wait for it or reap it.
 _START = """
 import os, sys
@@ -32,7 +31,7 @@ def start_detached(module: str, data: bytes, label: str) -> None:
         input=data,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env={name: value for name, value in job_environment().items() if name not in _MARKS},
+        env={name: value for name, value in job_environment().items() if name not in JOB_MARKS},
         cwd="/",
         start_new_session=True,
         check=False,

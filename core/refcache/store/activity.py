@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from refcache.agents.this_job import current_job
 from refcache.base.events import Event, Level, Progress, Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.system.files import Record, read_record, scan, whole_number
@@ -14,7 +15,6 @@ from refcache.base.text import printable
 from refcache.base.units import format_time, parse_time
 from refcache.store import locks
 from refcache.store.directory import Store
-from refcache.store.ledger import current_job
 
 _PUBLISH_INTERVAL = 0.2
 _LOG_LINES = 20

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.agents.this_job import current_job
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.system.files import Record, read_record, scan
 from refcache.base.system.namespaces import namespace, on_host, view
@@ -15,7 +16,6 @@ from refcache.base.units import DAY, format_time, parse_time
 from refcache.base.urls import digest
 from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
-from refcache.store.ledger import current_job
 
 _UNCHECKED_LIFETIME = 30 * DAY
 # Each container leaves a record. The latest ones keep an entry for longer than the older ones would.

@@ -8,7 +8,7 @@ import os
 import stat
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 from refcache.base.errors import CacheError, InputError, explain
@@ -58,6 +58,11 @@ class Store:
     @property
     def setting_warnings(self) -> list[str]:
         return self._loaded.warnings
+
+    def may_look_at(self, path: str | Path) -> bool:
+        """Whether the setting `only-under` allows a real path."""
+        tops = _real_folders(tuple(map(os.path.expanduser, self.settings.only_under)))
+        return not tops or f"{path}/".startswith(tops)
 
     def reload_settings(self) -> None:
         self.__dict__.pop("_loaded", None)
@@ -245,3 +250,8 @@ class Store:
         except OSError as error:
             return error.errno == errno.EXDEV
         return False
+
+
+@cache
+def _real_folders(folders: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(os.path.realpath(folder).rstrip("/") + "/" for folder in folders)

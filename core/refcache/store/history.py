@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from refcache.agents.this_job import current_job
 from refcache.base.errors import CacheError, CancelledError, explain
 from refcache.base.events import Work, seconds_covered
 from refcache.base.lean_typing import NamedTuple
@@ -18,7 +19,6 @@ from refcache.base.text import printable
 from refcache.base.units import DAY, format_size, format_time
 from refcache.base.urls import RepoUrl, redact
 from refcache.store.directory import Store
-from refcache.store.ledger import current_job
 from refcache.store.savings import add_saving
 
 LIFETIME = 30 * DAY

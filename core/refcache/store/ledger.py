@@ -5,12 +5,12 @@ None of it is needed to serve a job, so a write that fails is a warning and neve
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from refcache.agents.this_job import current_job
 from refcache.base.errors import BusyError, CacheError, explain
 from refcache.base.events import CacheUse, Work
 from refcache.base.system.files import Record, read_record, whole_number
@@ -28,14 +28,6 @@ COUNTERS = (
 DAYS_KEPT = 90
 _RECENT_USES = 10
 _LOCK_TIMEOUT = 5
-
-
-def current_job() -> str:
-    env = os.environ
-    if env.get("GITHUB_RUN_ID"):
-        name = " / ".join(filter(None, (env.get("GITHUB_WORKFLOW"), env.get("GITHUB_JOB"))))
-        return f"{name or 'run'} #{env.get('GITHUB_RUN_NUMBER') or env['GITHUB_RUN_ID']}"[:200]
-    return (env.get("REFCACHE_JOB") or env.get("CI_JOB_NAME") or env.get("BUILD_TAG") or "")[:200]
 
 
 def record_path(store: Store, name: str) -> Path:

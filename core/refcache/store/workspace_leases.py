@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+from refcache.agents.this_job import current_job, job_workspace
 from refcache.base.errors import explain
 from refcache.base.events import Work
 from refcache.base.system.directory_identity import directory_identity
@@ -23,7 +24,6 @@ from refcache.base.system.tree_deletion import DOOMED_PREFIX
 from refcache.base.urls import digest
 from refcache.store import locks
 from refcache.store.directory import Store
-from refcache.store.ledger import current_job
 
 LEASED, RELEASED = ".leased", ".released"
 # What a record is of: a job's checkout, a whole job, or someone's own checkout.
@@ -111,9 +111,9 @@ def _origin(store: Store, root: Path, identity: str) -> str:
 def checking_out(store: Store, path: Path, *, for_a_job: bool, work: Work) -> Iterator[None]:
     """Lease the workspace of a checkout into the real path `path`. A failure ends the lease."""
     root = path
-    if for_a_job and (named := os.environ.get("GITHUB_WORKSPACE")):
-        github = Path(os.path.realpath(named))
-        root = github if path.is_relative_to(github) else path
+    if for_a_job and (named := job_workspace()):
+        given = Path(os.path.realpath(named))
+        root = given if path.is_relative_to(given) else path
     lease = _Lease(store, root, path, CHECKOUT if for_a_job else OWN)
     earlier = read_record(lease.file.with_suffix(RELEASED)) or read_record(lease.file)
     try:

@@ -1,1 +1,1 @@
-"""GitHub's self-hosted runners: pointing their git at the cache, and telling whether it goes there."""
+"""GitHub's self-hosted runner. Start with `agent.py`."""

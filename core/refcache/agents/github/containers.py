@@ -79,10 +79,9 @@ def _watch(folder: int, work: Path, cache_dir: Path, since: float) -> None:
 def _created_containers(cache_dir: Path, since: float) -> Iterator[tuple[str, str]]:
     """The engine and the id of each, as they come."""
     # Not on the hook's time.
-    from refcache.agents.github.discovery import may_look_at
     from refcache.store.directory import Store
 
-    allowed = partial(may_look_at, Store(cache_dir))
+    allowed = Store(cache_dir).may_look_at
     engines = find_sockets([os.environ], {os.geteuid(): Path.home()}, allowed)
     query = urlencode({"since": f"{since:.9f}", "filters": '{"type":["container"],"event":["create"]}'})
     with selectors.DefaultSelector() as selector:

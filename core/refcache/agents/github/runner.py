@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 from refcache.agents.github.env_file import EnvFile
 from refcache.base.errors import InputError, explain
@@ -23,34 +22,12 @@ LISTENER, WORKER = "Runner.Listener", "Runner.Worker"
 MAPPINGS = "_PipelineMapping"
 
 
-class Listener(NamedTuple):
-    """The process that takes jobs. It reads `.env` once, as it starts."""
-
-    directory: Path
-    started: float
-    variables: dict[str, str]  # those that it was started with, if we may see them
-
-
 @dataclass(frozen=True, order=True)
 class Runner:
     """One runner at one moment: what is read about it is kept for as long as this object is."""
 
     directory: Path
     processes: dict[str, Process] | None = field(default=None, compare=False, repr=False)
-
-    @classmethod
-    def at(cls, directory: str | Path) -> Runner:
-        runner = cls(Path(os.path.realpath(os.path.expanduser(directory))))
-        if not runner.exists:
-            raise InputError(
-                f"{runner.directory} is no GitHub runner's directory: it has no .runner or config.sh.",
-                "Name the folder that the runner was unpacked in. For other agents, see `refcache env`.",
-            )
-        return runner
-
-    @property
-    def exists(self) -> bool:
-        return is_marked_as_a_runner(str(self.directory)) or os.path.exists(self.directory / "config.sh")
 
     @cached_property
     def name(self) -> str:
@@ -63,14 +40,22 @@ class Runner:
         name = decode(read_small(self.directory / ".service")).strip()
         return Unit(name) if name.endswith(".service") and "/" not in name and name.isprintable() else None
 
+    @property
+    def is_service(self) -> bool:
+        """`svc.sh install` writes `.service`, and `svc.sh uninstall` deletes it."""
+        return os.path.exists(self.directory / ".service")
+
+    @property
+    def service_variables(self) -> dict[str, str]:
+        return self.unit.variables if self.unit else {}
+
     @cached_property
     def user(self) -> JobUser:
         """Whom its jobs run as. The folder's owner says little: root's `tar` leaves it as uid 1001's."""
         return self._user_of_its_process() or self._user_of_its_unit() or self._user_who_ran_it_last()
 
     def _user_of_its_process(self) -> JobUser | None:
-        running = all_processes() if self.processes is None else self.processes
-        ours = (p for p in running.values() if self in (runner_of(p, LISTENER), runner_of(p, WORKER)))
+        ours = (*self.processes_of(LISTENER), *self.processes_of(WORKER))
         # The eldest is the real one, since a job may start a program of the same name.
         eldest = min(ours, key=lambda process: process.started, default=None)
         return eldest.user if eldest else None
@@ -147,10 +132,14 @@ class Runner:
         except OSError as error:
             raise InputError(f"Can't read the runner's variables. {explain(error)}") from None
 
-    def listener(self, processes: dict[str, Process] | None = None) -> Listener | None:
-        running = all_processes() if processes is None else processes
-        ours = (process for process in running.values() if runner_of(process, LISTENER) == self)
-        return next((Listener(self.directory, found.started, found.variables) for found in ours), None)
+    def processes_of(self, program: str) -> list[Process]:
+        """Its listeners or its workers."""
+        running = all_processes() if self.processes is None else self.processes
+        return [process for process in running.values() if runner_of(process, program) == self]
+
+    def listener(self) -> Process | None:
+        """The process that takes jobs. It reads `.env` once, as it starts."""
+        return next(iter(self.processes_of(LISTENER)), None)
 
     @property
     def how_to_restart(self) -> str:
@@ -161,14 +150,6 @@ class Runner:
         if service:
             return f"cd {self.directory} && ./svc.sh stop && ./svc.sh start"
         return f"stop {self.directory}/run.sh, and start it again"
-
-
-def is_marked_as_a_runner(folder: str) -> bool:
-    """Whether it has a file that only GitHub's runner has."""
-    if os.path.exists(f"{folder}/.runner"):
-        # Gitea's and Forgejo's runners give their registration the same name.
-        return "uuid" not in read_json(Path(folder, ".runner"))
-    return os.path.exists(f"{folder}/bin/{LISTENER}") or os.path.exists(f"{folder}/_work/{MAPPINGS}")
 
 
 def runner_of(process: Process, program: str) -> Runner | None:

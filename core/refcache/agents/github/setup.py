@@ -5,22 +5,35 @@ from __future__ import annotations
 import os
 import stat
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from refcache.agents.agent import SetupPlan
 from refcache.agents.github.env_file import EnvFile
 from refcache.agents.github.hooks import HOOKS, hook_path, hook_script, remembered_hook, serves_containers
 from refcache.agents.github.runner import Runner
-from refcache.agents.github.service import is_service, service_variables
 from refcache.agents.github.trial import why_git_fails
 from refcache.base.errors import CacheError, InputError, explain
 from refcache.base.system.files import MAX_RECORD_BYTES, replace_file
-from refcache.base.urls import digest
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, without_shims
 from refcache.intercept import exec_path, shim
 from refcache.store.directory import Store
+
+_CONTAINER_LIMITS = (
+    "A job's container can read all that the cache holds.",
+    "In a container job the runner now ignores a PATH in the `env` of a workflow, a job or a step, "
+    "and in GITHUB_ENV. It does so after any use of GITHUB_PATH.",
+    "A job whose image sets no PATH passes only if refcache can reach Docker's socket.",
+)
+_DELETED_WORKSPACE = (
+    "A job that deletes its own workspace folder must make it again, or it now fails: the runner starts "
+    'the end hook there. Use `rm -rf "$GITHUB_WORKSPACE" && mkdir "$GITHUB_WORKSPACE"`.'
+)
+_GUESSED_PATH = (
+    "{name} is stopped, so refcache can't see the PATH that run.sh will start with. Its jobs get the PATH "
+    "in its .env. To use another, set PATH in that file above refcache's lines, and run setup again."
+)
 
 
 class Files(NamedTuple):
@@ -65,8 +78,56 @@ class Change(NamedTuple):
     @property
     def needs_restart(self) -> bool:
         return self.before.env.variables != self.after.env.variables or (
-            is_service(self.runner) and self.before.path != self.after.path
+            self.runner.is_service and self.before.path != self.after.path
         )
+
+
+class RunnerSetupPlan(SetupPlan):
+    def __init__(self, change: Change, *, asked_for_containers: bool = False) -> None:
+        self._change, self._asked_for_containers = change, asked_for_containers
+        self.changes_anything = change.after != change.before
+        self.variables, self.containers = change.variables, change.containers
+        self.restart = change.runner.how_to_restart if change.needs_restart else None
+
+    def carry_out(self, store: Store) -> None:
+        carry_out(self._change, store)
+
+    def describe(self, *, dry_run: bool) -> Iterator[str]:
+        change, is_undo = self._change, not self.variables
+        runner, before, after = change.runner, change.before, change.after
+        took, added, put = ("Would take", "Would add", "Would put") if dry_run else ("Took", "Added", "Put")
+        if not self.changes_anything:
+            yield f"{runner.name} is {'not' if is_undo else 'already'} set up, so its .env stays."
+        if after.env != before.env and is_undo:
+            yield f"{took} refcache's lines out of {runner.env_path}."
+        elif after.env != before.env:
+            yield f"{added} to {runner.env_path}:"
+            yield from (f"  {name}={value}" for name, value in self.variables.items())
+        if after.path != before.path and is_undo:
+            yield f"{took} refcache's folder out of {path_file(runner)}."
+        elif after.path != before.path:
+            yield f"{put} refcache's folder first in {path_file(runner)}."
+        if self.containers:
+            uses = "would use" if dry_run else "uses"
+            yield f"Git in the job containers of {runner.name} {uses} the cache."
+        for hook in change.kept_hooks.values():
+            yield f"Your own hook {hook} still runs."
+        if self.restart:
+            yield f"Restart {runner.name} when it has no job: {self.restart}"
+        if is_undo and runner.own_folder.exists():
+            yield (
+                f"Leave {runner.own_folder} in place: its git now only runs plain git. The runner needs that "
+                "folder until it restarts, and so does any kept build folder where a tool such as CMake "
+                "has saved git's path."
+            )
+
+    def limits(self) -> Iterator[str]:
+        if self._change.path_is_a_guess:
+            yield _GUESSED_PATH.format(name=self._change.runner.name)
+        if self.changes_anything:
+            yield _DELETED_WORKSPACE
+        if self._asked_for_containers:
+            yield from _CONTAINER_LIMITS
 
 
 def path_file(runner: Runner) -> Path:
@@ -93,8 +154,8 @@ def plan_setup(
     has_path_file = bool((theirs.path or "").strip())
 
     variables = {"REFCACHE_DIR": str(cache_dir)}
-    is_a_guess = not (theirs.env.variables.get("PATH") or started_with or is_service(runner))
-    if theirs.env.variables.get("PATH") or not (is_service(runner) and has_path_file):
+    is_a_guess = not (theirs.env.variables.get("PATH") or started_with or runner.is_service)
+    if theirs.env.variables.get("PATH") or not (runner.is_service and has_path_file):
         path = _path_of_its_jobs(runner, before, started_with)
         if is_a_guess and runner.user.uid == os.geteuid():
             path = _with_gained_folders(path, admins_path)
@@ -119,7 +180,7 @@ def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, s
         (started_with or {}).get("PATH"),
         files.env.variables.get("PATH"),
         (files.path or "").strip(),
-        service_variables(runner).get("PATH"),
+        runner.service_variables.get("PATH"),
         os.environ.get("PATH"),
     )
     usable = (without_shims(path) for path in candidates if path and not {"\r", "\n"} & set(path))
@@ -148,7 +209,7 @@ def _inherited_hooks(runner: Runner, env: EnvFile, started_with: Mapping[str, st
             name: hook
             for name, hook in remembered.items()
             if os.path.exists(hook) and hook != env.variables.get(name)
-        } | service_variables(runner)
+        } | runner.service_variables
     return {name: started_with[name] for name in HOOKS if name in started_with}
 
 
@@ -179,13 +240,6 @@ def carry_out(change: Change, store: Store) -> None:
             _write(runner.env_path, after.env.to_bytes())
         if after.path != before.path:
             _write(path_file(runner), os.fsencode(after.path or ""))
-    record = store.home / "runners" / f"{digest(f'{os.uname().nodename}:{runner.directory}', 16)}.json"
-    if change.variables:
-        store.make_dir(record.parent)
-        store.write_record(record, {"path": str(runner.directory), "host": os.uname().nodename})
-    else:
-        with suppress(OSError):
-            record.unlink()
 
 
 def _write_scripts(change: Change, cache_dir: Path) -> None:

@@ -1,18 +1,15 @@
-"""Whether each runner on this machine uses the cache, and if not, why."""
+"""Whether a runner uses the cache, and if not, why."""
 
 from __future__ import annotations
 
 import os
 import shlex
 import stat
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
-from refcache.agents.github.discovery import find_runners
+from refcache.agents.agent import SetupState
 from refcache.agents.github.hooks import HOOKS, hook_path, runs_hook
 from refcache.agents.github.runner import Runner
-from refcache.agents.github.service import is_service
 from refcache.agents.github.setup import Files, path_file, plan_setup
 from refcache.agents.github.trial import why_git_fails
 from refcache.base.errors import InputError
@@ -21,65 +18,49 @@ from refcache.intercept import exec_path, shells
 from refcache.store.directory import Store
 
 
-@dataclass(frozen=True)
-class RunnerStatus:
-    path: Path
-    name: str
-    is_set_up: bool
-    problem: str | None  # why its jobs don't use this cache, with the cure
-    notice: str | None = None  # what could be better, though they do
-    needs_restart: bool = False
-
-    @property
-    def summary(self) -> str:
-        state = self.problem or self.notice or "is set up, and its HTTP fetches use this cache."
-        return f"The runner {self.name} {state}"
-
-
-def runner_statuses(store: Store, *, run_git: bool = False) -> list[RunnerStatus]:
-    return [status_of(runner, store, run_git=run_git) for runner in find_runners(store)]
-
-
 def cache_of(runner: Runner) -> Path | None:
     """The cache that a runner is set up to use."""
     routes = (exec_path.route_of(_exec_folder(runner, is_released=old)) for old in (False, True))
     return next((route.cache_dir for route in routes if route), None)
 
 
-def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> RunnerStatus:
+def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupState:
     """`run_git` also tries its `git` as a job would, which takes a moment."""
-    status = partial(RunnerStatus, runner.directory, runner.name)
     command = shlex.join(["refcache", "setup", str(runner.directory), "--cache-dir", str(store.root)])
     again = f"Run `{command}`."
     try:
         files = Files.of(runner)
     except InputError as error:
-        return status(False, f"can't be checked. {error}")
+        return SetupState(False, f"can't be checked. {error}")
     if files.env == files.env.without_block():
-        return status(False, f"is not set up. {again}")
+        return SetupState(False, f"is not set up. {again}")
     is_released = Path(files.env.variables.get("GIT_EXEC_PATH", "")).parent == runner.own_folder
     folder = _exec_folder(runner, is_released=is_released)
     route = exec_path.route_of(folder)
     if route and route.cache_dir != store.root:
-        return status(False, f"uses another cache, {route.cache_dir}.")
+        return SetupState(False, f"uses another cache, {route.cache_dir}.")
     if " " in str(runner.directory):
-        return status(True, "can't start its hooks, since its path has a space. Run `refcache setup --undo`.")
+        return SetupState(
+            True, "can't start its hooks, since its path has a space. Run `refcache setup --undo`."
+        )
     if problem := _broken_part(runner, files, folder, route):
-        return status(True, f"{problem} {again}")
+        return SetupState(True, f"{problem} {again}")
     if not is_released and (problem := _outdated_part(runner, store)):
-        return status(True, f"{problem} {again}")
+        return SetupState(True, f"{problem} {again}")
     if route and (problem := _closed_part(runner, route)):
-        return status(True, problem)
+        return SetupState(True, problem)
     may_try = run_git and not is_released and _is_safe_to_run(runner)
     if may_try and (fault := why_git_fails(runner, files.job_variables)):
-        return status(True, f"has a git that fails some jobs: {fault} To renew its scripts, run `{command}`.")
+        return SetupState(
+            True, f"has a git that fails some jobs: {fault} To renew its scripts, run `{command}`."
+        )
     if changed := _changed_since_start(runner):
         problem = f"has not been restarted since its {changed} changed. To do so: {runner.how_to_restart}"
-        return status(True, problem, needs_restart=True)
+        return SetupState(True, problem, needs_restart=True)
     if not is_released and not all(map(shells.is_current, _scripts(runner))):
-        return status(True, None, f"has the scripts of another release. To renew them, run `{command}`.")
+        return SetupState(True, None, f"has the scripts of another release. To renew them, run `{command}`.")
     upgrade = "uses this cache as release 0.2 set it up, so git fails in a step that runs as another user."
-    return status(True, None, f"{upgrade} To upgrade, run `{command}`." if is_released else None)
+    return SetupState(True, None, f"{upgrade} To upgrade, run `{command}`." if is_released else None)
 
 
 def _scripts(runner: Runner) -> list[Path]:
@@ -150,7 +131,7 @@ def _closed_part(runner: Runner, route: exec_path.Route) -> str | None:
 
 def _changed_since_start(runner: Runner) -> str | None:
     if listener := runner.listener():
-        files = {".env": runner.env_path} | ({".path": path_file(runner)} if is_service(runner) else {})
+        files = {".env": runner.env_path} | ({".path": path_file(runner)} if runner.is_service else {})
         for name, file in files.items():
             if file.exists() and listener.started < file.stat().st_mtime - 1:
                 return name

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from refcache.agents.github.status import runner_statuses
+from refcache.api.agent_status import agent_statuses
 from refcache.api.upkeep.after_job import forget_dangling
 from refcache.api.upkeep.bypasses import runs_of_bypasses
 from refcache.api.upkeep.damage import find_damage, mend_damage
@@ -98,7 +98,7 @@ class Doctor:
                 ("disks", "each has room, or the policy can make it", self._disks()),
                 ("bypasses", "no run of jobs went without the cache", self._bypasses()),
                 ("policy", "", self._policy()),
-                ("runners", "no GitHub runner was found on this machine", self._runners()),
+                ("runners", "no CI agent was found on this machine", self._agents()),
             ]
         findings = []
         for name, fine, troubles in checks:
@@ -139,11 +139,14 @@ class Doctor:
         else:
             yield Finding("policy", Verdict.OK, "it is enforced, but no watcher runs now"), None
 
-    def _runners(self) -> Iterator[Trouble]:
-        for runner in runner_statuses(self._store, run_git=True):
-            verdict = Verdict.NOTE if runner.problem or runner.notice else Verdict.OK
-            verdict = Verdict.PROBLEM if runner.problem and runner.is_set_up else verdict
-            yield Finding("runners", verdict, runner.summary, runner.path), None
+    def _agents(self) -> Iterator[Trouble]:
+        host = LocalHost(self._store, self._work)
+        for agent in agent_statuses(host, run_git=True):
+            verdict = Verdict.NOTE if agent.problem or agent.notice else Verdict.OK
+            verdict = Verdict.PROBLEM if agent.problem and agent.is_set_up else verdict
+            yield Finding("runners", verdict, agent.summary, agent.path), None
+        for problem in host.problems:
+            yield Finding("runners", Verdict.NOTE, problem), None
 
     def _disks(self) -> Iterator[Trouble]:
         host, floor = LocalHost(self._store, self._work), self._store.settings.min_free

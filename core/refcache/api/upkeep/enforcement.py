@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 
-from refcache.agents.github.discovery import find_runners
-from refcache.agents.github.status import cache_of
+from refcache.agents.known import find_agents
+from refcache.agents.machine import Machine
 from refcache.base.units import DAY
 from refcache.store.directory import Store
 from refcache.store.watchers import last_enforcement, running_watcher
@@ -20,6 +20,6 @@ def why_policy_is_not_enforced(store: Store) -> str | None:
     # The Action and an admin's own timer leave no trace but the time of their last run.
     if running_watcher(store) or time.time() - last_enforcement(store) < DAY:
         return None
-    if any(cache_of(runner) == store.root for runner in find_runners(store)):
+    if any(agent.has_job_hooks and agent.cache_dir == store.root for agent in find_agents(Machine(store))):
         return None
     return "A policy is saved, but nothing enforces it. Run `refcache setup --service`."

@@ -6,7 +6,6 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-from refcache.agents.github.log_room import reserve_log_room
 from refcache.api.upkeep.after_job import maintain_mirrors, release_borrower
 from refcache.base.events import Work
 from refcache.base.units import DAY, HOUR
@@ -31,10 +30,8 @@ class Round(NamedTuple):
 def make_room(store: Store, work: Work, *, in_a_hurry: bool = False) -> Round:
     """The first half of a round. `in_a_hurry` is for a disk that is filling now."""
     store.require_valid_settings()
-    host = LocalHost(store, work)
-    for runner in host.runners:
-        if runner.listener(host.processes):
-            reserve_log_room(runner)
+    for agent in LocalHost(store, work).agents:
+        agent.prepare_for_a_full_disk()
     pruned = enforce_policy(store, work, Occasion.DISK_IS_FILLING if in_a_hurry else Occasion.UPKEEP)
     return Round(pruned, end_dead_leases(store, work))
 
@@ -68,7 +65,7 @@ def end_dead_leases(store: Store, work: Work) -> tuple[str, ...]:
     for entry in EntryReader(store).scan(measure_missing=False):
         for borrower in filter(host.is_dead_lease, entry.borrowers):
             # With a new worker in the workspace, the logins there may be the new job's.
-            if not host.again().activity.worker_around(borrower.workspace):
+            if not host.again().activity.job_around(borrower.workspace):
                 with suppress(OSError):
                     release_borrower(store, borrower)
     return tuple(dict.fromkeys(jobs))

@@ -14,15 +14,12 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from refcache.agents.github.discovery import may_look_at
-from refcache.agents.github.log_room import reserve_log_room
-from refcache.agents.github.runner import WORKER, runner_of
 from refcache.api.upkeep.floor_alarm import FloorAlarm
 from refcache.api.upkeep.watcher_log import WatcherLog
 from refcache.base import version
 from refcache.base.errors import BusyError, CacheError, explain
 from refcache.base.system.mounts import MountTable
-from refcache.base.system.processes import Process, all_processes
+from refcache.base.system.processes import Process
 from refcache.base.units import HOUR, MINUTE, format_age
 from refcache.disk.disks import Disk
 from refcache.intercept.shells import python_words
@@ -245,7 +242,7 @@ class Watcher:
 
     def _find_disks(self) -> None:
         mounts = MountTable.ours()
-        wanted = {disk for disk in mounts.local_disks() if may_look_at(self._store, disk)}
+        wanted = {disk for disk in mounts.local_disks() if self._store.may_look_at(disk)}
         wanted |= {disk for disk in self._reported_disks if os.path.ismount(disk)}
         wanted |= {mounts.disk_of(str(path)) for path in (self._store.root, self._workspace) if path}
         for disk in sorted(self._alarms.keys() - wanted):
@@ -328,8 +325,11 @@ def watch_a_job(cache_dir: str, worker: str, workspace: str) -> None:
     """What the start hook leaves running."""
     os.chdir("/")
     os.closerange(3, 1024)
-    if not (process := all_processes().get(worker)):
-        process = Process(worker, [])
-    elif runner := runner_of(process, WORKER):
-        reserve_log_room(runner)
-    Watcher(Store(Path(cache_dir)), process, Path(workspace)).run()
+    from refcache.agents.known import find_agents
+    from refcache.agents.machine import Machine
+
+    store = Store(Path(cache_dir))
+    watcher = Watcher(store, Process(worker, []), Path(workspace))
+    for agent in find_agents(Machine(store)):
+        agent.prepare_for_a_full_disk()
+    watcher.run()

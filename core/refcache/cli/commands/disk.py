@@ -51,8 +51,10 @@ def run(args: Namespace) -> int:
         note_age_of_sizes(item.measured_at for item in items)
     for problem in report.problems:
         note(problem)
-    if not args.json and not cache.runners():
-        note("No GitHub runner was found. Give --runner DIR, or set workspace-dirs for another agent.")
+    if not args.json and not cache.agents():
+        note(
+            "No CI agent was found. Name its folder with --runner DIR, or its workspaces with workspace-dirs."
+        )
     return 0
 
 

@@ -6,6 +6,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.agents.this_job import current_job
 from refcache.api.cache import Cache
 from refcache.base.errors import CacheError
 from refcache.base.events import Work
@@ -23,7 +24,6 @@ from refcache.disk.workspaces.lease_records import read_lease_records
 from refcache.store.borrowers import Borrower, records_of
 from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
-from refcache.store.ledger import current_job
 from refcache.store.workspace_leases import JOB, end_job
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 
 from refcache.disk.kind import ItemKind
+from refcache.disk.kinds.agent_files import RunnerFiles
 from refcache.disk.kinds.docker_build_cache import DockerBuildCache
 from refcache.disk.kinds.docker_container import DockerContainers
 from refcache.disk.kinds.docker_image import DockerImages
@@ -14,7 +15,6 @@ from refcache.disk.kinds.lfs import LfsObjects
 from refcache.disk.kinds.mirror import Mirrors
 from refcache.disk.kinds.package_cache import PackageCache
 from refcache.disk.kinds.remains import Remains
-from refcache.disk.kinds.runner import RunnerFiles
 from refcache.disk.kinds.shallow import ShallowCopies
 from refcache.disk.kinds.snapshot import Snapshots
 from refcache.disk.kinds.spare import SparePacks

@@ -125,7 +125,7 @@ def used_during_a_job(last_used: float, host: LocalHost) -> Reason | None:
 
 
 def sockets_of(host: LocalHost) -> list[str]:
-    environments = [os.environ, *host.variables.values()]
+    environments = [os.environ, *(agent.variables for agent in host.agents)]
     homes = {
         os.geteuid(): Path(os.path.expanduser("~")),
         **{user.uid: home for user, home in host.users.items()},

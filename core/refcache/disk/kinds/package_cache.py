@@ -97,19 +97,19 @@ def _folders(host: LocalHost) -> Iterator[_Folder]:
     for user, home in host.users.items():
         if not os.access(home, os.X_OK) and os.path.exists(home):
             host.note(f"Can't look for package caches in {home}: it is closed to this user.")
-        runners = (runner for runner in host.runners if runner.user.uid == user.uid)
-        for variables in ({}, *(host.variables[runner] for runner in runners)):
+        for variables in ({}, *(agent.variables for agent in host.agents if agent.user.uid == user.uid)):
             for row in ROWS:
                 for path in filter(os.path.isdir, row.folders({"HOME": str(home), **variables})):
                     users.setdefault((row, Path(os.path.realpath(path))), []).append(user)
-    works = {runner.work_folder: runner.user for runner in host.runners if runner.work_folder}
+    works = {agent.work_folder: agent.user for agent in host.agents if agent.work_folder}
+    listed = {f.root: f.owner for folders in host.activity.folders.values() for f in folders if f.owner}
     for row in (row for row in ROWS if row.above_work):
-        above = {(top, user) for work, user in (works | host.listed).items() for top in (work, *work.parents)}
+        above = {(top, user) for work, user in (works | listed).items() for top in (work, *work.parents)}
         for top, user in sorted(above):
             if is_real_dir(path := top / row.above_work):
                 users.setdefault((row, path), []).append(user)
     for (row, path), its_users in users.items():
-        # What a job's container makes in the work folder is root's, and still that runner's.
+        # What a job's container makes in the work folder is root's, and still that agent's.
         if host.may_look_at(path) and (owner := _owner(path, its_users) or works.get(path.parent)):
             yield _Folder(row, path, owner, frozenset(user.uid for user in its_users))
 

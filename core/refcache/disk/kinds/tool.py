@@ -1,4 +1,4 @@
-"""The runners' tool caches: TOOL/VERSION/ARCH, which counts as installed while ARCH.complete is beside it."""
+"""The agents' tool caches: TOOL/VERSION/ARCH, which counts as installed while ARCH.complete is beside it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from refcache.agents.github.runner import Runner
+from refcache.agents.agent import Agent
 from refcache.base.errors import explain
 from refcache.base.reasons import Reason
 from refcache.base.system.files import is_real_dir, read_small, scan
@@ -20,8 +20,6 @@ from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 
-# The runner takes the first that is set, but setup-python prefers AGENT_TOOLSDIRECTORY. So all count.
-_VARIABLES = ("RUNNER_TOOL_CACHE", "RUNNER_TOOLSDIRECTORY", "AGENT_TOOLSDIRECTORY", "agent.ToolsDirectory")
 _MARKER = ".complete"
 # On most self-hosted runners, setup-ruby tells the admin to build it into the cache.
 _BUILT_BY_HAND = ("Ruby",)
@@ -39,19 +37,17 @@ _COST_BY_HAND = "A job that wants it may fail until someone installs it again."
 
 class _Cache(NamedTuple):
     path: Path
-    runners: list[Runner]
+    agents: list[Agent]
 
     @property
     def owner(self) -> JobUser:
         uid = os.stat(self.path).st_uid
-        return next((runner.user for runner in self.runners if runner.user.uid == uid), self.runners[0].user)
+        return next((agent.user for agent in self.agents if agent.user.uid == uid), self.agents[0].user)
 
     @property
-    def is_a_runners_own(self) -> bool:
+    def is_an_agents_own(self) -> bool:
         """Neither a link nor a variable led here."""
-        return any(
-            runner.work_folder and runner.work_folder / "_tool" == self.path for runner in self.runners
-        )
+        return any(agent.own_tool_cache == self.path for agent in self.agents)
 
 
 class ToolCache(FolderKind):
@@ -67,16 +63,16 @@ class ToolCache(FolderKind):
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
         caches = _caches(host)
         for cache in caches:
-            where = f", {cache.runners[0].name}" if len(caches) > 1 and len(cache.runners) == 1 else ""
+            where = f", {cache.agents[0].name}" if len(caches) > 1 and len(cache.agents) == 1 else ""
             for tool in _folders(cache.path, host):
                 yield from self._versions(tool, cache, where, host)
 
     def _versions(self, tool: Path, cache: _Cache, where: str, host: LocalHost) -> Iterator[DiskItem]:
-        stamp = " ".join(map(host.job_stamp, sorted({runner.user.uid for runner in cache.runners})))
+        stamp = " ".join(map(host.job_stamp, sorted({agent.user.uid for agent in cache.agents})))
         place = Place(owner=cache.owner, bin=cache.path, stamp=stamp, reads_count=True, data=cache)
         for version in _folders(tool, host):
             # Without a marker, only its place says that this is a tool at all.
-            if _installed(version) or _is_known_unmarked(version) or cache.is_a_runners_own:
+            if _installed(version) or _is_known_unmarked(version) or cache.is_an_agents_own:
                 reason = _why_not_downloaded(version, cache)
                 cost = _COST_BY_HAND if reason else ""
                 name = printable(f"{tool.name} {version.name}{where}")
@@ -94,7 +90,11 @@ class ToolCache(FolderKind):
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
         cache = cast(_Cache, place_of(item).data)
         for job in host.jobs:
-            if _may_use(job.runner, cache, host) if job.runner else job.uid == cache.owner.uid:
+            if (
+                _may_use(job.agent, cache, host)
+                if job.agent and job.agent.home
+                else job.uid == cache.owner.uid
+            ):
                 return Reason.in_use(job.name)
         return super().why_needed(item, host)
 
@@ -103,24 +103,18 @@ class ToolCache(FolderKind):
 
 
 def _caches(host: LocalHost) -> list[_Cache]:
-    found: dict[Path, list[Runner]] = {}
-    for runner in host.runners:
-        for path in _places(runner, host):
-            found.setdefault(path, []).append(runner)
-    return [_Cache(path, runners) for path, runners in sorted(found.items()) if host.may_look_at(path)]
+    found: dict[Path, list[Agent]] = {}
+    for agent in host.agents:
+        for path in agent.tool_caches():
+            found.setdefault(path, []).append(agent)
+    return [_Cache(path, agents) for path, agents in sorted(found.items()) if host.may_look_at(path)]
 
 
-def _places(runner: Runner, host: LocalHost) -> set[Path]:
-    named = [host.variables[runner].get(name, "") for name in _VARIABLES]
-    named += [str(runner.work_folder / "_tool")] if runner.work_folder else []
-    return {Path(os.path.realpath(path)) for path in named if os.path.isabs(path) and os.path.isdir(path)}
-
-
-def _may_use(runner: Runner, cache: _Cache, host: LocalHost) -> bool:
-    if cache.path in _places(runner, host):
+def _may_use(agent: Agent, cache: _Cache, host: LocalHost) -> bool:
+    if cache.path in agent.tool_caches():
         return True
-    # Only root can read the environment of another user's runner, which may name a shared cache.
-    return not cache.is_a_runners_own and os.geteuid() not in (0, runner.user.uid)
+    # Only root can read the environment of another user's agent, which may name a shared cache.
+    return not cache.is_an_agents_own and os.geteuid() not in (0, agent.user.uid)
 
 
 def _folders(parent: Path, host: LocalHost) -> Iterator[Path]:

@@ -19,6 +19,7 @@ from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, SparedError
 from refcache.disk.kind import Removal, Terms
 from refcache.disk.kinds.docker_mounts import why_a_container_needs
+from refcache.disk.running_jobs import perhaps_a_job_on
 from refcache.disk.setting_aside import Rights, SetAside
 from refcache.disk.workspaces.directories import Directory
 from refcache.disk.workspaces.finder import WorkspaceFinder
@@ -37,7 +38,7 @@ def _directory(item: DiskItem) -> Directory:
 
 
 class Workspaces(FolderKind):
-    """A runner's is its whole pipeline folder, which goes by one rename. Any other is emptied, and stays."""
+    """An agent's own goes by one rename. Any other is emptied, and stays."""
 
     name = "workspace"
     title = "Workspace"
@@ -62,7 +63,7 @@ class Workspaces(FolderKind):
             in_cache = host.store.emptied / f"{place_tag(found.root)}.{_OUR_BIN}"
             place = Place(
                 owner=found.owner or JobUser(os.geteuid(), os.getegid()),
-                bin=found.root.parent if found.runner else in_cache,
+                bin=_bin_of(found) if found.goes_whole else in_cache,
                 stamp=f"{found.last_used} {finder.job_in(found)}",
                 data=found,
             )
@@ -74,33 +75,34 @@ class Workspaces(FolderKind):
 
     def may_list(self, item: DiskItem, host: LocalHost) -> bool:
         """What this cache's own records name was not found by looking."""
-        return not _directory(item).runner or super().may_list(item, host)
+        return not _directory(item).goes_whole or super().may_list(item, host)
 
     def look_again(self, item: DiskItem, host: LocalHost) -> LocalHost:
         return host.again(WorkspaceFinder.focus_on(item.path, host) if item.path else None)
 
     def is_last_resort(self, item: DiskItem, host: LocalHost) -> bool:
-        """A runner's last workspace is the one that its last job filled."""
-        runner = _directory(item).runner
-        if not (runner and host.activity.can_see(runner)):
+        """An agent's last workspace is the one that its last job filled."""
+        found = _directory(item)
+        if not (found.agent and found.told and found.goes_whole and host.activity.can_see(found.agent)):
             return False
-        return item.path in host.activity.pipelines[runner].of_job(host.now)
+        return found.told.last_used >= max(folder.last_used for folder in host.activity.folders[found.agent])
 
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
         return next((found for found in self.every_checkout(host) if found.path == item.path), None)
 
     def bins(self, host: LocalHost) -> Iterable[tuple[Path, JobUser]]:
-        return [(work, runner.user) for runner in host.runners if (work := runner.work_folder)]
+        return [(agent.work_folder, agent.user) for agent in host.agents if agent.work_folder]
 
     def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
-        if _directory(item).runner:
-            return [path_of(item)]
+        found = _directory(item)
+        if found.told and found.goes_whole:
+            return [found.root, *filter(os.path.lexists, found.told.siblings)]
         # Without .git any checkout starts afresh, so not even a power cut leaves what passes for one.
         return [Path(part.path) for part in sorted(scan(path_of(item)), key=lambda part: part.name != ".git")]
 
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
         own = why_workspace_is_needed(_directory(item), place_of(item).checkouts, host)
-        return own or super().why_needed(replace(item, reason=None), host)
+        return own or _perhaps_in_use(item, host) or super().why_needed(replace(item, reason=None), host)
 
     def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
         yield from ((work, Area.WORK) for work, _ in self.bins(host))
@@ -125,11 +127,11 @@ class Workspaces(FolderKind):
         lock = locks.lock_path(host.store, place_tag(path_of(item)), "write")
         with locks.for_removal(host.store, lock, host.work, "another prune"):
             found = _directory(item)
-            frame = [(path, _mode_of(path)) for path in found.frame] if found.runner else []
+            frame = [(path, _mode_of(path)) for path in found.frame] if found.goes_whole else []
             try:
                 return super().remove(item, host, terms)
             finally:
-                # Last, since a full disk has no room for them before. The runner would make them too.
+                # Last, since a full disk has no room for them before. The agent would make them too.
                 if frame and not os.path.lexists(found.workspace):
                     SetAside(Rights(place_of(item).owner)).make(frame)
 
@@ -137,7 +139,7 @@ class Workspaces(FolderKind):
     def keeping_jobs_out(self, item: DiskItem, host: LocalHost) -> Iterator[list[int]]:
         found, store = _directory(item), host.store
         with ExitStack() as stack:
-            held = stack.enter_context(super().keeping_jobs_out(item, host)) if found.runner else []
+            held = stack.enter_context(super().keeping_jobs_out(item, host)) if found.goes_whole else []
             gate = stack.enter_context(
                 locks.for_removal(store, gate_path(store, found.root), host.work, "a job")
             )
@@ -146,7 +148,7 @@ class Workspaces(FolderKind):
                 with suppress(FileNotFoundError):
                     stack.enter_context(locks.directory(folder, host.work, locks.BRIEFLY))
             with suppress(OSError):
-                if not found.runner:
+                if not found.goes_whole:
                     store.make_dir(store.emptied)
             yield held if gate is None else [*held, gate]
 
@@ -160,7 +162,9 @@ class Workspaces(FolderKind):
 
     def binned(self, item: DiskItem, aside: SetAside) -> list[Path]:
         bin = place_of(item).bin
-        return super().binned(item, aside) if _directory(item).runner else [bin] if is_real_dir(bin) else []
+        return (
+            super().binned(item, aside) if _directory(item).goes_whole else [bin] if is_real_dir(bin) else []
+        )
 
     def released_view(self, item: DiskItem) -> object:
         return self.as_workspace(item) if isinstance(item.detail, Place) else item.detail
@@ -188,6 +192,17 @@ class Workspaces(FolderKind):
             item.shared,
             measured_at=item.measured_at,
         )
+
+
+def _bin_of(found: Directory) -> Path:
+    return (found.agent and found.agent.work_folder) or found.root.parent
+
+
+def _perhaps_in_use(item: DiskItem, host: LocalHost) -> Reason | None:
+    agent = _directory(item).agent
+    if agent and not agent.sees_all_jobs and host.now - item.last_accessed < host.settings.lease_time:
+        return Reason.in_use(perhaps_a_job_on(agent))
+    return None
 
 
 def _mode_of(folder: Path) -> int:

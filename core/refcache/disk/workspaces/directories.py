@@ -7,11 +7,10 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from functools import cache, cached_property
 from pathlib import Path
 
-from refcache.agents.github.runner import Runner
+from refcache.agents.agent import Agent, JobFolder
 from refcache.base.system.directory_identity import directory_identity
 from refcache.base.system.files import scan
 from refcache.base.system.users import JobUser
@@ -26,24 +25,15 @@ _UNREACHABLE_LIFETIME = 30 * DAY
 _MOST_UNREACHABLE = 100
 
 
-class Source(Enum):
-    """Who says that jobs work in a directory."""
-
-    RUNNER = auto()
-    SETTING = auto()
-    RECORDED = auto()
-
-
 @dataclass
 class Directory:
     """One that can be seen from here."""
 
     root: Path
-    workspace: Path  # where jobs check out: the root, or for a runner a folder in it
+    workspace: Path  # where jobs check out: the root, or a folder in it
     identity: str  # empty if it is not the directory that was recorded
-    source: Source = Source.RECORDED
-    runner: Runner | None = None
-    given_owner: JobUser | None = None
+    agent: Agent | None = None  # None if only records say that jobs work here
+    told: JobFolder | None = None  # what that agent says of it
     own_records: list[LeaseRecord] = field(default_factory=list)  # of this very directory, oldest first
     other_records: list[LeaseRecord] = field(default_factory=list)  # of folders in it, or by another path
     # The finder fills these in.
@@ -68,17 +58,19 @@ class Directory:
     def is_a_jobs(self) -> bool:
         """A variable or a record is not enough: someone may have named their own clone."""
         origins = self.origins
-        return (
-            self.source is not Source.RECORDED
-            or EMPTY in origins
-            or (bool(origins) and FILLED not in origins)
-        )
+        return self.agent is not None or EMPTY in origins or (bool(origins) and FILLED not in origins)
 
     @property
     def owner(self) -> JobUser | None:
         """Whose rights it is removed with."""
-        latest = (record.user for record in reversed(self.own_records) if record.kind != OWN)
-        return self.given_owner or next(latest, None)
+        if self.agent and self.told:
+            return self.told.owner or self.agent.user
+        return next((record.user for record in reversed(self.own_records) if record.kind != OWN), None)
+
+    @property
+    def goes_whole(self) -> bool:
+        """Whether it goes by one rename, since its agent would make it again. Any other is emptied."""
+        return self.told is not None and not self.told.is_emptied
 
     @property
     def frame(self) -> list[Path]:
@@ -147,7 +139,7 @@ class SortedRecords:
         for root, found in list(self.here.items()):
             around = next((outer[folder] for folder in reversed(root.parents) if folder in outer), None)
             is_own = found.identity and any(record.kind == OWN for record in found.own_records)
-            if around and not is_own and not found.runner:
+            if around and not is_own and not found.goes_whole:
                 around.other_records += found.records
                 del self.here[root]
             elif not os.path.lexists(root):

@@ -1,4 +1,4 @@
-"""Finding workspaces with no walk: from the runners' own files, `workspace-dirs` and the lease records."""
+"""Finding workspaces with no walk: from what the agents say, and from the lease records."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from pathlib import Path
 from refcache.base.errors import explain
 from refcache.base.system.directory_identity import directory_identity
 from refcache.base.system.mounts import upwards
+from refcache.base.text import printable
 from refcache.disk.entry_kind import short_name
 from refcache.disk.host import LocalHost
 from refcache.disk.workspaces.checkouts import checkouts_in, last_git_activity, sources_of
-from refcache.disk.workspaces.directories import Directory, SortedRecords, Source
+from refcache.disk.workspaces.directories import Directory, SortedRecords
 from refcache.disk.workspaces.focus import Focus, main_folder
 from refcache.disk.workspaces.lease_records import LeaseRecord
 from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
@@ -68,31 +69,24 @@ class WorkspaceFinder:
     def _workspace_of_file(self) -> dict[str, str]:
         activity = self._host.activity
         roots = {record.file: record.root for record in activity.records}
-        roots |= {root: root for root in self._host.listed}
         for root, found in self.directories.items():
             roots |= {record.file: root for record in found.records}
             roots |= {borrower.record: root for _, borrower in self._loans.get(root, ())}
-        for pipelines in activity.pipelines.values():
-            # The newest is read every time, because it tells whether a worker is in another.
-            older = sorted(pipelines.found, key=lambda pipeline: pipeline.last_run)[:-1]
-            roots |= {pipeline.file: pipeline.folder for pipeline in older}
+        for folders in activity.folders.values():
+            # The newest is read every time, because it may tell whether a job is in another.
+            older = sorted(folders, key=lambda folder: folder.last_used)[:-1]
+            roots |= {folder.proof: folder.root for folder in older if folder.proof}
         return {str(file): f"{root}/" for file, root in roots.items()}
 
     def _known(self) -> Iterator[Directory]:
-        host = self._host
-        for root, owner in host.listed.items():
-            if identity := self._identity(root):
-                yield Directory(root, root, identity, Source.SETTING, given_owner=owner)
-        for runner, pipelines in host.activity.pipelines.items():
-            for problem in pipelines.problems:
-                host.note(problem)
-            # Two owners' repositories of one name share a folder, and the later one has filled it.
-            for found in sorted(pipelines.found, key=lambda found: found.last_run):
-                if identity := self._identity(found.folder):
+        for agent, folders in self._host.activity.folders.items():
+            for folder in folders:
+                if identity := self._identity(folder.root):
                     directory = Directory(
-                        found.folder, found.workspace, identity, Source.RUNNER, runner, runner.user
+                        folder.root, folder.checkout or folder.root, identity, agent, folder
                     )
-                    directory.name, directory.last_used = f"{found.repository}, {runner.name}", found.last_run
+                    directory.name = printable(f"{folder.project}, {agent.name}") if folder.project else ""
+                    directory.last_used = folder.last_used
                     yield directory
 
     def _identity(self, folder: Path) -> str:
@@ -124,16 +118,16 @@ class WorkspaceFinder:
         recorded, found.job = _latest(records, loans)
         active = last_git_activity(found.checkouts)
         found.last_used = max(found.last_used, recorded, active if active < self._host.now + 3600 else 0)
-        # A container's lease names another path, so only here is it known to be of a runner's job.
+        # A container's lease names another path, so only here is it known to be of an agent's job.
         has_ended = self._host.activity.has_ended
         leases = (
             r for r in records if r.leased and (r.same_view or not has_ended(root, r.time, same_view=False))
         )
         jobs = [*(r.job for r in leases), *(b.job for _, b in loans if b.lease_until)]
         found.lease = (jobs[-1] or "a job that has not been released") if jobs else ""
-        # A runner's workers tell of other tools' jobs. Elsewhere only git's traces do.
+        # An agent tells of jobs that took no lease. Elsewhere only git's traces do.
         is_recent = self._host.now - active < self._host.settings.lease_time
-        if records and not (found.runner or jobs) and active > recorded and is_recent:
+        if records and not (found.goes_whole or jobs) and active > recorded and is_recent:
             found.lease = "git has run there since the last release"
         found.urls = {entry.repository: entry.url for entry, _ in loans}
         for url in filter(None, (origin_url(read_config_text(path / ".git")) for path in found.checkouts)):
@@ -144,10 +138,10 @@ class WorkspaceFinder:
         found.name = found.name or (f"{first}, {root}" if first else str(root))
 
     def job_in(self, directory: Directory) -> str:
-        """While a runner has a live worker, its newest workspace is in use, whatever any lease says."""
+        """Its name, or nothing. What an agent says counts, whatever any lease says."""
         if job := next((self._working[f] for f in upwards(str(directory.root)) if f in self._working), None):
             return job
-        ours = f"{directory.root}/" if directory.runner else f"{main_folder(directory.root)}/"
+        ours = f"{directory.root}/" if directory.goes_whole else f"{main_folder(directory.root)}/"
 
         def is_ours(folder: Path) -> bool:
             return f"{folder}/".startswith((ours, f"{directory.root}/")) or f"{main_folder(folder)}/" == ours
@@ -162,19 +156,13 @@ class WorkspaceFinder:
 
     @cached_property
     def _working(self) -> dict[str, str]:
-        """The folders that workers may be in, with their jobs' names."""
-        activity = self._host.activity
-        return {
-            str(folder): job.name
-            for job in activity.workers.values()
-            if job.runner
-            for folder in activity.pipelines[job.runner].of_job(job.started)
-        }
+        """The folders that jobs may be in, with the jobs' names."""
+        return {str(folder): job.name for job in self._host.activity.told_by_agents for folder in job.folders}
 
     def siblings_of(self, directory: Directory) -> list[Path]:
         """The other folders of the same job, such as `app` for `app@tmp`."""
-        if directory.runner:
-            return []
+        if directory.told and directory.goes_whole:
+            return list(directory.told.siblings)
         main = main_folder(directory.root)
         return sorted({Path(main), *self._families.get(main, ())} - {directory.root})
 

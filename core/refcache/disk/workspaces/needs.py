@@ -15,7 +15,7 @@ from refcache.disk.workspaces.checkouts import (
     linked_worktrees,
     sources_of,
 )
-from refcache.disk.workspaces.directories import Directory, Source
+from refcache.disk.workspaces.directories import Directory
 from refcache.disk.workspaces.finder import WorkspaceFinder
 from refcache.store.workspace_leases import EMPTY, OWN, place_tag
 
@@ -47,14 +47,14 @@ def _git_at_work(found: Directory, checkouts: Sequence[Path], host: LocalHost) -
     """In a checkout too deep for the finder to have seen."""
     active = last_git_activity(set(checkouts) - set(found.checkouts))
     is_recent = time.time() - active < host.settings.lease_time
-    if found.records and not found.runner and active > found.last_used and is_recent:
+    if found.records and not found.goes_whole and active > found.last_used and is_recent:
         return Reason.in_use("git has run there since the last release")
     return None
 
 
 def _holds_someones(found: Directory, finder: WorkspaceFinder, host: LocalHost) -> Reason | None:
     root = found.root
-    homes = [record.home for record in found.own_records if found.source is Source.RECORDED]
+    homes = [record.home for record in found.own_records if not found.agent]
     own = [
         *finder.records.own_checkouts,
         *(root for record in found.other_records if record.kind == OWN and not record.same_view),
@@ -85,7 +85,7 @@ def _doubt_about_records(found: Directory, checkouts: Sequence[Path], host: Loca
         return Reason.kept("a damaged record", str(file))
     if not found.owner:
         return Reason.kept("a record that others can change", str(found.own_records[-1].file))
-    if found.source is not Source.RECORDED or EMPTY in found.origins:
+    if found.agent or EMPTY in found.origins:
         return None
     # Release 0.2 took any directory that a job named for a job's.
     for checkout in checkouts:

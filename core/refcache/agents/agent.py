@@ -1,0 +1,264 @@
+"""The questions that every agent answers. An agent is a program that runs jobs on this machine.
+
+A new one subclasses `Agent`, and is listed in `known.py`. It must have `kind`, a way to be found,
+`workspaces` and `running_jobs`. All the rest has a default.
+"""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+from refcache.agents.machine import Machine
+from refcache.base.errors import InputError
+from refcache.base.reasons import Reason
+from refcache.base.system.users import JobUser
+from refcache.base.text import printable
+from refcache.store.directory import Store
+
+
+class JobFolder(NamedTuple):
+    """A folder that the agent's own files prove to be a job's. All paths are real paths."""
+
+    root: Path  # what is measured and removed
+    project: str = ""  # its name for people, such as acme/app
+    last_used: float = 0  # when its latest job ran. Later changes to its files count too.
+    checkout: Path | None = None  # where jobs check out, if that is not `root`
+    url: str = ""  # of its repository, for when it has no checkout to ask
+    proof: Path | None = None  # the file that says it is a job's
+    siblings: tuple[Path, ...] = ()  # the job's other folders, which go with it
+    owner: JobUser | None = None  # whose rights it is removed with, if not those of the agent's user
+    is_emptied: bool = False  # the folder itself stays, as it must if someone else made it
+
+
+class Job(NamedTuple):
+    """A job that is running now."""
+
+    agent: Agent | None  # None if only a lease tells of it
+    uid: int
+    started: float  # in seconds since the epoch
+    name: str
+    folders: tuple[Path, ...] = ()  # the roots of those that it may be using
+    is_waiting: bool = False  # it waits in our start hook, and has not begun its own work
+
+
+@dataclass(frozen=True)
+class OwnFiles:
+    """Something that an agent leaves beside its workspaces, such as logs. Subclass it for more care.
+
+    The methods are given the agent and its jobs as they are now, since a plan may be minutes old.
+    """
+
+    path: Path
+    label: str  # its name for people, without the agent's
+    kind: str = "runner"  # of the item: runner, tool or job-cache
+    cost: str = ""  # of losing it, as a sentence, if its kind's sentence doesn't fit
+
+    may_be_pointed_into: ClassVar[bool] = False  # a link or a setting elsewhere may need it
+    is_of_one_job: ClassVar[bool] = False  # no later job could use it, so `min-idle` doesn't protect it
+
+    @property
+    def bin(self) -> Path:
+        """The folder that it is renamed into before it is deleted. `Agent.bins` must list it."""
+        return self.path.parent
+
+    def parts(self, agent: Agent, jobs: Sequence[Job]) -> list[Path]:
+        """What is measured and removed."""
+        return [self.path]
+
+    def watched(self) -> list[Path]:
+        """A process that refers into one of these keeps all of it."""
+        return [self.path]
+
+    def stamp(self, agent: Agent) -> str:
+        """Differs when its size may have changed between jobs."""
+        return ""
+
+    def why_needed(self, agent: Agent, jobs: Sequence[Job]) -> Reason | None:
+        return Reason.in_use(jobs[0].name) if jobs else None
+
+
+class SetupOptions(NamedTuple):
+    cache_dir: Path
+    containers: bool | None = None  # None keeps the choice of an earlier setup
+    admins_path: str = ""  # the PATH of the shell that runs `setup`
+
+
+class SetupState(NamedTuple):
+    """Whether an agent's jobs use a cache. Both texts follow the agent's name in a sentence."""
+
+    is_set_up: bool
+    problem: str | None  # why they don't, with the cure
+    notice: str | None = None  # what could be better, though they may
+    needs_restart: bool = False
+
+
+class SetupPlan(ABC):
+    """What `setup` or `setup --undo` would do to one agent. Making the plan changes nothing."""
+
+    changes_anything: bool
+    variables: dict[str, str]  # that its jobs are given
+    containers: bool = False
+    restart: str | None = None  # how to restart the agent, if that is needed
+
+    @abstractmethod
+    def carry_out(self, store: Store) -> None: ...
+
+    @abstractmethod
+    def describe(self, *, dry_run: bool) -> Iterable[str]:
+        """Lines for the admin."""
+
+    def limits(self) -> Iterable[str]:
+        """What jobs may notice afterwards. The admin reads this before being asked anything."""
+        return ()
+
+
+class Agent(ABC):
+    """One agent at one moment: what is read about it is kept for as long as this object is."""
+
+    kind: ClassVar[str]  # in JSON, and in the output of `refcache agents`
+    title: ClassVar[str] = "agent"  # in sentences: "The agent build-1 is not set up."
+    markers: ClassVar[tuple[str, ...]] = ()  # a folder that has one of these files is such an agent's
+    can_be_set_up: ClassVar[bool] = False
+    has_job_hooks: ClassVar[bool] = False  # once it is set up, the policy runs around each of its jobs
+
+    def __init__(self, path: Path, machine: Machine) -> None:
+        self.path, self.machine = path, machine
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Agent) and (self.kind, self.path) == (other.kind, other.path)
+
+    def __hash__(self) -> int:
+        return hash((self.kind, self.path))
+
+    # Where are you, and as which user?
+
+    @classmethod
+    def find(cls, machine: Machine) -> Iterator[Agent]:
+        """All on this machine, running or stopped."""
+        folders = {*machine.named_folders, *machine.folders_with(cls.markers), *cls.likely_folders(machine)}
+        for folder in filter(machine.may_look_at, sorted(folders)):
+            if agent := cls.at(folder, machine):
+                yield agent
+
+    @classmethod
+    def likely_folders(cls, machine: Machine) -> Iterable[Path]:
+        """Real paths that its processes or services name, where a search for `markers` may not look."""
+        return ()
+
+    @classmethod
+    def at(cls, folder: Path, machine: Machine) -> Agent | None:
+        """The agent that is installed in this folder, if it is of this kind."""
+        is_ours = any(os.path.exists(folder / marker) for marker in cls.markers)
+        return cls(folder, machine) if is_ours else None
+
+    @classmethod
+    def is_registered_at(cls, folder: Path) -> bool:
+        """Whether a workspace that is this folder holds an agent's registration, and so has to stay."""
+        return False
+
+    @cached_property
+    def name(self) -> str:
+        return printable(self.path.name)
+
+    @cached_property
+    def user(self) -> JobUser:
+        """Whom its jobs run as. Its files are removed with this user's rights."""
+        with suppress(OSError):
+            return JobUser.owning(self.path.lstat())
+        return JobUser.nobody(0)
+
+    @property
+    def users(self) -> list[JobUser]:
+        """All whom its jobs run as. The package caches in their homes are items."""
+        return [self.user]
+
+    @property
+    def home(self) -> Path | None:
+        """The folder of its own files. No workspace that holds this is ever removed."""
+        return self.path
+
+    @cached_property
+    def is_running(self) -> bool:
+        return bool(self.running_jobs())
+
+    # Which folders are your jobs'?
+
+    @abstractmethod
+    def workspaces(self) -> Iterable[JobFolder]: ...
+
+    @cached_property
+    def work_folder(self) -> Path | None:
+        """The folder that holds all of its workspaces. They are renamed into it before they are deleted."""
+        return self.path
+
+    # Which jobs are running, and where?
+
+    @abstractmethod
+    def running_jobs(self) -> Iterable[Job]:
+        """Make each with `job`."""
+
+    @property
+    def sees_all_jobs(self) -> bool:
+        """If it can't tell, a job counts as running in each folder that changed within `lease-time`."""
+        return True
+
+    def job(self, name: str, started: float, *folders: Path, is_waiting: bool = False) -> Job:
+        return Job(self, self.user.uid, started, printable(name)[:200], folders, is_waiting)
+
+    # Which variables do your jobs get?
+
+    @cached_property
+    def variables(self) -> dict[str, str]:
+        """They move package caches and tools. They may hold tokens, so never print or store them."""
+        return {}
+
+    # What else do you leave?
+
+    def own_files(self) -> Iterable[OwnFiles]:
+        return ()
+
+    def bins(self) -> Iterable[Path]:
+        """Each `OwnFiles.bin`, even if it has nothing to remove now. A killed prune may have used it."""
+        return [self.path]
+
+    def tool_caches(self) -> Iterable[Path]:
+        """Real folders laid out as TOOL/VERSION/ARCH, with ARCH.complete beside each."""
+        return ()
+
+    @property
+    def own_tool_cache(self) -> Path | None:
+        """The one of those that it uses if no variable names another."""
+        return None
+
+    def prepare_for_a_full_disk(self) -> None:  # noqa: B027
+        """Called in each round of upkeep, while there may still be room."""
+
+    # What does `setup` change, and how is it undone?
+
+    def plan_setup(self, options: SetupOptions) -> SetupPlan:
+        raise self._cannot_be_set_up()
+
+    def plan_undo(self) -> SetupPlan:
+        raise self._cannot_be_set_up()
+
+    @property
+    def cache_dir(self) -> Path | None:
+        """The cache that it is set up to use."""
+        return None
+
+    def setup_state(self, store: Store, *, run_git: bool = False) -> SetupState:
+        """`run_git` also tries its `git` as a job would, which takes a moment."""
+        return SetupState(False, None, "uses the cache only if `refcache env --path` is on its jobs' PATH.")
+
+    def _cannot_be_set_up(self) -> InputError:
+        return InputError(
+            f"refcache can't set up the {self.title} {self.name} by itself.",
+            "Put the folder that `refcache env --path` prints on its jobs' PATH.",
+        )

@@ -1,0 +1,42 @@
+"""The kinds of agent. A new one is a file in this folder, and an entry in KINDS."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from refcache.agents.agent import Agent
+from refcache.agents.folders import Folders
+from refcache.agents.github.agent import GitHubRunner
+from refcache.agents.machine import Machine
+from refcache.base.errors import InputError, explain
+
+# If two name the same workspace, the later one's answer counts. So the least knowing comes first.
+KINDS: list[type[Agent]] = [Folders, GitHubRunner]
+
+
+def find_agents(machine: Machine) -> list[Agent]:
+    """One kind that can't be looked for is a note, and hides no other."""
+    agents: list[Agent] = []
+    for kind in KINDS:
+        try:
+            agents += kind.find(machine)
+        except (OSError, InputError) as error:
+            machine.note(f"An agent of the kind {kind.kind} is left out. {explain(error)}")
+    return agents
+
+
+def agent_at(directory: str | Path, machine: Machine) -> Agent:
+    """For a folder that the admin has named."""
+    folder = Path(os.path.realpath(os.path.expanduser(directory)))
+    for kind in KINDS:
+        if agent := kind.at(folder, machine):
+            return agent
+    raise InputError(
+        f"{folder} is no GitHub runner's directory, nor that of another agent that refcache knows.",
+        "Name the folder that the agent was installed in. For other agents, see `refcache env`.",
+    )
+
+
+def holds_a_registration(folder: Path) -> bool:
+    return any(kind.is_registered_at(folder) for kind in KINDS)

@@ -1,0 +1,95 @@
+"""This machine at one moment, as agents ask about it. Each part is read when it is first needed."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from refcache.base.system.files import read_record, scan
+from refcache.base.system.install_places import install_places
+from refcache.base.system.mounts import MountTable
+from refcache.base.system.processes import Process, all_processes
+from refcache.base.system.references import References
+from refcache.base.text import printable
+from refcache.base.urls import digest
+from refcache.store.config import Settings
+from refcache.store.directory import Store
+
+
+class Machine:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.now = time.time()
+        self.problems: dict[str, None] = {}  # a set that keeps its order
+        self.lasting: dict[object, Any] = {}  # answers that the later looks of one prune reuse
+
+    @property
+    def settings(self) -> Settings:
+        return self.store.settings
+
+    def note(self, problem: str) -> None:
+        """Tell the admin about something that could not be looked at."""
+        self.problems[printable(problem)] = None
+
+    def may_look_at(self, path: str | Path) -> bool:
+        return self.store.may_look_at(path)
+
+    def skips(self, proof: str) -> bool:
+        """Whether this look can do without the `JobFolder` that has this proof. It only saves time."""
+        return False
+
+    @cached_property
+    def mounts(self) -> MountTable:
+        return MountTable.ours()
+
+    @cached_property
+    def processes(self) -> dict[str, Process]:
+        """By process id."""
+        return all_processes()
+
+    @cached_property
+    def references(self) -> References:
+        references = References(self.processes, self.mounts)
+        self.lasting[References] = time.monotonic(), references
+        return references
+
+    @property
+    def named_folders(self) -> list[Path]:
+        """Agents' folders that the setting `runners` names, and those that were set up for this cache."""
+        if "named folders" not in self.lasting:
+            records = (read_record(file.path) for file in scan(_setup_records(self.store)))
+            recorded = (str(r.get("path")) for r in records if r.get("host") == os.uname().nodename)
+            named = (*map(os.path.expanduser, self.settings.runners), *filter(str.isprintable, recorded))
+            self.lasting["named folders"] = [Path(os.path.realpath(path)) for path in named]
+        folders: list[Path] = self.lasting["named folders"]
+        return folders
+
+    def folders_with(self, markers: Iterable[str]) -> list[Path]:
+        """Of the folders where programs are usually installed, those that have one of these files."""
+        if "install places" not in self.lasting:
+            self.lasting["install places"] = list(install_places(self.mounts, self.may_look_at))
+        found: list[Path] = []
+        for marker in markers:
+            if ("marker", marker) not in self.lasting:
+                places = (p for p in self.lasting["install places"] if os.access(f"{p}/{marker}", os.F_OK))
+                self.lasting["marker", marker] = [Path(os.path.realpath(place)) for place in places]
+            found += self.lasting["marker", marker]
+        return found
+
+
+def record_setup(store: Store, folder: Path, *, is_set_up: bool) -> None:
+    """An agent that is set up is found again wherever it is."""
+    file = _setup_records(store) / f"{digest(f'{os.uname().nodename}:{folder}', 16)}.json"
+    if is_set_up:
+        store.make_dir(file.parent)
+        store.write_record(file, {"path": str(folder), "host": os.uname().nodename})
+    elif os.access(file.parent, os.W_OK):
+        file.unlink(missing_ok=True)
+
+
+def _setup_records(store: Store) -> Path:
+    return store.home / "runners"
