@@ -1,6 +1,6 @@
 """Sizes, ages, errors and text from outside, as people read and type them. For the UI; not a stable API."""
 
-from refcache.base.errors import explain
+from refcache.base.errors import explain, explain_fault, surviving_faults
 from refcache.base.text import count, printable, unquote
 from refcache.base.units import (
     DAY,
@@ -23,6 +23,7 @@ __all__ = [
     "MINUTE",
     "count",
     "explain",
+    "explain_fault",
     "filter_terms",
     "format_age",
     "format_ago",
@@ -34,5 +35,6 @@ __all__ = [
     "percent_full",
     "printable",
     "split_comparison",
+    "surviving_faults",
     "unquote",
 ]

@@ -33,7 +33,7 @@ def test_a_whole_job_runs_on_the_oldest_python(runner, repo, make_repo, server, 
         )
         runner.run("post")
         assert "::warning::" not in runner.log
-        assert "Traceback" not in runner.log
+        assert "Traceback" not in runner.log and "a bug in refcache" not in runner.log
     assert cache.entries() == []
 
 

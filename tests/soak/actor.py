@@ -63,7 +63,7 @@ class Actor:
         full = ", with the disk full" * machine.was_full_since(started)
         told = f"{args}: exit {status}{full}\n{err}{failures or out[:3000]}"
         # No damage is injected, so a rebuild or any other bypass would mean that we caused some.
-        assert "Traceback" not in err and "damaged" not in err, told
+        assert "Traceback" not in err and "a bug in" not in err and "damaged" not in err, told
         if was_shot and status == KILLED:
             return machine.kills.add(sort)
         if status == 1 and ("can't be reached" in err or "failed while sending" in err):

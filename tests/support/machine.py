@@ -46,7 +46,7 @@ def start(*args, env=None, user=None, **options):
 def refcache(*args, status=0, **options):
     process = start(*args, **options)
     out, err = process.communicate(timeout=120)
-    assert "Traceback" not in err, err
+    assert "Traceback" not in err and "a bug in refcache" not in err, err
     assert process.returncode == status, f"exit {process.returncode}\n{out}{err}"
     return Ran(args, status, out, err)
 

@@ -59,7 +59,7 @@ def watch(cache, tmp_path):
     for process in started:
         process.terminate()
         process.wait()
-        assert "Traceback" not in process.said()
+        assert "Traceback" not in process.said() and "a bug in refcache" not in process.said()
 
 
 def test_a_round_enforces_the_policy_and_records_the_disk(cache, runner, disk):

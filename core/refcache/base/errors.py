@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 from refcache.base.old_python import StrEnum
 from refcache.base.text import printable
@@ -83,6 +86,33 @@ class GitError(RefcacheError):
         """Whether a smaller fetch, or one into another place, could succeed."""
         ours = self.failure in (Failure.DISK_FULL, Failure.DAMAGE, Failure.OTHER)
         return ours or (self.failure is Failure.NETWORK and self.in_transfer)
+
+
+def explain_fault(error: Exception, doing: str, cache_dir: str | Path | None = None) -> str:
+    """`explain`, for a handler that catches everything. A bug of ours is written to the crash log.
+
+    `doing` names the work in that log, and must not hold a secret.
+    """
+    # An error of a class that refcache defines was raised on purpose.
+    if isinstance(error, (RefcacheError, OSError)) or type(error).__module__.startswith("refcache."):
+        return explain(error)
+    try:
+        from refcache.base.crash_log import describe_crash, write_crash
+    except ImportError:  # refcache is being upgraded or uninstalled
+        log = None
+    else:
+        log = write_crash(describe_crash(error, doing), cache_dir)
+    details = f"The details are in {log}." if log else "The crash log can't be written."
+    return printable(f"This is a bug in refcache ({type(error).__name__}). {details}")
+
+
+@contextmanager
+def surviving_faults(doing: str, cache_dir: str | Path | None = None) -> Iterator[None]:
+    """Like `suppress(Exception)`, but a bug of ours is written to the crash log."""
+    try:
+        yield
+    except Exception as error:
+        explain_fault(error, doing, cache_dir)
 
 
 def explain(error: BaseException) -> str:

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from refcache.api.cache import Cache
-from refcache.base.errors import InputError, RefcacheError, explain
+from refcache.base.errors import InputError, explain_fault
 from refcache.base.events import CacheUse, CancelToken
 from refcache.base.system.files import unique_name
 from refcache.base.urls import GITHUB
@@ -33,8 +33,10 @@ def action(args: Namespace) -> int:
     try:
         _return_to_the_job()
         (_main if args.stage == "main" else _post)(log, args.cancel)
-    except (RefcacheError, OSError) as error:
-        log.annotate("error" if args.stage == "main" else "warning", explain(error))
+    except Exception as error:
+        cache_dir = os.path.expanduser(_input("reference-cache"))
+        text = explain_fault(error, f"the Action's {args.stage} step", cache_dir)
+        log.annotate("error" if args.stage == "main" else "warning", text)
         return 1 if args.stage == "main" else 0
     return 0
 

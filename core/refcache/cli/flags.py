@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from types import SimpleNamespace
 
+from refcache.base.errors import InputError
 from refcache.base.lean_typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -16,6 +18,18 @@ Add = Callable[..., object]
 SWITCH = "switch"  # the action of a flag that has a --no- form
 
 __all__ = ["SWITCH", "Add", "Namespace"]
+
+
+def crash_cache_dir(args: Namespace | None) -> Path | None:
+    """The cache whose crash log a command writes to. None if it has none, or may not write there."""
+    from refcache.store.layout import default_cache_dir, expand_home
+
+    if args is None or getattr(args, "read_only", False):
+        return None
+    try:
+        return expand_home(args.cache_dir) if args.cache_dir else default_cache_dir()
+    except InputError:
+        return None
 
 
 def json(add: Add) -> None:

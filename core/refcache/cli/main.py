@@ -7,17 +7,17 @@ import signal
 import sys
 from importlib import import_module
 
-from refcache.base.errors import CancelledError, RefcacheError, explain
+from refcache.base.errors import CancelledError, RefcacheError, explain, explain_fault
 from refcache.base.events import CancelToken
 from refcache.cli.commands import COMMANDS, JOBS, Command
-from refcache.cli.flags import Namespace
+from refcache.cli.flags import Namespace, crash_cache_dir
 from refcache.cli.plain_flags import PlainFlags
 
 
 def run(argv: list[str], extra: dict[str, Command] | None = None, default: str | None = None) -> int:
     """`extra` adds commands from a layer above, and `default` is the one to run when none is named."""
     commands = {**(extra or {}), **COMMANDS}
-    cancel = CancelToken()
+    cancel, args = CancelToken(), None
 
     def interrupt(*_: object) -> None:
         cancel.cancel()
@@ -41,6 +41,9 @@ def run(argv: list[str], extra: dict[str, Command] | None = None, default: str |
         return _fail(RefcacheError(explain(error)))
     except RefcacheError as error:
         return _fail(error)
+    except Exception as error:
+        doing = f"`refcache {args.command}`" if args else "the command line"
+        return _fail(RefcacheError(explain_fault(error, doing, crash_cache_dir(args))))
     return status
 
 

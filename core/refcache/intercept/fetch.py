@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from refcache.base.errors import explain
+from refcache.base.errors import explain_fault, surviving_faults
 from refcache.base.events import CacheUse
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.urls import RepoUrl, parse_url
@@ -48,7 +48,7 @@ def cached_url(store: Store, address: str) -> RepoUrl | None:
 
 def stand_in_for(cache_dir: str, address: str, host: Host) -> StandIn | None:
     """None unless the setting `stale-if-error` is on."""
-    with suppress(Exception):
+    with surviving_faults("the relay", cache_dir):
         if (store := open_store(cache_dir)).settings.stale_if_error and (url := cached_url(store, address)):
             from refcache.intercept.stale import StandIn
 
@@ -113,7 +113,8 @@ class Fetch:
         except HungUpError:
             raise
         except Exception as error:  # whatever it is, git must not notice
-            self._report.use, self._report.note = CacheUse.BYPASSED, explain(error)
+            self._report.use = CacheUse.BYPASSED
+            self._report.note = explain_fault(error, "the relay", self._store.root)
             return False
 
     def _step_aside_if_slower(self, message: bytes, listing_bytes: int, listing_seconds: float) -> None:
@@ -164,8 +165,8 @@ class Fetch:
             if self._keep:
                 self._keep()
         except Exception as error:
-            self._report.note = f"{NOT_KEPT} {explain(error)}"
-        with suppress(Exception):
+            self._report.note = f"{NOT_KEPT} {explain_fault(error, 'the relay', self._store.root)}"
+        with surviving_faults("the relay", self._store.root):
             if self._url:
                 write_down(self._store, self._url, self._report, holdings)
         with suppress(OSError):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from refcache.base.errors import BusyError, explain
+from refcache.base.errors import BusyError, explain_fault
 from refcache.base.events import CacheUse
 from refcache.git.gitdir import write_alternates
 from refcache.git.pack_index import PackIndex
@@ -47,7 +47,9 @@ def pass_on(
     except BusyError:
         pass
     except Exception as error:
-        report.note = f"{NOT_KEPT} {explain(error)}"
+        report.note = (
+            f"{NOT_KEPT} {explain_fault(error, 'the relay', exchange.store.root if exchange else None)}"
+        )
         if exchange:
             exchange.holdings.close()  # the job may need the room
     for _ in chunks:

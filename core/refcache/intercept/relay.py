@@ -24,21 +24,24 @@ def main() -> None:
         relay_between(cache_dir, command[-1], Pipes(0, 1), helper, host=host)
         status = 0 if host.await_helper() else FAILED
         if _SHIM_FOLDER not in exec_folder and "refcache.intercept.fetch" in sys.modules:
-            _follow_git(exec_folder)
+            _follow_git(exec_folder, cache_dir)
     except Exception as error:
-        print(f"refcache: {error!r}", file=sys.stderr, flush=True)
         host.end_helper()
+        from refcache.base.errors import explain_fault  # not at the top, which every push pays for
+
+        print(f"refcache: {explain_fault(error, 'the relay', cache_dir)}", file=sys.stderr, flush=True)
     finally:
         host.forget_trace()
         os._exit(status)
 
 
-def _follow_git(exec_folder: str) -> None:
+def _follow_git(exec_folder: str, cache_dir: str) -> None:
     """A folder that is the job's GIT_EXEC_PATH needs a name for each program that a new git brings."""
-    from contextlib import suppress
     from pathlib import Path
 
-    with suppress(Exception):
+    from refcache.base.errors import surviving_faults
+
+    with surviving_faults("the relay", cache_dir):
         from refcache.intercept.exec_path import follow_git
 
         follow_git(Path(exec_folder))

@@ -7,10 +7,9 @@ import re
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
-from refcache.base.errors import Failure
+from refcache.base.errors import Failure, explain_fault, surviving_faults
 from refcache.base.events import CacheUse
 from refcache.base.units import parse_time
 from refcache.base.urls import RepoUrl, digest
@@ -48,7 +47,8 @@ class StandIn:
 
     def takes_over(self, *, was_silent: bool) -> bool:
         """After a request that got no response."""
-        with suppress(Exception):  # whatever it is, git's own error stands
+        # Whatever goes wrong here, git's own error stands.
+        with surviving_faults("the relay", self._store.root):
             is_fault = was_silent or self._met_network_fault()
             if self._age is not None and stale.is_covered(self._trace(), is_network_fault=is_fault):
                 return self._host.trace() is not None and self._open()
@@ -78,14 +78,15 @@ class StandIn:
                     self._send_pack(git, request, listings)
             except HungUpError:
                 raise
-            except Exception:
+            except Exception as error:
+                explain_fault(error, "the relay", self._store.root)
                 raise HungUpError(git) from None
             git.send(end)
             self._report.has_succeeded = True
             request = git.message()
 
     def conclude(self, listings: Listings, *, succeeded: bool) -> None:
-        with suppress(Exception):
+        with surviving_faults("the relay", self._store.root):
             if self._holdings:
                 self._confess(self._holdings)
             elif self._host.trace() is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,12 +16,13 @@ from refcache.api.upkeep.after_job import forget_dangling
 from refcache.api.upkeep.bypasses import runs_of_bypasses
 from refcache.api.upkeep.damage import find_damage, mend_damage
 from refcache.api.upkeep.enforcement import why_policy_is_not_enforced
+from refcache.base.crash_log import crash_logs
 from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.base.events import Progress, Work
 from refcache.base.old_python import StrEnum
 from refcache.base.system.files import owner_of, read_record, remove, scan, unique_name, walk_files
 from refcache.base.text import count
-from refcache.base.units import percent_full
+from refcache.base.units import DAY, format_ago, percent_full
 from refcache.disk.disks import read_disks
 from refcache.disk.host import LocalHost
 from refcache.disk.kinds import ignored_kinds
@@ -79,7 +81,8 @@ class Doctor:
     def examine(self, only: Sequence[Entry] | None) -> list[Finding]:
         """Check the whole cache, or just these entries."""
         if not self._store.root.exists():
-            return [Finding("cache", Verdict.PROBLEM, str(no_cache_at(self._store.root)), self._store.root)]
+            missing = Finding("cache", Verdict.PROBLEM, str(no_cache_at(self._store.root)), self._store.root)
+            return [missing, *(finding for finding, _ in self._crashes())]
         reader = EntryReader(self._store)
         entries = list(reader.scan()) if only is None else only
         checks: list[tuple[str, str, Iterator[Trouble]]] = [
@@ -98,6 +101,7 @@ class Doctor:
                 ("disks", "each has room, or the policy can make it", self._disks()),
                 ("bypasses", "no run of jobs went without the cache", self._bypasses()),
                 ("policy", "", self._policy()),
+                ("crashes", "none in the last week", self._crashes()),
                 ("runners", "no CI agent was found on this machine", self._agents()),
             ]
         findings = []
@@ -167,6 +171,14 @@ class Doctor:
                     f"{disk.path} is {percent_full(disk.fullness)}% full, and min-free is not set. {holders}"
                 )
                 yield Finding("disks", Verdict.NOTE, full, Path(disk.path)), None
+
+    def _crashes(self) -> Iterator[Trouble]:
+        for log in crash_logs(self._store.root):
+            with suppress(OSError):
+                if time.time() - (written := log.stat().st_mtime) < 7 * DAY:
+                    when = format_ago(written, time.time())
+                    message = f"refcache hit a bug of its own {when}. Please report it, with {log}."
+                    yield Finding("crashes", Verdict.NOTE, message, log), None
 
     def _bypasses(self) -> Iterator[Trouble]:
         for run in runs_of_bypasses(self._store):

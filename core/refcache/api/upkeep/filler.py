@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
-from refcache.base.errors import BusyError, CacheError, CancelledError, RefcacheError
+from refcache.base.errors import BusyError, CacheError, CancelledError, RefcacheError, surviving_faults
 from refcache.base.events import CancelToken, Event, Level, Message, Progress, Work
 from refcache.checkout.credentials import access_in_memory
 from refcache.disk.enforcing import Occasion, enforce_policy
@@ -26,7 +26,7 @@ def main(data: bytes) -> None:
     store, orders, credentials = background_fill.read_handover(data)
     access = access_in_memory(credentials, [order.top or order.url for order in orders])
     for order in orders:
-        with suppress(RefcacheError, OSError):
+        with surviving_faults("the process that fills mirrors", store.root):
             _fill(store, order, access)
 
 

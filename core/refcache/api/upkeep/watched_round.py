@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 
 from refcache.api.upkeep.round import Round, make_room, tidy_up
-from refcache.base.errors import RefcacheError, explain
+from refcache.base.errors import explain_fault
 from refcache.base.events import Event, Level, Message, Work
 from refcache.base.system.mounts import MountTable
 from refcache.base.units import HOUR, format_size
@@ -29,8 +29,8 @@ def main(cache_dir: str, urgency: str) -> None:
         if urgency == "regular":
             os.nice(10)
             tidy_up(store, work, record_every=HOUR)
-    except (OSError, RefcacheError) as error:
-        _send(say=f"A round failed. {explain(error)}")
+    except Exception as error:
+        _send(say=f"A round failed. {explain_fault(error, 'a round of the watcher', store.root)}")
 
 
 def _tell(result: Round) -> None:

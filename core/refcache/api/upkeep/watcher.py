@@ -17,7 +17,7 @@ from pathlib import Path
 from refcache.api.upkeep.floor_alarm import FloorAlarm
 from refcache.api.upkeep.watcher_log import WatcherLog
 from refcache.base import version
-from refcache.base.errors import BusyError, CacheError, explain
+from refcache.base.errors import BusyError, CacheError, explain, surviving_faults
 from refcache.base.system.mounts import MountTable
 from refcache.base.system.processes import Process
 from refcache.base.units import HOUR, MINUTE, format_age
@@ -329,7 +329,8 @@ def watch_a_job(cache_dir: str, worker: str, workspace: str) -> None:
     from refcache.agents.machine import Machine
 
     store = Store(Path(cache_dir))
-    watcher = Watcher(store, Process(worker, []), Path(workspace))
-    for agent in find_agents(Machine(store)):
-        agent.prepare_for_a_full_disk()
-    watcher.run()
+    with surviving_faults("a job's watcher", store.root):
+        watcher = Watcher(store, Process(worker, []), Path(workspace))
+        for agent in find_agents(Machine(store)):
+            agent.prepare_for_a_full_disk()
+        watcher.run()

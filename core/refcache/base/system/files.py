@@ -127,6 +127,26 @@ def replace_file(path: Path, data: bytes, mode: int | None = None, *, scratch: P
         raise
 
 
+def append_to_log(path: Path, data: bytes, most_bytes: int) -> None:
+    """Add to a log in one write. A log that has passed `most_bytes` is first renamed to NAME.1.
+
+    The log gets its folder's owner, and the group may write it if the group may write the folder.
+    """
+    with suppress(FileNotFoundError):
+        if path.lstat().st_size > most_bytes:
+            path.replace(f"{path}.1")
+    flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
+    with open(os.open(path, flags, 0o666), "wb", buffering=0) as file:
+        status, folder = os.fstat(file.fileno()), path.parent.stat()
+        if not stat.S_ISREG(status.st_mode) or status.st_nlink != 1:
+            raise PermissionError(errno.EPERM, "It is not a plain file with one name", str(path))
+        with suppress(PermissionError):
+            os.fchmod(file.fileno(), stat.S_IMODE(status.st_mode) | folder.st_mode & stat.S_IWGRP)
+            if os.geteuid() == 0:
+                os.fchown(file.fileno(), folder.st_uid, folder.st_gid)
+        file.write(data)
+
+
 def make_accessible(folder: str | Path) -> None:
     """Undo a `chmod -w` on a folder of ours, so that what is in it can be replaced."""
     mode = os.lstat(folder).st_mode

@@ -12,7 +12,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refcache.base.errors import CacheError, explain
+from refcache.base.crash_log import describe_crash, write_crash
+from refcache.base.errors import CacheError, RefcacheError, explain
 from refcache.base.events import POLL_SECONDS, Work
 from refcache.base.system.forking import fork
 
@@ -101,7 +102,9 @@ class JobUser(NamedTuple):
 
         Only `work` can stop it. A kill or a Ctrl-C that is meant for us doesn't reach it.
         """
-        groups = self.groups if os.geteuid() == 0 != self.uid else None
+
+        must_switch = os.geteuid() == 0 and self.uid != 0
+        groups = self.groups if must_switch else None
         answers, answer = os.pipe()
         child = fork(lambda: self._act(action, groups, answer), keep=(answer, *keep))
         os.close(answer)
@@ -115,19 +118,27 @@ class JobUser(NamedTuple):
             os.close(answers)
             os.waitpid(child, 0)
         try:
-            return list(map(str, json.loads(text)))
+            result = json.loads(text)
         except ValueError:
             raise CacheError(f"The process that acted as {self} was killed.") from None
+        if isinstance(result, str):
+            log = write_crash(result, None)
+            return [f"This is a bug in refcache. The details are in {log or 'no log'}."]
+        return list(map(str, result))
 
     def _act(self, action: Callable[[], list[str]], groups: list[int] | None, answer: int) -> None:
+        """Runs in the child. It answers with a list, or after a bug with an entry for the crash log."""
+        result: list[str] | str
         try:
             if groups:
                 os.setgroups(groups)
                 os.setgid(groups[0])
                 os.setuid(self.uid)
             result = action()
-        except Exception as error:
+        except (RefcacheError, OSError) as error:
             result = [explain(error)]
+        except Exception as error:
+            result = describe_crash(error, "a removal")
         with open(answer, "w") as pipe:
             json.dump(result, pipe)
 

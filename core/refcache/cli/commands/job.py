@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from refcache.base.errors import explain
-from refcache.cli.flags import Add, Namespace
+from refcache.base.errors import explain_fault
+from refcache.cli.flags import Add, Namespace, crash_cache_dir
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_path
 from refcache.cli.progress import Reporter
@@ -34,13 +34,17 @@ def run(args: Namespace) -> int:
     try:
         _start_or_end(args)
     except Exception as error:
-        note(f"warning: refcache did not note the {args.stage} of this job. {explain(error)}")
+        note(f"warning: refcache did not note the {args.stage} of this job. {_explain(error, args)}")
     try:
         if args.stage == "start" and args.containers:
             _serve_containers(args)
     except Exception as error:
-        note(f"warning: Git in this job's containers goes without the cache. {explain(error)}")
+        note(f"warning: Git in this job's containers goes without the cache. {_explain(error, args)}")
     return 0
+
+
+def _explain(error: Exception, args: Namespace) -> str:
+    return explain_fault(error, f"`refcache job {args.stage}`", crash_cache_dir(args))
 
 
 def _start_or_end(args: Namespace) -> None:

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.base.errors import RefcacheError
+from refcache.base.errors import surviving_faults
 from refcache.base.events import Work
 from refcache.base.system.files import scan, whole_number
 from refcache.base.units import HOUR
@@ -63,7 +63,8 @@ def order_tip_pack(mirror: Mirror) -> None:
 
 def main(order: bytes) -> None:
     root, key, mirror, commit = json.loads(order)
-    with suppress(RefcacheError, OSError, ValueError):
+    # ValueError: git had no size for an object, since the mirror has just gone.
+    with surviving_faults("the process that packs a tip", root), suppress(ValueError):
         make_tip_pack(Store(Path(root)), key, Path(mirror), commit)
 
 
