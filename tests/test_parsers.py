@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from refcache import Entry, InputError, Kind, Progress
+from refcache import Entry, InputError, Kind, Progress, formatting
 from refcache.base.text import printable
 from refcache.base.units import DAY, format_age, format_exact_size, format_size, parse_age, parse_size
 from refcache.base.urls import parse_repository, parse_url
@@ -151,6 +151,7 @@ def test_bare_or_unclear_amounts_are_refused(parse, text):
 def test_amounts_read_back_as_written(size, seconds):
     assert parse_size(format_exact_size(size)) == size
     assert parse_size(format_size(size)) == pytest.approx(size, rel=0.05)
+    assert [formatting.format_size(n) for n in (size, -size)] == [format_size(size), format_size(-size)]
     assert parse_age(format_age(seconds)) == seconds
 
 

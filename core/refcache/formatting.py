@@ -9,7 +9,6 @@ from refcache.base.units import (
     format_age,
     format_ago,
     format_exact_size,
-    format_size,
     format_time,
     parse_age,
     parse_size,
@@ -38,3 +37,10 @@ __all__ = [
     "surviving_faults",
     "unquote",
 ]
+
+
+def format_size(size: int) -> str:
+    """Such as `41.2 GB`, by humanize. A count of bytes ends in B too, so that columns stay narrow."""
+    import humanize  # here, since a command with --json shows no size
+
+    return humanize.naturalsize(size).replace("Bytes", "B").replace("Byte", "B")

@@ -58,7 +58,10 @@ def percent_full(fraction: float) -> int:
 
 
 def format_size(size: int) -> str:
-    """Without humanize, since the Action runs on the standard library alone."""
+    """For code that a job may run, which has only the standard library.
+
+    The UI and the commands that only people run use `formatting.format_size`, which gives the same text.
+    """
     if size < 0:
         return f"-{format_size(-size)}"
     for power, letter in enumerate("kMGTP", 1):

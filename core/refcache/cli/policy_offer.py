@@ -9,13 +9,14 @@ from dataclasses import replace
 
 from refcache.api.cache import Cache
 from refcache.base.text import count
-from refcache.base.units import DAY, format_age, format_size
+from refcache.base.units import DAY, format_age
 from refcache.cli.flags import Add
 from refcache.cli.output import agrees, note
 from refcache.cli.progress import Reporter
 from refcache.disk.policy import check_kinds, what_holds
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import Rule
+from refcache.formatting import format_size
 from refcache.store.config import FreeSpace, parse_kinds
 
 _OFFER = "Around each job, remove what has been unused for 30 days, and keep 10% of each disk free"

@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from refcache.base.text import count
-from refcache.base.units import format_ago, format_size, percent_full
+from refcache.base.units import format_ago, percent_full
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
@@ -19,6 +19,7 @@ from refcache.disk.item import DiskItem
 from refcache.disk.planner import plan_by_rule
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import ALL, Rule
+from refcache.formatting import format_size
 
 _MOST_ROWS = 50
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from refcache.base.errors import InputError, RefcacheError
 from refcache.base.events import CancelToken
-from refcache.base.units import format_size, percent_full
+from refcache.base.units import percent_full
 from refcache.cli import flags, fleet_flags
 from refcache.cli.flags import Add
 from refcache.cli.output import note, print_json, print_line, print_table
@@ -14,6 +14,7 @@ from refcache.disk.kinds import KINDS
 from refcache.fleet.answers import HostStats
 from refcache.fleet.host import Host
 from refcache.fleet.ssh_errors import HostError
+from refcache.formatting import format_size
 
 _HEADER = (
     "HOST",

@@ -5,12 +5,13 @@ from __future__ import annotations
 import time
 from argparse import Namespace
 
-from refcache.base.units import format_ago, format_size
+from refcache.base.units import format_ago
 from refcache.cli import flags
 from refcache.cli.entry_output import entry_json, entry_label, entry_state
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note_if_absent, print_json, print_table
+from refcache.formatting import format_size
 
 
 def add_arguments(add: Add) -> None:

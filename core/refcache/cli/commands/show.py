@@ -6,13 +6,14 @@ import time
 from argparse import Namespace
 
 from refcache.base.text import count
-from refcache.base.units import format_ago, format_size
+from refcache.base.units import format_ago
 from refcache.cli import flags
 from refcache.cli.entry_output import entry_json, entry_state
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, print_json, print_table
 from refcache.cli.progress import Reporter
+from refcache.formatting import format_size
 
 
 def add_arguments(add: Add) -> None:

@@ -8,12 +8,12 @@ from dataclasses import asdict
 from refcache import __version__
 from refcache.api.reports.stats import Stats
 from refcache.base.text import count
-from refcache.base.units import format_size
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_existing_cache
 from refcache.cli.output import note_age_of_sizes, print_json, print_line, print_table
 from refcache.disk.report import DiskReport
+from refcache.formatting import format_size
 
 _MOST_ROWS = 5
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import time
 from argparse import Namespace
 
-from refcache.base.units import format_ago, format_size
+from refcache.base.units import format_ago
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, note_age_of_sizes, note_if_absent, print_json, print_table
 from refcache.cli.progress import Reporter
 from refcache.disk.workspaces.workspace import Workspace
+from refcache.formatting import format_size
 
 
 def add_arguments(add: Add) -> None:
