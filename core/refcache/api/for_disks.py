@@ -235,9 +235,9 @@ class DiskMethods(EntryMethods):
 
     def configure(self, key: str, value: str | None) -> None:
         """Set one key of config.toml, or with None remove it. The file's other lines stay."""
-        from refcache.disk.policy import check_kinds, save_settings
+        from refcache.disk.policy import check_kinds
         from refcache.store.config import parse_kinds
-        from refcache.store.config_editing import checked_setting
+        from refcache.store.config_editing import checked_setting, save_settings
 
         changes = checked_setting(key, value)
         check_kinds(parse_kinds(changes.get("include") or ""))

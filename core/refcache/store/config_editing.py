@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from refcache.base.errors import InputError
+from refcache.base.events import Work
 from refcache.base.system.files import read_text_file
 from refcache.base.text import meaningful_lines, unquote
 from refcache.store.config import (
@@ -17,7 +18,10 @@ from refcache.store.config import (
     setting_lines,
     split_line,
 )
+from refcache.store.directory import Store
 from refcache.store.seed_address import seed_to_save
+
+_LOCK_SECONDS = 5
 
 
 def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
@@ -33,6 +37,15 @@ def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
         if isinstance(parsed := parse_setting(key, value), bool):
             value = str(parsed).lower()
     return {key: value}
+
+
+def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
+
+    from refcache.store.exclusive_lock import exclusive  # it loads filelock, and job hooks load this module
+
+    with exclusive(store, store.locks / "config.edit", Work(), timeout=_LOCK_SECONDS):
+        for file, content in edited_files(store.config_file, changes).items():
+            store.write(file, content)
 
 
 def edited_files(path: Path, changes: Mapping[str, str | None]) -> dict[Path, bytes]:

@@ -11,6 +11,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import BusyError
@@ -54,7 +55,8 @@ def hold(
     try:
         store.share(path)
         if not _try_lock(descriptor, shared):
-            _wait(descriptor, work, timeout, shared, holder, on_wait, progress)
+            attempt = partial(_try_lock, descriptor, shared)
+            wait_for_lock(path, attempt, work, timeout, holder, on_wait, progress)
         with _unlocking(descriptor):
             yield descriptor
     finally:
@@ -106,9 +108,8 @@ def directory(path: Path, work: Work, timeout: float) -> Iterator[int | None]:
             yield None
             return
         if not taken:
-            _wait(
-                descriptor, work, timeout, False, lambda: f"another checkout into {path}", None, lambda: None
-            )
+            attempt = partial(_try_lock, descriptor, shared=False)
+            wait_for_lock(path, attempt, work, timeout, lambda: f"another checkout into {path}")
         with _unlocking(descriptor):
             yield descriptor
     finally:
@@ -127,30 +128,33 @@ def is_held(path: Path) -> bool:
         os.close(descriptor)
 
 
-def _wait(
-    descriptor: int,
+def wait_for_lock(
+    path: Path,
+    try_lock: Callable[[], bool],
     work: Work,
     timeout: float,
-    shared: bool,
     holder: Callable[[], str],
-    on_wait: Callable[[], None] | None,
-    progress: Callable[[], object],
+    on_wait: Callable[[], None] | None = None,
+    progress: Callable[[], object] = lambda: None,
 ) -> None:
+    """Call `try_lock` until it succeeds. Raises BusyError after `timeout` seconds without progress."""
     began = moved_at = time.monotonic()
     awaited, seen, pause = holder(), progress(), 0.001
     has_spoken = on_wait is not None
     if on_wait and timeout:
         on_wait()
     try:
-        while not _try_lock(descriptor, shared):
+        while not try_lock():
             if timeout and (latest := progress()) != seen:
-                awaited, seen, moved_at = holder() if latest else awaited, latest, time.monotonic()
+                seen, moved_at = latest, time.monotonic()
+                if latest:
+                    awaited = holder()
             if time.monotonic() - moved_at >= timeout:
                 waited = f" after {format_age(timeout)}" if timeout > BRIEFLY else ""
                 raise BusyError(f"Still locked by {holder()}{waited}.", "Try again when it has finished.")
             if not has_spoken and time.monotonic() - began > _SILENT_SECONDS:
                 has_spoken = True
-                who = holder() + _process_that_holds(descriptor)
+                who = holder() + _process_that_holds(path)
                 work.say(Level.OUTPUT, f"Waiting for {who}, for up to {format_age(timeout)}.")
             work.sleep(pause)
             pause = min(pause * 2, 0.03)
@@ -159,11 +163,11 @@ def _wait(
             work.note_wait(time.monotonic() - began, awaited)
 
 
-def _process_that_holds(descriptor: int) -> str:
-    """Words that name it, in brackets. Empty where Linux's list of locks doesn't show it."""
-    status = os.fstat(descriptor)
-    file = f"{os.major(status.st_dev):02x}:{os.minor(status.st_dev):02x}:{status.st_ino}"
+def _process_that_holds(path: Path) -> str:
+    """Such as " (process 4242)". Empty if Linux's list of locks doesn't show the holder."""
     with suppress(OSError):
+        status = os.stat(path)
+        file = f"{os.major(status.st_dev):02x}:{os.minor(status.st_dev):02x}:{status.st_ino}"
         # A line is like `1: FLOCK ADVISORY WRITE 4242 08:01:1234 0 EOF`.
         for words in map(str.split, Path("/proc/locks").read_text().splitlines()):
             if words[5:6] == [file]:

@@ -18,6 +18,7 @@ from refcache.api.upkeep.floor_alarm import FloorAlarm
 from refcache.api.upkeep.watcher_log import WatcherLog
 from refcache.base import version
 from refcache.base.errors import BusyError, CacheError, explain, surviving_faults
+from refcache.base.events import Work
 from refcache.base.system.mounts import MountTable
 from refcache.base.system.processes import Process
 from refcache.base.units import HOUR, MINUTE, format_age
@@ -179,7 +180,7 @@ class Watcher:
                 return True  # filelock would make the folder, perhaps on the disk below a vanished one
             lock = ExitStack()
             try:
-                lock.enter_context(exclusive(self._store, file, timeout=locks.BRIEFLY))
+                lock.enter_context(exclusive(self._store, file, Work(), timeout=locks.BRIEFLY))
             except BusyError:
                 return False
             except OSError:
