@@ -1,4 +1,4 @@
-// Finds or installs refcache and hands over to it. All of the Action's logic is in refcache.cli.action.
+// Finds or installs refcache and hands over to it. All of the Action's logic is in refcache.cli.commands.action.
 const { spawn, spawnSync } = require("node:child_process");
 const { createHash } = require("node:crypto");
 const fs = require("node:fs");

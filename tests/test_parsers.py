@@ -9,7 +9,7 @@ from refcache import Entry, InputError, Kind, Progress, formatting
 from refcache.base.text import printable
 from refcache.base.units import DAY, format_age, format_exact_size, format_size, parse_age, parse_size
 from refcache.base.urls import parse_repository, parse_url
-from refcache.git.progress import parse_progress
+from refcache.git.transcript import parse_progress
 from refcache.store.entries.filters import filter_rows, sort_rows
 from refcache.store.layout import mirror_name
 

@@ -9,10 +9,10 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from refcache.api.agent_status import AgentJob, AgentStatus
     from refcache.api.cache import Cache
+    from refcache.api.compat import RunnerStatus, Watch
     from refcache.api.reports.stats import Counts, Stats
     from refcache.api.upkeep.doctor import Finding, Verdict
     from refcache.api.upkeep.outcome import Outcome
-    from refcache.api.watch import RunnerStatus, Watch
     from refcache.base.errors import (
         BusyError,
         CacheError,
@@ -23,9 +23,9 @@ if TYPE_CHECKING:
         RefcacheError,
     )
     from refcache.base.events import CacheUse, CancelToken, Event, Level, Message, Progress
-    from refcache.base.lists.url_lists import UrlList, parse_url_list, read_url_list
     from refcache.base.reasons import ItemState, Reason
     from refcache.base.system.folder_tree import Folder
+    from refcache.base.url_lists import UrlList, parse_url_list, read_url_list
     from refcache.base.urls import hide_logins
     from refcache.checkout.options import CheckoutOptions, CheckoutResult, Submodules
     from refcache.disk.disks import Disk
@@ -49,13 +49,12 @@ if TYPE_CHECKING:
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
     from refcache.store.config import Borrowed, FreeSpace, OnMiss, Settings
-    from refcache.store.entries.detail import Detail, Use
+    from refcache.store.entries.detail import Detail, LargePath, Use
     from refcache.store.entries.entry import Entry, Kind, Repository, State, group_entries
     from refcache.store.entries.filters import filter_rows, sort_rows
-    from refcache.store.entries.largest import LargePath
     from refcache.store.history import LogRecord
+    from refcache.store.layout import find_caches
     from refcache.store.mirrors.refresh import Refresh
-    from refcache.store.other_caches import find_caches
     from refcache.store.snapshots.hit import SnapshotResult
 
 # Loaded on first use, so that a command pays only for what it runs.
@@ -77,10 +76,9 @@ _HOMES = {
     "disk.report": "DiskReport",
     "disk.rule": "Rule",
     "disk.workspaces.workspace": "Workspace WorkspaceState",
-    "store.entries.detail": "Detail Use",
+    "store.entries.detail": "LargePath Detail Use",
     "store.entries.entry": "Entry Kind Repository State group_entries",
     "store.entries.filters": "filter_rows sort_rows",
-    "store.entries.largest": "LargePath",
     "fleet.answers": "HostItem HostPlan HostStats",
     "fleet.fleet": "Fleet",
     "fleet.host": "Host",
@@ -88,7 +86,7 @@ _HOMES = {
     "fleet.inventory": "HostList",
     "fleet.ssh_errors": "HostError Trouble",
     "git.auth": "Credentials",
-    "base.lists.url_lists": "UrlList parse_url_list read_url_list",
+    "base.url_lists": "UrlList parse_url_list read_url_list",
     "store.mirrors.refresh": "Refresh",
     "api.reports.stats": "Counts Stats",
     "api.agent_status": "AgentJob AgentStatus",
@@ -97,11 +95,11 @@ _HOMES = {
     "store.borrowers": "Borrower",
     "store.config": "Borrowed FreeSpace OnMiss Settings",
     "store.history": "LogRecord",
-    "store.other_caches": "find_caches",
+    "store.layout": "find_caches",
     "base.system.folder_tree": "Folder",
     "api.upkeep.doctor": "Finding Verdict",
     "api.upkeep.outcome": "Outcome",
-    "api.watch": "RunnerStatus Watch",
+    "api.compat": "RunnerStatus Watch",
 }
 __all__ = [
     "USUAL_FLOOR",

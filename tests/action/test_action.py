@@ -111,7 +111,7 @@ def test_jobs_that_start_together_install_one_copy_with_no_packages(runner, serv
 
 
 def test_every_declared_input_is_read():
-    source = (PROJECT / "core/refcache/cli/action.py").read_text()
+    source = (PROJECT / "core/refcache/cli/commands/action.py").read_text()
     declared = re.findall(r"(?m)^  ([\w-]+):$", (PROJECT / "action.yml").read_text().partition("outputs:")[0])
     assert set(declared) == set(re.findall(r'_(?:input|switch)\(\s*"([\w-]+)"', source))
 

@@ -1,4 +1,7 @@
-"""A job's requests, with what is written down about them: the workspace, the history and the savings."""
+"""What a job asks for: a checkout, a snapshot, a release, its start and its end.
+
+Each request is also recorded: in the workspace's lease, the history and the savings.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,14 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.agents.this_job import our_worker
 from refcache.base.errors import CacheError
 from refcache.base.events import CacheUse, Event, Level, Message, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.system.files import scan
 from refcache.git.auth import Credentials
 from refcache.store.directory import Store
+from refcache.store.watchers import running_watcher
 
 if TYPE_CHECKING:
     from refcache.checkout.options import CheckoutOptions, CheckoutResult
@@ -20,13 +25,15 @@ if TYPE_CHECKING:
 
 # Below this many files, stale workspace records cost a release less than looking for them would.
 _MANY_RECORDS = 200
+# An agent kills whatever carries the job's mark, and the job's secrets have no place in the watcher.
+_VARIABLES_KEPT = ("HOME", "PATH", "LANG", "TZ", "DOCKER_HOST", "CONTAINER_HOST", "XDG_", "REFCACHE_")
+_VARIABLES_DROPPED = ("REFCACHE_TOKEN", "REFCACHE_JOB")
 
 
 def serve_checkout(
     store: Store, repository: str, options: CheckoutOptions, credentials: Credentials, work: Work
 ) -> CheckoutResult:
-    from refcache.checkout.destination import choose_source
-    from refcache.checkout.request import CheckoutRequest
+    from refcache.checkout.request import CheckoutRequest, choose_source
     from refcache.checkout.run import checkout
     from refcache.store.checkout_state import read_state
     from refcache.store.history import logged
@@ -70,7 +77,7 @@ def serve_checkout(
 
 def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.api.upkeep.after_job import release
-    from refcache.checkout.destination import real
+    from refcache.checkout.request import real
     from refcache.disk.workspaces.directories import forget_stale_records
     from refcache.store.workspace_leases import end_checkout
 
@@ -106,7 +113,7 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | N
 
 def _has_a_worker(store: Store, workspace: Path) -> bool:
     """Looking for agents is slow, so that comes last."""
-    from refcache.agents.this_job import is_a_worker, our_worker
+    from refcache.agents.this_job import is_a_worker
     from refcache.base.system.processes import all_processes
 
     if our_worker():
@@ -163,3 +170,26 @@ def snapshot_download_bytes(store: Store, result: SnapshotResult) -> int:
     with suppress(OSError):
         return sum(f.stat().st_size for f in scan(folder / ".git/objects/pack") if f.name.endswith(".pack"))
     return 0
+
+
+def leave_watcher(store: Store, workspace: Path) -> None:
+    """It costs the job one fork: nothing waits for the watcher to start."""
+    if not store.settings.min_free or store.setting_problems:
+        return
+
+    if not (worker := our_worker()):
+        return
+    if (running := running_watcher(store)) and not running.for_a_job:
+        return
+    from refcache.intercept.shells import python_words
+
+    words = python_words("refcache.api.upkeep.watcher", "m.watch_a_job(*sys.argv[1:])", with_packages=True)
+    variables = {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith(_VARIABLES_KEPT) and name not in _VARIABLES_DROPPED
+    }
+    # The agent waits for whoever holds the hook's output.
+    no_output = [(os.POSIX_SPAWN_OPEN, number, os.devnull, os.O_RDWR, 0) for number in (0, 1, 2)]
+    command = [*words, str(store.root), worker.pid, str(workspace)]
+    os.posix_spawn(command[0], command, variables, file_actions=no_output, setsid=True)

@@ -8,13 +8,12 @@ import refcache.checkout.finish  # noqa: F401 (so that it too loads while the re
 from refcache.base.errors import InputError
 from refcache.base.events import Work
 from refcache.checkout.context import filter_config
-from refcache.checkout.filled import Filled
 from refcache.checkout.refs import cut_history, select_refs
 from refcache.checkout.stages.found import Found
 from refcache.checkout.stages.indexes import count_files
 from refcache.checkout.stages.inspected import Inspected, inspect
 from refcache.checkout.stages.prepared import Objects, prepare
-from refcache.checkout.stages.written import Written, move_on, write
+from refcache.checkout.stages.written import Filled, Written, move_on, write
 from refcache.git.refs import TAGS, Refs, Wanted
 from refcache.store.borrowers import record_borrower
 from refcache.store.ledger import add_counts

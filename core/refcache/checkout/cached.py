@@ -11,15 +11,14 @@ from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.parallel import run_both
 from refcache.checkout.stages.found import Found
 from refcache.git.refs import Refs
-from refcache.store.mirrors.borrowing import with_mirror
+from refcache.store.mirrors.build import with_mirror
 from refcache.store.mirrors.early_start import EarlyStart
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.mirrors.refresh import Refresh, Served, serve
 
 if TYPE_CHECKING:
-    from refcache.checkout.filled import Filled
     from refcache.checkout.stages.inspected import Inspected
-    from refcache.checkout.stages.written import Written
+    from refcache.checkout.stages.written import Filled, Written
 
 
 def fill_from_cache(found: Found, work: Work) -> Filled:

@@ -1,20 +1,70 @@
-"""What the repositories of one checkout share, and what sets each apart."""
+"""What all repositories of one checkout share, and what is particular to each: the top one or a submodule."""
 
 from __future__ import annotations
 
+import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
+from refcache.base.errors import InputError
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.urls import RepoUrl
 from refcache.checkout.credentials import Secrets
 from refcache.checkout.options import CheckoutOptions, Submodules
-from refcache.checkout.sparse import Sparse
+from refcache.checkout.tree import parents_of
 from refcache.git.auth import Access
-from refcache.git.configfile import Config
+from refcache.git.configfile import Config, render_config
 from refcache.git.machine import Machine
 from refcache.git.refs import Wanted
 from refcache.git.runner import git_version
 from refcache.store.directory import Store
+
+
+class Sparse(NamedTuple):
+    patterns: str
+    cone_mode: bool
+
+    @classmethod
+    def parse(cls, entries: Sequence[str], cone_mode: bool) -> Sparse | None:
+        """None for a full checkout."""
+        lines = [line.strip() for entry in entries for line in entry.splitlines() if line.strip()]
+        patterns = _cone_patterns(lines) if cone_mode else lines
+        return cls("".join(f"{pattern}\n" for pattern in patterns), cone_mode) if lines else None
+
+    def write(self, git_dir: Path) -> Config:
+        """Returns what the repository's config needs."""
+        (git_dir / "info/sparse-checkout").write_bytes(os.fsencode(self.patterns))
+        config = (("core.sparseCheckout", "true"), ("core.sparseCheckoutCone", str(self.cone_mode).lower()))
+        if git_version() < (2, 25):
+            return config
+        # Where `git sparse-checkout` keeps them, so that its `disable` ends them for good.
+        (git_dir / "config.worktree").write_bytes(render_config(config))
+        return (("extensions.worktreeConfig", "true"),)
+
+
+def _cone_patterns(lines: list[str]) -> list[str]:
+    wanted = {_cone_folder(line) for line in lines} - {"."}
+    cones = sorted(folder for folder in wanted if not parents_of([folder]) & wanted)
+    patterns = ["/*", "!/*/"]
+    for parent in sorted(parents_of(cones)):
+        patterns += (f"/{_escape(parent)}/", f"!/{_escape(parent)}/*/")
+    patterns += (f"/{_escape(folder)}/" for folder in cones)
+    return patterns
+
+
+def _cone_folder(line: str) -> str:
+    folder = os.path.normpath(line.strip("/") or ".")
+    if folder.startswith("!") or re.search(r"[*?]", folder) or folder.split("/")[0] == "..":
+        raise InputError(
+            f"The sparse-checkout entry '{line}' is not a directory of the repository.",
+            "For patterns, turn sparse-checkout-cone-mode off.",
+        )
+    return folder
+
+
+def _escape(folder: str) -> str:
+    return re.sub(r"([\[\\])", r"\\\1", folder)
 
 
 class CheckoutContext(NamedTuple):

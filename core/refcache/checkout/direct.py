@@ -10,12 +10,11 @@ from refcache.base.errors import Failure, GitError, UnknownRefError
 from refcache.base.events import CacheUse, Work
 from refcache.base.system.files import read_small, remove, scan
 from refcache.checkout.context import filter_config
-from refcache.checkout.filled import Filled
 from refcache.checkout.lfs import write_with_lfs
 from refcache.checkout.refs import select_refs
 from refcache.checkout.stages.found import Found, claim
 from refcache.checkout.stages.prepared import INCOMING, Objects, prepare
-from refcache.checkout.stages.written import write
+from refcache.checkout.stages.written import Filled, write
 from refcache.git.fetching import fetch_refs
 from refcache.git.gitdir import create_git_dir, write_alternates, write_config, write_packed_refs
 from refcache.git.refs import HEADS, OURS, TAGS, Refs, Resolved, Wanted, unknown_commit

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from refcache.base.errors import GitError, RefcacheError
 from refcache.base.events import Work
-from refcache.checkout.filled import Filled
 from refcache.checkout.gitmodules import Submodule, read_submodules
 from refcache.checkout.refs import write_refs
+from refcache.checkout.stages.clearing import reset_skipped
 from refcache.checkout.stages.found import Found
-from refcache.checkout.stages.modules import reset_skipped
+from refcache.checkout.stages.written import Filled
 from refcache.git.configfile import Config
 from refcache.git.login import login_config
 from refcache.git.runner import Git, git_version

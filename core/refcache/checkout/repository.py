@@ -19,8 +19,8 @@ from refcache.store.mirrors.lookup import find_mirror
 from refcache.store.mirrors.refresh import Refresh
 
 if TYPE_CHECKING:
-    from refcache.checkout.filled import Filled
     from refcache.checkout.gitmodules import Submodule
+    from refcache.checkout.stages.written import Filled
 
 
 class CheckedOut(NamedTuple):

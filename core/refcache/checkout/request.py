@@ -1,14 +1,17 @@
-"""A checkout's arguments, read and checked."""
+"""A checkout's arguments, checked: what to fetch, where it goes, and whether we may clear that place."""
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 
+from refcache.base.errors import InputError
 from refcache.base.lean_typing import NamedTuple
-from refcache.base.urls import RepoUrl
-from refcache.checkout.destination import choose_destination
+from refcache.base.system.files import is_real_dir
+from refcache.base.urls import GITHUB, RepoUrl
+from refcache.checkout.context import Sparse
 from refcache.checkout.options import CheckoutOptions
-from refcache.checkout.sparse import Sparse
+from refcache.git.auth import Credentials, locate
 from refcache.git.refs import Wanted
 
 
@@ -26,3 +29,56 @@ class CheckoutRequest(NamedTuple):
         sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)
         # Last, since it may remove a file that is in the way.
         return cls(options, url, wanted, sparse, choose_destination(url, options, cache_root))
+
+
+def real(path: str | Path) -> Path:
+    if "\0" in str(path):
+        raise InputError("A path can't hold a NUL character.")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def choose_source(repository: str, options: CheckoutOptions, credentials: Credentials) -> RepoUrl:
+    url = locate(repository, credentials)
+    if url.is_local and real(url.path) == real(Path(options.workspace or ".", options.path or ".")):
+        # An earlier clone stands where this one goes, and bears its name.
+        return locate(repository, credentials._replace(server_url=credentials.server_url or GITHUB))
+    return url
+
+
+def choose_destination(url: RepoUrl, options: CheckoutOptions, cache_root: Path) -> Path:
+    workspace = real(options.workspace) if options.workspace else None
+    if workspace is None:
+        path = real(options.path or url.name)
+    else:
+        path = real(workspace / (options.path or "."))
+        if not path.is_relative_to(workspace):
+            raise InputError(
+                f"The path {path} is outside the workspace {workspace}.", "Choose a path inside it."
+            )
+    hint = "Choose another path."
+    if cache_root.is_relative_to(path) and (options.use_cache or cache_root.exists()):
+        raise InputError(f"{path} holds the cache {cache_root}, which a checkout would delete.", hint)
+    if workspace and ".git" in path.relative_to(workspace).parts:
+        raise InputError(f"{path} is inside a git directory.", hint)
+    if path.is_relative_to(cache_root):
+        raise InputError(f"{path} is inside the cache {cache_root}.", hint)
+    if url.is_local and real(url.path).is_relative_to(path):
+        raise InputError(f"{path} holds the repository that it would be checked out from.", hint)
+    if path.exists() and not path.is_dir():
+        if workspace in (None, path):
+            raise InputError(f"{path} is a file.", hint)
+        path.unlink()
+    if workspace is None and path.is_dir() and not _is_ours_or_empty(path):
+        raise InputError(
+            f"{path} has files that refcache didn't put there, and a checkout would delete them.",
+            "Choose an empty directory, or allow it with --workspace.",
+        )
+    return path
+
+
+def _is_ours_or_empty(path: Path) -> bool:
+    names = os.listdir(path)
+    if not is_real_dir(path / ".git"):
+        return not names
+    # A checkout that was killed at once leaves nothing but an empty .git.
+    return is_real_dir(path / ".git/refcache") or (names == [".git"] and not os.listdir(path / ".git"))

@@ -26,7 +26,7 @@ from refcache.store.directory import Store
 from refcache.store.mirrors.refresh import Refresh
 
 if TYPE_CHECKING:
-    from refcache.checkout.filled import Filled
+    from refcache.checkout.stages.written import Filled
 
 _SUBMODULE_JOBS = 8
 

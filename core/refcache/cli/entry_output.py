@@ -1,9 +1,14 @@
-"""An entry, as JSON and as text."""
+"""Printing entries, and the outcomes of commands that do one thing to many repositories."""
 
 from __future__ import annotations
 
+from argparse import Namespace
+from collections.abc import Sequence
+
+from refcache.api.cache import Cache
+from refcache.api.upkeep.outcome import Outcome
 from refcache.base.text import count
-from refcache.cli.output import json_time
+from refcache.cli.output import json_time, note, print_json, print_line
 from refcache.store.entries.entry import Entry, State
 
 
@@ -33,3 +38,20 @@ def entry_state(entry: Entry) -> str:
     used = f"used by {count(len(entry.borrowers), 'workspace')}"
     state = used if entry.state is State.BORROWED else entry.state.replace("-", " ")
     return f"{state}, pinned" if entry.pinned else state
+
+
+def named_entries(cache: Cache, args: Namespace) -> list[Entry] | None:
+    return [entry for found in cache.find(args.urls) for entry in found.entries] if args.urls else None
+
+
+def report(outcomes: Sequence[Outcome], args: Namespace) -> int:
+    if args.json:
+        print_json([vars(outcome) for outcome in outcomes])
+    elif not outcomes:
+        note("Nothing to do.")
+    for outcome in outcomes:
+        if outcome.error:
+            note(f"refcache: {'' if outcome.url in outcome.summary else outcome.url + ': '}{outcome.summary}")
+        elif not args.json:
+            print_line(f"{outcome.url}: {outcome.summary}")
+    return min((outcome.error.exit_status for outcome in outcomes if outcome.error), default=0)

@@ -31,7 +31,7 @@ def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache
 
 def open_existing_cache(args: Namespace) -> Cache:
     """For figures: zeros from a mistyped path would pass for those of an empty cache. An agent needs none."""
-    from refcache.store.other_caches import no_cache_at
+    from refcache.store.layout import no_cache_at
 
     cache = open_cache(args)
     if not os.path.exists(cache.path) and (args.cache_dir or not cache.agents()):

@@ -45,7 +45,7 @@ def print_table(rows: Sequence[Sequence[str]], right: Collection[int] = (), inde
 
 def note_if_absent(cache: os.PathLike[str], otherwise: str) -> None:
     """Say why there is nothing to show."""
-    from refcache.store.other_caches import no_cache_at
+    from refcache.store.layout import no_cache_at
 
     note(otherwise if os.path.exists(cache) else str(no_cache_at(Path(cache))))
 

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import json
+import resource
 import shlex
+import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ from typing import TypeVar
 
 from refcache.api.upkeep.outcome import Outcome
 from refcache.base.errors import RefcacheError, explain
-from refcache.base.events import CancelToken, Listener
+from refcache.base.events import POLL_SECONDS, CancelToken, Listener
 from refcache.base.old_python import KEYWORDS_ONLY
 from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size
 from refcache.disk.kinds import KINDS
@@ -19,7 +22,6 @@ from refcache.disk.rule import Rule
 from refcache.fleet import answers, ssh
 from refcache.fleet.answers import HostPlan, HostStats
 from refcache.fleet.host import Host
-from refcache.fleet.pacing import on_each
 from refcache.fleet.ssh import Limits, Reply
 from refcache.fleet.ssh_errors import HostError, Trouble, diagnose
 from refcache.store.config import Borrowed
@@ -32,6 +34,11 @@ _MOST_STATS_BYTES = 10**6
 _LONG_WORK = Limits(HOUR, 16 * 10**6)
 # A warming host speaks every second. An older release can be silent for as long as it waits for a lock.
 _WARMING, _OLDER_WARMING = Limits(2 * MINUTE, _LONG_WORK.bytes), Limits(15 * MINUTE, _LONG_WORK.bytes)
+# Logins cost both ends CPU, and a jump host takes only so many at once. So only this many hosts are new
+# at a time, and one that takes long makes room for the next.
+_MOST_NEW = 12
+_NEW_FOR_SECONDS = 0.4
+_FILES_FOR_EACH = 6
 
 
 class _UnknownFlagError(HostError):
@@ -204,3 +211,45 @@ def _rule_flags(rule: Rule) -> list[str]:
     }
     flags = [f"--{name}={value}" for name, value in values.items() if value is not None]
     return flags + ["--unreferenced"] * rule.unreferenced
+
+
+def on_each(
+    hosts: Sequence[Host], act: Callable[[Host], object], cancel: CancelToken, at_once: int = 500
+) -> None:
+    """Calls `act` on a thread for each host, also after a cancel, and returns when all have ended."""
+    files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    if files != resource.RLIM_INFINITY:
+        at_once = max(min(at_once, (files - 64) // _FILES_FOR_EACH), 1)
+    running: dict[threading.Thread, float] = {}
+    ended = threading.Event()
+    faults: list[BaseException] = []
+
+    def run(host: Host) -> None:
+        try:
+            act(host)
+        except BaseException as fault:
+            faults.append(fault)
+        finally:
+            ended.set()
+
+    try:
+        for host in hosts:
+            while True:
+                running = {thread: began for thread, began in running.items() if thread.is_alive()}
+                new = sum(time.monotonic() - began < _NEW_FOR_SECONDS for began in running.values())
+                if len(running) < at_once and new < _MOST_NEW:
+                    break
+                ended.wait(POLL_SECONDS)
+                ended.clear()
+            thread = threading.Thread(target=run, args=(host,), daemon=True)
+            thread.start()
+            running[thread] = time.monotonic()
+        for thread in running:
+            thread.join()
+    except BaseException:
+        cancel.cancel()
+        for thread in running:
+            thread.join()
+        raise
+    if faults:
+        raise faults[0]

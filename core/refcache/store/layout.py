@@ -1,13 +1,15 @@
-"""Where things are in a cache directory, and what they are called."""
+"""Where a cache is, what the things in it are called, and how to recognise them."""
 
 from __future__ import annotations
 
 import os
 import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.errors import InputError
+from refcache.base.system.files import Record, read_small
 from refcache.base.urls import RepoUrl, digest
 
 FORMAT_VERSION = 1
@@ -25,6 +27,7 @@ CACHEDIR_TAG = (
     b"Signature: 8a477f597d28d172789f06886806bc55\n"
     b"# refcache keeps copies of git repositories here. Backups can skip this folder.\n"
 )
+_USUAL_PLACES = ("/var/cache/refcache", "~/.cache/refcache", "~/.openpackage/cache/git")
 
 
 def default_cache_dir() -> Path:
@@ -90,4 +93,43 @@ def looks_like_shallow_copy(path: str | Path) -> bool:
 def looks_like_snapshot(path: str | Path) -> bool:
     return not os.path.islink(path) and (
         os.path.lexists(f"{path}/{COMMIT_RECORD}") or os.path.isdir(f"{path}/.git")
+    )
+
+
+def checked_out_commit(folder: str | Path) -> str | None:
+    """The snapshot's HEAD, read without git."""
+    head = read_small(f"{folder}/.git/HEAD").strip()
+    if head.startswith(b"ref: refs/") and b".." not in head and b"\0" not in head:
+        name = head[5:]
+        packed = re.search(rb"(?m)^(\w+) %s$" % re.escape(name), read_small(f"{folder}/.git/packed-refs"))
+        head = read_small(f"{folder}/.git/{os.fsdecode(name)}").strip() or (packed[1] if packed else b"")
+    return head.decode() if len(head) in (40, 64) and not head.strip(b"0123456789abcdef") else None
+
+
+def recorded_commit(record: Record) -> str | None:
+    """The commit of a valid record. OpenPackage records only 7 digits of it."""
+    commit = record.get("commit")
+    if not isinstance(commit, str) or len(commit) < 7 or commit.strip("0123456789abcdef"):
+        return None
+    return commit if isinstance(record.get("url"), str) else None
+
+
+def find_caches() -> list[Path]:
+    """The usual places that hold something."""
+    places = list(_USUAL_PLACES)
+    with suppress(InputError):
+        places.insert(0, str(default_cache_dir()))
+    found = []
+    for place in dict.fromkeys(os.path.realpath(os.path.expanduser(place)) for place in places):
+        with suppress(OSError):
+            if os.listdir(place):
+                found.append(Path(place))
+    return found
+
+
+def no_cache_at(root: Path) -> InputError:
+    others = " or ".join(f"--cache-dir {path}" for path in find_caches())
+    return InputError(
+        f"There is no cache at {root}: the directory doesn't exist.",
+        f"Try {others}." if others else "Name another with --cache-dir, or fill it with `refcache warm`.",
     )

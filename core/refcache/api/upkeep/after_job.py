@@ -10,7 +10,7 @@ from refcache.api.upkeep.maintain import maintain_if_needed, open_mirror
 from refcache.base.errors import BusyError, CacheError, GitError, explain
 from refcache.base.events import Work
 from refcache.base.units import HOUR
-from refcache.checkout.destination import real
+from refcache.checkout.request import real
 from refcache.checkout.run import release_credentials
 from refcache.disk.enforcing import Occasion, enforce_policy
 from refcache.disk.plan import Plan

@@ -16,13 +16,12 @@ from refcache.store import ledger
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry, Kind
 from refcache.store.entries.reader import EntryReader
-from refcache.store.layout import COMMIT_RECORD
+from refcache.store.layout import COMMIT_RECORD, checked_out_commit
 from refcache.store.mirrors import lfs
 from refcache.store.mirrors.build import rebuild
 from refcache.store.mirrors.health import unindexed_packs, verify, visible_damage
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.mirrors.shallow_copy import copy_damage
-from refcache.store.snapshot_records import checked_out_commit
 
 
 def find_damage(store: Store, entry: Entry, work: Work, *, quick: bool) -> str | None:

@@ -5,20 +5,22 @@ from __future__ import annotations
 import os
 import stat
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from refcache.api.agent_status import agent_statuses
+from refcache.api.reports.log import read_log
 from refcache.api.upkeep.after_job import forget_dangling
-from refcache.api.upkeep.bypasses import runs_of_bypasses
 from refcache.api.upkeep.damage import find_damage, mend_damage
-from refcache.api.upkeep.enforcement import why_policy_is_not_enforced
+from refcache.api.upkeep.service import why_policy_is_not_enforced
 from refcache.base.crash_log import crash_logs
 from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
-from refcache.base.events import Progress, Work
+from refcache.base.events import CacheUse, Progress, Work
 from refcache.base.old_python import StrEnum
 from refcache.base.system.files import owner_of, read_record, remove, scan, unique_name, walk_files
 from refcache.base.text import count
@@ -39,11 +41,13 @@ from refcache.store.borrowers import Borrowers
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry, Kind
 from refcache.store.entries.reader import EntryReader
-from refcache.store.layout import REPO_RECORD
-from refcache.store.other_caches import no_cache_at
+from refcache.store.history import FAILED, NOT_KEPT, LogRecord
+from refcache.store.layout import REPO_RECORD, no_cache_at
 from refcache.store.watchers import log_file, running_watcher
 
 _NEARLY_FULL = 0.9
+_SHORTEST_RUN = 3
+_LATEST_RECORDS, _OLDEST = 2000, 7 * DAY
 
 
 class Verdict(StrEnum):
@@ -306,3 +310,32 @@ class Doctor:
     def _forget(self, entry: Entry) -> None:
         if not forget_dangling(self._store, entry, self._work):
             raise BusyError("A job is using the entry.")
+
+
+def runs_of_bypasses(store: Store) -> list[str]:
+    """A sentence for each reason. A repository's run ends as soon as the cache serves or keeps it again."""
+    log = read_log(store, repository="", whole_name=False, failed=False, since=_OLDEST, words="")
+    served: set[str] = set()
+    runs: dict[str, list[str]] = defaultdict(list)
+    for record in islice(log, _LATEST_RECORDS):
+        # The fetches of `warm` and of a filler name no ref, and say nothing about jobs.
+        is_a_jobs = record.action == "checkout" or (record.action == "fetch" and record.ref)
+        if record.repository in served or record.outcome == FAILED:
+            continue
+        if _went_without(record):
+            runs[record.note].append(record.repository)
+        elif is_a_jobs:
+            served.add(record.repository)
+    return [_sentence(reason, names) for reason, names in runs.items() if len(names) >= _SHORTEST_RUN]
+
+
+def _went_without(record: LogRecord) -> bool:
+    return record.outcome == CacheUse.BYPASSED or (
+        record.outcome == CacheUse.MISS and record.note.startswith(NOT_KEPT)
+    )
+
+
+def _sentence(reason: str, repositories: list[str]) -> str:
+    names = list(dict.fromkeys(repositories))
+    which = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
+    return f"The last {len(repositories)} fetches of {which} went without the cache. {reason}".strip()

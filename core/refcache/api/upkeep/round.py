@@ -1,14 +1,22 @@
-"""One round of upkeep: the policy, a record of the disks' sizes, and a repack where one is due."""
+"""One round of upkeep: enforce the policy, record the disks' sizes, and repack mirrors that are due.
+
+The watcher runs each round as a process of its own. That starts at `main`, and reports in lines of JSON.
+"""
 
 from __future__ import annotations
 
+import json
+import os
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from refcache.api.upkeep.after_job import maintain_mirrors, release_borrower
-from refcache.base.events import Work
-from refcache.base.units import DAY, HOUR
+from refcache.base.errors import explain_fault
+from refcache.base.events import Event, Level, Message, Work
+from refcache.base.system.mounts import MountTable
+from refcache.base.units import DAY, HOUR, format_size
 from refcache.disk.enforcing import Occasion, enforce_policy
 from refcache.disk.host import LocalHost
 from refcache.disk.plan import Plan
@@ -75,3 +83,44 @@ def _age_of_trend(store: Store) -> float:
     with suppress(OSError):
         return abs(time.time() - trend_file(store).lstat().st_mtime)
     return HOUR
+
+
+def main(cache_dir: str, urgency: str) -> None:
+    def hear(event: Event) -> None:
+        if isinstance(event, Message) and event.level is Level.WARNING:
+            _send(say=event.text)
+
+    store, work = Store(Path(cache_dir)), Work(hear)
+    if not (store.home.is_dir() or store.settings.has_policy):
+        _send(say=f"The cache {store.root} is gone, so there is no policy until it comes back.")
+        return
+    try:
+        store.check_format()
+        _tell(make_room(store, work, in_a_hurry=urgency == "urgent"))
+        if urgency == "regular":
+            os.nice(10)
+            tidy_up(store, work, record_every=HOUR)
+    except Exception as error:
+        _send(say=f"A round failed. {explain_fault(error, 'a round of the watcher', store.root)}")
+
+
+def _tell(result: Round) -> None:
+    for job in result.ended_jobs:
+        _send(say=f"The worker of {job} is gone, so its lease has ended.")
+    if not (plan := result.pruned):
+        return
+    for line in plan.removed:
+        freed = format_size(line.freed_bytes)
+        _send(say=f"Removed {line.subject.kind} {line.subject.name}, {line.reason}. That freed {freed}.")
+    report = plan.basis.report if plan.basis else None
+    for problem in report.problems if report else ():
+        _send(say=problem)
+    mounts = MountTable.ours()
+    # Asking a network disk for its free space can hang, so only the regular rounds do that.
+    with_items = {item.disk for item in report.items} if report else set()
+    local = [disk for disk in with_items if not ((found := mounts.holding(disk)) and found.is_on_the_network)]
+    _send(disks=local, freed=[line.subject.disk for line in plan.removed if line.freed_bytes])
+
+
+def _send(**message: object) -> None:
+    print(json.dumps(message), flush=True)

@@ -1,4 +1,4 @@
-"""The service that keeps a cache's watcher running."""
+"""The service that keeps a cache's watcher running, and whether anything enforces the saved policy."""
 
 from __future__ import annotations
 
@@ -6,16 +6,21 @@ import os
 import shutil
 import signal
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.agents.known import find_agents
+from refcache.agents.machine import Machine
 from refcache.base.system.processes import all_processes
 from refcache.base.system.services import Service
 from refcache.base.system.users import JobUser
+from refcache.base.units import DAY
 from refcache.base.urls import digest
 from refcache.git.environment import without_shims
 from refcache.intercept.shells import python_words
 from refcache.store.directory import Store
+from refcache.store.watchers import last_enforcement, running_watcher
 
 _USUAL_PATH = ("/usr/local/bin", "/usr/bin", "/bin")
 
@@ -58,3 +63,17 @@ def stop_watcher(store: Store) -> None:
         if process.arguments[-len(arguments) :] == arguments:
             with suppress(OSError):
                 os.kill(int(process.pid), signal.SIGTERM)
+
+
+def why_policy_is_not_enforced(store: Store) -> str | None:
+    """None if it is enforced, or if no policy is saved."""
+    if not store.settings.has_policy:
+        return None
+    if store.setting_problems:
+        return "The policy is not enforced while a setting is wrong. See `refcache doctor`."
+    # The Action and an admin's own timer leave no trace but the time of their last run.
+    if running_watcher(store) or time.time() - last_enforcement(store) < DAY:
+        return None
+    if any(agent.has_job_hooks and agent.cache_dir == store.root for agent in find_agents(Machine(store))):
+        return None
+    return "A policy is saved, but nothing enforces it. Run `refcache setup --service`."

@@ -28,7 +28,7 @@ from refcache.store.entries.entry import Entry
 from refcache.store.entries.reader import EntryReader
 from refcache.store.history import DONE, logged
 from refcache.store.ledger import count_failure, record_path
-from refcache.store.mirrors.borrowing import with_mirror
+from refcache.store.mirrors.build import with_mirror
 from refcache.store.mirrors.lfs import download, downloading, keep, lend_for, lfs_key, require_lfs
 from refcache.store.mirrors.lookup import recorded_url
 from refcache.store.mirrors.mirror import Mirror

@@ -15,13 +15,14 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from refcache.api.upkeep.floor_alarm import FloorAlarm
-from refcache.api.upkeep.watcher_log import WatcherLog
 from refcache.base import version
 from refcache.base.errors import BusyError, CacheError, explain, surviving_faults
 from refcache.base.events import Work
+from refcache.base.system.files import append_to_log
 from refcache.base.system.mounts import MountTable
 from refcache.base.system.processes import Process
-from refcache.base.units import HOUR, MINUTE, format_age
+from refcache.base.text import printable
+from refcache.base.units import HOUR, MINUTE, format_age, format_time
 from refcache.disk.disks import Disk
 from refcache.intercept.shells import python_words
 from refcache.store import locks, watchers
@@ -38,6 +39,33 @@ _TAKEOVER_SECONDS = 5
 # After a crash, the job's last processes may hold its workspace for a moment.
 _LAST_ROUNDS_SECONDS = MINUTE
 _URGENT, _REGULAR, _LAST = "urgent", "regular", "last"
+_LOG_BYTES = 250_000
+
+
+class WatcherLog:
+    """Lines go to stderr and to a file in the cache. A full disk, or a closed terminal, loses only lines."""
+
+    def __init__(self, store: Store) -> None:
+        self._file = watchers.log_file(store)
+        self._said: dict[str, float] = {}
+
+    def say(self, text: str) -> None:
+        """A trouble that lasts is named once a day, even if the figures in its message change."""
+        text, now = printable(" ".join(text.split()))[:2000], time.monotonic()
+        gist = text if text.startswith("Removed") else "".join(c for c in text[:80] if not c.isdigit())
+        self._said = {said: moment for said, moment in self._said.items() if now - moment < 24 * HOUR}
+        if gist in self._said:
+            return
+        if not text.startswith("Removed"):
+            self._said[gist] = now
+        line = f"{format_time(time.time())} {text}\n"
+        with suppress(OSError, ValueError):
+            print(line, end="", file=sys.stderr, flush=True)
+        with suppress(OSError):
+            append_to_log(self._file, line.encode(errors="replace"), _LOG_BYTES)
+
+    def forget(self) -> None:
+        self._said.clear()
 
 
 class _RunningRound:
@@ -47,7 +75,7 @@ class _RunningRound:
         self._unread = b""
         self._output, writing = os.pipe()
         command = [
-            *python_words("refcache.api.upkeep.watched_round", "m.main(*sys.argv[1:])"),
+            *python_words("refcache.api.upkeep.round", "m.main(*sys.argv[1:])"),
             str(store.root),
             urgency,
         ]

@@ -1,11 +1,20 @@
-"""Taking the last job's files out of a directory: all of them, or without `clean` only the tracked."""
+"""Removing the last job's files, and resetting the submodules that this checkout skips.
+
+Without `clean`, only tracked files are removed, and submodules that the job made itself stay.
+"""
 
 from __future__ import annotations
 
-from refcache.base.system.files import make_accessible, read_small, remove
-from refcache.checkout.stages.found import Found
-from refcache.checkout.stages.indexes import submodule_contents, tracked_paths
-from refcache.checkout.stages.modules import jobs_own_submodules
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from refcache.base.errors import GitError
+from refcache.base.system.files import is_real_dir, make_accessible, read_small, remove, walk_files
+from refcache.checkout.gitmodules import Submodule
+from refcache.checkout.stages.found import Found, lost_its_mirror
+from refcache.checkout.stages.indexes import module_of, submodule_contents, tracked_paths
 from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.tree import Tree, parents_of, remove_tracked, sweep
 from refcache.git.runner import Git
@@ -52,3 +61,54 @@ def remove_repository(found: Found, git: Git) -> None:
     tracked = tracked_paths(git, git_dir)
     remove_tracked(root, tracked | submodule_contents(git, root, git_dir, tracked), ())
     sweep(git_dir, [STATE_FILE], ["refcache"])
+
+
+def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[str]:
+    return {
+        path
+        for path in paths
+        if (module := module_of(root / path, git_dir))
+        and (module / "HEAD").exists()
+        and not (module / "refcache").exists()
+        and not lost_its_mirror(module)
+    }
+
+
+def reset_skipped(found: Found, git: Git, tree: Tree, wanted: list[Submodule]) -> None:
+    """Leave each as a fresh clone does, or as the job did. The repository's config must be complete."""
+    root, git_dir = found.target.path, found.target.git_dir
+    skipped = tree.submodules.keys() - {module.path for module in wanted}
+    own = set() if found.clean else jobs_own_submodules(root, git_dir, skipped)
+    if found.target.wants_submodules(found.context):
+        _empty(found, git, skipped - own)
+    if own:
+        with suppress(GitError):
+            git.with_variables(GIT_LITERAL_PATHSPECS="1").run("submodule", "--quiet", "init", "--", *own)
+    modules, folders = git_dir / "modules", {module.folder for module in wanted}
+    if skipped and not found.clean and is_real_dir(modules):
+        for repository in _repositories_in(modules):
+            if str(repository.relative_to(modules)) not in folders:
+                # Git can fill a folder that has the job's files in it only if it has the repository already.
+                remove(repository if lost_its_mirror(repository) else repository / "refcache")
+    elif folders and is_real_dir(modules):
+        sweep(modules, folders=parents_of(folders), whole=folders)
+    else:
+        remove(modules)
+
+
+def _empty(found: Found, git: Git, paths: set[str]) -> None:
+    root = found.target.path
+    if not found.clean:
+        remove_tracked(root, submodule_contents(git, root, found.target.git_dir, paths), ())
+    for path in paths:
+        if found.clean and os.path.realpath(root / path) == str(root / path):
+            remove(root / path)
+        (root / path).mkdir(parents=True, exist_ok=True)
+
+
+def _repositories_in(modules: Path) -> list[Path]:
+    def is_outside_any(folder: os.DirEntry[str]) -> bool:
+        return (above := Path(folder.path).parent) == modules or not os.path.isfile(above / "HEAD")
+
+    heads = (file for file in walk_files(modules, is_outside_any) if file.name == "HEAD")
+    return [folder for head in heads if (folder := Path(head.path).parent) != modules]

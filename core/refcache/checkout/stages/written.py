@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from pathlib import Path
 
 from refcache.base.errors import Failure, GitError
+from refcache.base.events import CacheUse
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.system.files import remove
 from refcache.checkout.stages.clearing import clear
@@ -15,6 +17,7 @@ from refcache.checkout.stages.recipe import recipe_for
 from refcache.checkout.stages.updating import update_files
 from refcache.checkout.tree import Tree, read_tree
 from refcache.git.gitdir import write_ref
+from refcache.git.refs import Refs, Resolved
 from refcache.git.runner import Git
 from refcache.git.writing import switch_files, write_files
 
@@ -88,3 +91,15 @@ def _write_every_file(prepared: Prepared, git: Git, commit: str) -> None:
             with suppress(OSError):
                 remove(tip_pack)  # so that its fault is not taken for the mirror's
     return write_files(git, commit)
+
+
+class Filled(NamedTuple):
+    written: Written
+    refs: Refs  # under their local names
+    resolved: Resolved
+    use: CacheUse
+    is_stale: bool = False
+
+    @property
+    def mirror(self) -> Path | None:
+        return self.written.prepared.objects.mirror

@@ -5,9 +5,9 @@ from __future__ import annotations
 from argparse import Namespace
 
 from refcache.cli import flags
+from refcache.cli.entry_output import report
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
-from refcache.cli.outcomes import report
 from refcache.cli.progress import Reporter
 
 

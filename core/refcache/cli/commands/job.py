@@ -59,7 +59,7 @@ def _start_or_end(args: Namespace) -> None:
             pruned = serve(args.directory, on_event=reporter)
         finally:
             if args.stage == "start":
-                from refcache.api.upkeep.job_watcher import leave_watcher
+                from refcache.api.jobs import leave_watcher
                 from refcache.store.directory import Store
 
                 leave_watcher(Store(cache.path), Path(args.directory).resolve())

@@ -14,7 +14,7 @@ from refcache.api.upkeep.service import watcher_service
 from refcache.base.errors import InputError
 from refcache.base.system.services import best_manager, installed_managers
 from refcache.base.system.users import JobUser
-from refcache.cli import flags, policy_offer, service_offer
+from refcache.cli import flags, setup_offers
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note, print_json, print_line
@@ -35,13 +35,12 @@ def add_arguments(add: Add) -> None:
     )
     add("--undo", action="store_true", help="put the agent's files back as they were, and remove the service")
     add("--dry-run", "-n", action="store_true", help="show the changes and stop")
-    policy_offer.add_arguments(add)
-    service_offer.add_arguments(add)
+    setup_offers.add_arguments(add)
     flags.json(add)
 
 
 def run(args: Namespace) -> int:
-    policy_offer.check_arguments(args)
+    setup_offers.check_arguments(args)
     agents = _chosen_agents(args)
     if agents and not args.cache_dir and not os.environ.get("REFCACHE_DIR"):
         args.cache_dir = _default_cache(agents, args)
@@ -49,7 +48,7 @@ def run(args: Namespace) -> int:
     if args.undo:
         _undo(agents, store, args)
     elif args.service is False and not args.runners:
-        service_offer.remove_service(store, dry_run=args.dry_run)
+        setup_offers.remove_service(store, dry_run=args.dry_run)
     else:
         _set_up(agents, store, args)
     return 0
@@ -102,15 +101,15 @@ def _set_up(agents: list[Agent], store: Store, args: Namespace) -> None:
                 note(f"warning: The {agent.title} {agent.name} {state.problem}")
     for limit in dict.fromkeys(limit for plan in plans.values() for limit in plan.limits()):
         note(limit)
-    policy_offer.offer_policy(open_cache(args), args)
-    service_offer.offer_service(store, args)
+    setup_offers.offer_policy(open_cache(args), args)
+    setup_offers.offer_service(store, args)
 
 
 def _undo(agents: list[Agent], store: Store, args: Namespace) -> None:
     _carry_out({agent: agent.plan_undo() for agent in agents}, store, args)
     others = [a for a in find_agents(Machine(store)) if a not in agents and a.cache_dir == store.root]
     if not others:
-        service_offer.remove_service(store, dry_run=args.dry_run)
+        setup_offers.remove_service(store, dry_run=args.dry_run)
     elif installed_managers(watcher_service(store)):
         note(f"The watcher stays for {others[0].name}. `refcache setup --no-service` removes it.")
 

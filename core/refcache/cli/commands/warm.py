@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import json
+import os
+import threading
+import time
 from argparse import Namespace
 
 from refcache.base.errors import InputError
-from refcache.base.lists.url_lists import clone_address, read_url_list
+from refcache.base.events import CancelToken, Event, Level, Progress
+from refcache.base.url_lists import clone_address, read_url_list
 from refcache.cli import flags
-from refcache.cli.event_lines import EventLines
+from refcache.cli.entry_output import report
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache, read_credentials
-from refcache.cli.outcomes import report
 from refcache.cli.output import note
 from refcache.cli.progress import Reporter
 from refcache.git.auth import locate
 from refcache.store.directory import Store
 from refcache.store.mirrors.background_fill import unmet_wishes
+
+_PROGRESS_SECONDS = 0.2
+_HEARTBEAT_SECONDS = 1
 
 
 def add_arguments(add: Add) -> None:
@@ -79,3 +86,42 @@ def run(args: Namespace) -> int:
             cancel=args.cancel,
         )
     return report(outcomes, args) or (InputError.exit_status if problems else 0)
+
+
+class EventLines:
+    """A listener and a context manager. When nobody reads any more, the work is cancelled.
+
+    sshd sends no signal to a command without a terminal, so a failed write is the only news of that.
+    """
+
+    def __init__(self, cancel: CancelToken) -> None:
+        self._cancel = cancel
+        self._lock = threading.Lock()
+        self._ended = threading.Event()
+        self._told_at: dict[str, float] = {}
+
+    def __enter__(self) -> EventLines:
+        threading.Thread(target=self._beat, daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+
+    def __call__(self, event: Event) -> None:
+        if not isinstance(event, Progress):
+            if event.level in (Level.RESULT, Level.WARNING):
+                self._write(event._asdict())
+        elif time.monotonic() - self._told_at.get(event.url, 0) > _PROGRESS_SECONDS:
+            self._told_at[event.url] = time.monotonic()
+            self._write(event._asdict())
+
+    def _beat(self) -> None:
+        while not self._ended.wait(_HEARTBEAT_SECONDS):
+            self._write({})
+
+    def _write(self, record: dict[str, object]) -> None:
+        try:
+            with self._lock:
+                os.write(2, f"{json.dumps(record)}\n".encode())
+        except OSError:
+            self._cancel.cancel()

@@ -10,14 +10,12 @@ from refcache.disk.kinds.docker_build_cache import DockerBuildCache
 from refcache.disk.kinds.docker_container import DockerContainers
 from refcache.disk.kinds.docker_image import DockerImages
 from refcache.disk.kinds.docker_volume import DockerVolumes
-from refcache.disk.kinds.leftover import Leftovers
+from refcache.disk.kinds.leftover import Leftovers, SparePacks
 from refcache.disk.kinds.lfs import LfsObjects
-from refcache.disk.kinds.mirror import Mirrors
+from refcache.disk.kinds.mirror import Mirrors, ShallowCopies
 from refcache.disk.kinds.package_cache import PackageCache
 from refcache.disk.kinds.remains import Remains
-from refcache.disk.kinds.shallow import ShallowCopies
 from refcache.disk.kinds.snapshot import Snapshots
-from refcache.disk.kinds.spare import SparePacks
 from refcache.disk.kinds.tool import ToolCache
 from refcache.disk.kinds.workspace import Workspaces
 from refcache.disk.rule import ALL

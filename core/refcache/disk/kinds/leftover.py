@@ -1,4 +1,4 @@
-"""What dead processes left in the cache."""
+"""What no job needs in the cache: the leftovers of killed processes, and spare packs."""
 
 from __future__ import annotations
 
@@ -10,12 +10,14 @@ from refcache.base.system.folder_reading import Scope
 from refcache.base.system.users import JobUser
 from refcache.base.system.walk import Walk
 from refcache.disk import guards
+from refcache.disk.entry_kind import short_name
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense
 from refcache.disk.kind import ItemKind, Removal, Terms
 from refcache.disk.leftovers import Leftover, clear_leftover, find_leftovers
 from refcache.store.entries.entry import Entry, Kind
 from refcache.store.layout import repository_key
+from refcache.store.spares import list_spares, stale_spares
 
 
 class Leftovers(ItemKind):
@@ -73,3 +75,31 @@ def _has_debris(mirror: Entry) -> bool:
             f.name.startswith(("tmp_", ".tmp-")) for f in scan(f"{mirror.root}/{mirror.name}/objects/pack")
         )
     return False
+
+
+class SparePacks(Leftovers):
+    name = "spare"
+    released_name = "leftover"
+    title = "Spare"
+    plural = "Spare packs"
+    cost = "It only makes jobs quicker, and is made again with no download."
+
+    def find(self, host: LocalHost) -> Iterator[DiskItem]:
+        spares, stale = list_spares(host.store), stale_spares(host.store)
+        mirrors = {repository_key(e.repository): e for e in host.entries if spares and e.kind is Kind.MIRROR}
+        for spare in (spare for spare in spares if spare.path not in stale):
+            mirror = mirrors.get(spare.key)
+            yield DiskItem(
+                kind=self.name,
+                key=str(spare.path.relative_to(host.store.root)),
+                name=f"{short_name(mirror.repository)}, spare pack" if mirror else "spare pack",
+                disk=host.cache_disk,
+                path=spare.path,
+                size_bytes=spare.size_bytes,
+                freeable_bytes=spare.size_bytes,
+                last_accessed=spare.last_used,
+                expense=Expense.NOTHING,
+                inodes=1,
+                part_of=mirror.name if mirror else None,
+                detail=Leftover(spare.path, "a spare pack"),
+            )

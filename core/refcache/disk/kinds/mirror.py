@@ -1,4 +1,4 @@
-"""Mirrors: bare repositories with all branches and tags."""
+"""Mirrors, which have all branches and tags, and shallow copies, which have only recent tips."""
 
 from __future__ import annotations
 
@@ -73,3 +73,10 @@ def _has_borrower_on_its_disk(mirror: Entry) -> bool:
     with suppress(OSError):
         return any(os.stat(each.path).st_dev == os.stat(mirror.root).st_dev for each in mirror.borrowers)
     return False
+
+
+class ShallowCopies(EntryKind):
+    name = "shallow"
+    title = "Shallow"
+    plural = "Shallow copies"
+    cost = "The next shallow fetch downloads its files again."

@@ -1,14 +1,17 @@
-"""The filter language and the sort keys that `list` and the UI share."""
+"""Choosing entries as people ask for them: by name, by a filter, and in an order."""
 
 from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 from refcache.base.errors import InputError
 from refcache.base.units import parse_age, parse_size
+from refcache.base.urls import redact
+from refcache.git.auth import Credentials, locate
 from refcache.store.entries.entry import STATE_RANK, Entry, Kind, Repository, State
 
 Row = TypeVar("Row", Entry, Repository)
@@ -30,6 +33,7 @@ _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": ope
 _UNIT_WORD = r"(?:[kmgtp]i?b?|b|bytes?|[sdhwy]|mo|(?:sec|second|min|minute|hour|day|week|month|year)s?)"
 _OTHER_WORDS = {"unborrowed": State.IDLE, "used": State.BORROWED}
 _FIELDS = "Use size, accessed, fetched or hits with < or >, or state: or kind:."
+_MOST_NAMED = 5
 
 
 def sort_rows(rows: Iterable[Row], key: str, *, reverse: bool = False) -> list[Row]:
@@ -97,3 +101,45 @@ def _parse_comparison(field: str, compare: Callable[[float, float], bool], value
             raise InputError(f"'{value}' is not a number of hits.")
         return lambda row: compare(row.hits, int(value))
     raise InputError(f"Can't filter by '{field}'.", _FIELDS)
+
+
+def is_address(text: str) -> bool:
+    """Whether it names one repository in full, and so can't be a part of a name."""
+    return "://" in text or "@" in text or text.startswith(("/", "./", "../", "~/"))
+
+
+def find_repository(
+    text: str, cached: Mapping[str, Repository], root: Path, credentials: Credentials, by_part: bool
+) -> Repository:
+    if text in cached:
+        return cached[text]
+    try:
+        url = locate(text, credentials)
+    except InputError:
+        if is_address(text) or not _having(text, cached):
+            if by_part and not is_address(text):
+                raise _absent(redact(text), root) from None
+            raise
+        url = None
+    if url and url.identity in cached:
+        return cached[url.identity]
+    names = [] if is_address(text) else _having(text, cached)
+    if by_part and len(names) == 1:
+        return cached[names[0]]
+    if not names:
+        raise _absent(str(url), root)
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    raise InputError(
+        f"'{text}' is only a part of a name.", f"Give the whole: {', '.join(names[:_MOST_NAMED])}{more}."
+    )
+
+
+def _having(part: str, cached: Mapping[str, Repository]) -> list[str]:
+    """`eslint` means eslint/eslint rather than eslint/espree too."""
+    part = part.casefold().removesuffix(".git")
+    names = sorted(name for name in cached if part and part in name.casefold())
+    return [name for name in names if name.casefold().removesuffix(".git").endswith(f"/{part}")] or names
+
+
+def _absent(name: str, root: Path) -> InputError:
+    return InputError(f"{name} is not in the cache {root}.", "`refcache list` shows what is.")

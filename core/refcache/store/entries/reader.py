@@ -22,9 +22,9 @@ from refcache.store.borrowers import Borrowers
 from refcache.store.config import config_files
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry, Kind
+from refcache.store.layout import checked_out_commit, recorded_commit
 from refcache.store.mirrors.health import missing_part
 from refcache.store.mirrors.shallow_copy import copy_damage
-from refcache.store.snapshot_records import checked_out_commit, recorded_commit
 
 LOST_INDEX = "a pack has lost its index"
 # What actions/checkout's reference-cache clones into, before it renames the folder.

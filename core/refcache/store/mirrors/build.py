@@ -1,23 +1,32 @@
-"""Making a mirror in staging, and replacing a damaged one."""
+"""Making a mirror, and replacing a damaged one. Every use of a mirror goes through `with_mirror`."""
 
 from __future__ import annotations
 
 import os
 import re
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.base.errors import CacheError
+from refcache.base.errors import BusyError, CacheError, Failure, GitError
+from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.system.files import is_real_dir, remove
 from refcache.base.system.sizes import measure
 from refcache.base.units import format_time
 from refcache.base.urls import RepoUrl
 from refcache.git.configfile import read_config_text, render_config
+from refcache.git.refs import Refs
+from refcache.store import locks
 from refcache.store.ledger import add_counts, record_path
 from refcache.store.mirrors.lookup import wish_path
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.mirrors.packs import salvage
+
+if TYPE_CHECKING:
+    from typing import TypeVar
+
+    T = TypeVar("T")
 
 
 def create(mirror: Mirror) -> None:
@@ -83,3 +92,36 @@ def _make_ours(mirror: Mirror, staging: Path) -> None:
         raise CacheError(f"{mirror.url} is a shallow repository, which can't be mirrored.")
     mirror.adopt(staging)
     add_counts(mirror.store, mirror.git.work, fetched_bytes=measure(staging / "objects/pack").allocated)
+
+
+def with_mirror(
+    mirror: Mirror, use: Callable[[Refs | None, bool], T], *, may_rebuild: bool = True, checked: bool = True
+) -> T:
+    """Call `use` with the mirror's refs (None if there is no mirror yet) and whether it was just rebuilt.
+
+    Unless they are to be `checked` first, `use` must call `check_refs`.
+    """
+    with locks.using(mirror.store, mirror.key, mirror.git.work):
+        generation = mirror.generation() if mirror.exists() else None
+        try:
+            if generation is not None and may_rebuild and mirror.record().get("damage"):
+                raise GitError(Failure.DAMAGE, f"The mirror of {mirror.url} was found damaged.")
+            return use(_open(mirror, checked), False)
+        except GitError as error:
+            if error.failure is not Failure.DAMAGE or not may_rebuild:
+                raise
+            mirror.git.work.warn(f"{error.message} Rebuilding it.", mirror.url.text)
+        rebuild(mirror, generation)
+        return use(_open(mirror, checked), True)
+
+
+def _open(mirror: Mirror, checked: bool) -> Refs | None:
+    if not mirror.exists():
+        return None
+    refs = mirror.refs(checked=checked)
+    if not mirror.adopted:
+        # Whoever is writing now adopts it, and a hit must not wait for them.
+        with suppress(BusyError), mirror.writing("adopt", timeout=0):
+            mirror.adopt(mirror.path)
+            mirror.note()
+    return refs

@@ -13,8 +13,14 @@ from refcache.base.events import Work
 from refcache.base.parallel import run_all
 from refcache.base.urls import RepoUrl, parse_url
 from refcache.store.seed_address import MANIFEST
-from refcache.store.seeds.manifest import parse_manifest
-from refcache.store.seeds.seed import RECORD_NAME, DamagedSeedError, Seed, name_of, parse_record
+from refcache.store.seeds.seed import (
+    RECORD_NAME,
+    DamagedSeedError,
+    Seed,
+    name_of,
+    parse_manifest,
+    parse_record,
+)
 from refcache.store.seeds.storage.interface import File, MissingFileError, Storage
 
 Reading = Union[Seed, DamagedSeedError, InputError]  # a record, or why it can't be used

@@ -16,8 +16,14 @@ from refcache.base.events import Work
 from refcache.store.seed_address import MANIFEST
 from refcache.store.seeds.catalog import Catalog, Reading, listed_name
 from refcache.store.seeds.claims import LIFETIME
-from refcache.store.seeds.manifest import parse_manifest, render_manifest
-from refcache.store.seeds.seed import CLAIM_NAME, DATA_NAME, RECORD_NAME, Seed
+from refcache.store.seeds.seed import (
+    CLAIM_NAME,
+    DATA_NAME,
+    RECORD_NAME,
+    Seed,
+    parse_manifest,
+    render_manifest,
+)
 from refcache.store.seeds.storage.interface import File, MissingFileError, WritableStorage
 
 _ROUNDS = 5

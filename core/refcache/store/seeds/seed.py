@@ -1,4 +1,7 @@
-"""One repository in an export: the names of its files, and the record that publishes them."""
+"""The format of an export: each repository's files and record, and manifest.json.
+
+The manifest is all that format 1 had. It is rebuilt from the records, for readers that can't list them.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from refcache.base.errors import InputError, RefcacheError
@@ -22,6 +26,7 @@ CLAIM_NAME = rf"{_NAME}\.[0-9a-f]{{16}}\.claim"
 # The random part keeps a name from ever being used twice, so deleting one can't hit a later export.
 DATA_NAME = rf"({_NAME}\.[0-9a-f]{{16}})\.(?:bundle|idx)(?:\.[0-9a-f]{{16}}\.part)?"
 MALFORMED = (ValueError, KeyError, TypeError, RecursionError)
+_MANIFEST_FORMAT = 1
 
 
 class DamagedSeedError(RefcacheError):
@@ -128,3 +133,28 @@ def parse_record(data: bytes, name: str, where: str) -> Seed:
     except (*MALFORMED, InputError) as error:
         reason = error.message.rstrip(".") if isinstance(error, InputError) else error
         raise DamagedSeedError(where, f"it is not a seed's record ({reason})") from None
+
+
+def parse_manifest(data: bytes, where: str) -> list[Seed]:
+    """A URL or a branch that is wrong spoils only its own entry, so those are checked on use."""
+    try:
+        manifest = json.loads(decode(data))
+        if manifest["format"] != _MANIFEST_FORMAT:
+            raise NewerFormatError(where, manifest["format"])
+        seeds = [
+            Seed(item["url"], item["head"], (IndexedBundle(Stored.parse(item, "bundle"), None),))
+            for item in manifest["bundles"]
+        ]
+        if not all(isinstance(text, str) for seed in seeds for text in (seed.url, seed.head)):
+            raise TypeError("a URL or a branch is not text")
+    except MALFORMED as error:
+        raise InputError(f"{where} is not a refcache manifest ({error}).") from None
+    return seeds
+
+
+def render_manifest(seeds: Iterable[Seed]) -> bytes:
+    bundles = [
+        {"url": seed.url, **seed.layers[0].bundle._asdict(), "head": seed.head}
+        for seed in sorted(seeds, key=lambda seed: seed.url)
+    ]
+    return json.dumps({"format": _MANIFEST_FORMAT, "bundles": bundles}, indent=2).encode() + b"\n"

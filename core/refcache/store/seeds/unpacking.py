@@ -19,9 +19,8 @@ from refcache.git.remote import read_refs
 from refcache.git.runner import Git
 from refcache.store.seeds.bundle import Header, is_sha256
 from refcache.store.seeds.catalog import Catalog
-from refcache.store.seeds.meter import Meter
 from refcache.store.seeds.seed import DamagedSeedError, IndexedBundle, Seed, Stored, checked_head
-from refcache.store.seeds.storage.interface import CHUNK_BYTES, MissingFileError, Storage
+from refcache.store.seeds.storage.interface import CHUNK_BYTES, Meter, MissingFileError, Storage
 
 _TRIES = 5
 

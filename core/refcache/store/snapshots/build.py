@@ -27,7 +27,7 @@ from refcache.store import ledger, locks
 from refcache.store.activity import writing
 from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD, REPO_RECORD, snapshot_group
-from refcache.store.mirrors.borrowing import with_mirror
+from refcache.store.mirrors.build import with_mirror
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.mirrors.refresh import Refresh, serve
 from refcache.store.snapshots.hit import SnapshotRequest, SnapshotResult, hand_out, inside, place_for, reuse

@@ -14,8 +14,13 @@ from refcache.base.units import format_time
 from refcache.base.urls import RepoUrl, digest
 from refcache.store import ledger, locks
 from refcache.store.directory import Store
-from refcache.store.layout import COMMIT_RECORD, looks_like_snapshot, snapshot_group
-from refcache.store.snapshot_records import checked_out_commit, recorded_commit
+from refcache.store.layout import (
+    COMMIT_RECORD,
+    checked_out_commit,
+    looks_like_snapshot,
+    recorded_commit,
+    snapshot_group,
+)
 
 
 class SnapshotResult(NamedTuple):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from refcache.base.errors import InputError, RefcacheError
-from refcache.base.events import POLL_SECONDS, Work
+from refcache.base.events import POLL_SECONDS, Progress, Work
 from refcache.base.system.files import MAX_TEXT_FILE_BYTES
 from refcache.base.units import format_age, format_size
 from refcache.base.web import Destination
@@ -20,6 +20,7 @@ CHUNK_BYTES = 1 << 18
 _SLOWEST_RATE = 10**6
 # An upload that is cancelled needs a moment to take back what it has sent.
 _CLEAN_UP_SECONDS = 2
+_INTERVAL = 0.1
 
 
 class MissingFileError(RefcacheError):
@@ -186,3 +187,18 @@ class _Buffer:
         self.data += chunk
         if len(self.data) > MAX_TEXT_FILE_BYTES:
             raise InputError(f"{self._where} is larger than the limit of 10 MB.")
+
+
+class Meter:
+    def __init__(self, url: str, phase: str, total_bytes: int, work: Work) -> None:
+        self._url, self._phase, self._total, self._work = url, phase, max(total_bytes, 1), work
+        self._began = self._reported = time.monotonic()
+        self._done = 0
+
+    def add(self, amount: int) -> None:
+        self._done += amount
+        if (now := time.monotonic()) - self._reported >= _INTERVAL or self._done == self._total:
+            self._reported = now
+            rate = int(self._done / max(now - self._began, 0.001))
+            percent = min(self._done * 100 // self._total, 100)
+            self._work.emit(Progress(self._url, self._phase, percent, self._done, rate))

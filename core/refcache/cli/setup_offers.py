@@ -1,4 +1,4 @@
-"""The policy that `setup` offers."""
+"""What `setup` offers besides caching: a policy, and a service that keeps the watcher running."""
 
 from __future__ import annotations
 
@@ -8,8 +8,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from refcache.api.cache import Cache
+from refcache.api.upkeep.service import stop_watcher, watcher_service
+from refcache.base.errors import InputError
+from refcache.base.system.services import best_manager, installed_managers
 from refcache.base.text import count
 from refcache.base.units import DAY, format_age
+from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.output import agrees, note
 from refcache.cli.progress import Reporter
@@ -18,8 +22,10 @@ from refcache.disk.report import DiskReport
 from refcache.disk.rule import Rule
 from refcache.formatting import format_size
 from refcache.store.config import FreeSpace, parse_kinds
+from refcache.store.directory import Store
 
-_OFFER = "Around each job, remove what has been unused for 30 days, and keep 10% of each disk free"
+_POLICY_OFFER = "Around each job, remove what has been unused for 30 days, and keep 10% of each disk free"
+_SERVICE_OFFER = "Keep a watcher running, which makes room between jobs too"
 
 
 def add_arguments(add: Add) -> None:
@@ -31,6 +37,8 @@ def add_arguments(add: Add) -> None:
         help="kinds outside the cache that the policy may take, or all",
     )
 
+    add("--service", action=flags.SWITCH, help="keep `upkeep --watch` running, by systemd or cron")
+
 
 def check_arguments(args: Namespace) -> tuple[str, ...]:
     return check_kinds(parse_kinds(",".join(args.include or ())))
@@ -41,7 +49,7 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
     rule, named = Rule.of(cache.settings), check_arguments(args)
     sys.stdout.flush()
     if args.dry_run:
-        note(f"Would offer a policy. {_OFFER}." if rule.is_empty else "The saved policy would stay.")
+        note(f"Would offer a policy. {_POLICY_OFFER}." if rule.is_empty else "The saved policy would stay.")
         return
     if args.include is not None:
         cache.save_policy(rule := replace(rule, include=named))
@@ -52,14 +60,14 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
     for disk in report.disks:
         if any(item.disk == disk.path for item in report.items):
             note(what_holds(report, disk))
-    if not (args.yes or agrees(_OFFER)):
+    if not (args.yes or agrees(_POLICY_OFFER)):
         note("No policy is saved, so the disk only fills. `refcache config min-free 10%` sets one.")
         return
     rule = replace(rule, older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
     if args.include is None and not args.yes:
         rule = rule.including(*_kinds_agreed_to(report, rule))
     cache.save_policy(rule)
-    note(f"Saved a policy. {_OFFER}.")
+    note(f"Saved a policy. {_POLICY_OFFER}.")
     if rule.included:
         note(f"It may take {', '.join(rule.included)} once idle for {format_age(rule.min_idle)}.")
     else:
@@ -80,3 +88,46 @@ def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
     # On a new runner that is most kinds, and they are what will fill its disk.
     if absent and agrees(f"Jobs have left none of these yet: {', '.join(absent)}. Let idle ones go too"):
         yield from absent
+
+
+def offer_service(store: Store, args: Namespace) -> None:
+    """`--yes` alone adds none: it is a change to the machine that has to be asked for."""
+    sys.stdout.flush()
+    store.reload_settings()
+    if args.service is False:
+        remove_service(store, dry_run=args.dry_run)
+    elif args.service:
+        _add_service(store, dry_run=args.dry_run)
+    elif store.settings.has_policy and not args.dry_run:
+        try:
+            manager = best_manager(watcher_service(store))
+        except InputError:
+            return
+        if manager.is_installed():
+            return
+        if not args.yes and agrees(f"{_SERVICE_OFFER}. This changes {manager.place}. Add it"):
+            _add_service(store, dry_run=False)
+        else:
+            note("Nothing watches the disks between jobs. `refcache setup --service` adds a watcher.")
+
+
+def _add_service(store: Store, *, dry_run: bool) -> None:
+    service = watcher_service(store)
+    manager = best_manager(service)
+    if not dry_run:
+        manager.install()
+    note(f"{'Would add' if dry_run else 'Added'} a watcher that runs as {service.user}: {manager.place}.")
+    if caveat := manager.caveat():
+        note(caveat)
+    if not (store.settings.min_free or dry_run):
+        note("It has no free space to keep until you set some: `refcache config min-free 10%`.")
+
+
+def remove_service(store: Store, *, dry_run: bool) -> None:
+    managers = installed_managers(watcher_service(store))
+    for manager in managers:
+        if not dry_run:
+            manager.remove()
+        note(f"{'Would remove' if dry_run else 'Removed'} the watcher: {manager.place}.")
+    if managers and not dry_run:
+        stop_watcher(store)

@@ -1,4 +1,4 @@
-"""The forms that a list of repositories comes in: JSON, tables, bullets and plain lines."""
+"""Lists of repositories, as people paste and save them: JSON, tables, bullets and plain lines."""
 
 from __future__ import annotations
 
@@ -6,10 +6,18 @@ import csv
 import json
 import re
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
+from refcache.base.errors import InputError
+from refcache.base.system.files import read_text_file
 from refcache.base.text import meaningful_lines, unquote
+from refcache.base.urls import parse_repository
 
+# On these hosts a repository is always owner/name, so whatever follows is a page about it.
+_FLAT_HOSTS = r"(?:github\.com|bitbucket\.org|codeberg\.org)"
+_PAGES = r"(?:tree|blob|commits?|pull|releases|compare|src/branch)"
 # What the column or key that holds a repository may be called, the most telling first.
 _COLUMNS = (
     *("cloneurl", "httpurltorepo", "httpsurl", "httpurl", "htmlurl", "weburl", "repositoryurl", "repourl"),
@@ -33,6 +41,61 @@ _LINES_ABOVE_A_HEADER = 5
 
 
 Lines = list[tuple[int, str]]
+
+
+@dataclass(frozen=True)
+class UrlList:
+    repositories: tuple[str, ...]  # as written, so they may hold credentials; one for each repository
+    problems: tuple[str, ...]  # each starts with its line or item number
+
+    def __repr__(self) -> str:
+        return f"UrlList({len(self.repositories)} repositories, problems={self.problems!r})"
+
+
+def read_url_list(path: str | Path, server: str | None = None) -> UrlList:
+    return parse_url_list(read_text_file(path), server)
+
+
+def parse_url_list(text: str, server: str | None = None) -> UrlList:
+    """A bad line is named, and costs none of the others."""
+
+    def is_repository(word: str) -> bool:
+        try:
+            return bool(parse_repository(clone_address(word), server))
+        except InputError:
+            return False
+
+    if text.startswith(("PK\x03\x04", "%PDF-")):
+        return UrlList((), ("line 1: This is a spreadsheet, archive or PDF. Save it as CSV or text.",))
+    found: dict[str, str] = {}
+    problems: dict[str, str] = {}
+    for mention in mentions(text, is_repository):
+        try:
+            if mention.problem:
+                raise InputError(mention.problem)
+            address = clone_address(mention.text)
+            found.setdefault(parse_repository(address, server).identity, address)
+        except InputError as error:
+            problems.setdefault(mention.where, f"{mention.where}: {error.message}")
+    return UrlList(tuple(found.values()), tuple(problems.values()))
+
+
+def clone_address(text: str) -> str:
+    """The repository of an address from a browser. Anything else is returned as it is."""
+    if re.match(rf"(?i)(www\.)?({_FLAT_HOSTS}|gitlab\.com)/[^/]+/", text):
+        text = f"https://{text}"
+    if not re.match(r"(?i)https?://", text):
+        return text
+    text = re.sub(r"(?i)^(https?://)www\.(?=github\.com/)", r"\1", text)
+    text = re.sub(r"[?#][^@]*$", "", text)
+    for page in (
+        rf"(?i)(https?://(?:[^/]*@)?{_FLAT_HOSTS}/[^/]+/[^/]+)/.+",
+        r"(.+?)/-/.*",
+        rf"(\w+://[^/]+/[^/]+/[^/]+)/{_PAGES}/.+(?<!\.git)",
+    ):
+        if match := re.fullmatch(page, text):
+            return match[1]
+    return text
 
 
 class Mention(NamedTuple):

@@ -1,1 +1,0 @@
-"""Lists of repositories, as people write and save them."""
