@@ -1,4 +1,4 @@
-"""What long work tells its caller, and how the caller stops it."""
+"""How a long operation reports to its caller, and how the caller cancels it."""
 
 from __future__ import annotations
 
@@ -28,11 +28,17 @@ class Level(StrEnum):
     WARNING = "warning"
 
 
-# Named tuples, here and in all that a job loads: importing dataclasses takes a fifth of a snapshot hit.
+# Code that a job loads uses named tuples: importing dataclasses would add a fifth to a snapshot hit.
 class Message(NamedTuple):
     url: str
     level: Level
     text: str
+
+
+class Delay(Message):
+    """A message that says why the work is held up. A command that shows little else shows these."""
+
+    __slots__ = ()
 
 
 class Progress(NamedTuple):
@@ -87,7 +93,7 @@ class Tally:
 
 
 def seconds_covered(spans: list[Span]) -> float:
-    """Spans that overlap, as those of submodules do, count once."""
+    """The total time of these spans. Time in which several overlap, as submodules' do, counts once."""
     total, covered_until = 0.0, float("-inf")
     for span in sorted(spans):
         total += max(span.began + span.seconds - max(span.began, covered_until), 0)
@@ -106,7 +112,10 @@ class Work:
         self.tally = tally or Tally()
 
     def branch(self, also: Listener | None = None) -> Work:
-        """Work that can be cancelled by itself, and that `also` hears too."""
+        """A part of this work that can be cancelled separately.
+
+        `also` is an extra listener for its events.
+        """
 
         def tell_both(event: Event) -> None:
             self.emit(event)
@@ -116,11 +125,11 @@ class Work:
         return Work(tell_both, self.cancel, self.tally)
 
     def note_wait(self, seconds: float, holder: str) -> None:
-        """Call this as a wait for another process ends, however it ends."""
+        """Record a wait for another process. Call this when the wait ends, even if it failed."""
         self.tally.waits.append(Span(time.monotonic() - seconds, seconds, holder))
 
     def note_remote(self, seconds: float) -> None:
-        """Call this as a talk with a remote ends, however it ends."""
+        """Record time spent on a remote. Call this when the request ends, even if it failed."""
         self.tally.remote.append(Span(time.monotonic() - seconds, seconds))
 
     def emit(self, event: Event) -> None:
@@ -130,10 +139,14 @@ class Work:
     def say(self, level: Level, text: str, url: str = "") -> None:
         self.emit(Message(url, level, printable(text, keep="\n")))
 
+    def explain_delay(self, text: str, url: str = "") -> None:
+        self.emit(Delay(url, Level.OUTPUT, printable(text, keep="\n")))
+
     def warn(self, text: str, url: str = "") -> None:
         self.say(Level.WARNING, text, url)
 
     def check(self) -> None:
+        """Raise CancelledError if the caller has cancelled."""
         if self.cancel.cancelled:
             raise CancelledError
 

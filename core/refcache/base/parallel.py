@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Sequence
 
@@ -13,6 +14,30 @@ if TYPE_CHECKING:
 
     T = TypeVar("T")
     U = TypeVar("U")
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, which in a container may be fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Background(threading.Thread):
+    """A call in a thread that starts at once, and that keeps the call's error for whoever waits.
+
+    The thread doesn't keep the process alive, so a call that hangs can be left behind.
+    """
+
+    def __init__(self, call: Callable[[], object]) -> None:
+        super().__init__(daemon=True)
+        self._call = call
+        self.error: BaseException | None = None
+        self.start()
+
+    def run(self) -> None:
+        try:
+            self._call()
+        except BaseException as error:
+            self.error = error
 
 
 def run_all(steps: Sequence[Callable[[Work], T]], work: Work, jobs: int) -> list[T]:

@@ -58,7 +58,7 @@ def _fill_when_it_appears(found: Found, work: Work) -> Filled:
             try:
                 return _fill(found, work)
             except UnknownRefError as error:
-                work.say(Level.OUTPUT, f"Trying again: {error.message}", found.target.url.text)
+                work.explain_delay(f"Trying again: {error.message}", found.target.url.text)
             work.sleep(delay)
             found = found.again()
     return _fill(found, work)

@@ -107,12 +107,15 @@ def describe_total(plan: Plan, *, done: bool) -> str:
     if not plan.removed:
         return "Nothing was removed." if done else "Nothing to remove."
     items, freed = count(len(plan.removed), "item"), format_size(plan.freed_bytes)
-    summary = f"Removed {items} and freed {freed}" if done else f"Removing {items} frees {freed}"
+    is_estimate = any(item.subject.estimated for item in plan.removed)
+    if done:
+        summary = f"Removed {items} and freed {freed}"
+    else:
+        summary = f"Removing {items} frees {'about ' if is_estimate else ''}{freed}"
     size = sum(item.size_bytes for item in plan.removed)
-    if any(item.subject.estimated for item in plan.removed):
-        summary = summary if done else summary.replace(" frees ", " frees about ")
-    # The empty folders that stay in place of a workspace are not worth a remark.
-    elif (kept := size - plan.freed_bytes - plan.sudo_bytes) > max(size // 20, 20_000 * len(plan.removed)):
+    kept = size - plan.freed_bytes - plan.sudo_bytes
+    # A small difference is not worth a remark: an emptied workspace leaves a few empty folders.
+    if not is_estimate and kept > max(size // 20, 20_000 * len(plan.removed)):
         summary += f" ({format_size(kept)} less than their size: hard links, shared blocks or compression)"
     if plan.remaining_bytes == plan.cache_bytes:
         return f"{summary}."

@@ -7,7 +7,7 @@ import sys
 import time
 from _thread import allocate_lock
 
-from refcache.base.events import Event, Level, Progress
+from refcache.base.events import Delay, Event, Level, Progress
 from refcache.base.text import printable
 from refcache.base.units import format_size
 from refcache.cli.flags import Namespace
@@ -33,7 +33,7 @@ def describe_progress(progress: Progress, bar: bool = False) -> str:
 
 
 class Pace:
-    """Lets a line of progress into a log every few seconds, and none for quick work."""
+    """Limits a log to one line of progress every few seconds, so that quick work prints none."""
 
     def __init__(self) -> None:
         self._last = time.monotonic()
@@ -46,7 +46,10 @@ class Pace:
 
 
 class Reporter:
-    """A listener. Use it as a context manager, so that its bars are gone before a result is printed."""
+    """Shows events on stderr.
+
+    Use it as a context manager, so that its bars are gone before a result is printed.
+    """
 
     def __init__(self, args: Namespace, *, results: bool = True) -> None:
         self._quiet = not getattr(args, "show_progress", True)
@@ -74,7 +77,7 @@ class Reporter:
             elif event.level is Level.RESULT:
                 self._bars.pop(event.url, None)
                 self._draw(event.text if self._results and not self._quiet else "")
-            elif event.text.startswith(("Waiting for", "Trying again")) and not self._quiet:
+            elif (isinstance(event, Delay) or event.text.startswith("Waiting for")) and not self._quiet:
                 self._draw(event.text)
 
     def _progress(self, progress: Progress) -> None:
@@ -88,9 +91,10 @@ class Reporter:
             self._draw(printable(f"{progress.url}  {describe_progress(progress)}".strip()))
 
     def _draw(self, line: str = "") -> None:
-        text = (f"\x1b[{self._drawn_lines}F\x1b[J" if self._drawn_lines else "") + (
-            f"{line}\n" if line else ""
-        )
+        """Erase the bars, print `line` for good, and draw the bars again below it."""
+        text = f"\x1b[{self._drawn_lines}F\x1b[J" if self._drawn_lines else ""
+        if line:
+            text += f"{line}\n" + (f"{line}\n" if line else "")
         bars = list(self._bars.values())[-_MOST_BARS:]
         width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) if bars else 0
         for progress in bars:

@@ -37,7 +37,7 @@ class RefusedError(EngineError):
         self.words = words
 
 
-class Response(NamedTuple):
+class HttpAnswer(NamedTuple):
     headers: dict[str, str]  # with names in lower case
     body: bytes
 
@@ -48,18 +48,17 @@ class Connection:
         self.peer = 0  # the process that listens, if it is visible from here
         self._work = work
 
-    def ask(self, method: str, target: str, seconds: float, query: dict[str, str] | None = None) -> Response:
-        # In HTTP/1.0 the answer is never chunked, and http.client is slow to import.
-        target = quote(target, safe="/:@") + (f"?{urlencode(query)}" if query else "")
-        request = f"{method} {target} HTTP/1.0\r\nHost: docker\r\nContent-Length: 0\r\n\r\n"
+    def ask(
+        self, method: str, target: str, seconds: float, query: dict[str, str] | None = None
+    ) -> HttpAnswer:
         try:
-            return self._parse(self._exchange(request.encode(), seconds))
+            return self._parse(self._exchange(method, target, seconds, query))
         except PermissionError:
             hint = "Use sudo to see what it holds."
             raise EngineError(f"Docker at {self.path} is closed to this user.", hint) from None
         except (FileNotFoundError, ConnectionRefusedError):
             raise EngineError(f"Docker at {self.path} isn't running.") from None
-        except (socket.timeout, BlockingIOError):  # the second: its queue of connections is full
+        except (socket.timeout, BlockingIOError):  # BlockingIOError: its queue of connections is full
             raise SlowEngineError(f"Docker at {self.path} didn't answer in time.") from None
         except OSError as error:
             raise EngineError(f"Docker at {self.path} can't be asked: {error.strerror or error}.") from None
@@ -67,16 +66,31 @@ class Connection:
     def not_understood(self) -> EngineError:
         return EngineError(f"Docker at {self.path} gave an answer that refcache can't read.")
 
-    def _exchange(self, request: bytes, seconds: float) -> bytes:
+    def send(
+        self, method: str, target: str, seconds: float, query: dict[str, str] | None = None
+    ) -> socket.socket:
+        """Send a request, and return the socket that its answer comes on. Raises OSError."""
+        # We speak HTTP/1.0 ourselves: its answers are never chunked, and http.client is slow to import.
+        target = quote(target, safe="/:@") + (f"?{urlencode(query)}" if query else "")
+        stream = socket.socket(socket.AF_UNIX)
+        try:
+            stream.settimeout(seconds)
+            stream.connect(self.path)
+            self.peer = _listening_process(stream)
+            stream.sendall(
+                f"{method} {target} HTTP/1.0\r\nHost: docker\r\nContent-Length: 0\r\n\r\n".encode()
+            )
+        except BaseException:
+            stream.close()
+            raise
+        return stream
+
+    def _exchange(self, method: str, target: str, seconds: float, query: dict[str, str] | None) -> bytes:
         if seconds <= 0:
             raise socket.timeout
         deadline = time.monotonic() + seconds
         answer = bytearray()
-        with socket.socket(socket.AF_UNIX) as stream:
-            stream.settimeout(seconds)
-            stream.connect(self.path)
-            self.peer = _listening_process(stream)
-            stream.sendall(request)
+        with self.send(method, target, seconds, query) as stream:
             stream.settimeout(POLL_SECONDS)
             while time.monotonic() < deadline:
                 self._work.check()
@@ -88,7 +102,7 @@ class Connection:
                     raise self.not_understood()
         raise socket.timeout
 
-    def _parse(self, answer: bytes) -> Response:
+    def _parse(self, answer: bytes) -> HttpAnswer:
         head, ended, body = answer.partition(b"\r\n\r\n")
         first, *lines = head.decode("latin-1").split("\r\n")
         status = first[9:12]
@@ -97,7 +111,7 @@ class Connection:
         if int(status) >= 300:
             raise RefusedError(self.path, int(status), _error_words(body) or f"status {status}")
         pairs = (line.partition(":") for line in lines)
-        return Response({name.lower(): value.strip() for name, _, value in pairs}, body)
+        return HttpAnswer({name.lower(): value.strip() for name, _, value in pairs}, body)
 
 
 def _error_words(body: bytes) -> str:

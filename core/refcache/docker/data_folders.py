@@ -1,13 +1,13 @@
-"""Where an engine keeps its layers. Nothing in those folders is read: they only tell which disk it is."""
+"""Where an engine keeps its layers. We only need to know which disk that is, and read nothing there."""
 
 from __future__ import annotations
 
 import os
 import re
-from contextlib import suppress
 
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.system.files import read_small
+from refcache.base.system.processes import process_ids, read_status
 from refcache.docker.objects import Info
 
 _CONTAINERD_CONFIG = "/etc/containerd/config.toml"
@@ -21,15 +21,18 @@ class _Process(NamedTuple):
 
 
 def layer_folder(info: Info, listener: int) -> str:
-    """`listener` is the process behind the engine's socket: dockerd, or the systemd that started it.
+    """The folder that holds the engine's image layers.
 
-    No request tells where containerd's store is. A containerd that dockerd started keeps it in Docker's
-    folder, and one that runs beside dockerd has a folder of its own.
+    `listener` is the process behind the engine's socket: dockerd, or the systemd that started it. Docker's
+    API doesn't say where containerd's store is. If dockerd started containerd, the store is in Docker's
+    folder. If containerd runs as a service of its own, it has its own folder.
     """
     if not info.uses_containerd:
         return info.root
     processes = _daemons()
-    engines = [found for found in processes if found.program == "dockerd" and listener in found[:2]]
+    engines = [
+        found for found in processes if found.program == "dockerd" and listener in (found.pid, found.parent)
+    ]
     if not engines:
         hidden_service = info.root == "/var/lib/docker" and os.path.exists(_CONTAINERD_ROOT)
         return _CONTAINERD_ROOT if hidden_service else info.root
@@ -42,10 +45,9 @@ def layer_folder(info: Info, listener: int) -> str:
 
 def _daemons() -> list[_Process]:
     found = []
-    with suppress(OSError):
-        for pid in filter(str.isdigit, os.listdir("/proc")):
-            if fields := re.match(rb"\d+ \((dockerd|containerd)\) \S (\d+)", read_small(f"/proc/{pid}/stat")):
-                found.append(_Process(int(pid), int(fields[2]), fields[1].decode()))
+    for pid in process_ids():
+        if (status := read_status(pid)) and status.program in ("dockerd", "containerd"):
+            found.append(_Process(int(pid), int(status.parent), status.program))
     return found
 
 

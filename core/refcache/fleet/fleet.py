@@ -10,12 +10,14 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from refcache.api.upkeep.outcome import Outcome
 from refcache.base.errors import RefcacheError, explain
 from refcache.base.events import POLL_SECONDS, CancelToken, Listener
 from refcache.base.old_python import KEYWORDS_ONLY
+from refcache.base.parallel import Background
 from refcache.base.units import HOUR, MINUTE, format_age, format_exact_size
 from refcache.disk.kinds import KINDS
 from refcache.disk.rule import Rule
@@ -32,10 +34,10 @@ T = TypeVar("T")
 _USUAL_COMMAND = """sh -c 'PATH="$PATH:$HOME/.local/bin" exec refcache "$@"' refcache"""
 _MOST_STATS_BYTES = 10**6
 _LONG_WORK = Limits(HOUR, 16 * 10**6)
-# A warming host speaks every second. An older release can be silent for as long as it waits for a lock.
+# A host that is warming sends a line every second. An older release is silent while it waits for a lock.
 _WARMING, _OLDER_WARMING = Limits(2 * MINUTE, _LONG_WORK.bytes), Limits(15 * MINUTE, _LONG_WORK.bytes)
-# Logins cost both ends CPU, and a jump host takes only so many at once. So only this many hosts are new
-# at a time, and one that takes long makes room for the next.
+# A login costs both ends CPU, and a jump host accepts only a few at once. So at most this many hosts are
+# logging in at a time. A host that takes long stops counting, so that it holds up no other.
 _MOST_NEW = 12
 _NEW_FOR_SECONDS = 0.4
 _FILES_FOR_EACH = 6
@@ -48,7 +50,10 @@ class _UnknownFlagError(HostError):
 
 @dataclass(frozen=True, **KEYWORDS_ONLY)
 class Fleet:
-    """Methods block, and raise HostError for what is the host's fault. `each` runs one on many hosts."""
+    """Other machines that run refcache.
+
+    Methods block, and raise HostError if the host is at fault. `each` runs a method on many hosts.
+    """
 
     remote_command: str | None = None  # read by the host's shell
     cache_dir: str | None = None  # on the hosts
@@ -67,7 +72,10 @@ class Fleet:
         at_once: int = 500,
         cancel: CancelToken | None = None,
     ) -> None:
-        """`on_result` hears once of every host, from any thread, as soon as that host is done."""
+        """Run `act` for each host.
+
+        `on_result` is called once for each, from any thread, as soon as it is done.
+        """
         shared = CancelToken(cancel)
 
         def attempt(host: Host) -> T | RefcacheError:
@@ -86,7 +94,7 @@ class Fleet:
         words = ["stats", "--json"]
         try:
             return self._ask(
-                host, words + ["--no-measure"] * (not measure), answers.read_stats, limits, cancel
+                host, words if measure else [*words, "--no-measure"], answers.read_stats, limits, cancel
             )
         except _UnknownFlagError:
             return self._ask(host, words, answers.read_stats, limits, cancel)
@@ -102,7 +110,9 @@ class Fleet:
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
         """The host fetches with its own credentials. The list goes by stdin, since a URL may hold a token."""
-        words = ["warm", "--json", "--from-file", "-", *["--recursive"] * recursive, *["--lfs"] * lfs]
+        words = ["warm", "--json", "--from-file", "-"]
+        words += ["--recursive"] if recursive else []
+        words += ["--lfs"] if lfs else []
         words += [f"--github-server-url={self.server_url}"] if self.server_url else []
         listed = "".join(f"{repository}\n" for repository in repositories).encode()
 
@@ -113,8 +123,9 @@ class Fleet:
 
         def run(flags: list[str], limits: Limits) -> list[Outcome]:
             reply = ssh.call(host, self._command(host, words + flags), limits, cancel, listed, hear)
-            outcomes = _understood(reply, answers.read_outcomes)
-            # A line that the host can't use, such as a path that only we have, gets no outcome from it.
+            outcomes = _read_reply(reply, answers.read_outcomes)
+            # The host gives no outcome for a line that it can't use, such as a path on our machine. It only
+            # prints an error.
             refused = (
                 line.partition(": ")[2] for line in reply.last_lines if line.startswith("refcache: -, ")
             )
@@ -148,16 +159,17 @@ class Fleet:
     def open_ui(self, host: Host, *, read_only: bool = False, labelled: bool = False) -> int:
         """Gives this terminal to the host's own UI until that ends. Call it from the main thread.
 
-        `labelled` has it show the host's name, which a release without a `version` can't.
+        With `labelled`, the UI shows the host's name. A release that reports no `version` can't do that.
         """
-        flags = ["--read-only"] * read_only + [f"--label={host.name}"] * labelled
+        flags = ["--read-only"] if read_only else []
+        flags += [f"--label={host.name}"] if labelled else []
         return ssh.open_terminal(host, self._command(host, ["ui", *flags]))
 
     def _prune(
         self, host: Host, rule: Rule, flags: list[str], cancel: CancelToken | None, stdin: bytes = b""
     ) -> HostPlan:
         words = ["prune", "--json", *flags, *_rule_flags(rule)]
-        # Said either way, or the host's own settings would decide. With no rule, that is the point.
+        # Always say what is included, or the host's own settings would decide. Only with no rule should they.
         *newer, oldest = [[]] if rule.is_empty and not rule.included else _ways_to_include(rule)
         for way in newer:
             with suppress(_UnknownFlagError):
@@ -173,7 +185,7 @@ class Fleet:
         cancel: CancelToken | None,
         stdin: bytes = b"",
     ) -> T:
-        return _understood(ssh.call(host, self._command(host, words), limits, cancel, stdin), read)
+        return _read_reply(ssh.call(host, self._command(host, words), limits, cancel, stdin), read)
 
     def _command(self, host: Host, words: list[str]) -> str:
         cache_dir = host.cache_dir or self.cache_dir
@@ -181,7 +193,7 @@ class Fleet:
         return f"{self.remote_command or _USUAL_COMMAND} {shlex.join(words + where)}"
 
 
-def _understood(reply: Reply, read: Callable[[bytes], T | None]) -> T:
+def _read_reply(reply: Reply, read: Callable[[bytes], T | None]) -> T:
     if (answer := read(reply.output)) is not None:
         return answer
     if reply.status == 2 and any("unrecognized arguments" in line for line in reply.last_lines):
@@ -190,7 +202,10 @@ def _understood(reply: Reply, read: Callable[[bytes], T | None]) -> T:
 
 
 def _ways_to_include(rule: Rule) -> list[list[str]]:
-    """The flags for this release, for 0.2, which has only workspaces outside its cache, and for 0.1."""
+    """The flags that name the included kinds: for this release, then for 0.2, then for 0.1.
+
+    Outside its cache, release 0.2 knows only workspaces, and 0.1 knows nothing.
+    """
     kinds = [
         name for name, kind in KINDS.items() if not (kind.in_cache or kind.tidies_up) and rule.may_take(kind)
     ]
@@ -210,7 +225,7 @@ def _rule_flags(rule: Rule) -> list[str]:
         "exclude": ",".join(name for name in rule.exclude if name in KINDS and KINDS[name].in_cache) or None,
     }
     flags = [f"--{name}={value}" for name, value in values.items() if value is not None]
-    return flags + ["--unreferenced"] * rule.unreferenced
+    return [*flags, "--unreferenced"] if rule.unreferenced else flags
 
 
 def on_each(
@@ -220,15 +235,13 @@ def on_each(
     files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     if files != resource.RLIM_INFINITY:
         at_once = max(min(at_once, (files - 64) // _FILES_FOR_EACH), 1)
-    running: dict[threading.Thread, float] = {}
+    running: dict[Background, float] = {}  # with the time that each began
+    started: list[Background] = []
     ended = threading.Event()
-    faults: list[BaseException] = []
 
     def run(host: Host) -> None:
         try:
             act(host)
-        except BaseException as fault:
-            faults.append(fault)
         finally:
             ended.set()
 
@@ -241,9 +254,8 @@ def on_each(
                     break
                 ended.wait(POLL_SECONDS)
                 ended.clear()
-            thread = threading.Thread(target=run, args=(host,), daemon=True)
-            thread.start()
-            running[thread] = time.monotonic()
+            started.append(Background(partial(run, host)))
+            running[started[-1]] = time.monotonic()
         for thread in running:
             thread.join()
     except BaseException:
@@ -251,5 +263,6 @@ def on_each(
         for thread in running:
             thread.join()
         raise
-    if faults:
-        raise faults[0]
+    for thread in started:
+        if thread.error:
+            raise thread.error

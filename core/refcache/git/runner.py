@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 
 from refcache.base.errors import Failure, GitError, RefcacheError
-from refcache.base.events import Level, Work
+from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.system.child_process import StalledError, run_process
 from refcache.base.units import format_age
@@ -132,7 +132,7 @@ class Git(NamedTuple):
                 throttle.slowed |= bool(re.search(r"\b429\b", error.evidence))
                 if not self._is_worth_retrying(error, tried):
                     raise
-                self.work.say(Level.OUTPUT, f"Trying again: {error.message}", self.url)
+                self.work.explain_delay(f"Trying again: {error.message}", self.url)
             finally:
                 self.work.note_remote(time.monotonic() - began)
             self.work.sleep(RETRY_DELAYS[tried])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Collection
 
+from refcache.base.parallel import usable_cores
 from refcache.git.runner import Git
 
 
@@ -19,13 +20,15 @@ def switch_files(git: Git, old: str, new: str) -> None:
 
 
 def write_some_files(git: Git, paths: Collection[str]) -> None:
-    """As the index has them."""
+    """Write these files as the index has them."""
     if paths:
         listed = os.fsencode("".join(f"{path}\0" for path in sorted(paths)))
         _in_parallel(git).run("checkout-index", "--force", "--index", "-z", "--stdin", stdin=listed)
 
 
 def _in_parallel(git: Git) -> Git:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
     # Git before 2.32 ignores the setting and uses one worker.
-    return git.configured(("checkout.workers", git.machine.get("checkout.workers") or str(min(cores, 8))))
+    return git.configured(
+        ("checkout.workers", git.machine.get("checkout.workers") or str(min(usable_cores(), 8)))
+    )

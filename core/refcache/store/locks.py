@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from refcache.base.errors import BusyError
-from refcache.base.events import Level, Work
+from refcache.base.events import Work
 from refcache.base.units import format_age
 from refcache.store.directory import Store
 
@@ -155,7 +155,7 @@ def wait_for_lock(
             if not has_spoken and time.monotonic() - began > _SILENT_SECONDS:
                 has_spoken = True
                 who = holder() + _process_that_holds(path)
-                work.say(Level.OUTPUT, f"Waiting for {who}, for up to {format_age(timeout)}.")
+                work.explain_delay(f"Waiting for {who}, for up to {format_age(timeout)}.")
             work.sleep(pause)
             pause = min(pause * 2, 0.03)
     finally:

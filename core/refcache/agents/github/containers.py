@@ -8,13 +8,11 @@ from __future__ import annotations
 import json
 import os
 import selectors
-import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from urllib.parse import urlencode
 
 from refcache.base.events import Work
 from refcache.base.system.files import remove
@@ -83,14 +81,11 @@ def _created_containers(cache_dir: Path, since: float) -> Iterator[tuple[str, st
 
     allowed = Store(cache_dir).may_look_at
     engines = find_sockets([os.environ], {os.geteuid(): Path.home()}, allowed)
-    query = urlencode({"since": f"{since:.9f}", "filters": '{"type":["container"],"event":["create"]}'})
+    query = {"since": f"{since:.9f}", "filters": '{"type":["container"],"event":["create"]}'}
     with selectors.DefaultSelector() as selector:
         for engine in engines:
             with suppress(OSError):
-                stream = socket.socket(socket.AF_UNIX)
-                stream.settimeout(_INSPECT_SECONDS)
-                stream.connect(engine)
-                stream.sendall(f"GET /events?{query} HTTP/1.0\r\nHost: docker\r\n\r\n".encode())
+                stream = Connection(engine, Work()).send("GET", "/events", _INSPECT_SECONDS, query)
                 selector.register(stream, selectors.EVENT_READ, (engine, bytearray()))
         while selector.get_map():
             for key, _ in selector.select():

@@ -111,7 +111,10 @@ def _tell(result: Round) -> None:
         return
     for line in plan.removed:
         freed = format_size(line.freed_bytes)
-        _send(say=f"Removed {line.subject.kind} {line.subject.name}, {line.reason}. That freed {freed}.")
+        _send(
+            say=f"Removed {line.subject.kind} {line.subject.name}, {line.reason}. That freed {freed}.",
+            always=True,
+        )
     report = plan.basis.report if plan.basis else None
     for problem in report.problems if report else ():
         _send(say=problem)

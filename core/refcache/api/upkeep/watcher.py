@@ -49,14 +49,14 @@ class WatcherLog:
         self._file = watchers.log_file(store)
         self._said: dict[str, float] = {}
 
-    def say(self, text: str) -> None:
-        """A trouble that lasts is named once a day, even if the figures in its message change."""
+    def say(self, text: str, *, always: bool = False) -> None:
+        """Unless `always`, a message is logged once a day, even if the figures in it change."""
         text, now = printable(" ".join(text.split()))[:2000], time.monotonic()
-        gist = text if text.startswith("Removed") else "".join(c for c in text[:80] if not c.isdigit())
-        self._said = {said: moment for said, moment in self._said.items() if now - moment < 24 * HOUR}
-        if gist in self._said:
-            return
-        if not text.startswith("Removed"):
+        if not always:
+            gist = "".join(char for char in text[:80] if not char.isdigit())
+            self._said = {said: moment for said, moment in self._said.items() if now - moment < 24 * HOUR}
+            if gist in self._said:
+                return
             self._said[gist] = now
         line = f"{format_time(time.time())} {text}\n"
         with suppress(OSError, ValueError):
@@ -319,7 +319,7 @@ class Watcher:
         with suppress(ValueError):
             message = json.loads(line)
             if "say" in message:
-                self._log.say(message["say"])
+                self._log.say(message["say"], always=message.get("always", False))
             running.freed_on.update(message.get("freed", ()))
             if not self._reported_disks.issuperset(message.get("disks", ())):
                 self._reported_disks.update(message["disks"])

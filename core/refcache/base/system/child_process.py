@@ -1,4 +1,4 @@
-"""One child process: feeding it, hearing it, and making sure that it ends."""
+"""Running one child process: writing its input, reading its output, and making sure that it ends."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from refcache.base.events import POLL_SECONDS, Work
 _LONGEST_LINE = 8192
 # If we are killed, the pipe closes without a line and the shell ends git's whole process group.
 _WATCHDOG = 'read -r _ || kill -s KILL -- "-$0"'
-# Waiting in a loop, as curl does, takes less of a core than this.
+# A process that uses less of a core than this is only waiting in a loop, as curl does.
 _BUSY_SHARE = 0.02
 _TICKS = 0.025  # CPU time is counted in hundredths of a second, for each process
 
 
 class StalledError(Exception):
-    """The process neither spoke nor worked for too long."""
+    """For too long, the process has neither printed anything nor done any work."""
 
 
 def run_process(
@@ -43,8 +43,8 @@ def run_process(
 ) -> int:
     """Run to the end, and return the exit status. Lines of stderr go to `on_line`, and stdout to `on_output`.
 
-    The child inherits `locks`, so they stay held for as long as it could write. One that `is_brief`
-    changes nothing and ends by itself if we are killed, so it needs no watchdog.
+    The child inherits `locks`, so they stay held for as long as it could write. Set `is_brief` for a child
+    that changes nothing and ends quickly. It then gets no watchdog, which would end it if we were killed.
     """
     work.check()
     with open(stdin if isinstance(stdin, Path) else os.devnull, "rb") as source:
@@ -67,7 +67,11 @@ def run_process(
 
 
 def _pass_on_niceness(pid: int, least: int) -> None:
-    """Linux may share the CPU by session, and then being nice means nothing in a session of one's own."""
+    """Give the child our niceness, or at least `least`.
+
+    Linux may share the CPU between sessions (autogroup). The child has a session of its own, so that session
+    must be made nice too.
+    """
     if (niceness := max(os.getpriority(os.PRIO_PROCESS, 0), least)) > 0:
         with suppress(OSError):
             os.setpriority(os.PRIO_PROCESS, pid, niceness)
@@ -123,7 +127,7 @@ def _pump(
             ready = selector.select(POLL_SECONDS)
             if not ready and process.poll() is not None and not selector.select(0):
                 break  # a daemon that git started, such as an ssh master, keeps the pipes open
-            if liveness and not liveness.goes_on(spoke=bool(ready)):
+            if liveness and not liveness.is_alive(spoke=bool(ready)):
                 raise StalledError
             for key, _ in ready:
                 if process.stdin and key.fileobj is process.stdin:
@@ -148,16 +152,19 @@ def _pump(
 
 
 class Liveness:
-    """Watches the processes of one session. Without Linux's /proc it sees nothing."""
+    """Tells whether a silent child is still working, by the CPU and I/O of its session in /proc.
 
-    def __init__(self, session: int, timeout: float, on_beat: Callable[[], None]) -> None:
+    Git prints nothing while it gets keep-alives or checks a large pack. Without /proc, only output counts.
+    """
+
+    def __init__(self, session: int, timeout: float, on_alive: Callable[[], None]) -> None:
         self._session = str(session)
         self._timeout = timeout
-        self._on_beat = on_beat
+        self._on_alive = on_alive
         self._spoke_at = self._alive_at = self._looked_at = time.monotonic()
         self._seen: tuple[int, float] | None = None
 
-    def goes_on(self, *, spoke: bool) -> bool:
+    def is_alive(self, *, spoke: bool) -> bool:
         """False once no data has moved and no work was done for the whole timeout."""
         now = time.monotonic()
         if spoke:
@@ -165,29 +172,28 @@ class Liveness:
             self._seen = None
         # Looking reads all of /proc, so do it less often as the silence goes on.
         elif now - self._looked_at > min(max((now - self._spoke_at) / 4, 0.4), 5, self._timeout / 3):
-            if self._beats(now - self._looked_at):
+            if self._has_worked(now - self._looked_at):
                 self._alive_at = now
-                self._on_beat()
+                self._on_alive()
             self._looked_at = now
         return now - self._alive_at <= self._timeout
 
-    def _beats(self, seconds: float) -> bool:
+    def _has_worked(self, seconds: float) -> bool:
         moved, computed, on_disk = self._totals()
-        before, self._seen = self._seen or (moved, computed), (moved, computed)
-        return on_disk or moved != before[0] or abs(computed - before[1]) > seconds * _BUSY_SHARE + _TICKS
+        moved_before, computed_before = self._seen or (moved, computed)
+        self._seen = (moved, computed)
+        is_computing = abs(computed - computed_before) > seconds * _BUSY_SHARE + _TICKS
+        return on_disk or moved != moved_before or is_computing
 
     def _totals(self) -> tuple[int, float, bool]:
+        """The bytes read and written, the seconds of CPU, and whether any process is waiting on a disk."""
+        from refcache.base.system.processes import process_ids, read_proc, read_status
+
         moved, ticks, on_disk = 0, 0, False
-        for pid in filter(str.isdigit, os.listdir("/proc") if os.path.isdir("/proc") else ()):
-            with suppress(OSError, IndexError, ValueError):
-                fields = _read(f"/proc/{pid}/stat").rpartition(")")[2].split()
-                if fields[3] == self._session:
-                    ticks += int(fields[11]) + int(fields[12])
-                    on_disk |= fields[0] == "D"
-                    moved += sum(map(int, _read(f"/proc/{pid}/io").split()[1:4:2]))
+        for pid in process_ids():
+            if (status := read_status(pid)) and status.session == self._session:
+                ticks += status.cpu_ticks
+                on_disk |= status.state == "D"
+                # The first two lines are `rchar: N` and `wchar: N`.
+                moved += sum(map(int, read_proc(pid, "io").split()[1:4:2]))
         return moved, ticks / os.sysconf("SC_CLK_TCK"), on_disk
-
-
-def _read(path: str) -> str:
-    with open(path, errors="replace") as file:
-        return file.read()

@@ -11,7 +11,7 @@ _FIRST_NAMESPACES = ("mnt:[4026531832]", "mnt:[4026531840]", "mnt:[4026531841]")
 
 @cache
 def namespace() -> str:
-    """Linux gives this number to the next container as soon as ours has ended."""
+    """Our mount namespace. Linux gives the same number to the next container as soon as ours has ended."""
     try:
         return os.readlink("/proc/self/ns/mnt")
     except OSError:
@@ -24,29 +24,29 @@ def on_host() -> bool:
 
 @cache
 def view() -> str:
-    """Equal for two processes of one host name only if a path means the same to both.
+    """An id of our view of the file system. If two processes on a host have the same, a path means the same
+    to both.
 
-    A namespace's number stays taken while any process lives in it, so the number and its eldest process
-    name it for good. If that process ends early, a view merely fails to be recognised.
+    In a container, the id is the mount namespace's number together with the oldest process in it. Linux
+    doesn't reuse the number while that process lives. If it ends early, the id changes, and we merely fail to
+    recognise our own container.
     """
     if on_host():
         return namespace()
+    from refcache.base.system.processes import read_status
+
     lineage = [os.readlink("/proc/self")]
-    while (parent := _status(lineage[-1])[1:2]) not in ([], ["0"]):
-        lineage += parent
-    # A mount's number is unique among those that exist, and unlike `ns/mnt` anyone may read it.
+    while (status := read_status(lineage[-1])) and status.parent != "0":
+        lineage.append(status.parent)
+    # Find the oldest ancestor that has our mounts. Compare the id of the first mount, which is unique. Unlike
+    # `ns/mnt`, anyone may read it.
     ours = _first_line("/proc/self/mountinfo").split()[:1]
     inside = (
         pid for pid in ("1", *lineage[::-1]) if _first_line(f"/proc/{pid}/mountinfo").split()[:1] == ours
     )
     eldest = next(inside, lineage[0])
-    started = "".join(_status(eldest)[19:20]) or os.urandom(8).hex()
+    started = status.start_tick if (status := read_status(eldest)) else os.urandom(8).hex()
     return f"{namespace()} {_first_line('/proc/sys/kernel/random/boot_id')} {eldest} {started}"
-
-
-def _status(pid: str) -> list[str]:
-    """The fields of `stat` that follow the program's name."""
-    return _first_line(f"/proc/{pid}/stat").rpartition(")")[2].split()
 
 
 def _first_line(path: str) -> str:

@@ -22,28 +22,54 @@ def read_proc(pid: str, name: str) -> bytes:
     return b""
 
 
+class ProcessStatus(NamedTuple):
+    """The fields of /proc/PID/stat that we use."""
+
+    program: str
+    state: str  # such as R for running, D for waiting on a disk, and Z for a zombie
+    parent: str
+    session: str
+    cpu_ticks: int
+    start_tick: int
+
+
+def read_status(pid: str) -> ProcessStatus | None:
+    """None if the process has ended, or is hidden from this user."""
+    # The program's name is in brackets, and may itself hold brackets and spaces.
+    start, _, rest = os.fsdecode(read_proc(pid, "stat")).rpartition(")")
+    if len(fields := rest.split()) < 20:
+        return None
+    cpu_ticks = int(fields[11]) + int(fields[12])
+    return ProcessStatus(start.partition("(")[2], fields[0], fields[1], fields[3], cpu_ticks, int(fields[19]))
+
+
+def process_ids() -> list[str]:
+    """Empty where there is no /proc."""
+    return list(filter(str.isdigit, os.listdir("/proc"))) if os.path.isdir("/proc/self") else []
+
+
 class Process(NamedTuple):
     pid: str
     arguments: list[str]
 
     @property
-    def _status(self) -> list[bytes]:
-        """The fields of `stat` that follow the program's name."""
-        return read_proc(self.pid, "stat").rpartition(b")")[2].split()
-
-    @property
     def parent(self) -> str:
-        return b"".join(self._status[1:2]).decode()
+        """Its parent's id. Empty if it has ended."""
+        status = read_status(self.pid)
+        return status.parent if status else ""
 
     @property
     def start_tick(self) -> int:
-        """Tells it from a later process with the same id. 0 if it has ended, even if it is a zombie."""
-        status = self._status
-        return int(status[19]) if len(status) > 19 and status[0] != b"Z" else 0
+        """When it started, in clock ticks since boot. That tells it from a later process with the same id.
+
+        0 if it has ended, even if it is still a zombie.
+        """
+        status = read_status(self.pid)
+        return status.start_tick if status and status.state != "Z" else 0
 
     @property
     def started(self) -> float:
-        """0 if it has ended."""
+        """When it started, in seconds since the epoch. 0 if it has ended."""
         if not (tick := self.start_tick):
             return 0
         return time.time() - time.clock_gettime(time.CLOCK_BOOTTIME) + tick / os.sysconf("SC_CLK_TCK")
@@ -58,7 +84,7 @@ class Process(NamedTuple):
 
     @property
     def variables(self) -> dict[str, str]:
-        """Those that it was started with, if we may see them."""
+        """The environment that it was started with. Empty if we may not read that."""
         pairs = (os.fsdecode(pair).partition("=") for pair in read_proc(self.pid, "environ").split(b"\0"))
         return {name: value for name, _, value in pairs if name}
 
@@ -69,8 +95,7 @@ class Process(NamedTuple):
 
 def all_processes() -> dict[str, Process]:
     """By id. Empty where there is no /proc. Kernel threads and zombies are left out."""
-    pids = filter(str.isdigit, os.listdir("/proc") if os.path.isdir("/proc/self") else ())
-    lines = ((pid, read_proc(pid, "cmdline")) for pid in pids)
+    lines = ((pid, read_proc(pid, "cmdline")) for pid in process_ids())
     return {pid: Process(pid, _arguments_in(line)) for pid, line in lines if line}
 
 
@@ -96,5 +121,8 @@ def _arguments_in(line: bytes) -> list[str]:
 
 
 def sees_processes_of(user: JobUser) -> bool:
-    """With `hidepid`, /proc hides other users' processes, the first process among them."""
+    """Whether /proc shows us this user's processes.
+
+    With `hidepid`, it hides other users', and process 1 too.
+    """
     return os.path.isdir("/proc/self") and (os.geteuid() in (0, user.uid) or bool(read_proc("1", "stat")))

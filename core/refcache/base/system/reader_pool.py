@@ -1,8 +1,9 @@
-"""Reading folders on every core. Threads would share one: Python's own work is half of a walk."""
+"""Reading folders in several processes. Threads would not help, since half of a walk is Python's own work."""
 
 from __future__ import annotations
 
 import marshal
+import math
 import os
 import select
 import signal
@@ -11,11 +12,13 @@ from contextlib import suppress
 
 from refcache.base.errors import CacheError
 from refcache.base.events import POLL_SECONDS, Work
+from refcache.base.parallel import usable_cores
 from refcache.base.system.folder_reading import Batch, Scope, read_folders
 from refcache.base.system.forking import fork
 
 _MOST_READERS = 8
-# A reader hands back what it has not reached by then, so that one large folder is shared out too.
+# After this many, a reader hands back the folders that it has not reached. So one large tree is shared out
+# too.
 _FILES_AT_A_TIME = 40_000
 _FOLDERS_AT_A_TIME = 2_000
 
@@ -68,8 +71,11 @@ class _Reader:
 
 
 def read_in_parallel(waiting: list[str], scope: Scope, work: Work) -> Iterator[Batch]:
-    """Empties `waiting`, unless no process can be started."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Read the folders in `waiting` and all below them.
+
+    If no process can be started, they stay in the list.
+    """
+    cores = usable_cores()
     readers: dict[int, _Reader] = {}
     ready = select.poll()
     try:
@@ -82,7 +88,7 @@ def read_in_parallel(waiting: list[str], scope: Scope, work: Work) -> Iterator[B
         while readers and (waiting or len(idle) < len(readers)):
             work.check()
             while idle and waiting:
-                share = min(-(-len(waiting) // len(readers)), _FOLDERS_AT_A_TIME)
+                share = min(math.ceil(len(waiting) / len(readers)), _FOLDERS_AT_A_TIME)
                 _send(idle.pop().orders, waiting[-share:])
                 del waiting[-share:]
             for pipe, _ in ready.poll(POLL_SECONDS * 1000):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from refcache.base.errors import InputError, RefcacheError
 from refcache.base.events import POLL_SECONDS, Progress, Work
+from refcache.base.parallel import Background
 from refcache.base.system.files import MAX_TEXT_FILE_BYTES
 from refcache.base.units import format_age, format_size
 from refcache.base.web import Destination
@@ -33,11 +33,14 @@ class UnavailableError(RefcacheError):
 
 class Timeouts(NamedTuple):
     stall_timeout: float  # 0 for none
-    job_is_waiting: bool = False  # it can clone instead, so slow storage is no better than none
+    job_is_waiting: bool = False  # the job can clone instead, so give up on slow storage
 
     @property
     def socket_timeout(self) -> float:
-        """In a hurry we keep the time ourselves, and this only ends the thread that was left behind."""
+        """While a job waits, `_Paced` enforces the timeout.
+
+        This longer one only ends the thread that was left behind.
+        """
         return self.stall_timeout * (2 if self.job_is_waiting else 1)
 
 
@@ -69,7 +72,7 @@ class Storage(ABC):
 
 
 class WritableStorage(Storage):
-    """One that can also be listed and changed. A file appears whole or not at all."""
+    """Storage that can also be listed and changed. A file appears whole or not at all."""
 
     # Whether a small change is worth sending by itself, as a second bundle.
     takes_differences = False
@@ -114,19 +117,13 @@ def _wait_for(
     check: Callable[[], None] = lambda: None,
     clean_up: float = _CLEAN_UP_SECONDS,
 ) -> T:
-    """In a thread that can be left behind: a hung mount, a name server and obstore all ignore a cancel."""
+    """Run `call` in a thread, and leave that behind after a cancel or a failed `check`.
+
+    A hung mount, a name server and obstore all ignore a cancel.
+    """
     results: list[T] = []
-    errors: list[BaseException] = []
-
-    def run() -> None:
-        try:
-            results.append(call())
-        except BaseException as error:
-            errors.append(error)
-
     work.check()
-    thread = threading.Thread(target=run, daemon=True)
-    thread.start()
+    thread = Background(lambda: results.append(call()))
     try:
         while thread.is_alive():
             work.check()
@@ -136,14 +133,14 @@ def _wait_for(
         work.cancel.cancel()
         thread.join(clean_up)
         raise
-    if errors:
+    if thread.error:
         work.check()
-        raise errors[0]
+        raise thread.error
     return results[0]
 
 
 class _Paced:
-    """Ends a download that a job should not wait for."""
+    """Passes a download on, and gives up if it stalls or is too slow while a job is waiting."""
 
     def __init__(self, destination: Destination, work: Work, address: str, timeouts: Timeouts) -> None:
         self._sink, self._work, self._address = destination, work, address
@@ -190,6 +187,8 @@ class _Buffer:
 
 
 class Meter:
+    """Reports the progress of the files that make up one transfer."""
+
     def __init__(self, url: str, phase: str, total_bytes: int, work: Work) -> None:
         self._url, self._phase, self._total, self._work = url, phase, max(total_bytes, 1), work
         self._began = self._reported = time.monotonic()
