@@ -1,4 +1,4 @@
-"""One family of errors. Each carries its cause, what to do about it, and an exit status."""
+"""refcache's errors. Each has a message, a hint on what to do about it, and an exit status."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from refcache.base.text import printable
 
 
 class RefcacheError(Exception):
-    """Anything that refcache reports on purpose."""
+    """The base class of every error that refcache reports on purpose."""
 
     title = "Failed"
     exit_status = 1
@@ -35,7 +35,7 @@ class UnknownRefError(InputError):
 
 
 class BusyError(RefcacheError):
-    """Another process holds what is needed."""
+    """Another process holds a lock that is needed."""
 
     title = "Busy"
     exit_status = 3
@@ -73,16 +73,17 @@ class GitError(RefcacheError):
     def __init__(self, failure: Failure, message: str, hint: str = "", *, evidence: str = "") -> None:
         super().__init__(message, hint)
         self.failure = failure
-        self.evidence = evidence  # git's own words
+        self.evidence = evidence  # the line of git's output that shows the failure
         self.in_transfer = False  # the remote had begun to answer
 
     @property
     def refused(self) -> bool:
+        """Whether the remote doesn't let the caller see the repository."""
         # Hosts answer 404 for a private repository that the caller may not see.
         return self.failure in (Failure.ACCESS, Failure.NOT_FOUND)
 
     @property
-    def might_pass_otherwise(self) -> bool:
+    def has_a_workaround(self) -> bool:
         """Whether a smaller fetch, or one into another place, could succeed."""
         ours = self.failure in (Failure.DISK_FULL, Failure.DAMAGE, Failure.OTHER)
         return ours or (self.failure is Failure.NETWORK and self.in_transfer)

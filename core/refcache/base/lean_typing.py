@@ -1,4 +1,8 @@
-"""Stand-ins for `typing` on a job's path, where loading it and its checks of each field take 7 ms."""
+"""Replacements for the few parts of `typing` that a job's path uses.
+
+Importing `typing`, and its check of each named tuple's fields, would add 7 ms to every job. Type checkers see
+the real names.
+"""
 
 from __future__ import annotations
 

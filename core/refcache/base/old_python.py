@@ -16,7 +16,7 @@ else:
         __format__ = str.__format__  # type: ignore[assignment]
 
 
-# For `dataclass`. Neither changes what correct code sees.
+# Options for `dataclass`. Correct code behaves the same with and without them.
 SLOTS: dict[str, Any] = {"slots": True} if sys.version_info >= (3, 10) else {}
 KEYWORDS_ONLY: dict[str, Any] = {"kw_only": True} if sys.version_info >= (3, 10) else {}
 

@@ -21,8 +21,8 @@ class Reason:
     state: ItemState
     summary: str  # a few words, the same for all items that stay for this reason
     detail: str = ""
-    by_name: bool = False  # no rule takes it, but the admin may
-    words: str = ""  # the summary for people, where JSON has to keep an older one
+    by_name: bool = False  # no rule may remove the item, but the admin may do so by name
+    words: str = ""  # shown to people in place of `summary`, where JSON must keep an older wording
 
     @classmethod
     def in_use(cls, by: str) -> Reason:
@@ -37,7 +37,7 @@ class Reason:
 
     @property
     def labelled(self) -> str:
-        """The text, led by the state where it doesn't begin so."""
+        """The text with the state in front, such as `kept: holds a mount (/mnt)`."""
         state = self.state.replace("-", " ")
         detail = f" ({self.detail})" if self.detail else ""
         return self.text if self.short.startswith(state) else f"{state}: {self.short}{detail}"

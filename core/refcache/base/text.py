@@ -12,7 +12,7 @@ _UNSAFE_RANGES = (
     (0x2066, 0x206A),  # bidirectional isolates
     (0xD800, 0xE000),  # bytes that were not UTF-8
 )
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+# Byte-order marks. UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,7 +23,7 @@ _QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
 
 
 def printable(text: str, keep: str = "") -> str:
-    """Spell out whatever a terminal would obey rather than show."""
+    """Escape the characters that a terminal would obey instead of showing, except for those in `keep`."""
     if text.isprintable():
         return text
     return "".join(
@@ -35,7 +35,7 @@ def printable(text: str, keep: str = "") -> str:
 
 
 def decode(data: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32. What doesn't decode becomes U+FFFD, for the caller to name."""
+    """Decode UTF-8, UTF-16 or UTF-32. Bytes that don't decode become U+FFFD, which the caller can report."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

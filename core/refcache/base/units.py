@@ -53,8 +53,10 @@ def parse_age(text: str) -> float:
 
 
 def percent_full(fraction: float) -> int:
-    """Rounded up, as df does. Every job imports this module, so it does without `math`."""
-    return -int(-round(fraction * 100, 9) // 1)
+    """A percentage, rounded up as df does."""
+    from math import ceil  # here, since every job imports this module
+
+    return ceil(round(fraction * 100, 9))
 
 
 def format_size(size: int) -> str:
@@ -65,13 +67,14 @@ def format_size(size: int) -> str:
     if size < 0:
         return f"-{format_size(-size)}"
     for power, letter in enumerate("kMGTP", 1):
+        # From 999.95 on, rounding would give "1000.0", so the next unit takes over.
         if size >= 1000 and (size < 999.95 * 1000**power or letter == "P"):
             return f"{size / 1000**power:.1f} {letter}B"
     return f"{size} B"
 
 
 def format_age(seconds: float) -> str:
-    """An age that `parse_age` reads back exactly."""
+    """Such as `90 minutes`, for a setting or a limit. `parse_age` reads it back exactly."""
     for word, length, _ in _AGE_UNITS:
         if seconds >= length and seconds % length == 0 and word not in ("month", "week"):
             return count(int(seconds // length), word).replace(",", "")
@@ -79,7 +82,7 @@ def format_age(seconds: float) -> str:
 
 
 def format_exact_size(size: int) -> str:
-    """A size that `parse_size` reads back exactly."""
+    """Such as `1.5 GiB`, for a setting or a limit. `parse_size` reads it back exactly."""
     for power, letter in reversed(list(enumerate("kMGTP", 1))):
         for unit, factor in ((f"{letter}B", 1000**power), (f"{letter.upper()}iB", 1024**power)):
             if size >= factor and size * 100 % factor == 0:
@@ -89,6 +92,7 @@ def format_exact_size(size: int) -> str:
 
 
 def format_ago(moment: float | None, now: float) -> str:
+    """Such as `3 days ago`, by humanize. Not for a job's path."""
     import humanize
 
     if moment is None:

@@ -11,7 +11,8 @@ from refcache.base.errors import InputError
 from refcache.base.lean_typing import NamedTuple
 
 try:
-    # For a few short texts. Through hashlib, loading OpenSSL would take 4 ms of every job.
+    # Python's built-in SHA-256 is enough for a few short texts. hashlib would load OpenSSL, which adds 4 ms
+    # to every job.
     _sha256 = __import__("_sha2" if sys.version_info >= (3, 12) else "_sha256").sha256
 except ImportError:
     from hashlib import sha256 as _sha256
@@ -28,7 +29,7 @@ _HINT = "Give an https or ssh URL, a local path, or owner/name."
 class RepoUrl(NamedTuple):
     """A checked URL. Only `login` holds a secret, and printing never shows it."""
 
-    text: str  # as given, less any password or token
+    text: str  # as given, but without any password or token
     scheme: str
     host: str
     port: int | None  # None for the scheme's default
@@ -60,7 +61,7 @@ class RepoUrl(NamedTuple):
         """The same for every spelling of one repository. For look-ups and display, never to fetch from."""
         path = self.path.lower() if self.host in _CASE_BLIND_HOSTS else self.path
         if self.is_local:
-            # Beside each other on disk, `x` and `x.git` are two repositories.
+            # On a disk, `x` and `x.git` can be two different repositories.
             return path.rstrip("/").removesuffix("/.git") or "/"
         user = f"{self.ssh_user}@" if self.ssh_user not in ("", "git") else ""
         return f"{user}{self.authority}/{path.strip('/').removesuffix('.git').rstrip('/')}"
@@ -103,7 +104,7 @@ def redact(text: str) -> str:
 
 
 def hide_logins(text: str, logins: dict[str, str]) -> str:
-    """Swap the credentials of http(s) URLs for stand-ins, and note in `logins` what each stands for."""
+    """Replace the logins in http(s) URLs with placeholders, and record in `logins` what each replaces."""
 
     def swap(match: re.Match[str]) -> str:
         if match[2] in logins:
@@ -140,7 +141,7 @@ def parse_url(text: str) -> RepoUrl:
     if kind == "ssh":
         clean = f"{scheme.lower()}://{user + '@' if user else ''}{authority}{path}"
         return RepoUrl(clean, kind, host.lower(), port, path, user)
-    # A lone user name goes too: it is often a token.
+    # A user name with no password is taken out of the URL too, since it is often a token.
     login = (unquote(user), unquote(password) if colon else None) if userinfo else None
     return RepoUrl(f"{kind}://{authority}{path}", kind, host.lower(), port, path, login=login)
 
@@ -173,7 +174,8 @@ def parse_server(text: str) -> RepoUrl:
 def parse_repository(text: str, server: str | None = None, ssh_user: str | None = None) -> RepoUrl:
     """Read what a person typed: a URL, a local path, or `owner/name` on `server`.
 
-    With a server named, as in every workflow, a path must start like one: the disk is the last job's.
+    If a server is named, as in every workflow, a local path must start with `/`, `./`, `../` or `~/`.
+    Otherwise a folder that the last job left behind could be taken for the repository.
     """
     text = text.strip()
     if re.fullmatch(r"\w[\w.-]*/[\w.-]+", text, re.ASCII) and (server or not _is_source_repository(text)):

@@ -46,7 +46,7 @@ class _Proxies(urllib.request.ProxyHandler):
 
 
 def _is_in_no_proxy(host: str) -> bool:
-    """As git's curl reads it. urllib knows no address ranges, and no spaces between entries."""
+    """Whether `no_proxy` names this host, as curl reads it. urllib knows no address ranges or spaces."""
     entries = re.split(r"[,\s]+", (os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")).lower())
     try:
         address = ipaddress.ip_address(host)
@@ -74,14 +74,17 @@ def download(
     authorization: str | None = None,
     delays: Sequence[float] = (0.5, 2.0),
 ) -> None:
-    """It goes on from where it breaks. The authorization never follows a redirect to another server."""
+    """Download a file, with retries. A broken download resumes where it stopped.
+
+    `authorization` is never sent to another server after a redirect.
+    """
     shown, transfer = redact(url), _Transfer(url, destination, work, timeout, authorization)
     tries, furthest = 0, 0
     while True:
         try:
-            return transfer.go_on()
+            return transfer.resume()
         except HTTPError as error:
-            problem, wait = _judge(error, shown)
+            problem, wait = _explain_status(error, shown)
             error.close()
         except (URLError, http.client.HTTPException, ConnectionError, socket.timeout, ssl.SSLError) as error:
             problem, wait = WebError(f"{shown} can't be reached ({getattr(error, 'reason', error)})."), 0
@@ -102,9 +105,9 @@ class _Transfer:
             {"Authorization": authorization} if authorization else {}
         )
         self.received = 0
-        self.version = ""  # what the server can tell this content by, if anything
+        self.version = ""  # the content's ETag or date, which is needed to resume
 
-    def go_on(self) -> None:
+    def resume(self) -> None:
         rest = {"Range": f"bytes={self.received}-", "If-Range": self.version} if self.version else {}
         request = urllib.request.Request(self._url, headers=self._headers | rest)
         opener = urllib.request.build_opener(_Redirects, _Proxies)
@@ -120,7 +123,7 @@ class _Transfer:
         if self.received:
             self._destination.restart()
         tag, self.received = headers.get("ETag", ""), 0
-        # If-Range takes no weak tag.
+        # If-Range doesn't accept a weak ETag, which starts with W/.
         self.version = tag if tag.startswith('"') else headers.get("Last-Modified", "")
 
     def _receive(self, response: http.client.HTTPResponse) -> None:
@@ -138,7 +141,7 @@ class _Transfer:
             raise ConnectionError("the download was cut short")
 
 
-def _judge(error: HTTPError, shown: str) -> tuple[WebError, float | None]:
+def _explain_status(error: HTTPError, shown: str) -> tuple[WebError, float | None]:
     """What to tell the user, and how long to wait before another try; None if that is pointless."""
     status = f"HTTP {error.code}"
     if error.code in (403, 429) and (wait := _rate_limit_wait(error.headers)) is not None:

@@ -1,4 +1,7 @@
-"""Filling a workspace from a mirror: what can be done while the remote is asked, and the rest."""
+"""Filling a workspace from a mirror.
+
+`work_ahead` runs while the remote is being asked, and `complete` afterwards.
+"""
 
 from __future__ import annotations
 
@@ -27,9 +30,14 @@ from refcache.store.mirrors.tip_pack import find_tip_pack, note_whole_write
 def work_ahead(
     found: Found, mirror: Mirror, cached: Refs, early_start: EarlyStart, work: Work
 ) -> Written | Inspected | None:
+    """Do what is safe before the remote has answered.
+
+    An empty folder gets the files of the most likely commit. A reused one is only inspected, until the remote
+    has accepted the login and the commit has arrived.
+    """
     wanted, may_write = found.target.wanted, not found.context.options.lfs
     if found.is_empty:
-        # Only here does a wrong guess cost nobody anything.
+        # A wrong guess harms nothing in an empty folder, and is corrected later.
         guess = _guess(mirror, cached, wanted) if may_write else ""
         return _borrow(found, mirror, guess, None, work) if guess else None
     before = inspect(found, mirror.git)
@@ -46,6 +54,7 @@ def work_ahead(
 def complete(
     found: Found, mirror: Mirror, served: Served, ahead: Written | Inspected | None, work: Work
 ) -> Filled:
+    """Finish what `work_ahead` began, now that the commit is known."""
     context, target = found.context, found.target
     commit = served.resolved.commit
     if isinstance(ahead, Written):
@@ -74,13 +83,18 @@ def complete(
 
 
 def _is_certain(cached: Refs, wanted: Wanted) -> bool:
-    """Whether the request names its commit, and no tag has to agree."""
+    """Whether the commit is known in advance: the request names it, and names no tag that might
+    have moved.
+    """
     with suppress(InputError):
         return bool(wanted.commit) and not cached.resolve(wanted, "").ref.startswith(TAGS)
     return False
 
 
 def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:
+    """The commit that the job most likely wants, or one near it: its branch's tip, or the
+    default branch's.
+    """
     if wanted.commit and (commit := mirror.held_commit(cached, wanted.commit)):
         return commit
     for near in (Wanted(wanted.ref), *([Wanted()] if wanted.commit or wanted.on_demand else [])):

@@ -1,4 +1,7 @@
-"""Asking a mirror's remote, as early as can be: the code that writes files loads while we wait."""
+"""A checkout through the cache.
+
+The remote is asked first, and the code that writes files is imported while we wait.
+"""
 
 from __future__ import annotations
 
@@ -36,13 +39,17 @@ def fill_from_cache(found: Found, work: Work) -> Filled:
 
 @contextmanager
 def as_cache_fault() -> Iterator[None]:
-    """All but the remote's own answers and its absence. A fault of the workspace will show again."""
+    """Turn errors into CacheError, so that the checkout goes on without the cache.
+
+    Errors that would happen without the cache too are raised as they are: the remote refuses, lacks the ref,
+    or is down. If the workspace was at fault, the error will simply come again.
+    """
     try:
         yield
     except (OSError, BusyError) as error:
         raise CacheError(error.message if isinstance(error, BusyError) else explain(error)) from error
     except GitError as error:
-        if error.might_pass_otherwise:
+        if error.has_a_workaround:
             raise CacheError(error.message, error.hint) from error
         raise
 

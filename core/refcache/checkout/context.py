@@ -15,13 +15,15 @@ from refcache.checkout.options import CheckoutOptions, Submodules
 from refcache.checkout.tree import parents_of
 from refcache.git.auth import Access
 from refcache.git.configfile import Config, render_config
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.refs import Wanted
 from refcache.git.runner import git_version
 from refcache.store.directory import Store
 
 
 class Sparse(NamedTuple):
+    """The patterns of a sparse checkout."""
+
     patterns: str
     cone_mode: bool
 
@@ -38,7 +40,7 @@ class Sparse(NamedTuple):
         config = (("core.sparseCheckout", "true"), ("core.sparseCheckoutCone", str(self.cone_mode).lower()))
         if git_version() < (2, 25):
             return config
-        # Where `git sparse-checkout` keeps them, so that its `disable` ends them for good.
+        # Write the settings where `git sparse-checkout` keeps them, so that its `disable` command works.
         (git_dir / "config.worktree").write_bytes(render_config(config))
         return (("extensions.worktreeConfig", "true"),)
 
@@ -81,7 +83,7 @@ class CheckoutContext(NamedTuple):
     def depth(self) -> int:
         if self.options.fetch_depth is not None:
             return self.options.fetch_depth
-        # A job that was promised all history keeps it when the cache fails.
+        # With the cache a job gets all history, so it also gets that when the cache fails.
         return 0 if self.options.use_cache else 1
 
 
@@ -94,7 +96,8 @@ class Target(NamedTuple):
     git_dir: Path
     level: int = 0  # 0 for the top
     sparse: Sparse | None = None
-    machine: Machine | None = None  # the superproject's, if it is the same everywhere
+    # the superproject's config, unless conditional settings could differ here
+    machine: MachineConfig | None = None
 
     def wants_submodules(self, context: CheckoutContext) -> bool:
         mode = context.options.submodules

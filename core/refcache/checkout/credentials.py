@@ -29,12 +29,15 @@ def _temp_dir() -> Path:
 
 
 def _prefix_for(workspace: Path) -> str:
-    """Lets `release` find the folder even if the job deleted the workspace."""
+    """The start of the folder's name.
+
+    It lets `release` find the folder even if the job has deleted the workspace.
+    """
     return f"{_PREFIX}{digest(str(workspace), 12)}-"
 
 
 class Secrets:
-    """The folder is made only when there is something to put in it."""
+    """One checkout's folder of secrets. It is created only when there is something to put in it."""
 
     def __init__(self, workspace: Path) -> None:
         self.folder = _temp_dir() / (_prefix_for(workspace) + unique_name())
@@ -47,10 +50,11 @@ class Secrets:
         local: Config = (("core.sshCommand", ssh_command),) if ssh_command else ()
         if not hidden:
             return local
-        # Under this name and key, a later actions/checkout takes it out before it adds its own login.
+        # With this file name and key, a later actions/checkout removes our login before it adds its own.
         name, in_any_repository = f"git-credentials-{unique_name()}.config", "includeIf.gitdir:/.path"
-        # Git dies on an include that it can't read, and the job may go on as another user. The folder
-        # can't be listed, so only those who can read the repository's config learn the name.
+        # The file is readable by all, because git fails on an include that it can't read, and the job may go
+        # on as another user. But the folder can't be listed, so only those who can read the repository's
+        # config learn the file's name.
         self._write(name, render_config(hidden), 0o644)
         # Git skips an include that doesn't exist, so both places can be named.
         places = (self.folder, f"{_CONTAINER_TEMP}/{self.folder.name}")
@@ -99,14 +103,19 @@ def _ssh_command(credentials: Credentials, key: str, known_hosts: str) -> str:
 
 
 def access_in_memory(credentials: Credentials, urls: Iterable[RepoUrl]) -> Access:
-    """For a process that nobody cleans up after. With an SSH key this needs Linux."""
+    """Access that writes no secret to disk, for a background process that nobody cleans up after.
+
+    With an SSH key, this needs Linux.
+    """
+    if not credentials.ssh_key:
+        return Access(credentials, urls)
     paths = []
-    for name, content in _ssh_files(credentials).items() if credentials.ssh_key else ():
+    for name, content in _ssh_files(credentials).items():
         descriptor = os.memfd_create(name)
         os.fchmod(descriptor, 0o600)
         os.write(descriptor, content)
         paths.append(f"/proc/{os.getpid()}/fd/{descriptor}")
-    return Access(credentials, urls, _ssh_command(credentials, *paths) if paths else "")
+    return Access(credentials, urls, _ssh_command(credentials, *paths))
 
 
 @contextmanager

@@ -22,9 +22,10 @@ from refcache.git.remote import fetch_wanted, list_remote, peel, read_refs
 from refcache.git.runner import Git
 from refcache.store.mirrors.health import broken_object_file, loose_objects
 
-# Fetched refs land here, so that the last checkout's can stay and tell the remote what we have.
+# Fetched refs go under this prefix. The last checkout's refs can then stay, and tell the remote which objects
+# we have.
 _NEW = f"{OURS}new/"
-# The history as we left it. The job may have cut it shorter since, or added tips without their parents.
+# Our own copies of these files, as the last fetch left them. The job may have changed the real ones since.
 _AS_FETCHED = {"shallow": "refcache/shallow", "packed-refs": "refcache/tips"}
 
 
@@ -33,7 +34,8 @@ def fill_from_remote(found: Found, work: Work) -> Filled:
     spec = target.usable_filter(context.options.filter or ("blob:none" if target.sparse else None))
     source = f"depth={context.depth} filter={spec} tags={context.options.fetch_tags}"
     if found.has_objects_from(source):
-        # After cutting the history, a job is free to drop the objects beyond the cut.
+        # A job that made the history shallower may have dropped objects. That is no damage, so it gets no
+        # warning.
         is_recut = read_small(target.git_dir / "shallow") != read_small(
             target.git_dir / _AS_FETCHED["shallow"]
         )
@@ -52,12 +54,12 @@ def fill_from_remote(found: Found, work: Work) -> Filled:
 def _fill(found: Found, spec: str | None, source: str, work: Work) -> Filled:
     context, target, wanted = found.context, found.target, found.target.wanted
     git = found.git(work)
-    listing = _ask(found, git.at(None))
+    listing = _list_refs(found, git.at(None))
     resolved = listing.resolve(wanted, git.url)
     objects = Objects(len(resolved.commit) == 64, source=source, partial=filter_config(spec))
     with _incoming(found, objects) as incoming:
         fetched = _download(found, git.at(incoming), listing, resolved, spec)._replace(head=listing.head)
-        # By name again where no commit was given: the ref may have moved since the listing.
+        # Resolve the ref again, since it may have moved between the listing and the fetch.
         resolved = fetched.resolve(Wanted(resolved.ref, wanted.commit) if resolved.ref else wanted, git.url)
         if not (commit := peel(git.at(incoming), resolved.commit)):
             raise unknown_commit(resolved.commit, git.url)
@@ -83,7 +85,8 @@ def _incoming(found: Found, objects: Objects) -> Iterator[Path]:
     remove(incoming := git_dir / INCOMING)
     try:
         config = create_git_dir(incoming, sha256=objects.sha256, extended=bool(objects.partial))
-        # Git would take the refs that the job has left for complete histories, and read its config.
+        # Don't let git read the workspace's refs. It would use the job's config, and assume that each ref has
+        # its full history.
         config += (("core.alternateRefsCommand", "true"), ("remote.origin.url", found.target.url.text))
         write_config(incoming, (*config, *objects.partial))
         if found.has_objects_from(objects.source):
@@ -108,10 +111,10 @@ def _move_objects(incoming: Path, git_dir: Path) -> None:
         file.replace(target)
 
 
-def _ask(found: Found, git: Git) -> Refs:
+def _list_refs(found: Found, git: Git) -> Refs:
     wanted, depth, is_submodule = found.target.wanted, found.context.depth, found.target.level > 0
-    says_all = wanted.commit and (not wanted.ref or wanted.on_demand or wanted.ref.startswith(HEADS))
-    if depth and says_all and not is_submodule:
+    needs_no_listing = wanted.commit and (not wanted.ref or wanted.on_demand or wanted.ref.startswith(HEADS))
+    if depth and needs_no_listing and not is_submodule:
         return Refs({}, {})
     return list_remote(git, everything=not depth or is_submodule or wanted.is_default or wanted.on_demand)
 
@@ -141,7 +144,7 @@ def _download(found: Found, git: Git, listing: Refs, resolved: Resolved, spec: s
     except UnknownRefError:
         if depth or by_name:
             raise
-        attempt()  # an old server hands out only tips by SHA, but the commit may be behind one
+        attempt()  # an old server serves only tips by SHA, but the commit may be in a branch's history
     local = read_refs(git)
     targets, peeled = (
         {name.removeprefix(_NEW): value for name, value in refs.items() if name.startswith(_NEW)}

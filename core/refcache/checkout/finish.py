@@ -24,7 +24,8 @@ def finish(filled: Filled, work: Work) -> list[Submodule]:
         target.git_dir, filled.refs, filled.resolved, target.url, is_submodule=target.level > 0
     )
     if prepared.objects.mirror and (target.git_dir / "shallow").exists():
-        # Git uses no graph in a shallow repository, but fsck would check the mirror's against it, and fail.
+        # In a shallow repository git doesn't use the commit graph, but fsck would still check the mirror's
+        # graph and fail.
         config += (("core.commitGraph", "false"),)
     modules = read_submodules(git, tree, target.url) if tree and target.wants_submodules(context) else []
     config += tuple(pair for module in modules for pair in module.config)
@@ -45,21 +46,25 @@ def _credentials(found: Found, git: Git) -> Config:
     context, target = found.context, found.target
     if not context.options.persist_credentials:
         return ()
-    # In the top repository a rewrite would take `git push git@…` away from a deploy key.
+    # Only in submodules. In the top repository, a rewrite would keep `git push git@…` from using a deploy
+    # key.
     rewrites = context.access.rewrites(target.url) if target.level else ()
     hidden = (*login_config(git, context.access, target.url, lasting=True), *rewrites)
     return context.secrets.persist(hidden, context.access.ssh_command)
 
 
 def _run_post_checkout(git: Git, commit: str) -> None:
-    """The git directory is new, so any hook is the machine's."""
+    """Run the machine's post-checkout hook, if it has one.
+
+    The git directory is new, so no job's hook is left in it.
+    """
     machine = git.machine
     if not (machine.template or machine.under("core.hookspath", "hook.")):
         return
     arguments = ("--ignore-missing", "post-checkout", "--", "0" * len(commit), commit, "1")
     try:
-        # Older git runs a hook only as part of a command. This one has nothing else to do.
-        git.as_the_jobs().run(
+        # Git before 2.36 runs a hook only as part of a command. This `checkout` changes nothing.
+        git.as_the_job().run(
             *(("hook", "run", *arguments) if git_version() >= (2, 36) else ("checkout", "-q"))
         )
     except GitError as error:

@@ -1,4 +1,7 @@
-"""A commit's submodules: by its .gitmodules, which anyone could have written, and the machine's config."""
+"""Reading a commit's submodules from its .gitmodules and the machine's config.
+
+Anyone could have written .gitmodules.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from refcache.base.urls import RepoUrl, parse_url
 from refcache.checkout.tree import Tree, parents_of
 from refcache.git.asking import rewritten_url
 from refcache.git.configfile import Config
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.runner import Git
 
 MAX_DEPTH = 32
@@ -72,7 +75,7 @@ def read_submodules(git: Git, tree: Tree, parent: RepoUrl) -> list[Submodule]:
 def _declarations(git: Git, tree: Tree) -> dict[str, str]:
     if ".gitmodules" not in tree.files:
         return {}
-    # Through a pipe: git skips a byte-order mark in a file, but not with `config --blob`.
+    # Pass the text as a file on stdin. Git skips a byte-order mark in a file, but not with `config --blob`.
     text = os.fsencode(git.run("cat-file", "blob", f"{tree.commit}:.gitmodules"))
     try:
         listing = git.run("config", "--no-includes", "--file", "-", "-z", "--list", stdin=text)
@@ -80,11 +83,14 @@ def _declarations(git: Git, tree: Tree) -> dict[str, str]:
         if "bad config" not in error.message:
             raise
         raise InputError(f"The .gitmodules of {git.url} is not a valid config file.") from None
-    return dict(Machine.parse(listing).under("submodule."))
+    return dict(MachineConfig.parse(listing).under("submodule."))
 
 
 def _active(git: Git, tree: Tree, names: dict[str, str]) -> Iterable[str]:
-    """With `submodule.active`, the machine chooses by pathspec. A switch for one name outranks that."""
+    """The paths of the active submodules.
+
+    The machine may choose them with `submodule.active` and `submodule.NAME.active`.
+    """
     pathspecs = [value for key, value in git.machine.settings if key == "submodule.active"]
     if not pathspecs:
         return tree.submodules
@@ -96,7 +102,10 @@ def _active(git: Git, tree: Tree, names: dict[str, str]) -> Iterable[str]:
 
 
 def _check_names(modules: list[Submodule], parent: RepoUrl) -> None:
-    """A name is a path under .git/modules, so one could reach outside it, or into another's repository."""
+    """Refuse unsafe names.
+
+    A name is a path under .git/modules, so it could lead outside, or into another submodule's repository.
+    """
     nested = parents_of(module.folder.casefold() for module in modules)
     taken = {"."}
     for module in modules:

@@ -28,7 +28,7 @@ def write_with_lfs(
     prepared: Prepared, git: Git, commit: str, mirror: Mirror | None = None, before: Inspected | None = None
 ) -> Written:
     context, target = prepared.found.context, prepared.found.target
-    # git-lfs prefers the work tree's .lfsconfig, which may be the last job's, to the one in HEAD.
+    # Remove the last job's .lfsconfig. git-lfs would prefer it to the one in HEAD.
     write_ref(target.git_dir, "HEAD", commit)
     remove(target.path / ".lfsconfig")
     lfs.drop_corrupt(target.git_dir)

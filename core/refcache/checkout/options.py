@@ -44,7 +44,7 @@ class CheckoutOptions(NamedTuple):
     on_miss: OnMiss | None = None  # None follows the setting
 
     def checked(self) -> CheckoutOptions:
-        """These options with their words made into enums. Raises InputError if they can't be used."""
+        """These options, with enums in place of strings. Raises InputError if they can't be used."""
         choices: dict[str, Any] = {}
         for name, kind in (("submodules", Submodules), ("refresh", Refresh), ("on_miss", OnMiss)):
             if (value := getattr(self, name)) is None and kind is OnMiss:

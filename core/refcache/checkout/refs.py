@@ -30,7 +30,8 @@ def select_refs(
     remote: Refs, resolved: Resolved, depth: int, fetch_tags: bool, *, is_submodule: bool
 ) -> Refs:
     """Which of the remote's refs the workspace gets, under their local names."""
-    # A submodule is cloned before it is moved to its commit, and `update --remote` needs that branch.
+    # Git clones a submodule before it checks out the commit, so it has the default branch. `update --remote`
+    # needs that.
     head = remote.head if depth == 0 or is_submodule else ""
     chosen = remote.followed()
     if depth:
@@ -39,7 +40,7 @@ def select_refs(
             for name, target in chosen.items()
             if name == head or (name.startswith(TAGS) and (fetch_tags or name == resolved.ref))
         }
-    # The branch may be gone by now, and git can't hold `a` beside the `a/b` that replaced it.
+    # The job's branch `a` may have been replaced by `a/b` since, and git can't hold both.
     if resolved.ref and (resolved.ref in chosen or not any(_clash(resolved.ref, name) for name in chosen)):
         chosen.setdefault(resolved.ref, resolved.commit)
     return Refs(
@@ -76,7 +77,7 @@ def write_refs(git_dir: Path, refs: Refs, resolved: Resolved, url: RepoUrl, *, i
 
 
 def cut_history(git: Git, git_dir: Path, tips: Iterable[str], depth: int) -> None:
-    """Make a borrowed history look as `fetch --depth` would leave it."""
+    """Write a `shallow` file, so that a borrowed history looks as `fetch --depth` would leave it."""
     asked = "".join(f"{tip}^{{commit}}\n" for tip in tips).encode()
     found = git.run("cat-file", "--batch-check=%(objectname)", stdin=asked).splitlines()
     level = {commit for commit in found if " " not in commit}  # a tag may point at a blob or a tree

@@ -35,7 +35,7 @@ def check_out(context: CheckoutContext, target: Target, work: Work) -> CheckedOu
     try:
         filled = _fill_when_it_appears(found, work)
     except BaseException as error:
-        # Files may have been written ahead of the remote's answer.
+        # Files may have been written before the remote answered. A job that was refused must not keep them.
         if found.is_empty or (isinstance(error, GitError) and error.refused):
             from refcache.checkout.stages.clearing import remove_repository
 
@@ -51,7 +51,7 @@ def check_out(context: CheckoutContext, target: Target, work: Work) -> CheckedOu
 
 
 def _fill_when_it_appears(found: Found, work: Work) -> Filled:
-    """A forge may start a job before all its servers have the event's commit or a pull request's merge."""
+    """Retry while the ref is unknown. A forge may start a job before all of its servers have the commit."""
     options, wanted = found.context.options, found.target.wanted
     if options.await_ref and found.target.level == 0 and (wanted.commit or wanted.ref.startswith("refs/")):
         for delay in retry_delays():
@@ -82,10 +82,13 @@ def _fill(found: Found, work: Work) -> Filled:
 
 
 def _should_not_wait(found: Found) -> bool:
+    """Whether to fetch one commit now, and make the missing mirror in the background (`on-miss`
+    is shallow).
+    """
     context, options = found.context, found.context.options
     if (options.on_miss or context.store.settings.on_miss) is OnMiss.WAIT or options.refresh is Refresh.NEVER:
         return False
-    # The filler writes no secret, and only Linux lets ssh read a key from memory.
+    # The background process keeps the SSH key in memory, and only on Linux can ssh read it from there.
     can_log_in = not context.access.ssh_command or hasattr(os, "memfd_create")
     with as_cache_fault():
         return options.fetch_depth != 0 and can_log_in and not find_mirror(context.store, found.cached_as)
@@ -111,9 +114,10 @@ def _fill_without_cache(found: Found, work: Work) -> Filled:
         try:
             return fill_from_remote(found, work)
         except GitError as error:
-            if not error.might_pass_otherwise:
+            if not error.has_a_workaround:
                 raise
-            # All history was only the cache's default, and the job would have passed with one commit.
+            # The job didn't ask for all history: that is only the default with a cache. So one commit will
+            # do.
             work.warn(f"{error} Checking out at depth 1, as without a cache.", found.target.url.text)
         found = _at_depth(found.again(), 1)
     return fill_from_remote(found._replace(remote=found.remote._replace(patience=Patience.FULL)), work)

@@ -40,7 +40,8 @@ def real(path: str | Path) -> Path:
 def choose_source(repository: str, options: CheckoutOptions, credentials: Credentials) -> RepoUrl:
     url = locate(repository, credentials)
     if url.is_local and real(url.path) == real(Path(options.workspace or ".", options.path or ".")):
-        # An earlier clone stands where this one goes, and bears its name.
+        # The local folder of that name is an earlier checkout in the destination itself, so the text means
+        # owner/name.
         return locate(repository, credentials._replace(server_url=credentials.server_url or GITHUB))
     return url
 

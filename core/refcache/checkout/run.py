@@ -105,7 +105,7 @@ def _check_out_all(context: CheckoutContext, top: Target, work: Work) -> Checkou
     if pending:
         work.say(Level.STEP, "Checking out submodules", url)
     total = 0
-    # Level by level, so that no thread waits for another while it holds a place in the pool.
+    # Go one level of submodules at a time, so that no thread of the pool waits for another.
     while pending:
         from refcache.checkout.gitmodules import check_limits
 
@@ -122,7 +122,10 @@ def _check_out_all(context: CheckoutContext, top: Target, work: Work) -> Checkou
 
 
 def _order_mirrors(context: CheckoutContext, unmirrored: list[Filled], work: Work) -> None:
-    """Only now, so that the filler doesn't share the line with the job's own downloads."""
+    """Start making the missing mirrors.
+
+    This comes last, so that it takes no bandwidth from the job's own downloads.
+    """
     from refcache.store.mirrors.background_fill import Order, fill_behind, is_due
 
     orders = [
@@ -147,7 +150,10 @@ def _order_mirrors(context: CheckoutContext, unmirrored: list[Filled], work: Wor
 
 
 def release_credentials(path: Path) -> None:
-    """No git runs here: by now the workspace's config is the job's."""
+    """Remove a checkout's secrets.
+
+    This doesn't run git, since the job may have changed the workspace's config.
+    """
     remove_secrets(path, read_state(path / ".git").get("secrets"))
     if is_real_dir(path / ".git"):
         with suppress(PermissionError):

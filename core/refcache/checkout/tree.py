@@ -34,7 +34,7 @@ class Tree(NamedTuple):
 
 
 def read_tree(git: Git, commit: str, near: Tree | None = None) -> Tree:
-    """With the tree of a commit `near` this one, only the difference is read."""
+    """List a commit's files. Given the tree of a commit `near` it, only the difference is read."""
     if near and near.commit == commit:
         return near
     if near:
@@ -45,12 +45,19 @@ def read_tree(git: Git, commit: str, near: Tree | None = None) -> Tree:
 
 
 def read_index(git: Git, commit: str) -> Tree:
-    """Quicker than reading the commit that the index was made from, and needs no object."""
+    """List the files in the index.
+
+    This is quicker than `read_tree`, and needs none of the commit's objects.
+    """
     return _parse(commit, git.run("ls-files", "-z", "--stage"), len("100644  0\t"))
 
 
 def _parse(commit: str, listing: str, width: int) -> Tree:
-    """A file's line has its path after `width` characters and an id. Only the few others are taken apart."""
+    """Read the output of ls-tree or ls-files, in which a path starts after `width` characters
+    and an object id.
+
+    For speed, only the few lines of submodules (mode 160000) and of conversion files are fully parsed.
+    """
     lines, start = listing.split("\0")[:-1], width + len(commit)
     tree = Tree(commit, {line[start:] for line in lines if line[1] != "6"}, set(), {}, {})
     for line in [line for line in lines if line[1] == "6" or line.endswith(_CONVERSION_FILES)]:
@@ -80,6 +87,7 @@ def _apply_difference(git: Git, old: Tree, commit: str) -> Tree:
 
 
 def parents_of(paths: Iterable[str]) -> set[str]:
+    """Every folder that any of these relative paths is in."""
     found = set()
     for path in paths:
         while (path := path.rpartition("/")[0]) and path not in found:
@@ -142,6 +150,7 @@ def remove_tracked(root: Path, paths: Iterable[str], folders: Iterable[str]) -> 
 
 @contextmanager
 def naming_the_owner() -> Iterator[None]:
+    """Turn a PermissionError into an error that says who owns the file or folder in the way."""
     try:
         yield
     except PermissionError as error:

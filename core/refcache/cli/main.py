@@ -15,7 +15,10 @@ from refcache.cli.plain_flags import PlainFlags
 
 
 def run(argv: list[str], extra: dict[str, Command] | None = None, default: str | None = None) -> int:
-    """`extra` adds commands from a layer above, and `default` is the one to run when none is named."""
+    """Run a command line, and return the exit status.
+
+    `extra` adds the UI's commands, and `default` is the command to run when none is named.
+    """
     commands = {**(extra or {}), **COMMANDS}
     cancel, args = CancelToken(), None
 
@@ -48,6 +51,7 @@ def run(argv: list[str], extra: dict[str, Command] | None = None, default: str |
 
 
 def _parse_plain(argv: list[str], commands: dict[str, Command]) -> Namespace | None:
+    """The quick parser, for a job's commands. None if argparse is needed."""
     if not argv or argv[0] not in commands or commands[argv[0]].group != JOBS:
         return None
     flags = PlainFlags()

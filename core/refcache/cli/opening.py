@@ -30,7 +30,10 @@ def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache
 
 
 def open_existing_cache(args: Namespace) -> Cache:
-    """For figures: zeros from a mistyped path would pass for those of an empty cache. An agent needs none."""
+    """For commands that print figures, which must not show zeros for a mistyped path.
+
+    A machine with an agent has figures even without a cache.
+    """
     from refcache.store.layout import no_cache_at
 
     cache = open_cache(args)
@@ -58,7 +61,7 @@ def read_credentials(args: Namespace) -> Credentials:
 
 
 def _token_in(path: str) -> str:
-    """It may be quoted, or stand under a comment or after a variable's name, as in an env file."""
+    """The token in a file. As in an env file, it may be quoted, or follow a comment or a variable's name."""
     from refcache.base.text import meaningful_lines, unquote
 
     text = _secret(path)

@@ -14,7 +14,10 @@ from refcache.base.units import MINUTE, format_ago, format_time
 
 
 def print_json(value: object) -> None:
-    """An array gets a line for each element: indenting would take json's slow path."""
+    """Print JSON.
+
+    An array gets one line for each element, since `indent` would make the json module much slower.
+    """
     if isinstance(value, list) and value:
         encode = json.JSONEncoder(default=str, check_circular=False).encode
         print("[\n" + ",\n".join(map(encode, value)) + "\n]")
@@ -31,7 +34,7 @@ def print_line(text: str = "") -> None:
 
 
 def print_path(path: os.PathLike[str]) -> None:
-    """Scripts need the very bytes. A terminal needs them harmless."""
+    """Print a path: its exact bytes for a script, and with control characters escaped for a terminal."""
     sys.stdout.buffer.write(os.fsencode(printable(str(path)) if sys.stdout.isatty() else path) + b"\n")
 
 
@@ -51,11 +54,15 @@ def note_if_absent(cache: os.PathLike[str], otherwise: str) -> None:
 
 
 def note(text: str) -> None:
+    """Print a line on stderr."""
     print(printable(text), file=sys.stderr)
 
 
 def note_age_of_sizes(times: Iterable[float], command: str = "disk") -> None:
-    """`times` are when each size was measured, or 0 for one that is always current."""
+    """Say so if the sizes shown are over a minute old.
+
+    `times` are when each was measured, or 0 if it is always current.
+    """
     now = time.time()
     if (oldest := min(filter(None, times), default=now)) < now - MINUTE:
         sys.stdout.flush()
@@ -64,7 +71,7 @@ def note_age_of_sizes(times: Iterable[float], command: str = "disk") -> None:
 
 
 def agrees(question: str) -> bool:
-    """With no terminal to ask on, the answer is no."""
+    """Ask a yes-or-no question. With no terminal, the answer is no."""
     if not (sys.stdin and sys.stdin.isatty()):
         return False
     print(f"{question}? [y/N] ", end="", file=sys.stderr, flush=True)

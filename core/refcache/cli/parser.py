@@ -31,7 +31,8 @@ _OTHER_NAMES = {
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        # A fixed width spares argparse importing shutil. Abbreviations would break as flags are added.
+        # With a fixed width, argparse doesn't import shutil. Abbreviated flags are off, since a new flag
+        # could make one ambiguous.
         super().__init__(
             formatter_class=lambda prog: argparse.RawDescriptionHelpFormatter(
                 prog, width=100, max_help_position=34
@@ -59,7 +60,7 @@ def build_parser(commands: Mapping[str, Command], with_flags: Collection[str]) -
         dest="command", metavar="COMMAND", prog="refcache", help="one of those below; each takes --help"
     )
     for name, command in commands.items():
-        # Completions take the summary from `help`. For --help, it would list each command twice.
+        # Set `help` only for shell completions, which read it. In --help it would list each command twice.
         listed: dict[str, Any] = {"help": command.summary} if len(with_flags) > 1 else {}
         subparser = subparsers.add_parser(name, description=command.summary, **listed)
         subparser.add_argument("--cache-dir", metavar="DIR", help=where)

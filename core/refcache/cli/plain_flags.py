@@ -1,6 +1,6 @@
-"""Reading a job's command line without argparse, which takes a tenth of a snapshot hit to load and set up.
+"""A quick parser for a job's command line. Loading and setting up argparse takes a tenth of a snapshot hit.
 
-It knows only what is plainly right. For all else, and so for every error, argparse has the word.
+It accepts only the simplest valid forms. Anything unusual, and so every error, falls back to argparse.
 """
 
 from __future__ import annotations

@@ -60,10 +60,10 @@ def _confirm(plan: Plan, replan: bool) -> bool:
         _print_plan(plan, done=False)
         if replan and any(item.goal for item in plan.removed):
             print("If one of these comes into use first, the next in line goes instead.")
-        for cost in dict.fromkeys(
-            i.subject.cost or KINDS[i.subject.kind].cost for i in plan.removed if plan.by_name
-        ):
-            print_line(cost)
+        if plan.by_name:
+            costs = (line.subject.cost or KINDS[line.subject.kind].cost for line in plan.removed)
+            for cost in dict.fromkeys(costs):
+                print_line(cost)
         print("Remove? [y/N] ", end="", flush=True)
     return sys.stdin.readline().strip().lower() in ("y", "yes")
 
@@ -76,7 +76,9 @@ def _print_plan(plan: Plan, *, done: bool) -> None:
 
     def row(item: Item, goes: bool) -> tuple[str, ...]:
         affected = f"; {effect}: {', '.join(map(str, item.workspaces))}" if goes and item.workspaces else ""
-        label = entry_label(item.entry) if item.entry else item.name if item.leftover else item.subject.name
+        label = item.name if item.leftover else item.subject.name
+        if item.entry:
+            label = entry_label(item.entry)
         size = format_size(item.size_bytes) if item.subject.measured or item.size_bytes else "?"
         return size, item.subject.kind, label, item.text + affected
 
@@ -123,7 +125,10 @@ def describe_total(plan: Plan, *, done: bool) -> str:
 
 
 def kept_within(plan: Plan, earlier_plan_file: str) -> Plan:
-    """Someone agreed to an earlier plan, and to nothing that the same rule has come to take since."""
+    """Limit a plan to the items of an earlier one that someone agreed to.
+
+    The same rule may take more by now.
+    """
     try:
         agreed = {
             (item["kind"], item["path"]) for item in json.loads(read_text_file(earlier_plan_file))["removed"]

@@ -53,7 +53,7 @@ def _is_named(url: RepoUrl, full_name: object, credentials: Credentials) -> bool
 
 
 def _refuse_fork(url: RepoUrl, wanted: Wanted, credentials: Credentials) -> None:
-    """These events run with the base repository's secrets, which a fork's code must not get."""
+    """Refuse to check out a fork's code in a workflow that runs with the base repository's secrets."""
     name = os.environ.get("GITHUB_EVENT_NAME")
     if name not in ("pull_request_target", "workflow_run"):
         return

@@ -13,7 +13,8 @@ from refcache.base.lean_typing import Any, NamedTuple
 from refcache.docker.engine import Engine
 from refcache.docker.objects import Event, Image, listed_form, repository_of
 
-# The engine keeps 256. A few more may have come between the moment that we ask about and its answer.
+# The engine keeps its last 256 events. An answer with this many may be a full log, since a few more can have
+# come after the time that we ask about.
 _EVENTS_OF_A_FULL_LOG = 240
 _USES = ("pull", "push", "tag", "create", "import", "load", "save")
 _UNDATED_BEFORE = 600_000_000  # Jib and Nix date every image 1970, and buildpacks 1980
@@ -29,7 +30,10 @@ class ImageNote(NamedTuple):
 
 
 class ImageList:
-    """Listed again only if images may have come: containerd's store takes a while over each one."""
+    """The engine's images, listed again only if the events show that one may have been added.
+
+    Listing is slow in containerd's store.
+    """
 
     def __init__(self) -> None:
         self._images: list[Image] = []
@@ -60,7 +64,7 @@ class ImageHistory(NamedTuple):
                 image: ImageNote(_past(used), frozenset(map(str, sources)), frozenset(map(str, tags)))
                 for image, (used, sources, tags) in record["images"].items()
             }
-            # Apart from the rest, so that release 0.3 can still read that.
+            # These are under a key of their own, so that release 0.3 can still read `images`.
             for image, (ended, *tags) in record.get("tags", {}).items():
                 pulled, local = (frozenset(map(str, names)) for names in tags)
                 notes[image] = notes[image]._replace(
@@ -96,14 +100,18 @@ class ImageHistory(NamedTuple):
     def brought_up_to_date(
         self, engine: Engine, listed: ImageList, job_started: float | None = None
     ) -> tuple[ImageHistory, list[Image]]:
-        """With the images that there are now. `job_started` is that of a job which is ending."""
+        """The history with the latest events added, and the current images.
+
+        If a job is ending, `job_started` is when it began.
+        """
         now = time.time()
-        # In this order, each event's image is in the list unless it has gone.
+        # Read the events before the list. Each event's image is then in the list, unless it has been removed.
         events = engine.events(now)
         images = listed.at(now, events, engine)
         missed = len(events) >= _EVENTS_OF_A_FULL_LOG and events[0].time > self.until
         complete_since = events[0].time if missed else self.complete_since
-        # One that wasn't there last time has come since, though its event may be forgotten.
+        # An image that wasn't there last time has arrived since then, even if the engine has forgotten its
+        # event.
         newcomer = ImageNote(max(self.until, complete_since) if self.until else 0)
         notes = {image.id: self.notes.get(image.id, newcomer) for image in images}
         names = ImageNames(images)
@@ -161,7 +169,7 @@ def _with_transfer(note: ImageNote, image: str, event: Event, engine: Engine) ->
     repository = repository_of(event.subject)
     if event.type != "image" or event.action not in ("pull", "push") or repository in note.repositories:
         return note
-    # The event has only a name, which may have passed to another image since.
+    # The event has only a name. Check that the name hasn't moved to this image since.
     if (details := engine.image_details(image)) and 0 < details.tagged <= event.time:
         return note._replace(repositories=note.repositories | {repository})
     return note
@@ -176,7 +184,10 @@ def _with_job_tags(
     *,
     is_new: bool,
 ) -> ImageNote:
-    """`job` is its start and its end. `is_new` says that the image came after the job before."""
+    """Record the tags of an image that the ending job built.
+
+    `job` is that job's start and end. `is_new` says that the image wasn't there when the previous job ended.
+    """
     started, ended = job
     events = [event for event in tagging if event.subject == image.id]
     if note.job_tags:

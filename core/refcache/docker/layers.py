@@ -1,4 +1,7 @@
-"""Which bytes each image shares with others. The engine says how many, but not with whom."""
+"""Which bytes each image shares with others.
+
+The engine says how many are shared, but not with which images.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +16,10 @@ class Layer(NamedTuple):
 
 
 def layers_of(digests: Sequence[str], sizes: Sequence[int], total: int) -> list[Layer]:
-    """`sizes` lacks the layers that are empty, so it can't be lined up with `digests`. A key has both.
+    """An image's layers, from the lowest up.
 
-    `total` is the image's size. In containerd's store it includes a packed copy of each layer.
+    `sizes` leaves out empty layers, so it can't be paired with `digests`. Each key is therefore made from
+    both. `total` is the image's size, which in containerd's store includes a compressed copy of each layer.
     """
     unpacked = sum(sizes)
     if not unpacked:

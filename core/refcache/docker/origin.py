@@ -1,4 +1,4 @@
-"""Whether an image comes back by itself once it is removed."""
+"""Whether a removed image can be pulled again, or may exist only on this machine."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from refcache.docker.objects import Image, ImageDetails, Info, repository_of
 
 _ASKING_SECONDS = 5.0  # for all images together
 _ANSWER_LASTS = 600.0
-_BUILT_HERE_SECONDS = 3600  # an image that was tagged so soon after it was made wasn't pulled
+_BUILT_HERE_SECONDS = 3600  # an image that was tagged this soon after it was created was built here
 # GitHub's runner builds a Dockerfile action under a new random name for each job.
 _ACTIONS_IMAGE = "[0-9a-f]{6}:[0-9a-f]{32}"
 # What changes from build to build in a tag: a commit, a version, or a number that stands alone.
@@ -26,13 +26,16 @@ class Origins:
         self, engine: Engine, info: Info, images: Iterable[Image], notes: Mapping[str, ImageNote]
     ) -> None:
         self._engine = engine
-        # Only the classic store gives a digest just to what was pulled or pushed.
+        # In Docker's classic store, only an image that was pulled or pushed has a digest. In the others,
+        # every image has one.
         self._digests_are_proof = not (info.uses_containerd or engine.is_podman)
         self._images, self._notes = list(images), notes
         self._seconds_left = _ASKING_SECONDS
 
     def only_here(self, image: Image, details: ImageDetails) -> str | None:
-        """A tag that no pull is known to bring back, and that no later build has replaced."""
+        """A tag of the image that may exist only here: no registry is known to have it, and no
+        later build has replaced it.
+        """
         for tag in image.tags:
             is_spare = re.fullmatch(_ACTIONS_IMAGE, tag) or self._is_replaced(image, tag)
             if not (
@@ -69,7 +72,8 @@ class Origins:
             return True
         if (answer := self._registry_has(tag)) is not None:
             return answer
-        # With no word on it, an image's one tag in a repository is the one that it came or went by.
+        # The registry didn't say. If the image has only one tag in this repository, assume that it was pulled
+        # or pushed under that tag.
         is_alone = sum(repository_of(other) == repository_of(tag) for other in image.tags) == 1
         was_renamed = self._digests_are_proof and details.tagged - details.created > _BUILT_HERE_SECONDS
         return is_alone and tag not in note.local_tags and not was_renamed

@@ -1,4 +1,4 @@
-"""Podman answers Docker's requests, but not quite as Docker does. These turn its answers into Docker's."""
+"""Podman speaks Docker's API, with some differences. These functions turn its answers into Docker's."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from refcache.base.lean_typing import Any
 from refcache.base.units import DAY
 from refcache.docker.objects import Event, Image, ImageDetails, Volume, listed_form
 
-# Its log has no limit, and is read whole for each question.
+# How far back to ask for events. Podman's log has no size limit, and each request reads it whole.
 EVENT_SECONDS = 3 * DAY
 
 
@@ -66,5 +66,8 @@ def digests_and_layers(details: Any) -> tuple[list[str], tuple[str, ...]]:
 
 
 def has_fetched_a_manifest(refusal: str) -> bool:
-    """Asked for a list of manifests, it refuses in these words a single one that the registry has sent."""
+    """Whether Podman's error shows that the registry has the image.
+
+    We can only ask for a list of manifests. If the registry sends a single one, Podman fails in these words.
+    """
     return "parsing manifest blob" in refusal

@@ -9,7 +9,8 @@ from refcache.base.errors import InputError
 from refcache.base.old_python import KEYWORDS_ONLY
 from refcache.base.urls import redact
 
-# Narrow on purpose: ssh pastes both into a ProxyCommand or a Match exec, which a shell then reads.
+# These patterns are strict on purpose. ssh puts both values into a ProxyCommand or a Match exec, which a
+# shell then runs.
 _ADDRESS = r"(?a)\w[\w.+-]*|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*(?:%\w+)?"
 _USER = r"(?a)\w[\w.@+-]*"
 _LONGEST = 255
@@ -20,7 +21,7 @@ _SPELLING = (
 
 @dataclass(frozen=True, **KEYWORDS_ONLY)
 class Host:
-    """What is left empty is up to ssh's config."""
+    """For any field that is empty, ssh's own config decides."""
 
     name: str  # for people
     address: str  # for ssh: a name, an alias or an IP address

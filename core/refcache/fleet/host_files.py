@@ -76,7 +76,10 @@ def _lines(text: str) -> Lines:
 
 
 def _refuse_other_kinds(lines: Lines) -> None:
-    """Their words would pass for hosts, and be dialled."""
+    """Refuse a YAML inventory or an ssh config.
+
+    Their words would be taken for hosts, and we would connect to them.
+    """
     if any(re.fullmatch(r"(hosts|children):|plugin: .*", line) for _, line in lines) and not any(
         line.startswith("- ") for _, line in lines[1:2]
     ):
@@ -124,7 +127,8 @@ def _read_hosts_line(line: str, group: str, inventory: Inventory) -> None:
         if not re.match(r"localhost|ip6-|broadcasthost", words[1]):
             inventory.add_hosts(words[1], group, {"ansible_host": words[0]})
         return
-    # Only a comma, or a digit or dot in each, tells a row of names from a title or a remark.
+    # Several words on a line are hosts only if commas separate them, or each has a digit or a dot. Otherwise
+    # it is a title or a remark.
     if any(len(part.split()) > 1 for part in re.split("[,;]", line)) and not all(
         re.search(r"[0-9.]", word) and not word.isdigit() for word in words
     ):
@@ -158,7 +162,10 @@ def _is_address(word: str) -> bool:
 
 
 def _read_table(lines: Lines, inventory: Inventory) -> bool:
-    """False unless one of the first lines is a header. What is above that is a title."""
+    """Read a table, if one of the first lines is a header.
+
+    Returns False if none is. Lines above the header are ignored.
+    """
     for index, (_, line) in enumerate(lines[:4]):
         delimiter = max(",;\t|", key=line.count)
         header = _cells(line, delimiter)
@@ -241,15 +248,20 @@ def _read_json(text: str, inventory: Inventory) -> None:
             inventory.add_group(group)
             inventory.group_variables[group].update(_texts(parts.get("vars")))
             _read_items(parts.get("hosts"), group, inventory)
-            for child in children if isinstance(children := parts.get("children"), list) else ():
+            for child in _as_list(parts.get("children")):
                 inventory.add_group(str(child), parent=group)
     by_host = meta.get("hostvars") if isinstance(meta := document.get("_meta"), dict) else None
-    for name, variables in by_host.items() if isinstance(by_host, dict) else ():
-        inventory.host_variables.get(name, {}).update(_texts(variables))
+    if isinstance(by_host, dict):
+        for name, variables in by_host.items():
+            inventory.host_variables.get(name, {}).update(_texts(variables))
+
+
+def _as_list(value: object) -> list[object]:
+    return value if isinstance(value, list) else []
 
 
 def _read_items(items: object, group: str, inventory: Inventory) -> None:
-    for number, item in enumerate(items if isinstance(items, list) else (), 1):
+    for number, item in enumerate(_as_list(items), 1):
         with inventory.at(f"item {number}" + (f" of {group}" if group != "all" else "")):
             if isinstance(item, dict):
                 _add_row(item, inventory)

@@ -19,13 +19,14 @@ from refcache.base.units import format_age, format_size
 from refcache.fleet.host import Host
 from refcache.fleet.ssh_errors import HostError, Trouble, was_turned_away
 
-# These outrank the admin's config, so they are few, and none is about host keys.
+# These options override the admin's ssh config, so we set few, and none about host keys.
 _ALWAYS = ("RemoteCommand=none", "ClearAllForwardings=yes")
 # ControlPersist: a shared connection that we open goes to the background. Otherwise our ssh would wait for
 # the sessions that join it, and end them when it is cancelled.
 # LogLevel: OpenSSH 10 tells of a connection that was turned away only at this level.
 _UNATTENDED = ("BatchMode=yes", "LogLevel=INFO", "ServerAliveInterval=15", "ControlPersist=60")
-# A jump host's ssh gets none of our options. It has no terminal, and with these it opens no window.
+# The ssh for a jump host doesn't get our options. It has no terminal to prompt on, and these keep it from
+# opening a window.
 _NO_ASKPASS = {"SSH_ASKPASS_REQUIRE": "never", "SSH_ASKPASS": "false"}
 _NOTICES = ("Warning: Permanently added", "** ")  # the second starts its advice on key exchanges
 _RETRY_DELAYS = (0.5, 1, 2, 4)
@@ -70,7 +71,10 @@ def call(
     stdin: bytes = b"",
     hear: Callable[[str], bool] = lambda line: False,
 ) -> Reply:
-    """Asks nothing of the admin. `hear` gets the lines of stderr, and says which are signs of life."""
+    """Run a command, with no prompt of any kind.
+
+    `hear` gets each line of stderr, and returns whether it is a sign of life.
+    """
     argv = _command_line(host, "-T", _UNATTENDED, command)
     work = _TimedWork(limits.seconds, cancel)
     for delay in _RETRY_DELAYS:
@@ -120,7 +124,7 @@ def _attempt(
         stall_timeout=None,
         locks=(),
         umask=-1,
-        least_niceness=12,  # or a hundred key exchanges would keep the UI from its keys
+        least_niceness=12,  # or a hundred key exchanges at once would make the UI slow to react
     )
     return Reply(status, bytes(output), list(last_lines))
 

@@ -67,9 +67,10 @@ def diagnose(status: int, lines: Sequence[str], output: bytes) -> HostError:
             f"It, or its jump host, turned the connection away before the login: {_sentence(lines[-1])}",
             "See MaxStartups and PerSourcePenalties in that sshd's config.",
         )
-    for pattern, trouble, message, hint in _SSH_SAYS if status == SSH_FAILED else ():
-        if line := next((line for line in reversed(lines) if re.search(pattern, line)), None):
-            return HostError(trouble, message or _sentence(line.removeprefix("ssh: ")), hint)
+    if status == SSH_FAILED:
+        for pattern, trouble, message, hint in _SSH_SAYS:
+            if line := next((line for line in reversed(lines) if re.search(pattern, line)), None):
+                return HostError(trouble, message or _sentence(line.removeprefix("ssh: ")), hint)
     last = next((line for line in reversed(lines) if line.strip()), "")
     ours = next(
         (index for index in reversed(range(len(lines))) if lines[index].startswith("refcache: ")), None
@@ -92,7 +93,10 @@ def diagnose(status: int, lines: Sequence[str], output: bytes) -> HostError:
 
 
 def was_turned_away(status: int, lines: Sequence[str]) -> bool:
-    """As a jump host does past its MaxStartups. It happens before the login, so nothing has run."""
+    """Whether sshd closed the connection before the login, as it does past MaxStartups.
+
+    Nothing has run, so a retry is safe.
+    """
     said = "\n".join(lines)
     return status == SSH_FAILED and bool(re.search(_BEFORE_LOGIN, said)) and not re.search(_OTHER_CAUSE, said)
 

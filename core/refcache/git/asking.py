@@ -1,4 +1,4 @@
-"""Questions about the machine's config that git answers, so that we needn't imitate it."""
+"""Asking git about the machine's config, so that we don't have to imitate its rules."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from refcache.base.errors import GitError, InputError
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.runner import Git
 
 
-def ask_machine(git: Git, git_dir: Path | None = None) -> Machine:
-    """The config that a new clone of `git.url` would have at `git_dir`, whatever stands there now."""
+def ask_machine(git: Git, git_dir: Path | None = None) -> MachineConfig:
+    """The config that a new clone of `git.url` at `git_dir` would have, whatever is in that folder now."""
     machine = _list(git.at(None))
-    # With no repository, git is left to find conditional settings wherever it runs.
+    # Without a `git_dir`, git will apply any conditional settings itself, wherever it runs.
     if git_dir is None or not (machine.is_conditional or machine.template):
         return machine._replace(is_conditional=False)
     with _posing_as_new(git_dir) as common:
@@ -27,18 +27,21 @@ def ask_machine(git: Git, git_dir: Path | None = None) -> Machine:
     return machine
 
 
-def _list(git: Git) -> Machine:
+def _list(git: Git) -> MachineConfig:
     try:
-        # `includeIf "hasconfig:remote.*.url:…"` looks at this.
+        # `includeIf "hasconfig:remote.*.url:…"` needs a remote with this URL.
         listing = git.plain(("remote.refcache.url", git.url)).run("config", "--list", "-z")
     except GitError as error:
         raise InputError(f"Git can't read this machine's config. {error.evidence}") from None
-    return Machine.parse(listing)
+    return MachineConfig.parse(listing)
 
 
 @contextmanager
 def _posing_as_new(git_dir: Path) -> Iterator[Path]:
-    """Git takes the config from the common directory that is yielded, and only HEAD from `git_dir`."""
+    """Make `git_dir` look like a new repository for a moment, and yield the GIT_COMMON_DIR to use with it.
+
+    Git then reads the config from that empty folder, and only HEAD from `git_dir`.
+    """
     head, common = git_dir / "HEAD", git_dir / f"asking-{os.urandom(4).hex()}"
     for folder in (common, common / "objects", common / "refs"):
         folder.mkdir()
@@ -57,19 +60,21 @@ def _posing_as_new(git_dir: Path) -> Iterator[Path]:
 
 
 def rewritten_url(git: Git) -> str:
-    """Where git would really go."""
+    """The URL that git would really use, after the machine's `insteadOf` rules."""
     if not any(key.startswith("url.") for key, _ in (*git.machine.settings, *git.config)):
         return git.url
     return git.at(None).run("ls-remote", "--get-url", "--", git.url).strip()
 
 
 def headers_for(git: Git, url: str, scope: str) -> tuple[list[str], bool]:
-    """The machine's extra headers for a URL, and whether they would shut out one set at `scope`."""
+    """The machine's extra headers for a URL, and whether git would ignore one that we set for `scope`."""
     headers = git.machine.headers
     if not headers:
         return [], False
-    # Git skips a value once it has met a closer match. It reports only the last one that it takes, so
-    # each header gets a key of its own, set by every header up to that one.
+    # Git ignores a URL-specific value once it has seen one with a closer match, and `--get-urlmatch` prints
+    # only the last value that it accepts. To learn which headers it accepts, we make a probe key for each
+    # header. That key is set under the URL of every header up to that one, with the header's number as its
+    # value. A header is accepted if its key ends up with its own number.
     scopes = [*(key[len("http") : -len("extraheader")] for key, _ in headers), f".{scope}."]
     probes = [(f"probe{scopes[n]}h{last}", str(n)) for last in range(len(scopes)) for n in range(last + 1)]
     answer = git.at(None).plain(*probes).run("config", "--get-urlmatch", "probe", url, ok=(0, 1)).splitlines()

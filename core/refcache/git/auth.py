@@ -1,4 +1,4 @@
-"""Who we are to a remote, and how git is told without a secret reaching argv."""
+"""Credentials for a remote, and passing them to git without a secret in its arguments."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ class Credentials(NamedTuple):
 
 
 def locate(repository: str, credentials: Credentials) -> RepoUrl:
+    """The URL of what a person typed. `owner/name` is on the credentials' server."""
     ssh_user = credentials.ssh_user if credentials.ssh_key else None
     return parse_repository(repository, credentials.server_url, ssh_user)
 
@@ -44,7 +45,8 @@ class Access:
         if credentials.token and not credentials.token.isprintable():
             raise InputError("The token has a line break or a control character.", "Give only the token.")
         origins = {url.origin for url in urls if url.origin}
-        # The token is for one server: the one named, else the only one in sight.
+        # The token goes to one server only: the one that is named, else the only one among `urls`, else
+        # GitHub.
         server = credentials.server_url or (origins.pop() if len(origins) == 1 else GITHUB)
         self.server = parse_server(server)
         self.credentials = credentials
@@ -52,7 +54,7 @@ class Access:
         self.throttle = Throttle()
 
     def login_hint(self, url: RepoUrl) -> str:
-        """What to tell someone whom the remote refuses."""
+        """The hint to show when the remote refuses the login."""
         if url.scheme == "ssh":
             return (
                 "Check the SSH key."
@@ -66,7 +68,10 @@ class Access:
         return "No token was given. Give one, or check git's credential helper."
 
     def rewrites(self, url: RepoUrl) -> Config:
-        """A token can't log in over SSH, so a submodule's scp-style address on its server becomes HTTP."""
+        """Config that turns a submodule's scp-style address on the token's server into HTTP.
+
+        A token can't log in over SSH.
+        """
         if not self.credentials.token or self.ssh_command:
             return ()
         key = f"url.{self.server.text.removesuffix('_')}.insteadOf"
@@ -77,7 +82,10 @@ class Access:
         )
 
     def rewritten(self, url: RepoUrl) -> RepoUrl:
-        """The spelling that a submodule's mirror is recorded under, and that the token can refresh."""
+        """A submodule's URL after `rewrites`.
+
+        Its mirror is recorded under this, so that the token can refresh it.
+        """
         if not (self.rewrites(url) and (start := self._scp_start(url))):
             return url
         return parse_url(self.server.text.removesuffix("_") + url.text.removeprefix(start).lstrip("/"))
@@ -87,10 +95,11 @@ class Access:
         return match[0] if match else ""
 
     def secrets(self, url: RepoUrl) -> tuple[str, ...]:
+        """The texts to mask in git's output."""
         found = []
         for user, password in self.logins(url).values():
             found += [basic_credential(user, password or ""), password or user]
-        # Masking a one-letter password would garble the messages that failures are sorted by.
+        # Masking a very short password would garble git's messages, from which we tell what failed.
         return tuple(secret for secret in found if len(secret) >= 6)
 
     def logins(self, url: RepoUrl) -> dict[str, tuple[str, str | None]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from refcache.agents.this_job import JOB_MARKS
 from refcache.git.environment import job_environment
 
-# It forks once it has its input, so that nobody has to wait for it or reap it.
+# The program forks after it has read its input, so the caller returns at once and leaves no zombie.
 _START = """
 import os, sys
 data = sys.stdin.buffer.read()
@@ -24,7 +24,8 @@ __import__(sys.argv[2], fromlist=["main"]).main(data)
 def start_detached(module: str, data: bytes, label: str) -> None:
     """Call `main(data)` of one of our modules, at low priority. `ps` shows the label.
 
-    Not the lowest: on a busy machine it would starve, while jobs wait for the lock that it holds.
+    The priority is not the lowest. On a busy machine the process would then starve, while jobs wait for its
+    lock.
     """
     subprocess.run(
         [sys.executable, "-I", "-S", "-c", _START, str(Path(__file__).parents[2]), module, label],

@@ -1,4 +1,4 @@
-"""The variables that git runs with: the job's own, less those that would mislead it or trace a secret."""
+"""Git's environment: the job's own, without variables that would mislead git or reveal a secret."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _DROPPED = (
     "REFCACHE_TOKEN",
 )
 _DROPPED_PREFIXES = ("GIT_TRACE", "INPUT_")
-# Git runs in other directories than the job's.
+# These are made absolute, since we run git in other directories than the job's.
 _PATHS = ("GIT_CONFIG_GLOBAL", "GIT_CONFIG_SYSTEM", "GIT_SSL_CAINFO", "GIT_SSL_CAPATH", "GIT_EXEC_PATH")
 _PROGRAMS = ("GIT_ASKPASS", "SSH_ASKPASS", "GIT_SSH")
 _OURS = {
@@ -47,7 +47,7 @@ _OURS = {
     "GIT_DEFAULT_REF_FORMAT": "files",
     "GIT_NO_REPLACE_OBJECTS": "1",
     "GIT_LFS_FORCE_PROGRESS": "1",
-    # The config can turn these on too.
+    # Set to 0 and not just dropped, since git's config can turn them on too.
     "GIT_TRACE2": "0",
     "GIT_TRACE2_EVENT": "0",
     "GIT_TRACE2_PERF": "0",
@@ -69,17 +69,18 @@ def job_environment() -> dict[str, str]:
 
 
 def without_shims(path: str) -> str:
-    """A value of PATH, less our folders."""
+    """A value of PATH without refcache's folders."""
     return ":".join(entry for entry in path.split(":") if not entry.rstrip("/").endswith(f"/{SHIM_FOLDER}"))
 
 
-def git_environment(config: Iterable[tuple[str, str]], *, is_the_jobs: bool) -> dict[str, str]:
-    env = job_environment() | ({} if is_the_jobs else _OURS)
-    if env.get("GIT_EXEC_PATH", "").endswith(EXEC_FOLDER) and not is_the_jobs:
+def git_environment(config: Iterable[tuple[str, str]], *, runs_as_the_job: bool) -> dict[str, str]:
+    env = job_environment() | ({} if runs_as_the_job else _OURS)
+    if env.get("GIT_EXEC_PATH", "").endswith(EXEC_FOLDER) and not runs_as_the_job:
         env["GIT_EXEC_PATH"] = env.get(THEIR_EXEC_PATH, "")
     if allowed := env.get("GIT_ALLOW_PROTOCOL"):  # this outranks our protocol.ext.allow
         env["GIT_ALLOW_PROTOCOL"] = ":".join(name for name in allowed.split(":") if name != "ext")
-    # What `-c` sets, but out of argv. GIT_CONFIG_COUNT would need git 2.31.
+    # This is the variable behind `git -c`. Using it keeps secrets out of git's arguments. GIT_CONFIG_COUNT
+    # would need git 2.31.
     settings = (env.get("GIT_CONFIG_PARAMETERS", "").strip(), *(_parameter(*pair) for pair in config))
     env["GIT_CONFIG_PARAMETERS"] = " ".join(filter(None, settings))
     return env

@@ -1,4 +1,4 @@
-"""Sorting git's complaints into the few kinds that call for different action."""
+"""Classifying git's error messages into the few kinds of failure that call for different action."""
 
 from __future__ import annotations
 
@@ -106,7 +106,7 @@ _SIGNS = (
         "Run `refcache doctor --repair`.",
     ),
     _FAILED,
-    # An answer that trying again won't change.
+    # An HTTP 4xx answer, which a retry won't change.
     _FAILED._replace(pattern=r"unable to access .*error: 4(?!08|25|29)\d\d"),
     _Sign(
         Failure.NETWORK,
@@ -128,7 +128,7 @@ _IN_TRANSFER = (
 
 
 def sort_failure(url: str, lines: Sequence[str], status: int, login_hint: str = "") -> GitError:
-    # What the remote says describes its own disk, and must not make us rebuild ours.
+    # Ignore `remote:` lines. They describe the server's disk, and must not make us rebuild our mirror.
     own = {
         line: _wording_of(line, url)
         for line in lines
@@ -143,14 +143,14 @@ def sort_failure(url: str, lines: Sequence[str], status: int, login_hint: str = 
 
 
 def _wording_of(line: str, url: str) -> str:
-    """Git's own words, without the names in them, which could spell any sign."""
+    """A line without its URL and quoted names. A branch or file could have a name that matches a sign."""
     # Older git quotes the remote's error as if it were a name.
     line = re.sub(r"received 'ERR (.*)'$", r"received \1", line)
     return re.sub(r"(?<!\w)'[^']*'", "''", line.replace(url, ""))
 
 
 def _http_status(evidence: str) -> str:
-    """Git words these two statuses without their number."""
+    """Git's messages for 401 and 404 lack the number, so add it."""
     if re.search("Authentication failed for|could not read (Username|Password)", evidence):
         return ", HTTP 401"
     return ", HTTP 404" if re.search("repository 'http.*' not found", evidence) else ""

@@ -1,4 +1,4 @@
-"""Fetching refs that can't each be a file: there are too many, or the disk can't hold their names."""
+"""Fetching refs, even when there are too many to be files, or the disk can't hold their names."""
 
 from __future__ import annotations
 
@@ -21,9 +21,11 @@ def fetch_refs(
     before_retry: Callable[[], None] | None = None,
     listing: Refs | None = None,
 ) -> None:
-    """Git stores each fetched ref as a file. Where that fails or would mix up two names, we pack them.
+    """Fetch these refspecs.
 
-    With the remote's `listing`, they are packed at once.
+    Git stores each fetched ref as a file. If that fails, or would mix up two names on a disk that ignores
+    case, we fetch only the objects and write `packed-refs` ourselves. Given the remote's `listing`, we do
+    that from the start.
     """
     assert git.git_dir
 
@@ -63,7 +65,10 @@ def _fetch_packed(
 
 
 def _expected(old: Refs, listing: Refs, refspecs: Sequence[str]) -> Refs:
-    """The refs after a fetch that prunes. Each refspec is forced, and has a star at its end or none."""
+    """The refs that `fetch --prune` would leave.
+
+    Each refspec must be forced, and may have a `*` only at its end.
+    """
     targets, peeled = dict(old.targets), dict(old.peeled)
     for source, destination in (refspec.lstrip("+").split(":") for refspec in refspecs):
         if source.endswith("*"):

@@ -1,4 +1,7 @@
-"""Writing a git directory. By hand it takes no process, and thousands of refs go in one write."""
+"""Writing a git directory without starting git.
+
+That saves a process, and thousands of refs take one write.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,6 @@ import re
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 from refcache.git.configfile import Config, render_config
@@ -22,7 +24,7 @@ WITHOUT_LFS: Config = (
     ("filter.lfs.required", "false"),
 )
 _FOLDERS = ("objects/info", "objects/pack", "refs/heads", "refs/tags", "hooks", "info")
-# Tools take the last two for granted. GitPython, for one, reads the description.
+# Tools expect the description and info/exclude to exist. GitPython, for example, reads the description.
 _FILES = {
     "HEAD": "ref: refs/heads/master\n",
     "description": "Unnamed repository; edit this file 'description' to name the repository.\n",
@@ -75,7 +77,10 @@ def ignores_case(git_dir: Path) -> bool:
 
 
 def copy_template(template: Path | None, path: Path) -> bytes:
-    """Add the files of the machine's own template. Returns its config, which ours goes after."""
+    """Copy in the machine's template, if it has one.
+
+    Returns the template's config, to be written before ours.
+    """
     if not (template and template.is_dir()):
         return b""
     import shutil
@@ -87,7 +92,10 @@ def copy_template(template: Path | None, path: Path) -> bytes:
                 if target / inner.name not in (path / "config", path / "HEAD"):
                     copy(inner, target / inner.name)
         else:
-            (target.rmdir if target.is_dir() else partial(target.unlink, missing_ok=True))()
+            if target.is_dir():
+                target.rmdir()
+            else:
+                target.unlink(missing_ok=True)
             shutil.copy(source, target, follow_symlinks=False)
 
     copy(template.resolve(), path)
@@ -99,7 +107,10 @@ def write_config(path: Path, config: Iterable[tuple[str, str]], first: bytes = b
 
 
 def read_ref(path: Path, name: str) -> str:
-    """The object that a ref points at, for a repository whose config git must not act on. Empty if none."""
+    """The object that a ref points at, or "".
+
+    It doesn't start git, which would act on a config that a job wrote.
+    """
     for file, pattern in (
         (name, r"^(\w{40,64})$"),
         ("packed-refs", rf"(?m)^(\w{{40,64}}) {re.escape(name)}$"),
@@ -127,7 +138,7 @@ def write_ref(path: Path, name: str, target: str) -> None:
 
 
 def _write(path: Path, data: bytes) -> None:
-    # ext4 flushes a file that is truncated and written again, but not a new one.
+    # Delete the file first: ext4 flushes a file that is truncated and written again, which is slow.
     path.unlink(missing_ok=True)
     path.write_bytes(data)
 

@@ -13,7 +13,7 @@ _PLAIN_HEADER = (
     r"(?i)host|user-agent|accept(-\w+)?|content-\w+|transfer-encoding|git-protocol|pragma|cache-control"
     r"|expect|connection|upgrade|http2-settings|proxy-\w+"
 )
-# A status of 200 won't do: a proxy answers CONNECT with it.
+# This header shows that the server let git in. A status of 200 doesn't, since a proxy sends that for CONNECT.
 _GITS_ANSWER = r"(?i)content-type: *application/x-git-upload-pack"
 
 
@@ -29,14 +29,18 @@ class HttpTrace:
         self.sent_login = has_client_certificate
         self.was_let_in = False
         self.was_refused = False
-        self.was_throttled = False  # by a 401 that came after it was let in with no login, as GitHub does
+        # it got a 401 after it was let in with no login, which is how GitHub throttles
+        self.was_throttled = False
 
     @property
     def needed_no_login(self) -> bool:
         return self.was_let_in and not (self.sent_login or self.was_refused)
 
     def hear(self, line: str) -> bool:
-        """Returns whether the line has some of the trace. Such a line may hold a secret: don't show it."""
+        """Read a line of git's stderr.
+
+        Returns whether it is part of the trace. If so it may hold a secret: don't show it.
+        """
         if not (match := re.search(_LINE, line)):
             return False
         kind, text = match.groups()

@@ -11,11 +11,14 @@ from refcache.git.auth import Access, basic_credential
 from refcache.git.configfile import Config
 from refcache.git.runner import Git, git_version
 
-_BY_HELPER = ""  # in place of a header: we log in, and git makes the header
+_BY_HELPER = ""  # stands for a login that a credential helper gives, so that git makes the header
 
 
 def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = False) -> Config:
-    """`lasting` is for the job's later steps, which must be able to override it as they would git's own."""
+    """The config that logs git in to `url`.
+
+    Set `lasting` for config that stays for the job's later steps. They must be able to override it.
+    """
     config: Config = ()
     ours: dict[str, str | None] = {}
     for origin, (user, password) in access.logins(url).items():
@@ -30,15 +33,16 @@ def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = Fals
             config += _helper(origin, user, password)
             ours[origin] = _BY_HELPER
         elif lasting and git_version() >= (2, 46):
-            # Git sends the same header. But one that a later step adds, as actions/checkout before
-            # version 6 does, then takes its place. Beside a header of ours it would be a second one.
+            # With proactiveAuth, git sends the same Authorization header that we would. But if a later step
+            # adds its own, as actions/checkout before version 6 does, that replaces git's. Beside an
+            # `extraheader` of ours it would be sent as a second one.
             config += (*_helper(origin, user, password), (f"http.{origin}/.proactiveAuth", "basic"))
             ours[origin] = _BY_HELPER
         else:
             ours[origin] = f"AUTHORIZATION: basic {basic_credential(user, password)}"
     destination = _destination(git) if git.machine.headers or git.machine.is_conditional else None
     if destination and destination.origin and git.machine.is_conditional and not lasting:
-        ours.setdefault(destination.origin, None)  # in a mirror, git would find other headers
+        ours.setdefault(destination.origin, None)  # in a mirror, other conditional settings would apply
     for origin, header in ours.items():
         path = destination.path if destination and destination.origin == origin else "/"
         config += _headers(git, origin, path, header, lasting)
@@ -46,10 +50,13 @@ def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = Fals
 
 
 def _helper(origin: str, user: str, password: str) -> Config:
-    """The machine's helpers are left out, so that they neither answer first nor store the login."""
+    """A credential helper that gives this login.
+
+    The machine's helpers are switched off, so they can't answer first or store it.
+    """
     if re.search(r"[\r\n\0]", user + password):
         raise InputError("The login in the URL has a line break or a NUL in it.")
-    # The helper's command shows in argv, so it only names the key.
+    # A helper's command is visible in `ps`, so it only names the config key that holds the login.
     key = f"refcache.{origin}.login"
     return (
         (key, f"username={user}\npassword={password}"),
@@ -66,6 +73,7 @@ def _destination(git: Git) -> RepoUrl | None:
 
 
 def _headers(git: Git, origin: str, path: str, ours: str | None, lasting: bool) -> Config:
+    """Config that sends our header, if any, together with the machine's other headers for that URL."""
     server, repository = f"{origin}/", origin + path
     theirs, outranked = headers_for(git, repository, server)
     # Servers answer two Authorization headers with HTTP 400.
@@ -75,7 +83,7 @@ def _headers(git: Git, origin: str, path: str, ours: str | None, lasting: bool) 
     own = [ours] if ours else []
     if others == theirs and not outranked and (lasting or not (theirs or git.machine.is_conditional)):
         return tuple((f"http.{server}.extraheader", header) for header in own)
-    # The empty value drops what came before.
+    # An empty value makes git forget the headers that were set before it.
     scopes = {server: own if outranked else ["", *others, *own]}
     if path != "/":
         # git-lfs takes its headers from the one closest scope, and knows no way to drop any.

@@ -8,7 +8,8 @@ from pathlib import Path
 from refcache.base.lean_typing import NamedTuple
 from refcache.git.configfile import Config
 
-# What decides how a remote is reached, and what is accepted from it. None of it shapes a repository.
+# The settings that decide how a remote is reached, and what is accepted from it. None affects a repository's
+# files.
 _TRANSPORT = (
     *("credential.", "http.", "url.", "protocol.", "ssh.", "lfs."),
     *("core.askpass", "core.gitproxy", "core.sshcommand", "fetch.fsck", "transfer.fsckobjects"),
@@ -16,7 +17,7 @@ _TRANSPORT = (
 _OURS_TO_SET = ("protocol.version", "protocol.ext.allow", "lfs.storage")
 
 
-class Machine(NamedTuple):
+class MachineConfig(NamedTuple):
     """Keys are in git's order and spelling: lower case, except for the subsection."""
 
     settings: Config = ()
@@ -24,10 +25,10 @@ class Machine(NamedTuple):
     is_conditional: bool = False
 
     def __repr__(self) -> str:
-        return f"Machine({len(self.settings)} settings)"  # some are secrets
+        return f"MachineConfig({len(self.settings)} settings)"  # some are secrets
 
     @classmethod
-    def parse(cls, listing: str) -> Machine:
+    def parse(cls, listing: str) -> MachineConfig:
         """Read the output of `config --list -z`."""
         items = (item.partition("\n") for item in listing.split("\0")[:-1])
         settings = tuple((key, value if has_value else "true") for key, has_value, value in items)
@@ -59,11 +60,14 @@ class Machine(NamedTuple):
         return Path(os.path.abspath(os.path.expanduser(folder))) if folder else None
 
     def transport(self) -> Config:
-        """What git needs in a mirror to reach a remote as it would from the job's repository."""
+        """The settings to carry into a mirror, so that git reaches the remote from there as it would from the
+        job's repository.
+        """
         carried: Config = ()
         if self.is_conditional:
             left_out = {*_OURS_TO_SET, *(key for key, _ in self.headers)}
-            # Helpers add up, and the empty value drops those that git finds by itself.
+            # Git uses every helper that is set. The empty value makes it forget those that it finds in the
+            # mirror.
             carried = (
                 ("credential.helper", ""),
                 *(p for p in self.under(*_TRANSPORT) if p[0] not in left_out),

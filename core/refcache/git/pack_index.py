@@ -34,7 +34,8 @@ class PackIndex:
         return False
 
     def among(self, object_ids: Collection[str]) -> set[str]:
-        """Those that it holds. One search takes as long as listing about 50 of its objects."""
+        """Those of these objects that the pack holds."""
+        # One binary search takes as long as listing about 50 objects.
         if len(object_ids) * 50 > self.count:
             return set(object_ids).intersection(self.object_ids())
         return {one for one in object_ids if one in self}
@@ -44,5 +45,5 @@ class PackIndex:
 
 
 def with_index(pack: Path) -> tuple[Path, Path]:
-    """In git's order of writing: a pack counts once its index is there."""
+    """A pack and its index, in the order to write them: git uses a pack once its index is there."""
     return pack, pack.with_suffix(".idx")

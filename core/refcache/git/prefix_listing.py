@@ -14,13 +14,17 @@ from refcache.git.refs import HEADS, OURS, TAGS, Refs
 from refcache.git.remote import list_remote
 from refcache.git.runner import Git
 
-LISTING = "Listing refs"  # begins when the remote has accepted the login
-_READERS = (" fetch", " git")  # with protocol 0 over HTTP, the helper reads the listing
+LISTING = "Listing refs"  # a phase of Progress, which begins once the remote has accepted the login
+# Who reads the listing, as the trace names them. With protocol 0 over HTTP it is git's helper.
+_READERS = (" fetch", " git")
 _END = "0000"
 
 
 def list_by_prefix(git: Git, also: str = "") -> Refs:
-    """`also` is one more ref. `git` must be at a repository, which stays as it is."""
+    """List the remote's branches, tags, HEAD and the ref `also`.
+
+    `git` must be at a repository, which is not changed.
+    """
     prefixes = (HEADS, TAGS, "HEAD", *filter(None, [also]))
     refspecs = [f"{prefix}*.is-only-listed:{OURS}listed/{n}/*" for n, prefix in enumerate(prefixes)]
     trace: list[str] = []
@@ -39,7 +43,7 @@ def list_by_prefix(git: Git, also: str = "") -> Refs:
 
 
 def parse_trace(trace: list[str]) -> Refs | None:
-    """None unless it holds a whole listing, of protocol 2 or 0."""
+    """The refs in a packet trace of protocol 2 or 0. None if it doesn't hold a whole listing."""
     targets: dict[str, str] = {}
     peeled, head, is_whole = {}, "", False
     for line in trace:
@@ -62,6 +66,6 @@ def parse_trace(trace: list[str]) -> Refs | None:
 
 
 def _unescaped(text: str) -> str:
-    """Git writes other bytes than ASCII in octal, as signed or unsigned. Protocol 0 has a NUL for a space."""
+    """Undo the trace's octal escapes, which may be signed or unsigned. Protocol 0's NUL becomes a space."""
     escape = rb"\\(37777777[0-7]{3}|[23][0-7]{2}|0)"
     return os.fsdecode(re.sub(escape, lambda m: bytes([int(m[1], 8) & 0xFF or 0x20]), text.encode()))

@@ -1,4 +1,7 @@
-"""Changing a mirror's refs. Git gives each changed ref a file and a disk block, so many are packed."""
+"""Changing a mirror's refs.
+
+Git would use a file and a disk block for each, so we write large changes to `packed-refs`.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ def packed_size(names: Collection[str]) -> int:
 
 
 def bytes_to_change(old: Refs, moved: Collection[str], gone: Collection[str]) -> int:
-    """What `change_refs` writes. To delete a ref, git too writes `packed-refs` anew."""
+    """How many bytes `change_refs` will write. Deleting a ref makes git rewrite `packed-refs`."""
     if len(moved) > MOST_LOOSE_REFS:
         return packed_size(old.targets) + packed_size(moved)
     return len(moved) * _BLOCK + (packed_size(old.targets) if gone else 0)
@@ -33,7 +36,7 @@ def change_refs(git: Git, old: Refs, moved: Refs, gone: Collection[str]) -> None
     if len(moved.targets) > MOST_LOOSE_REFS and not (git.git_dir / "reftable").exists():
         replace_refs(git.git_dir, _merged(old, moved, gone))
         return
-    # Apart, since one transaction fails when branch `a` gives way to `a/b`.
+    # Two transactions, since one would fail when the branch `a` is replaced by `a/b`.
     deletions = "".join(f"delete {name}\n" for name in gone)
     updates = "".join(f"update {name} {target}\n" for name, target in moved.targets.items())
     for commands in filter(None, (deletions, updates)):
@@ -41,7 +44,10 @@ def change_refs(git: Git, old: Refs, moved: Refs, gone: Collection[str]) -> None
 
 
 def _merged(old: Refs, moved: Refs, gone: Collection[str]) -> Refs:
-    """A repository can't have both `a` and `a/b`, so an old ref gives way to such a new one."""
+    """The refs after the change.
+
+    A repository can't have both `a` and `a/b`, so the new one replaces the old.
+    """
     dropped = {*gone, *moved.targets, *(folder for name in moved.targets for folder in _folders(name))}
     kept = {
         name: target
@@ -54,7 +60,7 @@ def _merged(old: Refs, moved: Refs, gone: Collection[str]) -> Refs:
 
 
 def _folders(name: str) -> list[str]:
-    """Those below `refs/KIND/` that a ref is in."""
+    """The folders below `refs/KIND/` that a ref's name is in."""
     parts = name.split("/")
     return ["/".join(parts[:length]) for length in range(3, len(parts))]
 
@@ -64,7 +70,8 @@ def replace_refs(git_dir: Path, refs: Refs) -> None:
     with open(new, "rb") as file:
         os.fsync(file.fileno())
     os.replace(new, git_dir / "packed-refs")
-    # A file outranks a packed ref, and on some disks may stand for another name.
+    # Remove the loose refs. They would override packed ones, even those of another case on a disk that
+    # ignores case.
     for kind in scan(git_dir / "refs"):
         for entry in scan(kind.path) if kind.is_dir(follow_symlinks=False) else [kind]:
             remove(entry.path)

@@ -1,4 +1,4 @@
-"""Reading a repository's refs from their files, for the moment in which a job can't wait for git."""
+"""Reading a repository's refs from their files. With many refs, that is much quicker than `git show-ref`."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ _MOST_LOOSE = 100
 
 
 def read_ref_files(git_dir: Path) -> Refs | None:
-    """None if git must be asked: for any other form, or a tag that isn't packed with what it points at."""
+    """None if git must be asked instead: the files have an unusual form, or a tag is not in `packed-refs`."""
     try:
-        # In git's order: a ref that is being packed is always in one of the two places.
+        # Read loose refs first, as git does. A ref that is being packed meanwhile is then found in one of the
+        # two places.
         loose = _loose(git_dir)
         packed = git_dir / "packed-refs"
         header, *lines = _text(packed).split("\n") if packed.exists() else (_HEADER, "")

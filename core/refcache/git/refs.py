@@ -9,7 +9,7 @@ from refcache.base.lean_typing import NamedTuple
 
 HEADS = "refs/heads/"
 TAGS = "refs/tags/"
-OURS = "refs/refcache/"  # what was fetched on demand
+OURS = "refs/refcache/"  # in a mirror, holds pull refs and commits that were fetched on demand
 _FORBIDDEN_IN_REF = r"[\x00-\x20\x7f~^:?*\[\\]|\.\.|@\{|//|^[-/.]|/\.|[/.]$|\.lock(/|$)|^@$"
 
 
@@ -18,7 +18,7 @@ def is_commit_id(text: str) -> bool:
 
 
 class Wanted(NamedTuple):
-    """A request. With neither part it means the remote's default branch."""
+    """The ref or commit that a job asks for. With neither, it means the remote's default branch."""
 
     ref: str = ""
     commit: str = ""
@@ -52,7 +52,7 @@ class Wanted(NamedTuple):
 
     @property
     def kept_as(self) -> str:
-        """The ref that holds it in a mirror, when no branch or tag does."""
+        """The ref that keeps it alive in a mirror, if no branch or tag does."""
         return OURS + (self.ref.removeprefix("refs/") if self.on_demand else f"commit/{self.commit}")
 
 
@@ -84,7 +84,10 @@ class Refs(NamedTuple):
         return cls(targets, peeled, head if head in targets or is_commit_id(head) else detached)
 
     def with_head_guessed(self, usual: str) -> Refs:
-        """As `git clone` does where a remote names only HEAD's commit: the usual names first, then any."""
+        """Guess the default branch, if the remote names only HEAD's commit.
+
+        Like `git clone`, try the usual names first.
+        """
         if not is_commit_id(self.head):
             return self
         candidates = (
@@ -105,7 +108,7 @@ class Refs(NamedTuple):
         return self.peeled.get(name) or self.targets.get(name, "")
 
     def resolve(self, wanted: Wanted, url: str) -> Resolved:
-        """What the request means here. A commit that it names is taken on trust."""
+        """The ref and commit that the request means. If it names a commit, that is not checked to exist."""
         name = wanted.ref
         if wanted.is_default:
             if not self.head:

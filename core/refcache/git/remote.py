@@ -12,7 +12,7 @@ from refcache.base.urls import RepoUrl
 from refcache.git.asking import ask_machine
 from refcache.git.auth import Access
 from refcache.git.login import login_config
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.refs import Refs, Wanted, unknown_commit, unknown_ref
 from refcache.git.runner import Git
 
@@ -25,10 +25,14 @@ def git_for(
     work: Work,
     stall_timeout: float,
     *,
-    machine: Machine | None = None,
+    machine: MachineConfig | None = None,
     top: RepoUrl | None = None,
 ) -> Git:
-    """`machine` is the config of the job's own repository, if there is one. A submodule has a `top` one."""
+    """A Git that can reach `url` with these credentials.
+
+    `machine` is the config of the job's own repository, if there is one. For a submodule, `top` is the URL of
+    the top repository.
+    """
     git = Git(
         work, url.text, secrets=access.secrets(url), stall_timeout=stall_timeout, throttle=access.throttle
     )
@@ -43,7 +47,9 @@ def git_for(
 
 
 def _for_submodule(git: Git, top: RepoUrl) -> Git:
-    """A repository chose this URL, so git allows only safe protocols, and those that the machine names."""
+    """A submodule's URL comes from a repository and not from the user, so allow only safe protocols and those
+    that the machine allows.
+    """
     git = git.with_variables(GIT_PROTOCOL_FROM_USER="0")
     if git.machine.get("protocol.file.allow") or git.machine.get("protocol.allow"):
         return git
@@ -84,7 +90,7 @@ def fetch(
 def fetch_wanted(git: Git, wanted: Wanted, attempt: Callable[[str], object]) -> None:
     """Call `attempt` with the source to fetch: the commit, or the ref if the server won't serve by SHA.
 
-    After the second kind the caller must check that the commit came along, since the ref may have moved.
+    If the ref was fetched, the caller must check that it brought the commit, since the ref may have moved.
     """
     for source in filter(None, (wanted.commit, wanted.ref)):
         try:

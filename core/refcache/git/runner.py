@@ -19,14 +19,16 @@ from refcache.base.units import format_age
 from refcache.git.configfile import Config
 from refcache.git.environment import git_environment
 from refcache.git.http_trace import HttpTrace, trace_variables
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.throttle import Throttle
 from refcache.git.transcript import Transcript
 
 OLDEST_GIT = (2, 18)
-# A job waits out all of these, about as long as actions/checkout does. A person gets an answer sooner.
+# A job retries after each of these delays, about as long as actions/checkout does. Other commands retry only
+# twice.
 RETRY_DELAYS = (0.5, 2.0, 5.0, 10.0, 20.0)
 _BRIEF_RETRIES = 2
+# Commands that change nothing and end quickly, so they need no watchdog.
 _BRIEF = ("version", "config", "show-ref", "rev-parse", "ls-files", "diff-files", "diff-tree")
 
 _CONFIG: Config = (
@@ -42,9 +44,11 @@ _CONFIG: Config = (
     ("fetch.pruneTags", "false"),
     ("clone.defaultRemoteName", "origin"),
     ("lfs.storage", "lfs"),
-    # A pack lands whole or not at all. Loose objects from a killed fetch could lack their trees.
+    # Keep every fetch as a pack, which appears whole or not at all. A killed fetch could leave loose commits
+    # without their trees.
     ("fetch.unpackLimit", "1"),
-    # A saved index must be one complete file that git checks against the disk.
+    # We save the index for the next checkout, so it must be one complete file that git checks against the
+    # disk.
     ("core.fsmonitor", ""),
     ("core.ignoreStat", "false"),
     ("core.trustCtime", "true"),
@@ -57,9 +61,9 @@ _CONFIG: Config = (
 class Patience(Enum):
     """Which network faults get every retry."""
 
-    BRIEF = auto()
+    BRIEF = auto()  # none
     OUTAGES = auto()  # but not a transfer that breaks off, since a smaller one will be tried next
-    FULL = auto()
+    FULL = auto()  # all
 
 
 def retry_delays() -> tuple[float, ...]:
@@ -79,8 +83,8 @@ class Git(NamedTuple):
     locks: tuple[int, ...] = ()
     umask: int = -1
     stall_timeout: float | None = None
-    machine: Machine = Machine()
-    is_the_jobs: bool = False
+    machine: MachineConfig = MachineConfig()
+    runs_as_the_job: bool = False
     patience: Patience = Patience.BRIEF
     throttle: Throttle | None = None
     login_hint: str = ""
@@ -97,19 +101,20 @@ class Git(NamedTuple):
         return self._replace(config=(*self.config, *pairs))
 
     def plain(self, *pairs: tuple[str, str]) -> Git:
-        """With none of our settings but these."""
+        """With only these settings, and none of our usual ones."""
         return self._replace(config=pairs)
 
-    def as_the_jobs(self) -> Git:
-        """As a step of the job would run it, for the machine's own hooks."""
+    def as_the_job(self) -> Git:
+        """Git as a step of the job would run it. The machine's own hooks are run this way."""
         return self.plain(*(pair for pair in self.config if pair[0] == "safe.directory"))._replace(
-            is_the_jobs=True, env=()
+            runs_as_the_job=True, env=()
         )
 
     def with_variables(self, **variables: str) -> Git:
         return self._replace(env=(*self.env, *variables.items()))
 
     def holding(self, lock: int | None) -> Git:
+        """Git will inherit this lock, so that it stays held for as long as git runs."""
         return self if lock is None else self._replace(locks=(*self.locks, lock))
 
     def run(self, *args: str, stdin: bytes | Path = b"", ok: tuple[int, ...] = (0,)) -> str:
@@ -141,7 +146,7 @@ class Git(NamedTuple):
         raise AssertionError("the last try returns or raises")
 
     def _is_worth_retrying(self, error: GitError, tried: int) -> bool:
-        # A stall has no evidence, and has had its time.
+        # Don't retry after a stall, which is the error with no evidence: it has waited long enough.
         if error.failure is not Failure.NETWORK or not error.evidence or tried >= len(RETRY_DELAYS):
             return False
         is_outage = not error.in_transfer or bool(re.search(r"HTTP (429|502|503)\b", error.evidence))
@@ -197,13 +202,13 @@ class Git(NamedTuple):
             raise sort_failure(self.url, list(said.lines), status, self.login_hint)
 
     def _environment(self) -> dict[str, str]:
-        env = git_environment(self.config, is_the_jobs=self.is_the_jobs)
+        env = git_environment(self.config, runs_as_the_job=self.runs_as_the_job)
         env.update(self.env)
         if self.http_trace:
             env.update(trace_variables())
-        # A hook would pass these on to git in other repositories, so there git finds its own.
-        if not self.is_the_jobs:
-            # Without a repository, a GIT_DIR that is none keeps git from finding one around us.
+        # Not when running hooks: a hook would pass these variables on to git in other repositories.
+        if not self.runs_as_the_job:
+            # With no repository, GIT_DIR=/dev/null keeps git from finding one in a folder above.
             env["GIT_DIR"] = str(self.git_dir or os.devnull)
             if self.work_tree:
                 env["GIT_WORK_TREE"] = str(self.work_tree)

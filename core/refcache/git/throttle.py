@@ -20,7 +20,7 @@ class Throttle:
     @contextmanager
     def taking(self, work: Work) -> Iterator[None]:
         with self._changed:
-            # Those that began before the 429 count too, or they would use up the others' tries.
+            # Also wait for the requests that began before the 429, or they would make this one fail again.
             while self.slowed and self._running:
                 work.check()
                 self._changed.wait(POLL_SECONDS)

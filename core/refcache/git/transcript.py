@@ -10,7 +10,9 @@ from refcache.base.events import Level, Progress, Work
 from refcache.base.urls import redact
 from refcache.git.http_trace import HttpTrace
 
-_LINE = r"(?:remote: )?([A-Z][A-Za-z -]{2,40}): +(?:([0-9]{1,3})% \([0-9]+/[0-9]+\)|[0-9]+(?=,|$))(.*)"
+_PROGRESS_LINE = (
+    r"(?:remote: )?([A-Z][A-Za-z -]{2,40}): +(?:([0-9]{1,3})% \([0-9]+/[0-9]+\)|[0-9]+(?=,|$))(.*)"
+)
 _AMOUNT = r"([0-9]{1,15}(?:\.[0-9]{1,3})?) (bytes?|[KMGT]?i?B)"
 
 
@@ -44,7 +46,7 @@ class Transcript:
             self._work.emit(progress)
         if progress and not re.search("fatal: |error: ", line):
             return
-        # One line for each ref would push an error out of what is kept.
+        # Skip the line that git prints for each ref. Thousands of those would push an error out of `lines`.
         if (line := redact(line).strip()) and not line.startswith(
             ("Cloning into", "* [new ", "From ", "remote: Total")
         ):
@@ -52,13 +54,13 @@ class Transcript:
             self._work.say(Level.OUTPUT, line, self._url)
 
     def repeat_progress(self) -> None:
-        """Tells whoever waits for our lock that a silent git is still at work."""
+        """Repeat the progress, so that whoever waits for our lock sees that a silent git is working."""
         self._work.emit(self.progress or Progress(self._url, "Waiting for the remote"))
 
 
 def parse_progress(url: str, line: str) -> Progress | None:
-    """`Receiving objects:  62% (620/1000), 48.10 MiB | 11.20 MiB/s` and its kin, git-lfs's included."""
-    match = re.fullmatch(_LINE, line.strip())
+    """Read a line of git or git-lfs, such as `Receiving objects: 62% (620/1000), 4 MiB | 1 MiB/s`."""
+    match = re.fullmatch(_PROGRESS_LINE, line.strip())
     if not match:
         return None
     phase, percent, rest = match.groups()

@@ -13,7 +13,7 @@ from pathlib import Path
 from refcache.base.errors import GitError
 from refcache.base.events import Work
 from refcache.base.system.files import remove, unique_name
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.pack_index import with_index
 from refcache.git.runner import Git
 from refcache.intercept.packets import Peer
@@ -28,9 +28,9 @@ def _git_at(git_dir: str) -> Git:
     return Git(Work()).at(Path(os.path.abspath(git_dir)) if git_dir else None).plain()
 
 
-def read_machine(git_dir: str) -> Machine:
+def read_machine(git_dir: str) -> MachineConfig:
     """The config of the job's git."""
-    return Machine.parse(_git_at(git_dir).run("config", "--list", "-z"))
+    return MachineConfig.parse(_git_at(git_dir).run("config", "--list", "-z"))
 
 
 class JobRepository:

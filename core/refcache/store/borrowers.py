@@ -1,4 +1,7 @@
-"""Directories that depend on an entry, and their leases."""
+"""Borrowers: the directories that depend on an entry, such as a workspace that uses a mirror's objects.
+
+Each has a record in the cache. While its job runs, the record also holds a lease.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,8 @@ from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
 
 _UNCHECKED_LIFETIME = 30 * DAY
-# Each container leaves a record. The latest ones keep an entry for longer than the older ones would.
+# Each container leaves a record that we can't check. Only the latest few count, since they keep the entry
+# longest.
 _MOST_UNCHECKED = 20
 
 
@@ -35,12 +39,15 @@ class Borrower(NamedTuple):
 
     @property
     def ends_with(self) -> Path | None:
-        """It borrows no more once this has gone. None if that can't be seen from here."""
+        """The path whose removal ends the borrowing. None if the borrower can't be seen from here."""
         return (self.git_dir or self.path) if self.checked else None
 
 
 def workspace_tag(workspace: Path) -> str:
-    """Names a workspace's records. No other container can arrive at the same."""
+    """The part of a record's file name that identifies its workspace.
+
+    The same path in another container gets another tag.
+    """
     return _tag_by_host(workspace) if on_host() else digest(f"{view()}:{_tag_by_host(workspace)}", 12)
 
 
@@ -63,7 +70,7 @@ def _whereabouts(workspace: Path) -> Record:
 
 
 def _inode_of(folder: Path) -> str:
-    """The same wherever the folder is mounted."""
+    """The folder's device and inode, which are the same in every container that mounts it."""
     try:
         status = folder.stat()
     except (OSError, ValueError):
@@ -100,7 +107,9 @@ def _made_elsewhere(store: Store, workspace: Path) -> list[Path]:
 
 
 def take_over(store: Store, workspace: Path) -> None:
-    """Make an earlier container's records of this directory ours, so that we can tell when they end."""
+    """Rewrite the records that an earlier container made of this directory as ours, so that we can check
+    them.
+    """
     for file in _made_elsewhere(store, workspace):
         record = read_record(file)
         if record.get("workspace") == str(workspace):
@@ -110,7 +119,9 @@ def take_over(store: Store, workspace: Path) -> None:
 
 
 def records_of(store: Store, workspace: Path) -> list[Path]:
-    """The records that are known to be this directory's, and not those of a namesake in a container."""
+    """The records of this very directory, without those of a directory with the same path in another
+    container.
+    """
     files = _tagged(store, workspace_tag(workspace)) + _made_elsewhere(store, workspace)
     if not on_host():
         released = _tagged(store, _tag_by_host(workspace))  # as release 0.1 names them
@@ -125,7 +136,7 @@ def end_leases(store: Store, workspace: Path, *, snapshots: bool = True) -> list
 
 
 def end_lease(store: Store, file: Path) -> str | None:
-    """Returns the name of the entry that was claimed."""
+    """End the lease in one record. Returns the name of its entry."""
     record = read_record(file)
     if not record:
         return None
@@ -135,7 +146,8 @@ def end_lease(store: Store, file: Path) -> str | None:
         try:
             store.write_record(file, record | {"lease_until": None})
         except OSError:
-            # A full disk is when prune most needs leases to end, and a rename takes no space.
+            # On a full disk the record can't be rewritten, and that is when a prune needs leases to end. A
+            # rename takes no space.
             file.rename(file.with_suffix(".released"))
             return str(record.get("entry"))
     return str(record.get("entry"))
@@ -183,7 +195,7 @@ class Borrowers:
         record = read_record(file)
         now = time.time()
         since = parse_time(record.get("since"))
-        seen = _points_here(entry, file, record)
+        seen = _still_borrows(entry, file, record)
         if since is None:
             # A garbled record still says that someone borrows this entry.
             with suppress(OSError):
@@ -220,13 +232,13 @@ def _place_of(borrower: Borrower) -> tuple[str, Path, str]:
     return borrower.host, borrower.path, "".join(borrower.record.name.split("-")[1:2])
 
 
-def _points_here(entry: str, file: Path, record: Record) -> bool | None:
+def _still_borrows(entry: str, file: Path, record: Record) -> bool | None:
     """Whether the directory still depends on the entry. None if this host, container or user can't tell."""
     if not isinstance(record.get("path"), str):
         return None
     same_host = _host_of(record) == os.uname().nodename
     same_view = same_host and record.get("view") == view()
-    # A record of release 0.1 has nothing else to know its directory by.
+    # A record from release 0.1 has no `folder`, so its host name is all that we can go by.
     if not (same_view or (_is_in_sight(file, record) if "folder" in record else same_host)):
         return None
     try:
@@ -248,7 +260,7 @@ def _is_in_sight(file: Path, record: Record) -> bool:
     workspace = Path(str(record.get("workspace")))
     if record["folder"] != _inode_of(workspace):
         return False
-    # Inode numbers are reused too, but the tag that the checkout left in the directory is not.
+    # Inode numbers are reused, so also compare the tag that the checkout wrote into the directory.
     return not record.get("git_dir") or f"-{read_state(workspace / '.git').get('tag')}-" in file.name
 
 

@@ -1,4 +1,4 @@
-"""What a checkout notes about itself, in its own git directory. The job could have changed any of it."""
+"""The state that a checkout saves in its own git directory. Don't trust it: the job could have changed it."""
 
 from __future__ import annotations
 

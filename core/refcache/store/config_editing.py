@@ -25,7 +25,10 @@ _LOCK_SECONDS = 5
 
 
 def checked_setting(key: str, value: str | None) -> dict[str, str | None]:
-    """A change for `edited_config`. An unknown key can be removed, but not set."""
+    """Check one setting, and return it as a change for `save_settings`.
+
+    An unknown key can be removed, but not set.
+    """
     key = canonical_key(key)
     if value is not None:
         value = unquote(value.strip())
@@ -49,7 +52,10 @@ def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
 
 
 def edited_files(path: Path, changes: Mapping[str, str | None]) -> dict[Path, bytes]:
-    """Each key is set in the file that it belongs in, and removed from the others."""
+    """The new content of each settings file.
+
+    A key is set in the file that it belongs in, and removed from the others.
+    """
     edited = {}
     for file in reversed(config_files(path)):
         own = {key: value if file_name_for(key) == file.name else None for key, value in changes.items()}
@@ -61,7 +67,7 @@ def edited_files(path: Path, changes: Mapping[str, str | None]) -> dict[Path, by
 def edited_config(path: Path, changes: Mapping[str, str | None]) -> bytes:
     """The file with these keys set, or removed where None. Its other lines and comments stay.
 
-    A TOML library would refuse to open the files that `config.py` forgives, and so could not mend them.
+    This uses no TOML library, which would refuse the slightly wrong files that `config.py` accepts.
     """
     pending = {key: value for key, value in changes.items() if value is not None}
     lines = []

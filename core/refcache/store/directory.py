@@ -1,4 +1,7 @@
-"""An open cache directory: its folders, its permissions, and the two renames that change it."""
+"""An open cache directory: its folders, its settings and its permissions.
+
+An entry is built in `staging` and renamed into the cache. It is removed by a rename into `trash`.
+"""
 
 from __future__ import annotations
 
@@ -80,7 +83,10 @@ class Store:
 
     @property
     def keeps_records(self) -> bool:
-        """Whether looking may leave notes here. It must not start a `.refcache` in another tool's cache."""
+        """Whether a command that only looks may write records here.
+
+        It must not create `.refcache` in another tool's cache.
+        """
         return self.locks.is_dir() and self.writable
 
     def check_format(self) -> bool:
@@ -141,12 +147,18 @@ class Store:
 
     @cached_property
     def _rightful_owner(self) -> tuple[int, int] | None:
-        """The cache's owner, if we are root and they are not: `sudo` must not lock the runner out."""
+        """The cache's owner and group, if we are root and the owner is not.
+
+        We give them whatever we create, so that using `sudo` doesn't lock the agent out of its cache.
+        """
         status = self.root.stat()
-        return (status.st_uid, status.st_gid) if os.geteuid() == 0 != status.st_uid else None
+        is_root, is_owned_by_root = os.geteuid() == 0, status.st_uid == 0
+        return (status.st_uid, status.st_gid) if is_root and not is_owned_by_root else None
 
     def share(self, path: str | Path) -> None:
-        """Open what we made to whoever else uses the cache: its owner, and if shared, its group."""
+        """Give the cache's other users access to something that we created: its owner, and with `shared` its
+        group.
+        """
         if not (self.settings.shared or self._rightful_owner):
             return
         with suppress(PermissionError, FileNotFoundError):
@@ -159,12 +171,16 @@ class Store:
                     os.chown(path, *self._rightful_owner, follow_symlinks=False)
                 acl.drop_ours(path)
             mode = os.lstat(path).st_mode if self._rightful_owner else status.st_mode
+            # The group gets the owner's permissions.
             wanted = mode | (mode & stat.S_IRWXU) >> 3 | (stat.S_ISGID if is_folder else 0)
             if self.settings.shared and wanted != mode and not stat.S_ISLNK(mode):
                 os.chmod(path, stat.S_IMODE(wanted))
 
     def share_ahead(self, top: Path) -> None:
-        """Call this before folders are made under `top`, and `share_tree` after. A kill may come between."""
+        """Call this before creating folders under `top`, and `share_tree` after.
+
+        If we are killed in between, the owner still has access.
+        """
         if self._rightful_owner:
             from refcache.base.system import acl
 
@@ -174,15 +190,16 @@ class Store:
     def share_tree(self, top: str | Path) -> None:
         if self.settings.shared or self._rightful_owner:
             self.share(top)
-            # Who owns what is in these two decides whose rights a prune acts with.
+            # Never change an owner inside these two folders. It decides whose rights a prune deletes with.
             closed = (str(self.workspaces), str(self.emptied))
 
             def enter(folder: os.DirEntry[str]) -> bool:
                 self.share(folder.path)
                 return folder.path not in closed
 
-            for file in () if os.fspath(top) in closed else walk_files(top, enter):
-                self.share(file.path)
+            if os.fspath(top) not in closed:
+                for file in walk_files(top, enter):
+                    self.share(file.path)
 
     @property
     def umask(self) -> int:
@@ -204,7 +221,10 @@ class Store:
 
     @contextmanager
     def staged(self, key: str) -> Iterator[Path]:
-        """A place to build in. The caller holds the write lock of `key`, which marks it as alive."""
+        """A temporary path to build in.
+
+        The caller must hold the write lock of `key`, or a prune takes it for a leftover.
+        """
         self.sweep_staging(key)
         path = self.staging / f"{key}.{unique_name()}"
         try:
@@ -232,7 +252,8 @@ class Store:
         except OSError as error:
             if error.errno != errno.EXDEV or os.path.ismount(path):
                 raise
-            # Overlayfs can't move a folder of a lower layer. In this order, a kill leaves a damaged entry.
+            # Overlayfs can't rename a folder of a lower layer, so delete it in place. Small files go first.
+            # If we are killed, what is left then shows as a damaged entry.
             for item in sorted(
                 scan(path), key=lambda item: (item.is_dir(), item.name in ("objects", ".git"))
             ):
@@ -245,7 +266,8 @@ class Store:
         if not self.locks.is_dir():
             return False
         try:
-            # This fails in any case, since the target is not empty, but overlayfs looks at the layer first.
+            # This rename always fails, since the target is not empty. But overlayfs checks the layer first,
+            # and answers EXDEV.
             os.rename(path, self.home)
         except OSError as error:
             return error.errno == errno.EXDEV

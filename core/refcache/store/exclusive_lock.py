@@ -1,6 +1,6 @@
-"""An exclusive lock for commands that no job waits for. filelock is too slow to import on a job's path.
+"""Exclusive locks by filelock, for commands that no job waits for. It is too slow to import on a job's path.
 
-It is the same flock that `locks.py` and the earlier releases take, so each keeps the others out.
+It takes the same flock as `locks.py` and the earlier releases, so each keeps the others out.
 """
 
 from __future__ import annotations

@@ -68,12 +68,15 @@ def snapshot_group(url: RepoUrl) -> str:
 
 
 def repository_key(identity: str) -> str:
-    """Names a repository's locks and its pin, whatever the spelling of its URL."""
+    """The name of a repository's locks and of its pin. It is the same for every spelling of the URL."""
     return digest(identity, 16)
 
 
 def looks_like_mirror(path: str | Path) -> bool:
-    """Whether a folder with a mirror's name is one, or the remains of one, and not someone's files."""
+    """Whether a folder with a mirror's name really is a mirror, or the remains of one.
+
+    It might be someone's own files.
+    """
     try:
         names = set(os.listdir(path))
     except OSError:
@@ -115,7 +118,7 @@ def recorded_commit(record: Record) -> str | None:
 
 
 def find_caches() -> list[Path]:
-    """The usual places that hold something."""
+    """The usual places for a cache that exist on this machine and are not empty."""
     places = list(_USUAL_PLACES)
     with suppress(InputError):
         places.insert(0, str(default_cache_dir()))

@@ -44,7 +44,7 @@ def editing(store: Store, path: Path, work: Work) -> Iterator[Record]:
     """Change a record, keeping the keys that we don't know."""
     yielded = False
     try:
-        # The caller may be cancelled already, and what it did should still be written down.
+        # Wait with a new Work: the caller may have been cancelled, and what it did should still be recorded.
         with locks.hold(store, locks.lock_path(store, "records", "edit"), Work(), timeout=_LOCK_TIMEOUT):
             record = read_record(path)
             yielded = True
@@ -57,7 +57,7 @@ def editing(store: Store, path: Path, work: Work) -> Iterator[Record]:
 
 
 def section(record: Record, key: str) -> Record:
-    """A nested object of a record, made anew if it is garbled."""
+    """The nested object under `key`. If it is missing or garbled, an empty one is put there."""
     if not isinstance(record.get(key), dict):
         record[key] = {}
     found: Record = record[key]

@@ -1,7 +1,7 @@
-"""Locks that die with their holder.
+"""File locks, which the system releases when their holder dies. They are plain flocks.
 
-Each repository has a `write` lock for the one process that changes it, and a `use` lock that readers
-share and removal takes alone. They are plain flocks.
+Each repository has two. The one process that changes the repository holds its `write` lock. Readers share its
+`use` lock, and a removal takes that exclusively.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from refcache.base.events import Work
 from refcache.base.units import format_age
 from refcache.store.directory import Store
 
-# Long enough to outlast another process's glance at a lock, too short to count as waiting.
+# A timeout that is long enough to get past another process's `is_held`, and too short to count as waiting.
 BRIEFLY = 0.2
-# A longer wait says what it is for.
+# After this long, a wait tells the user who holds the lock.
 _SILENT_SECONDS = 2
 
 
@@ -65,7 +65,7 @@ def hold(
 
 @contextmanager
 def using(store: Store, key: str, work: Work) -> Iterator[None]:
-    """Keep an entry from being removed."""
+    """Share an entry's use lock, which keeps it from being removed."""
     path = lock_path(store, key, "use")
     timeout = max(store.settings.lock_timeout, BRIEFLY)
     with hold(store, path, work, timeout=timeout, shared=True, holder=lambda: "a prune"):
@@ -74,7 +74,7 @@ def using(store: Store, key: str, work: Work) -> Iterator[None]:
 
 @contextmanager
 def alone(store: Store, key: str, work: Work, timeout: float = BRIEFLY) -> Iterator[None]:
-    """Keep readers out of an entry. Raises BusyError if there are any."""
+    """Take an entry's use lock exclusively. Raises BusyError if a job is using the entry."""
     with hold(store, lock_path(store, key, "use"), work, timeout=timeout, holder=lambda: "a running job"):
         yield
 
@@ -85,7 +85,8 @@ def for_removal(
 ) -> Iterator[int | None]:
     """Hold a lock alone, or yield None if there is no such file and we can't make it.
 
-    Nobody holds a lock that doesn't exist, and a prune is needed most when no inode is free.
+    That happens on a disk with no free inode, where a prune is needed most. Nobody can be holding a lock that
+    doesn't exist.
     """
     with ExitStack() as stack:
         try:

@@ -1,4 +1,7 @@
-"""How much of its disk the cache may take. The floor, and what the running fetches need, are the jobs'."""
+"""How much of its disk the cache may use.
+
+It leaves free the floor (`min-free`), and what running fetches need.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from refcache.store import locks
 from refcache.store.directory import Store
 
 _LARGEST_DEFAULT_FLOOR = 5 * 10**9  # with no min-free, the floor is 5% of the disk, up to this much
-# A job is taken to need three times its pack, for that pack and the files in it, up to this much.
+# We assume that a job needs three times the size of its pack, for the pack and its files, up to this limit.
 _JOB_FACTOR, _LARGEST_JOB = 3, 20 * 10**9
 # Optional work must also leave room for jobs that have yet to start, and for what they build.
 _OPTIONAL_FACTOR, _PLENTY = 10, 10**9
@@ -32,23 +35,33 @@ def job_needs(pack_bytes: int) -> int:
 
 
 def room_for_fetches(store: Store, least_pack_bytes: int = 0) -> int:
-    """What the jobs that are fetching now still need. A first download's size isn't known in advance."""
+    """The bytes that the jobs which are fetching now still need.
+
+    A first download's size isn't known in advance, so each counts as at least `least_pack_bytes`.
+    """
     return sum(job_needs(max(size, least_pack_bytes)) for size in _running_fetches(store))
 
 
 def has_room_to_keep(store: Store, size: int) -> bool:
-    """For something that a job has downloaded. That job is among the running fetches."""
+    """Whether the cache may keep something that a job has downloaded.
+
+    That job counts among the running fetches.
+    """
     return room_above_floor(store) - size >= max(room_for_fetches(store, size), job_needs(size))
 
 
 def has_room_for_optional(store: Store, size: int) -> bool:
-    """For a write that only makes later jobs quicker, such as a spare pack or a repack beside a job."""
+    """Whether there is room for something that only makes later jobs quicker, such as a spare pack or a
+    repack.
+    """
     return room_above_floor(store) - room_for_fetches(store) >= max(size * _OPTIONAL_FACTOR, _PLENTY)
 
 
 @contextmanager
 def announced_fetch(store: Store, pack_bytes: int) -> Iterator[None]:
-    """Tell other processes that a job is fetching about this much. It is an empty file, with a lock."""
+    """Tell other processes that a job is fetching about this much, by a locked, empty file with the size in
+    its name.
+    """
     with ExitStack() as stack:
         with suppress(OSError, BusyError):
             store.make_dir(folder := _announcements(store))

@@ -15,14 +15,14 @@ _WEBSITE = r"([^/\s]*@)?(\[[0-9A-Fa-f:.]+\]|\w[\w.-]*)(:[0-9]{1,5})?(/[^?#]*)?"
 
 
 def parse_address(text: str) -> str:
-    """With a folder made absolute, and the scheme in lower case."""
+    """Check an address. A folder is returned as an absolute path, and a scheme in lower case."""
     if not text or len(text) > MAX_URL_LENGTH or not text.isprintable():
         raise _malformed(text, "it is empty, too long, or has a control character")
     scheme, rest = re.match(r"(?i)(?:(s3|https?|[a-z][a-z0-9+]*(?=://)):(?=/))?(.*)", text).groups("")  # type: ignore[union-attr]
     scheme = scheme.lower()
     if scheme == "file" and rest.startswith("///"):
         scheme, rest = "", rest[2:]
-    # People copy the address of the manifest.
+    # Accept the address of the export's manifest too, since people copy that.
     rest = re.sub(rf"(^|/){re.escape(MANIFEST)}$", r"\1", rest)
     if not scheme:
         return os.path.abspath(os.path.expanduser(rest))
@@ -40,7 +40,10 @@ def parse_seed(text: str) -> str:
 
 
 def seed_to_save(text: str) -> str:
-    """A saved seed is read in other directories, and by every job."""
+    """The value to save in the settings.
+
+    Every job can read it, from any directory, so it must be absolute and have no login.
+    """
     if re.match(r"https?://[^/]*@", seed := parse_seed(text)):
         raise InputError("A seed's login can't be saved in the cache.", "Set REFCACHE_SEED instead.")
     return seed or "none"

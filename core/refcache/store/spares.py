@@ -1,4 +1,7 @@
-"""Spares: files made from a mirror that only make jobs quicker. Any may go at any time, and they go first."""
+"""Spares: files that are made from a mirror only to make jobs quicker.
+
+They may be removed at any time, and go first in a prune.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from refcache.store.room import has_room_for_optional
 
 LIFETIME = DAY  # since the last use
 _KEPT = 2  # of each kind, for each repository
-_ASKED = ".asked"  # notes, which take no room and are no spares
+_ASKED = ".asked"  # the suffix of empty marker files, which are not spares
 _SCRATCH = "scratch-"
 
 
@@ -29,7 +32,7 @@ class Spare(NamedTuple):
 
     @property
     def key(self) -> str:
-        """Its repository's."""
+        """The key of its repository."""
         return self.path.name.partition(".")[0]
 
 
@@ -55,7 +58,7 @@ def list_spares(store: Store) -> list[Spare]:
 
 
 def remove_spares(store: Store, key: str) -> None:
-    """They hold a repository's content, so they go with its mirror."""
+    """Remove a repository's spares. They hold its content, so they must go when its mirror does."""
     for item in _contents(store):
         if item.name.startswith(f"{key}."):
             remove(item.path)
@@ -72,6 +75,7 @@ def has_room_for(store: Store, size: int) -> bool:
 
 
 def keep(store: Store, source: Path, path: Path) -> None:
+    """Move a finished spare into place, and remove the older ones of its kind beyond `_KEPT`."""
     store.share_tree(source)
     if is_real_dir(path):
         remove(path)
@@ -84,7 +88,7 @@ def keep(store: Store, source: Path, path: Path) -> None:
 
 @contextmanager
 def scratch_folder(store: Store) -> Iterator[Path]:
-    """A folder to make a spare in. Its lock tells a sweep that its maker is alive."""
+    """A temporary folder to make a spare in. It is locked, so that a prune doesn't take it for a leftover."""
     store.make_dir(spares_folder(store))
     if not is_real_dir(spares_folder(store)):
         raise NotADirectoryError(0, "Not a plain directory", str(spares_folder(store)))
@@ -102,16 +106,14 @@ def scratch_folder(store: Store) -> Iterator[Path]:
 
 def stale_spares(store: Store) -> list[Path]:
     """What nobody has used for long, and what killed processes left."""
-    now = time.time()
-    return [
-        Path(item.path)
-        for item in _contents(store)
-        if (
-            now - _last_used(item) > 1 and not _is_locked(item.path)
-            if item.name.startswith(_SCRATCH)
-            else now - _last_used(item) > LIFETIME
-        )
-    ]
+
+    def is_stale(item: os.DirEntry[str]) -> bool:
+        idle = time.time() - _last_used(item)
+        if item.name.startswith(_SCRATCH):
+            return idle > 1 and not _is_locked(item.path)
+        return idle > LIFETIME
+
+    return [Path(item.path) for item in _contents(store) if is_stale(item)]
 
 
 def _last_used(item: os.DirEntry[str]) -> float:

@@ -18,9 +18,11 @@ STALE = "stale"  # the outcome in the history
 
 
 def note_answer(store: Store, url: RepoUrl, trace: HttpTrace, *, succeeded: bool) -> None:
-    """Call this however a talk with the remote ends. It never fails.
+    """Record whether the repository can be read without a login. Call this after every request, even a failed
+    one.
 
-    An answer to a login says nothing about who else may read the repository, so it changes nothing.
+    A request with a login doesn't show who else may read the repository, so it changes nothing. This never
+    fails.
     """
     path = _record_path(store, url)
     with suppress(OSError):
@@ -43,7 +45,10 @@ def usable_age(store: Store, url: RepoUrl) -> float | None:
 
 
 def is_covered(trace: HttpTrace, *, is_network_fault: bool) -> bool:
-    """Whether a failed talk met a throttle or an outage. A 429 and a 5xx are network faults."""
+    """Whether a request failed because of throttling or an outage.
+
+    HTTP 429 and 5xx count as network faults.
+    """
     return not trace.was_refused and (is_network_fault or (trace.was_throttled and not trace.sent_login))
 
 

@@ -1,4 +1,6 @@
-"""What a cache knows about its watcher on this machine: a lock that it holds, and a record beside that."""
+"""The files by which a cache knows its watcher on this machine: a lock that the watcher holds, and a record
+of who it is.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +17,7 @@ from refcache.base.version import __version__
 from refcache.store import locks
 from refcache.store.directory import Store
 
-_REQUEST_SECONDS = 10  # a request to give way counts for this long
+_REQUEST_SECONDS = 10  # how long a new watcher's request to take over stays valid
 
 
 class WatcherRecord(NamedTuple):
@@ -28,7 +30,10 @@ class WatcherRecord(NamedTuple):
         return cls(os.getpid(), __version__, for_a_job)
 
     def outranks(self, other: WatcherRecord) -> bool:
-        """One that stays outranks one that ends with a job, and a newer release outranks an older one."""
+        """Whether this watcher should replace `other`.
+
+        A permanent one replaces a job's, and a newer release an older one.
+        """
         return self._rank > other._rank
 
     @property
@@ -50,7 +55,7 @@ def log_file(store: Store) -> Path:
 
 
 def running_watcher(store: Store) -> WatcherRecord | None:
-    """On a full disk a watcher may have had no room for its record. Its pid is then 0."""
+    """The watcher that runs now, if any. Its pid is 0 if a full disk left it no room for its record."""
     if not locks.is_held(lock_file(store)):
         return None
     return _read(lock_file(store).with_suffix(".json")) or WatcherRecord(0, __version__, for_a_job=False)
@@ -62,7 +67,7 @@ def already_watched(store: Store, watcher: WatcherRecord | None) -> str:
 
 
 def note_enforcement(store: Store) -> None:
-    """For `doctor`, which says so if a saved policy never runs."""
+    """Record that the policy has run. `doctor` warns about a saved policy that never does."""
     with suppress(OSError):
         if store.settings.has_policy:
             store.write(_enforcement_marker(store), b"")

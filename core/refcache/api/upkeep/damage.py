@@ -1,4 +1,4 @@
-"""Whether one entry is whole, and making it so."""
+"""Finding damage in one entry, and repairing it."""
 
 from __future__ import annotations
 
@@ -29,12 +29,12 @@ def find_damage(store: Store, entry: Entry, work: Work, *, quick: bool) -> str |
         entry.kind, _inspect_snapshot
     )
     git = Git(work, entry.url)
-    # Twice, since we hold no lock and a repack or a removal can look like damage.
+    # Look twice. We hold no lock, so a repack or a removal in progress can look like damage.
     damage = inspect(entry, git, quick) and entry.path.exists() and inspect(entry, git, quick)
     if not damage:
         return entry.damage
     if entry.kind is Kind.MIRROR and store.keeps_records:
-        # So that lists show it, and the next job rebuilds it.
+        # Record the damage, so that lists show it and the next job rebuilds the mirror.
         with ledger.editing(store, ledger.record_path(store, entry.name), work) as record:
             record["damage"] = damage
     return damage

@@ -65,12 +65,13 @@ class Finding:
     path: Path | None = None
 
 
-Trouble = tuple[Finding, "Callable[[], object] | None"]
+# A finding, and the function that repairs it, if one can.
+Diagnosis = tuple[Finding, "Callable[[], object] | None"]
 
 
 def _problem(
     check: str, message: str, path: Path | None, mend: Callable[[], object] | None = None
-) -> Trouble:
+) -> Diagnosis:
     return Finding(check, Verdict.PROBLEM, message, path), mend
 
 
@@ -89,7 +90,7 @@ class Doctor:
             return [missing, *(finding for finding, _ in self._crashes())]
         reader = EntryReader(self._store)
         entries = list(reader.scan()) if only is None else only
-        checks: list[tuple[str, str, Iterator[Trouble]]] = [
+        checks: list[tuple[str, str, Iterator[Diagnosis]]] = [
             ("entries", f"{count(len(entries), 'entry', 'entries')} checked", self._entries(entries)),
         ]
         if only is None:
@@ -109,8 +110,10 @@ class Doctor:
                 ("runners", "no CI agent was found on this machine", self._agents()),
             ]
         findings = []
-        for name, fine, troubles in checks:
-            findings += [self._treat(*trouble) for trouble in troubles] or [Finding(name, Verdict.OK, fine)]
+        for name, fine, diagnoses in checks:
+            findings += [self._treat(*diagnosis) for diagnosis in diagnoses] or [
+                Finding(name, Verdict.OK, fine)
+            ]
         return findings
 
     def _treat(self, finding: Finding, mend: Callable[[], object] | None) -> Finding:
@@ -125,7 +128,7 @@ class Doctor:
             return replace(finding, message=f"{finding.message} Not repaired: {explain(error)}")
         return replace(finding, verdict=Verdict.REPAIRED)
 
-    def _git(self) -> Iterator[Trouble]:
+    def _git(self) -> Iterator[Diagnosis]:
         version = git_version()
         name = f"git {'.'.join(map(str, version))}"
         if version < OLDEST_GIT:
@@ -136,7 +139,7 @@ class Doctor:
         else:
             yield Finding("git", Verdict.OK, name), None
 
-    def _policy(self) -> Iterator[Trouble]:
+    def _policy(self) -> Iterator[Diagnosis]:
         store, watcher = self._store, running_watcher(self._store)
         if problem := why_policy_is_not_enforced(store):
             yield Finding("policy", Verdict.NOTE, problem, store.config_file), None
@@ -147,7 +150,7 @@ class Doctor:
         else:
             yield Finding("policy", Verdict.OK, "it is enforced, but no watcher runs now"), None
 
-    def _agents(self) -> Iterator[Trouble]:
+    def _agents(self) -> Iterator[Diagnosis]:
         host = LocalHost(self._store, self._work)
         for agent in agent_statuses(host, run_git=True):
             verdict = Verdict.NOTE if agent.problem or agent.notice else Verdict.OK
@@ -156,7 +159,7 @@ class Doctor:
         for problem in host.problems:
             yield Finding("runners", Verdict.NOTE, problem), None
 
-    def _disks(self) -> Iterator[Trouble]:
+    def _disks(self) -> Iterator[Diagnosis]:
         host, floor = LocalHost(self._store, self._work), self._store.settings.min_free
         disks = read_disks(host.disks)
         if not any(disk.is_below(floor) if floor else disk.fullness >= _NEARLY_FULL for disk in disks):
@@ -176,7 +179,7 @@ class Doctor:
                 )
                 yield Finding("disks", Verdict.NOTE, full, Path(disk.path)), None
 
-    def _crashes(self) -> Iterator[Trouble]:
+    def _crashes(self) -> Iterator[Diagnosis]:
         for log in crash_logs(self._store.root):
             with suppress(OSError):
                 if time.time() - (written := log.stat().st_mtime) < 7 * DAY:
@@ -184,17 +187,17 @@ class Doctor:
                     message = f"refcache hit a bug of its own {when}. Please report it, with {log}."
                     yield Finding("crashes", Verdict.NOTE, message, log), None
 
-    def _bypasses(self) -> Iterator[Trouble]:
+    def _bypasses(self) -> Iterator[Diagnosis]:
         for run in runs_of_bypasses(self._store):
             yield Finding("bypasses", Verdict.NOTE, run), None
 
-    def _settings(self) -> Iterator[Trouble]:
+    def _settings(self) -> Iterator[Diagnosis]:
         for problem in self._store.setting_problems:
             yield _problem("settings", problem, self._store.config_file)
         for warning in (*self._store.setting_warnings, *ignored_kinds(self._store.settings.include)):
             yield Finding("settings", Verdict.NOTE, warning, self._store.home), None
 
-    def _permissions(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+    def _permissions(self, entries: Sequence[Entry]) -> Iterator[Diagnosis]:
         store = self._store
         if not store.writable:
             yield _problem(
@@ -208,15 +211,20 @@ class Doctor:
                 yield _problem("permissions", message, top, partial(self._open_up, top))
 
     def _closed_folder(self, top: Path) -> str | None:
-        closed = [str(top)] if self._is_closed(str(top)) else []
+        """The first folder at or below `top` that can't be written as it should be."""
+        if self._is_closed(str(top)):
+            return str(top)
+        closed: list[str] = []
 
         def enter(folder: os.DirEntry[str]) -> bool:
-            closed.extend([folder.path] if self._is_closed(folder.path) else [])
+            if self._is_closed(folder.path):
+                closed.append(folder.path)
             return not closed and os.access(folder.path, os.R_OK)
 
-        for _ in () if closed or not os.access(top, os.R_OK) else walk_files(top, enter):
-            pass
-        return next(iter(closed), None)
+        if os.access(top, os.R_OK):
+            for _ in walk_files(top, enter):
+                pass
+        return closed[0] if closed else None
 
     def _is_closed(self, folder: str) -> bool:
         if folder.startswith(f"{self._store.emptied}/"):
@@ -238,7 +246,7 @@ class Doctor:
         if self._closed_folder(top):
             raise RefcacheError("Only its owner or root can change that.")
 
-    def _locks(self) -> Iterator[Trouble]:
+    def _locks(self) -> Iterator[Diagnosis]:
         if not self._store.keeps_records:
             yield Finding("locks", Verdict.NOTE, "Not tested, since refcache hasn't written here."), None
             return
@@ -252,7 +260,7 @@ class Doctor:
         finally:
             probe.unlink(missing_ok=True)
 
-    def _entries(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+    def _entries(self, entries: Sequence[Entry]) -> Iterator[Diagnosis]:
         for done, entry in enumerate(entries):
             self._work.check()
             self._work.emit(Progress("", "Checking entries", done * 100 // len(entries)))
@@ -263,7 +271,7 @@ class Doctor:
             elif self._repair:
                 EntryReader(self._store).measure(entry)
 
-    def _leftovers(self, reader: EntryReader, entries: Sequence[Entry]) -> Iterator[Trouble]:
+    def _leftovers(self, reader: EntryReader, entries: Sequence[Entry]) -> Iterator[Diagnosis]:
         store = self._store
         mirrors = (entry for entry in entries if entry.kind is Kind.MIRROR)
         for leftover in find_leftovers(store, reader.strays, mirrors):
@@ -285,7 +293,7 @@ class Doctor:
         with locks.alone(self._store, group, self._work):
             remove_group_if_empty(self._store, group)
 
-    def _borrowers(self, entries: Sequence[Entry]) -> Iterator[Trouble]:
+    def _borrowers(self, entries: Sequence[Entry]) -> Iterator[Diagnosis]:
         borrowers = Borrowers(self._store)
         for entry in entries:
             if dangling := borrowers.dangling(entry.name):
@@ -299,7 +307,7 @@ class Doctor:
                 )
                 yield Finding("borrowers", Verdict.NOTE, message, file), file.unlink
 
-    def _workspaces(self) -> Iterator[Trouble]:
+    def _workspaces(self) -> Iterator[Diagnosis]:
         if self._repair and self._store.keeps_records:
             forget_stale_records(self._store)
         for file in read_lease_records(self._store)[1]:
@@ -313,12 +321,15 @@ class Doctor:
 
 
 def runs_of_bypasses(store: Store) -> list[str]:
-    """A sentence for each reason. A repository's run ends as soon as the cache serves or keeps it again."""
+    """Notice that jobs keep going without the cache. Returns a sentence for each reason.
+
+    Only each repository's latest jobs count, back to the last one that the cache served.
+    """
     log = read_log(store, repository="", whole_name=False, failed=False, since=_OLDEST, words="")
     served: set[str] = set()
     runs: dict[str, list[str]] = defaultdict(list)
     for record in islice(log, _LATEST_RECORDS):
-        # The fetches of `warm` and of a filler name no ref, and say nothing about jobs.
+        # A fetch with no ref is from `warm` or a background fill, and says nothing about jobs.
         is_a_jobs = record.action == "checkout" or (record.action == "fetch" and record.ref)
         if record.repository in served or record.outcome == FAILED:
             continue

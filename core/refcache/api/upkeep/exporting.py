@@ -40,7 +40,7 @@ def export_mirrors(
         )
     catalog, files = Catalog(storage), storage.files(work)
     with suppress(MissingFileError):
-        catalog.manifest(work)  # another program's must not be replaced
+        catalog.manifest(work)  # fails if it is another program's file, which we must not replace
     records = catalog.records(files, work)
     claimed = {match[1] for file in files if (match := re.fullmatch(CLAIM_NAME, file))}
 
@@ -79,7 +79,9 @@ def _export(storage: WritableStorage, mirror: Mirror, earlier: Seed | None) -> t
 
 
 def _withdraw_claim(storage: WritableStorage, mirror: Mirror) -> None:
-    """That of a killed export from this cache, so that its files go now and not in a day."""
+    """Delete the claim that a killed export from this cache left, so that its files are cleaned
+    up now and not in a day.
+    """
     with suppress(BusyError), _exporting(mirror, timeout=0) as writer:
         storage.delete([claim_file(name_of(mirror.url), holder_of(writer.lock))], writer.work)
 

@@ -7,7 +7,8 @@ from refcache.disk.disks import Disk
 from refcache.store.config import FreeSpace
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 2, 10 * MINUTE
-# On a disk where no job can start, the end of the job that filled it must be noticed soon.
+# The longest pause is shorter on a disk that is too full for any job. We must soon notice when the job that
+# filled it ends.
 _LONGEST_PAUSE_WHEN_FULL = 30
 _SOON = 5
 
@@ -22,6 +23,7 @@ class FloorAlarm:
         self.is_falling_fast = False  # at this rate the disk is below its floor within seconds
 
     def rings(self, disk: Disk, floor: FreeSpace, now: float) -> bool:
+        """Whether a round should start now: the disk is below its floor, and no pause is in force."""
         self._note_rate(disk, floor, now)
         if not disk.is_below(floor):
             self._pause = self._quiet_until = 0
@@ -35,7 +37,10 @@ class FloorAlarm:
         return now >= self._quiet_until
 
     def note_round(self, disk: Disk, floor: FreeSpace, now: float, *, freed_something: bool) -> None:
-        """A round that couldn't help is repeated less and less often."""
+        """Record a round's result.
+
+        After each round that couldn't help, the pause before the next one doubles.
+        """
         self._after_last_round = disk
         if freed_something or not disk.is_below(floor):
             self._pause = 0

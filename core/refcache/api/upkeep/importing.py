@@ -71,7 +71,7 @@ def _import(store: Store, catalog: Catalog, text: str, reading: Reading | None, 
     url = parse_url(text)
     mirror = Mirror(store, url, Git(work, url.text))
     with mirror.writing("import"), store.staged(mirror.key) as staging:
-        # The mirror here may be newer than the seed, and has borrowers to keep faith with.
+        # Never replace a mirror. It may be newer than the seed, and workspaces may borrow from it.
         if mirror.exists():
             return Outcome(url.text, "already cached", mirror.path, CacheUse.HIT)
         if not (seed := reading or next(catalog.candidates(url, work), None)):
@@ -81,6 +81,7 @@ def _import(store: Store, catalog: Catalog, text: str, reading: Reading | None, 
         mirror.adopt(staging)
         publish(mirror, staging)
         if 0 < seed.fetched < time.time():
-            # Or an export from here would take this mirror for newer than a later seed.
+            # Use the seed's date. Otherwise an export from here would take this mirror for newer than a later
+            # seed.
             mirror.note(last_fetched=format_time(seed.fetched))
     return Outcome(url.text, "imported", mirror.path, CacheUse.MISS)

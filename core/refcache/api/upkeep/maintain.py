@@ -58,7 +58,8 @@ def maintain(mirror: Mirror, timeout: float | None = None) -> Outcome:
         if not mirror.adopted:
             mirror.adopt(mirror.path)
         _expire_on_demand_refs(mirror)
-        # Look only now: whoever comes later reads the refs as they are, and needs nothing unreachable.
+        # Check for borrowers only now. A job that starts later reads the current refs, so it needs no
+        # unreachable object.
         packs.repack_all(mirror.git, mirror.path, expire=not _may_be_borrowed(mirror))
         packs.write_commit_graph(mirror.git)
         mirror.note(last_maintained=format_time(time.time()))
@@ -67,7 +68,7 @@ def maintain(mirror: Mirror, timeout: float | None = None) -> Outcome:
 
 
 def maintain_if_needed(mirror: Mirror, *, may_repack_all: bool = True) -> None:
-    """Do the least that keeps the mirror in shape. A busy mirror, or a disk that jobs need, waits."""
+    """Do only the maintenance that is due. It is skipped if the mirror is busy, or if jobs need the room."""
     last = parse_time(mirror.record().get("last_maintained"))
     untidy = (
         len(list_packs(mirror.path)) >= packs.UNTIDY_PACKS
@@ -91,7 +92,10 @@ def maintain_if_needed(mirror: Mirror, *, may_repack_all: bool = True) -> None:
 
 
 def _fits_beside_jobs(store: Store, size: int) -> bool:
-    """A repack gives back what it takes, so it may borrow from the floor, up to a quarter of what is free."""
+    """Whether a repack of this size fits.
+
+    It frees the space again, so it may go below the floor, up to a quarter of what is free.
+    """
     return disk_space(store.root)[1] - room_for_fetches(store) >= 4 * size
 
 

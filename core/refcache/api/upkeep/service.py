@@ -26,12 +26,15 @@ _USUAL_PATH = ("/usr/local/bin", "/usr/bin", "/bin")
 
 
 def watcher_service(store: Store) -> Service:
-    """It runs as the cache's owner, since jobs can write the cache's settings."""
+    """The service for a cache's watcher.
+
+    It runs as the cache's owner and not as root, since jobs can write the cache's settings.
+    """
     user = JobUser(os.geteuid(), os.getegid())
     if user.uid == 0:
         nearest = next(folder for folder in (store.root, *store.root.parents) if folder.exists())
         user = JobUser.owning(nearest.stat())
-    # Neither systemd nor cron would give it the PATH on which the admin's git is.
+    # Put the admin's git on its PATH, since systemd and cron give it only a minimal one.
     git = shutil.which("git", path=without_shims(os.environ.get("PATH", "")))
     variables = {"PATH": ":".join(dict.fromkeys([*([os.path.dirname(git)] if git else []), *_USUAL_PATH]))}
     if only_under := os.environ.get("REFCACHE_ONLY_UNDER"):
@@ -57,7 +60,10 @@ def _our_program() -> list[str]:
 
 
 def stop_watcher(store: Store) -> None:
-    """Cron doesn't end what it has started. The pid in the cache isn't used, since jobs can write that."""
+    """Stop a running watcher, which removing its crontab line doesn't do.
+
+    It is found by its arguments. The pid in the cache can't be trusted, since jobs can write it.
+    """
     arguments = watcher_arguments(store)
     for process in all_processes().values():
         if process.arguments[-len(arguments) :] == arguments:
@@ -71,7 +77,7 @@ def why_policy_is_not_enforced(store: Store) -> str | None:
         return None
     if store.setting_problems:
         return "The policy is not enforced while a setting is wrong. See `refcache doctor`."
-    # The Action and an admin's own timer leave no trace but the time of their last run.
+    # If the Action or an admin's own timer enforces the policy, we can only tell by the time of the last run.
     if running_watcher(store) or time.time() - last_enforcement(store) < DAY:
         return None
     if any(agent.has_job_hooks and agent.cache_dir == store.root for agent in find_agents(Machine(store))):

@@ -1,7 +1,7 @@
-"""Letting a user into all that root is about to make in a folder, by a default ACL.
+"""A default ACL that gives a user access to everything that root is about to create in a folder.
 
-Root can be killed before it hands its files over, and then nobody else could remove a folder of its making.
-The ACL applies as each is made, whatever program makes it. Without ACLs, as on macOS, nothing happens.
+Root gives its files to the cache's owner afterwards, but may be killed before it does. Without the ACL,
+nobody but root could then remove them. Where there are no ACLs, as on macOS, these functions do nothing.
 """
 
 from __future__ import annotations
@@ -16,12 +16,15 @@ _ACCESS, _DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
 _VERSION, _ENTRY = struct.pack("<I", 2), "<HHI"  # a tag, permissions and an id
 _OWNER, _USER, _GROUP, _MASK, _OTHERS = 1, 2, 4, 16, 32
 _NO_ID, _ALL = 0xFFFFFFFF, 7
-# Root needs no entry, so this one tells our ACLs from an admin's.
+# An entry for root has no effect, so we add one to tell our ACLs from an admin's.
 _OUR_MARK = (_USER, _ALL, 0)
 
 
 def let_in(folder: str | Path, user_id: int) -> None:
-    """The group and others get what they have in the folder itself. An admin's own ACL is left alone."""
+    """Set the default ACL, unless an admin has set one.
+
+    The group and others keep the folder's own permissions.
+    """
     if _read(folder, _DEFAULT):
         return
     with suppress(OSError):
@@ -32,12 +35,13 @@ def let_in(folder: str | Path, user_id: int) -> None:
 
 
 def drop_ours(path: str | Path) -> None:
-    """Leave only the plain mode that it would have had."""
+    """Remove an ACL that `let_in` caused, and leave the plain mode that the path would have had."""
     with suppress(OSError):
         if _OUR_MARK in (entries := _read(path, _ACCESS)):
             rights = {tag: permissions for tag, permissions, _ in entries}
             rights[_GROUP] &= rights[_MASK]
-            # The kernel keeps such an ACL as a mode. Unlike chmod, this follows no symlink.
+            # The kernel stores an ACL with only these entries as a plain mode. Unlike chmod, this follows no
+            # symlink.
             _write(path, _ACCESS, [(tag, rights[tag], _NO_ID) for tag in (_OWNER, _GROUP, _OTHERS)])
         if _OUR_MARK in _read(path, _DEFAULT):
             _write(path, _DEFAULT, [])

@@ -1,4 +1,7 @@
-"""Telling a directory from another that later stands at its path. Inode numbers are reused at once."""
+"""An id for a directory that differs if it is deleted and made again.
+
+The inode number alone is reused at once.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,10 @@ _ATTRIBUTE = "user.refcache.identity"
 
 
 def directory_identity(path: Path, *, mark: bool = False) -> str:
-    """Empty if `path` is no directory. `mark` allows an attribute to be set, where nothing else tells."""
+    """Empty if `path` is not a directory.
+
+    With `mark`, a file system that has no generation numbers gets an extended attribute with a random id.
+    """
     try:
         descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     except PermissionError:

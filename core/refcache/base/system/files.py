@@ -27,7 +27,7 @@ def unique_name() -> str:
 
 
 def scan(folder: str | Path) -> list[os.DirEntry[str]]:
-    """What is in a folder. Nothing if the folder has gone, which a busy cache's folders do."""
+    """The entries of a folder. Empty if the folder has gone, as happens in a busy cache."""
     try:
         with os.scandir(folder) as entries:
             return list(entries)
@@ -38,7 +38,10 @@ def scan(folder: str | Path) -> list[os.DirEntry[str]]:
 def walk_files(
     folder: str | Path, enter: Callable[[os.DirEntry[str]], bool] = lambda folder: True
 ) -> Iterator[os.DirEntry[str]]:
-    """All but folders. What is too deep to be opened by its path is left out: git made none of that."""
+    """Everything below `folder` that is not a folder. `enter` chooses the folders to look into.
+
+    Paths that are too long to open are left out. Git creates none of those.
+    """
     pending = [os.fspath(folder)]
     while pending:
         for entry in scan(pending.pop()):
@@ -94,11 +97,12 @@ def sha256_of(path: str | Path) -> str:
 
 
 def whole_number(value: object) -> int | None:
+    """The value of a record's field if it is an integer from 0 up, and otherwise None."""
     return value if type(value) is int and 0 <= value < 2**63 else None
 
 
 def read_text_file(path: str | Path) -> str:
-    """A file that a person wrote."""
+    """Read a file that a person wrote, in any usual encoding. Raises InputError."""
     try:
         # Under sudo, stdin is another user's pipe, which can be read but not opened again.
         with open(os.dup(0) if path == "/dev/stdin" else path, "rb") as file:
@@ -111,7 +115,7 @@ def read_text_file(path: str | Path) -> str:
 
 
 def replace_file(path: Path, data: bytes, mode: int | None = None, *, scratch: Path | None = None) -> None:
-    """Readers see the old content or the new, and a failed write leaves the old."""
+    """Write a file atomically: readers see the old content or the new, and a failed write leaves the old."""
     temporary = (scratch or path.parent) / f".tmp-{unique_name()}"
     try:
         with open(temporary, "xb") as file:
@@ -182,7 +186,10 @@ def remove(path: str | Path) -> None:
 
 
 def link_or_copy(source: str | Path, target: Path) -> None:
-    """Give `target` the content of `source`, all at once, by a hard link where one is allowed."""
+    """Hard-link `source` as `target`, or copy it if that isn't allowed.
+
+    `target` never appears half written.
+    """
     try:
         os.link(source, target)
     except FileExistsError:

@@ -1,4 +1,4 @@
-"""A copy of this process, for work that is only system calls."""
+"""Forking a child that only makes system calls. That is safe even while other threads run."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from contextlib import suppress
 
 
 def fork(action: Callable[[], object], keep: Collection[int]) -> int:
-    """Run `action` with only the descriptors in `keep`, and return the process's id. It must not import.
+    """Run `action` in a child that has only the descriptors in `keep`, and return the child's id.
 
-    A Ctrl-C that is meant for us doesn't reach it.
+    `action` must not import anything. A Ctrl-C that is meant for us doesn't reach the child.
     """
     with warnings.catch_warnings():
         # The child makes system calls and no more, so other threads' locks don't matter to it.

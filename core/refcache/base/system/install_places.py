@@ -10,12 +10,12 @@ from itertools import islice
 from refcache.base.system.mounts import MountTable
 
 _USUAL_TOPS = ("/opt", "/srv", "/var/lib", "/root")
-# Nobody unpacks a program into these folders at the top of the root disk, or they are searched anyway.
+# Top-level folders to skip: nobody unpacks a program there, or they are searched anyway.
 _SYSTEM_FOLDERS = {
     *("/bin", "/boot", "/dev", "/etc", "/home", "/lib", "/lib64", "/opt", "/proc"),
     *("/root", "/run", "/sbin", "/snap", "/srv", "/sys", "/tmp", "/usr", "/var"),
 }
-# A folder with more entries than this holds data, and only these many are looked at.
+# A folder with more entries than this holds data. Only this many of its entries are looked at.
 _MOST_ENTRIES = 200
 
 

@@ -1,4 +1,4 @@
-"""What is mounted where. A bind mount may be of the same device, so only the kernel's table tells."""
+"""What is mounted where, from the kernel's table. Device numbers alone would miss a bind mount."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _NETWORK_TYPES = ("nfs", "cifs", "smb", "ceph", "fuse.", "9p", "virtiofs", "lust
 
 class Mount(NamedTuple):
     device: str
-    root: str  # the folder of that file system which is shown
+    root: str  # the folder of the file system that is mounted; "/" unless it is a bind mount
     point: str
     type: str
     options: str
@@ -37,7 +37,7 @@ class Address(NamedTuple):
 
 
 def upwards(path: str) -> Iterator[str]:
-    """A whole path, then each folder above it."""
+    """An absolute path, then each folder above it."""
     while path not in ("", "/"):
         yield path
         path = path.rpartition("/")[0]
@@ -66,6 +66,7 @@ class MountTable:
         return cls(read_mount_table("self"))
 
     def holding(self, path: str) -> Mount | None:
+        """The mount that a path is on."""
         return next((self.by_point[point] for point in upwards(path) if point in self.by_point), None)
 
     def type_of(self, path: str) -> str:
@@ -79,10 +80,14 @@ class MountTable:
         return Address(mount.device, f"{mount.root.rstrip('/')}{below}".rstrip("/") or "/")
 
     def inside(self, folder: str) -> str | None:
+        """A mount point below this folder, if there is one."""
         return min((point for point in self.by_point if point.startswith(f"{folder}/")), default=None)
 
     def disk_of(self, path: str) -> str:
-        """One name for a file system, through whichever mount or subvolume it is reached."""
+        """The main mount point of the file system that a path is on.
+
+        It is the same through any bind mount or subvolume.
+        """
         if not (mount := self.holding(path)):
             return next(folder for folder in upwards(path) if os.path.ismount(folder))
         same = (other for other in self.by_point.values() if other.device == mount.device)

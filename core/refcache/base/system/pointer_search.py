@@ -18,7 +18,7 @@ from refcache.base.events import Work
 
 _PROGRAM_FOLDERS = ("bin", "sbin", ".bin", "libexec", "shims")
 _NEVER_ENTERED = (".git", "__pycache__")
-# These hold most of a machine's files. Of the folders in them, only those that match are entered.
+# Package folders hold most of a machine's files, so only their subfolders that match are entered.
 _PACKAGE_FOLDERS = {
     "node_modules": re.compile(r"\.bin|@.*"),
     "site-packages": re.compile(r".*\.dist-info"),  # enough to see that a package is installed as links
@@ -27,13 +27,13 @@ _EDITABLE_INSTALL = (".pth", ".egg-link", "_finder.py")  # in site-packages
 _SETTINGS_NAME = re.compile(
     r"\.?[^.]+|.+\.(xml|properties|toml|cfg|conf|config|ini|json|ya?ml|env|sh|bash|zsh|fish|gradle|kts|\w*rc)"
 )
-# These name a path because it was once used, and not because it is needed.
+# Histories and logs. They name a path because it was once used, not because it is still needed.
 _RECORD_NAME = re.compile(r".*(history|hist|viminfo|lesshst|log)|.*zcompdump.*")
 _SETTINGS_DEPTH = 4  # folders below the home
 _MOST_SETTINGS = 200  # a folder with more files than this holds data
 _MOST_BYTES = 65536
 _FOLLOWED_DEPTH = 2  # as in ~/.m2 or ~/.local/share, which may be links to a larger disk
-# Comments, and git's `safe.directory`, which actions add and never take out.
+# Lines to ignore: comments, and git's `safe.directory`, which actions add and never remove.
 _IDLE_LINE = re.compile(r"(?m)^[ \t]*(#|;|directory[ \t]*=).*")
 _HOME_WORD = re.compile(r"(~|\$HOME|\$\{(HOME|user\.home|env\.HOME)\})(?=/)")
 _PATH = re.compile(r"""(?<![\w./})])/(?:[^\s"'`<>:;,=()\[\]{}$\\]| (?!/))+""")
@@ -43,7 +43,7 @@ _MOST_LINKS = 8
 
 
 class Area(Enum):
-    """What a folder is for, which holds for all below it."""
+    """What a folder and everything below it is used for."""
 
     HOME = "home"
     WORK = "work"  # jobs' folders
@@ -75,7 +75,10 @@ class _Folder(NamedTuple):
 
 class PointerSearch:
     def __init__(self, network_disks: Iterable[str], is_timed: Callable[[str], bool]) -> None:
-        """`is_timed` tells the files whose time of access counts as a use, which we must not change."""
+        """`is_timed` says whether a file's access time counts as a use.
+
+        Such a file must be read without changing it.
+        """
         self.unread: list[str] = []
         self.cut_short_at: str | None = None
         self._is_timed = is_timed
@@ -91,7 +94,10 @@ class PointerSearch:
         work: Work,
         seconds: float,
     ) -> Iterator[Pointer]:
-        """Searches below each of `areas`. Of `program_folders` elsewhere, it reads only their own files."""
+        """Search below each of `areas` and `homes`.
+
+        In `program_folders` outside those, read only the top level.
+        """
         deadline, seen = time.monotonic() + seconds, {*areas, *homes}
         waiting = deque(_Folder(home, Area.HOME, home, 0, True) for home in homes)
         waiting += (
@@ -165,7 +171,7 @@ class PointerSearch:
                 yield from self.read(entry.path, Form.SETTING, folder.area, folder.home)
 
     def read(self, source: str, form: Form, area: Area, home: str = "") -> Iterator[Pointer]:
-        """The pointers that one file is."""
+        """The pointers in one link, script or settings file."""
         for path in self._named_by(source, form, home):
             yield from (Pointer(source, target, form, area) for target in self.targets(path))
 
@@ -183,11 +189,11 @@ class PointerSearch:
             return [path.strip() for path in re.findall(r"(?m)^home *= *(/[^\0\n]*)", text)]
         if source.endswith(_EDITABLE_INSTALL):
             return _paths_in(text)
-        # All of its start, and not one line: a wrapper names the real program after `exec`, as pip's do.
+        # Read more than the `#!` line: a wrapper, such as pip's, names the real program after `exec`.
         return _paths_in(_IDLE_LINE.sub("", text[2:])) if text.startswith("#!") else []
 
     def targets(self, path: str) -> list[str]:
-        """Where a path leads. If that is a link, where the link leads too: both are needed."""
+        """The real path that `path` names. If that is a link, also each path that the link leads through."""
         if len(path) >= _LONGEST_PATH:
             return []
         return self._follow(path, _MOST_LINKS)
@@ -205,7 +211,7 @@ class PointerSearch:
         return [target]
 
     def _real_folder(self, folder: str, links_left: int) -> str:
-        """As `realpath`, but it asks about each folder once, and never a network disk. The root is ""."""
+        """Like `realpath`, but cached, and it never touches a network disk. Returns "" for the root."""
         if (real := self._real_folders.get(folder)) is None:
             real = ""
             for name in filter(None, folder.split("/")):
@@ -237,6 +243,9 @@ class PointerSearch:
 
 
 def _paths_in(text: str) -> set[str]:
-    """A space may end a path or be a part of it, so both readings count."""
+    """The absolute paths in a text.
+
+    A space may end a path or be part of it, so both readings are returned.
+    """
     found = (match.split(" ") for match in _PATH.findall(text.partition("\0")[0]))
     return {" ".join(words[: last + 1]) for words in found for last in range(len(words[: _MOST_SPACES + 1]))}

@@ -1,6 +1,6 @@
-"""What refers into a folder, and would notice its removal: processes and mounts, in any container.
+"""Which processes and mounts use a folder, in any container.
 
-A plain user sees the mounts and the arguments of every process, and the rest only of their own.
+Without root we see the mounts and arguments of every process, but the open files of only our own.
 """
 
 from __future__ import annotations
@@ -19,38 +19,44 @@ from refcache.base.system.mounts import Address, MountTable, read_mount_table, u
 from refcache.base.system.processes import Process, lineage, read_proc
 from refcache.base.text import printable
 
-# Following links takes system calls, and a linker has thousands of arguments. Programs come first.
+# Links are resolved only in a process's first few arguments, where programs are named. It takes system calls,
+# and a linker has thousands of arguments.
 _ARGUMENTS_FOLLOWED = 4
 _PATH_IN_A_WORD = re.compile(r"(?<![\w./])/[^\s:=,;'\"]+")
 _LAYERS = re.compile(r"(?:^|,)(?:lower|upper|work)dir\+?=([^,]*)")
 
 
 class References:
-    """All of them at one moment, by the folders that they lead into."""
+    """A snapshot of every such use, indexed by each folder that it is in or below."""
 
     def __init__(self, processes: dict[str, Process], mounts: MountTable) -> None:
         self._mounts = mounts
         self._found: dict[Address, object] = {}
         self._mounted: list[tuple[Address, str]] = []  # our own mounts, and where
-        self._blind = False
+        self._cannot_tell = False
         if processes:
             self._read_proc(processes)
         else:
             folders = folders_by_lsof()
-            self._blind = not folders
+            self._cannot_tell = not folders
             for pid, path in folders:
                 self._add(mounts.address_of(path), f"process {pid}")
 
     def to(self, path: str | Path) -> str | None:
-        """Names something that refers to this real path, or to anything below it."""
-        if self._blind:
+        """Describe a process or mount that uses this real path or anything below it.
+
+        None if there is none.
+        """
+        if self._cannot_tell:
             return "perhaps a process, which only /proc or lsof could tell"
         address = self._mounts.address_of(os.fspath(path))
         found = self._found.get(address)
-        for (device, root), point in self._mounted if found is None else ():
-            # The mount through which we reach the path is no use of it.
-            if device == address.device and f"{root}/".startswith(f"{address.path}/") and point != str(path):
-                found = f"a mount at {point}"
+        if found is None:
+            for (device, root), point in self._mounted:
+                is_mounted = device == address.device and f"{root}/".startswith(f"{address.path}/")
+                # The mount through which we reach the path doesn't count as a use of it.
+                if is_mounted and point != str(path):
+                    found = f"a mount at {point}"
         return None if found is None else printable(str(found))
 
     def process_in(self, path: str | Path) -> Process | None:
@@ -66,7 +72,8 @@ class References:
 
     def _read_proc(self, processes: dict[str, Process]) -> None:
         us, ours = os.readlink("/proc/self"), self._mounts
-        # Whoever started us has our arguments too, and these may name the very thing that is to go.
+        # Ignore the arguments of our parents, such as sudo. They repeat ours, which may name the item to
+        # remove.
         callers = {process.pid for process in lineage(us, processes)}
         our_text, our_view = read_mount_table("self"), _mount_view("self") or "unknown"
         tables = {our_text: ours}
@@ -77,7 +84,8 @@ class References:
             if text not in tables:
                 tables[text] = MountTable(text)
             theirs = tables[text]
-            # A chrooted process's links give paths as we see them, and its table of mounts doesn't.
+            # For a chrooted process, the links in /proc are paths as we see them, so our table of mounts
+            # applies.
             linked = ours if theirs is not ours and _shares_our_mounts(pid) else theirs
             paths = [(linked, path) for path in (*_open_paths(pid, is_us=pid == us), *_mapped_files(pid))]
             if pid not in callers and process.arguments != processes[us].arguments:
@@ -102,7 +110,9 @@ class References:
                 self._add(Address(mount.device, mount.root), who)
             elif table is self._mounts and mount.root != "/":
                 self._mounted.append((Address(mount.device, mount.root), mount.point))
-            for layers in _LAYERS.findall(mount.options) if mount.type == "overlay" else ():
+            if mount.type != "overlay":
+                continue
+            for layers in _LAYERS.findall(mount.options):
                 for layer in filter(os.path.isabs, layers.split(":")):
                     self._add(self._mounts.address_of(layer), who)
 
@@ -128,7 +138,8 @@ def _open_paths(pid: str, *, is_us: bool) -> Iterator[str]:
         with suppress(OSError):
             if not (path := os.readlink(f"/proc/{pid}/{link}")).startswith("/"):
                 continue
-            # An open folder is a lock, or someone measuring. Another thread of ours may be reading a config.
+            # Two kinds of open descriptor are no use of a file: a folder, which is a lock or someone
+            # measuring, and a git config that another thread of ours is reading.
             if not link.startswith("fd/") or not (
                 (is_us and ".git/" in path) or stat.S_ISDIR(os.stat(f"/proc/{pid}/{link}").st_mode)
             ):
@@ -151,7 +162,8 @@ def _named_paths(process: Process, *, follow: bool) -> Iterator[str]:
             if path.startswith("/") and not path.startswith("//"):
                 yield os.path.normpath(path)
                 if follow and index < _ARGUMENTS_FOLLOWED:
-                    # A virtualenv's python is itself a link, and leads out again.
+                    # Resolve only the folder: a virtualenv's python is a link that leads out of the
+                    # virtualenv.
                     with suppress(OSError):
                         yield os.path.realpath(os.path.dirname(path))
 

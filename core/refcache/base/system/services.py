@@ -21,7 +21,10 @@ _LONGEST_CRON_LINE = 990  # Debian's cron refuses a longer command
 
 
 class Service(NamedTuple):
-    """A command that exits at once if it is already running."""
+    """A command to keep running.
+
+    It must exit at once if it is already running, since cron starts it every minute.
+    """
 
     name: str
     description: str
@@ -41,7 +44,7 @@ class Manager(ABC):
     @property
     @abstractmethod
     def place(self) -> str:
-        """What it changes, for the admin."""
+        """The file or crontab that it changes, in words for the admin."""
 
     @abstractmethod
     def is_installed(self) -> bool: ...
@@ -206,7 +209,7 @@ def installed_managers(service: Service) -> list[Manager]:
 
 
 def best_manager(service: Service) -> Manager:
-    """One that has it already, or else the surest that this user can set up."""
+    """The manager that already has this service, or else the most reliable one that this user can set up."""
     if not all(word.isprintable() for word in (*service.command, *service.variables.values())):
         raise InputError("A service can't name a path with a line break or a control character in it.")
     if installed := installed_managers(service):

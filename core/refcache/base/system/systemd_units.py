@@ -28,7 +28,7 @@ class Unit:
         found: list[str] = []
         for name, value in self._assignments:
             if name == key:
-                # An empty value makes systemd forget the earlier ones.
+                # An empty value makes systemd forget the earlier values of that key.
                 found = [*found, value] if value else []
         return found
 

@@ -1,4 +1,4 @@
-"""Deleting a tree of any depth. One folder is open at a time, and no path is ever spelt out.
+"""Deleting a tree of any depth. Only one folder is open at a time, and no full path is used.
 
 No symlink is followed, even one that appears meanwhile, and no mount is entered.
 """
@@ -10,7 +10,7 @@ import os
 import stat
 from collections.abc import Iterable
 
-# What a prune calls a file or folder that it has set aside to delete.
+# A prune renames what it is about to delete to a name that starts with this.
 DOOMED_PREFIX = ".refcache-removing-"
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _MOST_PROBLEMS = 3
@@ -20,7 +20,9 @@ _SUBVOLUME_INODE = 256
 def delete_trees(parent: int, names: Iterable[str]) -> list[OSError]:
     """Delete all that can be, and return the first failures, with their paths from `parent`."""
     problems: list[OSError] = []
-    trail: list[tuple[str, os.stat_result, list[str]]] = []  # a name, the folder that it is in, its siblings
+    # For each folder that we are inside: its name, its parent's status, and what is left to delete in the
+    # parent.
+    trail: list[tuple[str, os.stat_result, list[str]]] = []
     folder, waiting = os.dup(parent), list(names)
 
     def note(name: str, error: OSError) -> None:
@@ -60,7 +62,10 @@ def delete_trees(parent: int, names: Iterable[str]) -> list[OSError]:
 
 
 def _remove_or_open(folder: int, name: str) -> int | None:
-    """Returns the descriptor of a folder that has to be emptied first."""
+    """Remove a file or an empty folder.
+
+    A folder that has to be emptied first is opened, and its descriptor returned.
+    """
     try:
         os.unlink(name, dir_fd=folder)
         return None
@@ -75,10 +80,11 @@ def _remove_or_open(folder: int, name: str) -> int | None:
         # A mount point answers EBUSY, even that of a bind mount from the same device.
         if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
             raise
-    if status.st_mode & stat.S_IRWXU != stat.S_IRWXU and 0 != os.geteuid() == status.st_uid:
+    is_closed = status.st_mode & stat.S_IRWXU != stat.S_IRWXU
+    if is_closed and os.geteuid() != 0 and status.st_uid == os.geteuid():
         os.chmod(name, stat.S_IRWXU, dir_fd=folder)
     inner = os.open(name, FOLDER, dir_fd=folder)
-    # A btrfs subvolume has a device of its own too, but is no mount.
+    # Another device means a mount, except for a btrfs subvolume.
     if (opened := os.fstat(inner)).st_dev != os.fstat(folder).st_dev and opened.st_ino != _SUBVOLUME_INODE:
         os.close(inner)
         raise OSError(errno.EBUSY, os.strerror(errno.EBUSY))

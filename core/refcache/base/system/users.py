@@ -26,7 +26,7 @@ class JobUser(NamedTuple):
 
     @classmethod
     def of(cls, uid: int, gid: int) -> JobUser:
-        """Only root is given root's group."""
+        """A user other than root never gets root's group."""
         return cls(uid, gid or _NO_GROUP) if uid else cls(0, gid)
 
     @classmethod
@@ -47,7 +47,7 @@ class JobUser(NamedTuple):
 
     @classmethod
     def behind(cls, status: os.stat_result) -> JobUser | None:
-        """Who made a file or a folder. None if someone else could have changed it."""
+        """The owner of a file or folder. None if others may write to it, since they could have changed it."""
         return None if status.st_mode & 0o022 else cls.owning(status)
 
     @property
@@ -57,7 +57,9 @@ class JobUser(NamedTuple):
         return None
 
     def home(self, *candidates: str) -> Path | None:
-        """The first folder that is theirs, of these, our own HOME and their account's."""
+        """Their home: the first folder that they own among `candidates`, our own HOME and their account's
+        home.
+        """
         ours = os.environ.get("HOME", "") if self.uid == os.geteuid() else ""
         for home in filter(os.path.isabs, (*candidates, ours, self.account.pw_dir if self.account else "")):
             with suppress(OSError, ValueError):
@@ -70,7 +72,7 @@ class JobUser(NamedTuple):
 
     @property
     def within_our_rights(self) -> bool:
-        """Whether acting for this user can't do more than they could."""
+        """Whether we can act for this user without having more rights than they do."""
         return os.geteuid() in (0, self.uid) or self.uid == 0
 
     @property
@@ -98,9 +100,10 @@ class JobUser(NamedTuple):
     def run(
         self, action: Callable[[], list[str]], work: Work | None = None, keep: Collection[int] = ()
     ) -> list[str]:
-        """Run `action` in a process of its own, with only the descriptors in `keep`. It must not import.
+        """Run `action` in a child with this user's rights and only the descriptors in `keep`.
 
-        Only `work` can stop it. A kill or a Ctrl-C that is meant for us doesn't reach it.
+        `action` must not import anything. Only a cancel of `work` stops it: a kill or a Ctrl-C that is meant
+        for us doesn't reach it.
         """
 
         must_switch = os.geteuid() == 0 and self.uid != 0

@@ -1,5 +1,5 @@
-"""A directory on its way to a fresh clone: Found, then Prepared, then Written. Each is made from the last.
+"""The stages by which a directory becomes equal to a fresh clone: Found, Prepared, Written and Filled.
 
-Nothing that a job could have changed is believed. The git directory is made anew, and the index is
-replaced by the copy that we saved, so every file touched since then shows as changed.
+We trust nothing that a job could have changed. The git directory is made anew. The index is replaced by the
+copy that we saved, so that every file that was touched since then shows as changed.
 """

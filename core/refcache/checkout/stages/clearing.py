@@ -22,7 +22,7 @@ from refcache.store.checkout_state import STATE_FILE
 
 
 def kept_submodules(found: Found, tree: Tree) -> set[str]:
-    """Each is left to its own checkout."""
+    """The submodule folders to leave alone, since each gets a checkout of its own."""
     return set(tree.submodules) if found.target.wants_submodules(found.context) else set()
 
 
@@ -43,7 +43,7 @@ def remove_only_tracked(found: Found, git: Git, tree: Tree, tracked: set[str], t
     root, git_dir = found.target.path, found.target.git_dir
     kept = kept_submodules(found, tree) | jobs_own_submodules(root, git_dir, tree.submodules)
     make_accessible(root)
-    # A file may have taken a submodule's place, so look among all that was tracked.
+    # Look for submodules among all tracked paths, since the new commit may have a file where a submodule was.
     inside = submodule_contents(git, root, git_dir, tracked - kept)
     remove_tracked(root, (to_remove - kept) | inside, tree.folders)
 
@@ -64,6 +64,7 @@ def remove_repository(found: Found, git: Git) -> None:
 
 
 def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[str]:
+    """Those of these submodules that a job checked out itself, and that are still usable."""
     return {
         path
         for path in paths
@@ -75,7 +76,11 @@ def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[
 
 
 def reset_skipped(found: Found, git: Git, tree: Tree, wanted: list[Submodule]) -> None:
-    """Leave each as a fresh clone does, or as the job did. The repository's config must be complete."""
+    """Reset the submodules that are not checked out: empty, as in a fresh clone, or without
+    `clean` as the job left them.
+
+    The repository's config must be complete.
+    """
     root, git_dir = found.target.path, found.target.git_dir
     skipped = tree.submodules.keys() - {module.path for module in wanted}
     own = set() if found.clean else jobs_own_submodules(root, git_dir, skipped)
@@ -88,7 +93,8 @@ def reset_skipped(found: Found, git: Git, tree: Tree, wanted: list[Submodule]) -
     if skipped and not found.clean and is_real_dir(modules):
         for repository in _repositories_in(modules):
             if str(repository.relative_to(modules)) not in folders:
-                # Git can fill a folder that has the job's files in it only if it has the repository already.
+                # Keep the submodule's repository. Without it, git refuses to check out into a folder that has
+                # the job's files in it.
                 remove(repository if lost_its_mirror(repository) else repository / "refcache")
     elif folders and is_real_dir(modules):
         sweep(modules, folders=parents_of(folders), whole=folders)

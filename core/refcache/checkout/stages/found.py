@@ -1,4 +1,7 @@
-"""The first stage: what stands in the directory, and git's config there. No file has changed yet."""
+"""The first stage: see what is in the directory, and which git config applies there.
+
+No file is changed yet.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from refcache.checkout.tree import naming_the_owner
 from refcache.git.asking import ask_machine
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.git.gitdir import WITHOUT_LFS
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.remote import git_for
 from refcache.git.runner import Git, Patience
 from refcache.store.checkout_state import read_state
@@ -42,11 +45,13 @@ class Found(NamedTuple):
         return git.configured(*WITHOUT_LFS, ("core.sparseCheckout", str(bool(target.sparse)).lower()))
 
     def again(self) -> Found:
-        """The directory as a failed attempt has left it."""
+        """Look at the directory again, after a failed attempt."""
         return _look(self.context, self.target, self.remote)._replace(clean=self.clean)
 
     def has_objects_from(self, source: str) -> bool:
-        """Objects are worth keeping only if a fetch of the same depth and filter brought them."""
+        """Whether the directory's own objects can be reused: a fetch with the same depth and
+        filter must have brought them.
+        """
         return bool(source) and self.holds_this_repository and self.state.get("source") == source
 
     def distrusting_objects(self) -> Found:
@@ -75,7 +80,7 @@ def _look(context: CheckoutContext, target: Target, remote: Git) -> Found:
     return Found(context, target, remote, state, same, is_empty, clean=context.options.clean or not same)
 
 
-def _ask_in(target: Target, work: Work) -> Machine:
+def _ask_in(target: Target, work: Work) -> MachineConfig:
     with naming_the_owner():
         is_new = claim(target.git_dir)
         try:
@@ -86,7 +91,7 @@ def _ask_in(target: Target, work: Work) -> Machine:
 
 
 def claim(git_dir: Path) -> bool:
-    """Make sure that there is a git directory, and that a new one is known as ours. Says if it is new."""
+    """Make sure that the git directory exists, and mark a new one as ours. Returns whether it is new."""
     if is_new := not is_real_dir(git_dir):
         remove(git_dir)
         (git_dir / "refcache").mkdir(parents=True)

@@ -14,7 +14,7 @@ from refcache.base.lean_typing import NamedTuple
 from refcache.base.system.files import is_real_dir, read_small, remove, scan
 from refcache.git.runner import Git
 
-# Named like our saved ones, so that they are read and dropped with them.
+# These start with `index-` like our saved index, so that they are read and deleted together with it.
 JOBS_INDEX = "refcache/index-of-the-job"
 WORKING_INDEX = "refcache/index-inspected"
 _LONGEST_TICK = 0.012  # of the kernel's clock
@@ -24,11 +24,14 @@ class SavedIndex(NamedTuple):
     path: Path
     recipe: str
     commit: str
-    stamp: int  # in nanoseconds. We wrote the files before it, and a job came after.
+    stamp: int  # in nanoseconds: after we wrote the files, and before the job started
 
 
 def save_index(git_dir: Path, recipe: str, commit: str) -> None:
-    """For the next checkout, which can't trust the job's."""
+    """Save a copy of the index for the next checkout, which can't trust the job's.
+
+    The copy's time must be later than that of every file we wrote, so this may wait for a tick of the clock.
+    """
     index, saved = git_dir / "index", git_dir / f"refcache/index-{recipe}-{commit}"
     saved.write_bytes(index.read_bytes())
     written, deadline = index.stat().st_mtime_ns, time.monotonic() + _LONGEST_TICK
@@ -46,7 +49,7 @@ def saved_index(git_dir: Path) -> SavedIndex | None:
 
 
 def drop_indexes(git_dir: Path) -> None:
-    """Before git writes a file: from then on they would lie."""
+    """Delete our saved indexes. Call this before git writes a file, which makes them wrong."""
     for file in _our_indexes(git_dir):
         remove(file.path)
 
@@ -67,7 +70,7 @@ def tracked_paths(git: Git, git_dir: Path) -> set[str]:
 
 
 def with_indexed_inode(git: Git, inodes: dict[str, int]) -> set[str]:
-    """The paths whose inode is the one in the index, which keeps its low 32 bits."""
+    """The paths that still have the inode that the index records. It records only the low 32 bits."""
     entry = r"([^\0]*)\0  ctime: .*\n  mtime: .*\n  dev: \d+\tino: (\d+)\n.*\n  size: .*\n"
     indexed = dict(re.findall(entry, git.run("ls-files", "-z", "--debug")))
     return {path for path, inode in inodes.items() if indexed.get(path) == str(inode & 0xFFFFFFFF)}
@@ -96,7 +99,7 @@ def module_of(path: Path, git_dir: Path) -> Path | None:
 
 
 def count_files(git_dir: Path) -> int:
-    """From the header of the index."""
+    """The number of tracked files, from the header of the index."""
     with suppress(OSError), open(git_dir / "index", "rb", buffering=0) as index:
         return int.from_bytes(index.read(12)[8:], "big")
     return 0

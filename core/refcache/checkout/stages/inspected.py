@@ -37,7 +37,10 @@ class _Walk(NamedTuple):
 
 
 def inspect(found: Found, git: Git) -> Inspected | None:
-    """None if no index of ours tells how the files were. `git` must not read the job's config."""
+    """Find what changed since our last checkout.
+
+    None if we saved no index. `git` must not read the job's config.
+    """
     root, git_dir = found.target.path, found.target.git_dir
     if found.target.sparse or not found.holds_this_repository or not (saved := saved_index(git_dir)):
         return None
@@ -46,7 +49,8 @@ def inspect(found: Found, git: Git) -> Inspected | None:
         index.write_bytes(saved.path.read_bytes())
         began = index.stat().st_mtime_ns
         trust_times(index)
-        # The folder that has just got a file shows whether this disk dates such a change.
+        # We have just added a file to this folder. If its time didn't change, this disk doesn't record such
+        # changes, and every folder must count as recent.
         recent = saved.stamp // _SECOND * _SECOND if index.parent.stat().st_ctime_ns >= saved.stamp else 0
         git = git.at(git.git_dir, root).with_variables(GIT_INDEX_FILE=str(index))
         walk, differing = run_both(
@@ -62,7 +66,11 @@ def inspect(found: Found, git: Git) -> Inspected | None:
 
 
 def trust_times(index: Path) -> None:
-    """Git reads each file that is as new as its index. We have closer times to go by."""
+    """Date the index in the future, so that git trusts the times in it.
+
+    Git would otherwise read every file that is as new as the index. We check those with more precise times
+    ourselves.
+    """
     os.utime(index, (time.time() + 2,) * 2)
 
 
@@ -95,11 +103,12 @@ def _walk(root: str, tree: Tree, recent: int, stamp: int) -> _Walk:
             others = set(paths) - files
             pending += others & tree.folders
             walk.strays.extend(others - tree.folders)
-        # Git compares whole seconds, so it misses a change in the second in which it wrote the file.
-        # Writing a file dates its folder, so only recent folders can have such files.
+        # Git compares whole seconds, so it misses a change that was made in the same second as its own write.
+        # Writing a file changed its folder's time, so only recent folders can have such files.
         if status.st_ctime_ns >= recent:
             walk.changed.update(path for path in files if _changed_since(f"{root}/{path}", stamp))
-    # On a disk that ignores case, git may find a file that stands here as a stray.
+    # Count the files that we didn't see as changed. On a disk that ignores case, git may have matched one
+    # under another spelling.
     if len(seen) < len(tree.files):
         walk.changed.update(tree.files.difference(seen))
     return walk

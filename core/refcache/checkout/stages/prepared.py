@@ -1,4 +1,4 @@
-"""The second stage: a git directory as `git init` makes it, with nothing of the last job's that could act."""
+"""The second stage: a git directory as `git init` makes it, with none of the last job's config or hooks."""
 
 from __future__ import annotations
 
@@ -50,8 +50,8 @@ class Prepared(NamedTuple):
 def prepare(found: Found, objects: Objects) -> Prepared:
     target = found.target
     claim(target.git_dir)
-    _drop_the_last_jobs(found, objects)
-    _note(found, objects)
+    _clear_git_dir(found, objects)
+    _save_state(found, objects)
     config = (
         *create_git_dir(target.git_dir, sha256=objects.sha256, extended=bool(objects.partial)),
         *_link_to_superproject(target.path, target.git_dir),
@@ -63,14 +63,15 @@ def prepare(found: Found, objects: Objects) -> Prepared:
     if target.sparse:
         config += target.sparse.write(target.git_dir)
     prepared = Prepared(found, objects, config, template_config)
-    # A mirror has every object, and one that is missing there must show as damage and not be fetched.
+    # With a mirror, leave the partial clone's config out for now. A missing object then shows as damage, and
+    # git doesn't fetch it.
     prepared.write_config(() if objects.mirror else objects.partial)
     if objects.mirror:
         write_alternates(target.git_dir, objects.mirror / "objects")
     return prepared
 
 
-def _drop_the_last_jobs(found: Found, objects: Objects) -> None:
+def _clear_git_dir(found: Found, objects: Objects) -> None:
     git_dir = found.target.git_dir
     whole = {"modules", "refcache"} if found.holds_this_repository else set()
     if objects.source:
@@ -84,7 +85,7 @@ def _drop_the_last_jobs(found: Found, objects: Objects) -> None:
     sweep(git_dir, () if found.clean else {"index"}, (parents_of(whole) | {"refcache"}) - whole, whole)
     (git_dir / "refcache").mkdir(exist_ok=True)
     make_accessible(git_dir / "refcache")
-    # Without `clean`, it tells the job's tracked files from its untracked ones.
+    # Keep the job's index under another name. Without `clean`, it tells which of the files are tracked.
     if (index := git_dir / "index").is_file() and not index.is_symlink():
         remove(git_dir / JOBS_INDEX)
         index.rename(git_dir / JOBS_INDEX)
@@ -92,7 +93,10 @@ def _drop_the_last_jobs(found: Found, objects: Objects) -> None:
 
 
 def _detach_worktrees(git_dir: Path) -> bool:
-    """The job's branches go, so its worktrees must stand on commits. Says whether there are any."""
+    """Point the job's linked worktrees at commits, since its branches are about to go.
+
+    Returns whether there are any.
+    """
     worktrees = scan(git_dir / "worktrees") if is_real_dir(git_dir / "worktrees") else []
     for worktree in (Path(entry.path) for entry in worktrees if entry.is_dir(follow_symlinks=False)):
         head = os.fsdecode(read_small(worktree / "HEAD")).strip()
@@ -101,8 +105,8 @@ def _detach_worktrees(git_dir: Path) -> bool:
     return bool(worktrees)
 
 
-def _note(found: Found, objects: Objects) -> None:
-    """For `release` and the next checkout."""
+def _save_state(found: Found, objects: Objects) -> None:
+    """Save the state that `release` and the next checkout need."""
     context, target = found.context, found.target
     state = found.state | {"repository": target.url.identity, "source": objects.source}
     if target.level == 0:

@@ -1,4 +1,8 @@
-"""All that decides how files are written, other than their content. Git doesn't notice when it changes."""
+"""The recipe: a checksum of the settings that decide how git writes files, such as line endings and filters.
+
+Git doesn't notice when these change. So if the recipe differs from the last checkout's, every file is written
+again.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from refcache.base.system.files import read_small
 from refcache.base.urls import digest
 from refcache.checkout.stages.prepared import Prepared
 from refcache.checkout.tree import Tree
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.git.runner import Git
 
 _SETTINGS = ("core.autocrlf", "core.eol", "core.symlinks", "core.attributesfile", "attr.tree", "filter.")
@@ -19,7 +23,10 @@ _SYSTEM_FOLDERS = ("/etc", "/usr/local/etc", "/opt/homebrew/etc")
 
 
 def recipe_for(prepared: Prepared, tree: Tree | None) -> str:
-    """The commit's own attributes are not part of it. `tree` is needed without `clean`."""
+    """The commit's own .gitattributes are compared separately, as `Tree.conversions`.
+
+    `tree` is needed without `clean`.
+    """
     found, machine = prepared.found, prepared.found.remote.machine
     root, git_dir, lfs = found.target.path, found.target.git_dir, found.context.options.lfs
     settings = machine.under(*_SETTINGS, *(_LFS_SETTINGS if lfs else ()))
@@ -45,12 +52,15 @@ def recipe_for(prepared: Prepared, tree: Tree | None) -> str:
 
 
 def new_file_mode(prepared: Prepared) -> int:
-    """The config was just written, so it shows the umask."""
+    """The mode that a new file gets. We have just written the config, so its mode shows the umask."""
     return (prepared.found.target.git_dir / "config").stat().st_mode
 
 
-def filtered_paths(git: Git, machine: Machine) -> set[str]:
-    """The files in the index that a program of the machine's writes. It may write something else today."""
+def filtered_paths(git: Git, machine: MachineConfig) -> set[str]:
+    """The files that go through one of the machine's smudge filters.
+
+    They are always written again, since its output may change.
+    """
     keys = (key for key, command in machine.under("filter.") if command)
     drivers = {key[7:].rpartition(".")[0] for key in keys if key.endswith((".smudge", ".process"))} - {"lfs"}
     if not drivers:

@@ -18,21 +18,24 @@ from refcache.git.writing import switch_files, write_files, write_some_files
 
 
 def update_files(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tracked: set[str]) -> None:
-    """`tracked` is needed without `clean`, to tell the job's own files."""
+    """Update the files from `before` to `tree`.
+
+    Without `clean`, `tracked` tells which files are not the job's own.
+    """
     found = prepared.found
     root, git_dir = found.target.path, found.target.git_dir
     os.replace(git_dir / WORKING_INDEX, git_dir / "index")
-    unharmed = _looking_as_written(prepared, git, before)
-    to_rewrite = (before.changed - unharmed) | filtered_paths(git, found.remote.machine)
-    # Since the inspection, .lfsconfig may have been taken out of git-lfs's sight.
+    perhaps_unchanged = _perhaps_unchanged(prepared, git, before)
+    to_rewrite = (before.changed - perhaps_unchanged) | filtered_paths(git, found.remote.machine)
+    # `write_with_lfs` may have removed .lfsconfig since the inspection.
     to_rewrite.update(path for path in tree.conversions if not os.path.lexists(root / path))
     if found.clean:
         _remove_all_else(prepared, before, tree, to_rewrite)
     else:
         remove_only_tracked(found, git, tree, tracked, (tracked - tree.files) | to_rewrite)
     drop_indexes(git_dir)
-    if unharmed:
-        _have_git_read(git, before, unharmed)
+    if perhaps_unchanged:
+        _refresh_index(git, before, perhaps_unchanged)
         write_files(git, tree.commit)
         return
     untouched = (git_dir / "index").stat().st_mtime_ns
@@ -45,8 +48,8 @@ def update_files(prepared: Prepared, git: Git, before: Inspected, tree: Tree, tr
         (root / path).mkdir(parents=True, exist_ok=True)
 
 
-def _looking_as_written(prepared: Prepared, git: Git, before: Inspected) -> set[str]:
-    """The touched files that may still be right, as after `chown -R` or `cp -al`."""
+def _perhaps_unchanged(prepared: Prepared, git: Git, before: Inspected) -> set[str]:
+    """The changed files whose content may still be right, as after `chown -R` or `cp -al`."""
     root, mode = prepared.found.target.path, new_file_mode(prepared)
     alone, linked = set(), {}
     for path in before.changed:
@@ -59,7 +62,8 @@ def _looking_as_written(prepared: Prepared, git: Git, before: Inspected) -> set[
                 alone.add(path)
             else:
                 linked[path] = status.st_ino
-    # A link to another file must not stand in for ours, or the next job would write into that file.
+    # A hard link counts only if it is still our own inode. Otherwise the next job would write into some other
+    # file.
     return alone | (with_indexed_inode(git, linked) if linked else set())
 
 
@@ -73,13 +77,14 @@ def _remove_all_else(prepared: Prepared, before: Inspected, tree: Tree, to_rewri
                 with suppress(PermissionError):
                     os.chmod(root / folder, wanted_mode)
         for path in to_remove:
-            # Any other folder is gone, or a symlink that may lead anywhere.
+            # Only remove inside folders that the inspection saw. Any other is gone, or is a symlink that may
+            # lead anywhere.
             if path.rpartition("/")[0] in before.folder_modes:
                 remove(f"{root}/{path}")
 
 
-def _have_git_read(git: Git, before: Inspected, paths: set[str]) -> None:
-    """Git then need not write those files that are still right."""
+def _refresh_index(git: Git, before: Inspected, paths: set[str]) -> None:
+    """Have git compare the content of these files, so that it doesn't rewrite those that are still right."""
     assert git.git_dir and git.work_tree
     os.utime(git.git_dir / "index", ns=(before.saved.stamp,) * 2)
     git.run("update-index", "-q", "--ignore-submodules", "--ignore-missing", "--refresh")

@@ -52,7 +52,8 @@ def write(prepared: Prepared, git: Git, commit: str, before: Inspected | None = 
             update_files(prepared, git, before, tree, tracked)
             return written._replace(is_whole=False)
         except GitError as error:
-            # The fault may be the index's, so try without it before blaming the objects.
+            # The saved index may be what is damaged, so write all files without it before we blame the
+            # objects.
             if error.failure not in (Failure.DAMAGE, Failure.OTHER):
                 raise
     _write_all(prepared, git, tree, tracked)
@@ -89,11 +90,13 @@ def _write_every_file(prepared: Prepared, git: Git, commit: str) -> None:
             return write_files(git.with_variables(GIT_ALTERNATE_OBJECT_DIRECTORIES=str(tip_pack)), commit)
         except GitError:
             with suppress(OSError):
-                remove(tip_pack)  # so that its fault is not taken for the mirror's
+                remove(tip_pack)  # it may be damaged, and the mirror must not be blamed for that
     return write_files(git, commit)
 
 
 class Filled(NamedTuple):
+    """A repository that has its objects and files, but not yet its refs and config."""
+
     written: Written
     refs: Refs  # under their local names
     resolved: Resolved

@@ -1,6 +1,6 @@
 """The commands. Each is a module with `add_arguments(add)` and `run(args)`, and a line here.
 
-Only the chosen one is imported, since start-up is most of a cache hit.
+Only the command that is run gets imported, since start-up is most of the time that a cache hit takes.
 """
 
 from __future__ import annotations

@@ -38,6 +38,8 @@ def add_arguments(add: Add) -> None:
 
 
 class ActionLog:
+    """Shows events in a workflow's log."""
+
     def __init__(self) -> None:
         self.show_progress = True
         self._lock = threading.Lock()
@@ -85,7 +87,8 @@ def run(args: Namespace) -> int:
     log = ActionLog()
     try:
         _return_to_the_job()
-        (_main if args.stage == "main" else _post)(log, args.cancel)
+        step = _main if args.stage == "main" else _post
+        step(log, args.cancel)
     except Exception as error:
         cache_dir = os.path.expanduser(_input("reference-cache"))
         text = explain_fault(error, f"the Action's {args.stage} step", cache_dir)
@@ -103,7 +106,8 @@ def _return_to_the_job() -> None:
 
 
 def _input(name: str) -> str:
-    # Only ASCII space: a branch may be named a no-break space and 40 hex digits, and isn't a SHA.
+    # Strip only ASCII space. A branch could be named with a no-break space and 40 hex digits, and must not
+    # pass for a SHA.
     return os.environ.get(f"INPUT_{name.upper()}", "").strip(" \t\r\n\v\f")
 
 
@@ -204,6 +208,6 @@ def _append(variable: str, **values: str) -> None:
     if path := os.environ.get(variable):
         with open(path, "a", encoding="utf-8", errors="surrogateescape") as file:
             for name, value in values.items():
-                # A value can't guess this delimiter, so it can't add outputs of its own.
+                # The delimiter is random, so that a value can't end early and add outputs of its own.
                 end = f"refcache_{unique_name()}"
                 file.write(f"{name}<<{end}\n{value}\n{end}\n")

@@ -29,7 +29,8 @@ def add_arguments(add: Add) -> None:
 
 def run(args: Namespace) -> int:
     key, equals, attached = (args.key or "").partition("=")
-    key, words = canonical_key(key), [attached] * bool(equals) + args.value
+    key = canonical_key(key)
+    words = [attached, *args.value] if equals else args.value
     if args.unset and (words or not key):
         raise InputError("--unset takes a key and no value.")
     cache, changing = open_cache(args), bool(words or args.unset)
@@ -46,7 +47,10 @@ def run(args: Namespace) -> int:
         print_json([{"key": name, "value": value or None, "source": source} for name, value, source in rows])
     elif key and not changing:
         print_line(rows[0][1])
-        note(f"from {rows[0][2]}" if key in sources else "the default" if rows[0][1] else "not set")
+        if key in sources:
+            note(f"from {rows[0][2]}")
+        else:
+            note("the default" if rows[0][1] else "not set")
     else:
         print_table([(name, value or _WHEN_EMPTY.get(name, "none"), source) for name, value, source in rows])
     for problem in (*_complaints(store), *ignored_kinds(store.settings.include)):

@@ -34,7 +34,10 @@ def run(args: Namespace) -> int:
         raise InputError(
             f"The scripts can't go in {parent}, since git needs them always.", "Name a folder with --dir."
         )
-    (_print_folder if args.path else _print_variables)(parent, store, args)
+    if args.path:
+        _print_folder(parent, store, args)
+    else:
+        _print_variables(parent, store, args)
     return 0
 
 

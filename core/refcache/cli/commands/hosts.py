@@ -29,7 +29,7 @@ _HEADER = (
 
 
 def add_arguments(add: Add) -> None:
-    # Under this name, the parser lets flags come between them.
+    # `main` lets flags come between positional arguments only if those are named `urls`.
     add(
         "urls", metavar="HOST", nargs="*", help="[user@]name[:port], an ssh alias, or a range: runner-[01:20]"
     )
@@ -48,10 +48,8 @@ def add_arguments(add: Add) -> None:
 def run(args: Namespace) -> int:
     if not (args.urls or args.from_file):
         raise InputError("No host to ask.", "Name some, or give --from-file FILE.")
-    listed, fleet = (
-        fleet_flags.listed_hosts(args.urls, args.from_file, args.group),
-        fleet_flags.open_fleet(args),
-    )
+    listed = fleet_flags.listed_hosts(args.urls, args.from_file, args.group)
+    fleet = fleet_flags.open_fleet(args)
     for line in (
         *(f"refcache: {text}" for text in listed.problems),
         *(f"warning: {text}" for text in listed.notes),
@@ -82,7 +80,9 @@ def run(args: Namespace) -> int:
         )
     else:
         _print_hosts(answered, failed)
-    return 1 if failed else InputError.exit_status if listed.problems else 0
+    if failed:
+        return 1
+    return InputError.exit_status if listed.problems else 0
 
 
 def _trouble(error: RefcacheError) -> str:
@@ -108,15 +108,17 @@ def _cells(stats: HostStats) -> tuple[str, ...]:
         idle = sum(
             size for name, (_, size) in stats.kinds.items() if not (name in KINDS and KINDS[name].in_cache)
         )
+    if idle is None:
+        idle_cell = "-"
+    elif stats.unmeasured_workspaces:
+        idle_cell = f"~{format_size(idle) if idle else '?'}"
+    else:
+        idle_cell = format_size(idle)
     return (
         f"{percent_full(stats.fullness)}%",
         format_size(stats.fullest_disk.free_bytes),
         format_size(stats.size_bytes),
-        "-"
-        if idle is None
-        else f"~{format_size(idle) if idle else '?'}"
-        if stats.unmeasured_workspaces
-        else format_size(idle),
+        idle_cell,
         "-" if stats.hit_rate is None else f"{stats.hit_rate:.0%}",
         f"{stats.recent_failures:,}",
         stats.version or "older",

@@ -79,6 +79,7 @@ def _serve_containers(args: Namespace) -> None:
 
         serve_job(open_cache(args).path, args.directory, folder, args.github_path)
     else:
-        # Even if the rest fails: an empty entry on PATH would mean the current folder.
+        # Print this first, in case the rest fails. The hook puts our output on PATH, where an empty entry
+        # means the current folder.
         print_path(folder / SHIM_FOLDER)
         start_listener(open_cache(args).path, args.directory, folder)

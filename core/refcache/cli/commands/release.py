@@ -75,7 +75,10 @@ def run(args: Namespace) -> int:
 
 
 def _job_holding(cache: Cache, path: Path) -> str:
-    """Another job whose `job start` still holds the folder. A job's own end hook releases it later."""
+    """The name of another job whose `job start` still holds the folder, or "".
+
+    Our own job doesn't count: its end hook releases it.
+    """
     with suppress(CacheError, OSError):
         host = LocalHost(Store(cache.path), Work())
         for record in read_lease_records(host.store, skips=lambda file: True)[0]:

@@ -56,7 +56,7 @@ def _watch(args: Namespace) -> int:
     from refcache.api.upkeep.service import command_line_by_python, watcher_arguments
     from refcache.api.upkeep.watcher import Watcher
 
-    # A watcher that was started in a workspace would keep that workspace from removal.
+    # Leave the current folder. If that is a workspace, the watcher itself would keep it from being removed.
     os.chdir("/")
     try:
         was_upgraded = Watcher(store).run()

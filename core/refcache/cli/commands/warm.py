@@ -65,10 +65,10 @@ def run(args: Namespace) -> int:
         repositories += listed.repositories
         problems += (f"{name}, {problem}" for problem in listed.problems)
     if args.found:
-        repositories += (found := cache.found_repositories())
-        problems += (
-            [] if found else ["No workspace names a repository. `refcache disk` shows what was found."]
-        )
+        found = cache.found_repositories()
+        repositories += found
+        if not found:
+            problems.append("No workspace names a repository. `refcache disk` shows what was found.")
     if args.all:
         repositories += (url.text for url in unmet_wishes(Store(cache.path)))
     for problem in problems:
@@ -89,9 +89,11 @@ def run(args: Namespace) -> int:
 
 
 class EventLines:
-    """A listener and a context manager. When nobody reads any more, the work is cancelled.
+    """Prints events on stderr as lines of JSON, for a program that follows the work, and
+    cancels it if that program goes away.
 
-    sshd sends no signal to a command without a terminal, so a failed write is the only news of that.
+    sshd sends no signal to a command without a terminal, so only a failed write shows that. An empty line of
+    JSON is written every second to find out.
     """
 
     def __init__(self, cancel: CancelToken) -> None:

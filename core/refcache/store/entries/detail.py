@@ -117,7 +117,7 @@ def largest_paths(repository: Repository, limit: int, work: Work) -> list[LargeP
 
 
 class _PathSizes:
-    """Takes what rev-list prints a batch at a time, so that no list of all objects is ever held."""
+    """Adds up each path's size from rev-list's output, a batch at a time, so that memory stays small."""
 
     def __init__(self, git: Git, objects: int) -> None:
         self._git = git

@@ -60,7 +60,7 @@ class Entry:
 
     @property
     def entries(self) -> tuple[Entry, ...]:
-        """Lets one filter serve entries and repositories alike."""
+        """Just this entry. A Repository has the same property, so that one filter works on both."""
         return (self,)
 
     @property

@@ -73,7 +73,9 @@ def _parse_term(term: str, now: float) -> Test:
         value = _OTHER_WORDS.get(value, value)
         if _choose(value, [*State, *_OTHER_WORDS, "pinned"]) == "pinned":
             return lambda row: row.pinned
-        return lambda row: row.state == value or any(entry.state == value != "idle" for entry in row.entries)
+        if value == "idle":  # a repository is idle only if all of its entries are
+            return lambda row: row.state == value
+        return lambda row: row.state == value or any(entry.state == value for entry in row.entries)
     if colon and field == "kind":
         _choose(value, [Kind.MIRROR, Kind.SHALLOW, Kind.SNAPSHOT])
         return lambda row: any(entry.kind == value for entry in row.entries)
@@ -104,7 +106,7 @@ def _parse_comparison(field: str, compare: Callable[[float, float], bool], value
 
 
 def is_address(text: str) -> bool:
-    """Whether it names one repository in full, and so can't be a part of a name."""
+    """Whether the text is a URL or a path, and so can't be just a part of a name."""
     return "://" in text or "@" in text or text.startswith(("/", "./", "../", "~/"))
 
 
@@ -116,14 +118,14 @@ def find_repository(
     try:
         url = locate(text, credentials)
     except InputError:
-        if is_address(text) or not _having(text, cached):
+        if is_address(text) or not _names_with(text, cached):
             if by_part and not is_address(text):
                 raise _absent(redact(text), root) from None
             raise
         url = None
     if url and url.identity in cached:
         return cached[url.identity]
-    names = [] if is_address(text) else _having(text, cached)
+    names = [] if is_address(text) else _names_with(text, cached)
     if by_part and len(names) == 1:
         return cached[names[0]]
     if not names:
@@ -134,8 +136,11 @@ def find_repository(
     )
 
 
-def _having(part: str, cached: Mapping[str, Repository]) -> list[str]:
-    """`eslint` means eslint/eslint rather than eslint/espree too."""
+def _names_with(part: str, cached: Mapping[str, Repository]) -> list[str]:
+    """The names that contain `part`.
+
+    Those that end in it win, so `eslint` means eslint/eslint and not eslint/espree.
+    """
     part = part.casefold().removesuffix(".git")
     names = sorted(name for name in cached if part and part in name.casefold())
     return [name for name in names if name.casefold().removesuffix(".git").endswith(f"/{part}")] or names

@@ -1,4 +1,7 @@
-"""Reading a cache's entries. The folders are the truth, and the records make it quick."""
+"""Reading a cache's entries.
+
+The folders decide what exists. The records only add details, and save measuring.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +39,7 @@ _is_snapshot_name = re.compile(layout.SNAPSHOT_NAME).fullmatch
 
 
 @lru_cache(maxsize=256)
-def _understand(url: str) -> tuple[str, str] | None:
+def _parse_recorded_url(url: str) -> tuple[str, str] | None:
     """A recorded URL without any credentials, and its repository."""
     try:
         parsed = parse_url(url)
@@ -78,7 +81,10 @@ def _names_in(top: os.DirEntry[str], groups: list[str], strays: list[str]) -> It
 
 
 class EntryReader:
-    """Keep one with `remember` to scan again cheaply: only changed records are then read."""
+    """Reads the entries of one cache.
+
+    With `remember`, later scans read only the records that have changed.
+    """
 
     def __init__(self, store: Store, *, remember: bool = False) -> None:
         self._store = store
@@ -86,7 +92,8 @@ class EntryReader:
         self._records = str(store.records)
         self._memory: dict[str, tuple[object, Entry]] | None = {} if remember else None
         self.groups: list[str] = []
-        self.strays: list[str] = []  # what else the last scan saw that may be another tool's leftover
+        # paths in the last scan that are no entries, and may be another tool's leftovers
+        self.strays: list[str] = []
 
     def scan(self, *, measure_missing: bool = True) -> Iterator[Entry]:
         self._store.check_format()
@@ -107,7 +114,7 @@ class EntryReader:
         return entry and self._claims()(entry)
 
     def borrowed_mirrors(self, borrowers: Borrowers) -> list[Entry]:
-        """Quicker than a scan, since the other entries are not read."""
+        """The mirrors that have borrowers. This is quicker than a scan, since it reads no other entry."""
         if not borrowers:
             return []
         loans = {top.name: borrowers.of(top.name) for top in scan(self._root) if _is_mirror_name(top.name)}
@@ -139,6 +146,7 @@ class EntryReader:
                 record["sizeBytes"] = size
 
     def _claims(self) -> Callable[[Entry], Entry]:
+        """A function that adds to an entry its pin, its borrowers, and whether it is being fetched."""
         pins = {pin.name for pin in scan(self._store.pins)}
         busy = {activity.key.removesuffix("-lfs") for activity in running(self._store)}
         borrowers = Borrowers(self._store)
@@ -176,7 +184,8 @@ class EntryReader:
 
     def _read_shallow(self, name: str) -> Entry | None:
         path = f"{self._root}/{name}"
-        damage = copy_damage(path, quick=True) and copy_damage(path, quick=True)  # it may just have changed
+        # twice, since a job may be changing it
+        damage = copy_damage(path, quick=True) and copy_damage(path, quick=True)
         if damage and not layout.looks_like_shallow_copy(path):
             return None
         record = read_record(f"{path}/{layout.SHALLOW_RECORD}")
@@ -258,12 +267,14 @@ class EntryReader:
         )
 
     def _identify(self, name: str, recorded: object, git_dir: str) -> tuple[str, str]:
-        if isinstance(recorded, str) and (known := _understand(recorded)):
+        if isinstance(recorded, str) and (known := _parse_recorded_url(recorded)):
             return known
         if url := origin_url(read_config_text(self._store.root / git_dir)):
             return url.text, url.identity
         top = name.partition("/")[0]
-        return _understand(str(read_record(f"{self._root}/{top}/{layout.REPO_RECORD}").get("url"))) or (
+        return _parse_recorded_url(
+            str(read_record(f"{self._root}/{top}/{layout.REPO_RECORD}").get("url"))
+        ) or (
             "",
             top,
         )

@@ -1,4 +1,8 @@
-"""Asking for a mirror to be made behind the job that missed it, and remembering the wish until it is met."""
+"""Ordering a mirror to be made in the background, for a job that missed and didn't wait for it.
+
+The order is also recorded as a "wish" until the mirror exists, so that `warm --all` can make it if the
+background process fails.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +19,15 @@ from refcache.base.units import DAY, HOUR
 from refcache.base.urls import RepoUrl
 from refcache.git.auth import Credentials
 from refcache.git.detached import start_detached
-from refcache.git.machine import Machine
+from refcache.git.machine import MachineConfig
 from refcache.store import locks
 from refcache.store.directory import Store
 from refcache.store.layout import repository_key
 from refcache.store.mirrors.lookup import recorded_url, wish_path
 
 ASKED, FAILED, NO_ROOM = "asked", "failed", "no room"
-# How long each state keeps jobs from asking again. Once a filler runs, its lock does that.
+# For each state of a wish, how long jobs wait before they order the mirror again. They never do while it is
+# being made.
 _PAUSES = {ASKED: 5, FAILED: HOUR, NO_ROOM: 6 * HOUR}
 _WISH_LIFETIME = 7 * DAY
 
@@ -30,7 +35,7 @@ _WISH_LIFETIME = 7 * DAY
 class Order(NamedTuple):
     url: RepoUrl  # with its login
     cached_as: RepoUrl
-    machine: Machine  # the job's config, whose files may be gone before the filler is done
+    machine: MachineConfig  # the job's config, whose files may be gone before the filler is done
     top: RepoUrl | None = None  # for a submodule
 
 
@@ -60,7 +65,7 @@ def unmet_wishes(store: Store) -> list[RepoUrl]:
 
 
 def fill_behind(store: Store, orders: Sequence[Order], credentials: Credentials) -> None:
-    """Returns at once. Secrets reach the filler through a pipe."""
+    """Start the process that makes these mirrors, and return at once. Secrets reach it through a pipe."""
     for order in orders:
         note_wish(store, order.cached_as, ASKED)
     settings = {"seed": store.settings.seed}  # it may be from a flag or an input
@@ -78,7 +83,7 @@ def read_handover(data: bytes) -> tuple[Store, list[Order], Credentials]:
         Order(
             url_of(url),
             url_of(cached_as),
-            Machine(tuple(map(tuple, settings)), is_conditional),
+            MachineConfig(tuple(map(tuple, settings)), is_conditional),
             top and url_of(top),
         )
         for url, cached_as, (settings, is_conditional), top in handover["orders"]

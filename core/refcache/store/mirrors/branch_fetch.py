@@ -1,6 +1,7 @@
 """Fetching a job's commit while the refs are listed, which saves a round trip and a look at every tag.
 
-If other refs have moved too, the usual fetch must follow. So this is done only where, last time, none had.
+If other refs have moved too, the usual fetch must follow, and nothing is gained. So this is done only for a
+mirror in which the last fetch moved only the job's branch.
 """
 
 from __future__ import annotations
@@ -20,14 +21,18 @@ _QUIET = "only_the_jobs_branch_moved"
 
 
 def is_promising(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
-    # A second SSH login costs a server far more than a second request. Loose refs need a disk that has case.
+    # Only over HTTP: a second SSH login costs a server far more than a second request. And not on a disk that
+    # ignores case, where loose refs can clash.
     if wanted.as_branch not in cached.targets or not mirror.url.origin or ignores_case(mirror.path):
         return False
     return mirror.record().get(_QUIET) is True
 
 
 def fetch_while_listing(mirror: Mirror, wanted: Wanted) -> Refs:
-    """Returns the listing. The branch is moved only if that agrees. Needs the write lock."""
+    """Fetch the commit, and return the remote's refs.
+
+    The branch is moved only if they agree. Needs the write lock.
+    """
 
     def fetch_commit(work: Work) -> bool:
         try:
@@ -35,13 +40,13 @@ def fetch_while_listing(mirror: Mirror, wanted: Wanted) -> Refs:
         except GitError as error:
             if error.failure is not Failure.MISSING_REF:
                 raise
-        return False  # the server may serve no commit by its id
+        return False  # some servers don't serve a commit by its id
 
     has_come, listing = run_both(
         fetch_commit, lambda work: list_by_prefix(mirror.reporting_to(work).git), mirror.git.work
     )
     if has_come:
-        # Without some ref, the usual fetch would download it again.
+        # Put a ref on the commit, or the usual fetch would download it again.
         is_tip = listing.targets.get(wanted.as_branch) == wanted.commit
         with suppress(GitError):
             mirror.git.run("update-ref", wanted.as_branch if is_tip else wanted.kept_as, wanted.commit)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 def create(mirror: Mirror) -> None:
-    """Needs the write lock."""
+    """Make a mirror from the seed or from the remote. Needs the write lock."""
     with mirror.store.staged(mirror.key) as staging:
         if not (mirror.store.settings.seed and _take_from_seed(mirror, staging)):
             _clone(mirror, staging)
@@ -38,7 +38,7 @@ def create(mirror: Mirror) -> None:
 
 
 def publish(mirror: Mirror, staging: Path) -> None:
-    # What is recorded under this name is of a mirror that was deleted by hand.
+    # Any record under this name is left from a mirror that someone deleted by hand.
     record_path(mirror.store, mirror.path.name).unlink(missing_ok=True)
     os.rename(staging, mirror.path)
     wish_path(mirror.store, mirror.url).unlink(missing_ok=True)
@@ -57,11 +57,11 @@ def rebuild(mirror: Mirror, damaged_generation: int | None) -> None:
             import shutil
 
             shutil.move(mirror.path / "lfs", staging / "lfs")  # an image's lower layer allows no rename
-        wreck = store.discard(mirror.path)
+        damaged = store.discard(mirror.path)
         os.rename(staging, mirror.path)
         mirror.note(last_fetched=format_time(time.time()), damage=None)
     with suppress(OSError):
-        remove(wreck)
+        remove(damaged)
 
 
 def name_origin(clone: Path, url: RepoUrl) -> None:
@@ -78,9 +78,9 @@ def _take_from_seed(mirror: Mirror, staging: Path) -> bool:
 
 
 def _clone(mirror: Mirror, staging: Path) -> None:
-    # --no-local: a path is read like any remote, so its other refs and objects stay behind.
+    # With --no-local, git treats a local path like any remote, and doesn't copy its other refs and objects.
     options = ("--bare", "--no-local", "--template=", "--progress")
-    # Under another name than origin, the machine's own `remote.origin` settings don't shape the mirror.
+    # Don't call the remote origin, so that the machine's `remote.origin` settings don't apply to the mirror.
     git = mirror.git.at(None).configured(("clone.defaultRemoteName", "refcache"))
     git.reach("clone", *options, "--", git.url, str(staging), before_retry=lambda: remove(staging))
     _make_ours(mirror, staging)
@@ -97,9 +97,11 @@ def _make_ours(mirror: Mirror, staging: Path) -> None:
 def with_mirror(
     mirror: Mirror, use: Callable[[Refs | None, bool], T], *, may_rebuild: bool = True, checked: bool = True
 ) -> T:
-    """Call `use` with the mirror's refs (None if there is no mirror yet) and whether it was just rebuilt.
+    """Call `use` while the mirror can't be removed. If the mirror is damaged, rebuild it and call `use` once
+    more.
 
-    Unless they are to be `checked` first, `use` must call `check_refs`.
+    `use` gets the mirror's refs (None if there is no mirror yet), and whether the mirror was just rebuilt.
+    With `checked` false the refs are read more quickly, and `use` must call `check_refs` itself.
     """
     with locks.using(mirror.store, mirror.key, mirror.git.work):
         generation = mirror.generation() if mirror.exists() else None
@@ -120,7 +122,7 @@ def _open(mirror: Mirror, checked: bool) -> Refs | None:
         return None
     refs = mirror.refs(checked=checked)
     if not mirror.adopted:
-        # Whoever is writing now adopts it, and a hit must not wait for them.
+        # Don't wait for the lock. Whoever holds it will adopt the mirror.
         with suppress(BusyError), mirror.writing("adopt", timeout=0):
             mirror.adopt(mirror.path)
             mirror.note()

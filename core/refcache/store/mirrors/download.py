@@ -1,4 +1,4 @@
-"""One fetch into a mirror, and the count of what it brought."""
+"""Running one fetch into a mirror, and counting the bytes that it brought."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def download_listed(mirror: Mirror, listing: Refs, *refspecs: str) -> int:
 
 
 def _options() -> list[str]:
-    # Not --atomic: that fails when branch `a` gives way to `a/b`.
+    # Don't add --atomic. It fails when the branch `a` is replaced by `a/b`.
     return ["--prune", *(["--no-write-fetch-head"] if git_version() >= (2, 29) else [])]
 
 

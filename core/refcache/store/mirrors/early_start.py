@@ -1,4 +1,8 @@
-"""The first moment at which a job may have its commit. The talk with the remote then takes a while yet."""
+"""Letting a checkout write its files before the mirror's fetch has ended.
+
+Once the remote has accepted the login and the commit has arrived, the fetch still has refs to list and
+update.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ _LOOK_EVERY = 0.001
 
 
 class EarlyStart:
-    """One thread talks to the remote, and lets this hear it. Another waits."""
+    """The fetching thread passes its events to `hear`. The thread that writes the files calls `wait_for`."""
 
     def __init__(self) -> None:
         self._is_let_in = threading.Event()
@@ -29,19 +33,20 @@ class EarlyStart:
             self._has_pack.set()
 
     def end(self) -> None:
-        """Call this however the talk ends."""
+        """Call this when the fetch ends, even if it failed."""
         for moment in (self._has_ended, self._is_let_in, self._has_pack):
             moment.set()
 
     def wait_for(self, mirror: Mirror, cached: Refs, commit: str) -> bool:
-        """True if the remote has let us in, the mirror has the commit, and the talk is still going."""
+        """Wait until the login is accepted and the mirror has the commit. False if the fetch ends first."""
         is_held = mirror.held_commit(cached, commit) == commit
         while not (self._is_let_in if is_held else self._has_pack).wait(POLL_SECONDS):
             mirror.git.work.check()
         while not self._has_ended.is_set():
             if is_held:
                 return True
-            # The fetch holds the write lock, so such a file is its own.
+            # Wait until git has finished its pack. The fetch holds the write lock, so any temporary file is
+            # its own.
             if not any(file.name.startswith("tmp_") for file in scan(mirror.path / "objects/pack")):
                 return peel(mirror.git, commit) == commit
             self._has_ended.wait(_LOOK_EVERY)

@@ -24,7 +24,10 @@ def missing_part(path: str | Path) -> str | None:
 
 
 def visible_damage(path: Path) -> str | None:
-    """What can be seen without git in a millisecond: the marks of a crash or a full disk."""
+    """Damage that shows without running git, as a crash or a full disk leaves it.
+
+    This takes about a millisecond.
+    """
     if problem := missing_part(path):
         return problem
     config = read_config_text(path)
@@ -63,7 +66,8 @@ def verify(git: Git) -> str | None:
     complaints: list[str] = []
 
     def hear(event: Event) -> None:
-        # Old histories have oddly formed commits and trees, which a new clone would have too.
+        # Only lines that start like this count. Fsck also reports oddly formed old commits, which a new clone
+        # would have too.
         if isinstance(event, Message) and re.match("(error|fatal):", event.text):
             complaints.append(event.text)
 
@@ -79,7 +83,10 @@ def packs(path: Path) -> list[Path]:
 
 
 def unindexed_packs(path: Path) -> list[Path]:
-    """Not debris: if only its index was lost, a pack may have a borrower's last copy of a commit."""
+    """Packs that have no index.
+
+    They are not debris: one may hold the last copy of a commit that a borrower uses.
+    """
     return [pack for pack in packs(path) if not pack.with_suffix(".idx").exists()]
 
 
@@ -105,7 +112,11 @@ def debris(path: Path) -> list[Path]:
 
 
 def _is_left_by_a_fetch(keep: Path) -> bool:
-    """Git makes it before the pack, and it stays empty on a full disk. An admin's comes after the pack."""
+    """Whether a `.keep` file was left by a killed fetch, and not made by an admin.
+
+    A fetch writes its name into the file, unless the disk is full. It creates the file before the pack's
+    index, and an admin does so after.
+    """
     if reason := read_small(keep):
         return reason.startswith(b"fetch-pack ")
     try:

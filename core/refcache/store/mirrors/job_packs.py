@@ -1,4 +1,7 @@
-"""Keeping a pack of whole history that a job has downloaded: it becomes the mirror, or joins it."""
+"""Keeping a pack with full history that a job's plain git has downloaded.
+
+It becomes the mirror, or is added to it.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,8 @@ from refcache.store.mirrors.build import publish
 from refcache.store.mirrors.health import visible_damage
 from refcache.store.mirrors.mirror import Mirror
 
-# Refs that a container's job reported. They keep objects alive, and no checkout takes them for the remote's.
+# Refs as a job in a container reported them. They keep objects alive, but no checkout trusts them to be the
+# remote's.
 REPORTED = f"{OURS}reported/"
 _NO_DEFAULT_BRANCH = f"{HEADS}refcache/no-default-branch"
 _LOCK_SECONDS = 0.05  # whoever holds it longer is likely fetching the same commits
@@ -30,7 +34,7 @@ _LOCK_SECONDS = 0.05  # whoever holds it longer is likely fetching the same comm
 
 class Download(NamedTuple):
     packs: Sequence[Path]  # each beside its index, on the cache's disk. They are moved.
-    refs: Refs  # under their names in the mirror. With the packs, it has all that they lead to.
+    refs: Refs  # as the mirror names them. The packs and the mirror together have all their objects
     is_gone: Callable[[str], bool]  # whether the remote no longer has a ref of the mirror's
     has_every_ref: bool  # all of the remote's branches and tags, so the mirror is up to date
     is_sha256: bool
@@ -42,7 +46,7 @@ def is_damaged(mirror: Mirror) -> bool:
 
 
 def keep_whole(mirror: Mirror, download: Download) -> None:
-    """For packs that need nothing from the mirror. Raises BusyError."""
+    """Keep packs that are complete by themselves. Raises BusyError."""
     with mirror.writing("keep a job's pack", _LOCK_SECONDS):
         if mirror.exists() and is_damaged(mirror):
             _replace(mirror, download)
@@ -55,7 +59,10 @@ def keep_whole(mirror: Mirror, download: Download) -> None:
 
 
 def keep_new(mirror: Mirror, download: Download, generation: int | None) -> None:
-    """For packs that build on what that generation of the mirror holds. Raises BusyError."""
+    """Keep packs that need objects of the mirror, unless it has been rebuilt since `generation`.
+
+    Raises BusyError.
+    """
     with mirror.writing("keep a job's pack", _LOCK_SECONDS):
         if mirror.exists() and mirror.generation() == generation:
             _join(mirror, download)
@@ -82,7 +89,10 @@ def _join(mirror: Mirror, download: Download) -> None:
 
 
 def _replace(mirror: Mirror, download: Download) -> None:
-    """A borrower may stand on objects that only a rebuild carries over, so its mirror waits for one."""
+    """Replace a damaged mirror with the download, unless it has borrowers.
+
+    A borrower may need objects that the download lacks. Only `rebuild` carries those over.
+    """
     store = mirror.store
     with suppress(BusyError), locks.alone(store, mirror.key, mirror.git.work, timeout=0):
         if Borrowers(store).of(mirror.path.name):
@@ -91,9 +101,9 @@ def _replace(mirror: Mirror, download: Download) -> None:
             _lay_out(mirror, staging, download)
             if is_real_dir(mirror.path / "lfs"):
                 os.rename(mirror.path / "lfs", staging / "lfs")
-            wreck = store.discard(mirror.path)
+            damaged = store.discard(mirror.path)
             _publish(mirror, staging, download)
-        remove(wreck)
+        remove(damaged)
 
 
 def _publish(mirror: Mirror, staging: Path, download: Download) -> None:

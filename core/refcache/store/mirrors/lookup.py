@@ -35,7 +35,7 @@ def mirror_url(store: Store, name: str) -> RepoUrl | None:
 
 
 def wish_path(store: Store, url: RepoUrl) -> Path:
-    """The note that a job has missed this mirror. It goes when the mirror comes."""
+    """The record that a job has missed this mirror. It is deleted when the mirror is made."""
     return store.home / "wanted" / f"{repository_key(url.identity)}.json"
 
 

@@ -40,7 +40,10 @@ _ON_DEMAND_REFS_KEPT = 2000
 
 class Mirror:
     def __init__(self, store: Store, url: RepoUrl, git: Git, path: Path | None = None) -> None:
-        """`git` brings the caller's credentials. Give `path` to mean one folder, and not the URL's mirror."""
+        """`git` has the caller's credentials.
+
+        Give `path` to use that folder, instead of looking the mirror up by its URL.
+        """
         self.store = store
         self.url = url
         self.key = repository_key(url.identity)
@@ -52,7 +55,7 @@ class Mirror:
         return self._git.at(self.path).configured(("core.hooksPath", os.devnull))
 
     def reporting_to(self, work: Work) -> Mirror:
-        """A handle of its own for another thread."""
+        """A separate Mirror object for another thread, with that thread's Work."""
         return Mirror(self.store, self.url, self._git._replace(work=work), self.path)
 
     def set_patience(self, patience: Patience) -> None:
@@ -69,7 +72,7 @@ class Mirror:
         return self.path.stat().st_ino if self.path.exists() else None
 
     def refs(self, *, checked: bool = True) -> Refs:
-        """Unless `checked`, nobody has looked whether the objects that they name are there."""
+        """The mirror's refs. With `checked`, git also verifies that the objects which they name exist."""
         if problem := visible_damage(self.path):
             raise GitError(Failure.DAMAGE, f"The mirror of {self.url} is damaged: {problem}.")
         return (None if checked else read_ref_files(self.path)) or read_refs(self.git)
@@ -78,16 +81,18 @@ class Mirror:
         self.git.run("show-ref", "--dereference", "--quiet", ok=(0, 1))
 
     def held_commit(self, refs: Refs, object_id: str) -> str:
-        """The commit, if a ref keeps it alive. One that is merely present could expire under a borrower."""
+        """The commit that `object_id` names, if a ref leads to it, and otherwise "".
+
+        A commit that no ref leads to could be dropped by a repack while a workspace borrows it.
+        """
         tips = [name for name, target in refs.targets.items() if object_id in (target, refs.peeled.get(name))]
         if any(name.startswith(HEADS) for name in tips):
             return object_id  # only a branch is sure to point at a commit
         commit = peel(self.git, object_id)
-        return (
-            commit
-            if commit and (tips or not self.git.run("rev-list", "-1", commit, "--not", "--all"))
-            else ""
-        )
+        if not commit:
+            return ""
+        is_reachable = tips or not self.git.run("rev-list", "-1", commit, "--not", "--all")
+        return commit if is_reachable else ""
 
     @contextmanager
     def writing(self, action: str, timeout: float | None = None) -> Iterator[None]:
@@ -119,12 +124,14 @@ class Mirror:
             try:
                 self.git.run("index-pack", str(pack))
             except GitError as error:
-                # With the repository itself in disorder, git's refusal says nothing about the pack.
+                # Delete a pack that git can't index. But if the disk is full or the mirror is damaged, the
+                # pack may be fine.
                 if error.failure is not Failure.DISK_FULL and not visible_damage(self.path):
                     pack.unlink()
 
     @property
     def adopted(self) -> bool:
+        """Whether the mirror has our config. One that another tool made lacks it until `adopt`."""
         config = read_config_text(self.path)
         return "[refcache]" in config and (not self.store.settings.shared or "sharedRepository" in config)
 
@@ -144,7 +151,10 @@ class Mirror:
         return {pack.name: pack.stat().st_size for pack in packs(self.path)}
 
     def merge_packs_if_too_many(self) -> None:
-        """Needs the write lock. A job is waiting, so without plenty of room this is left to housekeeping."""
+        """Needs the write lock.
+
+        A job is waiting, so unless there is plenty of room, the merge is left to upkeep.
+        """
         sizes = self.pack_sizes().values()
         if len(sizes) >= TOO_MANY_PACKS and has_room_for_optional(self.store, bytes_to_merge(sizes)):
             merge_small_packs(self.git, self.path)

@@ -1,4 +1,6 @@
-"""A mirror's object files: keeping them few, handing them to a workspace, and saving them from a wreck."""
+"""A mirror's object files: merging packs, copying them to a workspace, and rescuing them from a damaged
+mirror.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +14,7 @@ from refcache.base.system.files import link_or_copy, read_small, remove
 from refcache.git.runner import Git, git_version
 from refcache.store.mirrors.health import loose_objects, packs
 
-# Housekeeping merges packs at the first number. A fetch does it by itself at the second.
+# Upkeep merges packs once there are UNTIDY_PACKS. A job's fetch does so itself at TOO_MANY_PACKS.
 UNTIDY_PACKS = 8
 TOO_MANY_PACKS = 16
 UNREACHABLE_GRACE = "14.days.ago"
@@ -26,7 +28,7 @@ def bytes_to_merge(pack_sizes: Collection[int]) -> int:
 
 
 def merge_small_packs(git: Git, path: Path) -> None:
-    """Quick, since the large packs stay as they are. No object is dropped."""
+    """Merge the small packs. This is quick, since the large ones stay as they are. No object is dropped."""
     if git_version() >= (2, 33):
         git.run(*_REPACK, "--geometric=2")
     else:
@@ -50,7 +52,11 @@ def repack_all(git: Git, path: Path, *, expire: bool) -> None:
 
 
 def _start_grace_now(path: Path) -> bool:
-    """Git dates an unreachable object by its pack, which may be far older than the branch's deletion."""
+    """Touch the packs, so that objects which have just become unreachable get the whole grace period.
+
+    Git takes an object's age from its pack, which may be far older than the deletion of its branch. Returns
+    False if we may not touch one.
+    """
     try:
         for pack in packs(path):
             if not pack.with_suffix(".mtimes").exists():
@@ -97,19 +103,22 @@ def object_files(mirror: Path) -> list[Path]:
     return files
 
 
-def salvage(git: Git, wreck: Path, rebuilt: Path) -> None:
-    """Carry over what a new clone lacks: borrowers may stand on commits that the remote has dropped."""
+def salvage(git: Git, damaged: Path, rebuilt: Path) -> None:
+    """Copy from a damaged mirror the objects that its new clone lacks.
+
+    Borrowers may use commits that the remote has dropped.
+    """
     git = git.at(rebuilt)
     present = set(git.run("cat-file", "--batch-all-objects", "--batch-check=%(objectname)").split())
-    for file in loose_objects(wreck):
+    for file in loose_objects(damaged):
         source = Path(file.path)
         object_id = source.parent.name + source.name
         if object_id not in present and _is_intact(source, object_id):
-            target = rebuilt / source.relative_to(wreck)
+            target = rebuilt / source.relative_to(damaged)
             target.parent.mkdir(exist_ok=True)
             link_or_copy(source, target)
     # Oldest first, since a later pack may hold deltas against an earlier one.
-    for pack in sorted(packs(wreck), key=lambda pack: pack.stat().st_mtime):
+    for pack in sorted(packs(damaged), key=lambda pack: pack.stat().st_mtime):
         with suppress(GitError, FileNotFoundError):
             listing = git.run("show-index", stdin=pack.with_suffix(".idx"))
             if all(line.split()[1] in present for line in listing.splitlines()):

@@ -45,7 +45,8 @@ class Served(NamedTuple):
 def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh, stale_ok: bool) -> Served:
     """Make sure that the mirror has what is wanted. `cached` is its refs, or None if there is no mirror.
 
-    With `stale_ok` the job itself takes the cache's word in an outage, for any repository and at any age.
+    With `stale_ok`, the job has asked to be served from the cache during an outage, however old the mirror
+    is.
     """
     if refresh is not Refresh.ALWAYS and (served := _serve_offline(mirror, cached, wanted)):
         return served
@@ -54,7 +55,8 @@ def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh,
         raise RefcacheError(
             f"The cache doesn't have {what} of {mirror.url}, and refresh is 'never'.", "Warm it first."
         )
-    age, trace = _stale_age(mirror, wanted) if cached else None, _new_trace(mirror)
+    age = _stale_age(mirror, wanted) if cached else None
+    trace = _new_trace(mirror)
     if (stale_ok or age is not None) and cached and _could_serve(mirror, cached, wanted):
         mirror.set_patience(Patience.BRIEF)
     try:
@@ -88,7 +90,8 @@ def _stale_age(mirror: Mirror, wanted: Wanted) -> float | None:
     age = stale.usable_age(mirror.store, mirror.url)
     if age is None or wanted.commit:
         return age
-    # The remote may have answered plain git since, which brings only the refs that it asks for.
+    # Plain git may have reached the remote since, but it updates only the refs that it asks for. So use our
+    # last full fetch.
     age = max(age, time.time() - (parse_time(mirror.record().get("last_fetched")) or 0))
     return age if age <= (mirror.store.settings.stale_if_error or 0) else None
 
@@ -114,7 +117,7 @@ def _hold_on_to(mirror: Mirror, object_id: str) -> str:
     """Put a ref on a commit that the mirror still has, though no ref leads to it any more."""
     if not peel(mirror.git, object_id):
         return ""
-    # Only maintenance could take it from us, so any other writer is not worth waiting for.
+    # Only maintenance could drop the commit, so don't wait for any other writer. Then we just set no ref.
     busy = any(other.key == mirror.key and other.action != "maintain" for other in running(mirror.store))
     with nullcontext() if busy else mirror.writing("keep a commit"), suppress(GitError):
         commit = peel(mirror.git, object_id)
@@ -131,10 +134,8 @@ def update(
     """Make or refresh the mirror. With `wanted`, also fetch that if no branch or tag brings it."""
     if not (trace := trace or _new_trace(mirror)):
         return _update(mirror, cached, wanted)
-    traced, result = (
-        Mirror(mirror.store, mirror.url, mirror.git._replace(http_trace=trace), mirror.path),
-        None,
-    )
+    traced = Mirror(mirror.store, mirror.url, mirror.git._replace(http_trace=trace), mirror.path)
+    result = None
     try:
         result = _update(traced, cached, wanted)
     finally:
@@ -151,12 +152,13 @@ def _update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple
                 return _fetch_the_rest(mirror, mirror.refs(), wanted), CacheUse.MISS
         cached = mirror.refs()
     elif wanted and wanted.commit and _looks_new(mirror, cached, wanted):
-        # Don't ask before fetching, unless someone else may be fetching it for us.
+        # The commit is new, so fetch without listing the refs first. If the lock is taken, another job may be
+        # fetching it.
         with suppress(BusyError), mirror.writing("fetch", timeout=0):
             refs = _fetch_what_is_new(mirror, cached, wanted)
             branch_fetch.note_what_moved(mirror, cached, refs, wanted)
             return refs, CacheUse.HIT if refs == cached else CacheUse.UPDATED
-    listing = _ask(mirror, wanted)
+    listing = _list_refs(mirror, wanted)
     if _is_current(mirror, cached, listing, wanted):
         return cached, CacheUse.HIT
     with mirror.writing("fetch"):
@@ -166,7 +168,7 @@ def _update(mirror: Mirror, cached: Refs | None, wanted: Wanted | None) -> tuple
 
 
 def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
-    # A branch's event is for its tip or for something newer, so that needs no look among the objects.
+    # A job for a branch wants its tip or something newer, so comparing with the tip is enough.
     if tip := cached.targets.get(wanted.as_branch):
         return tip != wanted.commit
     return not mirror.held_commit(cached, wanted.commit)
@@ -174,7 +176,9 @@ def _looks_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
 
 def _fetch_what_is_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> Refs:
     if not branch_fetch.is_promising(mirror, cached, wanted):
-        return _fetch(mirror, cached, wanted, None if _may_fetch_unasked(mirror) else _ask(mirror, wanted))
+        return _fetch(
+            mirror, cached, wanted, None if _may_skip_listing(mirror) else _list_refs(mirror, wanted)
+        )
     listing = branch_fetch.fetch_while_listing(mirror, wanted)
     if not _is_current(mirror, refs := mirror.refs(checked=False), listing, wanted):
         return _fetch(mirror, refs, wanted, listing)
@@ -182,12 +186,15 @@ def _fetch_what_is_new(mirror: Mirror, cached: Refs, wanted: Wanted) -> Refs:
     return refs
 
 
-def _may_fetch_unasked(mirror: Mirror) -> bool:
-    """Without a listing we can't tell how many refs will come, and git gives each a file."""
+def _may_skip_listing(mirror: Mirror) -> bool:
+    """Whether it is safe to fetch without listing first.
+
+    We then can't tell how many refs will come, and git makes a file for each.
+    """
     return not mirror.record().get("lacks_refs") and has_room_for_optional(mirror.store, 0)
 
 
-def _ask(mirror: Mirror, wanted: Wanted | None) -> Refs:
+def _list_refs(mirror: Mirror, wanted: Wanted | None) -> Refs:
     listing = list_by_prefix(mirror.git, wanted.ref if wanted and wanted.on_demand else "")
     if wanted and wanted.on_demand and not wanted.commit and wanted.ref not in listing.targets:
         raise unknown_ref(wanted, mirror.url.text)
@@ -205,7 +212,8 @@ def _is_current(mirror: Mirror, cached: Refs, listing: Refs, wanted: Wanted | No
 
 
 def _fetch(mirror: Mirror, cached: Refs, wanted: Wanted | None, listing: Refs | None) -> Refs:
-    # The star keeps the fetch from failing where HEAD names no branch.
+    # Without a listing, also fetch HEAD, to learn the default branch. The `*` keeps the fetch from failing if
+    # there is none.
     refspecs = [*_BRANCHES_AND_TAGS, *([] if listing else [f"+HEAD*:{_HEAD_PROBE}*"])]
     if listing and _count_new(cached, listing) > MOST_LOOSE_REFS:
         download_listed(mirror, listing, *refspecs)
@@ -215,7 +223,7 @@ def _fetch(mirror: Mirror, cached: Refs, wanted: Wanted | None, listing: Refs | 
         fetch_wanted(mirror.git, wanted, lambda source: download(mirror, *refspecs, f"+{source}:{kept_as}"))
     elif refspecs:
         download(mirror, *refspecs)
-    refs = mirror.refs(checked=False)  # the fetch has done that
+    refs = mirror.refs(checked=False)  # the fetch has just checked them
     probed = refs.targets.pop(_HEAD_PROBE, None)
     if probed and (mirror.path / "reftable").exists():
         mirror.git.run("update-ref", "-d", _HEAD_PROBE)
@@ -242,7 +250,10 @@ def _note_fetch(mirror: Mirror) -> None:
 
 
 def _shows_same_default(refs: Refs, remote_head: str | None) -> bool:
-    """A fetch tells only which commit HEAD is at, which is enough if just one branch is there."""
+    """Whether the default branch is surely unchanged.
+
+    A fetch shows only HEAD's commit, so exactly one branch must be at it.
+    """
     there = [
         name for name, target in refs.targets.items() if target == remote_head and name.startswith(HEADS)
     ]
@@ -267,7 +278,8 @@ def _fetch_the_rest(mirror: Mirror, refs: Refs, wanted: Wanted | None) -> Refs:
         missing = wanted.on_demand and wanted.kept_as not in refs.targets
     if not missing:
         return refs
-    # Under a branch's name, the branch itself has been fetched and didn't bring the commit.
+    # If a branch was named, it has been fetched already and didn't bring the commit. So ask for the commit
+    # alone.
     extra = wanted if wanted.on_demand else Wanted(commit=wanted.commit)
     fetch_wanted(mirror.git, extra, lambda source: download(mirror, f"+{source}:{extra.kept_as}"))
     mirror.note()

@@ -26,12 +26,14 @@ from refcache.store.directory import Store
 from refcache.store.layout import SHALLOW_CONTENTS, SHALLOW_RECORD, repository_key, shallow_name
 
 RECENT_FETCHES = 16
-MOST_COMMITS = 4000  # named by the recent fetches. This keeps contents.json within the limit of a record.
+# that the recent fetches may name, which keeps contents.json within the size limit of a record
+MOST_COMMITS = 4000
 _MOST_PACKS = 16
 _SMALL_BYTES = 1_000_000
 _LOCK_SECONDS = 0.05  # whoever holds it longer is likely keeping the same commit
 
-# Makes one pack of these objects, or of all that these tips lead to up to these shallow commits.
+# Functions that make one pack: of the given objects, or of all that the given tips lead to, up to the given
+# shallow commits.
 PackObjects = Callable[[Iterable[str]], PackIndex]
 PackCommits = Callable[[Iterable[str], Iterable[str]], PackIndex]
 
@@ -131,7 +133,8 @@ class ShallowCopy:
     def add(self, whole: PackIndex, fetched: Fetched, pack_objects: PackObjects | None) -> None:
         """Keep what the copy lacks of `whole`, a pack with all that one job got. Raises BusyError.
 
-        Without `pack_objects`, that pack is kept as it is, and nobody else may have a link to it.
+        Without `pack_objects`, `whole` itself is moved into the copy. Nobody else may then have a hard link
+        to it.
         """
         with self._writing():
             old = Contents() if copy_damage(self.path, quick=True) else self.contents()
@@ -141,7 +144,8 @@ class ShallowCopy:
             for name in old.packs:
                 lacking.difference_update(PackIndex(self.path / name, len(fetched.tips[0])).object_ids())
             added = [pack_objects(lacking) if pack_objects else whole] if lacking else []
-            # The job's history went on behind these, and a commit that was here before is no worse off.
+            # A commit stops being shallow if this job got its parents. A commit at this job's boundary
+            # becomes shallow only if it is new here.
             still = (one for one in old.shallow if one not in whole or one in fetched.boundary)
             new = (one for one in fetched.boundary if one in lacking)
             recent = _bounded([fetched, *(other for other in old.recent if other.tips != fetched.tips)])
@@ -166,7 +170,7 @@ class ShallowCopy:
                 )
 
     def discard(self) -> None:
-        """For a copy that has let a job down. The next job's pack starts another."""
+        """Remove a copy that failed to serve a job. The next job's pack starts a new one."""
         with suppress(BusyError, OSError), self._writing():
             if is_real_dir(self.path):
                 remove(self._store.discard(self.path))
@@ -182,7 +186,10 @@ class ShallowCopy:
         return locks.hold(self._store, path, Work(), timeout=_LOCK_SECONDS)
 
     def _write(self, contents: Contents, added: list[PackIndex]) -> None:
-        """A copy appears by rename, and changes by the rename of its list. What a kill left goes then."""
+        """Add packs and write the new contents, atomically.
+
+        Packs that the contents don't name, such as a killed job's, are deleted.
+        """
         store = self._store
         if not contents.packs:
             contents = contents._replace(compact_bytes=measure(*(new.pack for new in added)).allocated)

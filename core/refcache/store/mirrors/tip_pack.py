@@ -1,4 +1,7 @@
-"""An uncompressed pack of a much-used tip. Half of writing a tree is inflating it and resolving deltas."""
+"""Tip packs: an uncompressed copy of the objects of a commit that jobs often check out into an empty folder.
+
+Half of the time that git takes to write a tree goes to decompressing objects and resolving deltas.
+"""
 
 from __future__ import annotations
 
@@ -24,19 +27,22 @@ _REMAKE_AFTER = HOUR
 
 
 def find_tip_pack(store: Store, key: str) -> Path | None:
-    """A folder of objects. They are the mirror's own, so it helps with any commit near that tip too."""
+    """The tip pack's folder of objects, if there is one.
+
+    It also speeds up any commit that shares files with that tip.
+    """
     folder = spares.spare_path(store, key, _KIND, "objects")
     packs = [file for file in scan(folder / "pack") if file.name.endswith(".pack")]
     if not packs or os.pathsep in str(folder):
         return None
-    # Git looks in the newest pack first.
+    # Touch the pack too, since git searches the newest pack first.
     for path in (folder, Path(packs[0].path)):
         spares.note_use(path)
     return folder
 
 
 def note_whole_write(mirror: Mirror, commit: str, files: int) -> None:
-    """A job had to write every file."""
+    """Record that a job had to write every file of this commit."""
     if files >= _FEWEST_FILES:
         with mirror.editing() as record:
             tip = ledger.section(record, "tip_pack")
@@ -44,7 +50,7 @@ def note_whole_write(mirror: Mirror, commit: str, files: int) -> None:
 
 
 def order_tip_pack(mirror: Mirror) -> None:
-    """After a job. Returns at once, and the pack is made at low priority."""
+    """Call this after a job. If a tip pack is due, it is made in the background, at low priority."""
     tip = ledger.section(mirror.record(), "tip_pack")
     is_there = spares.spare_path(mirror.store, mirror.key, _KIND, "objects").exists()
     if (whole_number(tip.get("uses")) or 0) < _FEWEST_USES or (

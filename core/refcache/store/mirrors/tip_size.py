@@ -18,9 +18,11 @@ _LIFETIME = 7 * DAY
 
 
 def tip_bytes(store: Store, mirror: Path, commit: str, work: Work, *, files: int = 0) -> int:
-    """What the mirror takes for the objects of one commit. As deltas they are smaller than when sent alone.
+    """The size of one commit's objects in the mirror. That underestimates a download, since the mirror stores
+    deltas.
 
-    It is measured once a week. In between, a commit with fewer `files` counts for less, never for more.
+    It is measured once a week. In between it is scaled down for a commit with fewer `files`, and never scaled
+    up.
     """
     path = ledger.record_path(store, mirror.name)
     tip = ledger.section(read_record(path), "tip")

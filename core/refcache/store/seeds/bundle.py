@@ -16,7 +16,8 @@ LARGEST_HEADER = 32_000_000
 def render_header(refs: Refs, prerequisites: Iterable[str] = ()) -> bytes:
     lines = ["# v3 git bundle", "@object-format=sha256"] if is_sha256(refs.targets) else ["# v2 git bundle"]
     lines += (f"-{commit}" for commit in prerequisites)
-    # Of the branches that are at HEAD's commit, `git clone` takes the usual one or the last.
+    # Put the default branch last. Of the branches at HEAD's commit, `git clone` picks a usual name or else
+    # the last.
     names = sorted(refs.targets, key=lambda name: (name == refs.head, name))
     lines += [f"{refs.targets[refs.head]} HEAD"] if refs.head else []
     lines += (f"{refs.targets[name]} {name}" for name in names)

@@ -53,7 +53,7 @@ class Catalog:
         return parse_manifest(self.storage.read_small(MANIFEST, work), self.storage.where(MANIFEST))
 
     def candidates(self, url: RepoUrl, work: Work) -> Iterator[Seed]:
-        """A repository's seeds as they are now, the better one first."""
+        """A repository's seeds: first the one in its own record, then any in the manifest."""
         reading = self.record(name_of(url), work)
         if isinstance(reading, Exception):
             raise reading
@@ -63,7 +63,7 @@ class Catalog:
 
 
 def listed_name(seed: Seed) -> str:
-    """The name of a manifest's entry. Empty if its URL is none."""
+    """The name that a manifest's entry would have as a record. Empty if its URL is not valid."""
     with suppress(InputError):
         return name_of(parse_url(seed.url))
     return ""

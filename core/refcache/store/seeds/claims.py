@@ -1,4 +1,4 @@
-"""A claim keeps other exports from deleting the files that one is writing, or building on."""
+"""Claims: files that keep other exports from deleting what one export is writing or building on."""
 
 from __future__ import annotations
 
@@ -31,7 +31,10 @@ def claim_file(name: str, holder: str) -> str:
 def claiming(
     storage: WritableStorage, name: str, holder: str, stems: Sequence[str], work: Work
 ) -> Iterator[Callable[[], None]]:
-    """Yields a check to make just before publishing."""
+    """Claim the files whose names start with `stems`.
+
+    Yields a function to call just before publishing, which raises if the claim may have expired.
+    """
     file, began = claim_file(name, holder), time.time()
 
     def require_valid() -> None:
@@ -42,6 +45,6 @@ def claiming(
 
     storage.write_small(file, "\n".join(stems).encode(), work)
     yield require_valid
-    # After a failure the claim stays, as after a kill: a record whose upload timed out may still arrive.
+    # After a failure the claim is left in place, since an upload that timed out may still arrive.
     with suppress(RefcacheError, OSError):
         storage.delete([file], work)

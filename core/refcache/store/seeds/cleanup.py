@@ -1,8 +1,9 @@
 """After an export: bring the manifest up to date, and delete what no seed needs any more.
 
-Stores differ in their conditional writes, so nothing here relies on one. We list, read, and list again. A
-repository whose record and claims are the same in both listings was at rest in between: what neither of them
-names then can never be named again, since an export builds only on what it has claimed and seen published.
+Stores differ in their support for conditional writes, so this uses none. It lists the files, reads the
+records and claims, and lists the files again. If a repository's record and claims are the same in both
+listings, no export changed it in between. A file that neither names can then be deleted safely, because an
+export builds only on files that it has claimed and then seen published.
 """
 
 from __future__ import annotations
@@ -78,7 +79,10 @@ def _claimed_stems(
 def _write_manifest(
     storage: WritableStorage, records: Mapping[str, Reading], files: Mapping[str, File], work: Work
 ) -> set[str]:
-    """Entries that an export of format 1 made stay until a record replaces them. Returns those replaced."""
+    """Rebuild the manifest from the records.
+
+    Entries of format 1 stay until a record replaces them. Returns the files of those replaced.
+    """
     old, entries = b"", []
     with suppress(MissingFileError):
         entries = parse_manifest(old := storage.read_small(MANIFEST, work), storage.where(MANIFEST))
@@ -97,6 +101,9 @@ def _write_manifest(
 
 
 def _is_there(entry: Seed, records: Mapping[str, Reading], files: Mapping[str, File]) -> bool:
-    """Deleting a record is how a repository is taken out of an export."""
+    """Whether a manifest's entry is still in the export.
+
+    An admin removes a repository by deleting its record.
+    """
     file = entry.layers[0].bundle.file
     return file in files and (listed_name(entry) in records or not re.fullmatch(DATA_NAME, file))

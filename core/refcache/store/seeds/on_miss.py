@@ -40,15 +40,16 @@ def fill_from_seed(settings: Settings, url: RepoUrl, git: Git, staging: Path) ->
         git.work.say(Level.OUTPUT, "The seed failed a moment ago, and is not asked again yet.", url.text)
         return False
     try:
-        with _at_the_cost_of_a_warning(settings.seed, git):
+        with _warning_on_failure(settings.seed, git):
             timeouts = Timeouts(min(settings.stall_timeout or _PATIENCE, _PATIENCE), job_is_waiting=True)
             catalog = Catalog(open_storage(settings.seed, timeouts))
             seed = _find(catalog, url, git)
-        # Before any download: a seed gives nothing to a job that the remote refuses.
+        # Ask the remote before downloading anything. A job that the remote refuses must get nothing from the
+        # seed.
         listing = _ask(git, staging)
         if not listing.followed():
             return False
-        with _at_the_cost_of_a_warning(settings.seed, git):
+        with _warning_on_failure(settings.seed, git):
             seed = unpack_latest(catalog, url, seed, git.at(staging))
             size = format_size(seed.size_bytes)
             git.work.say(Level.OUTPUT, f"Took {size} from the seed {catalog.storage.address}", url.text)
@@ -60,14 +61,14 @@ def fill_from_seed(settings: Settings, url: RepoUrl, git: Git, staging: Path) ->
 
 
 @contextmanager
-def _at_the_cost_of_a_warning(address: str, git: Git) -> Iterator[None]:
+def _warning_on_failure(address: str, git: Git) -> Iterator[None]:
     try:
         yield
     except CancelledError:
         raise
     except (RefcacheError, OSError) as error:
         if isinstance(error, GitError) and error.failure is Failure.NETWORK and not error.in_transfer:
-            raise  # the remote is down, and has had its tries
+            raise  # the remote itself is down, and git has already retried
         if isinstance(error, UnavailableError):
             _failed_at[address] = time.monotonic()
         git.work.warn(f"The seed was not used. {explain(error)} Cloning {git.url} instead.", git.url)
@@ -81,7 +82,10 @@ def _find(catalog: Catalog, url: RepoUrl, git: Git) -> Seed:
 
 
 def _ask(git: Git, scratch: Path, *, sha256: bool = False) -> Refs:
-    """Leaving pull requests out takes a repository, and one with the remote's kind of hash."""
+    """List the remote's refs.
+
+    To leave pull requests out, git needs a repository with the remote's hash, so try SHA-1 and then SHA-256.
+    """
     try:
         create_git_dir(scratch, sha256=sha256)
         return list_by_prefix(git.at(scratch))

@@ -1,4 +1,7 @@
-"""Exporting one mirror: its files go first, under new names, and one write of its record publishes them."""
+"""Exporting one mirror.
+
+Its branches and tags are packed and uploaded under new names. One write of its record then publishes them.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,7 @@ from refcache.store.seeds.seed import (
 )
 from refcache.store.seeds.storage.interface import CHUNK_BYTES, File, Meter, MissingFileError, WritableStorage
 
-# A whole bundle is made anew when it is this old, or the difference is this share of it.
+# A new full bundle is made when the old one is this old, or when the difference exceeds this share of it.
 _OLDEST_BASE = 7 * DAY
 _LARGEST_DIFFERENCE = 0.1
 _SETTINGS = (
@@ -65,12 +68,13 @@ class Packed(NamedTuple):
 def pack(git: Git, refs: Refs, scratch: Path, known: Iterable[str] = ()) -> Packed:
     """`git` is at the mirror. What the `known` objects lead to is left out, if the mirror has them.
 
-    Writing to a file, git checks each object that it copies, and makes the index for free.
+    Git writes the pack to a file, because it then verifies each object and also writes the index.
     """
     assert git.git_dir
     objects = git.git_dir / "objects"
     remove(scratch)
-    # Git starts a pack among a repository's objects, where a job would take it for a leftover.
+    # Use a scratch repository. Git writes its temporary pack among a repository's objects, where a job would
+    # delete it as a leftover.
     create_git_dir(scratch, sha256=is_sha256(refs.targets))
     write_alternates(scratch, objects)
     git = git.at(scratch).configured(*_SETTINGS)
@@ -157,7 +161,8 @@ def _reusable_base(
 def _pack_difference(
     storage: WritableStorage, state: MirrorState, base: IndexedBundle, git: Git, scratch: Path
 ) -> Packed | None:
-    # Our claim holds the base only if it was still published when we made the claim.
+    # Our claim protects the base only if the base was still published when we made the claim. So check that
+    # now.
     current = Catalog(storage).record(name_of(state.url), git.work)
     if not isinstance(current, Seed) or current.layers[0] != base:
         return None
@@ -168,6 +173,8 @@ def _pack_difference(
 
 
 class _HeaderOnly:
+    """A destination for a download that stops it at the end of the bundle's header."""
+
     class EndedError(RefcacheError):
         """The rest of the bundle is not needed."""
 

@@ -136,7 +136,10 @@ def parse_record(data: bytes, name: str, where: str) -> Seed:
 
 
 def parse_manifest(data: bytes, where: str) -> list[Seed]:
-    """A URL or a branch that is wrong spoils only its own entry, so those are checked on use."""
+    """Read manifest.json.
+
+    URLs and branches are checked only when used, so that a bad one spoils only its own entry.
+    """
     try:
         manifest = json.loads(decode(data))
         if manifest["format"] != _MANIFEST_FORMAT:

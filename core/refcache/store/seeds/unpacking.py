@@ -26,7 +26,10 @@ _TRIES = 5
 
 
 def unpack_latest(catalog: Catalog, url: RepoUrl, seed: Seed, git: Git) -> Seed:
-    """An export may replace the seed and delete its files while we read. Returns the one that was used."""
+    """Unpack a seed, and return it.
+
+    If an export replaces it and deletes its files meanwhile, use the newer seed.
+    """
     tried: list[Seed] = []
     while True:
         try:
@@ -43,7 +46,7 @@ def unpack_latest(catalog: Catalog, url: RepoUrl, seed: Seed, git: Git) -> Seed:
 
 
 def _unpack(storage: Storage, seed: Seed, git: Git) -> None:
-    """Into git's own directory, which the caller throws away after an error."""
+    """Unpack into `git.git_dir`. After an error, the caller must delete that."""
     assert git.git_dir
     path, head = git.git_dir, checked_head(seed.head)
     remove(path)
@@ -56,7 +59,7 @@ def _unpack(storage: Storage, seed: Seed, git: Git) -> None:
     hashing = git.with_variables(GIT_DEFAULT_HASH="sha256" if is_sha256(targets) else "sha1")
     hashing.run("init", "--quiet", "--bare", "--template=")
     write_ref(path, "HEAD", head or f"{HEADS}refcache/no-default-branch")
-    # Without the header that write_packed_refs adds, git looks at each tag for itself.
+    # Write no header, so that git resolves each tag itself. We then rewrite the file with what git found.
     (path / "packed-refs").write_bytes(os.fsencode("".join(f"{v} {k}\n" for k, v in targets.items())))
     try:
         for layer, (pack, _) in zip(seed.layers, received):
@@ -77,7 +80,8 @@ def _receive(
     storage: Storage, layer: IndexedBundle, folder: Path, meter: Meter, git: Git
 ) -> tuple[Path, dict[str, str]]:
     """Returns the pack, and the bundle's refs."""
-    # The small file first: once the large one is open, an export that replaces both costs us nothing.
+    # Download the small index first. Once the large bundle is open, it doesn't matter if an export replaces
+    # both.
     if layer.idx:
         with _create(unchecked := folder / "tmp_index") as file:
             storage.read(layer.idx.file, index := _Download(layer.idx, file, meter), git.work)

@@ -77,7 +77,8 @@ def _copy_from_mirror(
     def copy(refs: Refs | None, rebuilt: bool) -> str:
         if refs is None:
             return ""
-        # By the commit alone unless it is a pull request's: a tag that has moved since must not matter.
+        # Ask by commit, so that it doesn't matter if a tag has moved since. Only a pull request needs its ref
+        # too.
         wanted = Wanted(*resolved) if Wanted(*resolved).on_demand else Wanted(commit=resolved.commit)
         served = serve(mirror, refs, wanted, Refresh.IF_MISSING, stale_ok=False)
         commit = served.resolved.commit
@@ -118,7 +119,7 @@ def _publish(store: Store, request: SnapshotRequest, staging: Path, commit: str,
         key: value for key, value in (("ref", request.ref), ("subdirectory", request.subdirectory)) if value
     }
     record = {"url": git.url, "commit": commit, **asked, "clonedAt": now, "lastAccessed": now}
-    # Twice, since the record takes space too.
+    # Write the record twice, so that the measured size includes the record itself.
     store.write_record(staging / COMMIT_RECORD, record)
     store.write_record(staging / COMMIT_RECORD, record | {"sizeBytes": measure(staging).allocated})
     store.share_tree(staging)

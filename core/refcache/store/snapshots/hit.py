@@ -49,6 +49,10 @@ class SnapshotRequest(NamedTuple):
 
 
 def inside(folder: Path, subdirectory: str) -> Path:
+    """The path of a snapshot's subdirectory.
+
+    Raises InputError if it is missing, or leads out of the snapshot.
+    """
     real = Path(os.path.realpath(folder / subdirectory))
     if not real.is_relative_to(folder):
         raise InputError(f"The subdirectory '{subdirectory}' leads out of the snapshot.")
@@ -58,7 +62,9 @@ def inside(folder: Path, subdirectory: str) -> Path:
 
 
 def _groups(url: RepoUrl) -> list[str]:
-    """Our folder for the repository, then OpenPackage's, which normalises fewer spellings."""
+    """The folders that may hold the repository's snapshots: ours, then OpenPackage's, which normalises fewer
+    spellings.
+    """
     theirs = url.text.lower().removesuffix(".git")
     if theirs.startswith("git@"):
         theirs = "https://" + theirs[4:].replace(":", "/", 1)
@@ -81,6 +87,7 @@ def place_for(group: Path, commit: str) -> Path:
 
 
 def reuse(store: Store, request: SnapshotRequest, commit: str, work: Work) -> SnapshotResult | None:
+    """Hand out the cached snapshot of this commit, if there is a valid one."""
     for group in _groups(request.url):
         if not is_real_dir(store.root / group):
             continue
@@ -96,7 +103,7 @@ def reuse(store: Store, request: SnapshotRequest, commit: str, work: Work) -> Sn
 def hand_out(
     store: Store, request: SnapshotRequest, folder: Path, commit: str, use: CacheUse, work: Work
 ) -> SnapshotResult:
-    """Needs the use lock of the snapshot's group."""
+    """Record the use of a snapshot, and return its path. Needs the use lock of the snapshot's group."""
     path = inside(folder, request.subdirectory)
     if request.borrower:
         from refcache.store.borrowers import record_borrower

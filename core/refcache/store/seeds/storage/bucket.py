@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import sys
@@ -49,7 +50,7 @@ _VARIABLES = {
 
 
 def part_bytes(size_bytes: int) -> int:
-    return max(_PART_BYTES, -(-size_bytes // _MOST_PARTS))
+    return max(_PART_BYTES, math.ceil(size_bytes / _MOST_PARTS))
 
 
 class BucketStorage(WritableStorage):
@@ -73,7 +74,10 @@ class BucketStorage(WritableStorage):
             )
 
     def _read(self, name: str, destination: Destination, work: Work) -> None:
-        """obstore takes up a broken download only a few times, and only in its first three minutes."""
+        """obstore resumes a broken download only a few times, and only in the first three minutes.
+
+        So we resume it ourselves.
+        """
         from obstore.exceptions import GenericError, PreconditionError
 
         received, rest = 0, cast("GetOptions", {})
@@ -119,7 +123,8 @@ class BucketStorage(WritableStorage):
         with self._explaining(""):
             try:
                 self._store.delete(list(names))
-            except FileNotFoundError:  # Amazon's store doesn't mind that another export was first. Others do
+            # Another export has deleted one first. Amazon's S3 ignores that, but other stores fail.
+            except FileNotFoundError:
                 for name in names:
                     with suppress(FileNotFoundError):
                         self._store.delete(name)
@@ -141,7 +146,10 @@ class BucketStorage(WritableStorage):
 
 
 def _check_variables(address: str) -> None:
-    """obstore panics at these, with words that name no variable. The values may be secrets."""
+    """Check the AWS_ variables. obstore panics at bad ones without naming them.
+
+    Never quote a value, which may be a secret.
+    """
     for name, (pattern, problem) in _VARIABLES.items():
         if (value := os.environ.get(f"AWS_{name}")) is not None and not re.fullmatch(pattern, value):
             raise UnavailableError(f"{address} can't be used: AWS_{name} {problem}.")
@@ -175,7 +183,10 @@ def _client_options(timeouts: Timeouts) -> ClientConfig:
 
 
 def _explained(error: Exception, where: str) -> RefcacheError:
-    """Never the store's whole answer: one that rejects a signature repeats the session token."""
+    """Our error for one of obstore's.
+
+    It never quotes the store's whole answer, which may repeat the session token.
+    """
     text = str(error)
     status = re.search(r"status code: ([0-9]{3})", text)
     code = re.search(r"<Code>(\w{1,60})</Code>", text)

@@ -50,7 +50,8 @@ class FolderStorage(WritableStorage):
             with open(unfinished, "xb") as file:
                 file.writelines(chunks)
                 file.flush()
-                # After a power cut, a hollow file of the right size would pass for unchanged.
+                # Otherwise a power cut could leave a file of the right size with no data, which the next
+                # export would trust.
                 os.fsync(file.fileno())
             os.replace(unfinished, self.path_of(name))
         except OSError as error:
