@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +20,7 @@ from refcache.base.errors import InputError
 from refcache.base.reasons import Reason
 from refcache.base.system.users import JobUser
 from refcache.base.text import printable
+from refcache.docker.objects import Container
 from refcache.store.directory import Store
 
 
@@ -29,7 +30,7 @@ class JobFolder(NamedTuple):
     root: Path  # what is measured and removed
     project: str = ""  # its name for people, such as acme/app
     last_used: float = 0  # when its latest job ran. Later changes to its files count too.
-    checkout: Path | None = None  # where jobs check out, if that is not `root`
+    checkout: Path | None = None  # where jobs check out, if not in `root`. It is made again, empty.
     url: str = ""  # of its repository, for when it has no checkout to ask
     proof: Path | None = None  # the file that says it is a job's
     siblings: tuple[Path, ...] = ()  # the job's other folders, which go with it
@@ -84,6 +85,14 @@ class OwnFiles:
         return Reason.in_use(jobs[0].name) if jobs else None
 
 
+class JobVolume(NamedTuple):
+    """A Docker volume that an agent made for its jobs, and that they can do without."""
+
+    kind: str  # of the item: workspace, job-cache or docker-volume
+    label: str  # its name for people
+    url: str = ""  # of the repository that is checked out in it
+
+
 class SetupOptions(NamedTuple):
     cache_dir: Path
     containers: bool | None = None  # None keeps the choice of an earlier setup
@@ -128,6 +137,10 @@ class Agent(ABC):
     can_be_set_up: ClassVar[bool] = False
     has_job_hooks: ClassVar[bool] = False  # once it is set up, the policy runs around each of its jobs
 
+    makes_volumes: ClassVar[bool] = False  # `volume_of` knows some
+    # A policy that an earlier release saved takes nothing of a newer kind of agent until that is set up.
+    is_known_to_old_policies: ClassVar[bool] = False
+
     def __init__(self, path: Path, machine: Machine) -> None:
         self.path, self.machine = path, machine
 
@@ -142,10 +155,13 @@ class Agent(ABC):
     @classmethod
     def find(cls, machine: Machine) -> Iterator[Agent]:
         """All on this machine, running or stopped."""
-        folders = {*machine.named_folders, *machine.folders_with(cls.markers), *cls.likely_folders(machine)}
+        likely = set(cls.likely_folders(machine))
+        folders = {*machine.named_folders, *machine.folders_with(cls.markers), *likely}
         for folder in filter(machine.may_look_at, sorted(folders)):
             if agent := cls.at(folder, machine):
                 yield agent
+            elif folder in likely and not _may_read(folder):
+                machine.note_closed(f"the {cls.title} in {folder}")
 
     @classmethod
     def likely_folders(cls, machine: Machine) -> Iterable[Path]:
@@ -194,9 +210,12 @@ class Agent(ABC):
     def workspaces(self) -> Iterable[JobFolder]: ...
 
     @cached_property
-    def work_folder(self) -> Path | None:
-        """The folder that holds all of its workspaces. They are renamed into it before they are deleted."""
-        return self.path
+    def work_folders(self) -> list[Path]:
+        """The folders that hold its workspaces. Each is renamed into one of them before it is deleted."""
+        return [self.path]
+
+    def work_folder_around(self, path: Path) -> Path | None:
+        return next(filter(path.is_relative_to, self.work_folders), None)
 
     # Which jobs are running, and where?
 
@@ -237,6 +256,21 @@ class Agent(ABC):
         """The one of those that it uses if no variable names another."""
         return None
 
+    @classmethod
+    def volume_of(cls, name: str, labels: Mapping[str, str]) -> JobVolume | None:
+        """What a Docker volume is, if an agent of this kind made it. That agent may be gone by now."""
+        return None
+
+    @classmethod
+    def job_of_container(cls, container: Container, machine: Machine) -> Job | None:
+        """For a container that an agent of this kind made, for as long as its job may be running."""
+        return None
+
+    @classmethod
+    def made_container(cls, container: Container) -> bool:
+        """Once its job is over, such a container goes with the volume that it holds."""
+        return False
+
     def prepare_for_a_full_disk(self) -> None:  # noqa: B027
         """Called in each round of upkeep, while there may still be room."""
 
@@ -253,6 +287,11 @@ class Agent(ABC):
         """The cache that it is set up to use."""
         return None
 
+    @property
+    def container_folder(self) -> Path | None:
+        """A folder that its job containers mount, through which the watcher is to serve their git."""
+        return None
+
     def setup_state(self, store: Store, *, run_git: bool = False) -> SetupState:
         """`run_git` also tries its `git` as a job would, which takes a moment."""
         return SetupState(False, None, "uses the cache only if `refcache env --path` is on its jobs' PATH.")
@@ -262,3 +301,11 @@ class Agent(ABC):
             f"refcache can't set up the {self.title} {self.name} by itself.",
             "Put the folder that `refcache env --path` prints on its jobs' PATH.",
         )
+
+
+def _may_read(folder: Path) -> bool:
+    try:
+        os.listdir(folder)
+    except OSError as error:
+        return not isinstance(error, PermissionError)
+    return True

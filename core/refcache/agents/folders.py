@@ -23,6 +23,7 @@ class Folders(Agent):
 
     kind = "folders"
     title = "agent of"
+    is_known_to_old_policies = True
 
     def __init__(self, path: Path, machine: Machine, patterns: list[str]) -> None:
         """`patterns` are relative to `path`."""
@@ -56,8 +57,8 @@ class Folders(Agent):
         return None
 
     @cached_property
-    def work_folder(self) -> Path | None:
-        return None
+    def work_folders(self) -> list[Path]:
+        return []
 
     def bins(self) -> list[Path]:
         return []

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
-from refcache.agents.agent import Agent
+from refcache.agents.agent import Agent, JobVolume
 from refcache.agents.folders import Folders
 from refcache.agents.github.agent import GitHubRunner
 from refcache.agents.machine import Machine
 from refcache.base.errors import InputError, explain
+from refcache.docker.objects import Container
 
 # If two name the same workspace, the later one's answer counts. So the least knowing comes first.
 KINDS: list[type[Agent]] = [Folders, GitHubRunner]
@@ -36,6 +38,15 @@ def agent_at(directory: str | Path, machine: Machine) -> Agent:
         f"{folder} is no GitHub runner's directory, nor that of another agent that refcache knows.",
         "Name the folder that the agent was installed in. For other agents, see `refcache env`.",
     )
+
+
+def job_volume(name: str, labels: Mapping[str, str]) -> JobVolume | None:
+    return next(filter(None, (kind.volume_of(name, labels) for kind in KINDS)), None)
+
+
+def is_left_by_an_ended_job(container: Container, machine: Machine) -> bool:
+    makers = [kind for kind in KINDS if kind.made_container(container)]
+    return bool(makers) and container.stopped and not makers[0].job_of_container(container, machine)
 
 
 def holds_a_registration(folder: Path) -> bool:

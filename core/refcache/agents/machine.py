@@ -14,6 +14,7 @@ from refcache.base.system.install_places import install_places
 from refcache.base.system.mounts import MountTable
 from refcache.base.system.processes import Process, all_processes
 from refcache.base.system.references import References
+from refcache.base.system.systemd_units import Unit
 from refcache.base.text import printable
 from refcache.base.urls import digest
 from refcache.store.config import Settings
@@ -34,6 +35,9 @@ class Machine:
     def note(self, problem: str) -> None:
         """Tell the admin about something that could not be looked at."""
         self.problems[printable(problem)] = None
+
+    def note_closed(self, what: str) -> None:
+        self.note(f"This user can't read {what}. With sudo, refcache would show its workspaces and its jobs.")
 
     def may_look_at(self, path: str | Path) -> bool:
         return self.store.may_look_at(path)
@@ -57,16 +61,38 @@ class Machine:
         self.lasting[References] = time.monotonic(), references
         return references
 
+    @cached_property
+    def set_up_folders(self) -> list[Path]:
+        """Those of the agents that were set up for this cache."""
+        records = (read_record(file.path) for file in scan(setup_records(self.store)))
+        paths = (str(record.get("path")) for record in records if record.get("host") == os.uname().nodename)
+        return [Path(os.path.realpath(path)) for path in paths if path.isprintable()]
+
     @property
     def named_folders(self) -> list[Path]:
-        """Agents' folders that the setting `runners` names, and those that were set up for this cache."""
+        """Agents' folders that the setting `runners` names, and those that were set up."""
         if "named folders" not in self.lasting:
-            records = (read_record(file.path) for file in scan(_setup_records(self.store)))
-            recorded = (str(r.get("path")) for r in records if r.get("host") == os.uname().nodename)
-            named = (*map(os.path.expanduser, self.settings.runners), *filter(str.isprintable, recorded))
-            self.lasting["named folders"] = [Path(os.path.realpath(path)) for path in named]
+            named = (Path(os.path.realpath(os.path.expanduser(path))) for path in self.settings.runners)
+            self.lasting["named folders"] = [*named, *self.set_up_folders]
         folders: list[Path] = self.lasting["named folders"]
         return folders
+
+    def processes_of(self, *programs: str) -> list[Process]:
+        """Those whose program has one of these names, in any folder."""
+        return [process for name in programs for process in self._by_program.get(name, ())]
+
+    @cached_property
+    def _by_program(self) -> dict[str, list[Process]]:
+        found: dict[str, list[Process]] = {}
+        for process in self.processes.values():
+            found.setdefault(process.arguments[0].rpartition("/")[2], []).append(process)
+        return found
+
+    def units_matching(self, pattern: str) -> list[Unit]:
+        if (Unit, pattern) not in self.lasting:
+            self.lasting[Unit, pattern] = Unit.matching(pattern)
+        units: list[Unit] = self.lasting[Unit, pattern]
+        return units
 
     def folders_with(self, markers: Iterable[str]) -> list[Path]:
         """Of the folders where programs are usually installed, those that have one of these files."""
@@ -83,7 +109,7 @@ class Machine:
 
 def record_setup(store: Store, folder: Path, *, is_set_up: bool) -> None:
     """An agent that is set up is found again wherever it is."""
-    file = _setup_records(store) / f"{digest(f'{os.uname().nodename}:{folder}', 16)}.json"
+    file = setup_records(store) / f"{digest(f'{os.uname().nodename}:{folder}', 16)}.json"
     if is_set_up:
         store.make_dir(file.parent)
         store.write_record(file, {"path": str(folder), "host": os.uname().nodename})
@@ -91,5 +117,5 @@ def record_setup(store: Store, folder: Path, *, is_set_up: bool) -> None:
         file.unlink(missing_ok=True)
 
 
-def _setup_records(store: Store) -> Path:
+def setup_records(store: Store) -> Path:
     return store.home / "runners"

@@ -13,7 +13,7 @@ from refcache.disk.goals import Goal, Target, missing_for_floor
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense, SparedError
 from refcache.disk.kind import Terms
-from refcache.disk.kinds import KINDS
+from refcache.disk.kinds import KINDS, handler_of
 from refcache.disk.plan import FAILED, Basis, Item, Plan, describe_obstacles
 from refcache.disk.rule import Rule
 from refcache.disk.selection import Selection
@@ -141,7 +141,7 @@ class _Run:
         return False
 
     def _remove(self, line: Item) -> Item:
-        kind, terms = KINDS[line.subject.kind], self._terms(line)
+        kind, terms = handler_of(line.subject), self._terms(line)
         if line.goes_with:
             self._require_free_to_go(line.goes_with, self._host.again())
         host = kind.look_again(line.subject, self._host).reuse_recent_references()
@@ -170,7 +170,7 @@ class _Run:
     def _require_free_to_go(self, key: str, host: LocalHost) -> None:
         items = self._plan.basis.report.items if self._plan.basis else ()
         for planned in (item for item in items if item.key == key):
-            kind = KINDS[planned.kind]
+            kind = handler_of(planned)
             if (item := kind.find_again(planned, host)) and (reason := kind.judged(item, host).reason):
                 raise SparedError(Reason.kept(f"its {item.kind} stays", str(reason)))
 

@@ -16,7 +16,7 @@ from refcache.disk.applying import apply_plan
 from refcache.disk.disks import Disk, read_disks
 from refcache.disk.goals import goals_of
 from refcache.disk.host import LocalHost
-from refcache.disk.kinds import KINDS
+from refcache.disk.kinds import all_sources, handler_of
 from refcache.disk.plan import Basis, Plan
 from refcache.disk.pointers import search_gaps
 from refcache.disk.policy import what_holds
@@ -131,8 +131,8 @@ def _take_last_resort(disk: Disk, rule: Rule, host: LocalHost) -> Plan:
     """No later job can use what the last one left, since none can start. The largest is the likely cause."""
     report = _quick_report(rule, host)
     idle = (item for item in report.items if item.disk == disk.path and not item.reason)
-    candidates = [item for item in idle if KINDS[item.kind].is_last_resort(item, host)]
-    measured = [KINDS[item.kind].measure(item, host) for item in candidates]
+    candidates = [item for item in idle if handler_of(item).is_last_resort(item, host)]
+    measured = [handler_of(item).measure(item, host) for item in candidates]
     largest = {item.key for item in sorted(measured, key=lambda item: item.freeable_bytes)[-1:]}
     others = frozenset(item.key for item in report.items if item.key not in largest)
     plan = measured_plan(Basis(report.with_items(measured), rule, goals_of(report, rule), others), host)
@@ -168,7 +168,7 @@ def _explained(result: Plan, rule: Rule, host: LocalHost) -> Plan:
 def _is_time_for_slow_kinds(host: LocalHost, rule: Rule) -> bool:
     """While every disk has room, only their age can tell against them, and that need not cost every job."""
     marker = host.store.locks / "policy.slow"
-    if not any(kind.slow and rule.may_take(kind) for kind in KINDS.values()):
+    if not any(kind.slow and rule.may_take(kind) for kind in all_sources()):
         return False
     with suppress(OSError):
         if 0 <= time.time() - marker.stat().st_mtime < min(HOUR, rule.older_than or HOUR):

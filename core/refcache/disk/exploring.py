@@ -10,6 +10,7 @@ from refcache.base.system.folder_tree import Folder, folder_tree
 from refcache.disk.disks import Disk
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
+from refcache.disk.kinds import handler_of
 from refcache.disk.report import DiskReport
 
 
@@ -26,5 +27,5 @@ def explore(subject: DiskItem | Disk, report: DiskReport, host: LocalHost) -> Fo
     )
     if not tops:
         raise InputError(f"{subject.path} is outside the folders of the setting only-under.")
-    counted = {str(path) for item in report.items for path in report.kinds[item.kind].folders(item, host)}
+    counted = {str(path) for item in report.items for path in handler_of(item).folders(item, host)}
     return folder_tree(Path(tops[0]), host.work, counted)

@@ -68,8 +68,8 @@ def only_roots(sudo_helps: bool) -> Reason:
 def work_folder_around(path: Path, owner: JobUser, host: LocalHost) -> Path | None:
     """The only place where root deletes with its own rights: an agent's work folder that its user owns."""
     for agent in host.agents:
-        work = agent.work_folder
+        work = agent.work_folder_around(path)
         with suppress(OSError):
-            if work and path.is_relative_to(work) and agent.user.uid == owner.uid == work.lstat().st_uid:
+            if work and agent.user.uid == owner.uid == work.lstat().st_uid:
                 return work
     return None

@@ -107,6 +107,8 @@ class DiskItem:
     large_files: tuple[tuple[str, int], ...] = field(default=(), repr=False)  # paths and bytes, at that walk
     detail: object = field(default=None, repr=False, compare=False)  # its kind's own
     min_idle_applies: bool = field(default=True, repr=False)  # False if no later job could use it
+    awaits_setup: str = field(default="", repr=False)  # an agent that an earlier release's policy didn't know
+    source: object = field(default=None, repr=False, compare=False)  # see `handler_of`
     needed_by: tuple[Need, ...] = field(default=(), repr=False)
 
     @property

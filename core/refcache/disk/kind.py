@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
+from refcache.agents.agent import Agent
 from refcache.base.reasons import Reason
 from refcache.base.system.mounts import upwards
 from refcache.base.system.pointer_search import Area, Pointer
@@ -87,6 +88,17 @@ class ItemKind(ABC):
         """The Entry, Workspace or Leftover that a line of a plan has for it."""
         return item.detail
 
+    def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:
+        """The agents without which this would be no item. Empty if it is one in any case."""
+        return []
+
+    def awaits_setup(self, item: DiskItem, host: LocalHost) -> str:
+        """The name of an agent that has to be set up before an earlier release's policy may take this."""
+        agents = self.agents_behind(item, host)
+        if any(agent.is_known_to_old_policies or agent.path in host.set_up_folders for agent in agents):
+            return ""
+        return agents[0].name if agents else ""
+
     def look_again(self, item: DiskItem, host: LocalHost) -> LocalHost:
         """The machine as it is now, as far as this item's removal has to know it."""
         return host.again()
@@ -110,7 +122,9 @@ class ItemKind(ABC):
             raise SparedError(GONE)
         # The plan may have counted on another item going first, and taking its pointer along.
         needs = (need for need in planned.needed_by if not need.source or os.path.lexists(need.source))
-        found = replace(found, needed_by=tuple(need._replace(holder=None) for need in needs))
+        found = replace(
+            found, source=planned.source, needed_by=tuple(need._replace(holder=None) for need in needs)
+        )
         item = self.judged(found, host)
         if item.reason and not (terms.by_name and item.reason.by_name):
             raise SparedError(item.reason)

@@ -235,6 +235,9 @@ class _Planner:
         for need in item.needed_by:
             if not (self._by_name or need.holder in self._chosen or need.holder in self._gone):
                 return need.reason
+        if item.awaits_setup and self._rule.only_set_up_agents:
+            cure = f"run `refcache setup` for {item.awaits_setup}, or `refcache config all-agents true`"
+            return Reason.kept("its agent is not in the policy", cure)
         keep, min_idle = self._basis.keep, self._rule.min_idle
         if keep and not keep.isdisjoint((item.key, item.part_of)):
             return _KEPT

@@ -19,7 +19,7 @@ from refcache.base.system.pointer_search import Area, Form, Pointer, PointerSear
 from refcache.base.text import count, printable
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Need
-from refcache.disk.kinds import KINDS
+from refcache.disk.kinds import KINDS, handler_of
 from refcache.disk.plan import Plan
 from refcache.disk.report import DiskReport
 
@@ -37,7 +37,7 @@ _IN_EACH_HOME = {
 
 
 def may_be_needed(items: Iterable[DiskItem]) -> bool:
-    return any(KINDS[item.kind].may_be_pointed_into and not item.reason for item in items)
+    return any(handler_of(item).may_be_pointed_into and not item.reason for item in items)
 
 
 def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool = True) -> list[DiskItem]:
@@ -45,7 +45,7 @@ def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool =
     items = list(items)
     if not may_be_needed(items):
         return items
-    by_path = {str(item.path): item for item in items if KINDS[item.kind].may_be_pointed_into}
+    by_path = {str(item.path): item for item in items if handler_of(item).may_be_pointed_into}
 
     def item_at(path: str) -> DiskItem | None:
         return next((by_path[folder] for folder in upwards(path) if folder in by_path), None)
@@ -59,11 +59,11 @@ def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool =
     for pointer in found:
         if not (item := item_at(pointer.target)) or (holder := item_at(pointer.source)) is item:
             continue
-        goes_along = holder and not holder.reason and KINDS[holder.kind].holds(holder, pointer.source, host)
+        goes_along = holder and not holder.reason and handler_of(holder).holds(holder, pointer.source, host)
         key = holder.key if holder and goes_along else None
         if key in needs.get(item.key, ()) or not os.path.lexists(pointer.target):
             continue
-        if KINDS[item.kind].is_needed_by(item, pointer, host):
+        if handler_of(item).is_needed_by(item, pointer, host):
             reason = Reason.kept("something installed needs it", printable(pointer.source), by_name=True)
             is_file = pointer.form is not Form.VARIABLE
             needs.setdefault(item.key, {})[key] = Need(reason, pointer.source if is_file else None, key)

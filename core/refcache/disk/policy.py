@@ -22,7 +22,7 @@ from refcache.disk.rule import ALL, Rule
 from refcache.disk.survey import measured_plan
 from refcache.disk.workspaces.lease_records import read_lease_records
 from refcache.store import locks
-from refcache.store.config import Borrowed, FreeSpace, Settings
+from refcache.store.config import Borrowed, FreeSpace, Settings, parse_switch
 from refcache.store.config_editing import edited_files
 from refcache.store.directory import Store
 
@@ -60,6 +60,9 @@ def _kinds_to_save(rule: Rule) -> tuple[str, ...]:
 
 
 def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
+    # Whoever names kinds now has seen what this release finds, and so means the items of every agent.
+    if changes.get("include") or parse_switch(changes.get("workspaces") or "false"):
+        changes = {"all-agents": "true", **changes}
     with locks.hold(store, store.locks / "config.edit", Work(), timeout=5):
         for file, content in edited_files(store.config_file, changes).items():
             store.write(file, content)

@@ -26,6 +26,8 @@ class Rule:
     # Nobody watches the policy, so it leaves what was used this lately, and doesn't chase a floor.
     min_idle: float = field(default=0, compare=False)
     is_policy: bool = field(default=False, compare=False)
+    # `include` is from the settings, and may have been saved before refcache knew some of the agents.
+    only_set_up_agents: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, settings: Settings, borrowed: Borrowed | None = None) -> Rule:
@@ -38,6 +40,7 @@ class Rule:
             include=settings.include,
             min_idle=settings.min_idle,
             is_policy=True,
+            only_set_up_agents=not settings.all_agents,
         )
 
     @property

@@ -24,6 +24,7 @@ class Jobs:
     def __init__(self, machine: Machine, agents: Sequence[Agent], starting: Path | None) -> None:
         """`starting` is the workspace of a job that waits for us to make room."""
         self._machine, self._agents, self._starting = machine, agents, starting
+        self.also_listed: set[Path] = set()  # by `workspace-dirs`; filled in with `folders`
         self._told: dict[Agent, list[Job]] = {}
         written, self.damaged = read_lease_records(machine.store, machine.skips)
         self.dead_leases = [record for record in written if self._is_dead_lease(record)]
@@ -38,9 +39,22 @@ class Jobs:
         for agent, found in folders.items():
             try:
                 found += agent.workspaces()
+            except PermissionError:
+                self._machine.note_closed(f"the folders of the {agent.title} {agent.name}")
             except (OSError, InputError) as error:
                 self._machine.note(f"The workspaces of {agent.name} are left out. {explain(error)}")
+        self._prefer_own_proof(folders)
         return folders
+
+    def _prefer_own_proof(self, folders: dict[Agent, list[JobFolder]]) -> None:
+        """A pattern of `workspace-dirs` may match a folder that an agent knows better, or one around it."""
+        if not any(folder.is_emptied for found in folders.values() for folder in found):
+            return
+        proven = (folder for found in folders.values() for folder in found if not folder.is_emptied)
+        taken = {above for f in proven for path in (f.root, *f.siblings) for above in (path, *path.parents)}
+        for found in folders.values():
+            self.also_listed.update(f.root for f in found if f.is_emptied and f.root in taken)
+            found[:] = (f for f in found if not (f.is_emptied and f.root in taken))
 
     @cached_property
     def told_by_agents(self) -> list[Job]:
@@ -127,8 +141,7 @@ class Jobs:
         return max(times, default=0)
 
     def _agent_around(self, folder: Path) -> Agent | None:
-        around = (a for a in self._agents if a.work_folder and folder.is_relative_to(a.work_folder))
-        return next(around, None)
+        return next((agent for agent in self._agents if agent.work_folder_around(folder)), None)
 
 
 def perhaps_a_job_on(agent: Agent) -> str:

@@ -16,7 +16,7 @@ from refcache.disk.goals import goals_of
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 from refcache.disk.kind import ItemKind
-from refcache.disk.kinds import KINDS, ignored_kinds
+from refcache.disk.kinds import KINDS, all_sources, handler_of, ignored_kinds
 from refcache.disk.plan import Basis, Plan
 from refcache.disk.planner import plan_from
 from refcache.disk.pointers import may_be_needed, searched, with_needs
@@ -38,7 +38,7 @@ def take_report(
     """
     for problem in ignored_kinds(host.settings.include):
         host.note(problem)
-    kinds, began = list(filter(wanted, KINDS.values())), time.monotonic()
+    kinds, began = list(filter(wanted, all_sources())), time.monotonic()
     slow: list[DiskItem] = []
     thread = threading.Thread(target=_find_into, args=(slow, [k for k in kinds if k.slow], host), daemon=True)
     thread.start()
@@ -50,8 +50,8 @@ def take_report(
         on_partial(replace(_report(quick, host), searched=search))
     while thread.is_alive():
         if patience is not None and time.monotonic() - began > patience:
-            late = ", ".join(kind.plural for kind in kinds if kind.slow)
-            host.note(f"These were slow to answer, and are left out for now: {late}.")
+            late = ", ".join(dict.fromkeys(kind.group for kind in kinds if kind.slow))
+            host.note(f"{late} was slow to answer, so its items are left out for now.")
             return replace(_report(quick, host), searched=search, is_partial=True)
         thread.join(POLL_SECONDS)
         host.work.check()
@@ -62,13 +62,21 @@ def take_report(
 def _find_into(items: list[DiskItem], kinds: Iterable[ItemKind], host: LocalHost) -> None:
     for kind in kinds:
         try:
-            items += [kind.judged(item, host) for item in kind.find(host)]
+            items += [kind.judged(_marked(item, kind, host), host) for item in kind.find(host)]
         except CancelledError:
             return
         except (OSError, RefcacheError) as error:
             if kind.in_cache:
                 raise
             host.note(f"{kind.plural} are left out. {explain(error)}")
+
+
+def _marked(item: DiskItem, kind: ItemKind, host: LocalHost) -> DiskItem:
+    if kind.in_cache:
+        return item
+    agent = "" if host.settings.all_agents else kind.awaits_setup(item, host)
+    source = None if KINDS.get(kind.name) is kind else kind
+    return replace(item, awaits_setup=agent, source=source) if agent or source else item
 
 
 def _report(items: Sequence[DiskItem], host: LocalHost) -> DiskReport:
@@ -86,7 +94,7 @@ def _report(items: Sequence[DiskItem], host: LocalHost) -> DiskReport:
 
 
 def measure_item(item: DiskItem, host: LocalHost) -> DiskItem:
-    kind = KINDS[item.kind]
+    kind = handler_of(item)
     try:
         return kind.judged(kind.measure(item, host), host)
     except OSError as error:

@@ -132,10 +132,14 @@ class Engine:
             return self._get("/volumes", lambda listing: podman.volumes(listing, usage))
         return self._measured("volume", "Volumes", Volume.read)
 
-    def volume_times(self, *, only_unattached: bool = False) -> dict[str, float]:
-        """When each was made. Unlike `volumes`, this measures nothing."""
+    def unmeasured_volumes(self, *, only_unattached: bool = False) -> list[Volume]:
+        """Quick, since it asks for no sizes. It doesn't tell which are attached."""
         query = {"filters": json.dumps({"dangling": ["true"]})} if only_unattached else None
-        volumes = self._get("/volumes", lambda answer: _each(Volume.read)(answer.get("Volumes")), query)
+        return self._get("/volumes", lambda answer: _each(Volume.read)(answer.get("Volumes")), query)
+
+    def volume_times(self, *, only_unattached: bool = False) -> dict[str, float]:
+        """When each was made."""
+        volumes = self.unmeasured_volumes(only_unattached=only_unattached)
         return {volume.name: volume.created for volume in volumes}
 
     def build_records(self) -> list[BuildRecord]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from refcache.base.lean_typing import Any, NamedTuple
 from refcache.base.text import printable
@@ -84,6 +84,8 @@ class Container(NamedTuple):
     created: float
     size: int  # of what it wrote, where that was asked for
     binds: tuple[str, ...]  # the host's files and folders that it mounts
+    volumes: tuple[str, ...] = ()
+    labels: Mapping[str, str] = {}
 
     @classmethod
     def read(cls, answer: Any) -> Container:
@@ -99,6 +101,8 @@ class Container(NamedTuple):
             _number(answer["Created"]),
             _number(answer.get("SizeRw", 0)),
             tuple(_text(mount["Source"]) for mount in mounts if mount["Type"] == "bind"),
+            tuple(_text(mount.get("Name", "")) for mount in mounts if mount["Type"] == "volume"),
+            _labels(answer),
         )
 
     @property
@@ -121,6 +125,7 @@ class Volume(NamedTuple):
     created: float
     size: int
     attached: bool
+    labels: Mapping[str, str] = {}
 
     @classmethod
     def read(cls, answer: Any) -> Volume:
@@ -132,6 +137,7 @@ class Volume(NamedTuple):
             _time(answer.get("CreatedAt")),
             _number(usage.get("Size", 0)),
             usage.get("RefCount") != 0,
+            _labels(answer),
         )
 
 
@@ -199,6 +205,10 @@ def _text(value: object) -> str:
     if not isinstance(value, str):
         raise TypeError
     return printable(value)
+
+
+def _labels(answer: Any) -> dict[str, str]:
+    return {_text(name): _text(value) for name, value in (answer.get("Labels") or {}).items()}
 
 
 def _number(value: Any) -> int:

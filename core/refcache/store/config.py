@@ -88,6 +88,7 @@ class Settings(NamedTuple):
     runners: tuple[str, ...] = ()  # beside those that are found by looking
     only_under: tuple[str, ...] = ()  # where runners, homes and Docker are looked for; with none, anywhere
     stale_if_error: float | None = None
+    all_agents: bool = False  # `include` is also for agents that release 0.3 didn't know, set up or not
 
     @property
     def has_policy(self) -> bool:
@@ -175,6 +176,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "runners": _parse_paths,
     "only-under": _parse_paths,
     "stale-if-error": _parse_age_or_off,
+    "all-agents": parse_switch,
 }
 # Releases 0.1 and 0.2 take a key that they don't know for a fault, and then enforce no policy. So each key is
 # saved in a file that only those who know it read. In the last file an unknown key is no fault, so it will

@@ -39,7 +39,7 @@ class GitHubRunner(Agent):
     kind = "github"
     title = "runner"
     markers = (".runner", f"bin/{LISTENER}", f"_work/{MAPPINGS}")
-    can_be_set_up = has_job_hooks = True
+    can_be_set_up = has_job_hooks = is_known_to_old_policies = True
 
     def __init__(self, path: Path, machine: Machine) -> None:
         super().__init__(path, machine)
@@ -87,8 +87,8 @@ class GitHubRunner(Agent):
         return bool(self._runner.listener() or self._workers)
 
     @cached_property
-    def work_folder(self) -> Path | None:
-        return self._runner.work_folder
+    def work_folders(self) -> list[Path]:
+        return [self._runner.work_folder] if self._runner.work_folder else []
 
     @cached_property
     def _pipelines(self) -> Pipelines:
@@ -118,7 +118,7 @@ class GitHubRunner(Agent):
     @property
     def sees_all_jobs(self) -> bool:
         """With no list of its folders, it has never run a job, and a lease there isn't a worker's."""
-        return self.is_running or bool(self.work_folder and os.path.isdir(self.work_folder / MAPPINGS))
+        return self.is_running or any(os.path.isdir(work / MAPPINGS) for work in self.work_folders)
 
     def _waits_for_us(self, worker: Process) -> bool:
         """Whether it is in our start hook."""
@@ -157,7 +157,7 @@ class GitHubRunner(Agent):
 
     @property
     def own_tool_cache(self) -> Path | None:
-        return self.work_folder / "_tool" if self.work_folder else None
+        return self.work_folders[0] / "_tool" if self.work_folders else None
 
     def prepare_for_a_full_disk(self) -> None:
         if self.is_running:

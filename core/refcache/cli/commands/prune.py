@@ -58,11 +58,19 @@ def _rule_for(args: Namespace, settings: Settings) -> Rule:
         exclude=check_kinds(parse_kinds(",".join(args.exclude or ()))),
     )
     if args.include is None and args.workspaces is None:
-        return replace(rule, include=settings.include, workspaces=settings.workspaces)
+        saved = Rule.of(settings)
+        return replace(
+            rule,
+            include=saved.include,
+            workspaces=saved.workspaces,
+            only_set_up_agents=saved.only_set_up_agents,
+        )
     # A flag names all that may go, so the settings add nothing to it.
     include = check_kinds(parse_kinds(",".join(args.include or ())))
     exclude = (*rule.exclude, "workspace") if args.workspaces is False else rule.exclude
-    return replace(rule, include=include, exclude=exclude, workspaces=bool(args.workspaces))
+    return replace(
+        rule, include=include, exclude=exclude, workspaces=bool(args.workspaces), only_set_up_agents=False
+    )
 
 
 def _name_other_kinds(cache: Cache, rule: Rule) -> bool:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 
+from refcache.disk.item import DiskItem
 from refcache.disk.kind import ItemKind
-from refcache.disk.kinds.agent_files import RunnerFiles
+from refcache.disk.kinds.agent_files import AgentTools, JobCaches, RunnerFiles
 from refcache.disk.kinds.docker_build_cache import DockerBuildCache
 from refcache.disk.kinds.docker_container import DockerContainers
 from refcache.disk.kinds.docker_image import DockerImages
 from refcache.disk.kinds.docker_volume import DockerVolumes
 from refcache.disk.kinds.leftover import Leftovers, SparePacks
+from refcache.disk.kinds.job_volume import CacheVolumes, LeftVolumes, WorkspaceVolumes
 from refcache.disk.kinds.lfs import LfsObjects
 from refcache.disk.kinds.mirror import Mirrors, ShallowCopies
 from refcache.disk.kinds.package_cache import PackageCache
@@ -27,6 +29,7 @@ _LISTED: list[ItemKind] = [
     DockerContainers(),
     DockerVolumes(),
     PackageCache(),
+    JobCaches(),
     ToolCache(),
     RunnerFiles(),
     Mirrors(),
@@ -37,6 +40,17 @@ _LISTED: list[ItemKind] = [
     Leftovers(),
 ]
 KINDS: Mapping[str, ItemKind] = {kind.name: kind for kind in (*_LISTED, Remains(_LISTED))}
+# Each of these finds more items for the kind whose name it has, such as workspaces that are Docker volumes.
+MORE_SOURCES: list[ItemKind] = [AgentTools(), WorkspaceVolumes(), CacheVolumes(), LeftVolumes()]
+
+
+def all_sources() -> list[ItemKind]:
+    return [*KINDS.values(), *MORE_SOURCES]
+
+
+def handler_of(item: DiskItem) -> ItemKind:
+    """The one that found an item also judges, measures and removes it."""
+    return item.source if isinstance(item.source, ItemKind) else KINDS[item.kind]
 
 
 def item_kinds() -> Mapping[str, ItemKind]:

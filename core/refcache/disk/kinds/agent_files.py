@@ -69,6 +69,9 @@ class AgentFilesKind(FolderKind):
         # A reason that the admin may overrule must not hide one that nobody may.
         return own if own and not own.by_name else super().why_needed(item, host) or own
 
+    def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:
+        return [_left(item).agent]
+
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
         return _left(item).files.may_be_pointed_into
 
@@ -89,3 +92,22 @@ class RunnerFiles(AgentFilesKind):
 
     def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
         return ((agent.home, Area.HOME) for agent in host.agents if agent.home)
+
+
+class JobCaches(AgentFilesKind):
+    """Archives that an agent keeps for its jobs, such as GitLab's `cache.zip`."""
+
+    name = "job-cache"
+    title = "Job cache"
+    plural = "Job caches"
+    group = "Package caches"
+    cost = "Its next job runs without it, and makes it again."
+
+
+class AgentTools(AgentFilesKind):
+    """Tools that an agent installs in a layout of its own."""
+
+    name = "tool"
+    title = "Tool"
+    plural = group = "Tools"
+    cost = "Jobs download what they need again."

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 from urllib.parse import quote
 
 from refcache.base.reasons import Reason
@@ -53,6 +53,7 @@ class Found(NamedTuple):
 class DockerKind(ItemKind):
     title = group = "Docker"
     slow = True
+    says_if_there_is_no_engine: ClassVar[bool] = True
 
     @abstractmethod
     def items_of(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
@@ -72,7 +73,9 @@ class DockerKind(ItemKind):
                 self.note_job_on(engine, host, started)
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
-        for local in _engines(host):
+        if self.says_if_there_is_no_engine and not (local_engines(host) or sockets_of(host)):
+            host.note("Docker has no socket on this machine.")
+        for local in local_engines(host):
             try:
                 yield from self.items_of(local, host)
             except EngineError as error:
@@ -180,17 +183,15 @@ def found_in(item: DiskItem) -> Found:
     return item.detail
 
 
-def _engines(host: LocalHost) -> list[LocalEngine]:
+def local_engines(host: LocalHost) -> list[LocalEngine]:
     if LocalEngine not in host.memo:
         host.memo[LocalEngine] = _connect_to_all(host)
     return list(host.memo[LocalEngine])
 
 
 def _connect_to_all(host: LocalHost) -> list[LocalEngine]:
-    if not (sockets := sockets_of(host)):
-        host.note("Docker has no socket on this machine.")
     engines: dict[str, LocalEngine] = {}
-    for path in sockets:
+    for path in sockets_of(host):
         try:
             local = _connect(path, host)
         except EngineError as error:

@@ -6,6 +6,7 @@ import re
 import time
 from pathlib import Path
 
+from refcache.agents.known import job_volume
 from refcache.base.system.files import read_record
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
@@ -38,7 +39,7 @@ class DockerVolumes(DockerKind):
         left_by_jobs = {name for store in host.caches for name in _noted(local.engine, store, "left") or ()}
         items = []
         for volume in local.engine.volumes():
-            if volume.folder and not volume.attached:
+            if volume.folder and not volume.attached and not job_volume(volume.name, volume.labels):
                 used = max(volume.created, last_event.get(volume.name, 0))
                 disk = disk_holding(volume.folder, host) or local.disk
                 reason = used_during_a_job(used, host) or (

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, cast
 
+from refcache.agents.agent import Agent
 from refcache.base.errors import explain
 from refcache.base.reasons import Reason
 from refcache.base.system.files import is_real_dir, scan
@@ -66,6 +67,12 @@ class PackageCache(FolderKind):
             with suppress(OSError):
                 yield from ((part, Area.SKIPPED) for part in cache.row.layout(cache.path))
 
+    def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:
+        uids = _folder_of(item).uids
+        if any(user.uid in uids for user in host.activity.users_with_records):
+            return []
+        return [agent for agent in host.agents if any(user.uid in uids for user in agent.users)]
+
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
         cache = _folder_of(item)
         # The variable or setting that moves a cache leads to its folder too, and to no part of it.
@@ -101,7 +108,7 @@ def _folders(host: LocalHost) -> Iterator[_Folder]:
             for row in ROWS:
                 for path in filter(os.path.isdir, row.folders({"HOME": str(home), **variables})):
                     users.setdefault((row, Path(os.path.realpath(path))), []).append(user)
-    works = {agent.work_folder: agent.user for agent in host.agents if agent.work_folder}
+    works = {work: agent.user for agent in host.agents for work in agent.work_folders}
     listed = {f.root: f.owner for folders in host.activity.folders.values() for f in folders if f.owner}
     for row in (row for row in ROWS if row.above_work):
         above = {(top, user) for work, user in (works | listed).items() for top in (work, *work.parents)}

@@ -98,6 +98,9 @@ class ToolCache(FolderKind):
                 return Reason.in_use(job.name)
         return super().why_needed(item, host)
 
+    def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:
+        return cast(_Cache, place_of(item).data).agents
+
     def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
         return ((cache.path, Area.CACHE) for cache in _caches(host))
 

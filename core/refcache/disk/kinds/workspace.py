@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from refcache.agents.agent import Agent
 from refcache.base.reasons import ItemState, Reason
 from refcache.base.system.files import is_real_dir, scan, unique_name
 from refcache.base.system.pointer_search import Area, Form, Pointer
@@ -87,11 +88,20 @@ class Workspaces(FolderKind):
             return False
         return found.told.last_used >= max(folder.last_used for folder in host.activity.folders[found.agent])
 
+    def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:
+        found = _directory(item)
+        is_listed = not host.activity.also_listed.isdisjoint((found.root, *found.root.parents))
+        return [found.agent] if found.agent and not (is_listed or found.records) else []
+
+    def watched(self, item: DiskItem) -> list[Path]:
+        told = _directory(item).told
+        return [path_of(item), *(told.siblings if told else ())]
+
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
         return next((found for found in self.every_checkout(host) if found.path == item.path), None)
 
     def bins(self, host: LocalHost) -> Iterable[tuple[Path, JobUser]]:
-        return [(agent.work_folder, agent.user) for agent in host.agents if agent.work_folder]
+        return [(work, agent.user) for agent in host.agents for work in agent.work_folders]
 
     def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
         found = _directory(item)
@@ -195,7 +205,7 @@ class Workspaces(FolderKind):
 
 
 def _bin_of(found: Directory) -> Path:
-    return (found.agent and found.agent.work_folder) or found.root.parent
+    return (found.agent and found.agent.work_folder_around(found.root)) or found.root.parent
 
 
 def _perhaps_in_use(item: DiskItem, host: LocalHost) -> Reason | None:
@@ -214,6 +224,7 @@ def _mode_of(folder: Path) -> int:
 
 def _is_empty(found: Directory) -> bool:
     frame = found.frame
+    folders = (found.root, *frame, *(found.told.siblings if found.told else ()))
     with suppress(OSError):
-        return all(Path(part.path) in frame for folder in frame for part in scan(folder))
+        return all(Path(part.path) in frame for folder in folders for part in scan(folder))
     return False

@@ -75,6 +75,8 @@ class Directory:
     @property
     def frame(self) -> list[Path]:
         """The folders that are there after a removal, from the root to the workspace."""
+        if self.told and self.goes_whole and not self.told.checkout:
+            return []
         folders = (*reversed(self.workspace.parents), self.workspace)
         return [folder for folder in folders if folder.is_relative_to(self.root)]
 

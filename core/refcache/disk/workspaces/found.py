@@ -7,6 +7,7 @@ from contextlib import suppress
 from refcache.base.errors import InputError
 from refcache.base.urls import parse_url
 from refcache.disk.host import LocalHost
+from refcache.disk.kinds.job_volume import repositories_in_volumes
 from refcache.disk.workspaces.finder import WorkspaceFinder
 
 
@@ -20,6 +21,7 @@ def found_repositories(host: LocalHost) -> list[str]:
         uses += (
             (folder.last_used, folder.url) for folder in folders if folder.url and folder.root not in filled
         )
+    uses += repositories_in_volumes(host)
     urls: dict[str, str] = {}
     for _, text in sorted(uses, reverse=True):
         with suppress(InputError):
