@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from refcache.agents.github.env_file import EnvFile
 from refcache.agents.github.runner import Runner
 from refcache.agents.github.setup import carry_out, plan_setup
 from refcache.agents.github.status import status_of
+from refcache.agents.text_file import TextFile
 from refcache.store.directory import Store
 from tests.support.machine import PROJECT, REFCACHE, needs_root, refcache, script, wait_for
 from tests.support.released import unpack_released
@@ -212,11 +212,11 @@ def test_undo_restores_the_file_byte_for_byte(runner, cache, content, encoding):
 @settings(max_examples=200)
 @given(st.text("A=# \r\n\xe9"), st.text("B=\r\n"))
 def test_lines_before_and_after_our_block_stay(before, after):
-    with_block = EnvFile(before).with_block({"X": "1"})
+    with_block = TextFile(before).with_block({"X": "1"})
     assert with_block.without_block().text == before
-    assert with_block.variables == EnvFile(before).variables | {"X": "1"}
-    later = EnvFile.parse((with_block.text + after).encode(), ".env").without_block()
-    assert later.variables == EnvFile(before).variables | EnvFile(after).variables
+    assert with_block.variables == TextFile(before).variables | {"X": "1"}
+    later = TextFile.parse((with_block.text + after).encode(), ".env").without_block()
+    assert later.variables == TextFile(before).variables | TextFile(after).variables
 
 
 def test_the_admins_own_hooks_still_run_and_decide(runner, cache, tmp_path):

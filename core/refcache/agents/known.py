@@ -7,14 +7,19 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from refcache.agents.agent import Agent, JobVolume
+from refcache.agents.azure import AzureAgent
+from refcache.agents.buildkite import Buildkite
 from refcache.agents.folders import Folders
+from refcache.agents.gitea import GiteaRunner
 from refcache.agents.github.agent import GitHubRunner
+from refcache.agents.gitlab.agent import GitLabRunner
+from refcache.agents.jenkins import Jenkins
 from refcache.agents.machine import Machine
 from refcache.base.errors import InputError, explain
 from refcache.docker.objects import Container
 
 # If two name the same workspace, the later one's answer counts. So the least knowing comes first.
-KINDS: list[type[Agent]] = [Folders, GitHubRunner]
+KINDS: list[type[Agent]] = [Folders, GitHubRunner, GitLabRunner, Jenkins, Buildkite, AzureAgent, GiteaRunner]
 
 
 def find_agents(machine: Machine) -> list[Agent]:
@@ -31,6 +36,7 @@ def find_agents(machine: Machine) -> list[Agent]:
 def agent_at(directory: str | Path, machine: Machine) -> Agent:
     """For a folder that the admin has named."""
     folder = Path(os.path.realpath(os.path.expanduser(directory)))
+    machine.named_folders.append(folder)
     for kind in KINDS:
         if agent := kind.at(folder, machine):
             return agent

@@ -6,31 +6,45 @@ Every fetch loads this, so it imports next to nothing. For that reason the lower
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 
 from refcache.base.lean_typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from refcache.base.system.processes import Process
 
-# When a job ends, GitHub's runner and Jenkins end every process that carries one of these variables.
+# When a job ends, its agent ends every process that carries one of these variables.
 JOB_MARKS = (
     "RUNNER_TRACKING_ID",
+    "VSTS_PROCESS_LOOKUP_ID",
     "JENKINS_NODE_COOKIE",
     "JENKINS_SERVER_COOKIE",
     "HUDSON_COOKIE",
     "BUILD_ID",
 )
 # Each of these programs runs one job, and ends with it.
-_WORKERS = ("Runner.Worker",)
+_WORKERS = ("Runner.Worker", "Agent.Worker")
+# For GitHub, Buildkite and Azure: a variable that only its jobs have, those of a job's name, and its number.
+_NUMBERED_JOBS = (
+    ("GITHUB_RUN_ID", ("GITHUB_WORKFLOW", "GITHUB_JOB"), ("GITHUB_RUN_NUMBER",)),
+    ("BUILDKITE_JOB_ID", ("BUILDKITE_PIPELINE_SLUG", "BUILDKITE_LABEL"), ("BUILDKITE_BUILD_NUMBER",)),
+    ("BUILD_BUILDID", ("BUILD_DEFINITIONNAME", "AGENT_JOBNAME"), ("BUILD_BUILDNUMBER",)),
+)
 
 
 def current_job() -> str:
     """Its name in the history. Empty outside a job."""
-    env = os.environ
-    if env.get("GITHUB_RUN_ID"):
-        name = " / ".join(filter(None, (env.get("GITHUB_WORKFLOW"), env.get("GITHUB_JOB"))))
-        return f"{name or 'run'} #{env.get('GITHUB_RUN_NUMBER') or env['GITHUB_RUN_ID']}"[:200]
-    return (env.get("REFCACHE_JOB") or env.get("CI_JOB_NAME") or env.get("BUILD_TAG") or "")[:200]
+    return job_name(os.environ)
+
+
+def job_name(variables: Mapping[str, str]) -> str:
+    for sign, names, numbers in _NUMBERED_JOBS:
+        if variables.get(sign):
+            name = " / ".join(filter(None, map(variables.get, names)))
+            number = next(filter(None, map(variables.get, numbers)), variables[sign])
+            return f"{name or 'run'} #{number}"[:200]
+    # The admin's own name, GitLab's, and that of Jenkins.
+    return next(filter(None, map(variables.get, ("REFCACHE_JOB", "CI_JOB_NAME", "BUILD_TAG"))), "")[:200]
 
 
 def job_workspace() -> str | None:

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
 from refcache.agents.agent import Agent, Job, JobFolder, OwnFiles, SetupOptions, SetupPlan, SetupState
 from refcache.agents.github.own_files import LOGS, own_files_of, reserve_log_room
 from refcache.agents.github.pipelines import Pipelines, read_pipelines
-from refcache.agents.github.runner import LISTENER, MAPPINGS, WORKER, Runner, read_json, runner_of
+from refcache.agents.github.runner import Runner, folder_of, read_json
 from refcache.agents.machine import Machine
 from refcache.base.errors import InputError
 from refcache.base.system.files import read_small
@@ -22,8 +23,6 @@ from refcache.base.system.users import JobUser
 from refcache.base.text import decode
 from refcache.store.directory import Store
 
-# The search for markers follows no link and leaves out network disks. These names are tried there too.
-_USUAL_PLACES = ("~/actions-runner*", "/home/*/actions-runner*", "/opt/actions-runner*", "/actions-runner*")
 # The runner takes the first that is set, but setup-python prefers AGENT_TOOLSDIRECTORY. So all count.
 _TOOL_VARIABLES = (
     "RUNNER_TOOL_CACHE",
@@ -38,21 +37,28 @@ class GitHubRunner(Agent):
 
     kind = "github"
     title = "runner"
-    markers = (".runner", f"bin/{LISTENER}", f"_work/{MAPPINGS}")
+    markers = (".runner", f"bin/{Runner.LISTENER}", f"_work/{Runner.MAPPINGS}")
     can_be_set_up = has_job_hooks = is_known_to_old_policies = True
+    _folder_class: ClassVar[type[Runner]] = Runner
+    _units: ClassVar[str] = "actions.runner.*.service"
+    # The search for markers follows no link and leaves out network disks. These names are tried there too.
+    _usual_places: ClassVar[tuple[str, ...]] = tuple(
+        f"{parent}/actions-runner*" for parent in ("~", "/home/*", "/opt", "")
+    )
 
     def __init__(self, path: Path, machine: Machine) -> None:
         super().__init__(path, machine)
-        self._runner = Runner(path, machine.processes)
+        self._runner = self._folder_class(path, machine.processes)
 
     @classmethod
     def likely_folders(cls, machine: Machine) -> Iterator[Path]:
         for process in machine.processes.values():
-            if runner := runner_of(process, LISTENER) or runner_of(process, WORKER):
-                yield runner.directory
+            for program in (cls._folder_class.LISTENER, cls._folder_class.WORKER):
+                if folder := folder_of(process, program):
+                    yield folder
         if cls not in machine.lasting:
-            usual = (path for pattern in _USUAL_PLACES for path in glob.glob(os.path.expanduser(pattern)))
-            services = (unit.working_directory for unit in Unit.matching("actions.runner.*.service"))
+            usual = (path for pattern in cls._usual_places for path in glob.glob(os.path.expanduser(pattern)))
+            services = (unit.working_directory for unit in Unit.matching(cls._units))
             machine.lasting[cls] = [
                 *(Path(os.path.realpath(path)) for path in usual),
                 *filter(None, services),
@@ -65,9 +71,8 @@ class GitHubRunner(Agent):
         if "uuid" in read_json(folder / ".runner"):
             return None
         # One that has only been unpacked has none of the markers yet. Azure's agent has a config.sh too.
-        is_unpacked = os.path.exists(folder / "config.sh") and not os.path.exists(
-            folder / "bin/Agent.Listener"
-        )
+        is_azures = any(os.path.exists(folder / name) for name in (".agent", "bin/Agent.Listener"))
+        is_unpacked = os.path.exists(folder / "config.sh") and not is_azures
         return cls(folder, machine) if is_unpacked else super().at(folder, machine)
 
     @classmethod
@@ -92,21 +97,24 @@ class GitHubRunner(Agent):
 
     @cached_property
     def _pipelines(self) -> Pipelines:
-        pipelines = read_pipelines(self._runner, self.machine.skips)
+        pipelines = self._read_pipelines()
         for problem in pipelines.problems:
             self.machine.note(problem)
         return pipelines
+
+    def _read_pipelines(self) -> Pipelines:
+        return read_pipelines(self._runner, self.machine.skips)
 
     def workspaces(self) -> Iterator[JobFolder]:
         server = self._runner.server_url
         # Two owners' repositories of one name share a folder. The later one has filled it, so it comes last.
         for found in sorted(self._pipelines.found, key=lambda found: found.last_run):
-            url = f"{server}/{found.repository}" if server else ""
+            url = f"{server}/{found.repository}" if server else found.url
             yield JobFolder(found.folder, found.repository, found.last_run, found.workspace, url, found.file)
 
     @cached_property
     def _workers(self) -> list[Process]:
-        return self._runner.processes_of(WORKER)
+        return self._runner.processes_of(self._runner.WORKER)
 
     def running_jobs(self) -> Iterator[Job]:
         for worker in self._workers:
@@ -118,7 +126,9 @@ class GitHubRunner(Agent):
     @property
     def sees_all_jobs(self) -> bool:
         """With no list of its folders, it has never run a job, and a lease there isn't a worker's."""
-        return self.is_running or any(os.path.isdir(work / MAPPINGS) for work in self.work_folders)
+        return self.is_running or any(
+            os.path.isdir(work / self._runner.MAPPINGS) for work in self.work_folders
+        )
 
     def _waits_for_us(self, worker: Process) -> bool:
         """Whether it is in our start hook."""

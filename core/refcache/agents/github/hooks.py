@@ -12,8 +12,6 @@ from refcache.agents.github.runner import Runner
 from refcache.base.system.files import read_small
 from refcache.intercept.shells import first_lines, python_code, render, value_in
 
-# The runner's variable for each, and the word that `refcache job` takes.
-HOOKS = {"ACTIONS_RUNNER_HOOK_JOB_STARTED": "start", "ACTIONS_RUNNER_HOOK_JOB_COMPLETED": "end"}
 # Python's orderly exit would be a tenth of the hook's time.
 _CALL = "import os; m.run(sys.argv[1:]); sys.stderr.flush(); os._exit(0)"
 # Release 0.3's hooks have no header. They name the inherited hook in this comment.

@@ -17,7 +17,7 @@ from pathlib import Path
 from refcache.agents.agent import Agent, Job, OwnFiles
 from refcache.agents.github.runner import Runner
 from refcache.base.reasons import Reason
-from refcache.base.system.files import is_real_dir, scan
+from refcache.base.system.files import is_real_dir, last_change, scan
 
 _LINKS = ("bin", "externals")
 _VERSIONED = re.compile(r"(?:bin|externals)\.([0-9]+(?:\.[0-9]+)+)")
@@ -66,7 +66,7 @@ class Logs(OwnFiles):
         before = min((agent.machine.now - _RECENT_SECONDS, *(job.started for job in jobs)))
         paths = (Path(entry.path) for entry in files if entry.is_file(follow_symlinks=False))
         return sorted(
-            path for path in paths if 0 < _changed(path) < before and not agent.machine.references.to(path)
+            path for path in paths if 0 < last_change(path) < before and not agent.machine.references.to(path)
         )
 
     def watched(self) -> list[Path]:
@@ -102,7 +102,7 @@ class _Version(OwnFiles):
             return False
         # An update that works ends the listener, so a folder newer than the listener is still waiting.
         unused = (path for path in (self.path, *_update_folders(runner)) if path not in _current(runner))
-        return any(_changed(path) > listener.started + _CLOCK_TICKS for path in unused)
+        return any(last_change(path) > listener.started + _CLOCK_TICKS for path in unused)
 
 
 def _update_folders(runner: Runner) -> list[Path]:
@@ -113,13 +113,6 @@ def _update_folders(runner: Runner) -> list[Path]:
 
 def _current(runner: Runner) -> list[Path]:
     return [Path(os.path.realpath(runner.directory / link)) for link in _LINKS]
-
-
-def _changed(path: Path) -> float:
-    try:
-        return os.lstat(path).st_mtime
-    except OSError:
-        return 0
 
 
 def _version(folder: Path) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from datetime import datetime
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from refcache.agents.github.runner import MAPPINGS, Runner, read_json
+from refcache.agents.github.runner import Runner, read_json
 from refcache.base.errors import InputError
 from refcache.base.system.files import is_real_dir
 from refcache.base.text import printable
@@ -29,6 +29,7 @@ class Pipeline(NamedTuple):
     workspace: Path
     last_run: float  # when its latest job started
     file: Path  # that says all this
+    url: str = ""
 
 
 class Pipelines(NamedTuple):
@@ -53,7 +54,7 @@ def read_pipelines(runner: Runner, skips: Callable[[str], bool] = lambda file: F
     result = Pipelines(work, [], {}, [])
     if not work:
         return result
-    folders = (folder for owner in _entries_of(f"{work}/{MAPPINGS}") for folder in _entries_of(owner))
+    folders = (folder for owner in entries_of(f"{work}/{runner.MAPPINGS}") for folder in entries_of(owner))
     files = (f"{folder}/PipelineFolder.json" for folder in folders)
     for file in map(Path, sorted(file for file in files if not skips(file) and os.path.lexists(file))):
         try:
@@ -65,7 +66,7 @@ def read_pipelines(runner: Runner, skips: Callable[[str], bool] = lambda file: F
     return result
 
 
-def _entries_of(folder: str) -> list[str]:
+def entries_of(folder: str) -> list[str]:
     with suppress(OSError):
         return [f"{folder}/{name}" for name in os.listdir(folder)]
     return []
@@ -85,10 +86,10 @@ def _read(file: Path, work: Path) -> Pipeline:
     if os.path.lexists(work / folder) and not is_real_dir(work / folder):
         raise InputError(f"names {work / folder}, which is a link or a file")
     repository = printable(f"{file.parent.parent.name}/{name}")
-    return Pipeline(repository, work / folder, work / workspace, _moment(record.get("lastrunon")), file)
+    return Pipeline(repository, work / folder, work / workspace, read_time(record.get("lastrunon")), file)
 
 
-def _moment(text: object) -> float:
+def read_time(text: object) -> float:
     """As .NET writes it with no culture: 11/22/2024 15:51:14 +00:00. Strptime takes 10 ms to load."""
     with suppress(ValueError, OverflowError):
         if match := re.fullmatch(r"(\d\d)/(\d\d)/(\d{4}) ([\d:]{8}) ([+-]\d\d:\d\d)", str(text)):

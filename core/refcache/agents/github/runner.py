@@ -9,8 +9,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
-from refcache.agents.github.env_file import EnvFile
+from refcache.agents.text_file import TextFile
 from refcache.base.errors import InputError, explain
 from refcache.base.system.files import MAX_RECORD_BYTES, read_small, scan
 from refcache.base.system.processes import Process, all_processes
@@ -18,20 +19,28 @@ from refcache.base.system.systemd_units import Unit
 from refcache.base.system.users import JobUser
 from refcache.base.text import decode, printable
 
-LISTENER, WORKER = "Runner.Listener", "Runner.Worker"
-MAPPINGS = "_PipelineMapping"
-
 
 @dataclass(frozen=True, order=True)
 class Runner:
     """One runner at one moment: what is read about it is kept for as long as this object is."""
+
+    # Azure's agent, of which this runner is a fork, has other values for these.
+    LISTENER: ClassVar[str] = "Runner.Listener"
+    WORKER: ClassVar[str] = "Runner.Worker"
+    REGISTRATION: ClassVar[str] = ".runner"
+    MAPPINGS: ClassVar[str] = "_PipelineMapping"
+    # The variable for each hook, and the word that `refcache job` takes.
+    HOOKS: ClassVar[dict[str, str]] = {
+        "ACTIONS_RUNNER_HOOK_JOB_STARTED": "start",
+        "ACTIONS_RUNNER_HOOK_JOB_COMPLETED": "end",
+    }
 
     directory: Path
     processes: dict[str, Process] | None = field(default=None, compare=False, repr=False)
 
     @cached_property
     def name(self) -> str:
-        name = read_json(self.directory / ".runner").get("agentname")
+        name = read_json(self.directory / self.REGISTRATION).get("agentname")
         return printable(str(name or self.directory.name))[:100]
 
     @cached_property
@@ -55,7 +64,7 @@ class Runner:
         return self._user_of_its_process() or self._user_of_its_unit() or self._user_who_ran_it_last()
 
     def _user_of_its_process(self) -> JobUser | None:
-        ours = (*self.processes_of(LISTENER), *self.processes_of(WORKER))
+        ours = (*self.processes_of(self.LISTENER), *self.processes_of(self.WORKER))
         # The eldest is the real one, since a job may start a program of the same name.
         eldest = min(ours, key=lambda process: process.started, default=None)
         return eldest.user if eldest else None
@@ -67,7 +76,12 @@ class Runner:
     def _user_who_ran_it_last(self) -> JobUser:
         """Root only if all these files are root's, since a job can point `_work` at a folder of root's."""
         work = self.work_folder
-        written = (work and work / MAPPINGS, work, self.directory / "_work", self.directory / ".runner")
+        written = (
+            work and work / self.MAPPINGS,
+            work,
+            self.directory / "_work",
+            self.directory / self.REGISTRATION,
+        )
         for paths in (written, (self.directory,)):
             owners = []
             for path in filter(None, paths):
@@ -80,7 +94,9 @@ class Runner:
     @property
     def server_url(self) -> str:
         """Of the GitHub that it is registered with. Empty if that is unknown."""
-        match = re.match(r"https?://[\w.:-]+", str(read_json(self.directory / ".runner").get("githuburl")))
+        match = re.match(
+            r"https?://[\w.:-]+", str(read_json(self.directory / self.REGISTRATION).get("githuburl"))
+        )
         return match[0] if match else ""
 
     @cached_property
@@ -91,7 +107,7 @@ class Runner:
 
     def read_work_folder(self) -> Path | None:
         """Its real path, which may be on another disk. None if the runner has never been configured."""
-        file = self.directory / ".runner"
+        file = self.directory / self.REGISTRATION
         if os.path.lexists(file):
             settings = read_json(file)
         elif used := self._folder_with_mappings():
@@ -110,7 +126,7 @@ class Runner:
     def _folder_with_mappings(self) -> str | None:
         with suppress(OSError):
             for name in ("_work", *sorted(entry.name for entry in scan(self.directory))):
-                if os.path.isdir(self.directory / name / MAPPINGS):
+                if os.path.isdir(self.directory / name / self.MAPPINGS):
                     return name
         return None
 
@@ -123,23 +139,23 @@ class Runner:
     def env_path(self) -> Path:
         return Path(os.path.realpath(self.directory / ".env"))
 
-    def read_env(self) -> EnvFile:
+    def read_env(self) -> TextFile:
         path = self.env_path
         try:
             if path.exists() and (not path.is_file() or path.stat().st_size > MAX_RECORD_BYTES):
                 raise InputError(f"{path} is not a plain file of at most 1 MB.")
-            return EnvFile.parse(path.read_bytes() if path.exists() else None, str(path))
+            return TextFile.parse(path.read_bytes() if path.exists() else None, str(path))
         except OSError as error:
             raise InputError(f"Can't read the runner's variables. {explain(error)}") from None
 
     def processes_of(self, program: str) -> list[Process]:
         """Its listeners or its workers."""
         running = all_processes() if self.processes is None else self.processes
-        return [process for process in running.values() if runner_of(process, program) == self]
+        return [process for process in running.values() if folder_of(process, program) == self.directory]
 
     def listener(self) -> Process | None:
         """The process that takes jobs. It reads `.env` once, as it starts."""
-        return next(iter(self.processes_of(LISTENER)), None)
+        return next(iter(self.processes_of(self.LISTENER)), None)
 
     @property
     def how_to_restart(self) -> str:
@@ -152,12 +168,12 @@ class Runner:
         return f"stop {self.directory}/run.sh, and start it again"
 
 
-def runner_of(process: Process, program: str) -> Runner | None:
-    """The runner whose listener or worker this process is. Both lie in its `bin`."""
+def folder_of(process: Process, program: str) -> Path | None:
+    """That of the runner whose listener or worker this process is. Both lie in its `bin`."""
     word = next((word for word in process.arguments[:2] if word.rpartition("/")[2] == program), None)
     if word is None or (word != process.arguments[0] and "/" not in word):
         return None
-    return Runner(Path(os.path.realpath(Path(f"/proc/{process.pid}/cwd", word).parent.parent)))
+    return Path(os.path.realpath(Path(f"/proc/{process.pid}/cwd", word).parent.parent))
 
 
 def read_json(file: Path) -> dict[str, object]:

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refcache.agents.agent import SetupPlan
-from refcache.agents.github.env_file import EnvFile
-from refcache.agents.github.hooks import HOOKS, hook_path, hook_script, remembered_hook, serves_containers
+from refcache.agents.github.hooks import hook_path, hook_script, remembered_hook, serves_containers
 from refcache.agents.github.runner import Runner
-from refcache.agents.github.trial import why_git_fails
+from refcache.agents.text_file import TextFile
+from refcache.agents.trial import why_git_fails
 from refcache.base.errors import CacheError, InputError, explain
 from refcache.base.system.files import MAX_RECORD_BYTES, replace_file
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, without_shims
@@ -39,7 +39,7 @@ _GUESSED_PATH = (
 class Files(NamedTuple):
     """The runner's two files that we change."""
 
-    env: EnvFile
+    env: TextFile
     path: str | None  # the text of `.path`, which only a service reads
 
     @classmethod
@@ -124,7 +124,7 @@ class RunnerSetupPlan(SetupPlan):
     def limits(self) -> Iterator[str]:
         if self._change.path_is_a_guess:
             yield _GUESSED_PATH.format(name=self._change.runner.name)
-        if self.changes_anything:
+        if self.changes_anything and self._change.runner.HOOKS:
             yield _DELETED_WORKSPACE
         if self._asked_for_containers:
             yield from _CONTAINER_LIMITS
@@ -142,7 +142,7 @@ def plan_setup(
     `admins_path` is the PATH of the shell that runs `setup`, which may start a stopped runner next.
     """
     folder = shim.folder_in(runner.own_folder, cache_dir)
-    if " " in str(folder):
+    if runner.HOOKS and " " in str(folder):
         raise InputError(
             f"{runner.directory} has a space in its path. The runner doesn't quote a hook's path, "
             "so every job would fail.",
@@ -160,14 +160,14 @@ def plan_setup(
         if is_a_guess and runner.user.uid == os.geteuid():
             path = _with_gained_folders(path, admins_path)
         variables["PATH"] = f"{folder}:{path}"
-    variables |= {name: str(hook_path(runner, stage)) for name, stage in HOOKS.items()}
+    variables |= {name: str(hook_path(runner, stage)) for name, stage in runner.HOOKS.items()}
     after = Files(
         before.env.with_block(variables), f"{folder}:{theirs.path}" if has_path_file else before.path
     )
 
     inherited = _inherited_hooks(runner, theirs.env, started_with)
     hooks = inherited | theirs.env.variables
-    kept = {name: hooks[name] for name in HOOKS if hooks.get(name) not in (None, "", variables[name])}
+    kept = {name: hooks[name] for name in runner.HOOKS if hooks.get(name) not in (None, "", variables[name])}
     if containers is None:
         containers = before.env != theirs.env and serves_containers(runner)
     return Change(runner, before, after, variables, kept, inherited, containers, is_a_guess)
@@ -201,16 +201,16 @@ def _with_gained_folders(recorded: str, admins_path: str) -> str:
     return ":".join(folders)
 
 
-def _inherited_hooks(runner: Runner, env: EnvFile, started_with: Mapping[str, str] | None) -> dict[str, str]:
+def _inherited_hooks(runner: Runner, env: TextFile, started_with: Mapping[str, str] | None) -> dict[str, str]:
     if started_with is None:
-        remembered = {name: remembered_hook(runner, stage) for name, stage in HOOKS.items()}
+        remembered = {name: remembered_hook(runner, stage) for name, stage in runner.HOOKS.items()}
         # One that has been deleted would fail every job.
         started_with = {
             name: hook
             for name, hook in remembered.items()
             if os.path.exists(hook) and hook != env.variables.get(name)
         } | runner.service_variables
-    return {name: started_with[name] for name in HOOKS if name in started_with}
+    return {name: started_with[name] for name in runner.HOOKS if name in started_with}
 
 
 def plan_undo(runner: Runner) -> Change:
@@ -226,7 +226,7 @@ def carry_out(change: Change, store: Store) -> None:
         # The scripts come first: a runner that restarts meanwhile must find all that `.env` names.
         with as_its_user():
             _write_scripts(change, store.root)
-        if fault := why_git_fails(runner, after.job_variables):
+        if fault := why_git_fails(runner.own_folder / SHIM_FOLDER, runner.user, after.job_variables):
             raise CacheError(
                 f"refcache's git doesn't work in {runner.own_folder}, so the runner's .env and .path "
                 f"were not changed: {fault}"
@@ -245,7 +245,7 @@ def carry_out(change: Change, store: Store) -> None:
 def _write_scripts(change: Change, cache_dir: Path) -> None:
     runner, folder = change.runner, change.runner.own_folder / SHIM_FOLDER
     shim.install(folder, cache_dir)
-    for name, stage in HOOKS.items():
+    for name, stage in runner.HOOKS.items():
         script = hook_script(
             stage,
             runner,

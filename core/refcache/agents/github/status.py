@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 import shlex
-import stat
 from pathlib import Path
 
 from refcache.agents.agent import SetupState
-from refcache.agents.github.hooks import HOOKS, hook_path, runs_hook
+from refcache.agents.github.hooks import hook_path, runs_hook
 from refcache.agents.github.runner import Runner
 from refcache.agents.github.setup import Files, path_file, plan_setup
-from refcache.agents.github.trial import why_git_fails
+from refcache.agents.trial import why_closed_to, why_git_fails
 from refcache.base.errors import InputError
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
 from refcache.intercept import exec_path, shells
@@ -39,7 +38,7 @@ def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupSt
     route = exec_path.route_of(folder)
     if route and route.cache_dir != store.root:
         return SetupState(False, f"uses another cache, {route.cache_dir}.")
-    if " " in str(runner.directory):
+    if runner.HOOKS and " " in str(runner.directory):
         return SetupState(
             True, "can't start its hooks, since its path has a space. Run `refcache setup --undo`."
         )
@@ -47,10 +46,12 @@ def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupSt
         return SetupState(True, f"{problem} {again}")
     if not is_released and (problem := _outdated_part(runner, store)):
         return SetupState(True, f"{problem} {again}")
-    if route and (problem := _closed_part(runner, route)):
+    if route and (problem := why_closed_to(runner.user, route)):
         return SetupState(True, problem)
     may_try = run_git and not is_released and _is_safe_to_run(runner)
-    if may_try and (fault := why_git_fails(runner, files.job_variables)):
+    if may_try and (
+        fault := why_git_fails(runner.own_folder / SHIM_FOLDER, runner.user, files.job_variables)
+    ):
         return SetupState(
             True, f"has a git that fails some jobs: {fault} To renew its scripts, run `{command}`."
         )
@@ -65,7 +66,7 @@ def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupSt
 
 def _scripts(runner: Runner) -> list[Path]:
     folder = _exec_folder(runner, is_released=False)
-    hooks = [hook_path(runner, stage) for stage in HOOKS.values()]
+    hooks = [hook_path(runner, stage) for stage in runner.HOOKS.values()]
     return [folder.parent / "git", folder / exec_path.SCRIPT, *hooks]
 
 
@@ -81,7 +82,7 @@ def _exec_folder(runner: Runner, *, is_released: bool) -> Path:
 
 def _broken_part(runner: Runner, files: Files, folder: Path, route: exec_path.Route | None) -> str | None:
     variables = files.env.variables
-    for name in HOOKS:
+    for name in runner.HOOKS:
         if Path(variables.get(name, "")).parent != runner.own_folder:
             return f"has another {name} after refcache's lines in its .env."
         if not os.path.exists(variables[name]):
@@ -104,7 +105,7 @@ def _outdated_part(runner: Runner, store: Store) -> str | None:
     except InputError as error:
         return f"can't be set up as it is. {error.message}"
     for name, hook in change.kept_hooks.items():
-        if not runs_hook(runner, HOOKS[name], hook):
+        if not runs_hook(runner, runner.HOOKS[name], hook):
             return f"does not run your own hook {hook}."
     path = change.before.env.variables.get("PATH")
     if not path and change.before.path != change.after.path:
@@ -118,36 +119,10 @@ def _outdated_part(runner: Runner, store: Store) -> str | None:
     return None
 
 
-def _closed_part(runner: Runner, route: exec_path.Route) -> str | None:
-    for path, needed, what in (
-        (Path(route.python), 0o1, "run refcache's Python"),
-        (Path(__file__), 0o4, "read refcache's code"),
-        (route.cache_dir, 0o7, "write to the cache"),
-    ):
-        if closed := _closed_to(runner.user.uid, path, needed):
-            return f"goes without the cache: its user can't {what}. See the mode of {closed}."
-    return None
-
-
 def _changed_since_start(runner: Runner) -> str | None:
     if listener := runner.listener():
         files = {".env": runner.env_path} | ({".path": path_file(runner)} if runner.is_service else {})
         for name, file in files.items():
             if file.exists() and listener.started < file.stat().st_mtime - 1:
                 return name
-    return None
-
-
-def _closed_to(uid: int, path: Path, needed: int) -> Path | None:
-    """What keeps a user from a path, going by modes. Its groups are taken on trust."""
-    if uid == 0:
-        return None
-    real = Path(os.path.realpath(path))
-    for place, bits in (*((folder, 0o1) for folder in {*path.parents, *real.parents}), (real, needed)):
-        if os.path.exists(place):
-            status = place.stat()
-            mode = stat.S_IMODE(status.st_mode)
-            allowed = mode >> 6 if status.st_uid == uid else mode | (mode >> 3 if status.st_gid else 0)
-            if allowed & bits != bits:
-                return place
     return None

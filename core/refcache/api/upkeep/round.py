@@ -96,12 +96,21 @@ def main(cache_dir: str, urgency: str) -> None:
         return
     try:
         store.check_format()
+        _serve_containers(store, work)
         _tell(make_room(store, work, in_a_hurry=urgency == "urgent"))
         if urgency == "regular":
             os.nice(10)
             tidy_up(store, work, record_every=HOUR)
     except Exception as error:
         _send(say=f"A round failed. {explain_fault(error, 'a round of the watcher', store.root)}")
+
+
+def _serve_containers(store: Store, work: Work) -> None:
+    for agent in LocalHost(store, work).agents:
+        if (folder := agent.container_folder) and agent.cache_dir == store.root:
+            from refcache.intercept.containers.lasting import keep_served
+
+            keep_served(folder, store.root)
 
 
 def _tell(result: Round) -> None:

@@ -14,6 +14,7 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from refcache.agents.machine import Machine, setup_records
 from refcache.api.upkeep.floor_alarm import FloorAlarm
 from refcache.base import version
 from refcache.base.errors import BusyError, CacheError, explain, surviving_faults
@@ -249,7 +250,7 @@ class Watcher:
 
     def _check_surroundings(self) -> None:
         store = self._store
-        stamp = [_stamp(file) for file in config_files(store.config_file)]
+        stamp = [_stamp(file) for file in (*config_files(store.config_file), setup_records(store))]
         if stamp != self._settings_stamp:
             if self._settings_stamp is not None:
                 self._next_round = 0
@@ -355,7 +356,6 @@ def watch_a_job(cache_dir: str, worker: str, workspace: str) -> None:
     os.chdir("/")
     os.closerange(3, 1024)
     from refcache.agents.known import find_agents
-    from refcache.agents.machine import Machine
 
     store = Store(Path(cache_dir))
     with surviving_faults("a job's watcher", store.root):

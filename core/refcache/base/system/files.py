@@ -215,3 +215,17 @@ def owner_of(path: str | Path) -> str:
         return pwd.getpwuid(user_id).pw_name
     except KeyError:
         return f"uid {user_id}"
+
+
+def last_change(*paths: str | Path) -> float:
+    """The latest time at which one of these was written. 0 if none exists."""
+    latest = 0.0
+    for path in paths:
+        with suppress(OSError):
+            latest = max(latest, os.lstat(path).st_mtime)
+    return latest
+
+
+def folder_names(folder: str | Path) -> set[str]:
+    """Of the real folders in it: a link is none."""
+    return {entry.name for entry in scan(folder) if entry.is_dir(follow_symlinks=False)}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
@@ -83,6 +83,19 @@ class Process(NamedTuple):
         return JobUser.of(int(ids[1]), int(ids[2])) if ids else None
 
     @property
+    def folder(self) -> str:
+        """Its working directory. Empty if it has ended, or is closed to this user."""
+        with suppress(OSError):
+            return os.readlink(f"/proc/{self.pid}/cwd")
+        return ""
+
+    @property
+    def is_in_a_container(self) -> bool:
+        """Whether `/` is another folder to it than to us, so that its paths mean nothing here."""
+        theirs, ours = (_root_mount(pid) for pid in (self.pid, "self"))
+        return theirs != ours
+
+    @property
     def variables(self) -> dict[str, str]:
         """The environment that it was started with. Empty if we may not read that."""
         pairs = (os.fsdecode(pair).partition("=") for pair in read_proc(self.pid, "environ").split(b"\0"))
@@ -91,6 +104,12 @@ class Process(NamedTuple):
     def __str__(self) -> str:
         program = os.fsdecode(read_proc(self.pid, "comm")).strip()
         return printable(f"process {self.pid}" + (f" ({program})" if program else ""))
+
+
+def _root_mount(pid: str) -> list[list[bytes]]:
+    """The device and the folder of each mount at `/`."""
+    mounts = (line.split(b" ") for line in read_proc(pid, "mountinfo").splitlines())
+    return [fields[2:4] for fields in mounts if fields[4:5] == [b"/"]][-1:]
 
 
 def all_processes() -> dict[str, Process]:
@@ -126,3 +145,13 @@ def sees_processes_of(user: JobUser) -> bool:
     With `hidepid`, it hides other users', and process 1 too.
     """
     return os.path.isdir("/proc/self") and (os.geteuid() in (0, user.uid) or bool(read_proc("1", "stat")))
+
+
+def flag_in(arguments: Sequence[str], *names: str) -> str:
+    """The last value of a flag on a command line, as `--name value` or as `--name=value`."""
+    value = ""
+    for word, following in zip(arguments, [*arguments[1:], ""]):
+        name, has_value, given = word.partition("=")
+        if name in names:
+            value = given if has_value else following
+    return value

@@ -78,7 +78,7 @@ class SystemUnit(Manager):
 
     def text(self) -> str:
         service = self._service
-        command = " ".join(_unit_word(word).replace("$", "$$") for word in service.command)
+        command = " ".join(systemd_units.unit_word(word).replace("$", "$$") for word in service.command)
         lines = [
             "# Written by `refcache setup --service`. `refcache setup --no-service` removes it.",
             "[Unit]",
@@ -87,7 +87,10 @@ class SystemUnit(Manager):
             "[Service]",
             "# Don't add PrivateTmp or ProtectHome: they would hide workspaces and running jobs.",
             *self._user_lines(),
-            *(f"Environment={_unit_word(f'{name}={value}')}" for name, value in service.variables.items()),
+            *(
+                f"Environment={systemd_units.unit_word(f'{name}={value}')}"
+                for name, value in service.variables.items()
+            ),
             f"ExecStart={command}",
             "Restart=always",
             "RestartSec=30",
@@ -228,11 +231,6 @@ def best_manager(service: Service) -> Manager:
         "There is no systemd that this user can use, and no cron.",
         f"Use sudo, or have your own supervisor run: {shlex.join(service.command)}",
     )
-
-
-def _unit_word(word: str) -> str:
-    escaped = word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%")
-    return escaped if shlex.quote(word) == word else f'"{escaped}"'
 
 
 def _run(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import fnmatch
 import os
 import shlex
+from contextlib import suppress
 from pathlib import Path
 
 from refcache.base.system.files import read_small
@@ -11,18 +13,29 @@ from refcache.base.system.users import JobUser
 from refcache.base.text import decode
 
 SYSTEM_UNITS = Path("/etc/systemd/system")
+PACKAGED_UNITS = (Path("/usr/lib/systemd/system"), Path("/lib/systemd/system"))
 
 
 class Unit:
     """One unit file, with its drop-ins."""
 
     def __init__(self, name: str) -> None:
-        files = (SYSTEM_UNITS / name, *sorted((SYSTEM_UNITS / f"{name}.d").glob("*.conf")))
+        self.name = name
+        main = next(filter(os.path.exists, (folder / name for folder in _folders())), SYSTEM_UNITS / name)
+        files = (main, *sorted((SYSTEM_UNITS / f"{name}.d").glob("*.conf")))
         self._assignments = [assignment for file in files for assignment in _assignments(file)]
 
     @classmethod
     def matching(cls, pattern: str) -> list[Unit]:
-        return [cls(file.name) for file in sorted(SYSTEM_UNITS.glob(pattern))]
+        names: set[str] = set()
+        for folder in _folders():
+            with suppress(OSError):
+                names.update(fnmatch.filter(os.listdir(folder), pattern))
+        return [cls(name) for name in sorted(names)]
+
+    @property
+    def command(self) -> list[str]:
+        return _words(self.value("ExecStart").lstrip("-@+!:"))
 
     def values(self, key: str) -> list[str]:
         found: list[str] = []
@@ -55,6 +68,11 @@ class Unit:
         return variables
 
 
+def _folders() -> tuple[Path, ...]:
+    """The admin's units outrank those of packages."""
+    return SYSTEM_UNITS, *PACKAGED_UNITS
+
+
 def _assignments(file: Path) -> list[tuple[str, str]]:
     lines = decode(read_small(os.path.realpath(file))).replace("\\\n", " ").splitlines()
     pairs = (
@@ -68,3 +86,9 @@ def _words(text: str) -> list[str]:
         return shlex.split(text)
     except ValueError:  # systemd skips such a line too
         return []
+
+
+def unit_word(word: str) -> str:
+    """Quoted for a unit file."""
+    escaped = word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%")
+    return escaped if shlex.quote(word) == word else f'"{escaped}"'

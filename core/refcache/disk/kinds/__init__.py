@@ -11,8 +11,8 @@ from refcache.disk.kinds.docker_build_cache import DockerBuildCache
 from refcache.disk.kinds.docker_container import DockerContainers
 from refcache.disk.kinds.docker_image import DockerImages
 from refcache.disk.kinds.docker_volume import DockerVolumes
-from refcache.disk.kinds.leftover import Leftovers, SparePacks
 from refcache.disk.kinds.job_volume import CacheVolumes, LeftVolumes, WorkspaceVolumes
+from refcache.disk.kinds.leftover import Leftovers, SparePacks
 from refcache.disk.kinds.lfs import LfsObjects
 from refcache.disk.kinds.mirror import Mirrors, ShallowCopies
 from refcache.disk.kinds.package_cache import PackageCache

@@ -34,7 +34,7 @@ _LIFE_SECONDS = 24 * 3600  # for a job whose end we never hear of
 _ALIVE_SECONDS = 0.5
 
 
-class _Listener:
+class Listener:
     def __init__(self, cache_dir: str, slots: Slots, door: socket.socket) -> None:
         self._cache_dir, self._slots, self._door = cache_dir, slots, door
         self._children: set[int] = set()
@@ -119,7 +119,7 @@ def main() -> None:
     door.bind(address_for(os.fsdecode(sys.stdin.buffer.read())))
     door.listen()
     write_scripts(folder / SHIM_FOLDER)
-    listener = _Listener(cache_dir, Slots(folder / SHIM_FOLDER / EXEC_FOLDER), door)
+    listener = Listener(cache_dir, Slots(folder / SHIM_FOLDER / EXEC_FOLDER), door)
     listener.refill()
     (folder / SHIM_FOLDER / EXEC_FOLDER / exec_path.SWITCH).touch()
     if shim.public_records(Path(cache_dir)).exists():

@@ -1,18 +1,18 @@
-"""A runner's `.env`. The runner takes each line with a `=` as it stands, and the last value of a name wins.
+"""A file of an agent's that `setup` adds lines to, such as a runner's `.env` or a shell's profile.
 
-So we only add a block at the end. Every other byte stays, and taking the block out restores the file.
+We only add one block of lines. Every other byte stays, and taking the block out restores the file.
 """
 
 from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from refcache.base.errors import InputError
 
-# These lines must have no `=`. The runner knows no comments, and skips them only for that.
+# These lines must have no `=`. A runner's `.env` has no comments, and it skips them only for that.
 _BEGIN, _END = "# refcache begins; `refcache setup --undo` takes this out", "# refcache ends"
 _NEW_FILE, _UNENDED = " (and the file)", " (and the line break before it)"
 _BLOCK = rf"(?ms)^# refcache begins([^\r\n]*)$(.*?){_END}(?:\n|\Z)"
@@ -27,13 +27,13 @@ _MARKS = (
 )
 
 
-class EnvFile(NamedTuple):
+class TextFile(NamedTuple):
     text: str | None  # None if there is no file
     mark: bytes = b""
     encoding: str = "utf-8"
 
     @classmethod
-    def parse(cls, data: bytes | None, where: str) -> EnvFile:
+    def parse(cls, data: bytes | None, where: str) -> TextFile:
         if data is None:
             return cls(None)
         mark, encoding = next(known for known in _MARKS if data.startswith(known[0]))
@@ -42,7 +42,7 @@ class EnvFile(NamedTuple):
         except UnicodeDecodeError:
             text = "\0"
         if "\0" in text:
-            raise InputError(f"{where} is not text that the runner can read.", "Save it as UTF-8.")
+            raise InputError(f"{where} is not text that the agent can read.", "Save it as UTF-8.")
         if text.count("# refcache begins") != len(re.findall(_BLOCK, _with_plain_ends(text))):
             raise InputError(
                 f"{where} has the start of refcache's block, but not its end.", "Delete the block."
@@ -54,10 +54,11 @@ class EnvFile(NamedTuple):
 
     @property
     def variables(self) -> dict[str, str]:
+        """As a runner reads its `.env`: each line with a `=` as it stands. A name's last value wins."""
         pairs = (line.partition("=") for line in re.split(r"\r\n|\n|\r", self.text or ""))
         return {name: value for name, separator, value in pairs if name and separator}
 
-    def without_block(self) -> EnvFile:
+    def without_block(self) -> TextFile:
         text = self.text or ""
         if not (block := re.search(_BLOCK, _with_plain_ends(text))):
             return self
@@ -68,13 +69,17 @@ class EnvFile(NamedTuple):
         is_gone = block[1].endswith(_NEW_FILE) and not before + after
         return self._replace(text=None if is_gone else before + after).without_block()
 
-    def with_block(self, variables: Mapping[str, str]) -> EnvFile:
+    def with_block(self, variables: Mapping[str, str]) -> TextFile:
+        newline = "\r\n" if "\r\n" in (self.without_block().text or "") else "\n"
+        return self.with_lines([f"{name}={value}" for name, value in variables.items()], newline)
+
+    def with_lines(self, lines: Sequence[str], newline: str = "\n", *, at_top: bool = False) -> TextFile:
         text = self.without_block().text
-        newline = "\r\n" if "\r\n" in (text or "") else "\n"
-        is_unended = bool(text) and not (text or "").endswith(("\n", "\r"))
+        is_unended = not at_top and bool(text) and not (text or "").endswith(("\n", "\r"))
         note = _NEW_FILE if text is None else _UNENDED if is_unended else ""
-        lines = [_BEGIN + note, *(f"{name}={value}" for name, value in variables.items()), _END]
-        block = "".join(line + newline for line in lines)
+        block = "".join(line + newline for line in (_BEGIN + note, *lines, _END))
+        if at_top:
+            return self._replace(text=block + (text or ""))
         return self._replace(text=(text or "") + (newline if is_unended else "") + block)
 
 

@@ -1,0 +1,1 @@
+"""GitLab Runner, with its shell executor and its docker executor. Start with `agent.py`."""
