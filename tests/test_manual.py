@@ -168,6 +168,10 @@ def test_the_guide_to_the_watcher_saves_a_policy_and_enforces_it(admin):
     assert "refcache_policy_enforced" in refcache("metrics").stdout
 
 
+def test_the_page_on_agents_lists_the_runner(admin):
+    assert "actions-runner" in admin.follow("docs/agents.md")
+
+
 def test_the_guide_to_upgrading_leaves_the_runner_set_up(admin):
     admin.follow("docs/upgrading.md")
     assert "ACTIONS_RUNNER_HOOK_JOB_STARTED" in (admin.runner.directory / ".env").read_text()
