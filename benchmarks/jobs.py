@@ -16,11 +16,13 @@ REFERENCE, SHALLOW = "git clone --reference", "git clone --depth 1"
 BASELINE = "the baseline refcache"
 # Git at its best: we write files in parallel, so it must too.
 GIT = ("git", "-c", "checkout.workers=0")
-# Each is a second way to do a thing, kept for speed. Patched like this, it leaves all to the usual way.
+# Each of these is a second way to do something, kept because it is quicker. The patch switches it off.
 SHORTCUTS = {
     "plain_flags": ("refcache.cli.main", "_parse_plain = lambda *_: None"),
     "ref_files": ("refcache.store.mirrors.mirror", "read_ref_files = lambda _: None"),
     "early_start": ("refcache.store.mirrors.early_start", "EarlyStart.wait_for = lambda *_: False"),
+    "branch_fetch": ("refcache.store.mirrors.branch_fetch", "is_promising = lambda *_: False"),
+    "tip_pack": ("refcache.checkout.borrowed", "find_tip_pack = lambda *_: None"),
 }
 
 
@@ -241,6 +243,11 @@ class Jobs:
         tagged = self.generate("tagged", files=1000, commits=200, tags=20_000, lines=20)
         self._reused_with_and_without("ref_files", "20,000 tags", tagged)
         self._reused_with_and_without("early_start", "50,000 files", self.large)
+        self._reused_with_and_without("branch_fetch", "1,000 tags", self.repo)
+        self.settle(self.repo)
+        self._with_and_without(
+            "tip_pack", "Empty workspace", lambda _: self.checkout(self.repo), self.rounds + 4
+        )
 
     def _reused_with_and_without(self, shortcut, shape, repo):
         caches, places = defaultdict(self.fresh), defaultdict(self.fresh)

@@ -23,7 +23,15 @@ class Traffic(NamedTuple):
 
 
 class Machine:
-    CASES = ("intercepted", "intercepted_history", "intercepted_reused", "miss", "streaming", "many_refs")
+    CASES = (
+        "intercepted",
+        "intercepted_history",
+        "intercepted_reused",
+        "miss",
+        "streaming",
+        "many_refs",
+        "spare_history",
+    )
 
     def __init__(self, jobs):
         self.jobs, self.server, self.rounds = jobs, jobs.server, jobs.rounds
@@ -101,6 +109,16 @@ class Machine:
 
     def intercepted_history(self):
         self._after_a_push("Empty workspace, full history, after a push", 0.3, min(self.rounds, 3), depth=0)
+
+    def spare_history(self):
+        """The cache makes no spare that is over a tenth of max-size, so that setting switches it off."""
+        lines = {"with a spare pack": self._new_cache(), "without": self._new_cache()}
+        for line in lines.values():
+            subprocess.run(line + self._job(depth=0), shell=True, check=True, capture_output=True)
+        lines["without"] += "export REFCACHE_MAX_SIZE=1MB; "
+        contenders = {name: lambda line=line: line + self._job(depth=0) for name, line in lines.items()}
+        results = race(contenders, self.rounds, self.server, self.jobs.repo.commit)
+        report("Empty workspace, full history, after a push", results, {})
 
     def intercepted_reused(self):
         through, ours, theirs = self._new_cache(), self.jobs.fresh(), self.jobs.fresh()

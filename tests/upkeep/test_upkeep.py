@@ -98,6 +98,8 @@ def test_doctor_passes_a_healthy_cache(repo, cache, checkout):
         "workspaces",
         "disks",
         "bypasses",
+        "policy",
+        "crashes",
         "runners",
     ]
     assert verdicts(cache.doctor()) == {}
