@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from refcache.base.lean_typing import NamedTuple
 
@@ -20,6 +20,8 @@ class Scope(NamedTuple):
     deleter: tuple[int, Collection[int]] | None = None  # a user and their groups
     each_folder: bool = False
     now: float = float("inf")  # later times are made up
+    counted: Mapping[str, Collection[str]] = {}  # by folder, the names in it that are counted already
+    deepest: int = 0  # with `each_folder`: a path with more slashes counts for the folder above it
 
 
 class Batch(NamedTuple):
@@ -32,12 +34,14 @@ class Batch(NamedTuple):
     read: float
     links: list[tuple[int, int, int, str, str]]  # inode, its count of names, blocks, folder, name
     locked: list[tuple[str, int, int]]  # a folder that the deleter can't change, its blocks and files
-    rows: list[tuple[str, int, int]]  # each folder, its blocks and files
+    rows: list[tuple[str, int, int, float]]  # each folder, its blocks, its files and their latest change
     checkouts: list[str]
     not_entered: list[str]
     problems: list[tuple[str, str]]
     large: list[tuple[int, str]]  # the blocks and path of each large file that has one name
     unread: list[str]
+    git_files: list[str]  # folders with a file called .git, as a submodule or a worktree has
+    oldest: float  # the earliest ctime of a file, which unlike an mtime no archive can set
 
 
 def open_folder(path: str) -> int:
@@ -82,9 +86,10 @@ def _locked_in(
 
 def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
     """Reads these and the folders below them, until `most_files` are done."""
-    out = Batch(0, 0, 0, 0, 0, [], [], [], [], [], [], [], waiting)
+    out = Batch(0, 0, 0, 0, 0, [], [], [], [], [], [], [], waiting, [], 0)
     all_blocks = all_files = folders = 0
-    changed = read = 0.0
+    latest = read = 0.0
+    oldest = float("inf")
     now, skip, links = scope.now, scope.skip, out.links
     while waiting and all_files + folders < most_files:
         path = waiting.pop()
@@ -96,11 +101,12 @@ def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
             continue
         own = os.fstat(descriptor)
         blocks, files, prefix = own.st_blocks, 0, path.rstrip("/")
-        if changed < own.st_mtime <= now:
-            changed = own.st_mtime
-        before = len(waiting)
+        changed = own.st_mtime if own.st_mtime <= now else 0.0
+        before, counted = len(waiting), scope.counted.get(path)
         try:
             for item in os.scandir(descriptor):
+                if counted and item.name in counted:
+                    continue
                 try:
                     status = item.stat(follow_symlinks=False)
                 except FileNotFoundError:
@@ -111,6 +117,10 @@ def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
                     (out.not_entered if outside else waiting).append(inner)
                     continue
                 files += 1
+                if item.name == ".git":
+                    out.git_files.append(path)
+                if status.st_ctime < oldest:
+                    oldest = status.st_ctime
                 if status.st_nlink == 1:
                     blocks += status.st_blocks
                     if status.st_blocks >= _LARGE_BLOCKS:
@@ -127,10 +137,13 @@ def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
         finally:
             os.close(descriptor)
         all_blocks, all_files, folders = all_blocks + blocks, all_files + files, folders + 1
+        latest = max(latest, changed)
         if path.endswith("/.git"):
             out.checkouts.append(path[:-5])
         if scope.each_folder:
-            out.rows.append((path, blocks, files))
+            out.rows.append((path, blocks, files, changed))
         if (files or len(waiting) > before) and scope.deleter and not may_change(own, *scope.deleter):
             out.locked.extend(_locked_in(path, own, blocks, files, *scope.deleter))
-    return out._replace(blocks=all_blocks, files=all_files, folders=folders, changed=changed, read=read)
+    return out._replace(
+        blocks=all_blocks, files=all_files, folders=folders, changed=latest, read=read, oldest=oldest
+    )

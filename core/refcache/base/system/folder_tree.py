@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from refcache.base.system.mounts import MountTable
 from refcache.base.system.walk import Walk
 
 MOUNTED = "a mount, which is not entered"
+DatedFile = tuple[str, int, float]  # a name, its bytes and its last change
 
 
 @dataclass(eq=False, **SLOTS)
@@ -27,35 +29,46 @@ class Folder:
     files: int = 0
     folders: list[Folder] = field(default_factory=list, repr=False)
     problem: str | None = None  # why its content is not counted
+    changed: float = 0  # the latest change of anything in it
+    largest_files: list[DatedFile] = field(default_factory=list, repr=False)  # by path; only the top has them
 
     @property
     def path(self) -> Path:
         return Path(self.location)
 
 
-def folder_tree(top: Path, work: Work, without: Collection[str] = ()) -> Folder:
-    """`without` has folders to leave out."""
-    scope = Scope({*MountTable.ours().by_point, *without}, each_folder=True)
+def folder_tree(top: Path, work: Work, without: Collection[str] = (), *, levels: int = 0) -> Folder:
+    """`without` has folders to leave out. With `levels`, deeper folders count, but are not listed."""
+    deepest = len(top.parts) - 1 + levels if levels else 0
+    scope = Scope(
+        {*MountTable.ours().by_point, *without}, each_folder=True, now=time.time() + 3600, deepest=deepest
+    )
     walk = Walk([top], work, scope, parallel=True)
+    if not top.is_dir():
+        return Folder(top.name, str(top), walk.size_bytes, changed=walk.changed)
     found = {
-        path: Folder(os.path.basename(path) or path, path, blocks * 512, files)
-        for path, blocks, files in walk.rows
+        path: Folder(os.path.basename(path) or path, path, size, files, changed=changed)
+        for path, (size, files, changed) in walk.rows.items()
     }
-    for path, size in walk.linked_by_folder.items():
-        found[path].size_bytes += size
     mounts = ((path, MOUNTED) for path in walk.not_entered if path not in without)
     for path, problem in (*mounts, *walk.problems):
-        found.setdefault(path, Folder(os.path.basename(path), path, 0)).problem = problem
+        if not deepest or path.count("/") <= deepest:
+            found.setdefault(path, Folder(os.path.basename(path), path, 0)).problem = problem
     for path in sorted(found.keys() - {str(top)}, key=len, reverse=True):
         folder, parent = found[path], found[os.path.dirname(path)]
         parent.folders.append(folder)
         parent.size_bytes += folder.size_bytes
         parent.files += folder.files
-    return found.get(str(top)) or Folder(top.name, str(top), walk.size_bytes)
+        parent.changed = max(parent.changed, folder.changed)
+    whole = found.get(str(top)) or Folder(top.name, str(top), walk.size_bytes)
+    for blocks, path in walk.largest:
+        with suppress(OSError):
+            whole.largest_files.append((path, blocks * 512, os.lstat(path).st_mtime))
+    return whole
 
 
-def files_in(folder: Folder) -> list[tuple[str, int]]:
-    """The name and size of all in a folder that is not one itself. A walk keeps none, to stay small."""
+def files_in(folder: Folder) -> list[DatedFile]:
+    """All in a folder that is not one itself. A walk keeps none, to stay small."""
     found = []
     with suppress(OSError):
         descriptor = open_folder(folder.location)
@@ -63,7 +76,8 @@ def files_in(folder: Folder) -> list[tuple[str, int]]:
             for item in () if folder.problem else os.scandir(descriptor):
                 with suppress(OSError):
                     if not item.is_dir(follow_symlinks=False):
-                        found.append((item.name, item.stat(follow_symlinks=False).st_blocks * 512))
+                        status = item.stat(follow_symlinks=False)
+                        found.append((item.name, status.st_blocks * 512, status.st_mtime))
         finally:
             os.close(descriptor)
     return found

@@ -38,20 +38,28 @@ class Walk:
     ) -> None:
         self.size_bytes = self.files = self.folders = 0
         self.changed = self.read = 0.0  # the latest of each
+        self.oldest = float("inf")  # the earliest ctime of a file
         self.checkouts: list[str] = []
+        self.git_files: list[str] = []
         self.largest: list[tuple[int, str]] = []  # blocks and path, of files that have one name
         self.not_entered: list[str] = []
         self.problems: list[tuple[str, str]] = []
-        self.rows: list[tuple[str, int, int]] = []
-        self.linked_by_folder: dict[str, int] = {}
+        self.rows: dict[str, tuple[int, int, float]] = {}  # by folder: bytes, files and the latest change
         self.locked_bytes = self.locked_files = 0  # what the scope's deleter can't delete
         self._scope = scope
         self._staying: set[str] = set()  # the folders that hold those
         self._links: dict[int, int] = {}  # by inode: blocks, names and names seen, in one number to be small
         self._link_paths: dict[int, str] = {}
         self._folder_bytes = 0
-        self._tops = {os.fspath(top) for top in tops}
-        waiting = [top for top in self._tops if self._is_folder_else_count(top)]
+        self._tops: set[str] = set()
+        self.extend(tops, work, scope, parallel=parallel)
+
+    def extend(self, tops: Iterable[str | Path], work: Work, scope: Scope, *, parallel: bool = False) -> None:
+        """Add these to the sums. `scope.counted` must name whatever in them has been walked already."""
+        self._scope = scope
+        new = {os.fspath(top) for top in tops} - self._tops
+        self._tops |= new
+        waiting = [top for top in new if self._is_folder_else_count(top)]
         while waiting:
             work.check()
             self._add(read_folders(waiting, scope, _FEW_FILES))
@@ -90,6 +98,7 @@ class Walk:
         except OSError:
             return False
         self.files += 1
+        self.oldest = min(self.oldest, status.st_ctime)
         self._add_link(status.st_ino, status.st_nlink, status.st_blocks, *os.path.split(top))
         self.changed = max(self.changed, status.st_mtime if status.st_mtime <= self._scope.now else 0)
         if status.st_atime <= self._scope.now and not stat.S_ISLNK(status.st_mode):
@@ -101,11 +110,14 @@ class Walk:
         self.files += batch.files
         self.folders += batch.folders
         self.changed, self.read = max(self.changed, batch.changed), max(self.read, batch.read)
+        self.oldest = min(self.oldest, batch.oldest)
         self.checkouts += batch.checkouts
+        self.git_files += batch.git_files
         self.largest = sorted(self.largest + batch.large, reverse=True)[:_MOST_LARGE_FILES]
         self.not_entered += batch.not_entered
         self.problems += batch.problems
-        self.rows += batch.rows
+        for folder, blocks, files, changed in batch.rows:
+            self._add_to_row(folder, blocks, files, changed)
         for link in batch.links:
             self._add_link(*link)
         for folder, blocks, files in batch.locked:
@@ -114,6 +126,12 @@ class Walk:
             self._keep_with_parents(folder)
         for folder, _ in batch.problems if self._scope.deleter else ():
             self._keep_with_parents(os.path.dirname(folder))
+
+    def _add_to_row(self, folder: str, blocks: int, files: int, changed: float) -> None:
+        if deepest := self._scope.deepest:
+            folder = "/".join(folder.split("/")[: deepest + 1])
+        size, earlier_files, earlier_change = self.rows.get(folder, (0, 0, 0.0))
+        self.rows[folder] = (size + blocks * 512, earlier_files + files, max(earlier_change, changed))
 
     def _keep_with_parents(self, folder: str) -> None:
         while folder not in self._staying and folder != "/":
@@ -127,7 +145,7 @@ class Walk:
             if len(self._link_paths) < _MANY_LINKS or blocks >= _LARGE_BLOCKS:
                 self._link_paths[inode] = f"{folder}/{name}"
             if self._scope.each_folder:
-                self.linked_by_folder[folder] = self.linked_by_folder.get(folder, 0) + blocks * 512
+                self._add_to_row(folder, blocks, 0, 0)
         self._links[inode] += 1
         if self._links[inode] % (1 << _NAME_BITS) >= names:
             del self._links[inode]
