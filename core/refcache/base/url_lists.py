@@ -38,6 +38,7 @@ _SHORT_NAME = re.compile(r"[\w.-]+/[\w.-]+")
 _SETTING = re.compile(r"([^\s:=]+)(?::(?:\s+|$)|\s*=\s*)(.*)")
 _LISTS_OF_OTHER_THINGS = re.compile(r".*(branch(es)?|tags|refs|versions|paths|files|clude|ignore|checkout)")
 _LINES_ABOVE_A_HEADER = 5
+_MOST_MISTAKES = 100  # beyond two for each repository
 
 
 Lines = list[tuple[int, str]]
@@ -69,6 +70,7 @@ def parse_url_list(text: str, server: str | None = None) -> UrlList:
         return UrlList((), ("line 1: This is a spreadsheet, archive or PDF. Save it as CSV or text.",))
     found: dict[str, str] = {}
     problems: dict[str, str] = {}
+    mistakes = 0
     for mention in mentions(text, is_repository):
         try:
             if mention.problem:
@@ -77,6 +79,12 @@ def parse_url_list(text: str, server: str | None = None) -> UrlList:
             found.setdefault(parse_repository(address, server).identity, address)
         except InputError as error:
             problems.setdefault(mention.where, f"{mention.where}: {error.message}")
+            mistakes += 1
+            if mistakes > _MOST_MISTAKES + 2 * len(found):
+                first = next(iter(problems))
+                return UrlList(
+                    (), (f"{first}: This isn't a list of repositories: most of it is other text.",)
+                )
     return UrlList(tuple(found.values()), tuple(problems.values()))
 
 

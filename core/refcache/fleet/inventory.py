@@ -172,6 +172,8 @@ def _host(name: str, variables: Mapping[str, str]) -> Host:
         given[field] = variables.get(key, "")
         if re.search(r"\{[{%]", given[field]):
             raise InputError(f"{key} is a template, which only Ansible can fill in.")
+    # Ansible hands ssh `-o User=...` and then the address, and ssh keeps the first user that it is given.
+    user_in_address, _, given["address"] = given["address"].rpartition("@")
     try:
         named = Host.parse(name)
     except InputError:
@@ -181,7 +183,7 @@ def _host(name: str, variables: Mapping[str, str]) -> Host:
     return replace(
         named,
         address=given["address"] or named.address,
-        user=named.user or given["user"],
+        user=named.user or given["user"] or user_in_address,
         port=parse_port(given["port"]) or named.port,
         key_file=given["key_file"] and os.path.abspath(os.path.expanduser(given["key_file"])),
         cache_dir=given["cache_dir"],
