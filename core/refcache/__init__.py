@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from refcache.disk.released import DiskUsage, Share, Survey, disk_usage, plan_prune, plan_removal
     from refcache.disk.report import DiskReport
     from refcache.disk.rule import Rule
+    from refcache.disk.trend import Growth, Trend
     from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
     from refcache.fleet.answers import HostItem, HostPlan, HostStats
     from refcache.fleet.fleet import Fleet
@@ -75,6 +76,7 @@ _HOMES = {
     "disk.released": "DiskUsage Share Survey disk_usage plan_prune plan_removal",
     "disk.report": "DiskReport",
     "disk.rule": "Rule",
+    "disk.trend": "Growth Trend",
     "disk.workspaces.workspace": "Workspace WorkspaceState",
     "store.entries.detail": "LargePath Detail Use",
     "store.entries.entry": "Entry Kind Repository State group_entries",
@@ -132,6 +134,7 @@ __all__ = [
     "Folder",
     "FreeSpace",
     "GitError",
+    "Growth",
     "Host",
     "HostError",
     "HostItem",
@@ -164,6 +167,7 @@ __all__ = [
     "Stats",
     "Submodules",
     "Survey",
+    "Trend",
     "Trouble",
     "UrlList",
     "Use",

@@ -25,7 +25,7 @@ from refcache.base.units import DAY, HOUR
 from refcache.disk.item import Dependent
 
 NOW = 100 * DAY
-KINDS = item_kinds()
+KINDS = {name: kind for name, kind in item_kinds().items() if not kind.inside}
 REASONS = (Reason.in_use("a job"), Reason(ItemState.PINNED, "pinned"), Reason.kept("no rule", by_name=True))
 
 

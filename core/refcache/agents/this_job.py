@@ -22,6 +22,8 @@ JOB_MARKS = (
     "HUDSON_COOKIE",
     "BUILD_ID",
 )
+# Where GitHub, GitLab, Buildkite, Azure and Jenkins give the agent's name.
+_AGENT_NAMES = ("RUNNER_NAME", "CI_RUNNER_DESCRIPTION", "BUILDKITE_AGENT_NAME", "AGENT_NAME", "NODE_NAME")
 # Each of these programs runs one job, and ends with it.
 _WORKERS = ("Runner.Worker", "Agent.Worker")
 # For GitHub, Buildkite and Azure: a variable that only its jobs have, those of a job's name, and its number.
@@ -45,6 +47,12 @@ def job_name(variables: Mapping[str, str]) -> str:
             return f"{name or 'run'} #{number}"[:200]
     # The admin's own name, GitLab's, and that of Jenkins.
     return next(filter(None, map(variables.get, ("REFCACHE_JOB", "CI_JOB_NAME", "BUILD_TAG"))), "")[:200]
+
+
+def current_agent() -> str:
+    """The name of the agent that runs this job. Empty outside a job."""
+    names = (os.environ.get(variable) for variable in _AGENT_NAMES)
+    return next(filter(None, names), "")[:200] if current_job() else ""
 
 
 def job_workspace() -> str | None:

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from refcache.disk.released import Survey
     from refcache.disk.report import DiskReport
     from refcache.disk.rule import Rule
+    from refcache.disk.trend import Trend
     from refcache.disk.workspaces.workspace import Workspace
     from refcache.store.activity import Activity
     from refcache.store.borrowers import Borrower
@@ -227,11 +228,13 @@ class Cache:
         since: float | None = None,
         filter: str = "",
         limit: int | None = None,
+        problems: bool = False,
     ) -> list[LogRecord]:
         """What any process did, newest first. `since` is an age.
 
         `repository` is a URL, a part of a name, or the path of a workspace or another item.
         A record must have every word of `filter` in it, and none of those that start with `!`.
+        `problems` keeps what failed, and what went without the cache.
         """
         import os
         from itertools import islice
@@ -252,6 +255,7 @@ class Cache:
                 since=since,
                 words=filter,
                 folder=folder,
+                problems=problems,
             )
             return list(islice(found, limit))
 
@@ -411,10 +415,14 @@ class Cache:
         `on_partial` gets the report without the slow kinds first, if they keep it waiting.
         Without `search` it comes sooner, but an item that something points into passes for idle.
         """
+        from dataclasses import replace
+
+        from refcache.disk.other_files import recorded_other_files
         from refcache.disk.survey import take_report
 
         with self._reading():
-            return take_report(self._host(None, cancel), kinds, on_partial, search=search)
+            report = take_report(self._host(None, cancel), kinds, on_partial, search=search)
+            return replace(report, others=recorded_other_files(self._store, report))
 
     def disks(self, report: DiskReport | None = None) -> tuple[Disk, ...]:
         """A report's disks as they are now, or else those that are known with no search."""
@@ -445,7 +453,31 @@ class Cache:
             items = [item for item in report.items if again or not item.measured]
             report = report.with_items(measure_items(items, self._host(on_event, cancel)))
         # A walk takes time, and jobs go on writing.
+        self.record_sizes(replace(report, disks=self.disks(report)))
         return replace(report, disks=self.disks(report))
+
+    def with_other_files(
+        self, report: DiskReport, *, max_age: float = 0, cancel: CancelToken | None = None
+    ) -> DiskReport:
+        """With `others` measured, which walks each whole disk, unless that was done within `max_age`."""
+        from refcache.disk.other_files import with_other_files
+
+        with self._reading():
+            return with_other_files(report, self._host(None, cancel), max_age)
+
+    def record_sizes(self, report: DiskReport) -> None:
+        """Add a measured report to the trend, unless the last was under ten minutes ago."""
+        from refcache.disk.trend import record_if_due
+
+        with self._reading():
+            record_if_due(self._store, report)
+
+    def trend(self) -> Trend:
+        """How full the disks were, and with what."""
+        from refcache.disk.trend import read_trend
+
+        with self._reading():
+            return read_trend(self._store)
 
     def explore(
         self, subject: DiskItem | Disk, report: DiskReport, *, cancel: CancelToken | None = None
@@ -457,6 +489,10 @@ class Cache:
             return explore(subject, report, self._host(None, cancel))
 
     def files_in(self, folder: Folder) -> list[tuple[str, int]]:
+        return [(name, size) for name, size, _ in self.dated_files_in(folder)]
+
+    def dated_files_in(self, folder: Folder) -> list[tuple[str, int, float]]:
+        """The name, size and last change of each file."""
         from refcache.base.system.folder_tree import files_in
 
         return files_in(folder)
@@ -528,7 +564,7 @@ class Cache:
             not self.policy_problem() if self.settings.has_policy else None,
             bool(running_watcher(self._store)),
         )
-        return render_metrics(self.stats(), group_entries(self.entries()), report, plan, watch)
+        return render_metrics(self.stats(), group_entries(self.entries()), report, plan, watch, self.trend())
 
     def plan(
         self, rule: Rule, *, on_event: Listener | None = None, cancel: CancelToken | None = None

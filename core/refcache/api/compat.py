@@ -94,7 +94,7 @@ class Watch:
         return folder_tree(workspace.path, Work(None, cancel))
 
     def files_in(self, folder: Folder) -> list[tuple[str, int]]:
-        return files_in(folder)
+        return [(name, size) for name, size, _ in files_in(folder)]
 
     def stats(self, entries: Sequence[Entry], workspaces: Sequence[Workspace] = ()) -> Stats:
         return summarize(self._store, entries, workspaces)

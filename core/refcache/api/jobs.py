@@ -126,7 +126,7 @@ def _has_a_worker(store: Store, workspace: Path) -> bool:
 
 
 def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | None:
-    from refcache.api.upkeep.after_job import finish_job
+    from refcache.api.upkeep.after_job import finish_job, record_job
     from refcache.disk.policy import note_job_end
     from refcache.disk.workspaces.directories import forget_stale_records
     from refcache.store.workspace_leases import end_job, other_jobs_in
@@ -135,6 +135,7 @@ def serve_job_end(store: Store, directory: str | Path, work: Work) -> Plan | Non
     workspace = Path(os.path.realpath(directory))
     others = other_jobs_in(store, workspace)
     try:
+        record_job(store, workspace, work)
         note_job_end(store, work, workspace)
         return finish_job(store, workspace, others, work)
     finally:

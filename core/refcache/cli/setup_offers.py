@@ -77,7 +77,7 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
 def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
     absent = []
     for kind in report.kinds.values():
-        if not kind.by_rule or kind.tidies_up or rule.may_take(kind):
+        if not kind.by_rule or kind.tidies_up or kind.inside or rule.may_take(kind):
             continue
         if not (items := [item for item in report.items if item.kind == kind.name]):
             absent.append(kind.name)

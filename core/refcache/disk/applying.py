@@ -26,6 +26,7 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
     if plan.root != host.store.root:
         raise InputError(f"That plan is for the cache {plan.root}, not {host.store.root}.")
     _prepare(plan, host)
+    plan = _with_needs_of_inner_parts(plan)
     run = _Run(plan, host)
     try:
         latest = run.until_goals_are_met() if replan and plan.basis and not plan.by_name else run.as_listed()
@@ -48,6 +49,18 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
         cache_bytes=plan.cache_bytes,
         warnings=tuple(host.unanswered.values()),
     )
+
+
+def _with_needs_of_inner_parts(plan: Plan) -> Plan:
+    """The search for pointers may have come after the plan, and it knows only whole items."""
+    needs = {item.key: item.needed_by for item in plan.basis.report.items} if plan.basis else {}
+    lines = (
+        replace(line, subject=replace(line.subject, needed_by=needs.get(line.subject.key_in_report, ())))
+        if line.subject.is_inner and needs
+        else line
+        for line in plan.removed
+    )
+    return replace(plan, removed=tuple(lines))
 
 
 def _prepare(plan: Plan, host: LocalHost) -> None:
@@ -120,6 +133,7 @@ class _Run:
         self._host.work.check()
         self._host.work.emit(Progress("", "Removing", int(share_done * 100)))
         began = time.monotonic()
+        free = sum(disk.free_bytes for disk in read_disks([line.subject.disk]))
         try:
             self.removed.append(self._remove(line))
         except SparedError as error:
@@ -133,11 +147,11 @@ class _Run:
         except (OSError, RefcacheError) as error:
             reason = Reason.kept(FAILED, explain(error))
         else:
-            self._log(self.removed[-1], began)
+            self._log(self.removed[-1], began, free)
             return True
         self.stayed[line.name] = replace(line, freed_bytes=0, reason=str(reason), why=reason)
         if reason.summary == FAILED:
-            self._log(self.stayed[line.name], began)
+            self._log(self.stayed[line.name], began, free)
         return False
 
     def _remove(self, line: Item) -> Item:
@@ -174,7 +188,13 @@ class _Run:
             if (item := kind.find_again(planned, host)) and (reason := kind.judged(item, host).reason):
                 raise SparedError(Reason.kept(f"its {item.kind} stays", str(reason)))
 
-    def _log(self, line: Item, began: float) -> None:
+    def _describe_rule(self) -> str:
+        if self._plan.by_name or not self._plan.basis:
+            return "someone chose it"
+        rule = self._plan.basis.rule
+        return ": ".join(filter(None, ("the policy" if rule.is_saved else "a prune", rule.describe())))
+
+    def _log(self, line: Item, began: float, free_bytes: int) -> None:
         item, holder = line.subject, line.workspace
         if line.leftover or item.expense is Expense.GARBAGE:
             return
@@ -187,10 +207,15 @@ class _Run:
             outcome=history.FAILED if line.failed else history.DONE,
             seconds=time.monotonic() - began,
             error=line.why.detail if line.why and line.failed else "",
-            repository=repository,
+            repository=repository or next(iter(item.repositories), ""),
             path=self._plan.path_of(line),
             freed_bytes=line.freed_bytes,
             note=f"{line.kind}, {line.reason}",
             item="" if KINDS[item.kind].in_cache else item.name,
+            kind=item.kind,
+            rule=self._describe_rule(),
+            by_policy=bool(self._plan.basis and self._plan.basis.rule.is_saved),
+            free_bytes=free_bytes,
+            last_used=float(item.last_accessed),
         )
         history.log_as_ours(self._host.store, record)

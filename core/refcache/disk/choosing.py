@@ -15,6 +15,9 @@ from refcache.disk.report import DiskReport
 
 def find_item(report: DiskReport, text: str) -> DiskItem:
     paths = {os.path.realpath(os.path.expanduser(text))} if text and "\0" not in text else set()
+    for part in filter(None, (item.inner_part for item in report.items)):
+        if text in (part.key, f"{part.kind}:{part.name}", f"{part.kind}:{part.path}"):
+            return part
     for fits in (
         lambda item: text in (item.key, f"{item.kind}:{item.name}"),
         lambda item: text.casefold() == item.name.casefold(),

@@ -40,6 +40,11 @@ class Disk:
         return self.total_bytes - self.used_bytes
 
     @property
+    def key_of_the_rest(self) -> str:
+        """Stands for the other files that are not listed one by one."""
+        return f"rest:{self.path}"
+
+    @property
     def fullness(self) -> float:
         """Df's Use%, from 0 to 1."""
         return self.used_bytes / (self.used_bytes + self.free_bytes or 1)

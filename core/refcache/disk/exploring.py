@@ -15,17 +15,23 @@ from refcache.disk.report import DiskReport
 
 
 def explore(subject: DiskItem | Disk, report: DiskReport, host: LocalHost) -> Folder:
-    if isinstance(subject, DiskItem):
-        if not subject.path:
-            raise InputError(f"{subject.name} has no folder to explore.")
-        return folder_tree(subject.path, host.work)
-    allowed = (os.path.realpath(os.path.expanduser(top)) for top in host.settings.only_under)
-    tops = (
-        [subject.path]
-        if host.may_look_at(subject.path)
-        else [top for top in allowed if host.disk_of(top) == subject.path]
-    )
-    if not tops:
-        raise InputError(f"{subject.path} is outside the folders of the setting only-under.")
-    counted = {str(path) for item in report.items for path in handler_of(item).folders(item, host)}
-    return folder_tree(Path(tops[0]), host.work, counted)
+    if isinstance(subject, Disk):
+        return folder_tree(top_of(subject, host), host.work, folders_of_items(report, host))
+    if not subject.path:
+        raise InputError(f"{subject.name} has no folder to explore.")
+    is_an_item = subject.kind in report.kinds
+    return folder_tree(subject.path, host.work, () if is_an_item else folders_of_items(report, host))
+
+
+def top_of(disk: Disk, host: LocalHost) -> Path:
+    """Where a look at all of a disk starts."""
+    if host.may_look_at(disk.path):
+        return Path(disk.path)
+    for allowed in host.settings.only_under:
+        if host.disk_of(top := os.path.realpath(os.path.expanduser(allowed))) == disk.path:
+            return Path(top)
+    raise InputError(f"{disk.path} is outside the folders of the setting only-under.")
+
+
+def folders_of_items(report: DiskReport, host: LocalHost) -> set[str]:
+    return {str(path) for item in report.items for path in handler_of(item).folders(item, host)}

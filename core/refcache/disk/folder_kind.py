@@ -20,7 +20,7 @@ from refcache.disk import guards
 from refcache.disk.host import LocalHost
 from refcache.disk.item import GONE, DiskItem, Expense, SparedError
 from refcache.disk.kind import ItemKind, Removal, Terms
-from refcache.disk.recorded_sizes import Measurement
+from refcache.disk.recorded_sizes import Measurement, OutputSize
 from refcache.disk.setting_aside import Rights, SetAside
 from refcache.store import locks
 
@@ -120,7 +120,7 @@ class FolderKind(ItemKind):
             detail=replace(place, known_use=last_accessed),
         )
         recorded = host.sizes.get(found.key)
-        return self._sized(found, recorded, host) if recorded else found
+        return self.with_inner(self._sized(found, recorded, host) if recorded else found, recorded, host)
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
         for item in self.locate(host):
@@ -146,20 +146,32 @@ class FolderKind(ItemKind):
     def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
         return self._measure(item, self.parts(item, host), host)[0]
 
-    def _walk(self, item: DiskItem, paths: Iterable[Path], host: LocalHost) -> Walk:
-        actor = self._rights(item, host).actor
+    def scope(self, item: DiskItem, host: LocalHost) -> Scope:
+        actor = self.rights(item, host).actor
         skip = {*host.mounts.by_point, str(host.store.root)}
         # A job may be writing now, and clocks differ a little. Later times are made up, as Bazel's are.
-        scope = Scope(skip, (actor.uid, actor.groups) if actor.uid else None, now=host.now + 3600)
-        return Walk([path for path in paths if str(path) not in skip], host.work, scope, parallel=True)
+        return Scope(skip, (actor.uid, actor.groups) if actor.uid else None, now=host.now + 3600)
+
+    def _walk(self, item: DiskItem, paths: Iterable[Path], host: LocalHost) -> Walk:
+        scope = self.scope(item, host)
+        return Walk([path for path in paths if str(path) not in scope.skip], host.work, scope, parallel=True)
+
+    def walk_parts(
+        self, item: DiskItem, parts: list[Path], host: LocalHost
+    ) -> tuple[Walk, OutputSize | None]:
+        """With the size of the build output in them, for a kind that has any."""
+        return self._walk(item, parts, host), None
+
+    def with_inner(self, item: DiskItem, found: Measurement | None, host: LocalHost) -> DiskItem:
+        return item
 
     def _measure(self, item: DiskItem, parts: list[Path], host: LocalHost) -> tuple[DiskItem, Walk]:
-        walk = self._walk(item, parts, host)
+        walk, output = self.walk_parts(item, parts, host)
         for folder, problem in walk.problems[:3]:
             host.work.warn(f"{folder} {problem}, so its size is not counted.")
         measurement = self._with_staying(Measurement.of(walk, place_of(item).stamp), item, parts)
-        host.sizes.save(item.key, measurement)
-        return self._sized(item, measurement, host, is_new=True), walk
+        host.sizes.save(item.key, measurement := measurement._replace(output=output))
+        return self.with_inner(self._sized(item, measurement, host, is_new=True), measurement, host), walk
 
     def _with_staying(self, found: Measurement, item: DiskItem, parts: list[Path]) -> Measurement:
         size, freeable, inodes = found.size_bytes, found.freeable_bytes, found.inodes
@@ -199,7 +211,7 @@ class FolderKind(ItemKind):
             ),
         )
 
-    def _rights(self, item: DiskItem, host: LocalHost) -> Rights:
+    def rights(self, item: DiskItem, host: LocalHost) -> Rights:
         place = place_of(item)
         work = guards.work_folder_around(place.bin, place.owner, host) if os.geteuid() == 0 else None
         return Rights(place.owner, work if work and work in path_of(item).parents else None)
@@ -212,7 +224,7 @@ class FolderKind(ItemKind):
         bin = place_of(item).bin
         with self.keeping_jobs_out(item, host) as held:
             item = self.recheck(item, now := host.again().reuse_recent_references(), terms)
-            aside, parts = SetAside(self._rights(item, now), held), self.parts(item, now)
+            aside, parts = SetAside(self.rights(item, now), held), self.parts(item, now)
             if reason := guards.in_use(parts, now):
                 raise SparedError(reason)
             aside.move(parts, bin)
@@ -221,7 +233,7 @@ class FolderKind(ItemKind):
             problems = aside.delete([to for to in aside.moved.values() if to.parent != bin], host.work)
             self.after_removal(item, host)
         host.sizes.forget(item.key)
-        problems += SetAside(self._rights(item, now)).delete(self.binned(item, aside), host.work)
+        problems += SetAside(self.rights(item, now)).delete(self.binned(item, aside), host.work)
         if not problems:
             return Removal(item.size_bytes, item.freeable_bytes)
         if not walk.locked_bytes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -72,6 +72,17 @@ class Slice(NamedTuple):
     freeable_bytes: int
 
 
+class Inner(NamedTuple):
+    """A part of an item that can go alone, such as a workspace's build output."""
+
+    kind: str
+    size_bytes: int
+    freeable_bytes: int
+    inodes: int
+    expense: Expense = Expense.REBUILD
+    cost: str = ""
+
+
 @dataclass(frozen=True, **KEYWORDS_ONLY, **SLOTS)
 class DiskItem:
     """Times are seconds since the epoch."""
@@ -110,6 +121,55 @@ class DiskItem:
     awaits_setup: str = field(default="", repr=False)  # an agent that an earlier release's policy didn't know
     source: object = field(default=None, repr=False, compare=False)  # see `handler_of`
     needed_by: tuple[Need, ...] = field(default=(), repr=False)
+    where: str = ""  # the end of its name, if that says which agent has it
+    # Its bytes are among this item's, so it is in no report's list, and no sum counts it twice.
+    inner: Inner | None = field(default=None, repr=False)
+    is_inner: bool = field(default=False, repr=False)  # its bytes are among those of `part_of`
+
+    @property
+    def what(self) -> str:
+        """Its name without `where`."""
+        return self.name.removesuffix(f", {self.where}")
+
+    @property
+    def inner_part(self) -> DiskItem | None:
+        """`inner` as an item of its own. It is a copy of this one, so whatever protects this protects it."""
+        if not (inner := self.inner):
+            return None
+        return replace(
+            self,
+            kind=inner.kind,
+            key=self.inner_key or "",
+            size_bytes=inner.size_bytes,
+            freeable_bytes=inner.freeable_bytes,
+            inodes=inner.inodes,
+            expense=inner.expense,
+            cost=inner.cost,
+            others_bytes=0,
+            sudo_bytes=0,
+            shared=(),
+            source=None,
+            inner=None,
+            part_of=self.key,
+            is_inner=True,
+        )
+
+    @property
+    def inner_key(self) -> str | None:
+        return f"{self.inner.kind}:{self.key}" if self.inner else None
+
+    @property
+    def key_in_report(self) -> str:
+        """Its own key, or for an inner part that of the item around it."""
+        return self.part_of if self.is_inner and self.part_of else self.key
+
+    @property
+    def build_output_bytes(self) -> int:
+        return self.inner.size_bytes if self.inner else 0
+
+    @property
+    def costs_nothing(self) -> bool:
+        return self.expense is not Expense.REBUILD
 
     @property
     def state(self) -> ItemState:

@@ -47,6 +47,7 @@ class ItemKind(ABC):
     tidies_up: ClassVar[bool] = False  # its items come of removing others, so including any kind includes it
     slow: ClassVar[bool] = False  # `find` waits for another program, so it runs beside the others
     may_be_pointed_into: ClassVar[bool] = False  # by a link, a script or a setting, which would then break
+    inside: ClassVar[str] = ""  # the kind whose items have this kind's as their `inner` part
     released_name: ClassVar[str] = ""  # what a plan's JSON calls it, if not `name`
 
     @abstractmethod

@@ -124,7 +124,9 @@ class Plan:
 
     def path_of(self, line: Item) -> str:
         """What a line is known by in JSON and in the history: its path, if it has one."""
-        return f"{self.root}/{line.name}" if line.entry or line.leftover else line.name
+        if line.entry or line.leftover:
+            return f"{self.root}/{line.name}"
+        return line.subject.key_in_report if line.subject.is_inner else line.name
 
     @property
     def sudo_bytes(self) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -71,6 +71,7 @@ class _Planner:
         self._provisional: set[Goal] = set()
         self._kinds = {name for name, kind in self._report.kinds.items() if basis.rule.may_take(kind)}
         self._gone = {line.name for line in basis.done if line.unused_since is None}
+        self._done = {line.name: line for line in basis.done}
         self._parts: dict[str, list[DiskItem]] = {}
         for line in basis.done:
             self._selection.add_done(line)
@@ -81,22 +82,33 @@ class _Planner:
     def in_order(self) -> list[DiskItem]:
         """The cheapest to lose first, then the least recently used, and each before what it comes from."""
         tried = {line.name for line in self._basis.done} | self._basis.stayed.keys()
-        items = [item for item in self._report.items if item.kind in self._kinds and item.key not in tried]
+        listed = (*self._report.items, *self._inner_parts())
+        items = [item for item in listed if item.kind in self._kinds and item.key not in tried]
         outside = {name for name, kind in self._report.kinds.items() if not kind.in_cache}
         wanted_until: dict[str, float] = {}
         for item in items:
             for name in item.repositories if item.kind in outside and not item.reason else ():
                 wanted_until[name] = max(wanted_until.get(name, 0), item.last_accessed)
 
-        def turn(item: DiskItem) -> tuple[int, float, bool, bool, str]:
+        def turn(item: DiskItem) -> tuple[int, float, bool, int, str]:
             moment, inside = item.last_accessed, item.kind not in outside
             if inside and (wanted_until or item.dependents):
                 holders = filter(None, map(self._holder, item.dependents))
                 uses = (holder.last_accessed for holder in holders if holder.kind in self._kinds)
                 moment = max([moment, *uses, *(wanted_until.get(name, 0) for name in item.repositories)])
-            return _RANK[item.expense], moment, inside, bool(item.part_of), item.key
+            # An inner part may be enough, so it comes before the item around it.
+            place = -1 if item.is_inner else int(bool(item.part_of))
+            return _RANK[item.expense], moment, inside, place, item.key
 
         return _after_their_holders(sorted(items, key=turn))
+
+    def _inner_parts(self) -> Iterator[DiskItem]:
+        for item in self._report.items:
+            if not (item.inner and item.inner.kind in self._kinds and (part := item.inner_part)):
+                continue
+            # Taking an unmeasured item has it measured, and its part then gets a turn in the next plan.
+            if item.measured or item.kind not in self._kinds or part.costs_nothing:
+                yield part
 
     def take_unconditional(self, items: Sequence[DiskItem]) -> None:
         age, now = self._rule.older_than, self._report.now
@@ -166,7 +178,9 @@ class _Planner:
                 poor.append(item)
             elif for_cache and item.dependents:
                 self._take_holders(item, goal)
-            why = reason if item.expense is rebuild else "no job needs it"
+            why = reason
+            if item.expense is not rebuild:
+                why = "its next job would delete it" if item.is_inner else "no job needs it"
             taken = self.take(item, why, goal, obstacle)
             if taken and not item.measured and self._selection.progress(goal) < goal.amount:
                 self._provisional.add(goal)
@@ -180,7 +194,8 @@ class _Planner:
             return False
         left = self._dependents_left(item) if item.dependents else ()
         if obstacle := self._obstacle(item) or (left and why_borrowed(left, self._borrowed)) or obstacle:
-            if not item.part_of or self._by_name:
+            is_alone = item.is_inner and self._report.kinds[item.kind].inside not in self._kinds
+            if not item.part_of or self._by_name or is_alone:
                 self._spared[item.key] = item, obstacle
             return False
         self._spared.pop(item.key, None)
@@ -198,6 +213,8 @@ class _Planner:
                 choice.inodes += part.inodes
                 choice.shared += part.shared
                 choice.displaced += (self._chosen[part.key],) if part.key in self._chosen else ()
+        if item.inner_key:
+            self._count_inner_part_once(choice, item.inner_key)
         if item.dependents:
             holders = {found.key for found in map(self._holder, item.dependents) if found}
             choice.item = replace(item, dependents=tuple(left))
@@ -209,6 +226,14 @@ class _Planner:
         if item.needed_by:
             choice.needs += tuple(need.holder for need in item.needed_by if need.holder in self._chosen)
         return choice
+
+    def _count_inner_part_once(self, choice: Choice, key: str) -> None:
+        if key in self._chosen:
+            choice.displaced += (self._chosen[key],)
+        elif gone := self._done.get(key):
+            choice.size = max(choice.size - gone.size_bytes, 0)
+            choice.freeable = max(choice.freeable - gone.freed_bytes, 0)
+            choice.inodes = max(choice.inodes - gone.subject.inodes, 0)
 
     def _take_slices(self, item: DiskItem, unused_since: float, reason: str) -> None:
         old = [piece for piece in item.slices if piece.last_accessed <= unused_since]
@@ -239,7 +264,7 @@ class _Planner:
             cure = f"run `refcache setup` for {item.awaits_setup}, or `refcache config all-agents true`"
             return Reason.kept("its agent is not in the policy", cure)
         keep, min_idle = self._basis.keep, self._rule.min_idle
-        if keep and not keep.isdisjoint((item.key, item.part_of)):
+        if keep and not keep.isdisjoint((item.key, item.part_of, item.inner_key)):
             return _KEPT
         for part in self._parts.get(item.key, ()):
             if part.reason or part.key in keep:

@@ -21,6 +21,25 @@ _MOST_CHECKOUTS = 200
 _LIFETIME = 90 * DAY
 
 
+class OutputSize(NamedTuple):
+    """Of the build output in a workspace."""
+
+    size_bytes: int = 0
+    freeable_bytes: int = 0
+    inodes: int = 0
+    read: float = 0  # when a file of it was last read
+    is_cleaned_by_jobs: bool = False  # its last job began by deleting that of the job before
+
+    @classmethod
+    def from_record(cls, value: object) -> OutputSize | None:
+        if not isinstance(value, list) or len(value) != len(cls._fields):
+            return None
+        is_sound = all(type(number) in (int, float, bool) and 0 <= number < 2**63 for number in value)
+        return (
+            cls(int(value[0]), int(value[1]), int(value[2]), value[3], bool(value[4])) if is_sound else None
+        )
+
+
 class Measurement(NamedTuple):
     stamp: str
     size_bytes: int
@@ -35,6 +54,7 @@ class Measurement(NamedTuple):
     checkouts: list[str]
     large_files: dict[str, int]  # the largest few, with their bytes
     measured_at: float
+    output: OutputSize | None = None
 
     @classmethod
     def of(cls, walk: Walk, stamp: str) -> Measurement:
@@ -105,7 +125,7 @@ class RecordedSizes:
             with suppress(OSError):
                 record |= {"large_files": {}, "measured_at": self._file(key).stat().st_mtime}
         found = Measurement._make(map(record.get, Measurement._fields))
-        return found if found.is_sound else None
+        return found._replace(output=OutputSize.from_record(found.output)) if found.is_sound else None
 
     def save(self, key: str, measurement: Measurement) -> None:
         self._unsaved[key] = measurement
@@ -114,6 +134,18 @@ class RecordedSizes:
                 self._store.make_dir(self._folder)
                 self._store.write_record(self._file(key), measurement._asdict())
                 self._unsaved.pop(key, None)
+
+    def forget_part(self, key: str, gone: OutputSize) -> None:
+        """The rest is measured again. Until then it has its size less the part, and its time of last use."""
+        if known := self.get(key):
+            rest = known._replace(
+                stamp="",
+                size_bytes=max(known.size_bytes - gone.size_bytes, 0),
+                freeable_bytes=max(known.freeable_bytes - gone.freeable_bytes, 0),
+                large_files={},
+                output=OutputSize(),
+            )
+            self.save(key, rest)
 
     def forget(self, key: str) -> None:
         self._unsaved.pop(key, None)

@@ -127,7 +127,8 @@ def _report_of(survey: Survey | DiskReport) -> DiskReport:
         return survey
     nowhere = Disk("", survey.disk_bytes, 0, survey.free_bytes)
     report = survey.report or DiskReport(survey.root, "", (nowhere,), (), KINDS, survey.now)
-    given = _items_for(report, survey.entries, survey.workspaces)
+    # Programs that plan from a survey know only whole workspaces.
+    given = [replace(item, inner=None) for item in _items_for(report, survey.entries, survey.workspaces)]
     keys = {item.key for item in given}
     rest = [
         item

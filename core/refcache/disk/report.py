@@ -23,6 +23,17 @@ class DiskReport:
     problems: tuple[str, ...] = ()  # a line for each thing that could not be looked at
     searched: bool = False  # for what points into its items
     is_partial: bool = False  # the slow kinds are missing
+    items_found: int = -1  # by a look at every kind
+    others: tuple[DiskItem, ...] = ()  # the largest of the other files, as last measured; no plan takes them
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it has every item of every kind: a caller may have picked some out."""
+        return self.items_found == len(self.items)
+
+    def items_and_parts(self) -> list[DiskItem]:
+        """With the inner parts, whose bytes the items count already."""
+        return [*self.items, *filter(None, (item.inner_part for item in self.items))]
 
     def disk(self, path: str) -> Disk:
         return next(disk for disk in self.disks if disk.path == path)
@@ -53,4 +64,5 @@ class DiskReport:
         by_key = {item.key: item for item in changed}
         empty = {key for key, item in by_key.items() if item.is_empty}
         items = (by_key.get(item.key, item) for item in self.items if item.key not in empty)
-        return replace(self, items=tuple(items))
+        kept = tuple(items)
+        return replace(self, items=kept, items_found=len(kept) if self.is_complete else -1)

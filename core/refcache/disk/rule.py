@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from refcache.base.old_python import KEYWORDS_ONLY
+from refcache.base.units import format_age, format_size
 from refcache.disk.kind import ItemKind
 from refcache.store.config import Borrowed, FreeSpace, Settings
 
@@ -19,7 +21,7 @@ class Rule:
     free_up: int | None = None  # bytes that one disk is to gain
     unreferenced: bool = False
     borrowed: Borrowed = Borrowed.KEEP
-    workspaces: bool = False  # the same as "workspace" in `include`
+    workspaces: bool = False  # as "workspace" in `include`, but each goes only whole
     include: tuple[str, ...] = ()  # kinds outside the cache that may go too, or "all"
     exclude: tuple[str, ...] = ()  # kinds that may not, inside the cache or outside
     disk: str | None = None  # the only disk that `min_free` and `free_up` mean
@@ -28,6 +30,7 @@ class Rule:
     is_policy: bool = field(default=False, compare=False)
     # `include` is from the settings, and may have been saved before refcache knew some of the agents.
     only_set_up_agents: bool = field(default=False, compare=False)
+    is_saved: bool = field(default=False, compare=False)  # the policy, or a rule that upkeep derives from it
 
     @classmethod
     def of(cls, settings: Settings, borrowed: Borrowed | None = None) -> Rule:
@@ -41,12 +44,23 @@ class Rule:
             min_idle=settings.min_idle,
             is_policy=True,
             only_set_up_agents=not settings.all_agents,
+            is_saved=True,
         )
 
     @property
     def is_empty(self) -> bool:
         targets = (self.older_than, self.max_size, self.min_free, self.free_up)
         return all(target is None for target in targets) and not self.unreferenced
+
+    def describe(self) -> str:
+        """Its goals, in the words of the settings."""
+        goals = {
+            "free-up": None if self.free_up is None else format_size(self.free_up),
+            "min-free": self.min_free,
+            "max-age": None if self.older_than is None else format_age(self.older_than),
+            "max-size": None if self.max_size is None else format_size(self.max_size),
+        }
+        return ", ".join(f"{name} {value}" for name, value in goals.items() if value is not None)
 
     @property
     def included(self) -> tuple[str, ...]:
@@ -56,6 +70,14 @@ class Rule:
         return replace(self, include=(*self.include, *kinds))
 
     def may_take(self, kind: ItemKind) -> bool:
+        if kind.inside and kind.name not in self.included and kind.inside in self.exclude:
+            return False
         wanted = kind.in_cache or ALL in self.include or kind.name in self.included
-        wanted |= kind.tidies_up and bool(self.included)
+        # Not for `workspaces`: programs that use it expect each line to have a workspace or an entry.
+        wanted |= kind.inside in self.include or (kind.tidies_up and bool(self.included))
         return wanted and kind.by_rule and kind.name not in self.exclude and ALL not in self.exclude
+
+    def needs_to_name(self, kind: ItemKind, kinds: Mapping[str, ItemKind]) -> bool:
+        """Whether `include` must list it to say this rule. Earlier releases refuse a name they don't know."""
+        is_implied = kind.in_cache or kind.tidies_up or (kind.inside and self.may_take(kinds[kind.inside]))
+        return self.may_take(kind) and not is_implied

@@ -8,7 +8,7 @@ from __future__ import annotations
 import errno
 import os
 import stat
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -179,6 +179,17 @@ class SetAside:
             return problems
 
         return self._run(delete_all, work) if targets else []
+
+    def set_times(self, times: Mapping[Path, tuple[int, int]]) -> None:
+        """Give these folders their earlier times of access and change, in nanoseconds, where we may."""
+
+        def set_all() -> list[str]:
+            for folder, both in times.items():
+                with suppress(OSError), self._opened(folder) as descriptor:
+                    os.utime(".", ns=both, dir_fd=descriptor)
+            return []
+
+        self._run(set_all)
 
     def make(self, folders: Sequence[tuple[Path, int]]) -> None:
         """Empty folders with these modes, if there is room."""

@@ -38,7 +38,9 @@ def take_report(
     """
     for problem in ignored_kinds(host.settings.include):
         host.note(problem)
-    kinds, began = list(filter(wanted, all_sources())), time.monotonic()
+    around = {kind.inside for kind in all_sources() if wanted(kind)}
+    kinds = [kind for kind in all_sources() if wanted(kind) or kind.name in around]
+    began = time.monotonic()
     slow: list[DiskItem] = []
     thread = threading.Thread(target=_find_into, args=(slow, [k for k in kinds if k.slow], host), daemon=True)
     thread.start()
@@ -56,7 +58,12 @@ def take_report(
         thread.join(POLL_SECONDS)
         host.work.check()
     host.work.check()
-    return replace(_report([*quick, *slow], host), searched=search)
+    report = _report([*quick, *slow], host)
+    return replace(
+        report,
+        searched=search,
+        items_found=len(report.items) if len(kinds) == len(list(all_sources())) else -1,
+    )
 
 
 def _find_into(items: list[DiskItem], kinds: Iterable[ItemKind], host: LocalHost) -> None:
@@ -138,7 +145,7 @@ def _with_sizes(basis: Basis, host: LocalHost) -> Plan:
     tried: set[str] = set()
     while True:
         plan = plan_from(basis)
-        unknown = {line.name for line in plan.removed if not line.subject.measured} - tried
+        unknown = {line.subject.key_in_report for line in plan.removed if not line.subject.measured} - tried
         if not unknown:
             return plan
         tried |= unknown

@@ -21,6 +21,7 @@ from refcache.disk.plan import FAILED
 RECENT_DAYS = 7
 _MOST_STARTS = 30
 _DEEPEST = 8
+_LONGEST_FORECAST = 3650 * DAY
 _MOST_KINDS = _MOST_DISKS = 50
 
 
@@ -30,6 +31,7 @@ class HostDisk:
     used_bytes: int
     free_bytes: int
     sizes: Mapping[str, int]  # by kind
+    full_in_seconds: float | None = None  # None unless its use is clearly rising
 
     @property
     def fullness(self) -> float:
@@ -62,6 +64,11 @@ class HostStats:
     @property
     def fullness(self) -> float:
         return self.fullest_disk.fullness
+
+    @property
+    def full_in_seconds(self) -> float | None:
+        """Of the disk that will be full first."""
+        return min((d.full_in_seconds for d in self.disks if d.full_in_seconds is not None), default=None)
 
 
 @dataclass(frozen=True)
@@ -133,7 +140,9 @@ def _disks(stats: Mapping[str, Any]) -> Iterator[HostDisk]:
             kinds = disk["kinds"] if isinstance(disk.get("kinds"), dict) else {}
             sizes = {printable(name[:40]): _amount(kinds, name) or 0 for name in islice(kinds, _MOST_KINDS)}
             if sizes or disk.get("path") == stats.get("cache_disk"):
-                yield HostDisk(_text(disk, "path"), disk["used_bytes"], disk["free_bytes"], sizes)
+                full_in = _amount(disk, "full_in_seconds")
+                full_in = full_in if full_in is not None and full_in < _LONGEST_FORECAST else None
+                yield HostDisk(_text(disk, "path"), disk["used_bytes"], disk["free_bytes"], sizes, full_in)
 
 
 def read_plan(output: bytes) -> HostPlan | None:

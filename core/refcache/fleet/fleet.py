@@ -206,9 +206,7 @@ def _ways_to_include(rule: Rule) -> list[list[str]]:
 
     Outside its cache, release 0.2 knows only workspaces, and 0.1 knows nothing.
     """
-    kinds = [
-        name for name, kind in KINDS.items() if not (kind.in_cache or kind.tidies_up) and rule.may_take(kind)
-    ]
+    kinds = [name for name, kind in KINDS.items() if rule.needs_to_name(kind, KINDS)]
     older = [["--workspaces" if "workspace" in kinds else "--no-workspaces"], []]
     return older if set(kinds) <= {"workspace"} else [[f"--include={','.join(kinds)}"], *older]
 

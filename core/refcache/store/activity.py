@@ -16,6 +16,7 @@ from refcache.base.units import format_time, parse_time
 from refcache.store import locks
 from refcache.store.directory import Store
 
+FILLING = "fill behind a job"
 _PUBLISH_INTERVAL = 0.2
 _LOG_LINES = 20
 
@@ -32,6 +33,10 @@ class Activity(NamedTuple):
     started: float
     progress: Progress | None
     log: tuple[str, ...]
+
+    @property
+    def is_filling(self) -> bool:
+        return self.action == FILLING
 
     @property
     def holder(self) -> str:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from refcache.agents.this_job import current_job
+from refcache.agents.this_job import current_agent, current_job
 from refcache.base.errors import CacheError, CancelledError, explain
 from refcache.base.events import Work, seconds_covered
 from refcache.base.lean_typing import NamedTuple
@@ -25,13 +25,15 @@ LIFETIME = 30 * DAY
 MOST_BYTES = 20_000_000
 DONE, FAILED = "done", "failed"
 NOT_KEPT = "The pack was not kept."  # how the note of such a fetch starts
+_WARMED = {"miss": "mirrored", "hit": "up to date"}
+_DONE = {"fetch": "fetched", "remove": "removed", "job": "ended"}
 _FILE_BYTES = 1_000_000
 _LONGEST_TEXT = 1000
 _NOTICEABLE_SECONDS = 1
 
 
 class LogRecord(NamedTuple):
-    """A checkout, snapshot, fetch or removal that has ended."""
+    """A job, checkout, snapshot, fetch or removal that has ended."""
 
     time: float  # of its end, in seconds since the epoch
     action: str
@@ -53,6 +55,29 @@ class LogRecord(NamedTuple):
     host: str = ""
     note: str = ""  # why it was removed, or went without the cache
     item: str = ""  # the name of what was removed, if that was outside the cache
+    agent: str = ""  # that ran the job
+    warmed: bool = False  # a fetch ahead of any job
+    # These are of a removal.
+    kind: str = ""
+    rule: str = ""
+    by_policy: bool = False
+    free_bytes: int = 0  # on its disk, just before
+    last_used: float = 0.0
+
+    @property
+    def result(self) -> str:
+        """The outcome in a word or two, for people."""
+        if self.warmed and self.outcome in _WARMED:
+            return _WARMED[self.outcome]
+        return _DONE.get(self.action, DONE) if self.outcome == DONE else self.outcome
+
+    @property
+    def went_without_the_cache(self) -> bool:
+        return self.outcome == "bypassed" or self.note.startswith(NOT_KEPT)
+
+    @property
+    def removed_the_repository(self) -> bool:
+        return self.action == "remove" and not self.error and self.kind in ("mirror", "shallow")
 
     @property
     def removed_outside(self) -> str:
@@ -84,6 +109,7 @@ class Logged:
         self.path = path
         self.outcome: str = DONE
         self.note = ""
+        self.warmed = False
         self.avoided_bytes = 0  # what it would have downloaded without the cache
 
 
@@ -124,9 +150,10 @@ def logged(
             path=facts.path,
             saved_bytes=facts.avoided_bytes - fetched,
             note=facts.note,
+            warmed=facts.warmed,
         )
         if log_as_ours(store, record) and record.saved_bytes:
-            add_saving(store, record.repository, record.saved_bytes)
+            add_saving(store, record.repository, record.saved_bytes, warmed=record.warmed)
 
 
 def log_as_ours(store: Store, record: LogRecord) -> bool:
@@ -137,7 +164,12 @@ def log_as_ours(store: Store, record: LogRecord) -> bool:
     except (OSError, CacheError):
         return False
     with suppress(OSError):
-        append(store, record._replace(job=current_job(), pid=os.getpid(), host=os.uname().nodename))
+        append(
+            store,
+            record._replace(
+                job=current_job(), agent=current_agent(), pid=os.getpid(), host=os.uname().nodename
+            ),
+        )
     return True
 
 

@@ -26,7 +26,9 @@ def amounts(record: Record, key: str) -> dict[str, int]:
     return {name: signed_number(value) for name, value in ledger.section(record, key).items()}
 
 
-def add_saving(store: Store, repository: str, saved_bytes: int, when: float | None = None) -> None:
+def add_saving(
+    store: Store, repository: str, saved_bytes: int, when: float | None = None, *, warmed: bool = False
+) -> None:
     day = format_time(when or time.time())[:10]
     with ledger.editing(store, savings_path(store), Work()) as record:
         days, repositories = amounts(record, "days"), amounts(record, "repositories")
@@ -34,5 +36,7 @@ def add_saving(store: Store, repository: str, saved_bytes: int, when: float | No
         repositories[repository[:300]] = repositories.get(repository[:300], 0) + saved_bytes
         largest = sorted(repositories.items(), key=lambda pair: abs(pair[1]))[-_MOST_REPOSITORIES:]
         record["total"] = signed_number(record.get("total")) + saved_bytes
+        if warmed:
+            record["warmed"] = signed_number(record.get("warmed")) - saved_bytes
         record["days"] = dict(sorted(days.items())[-ledger.DAYS_KEPT :])
         record["repositories"] = dict(largest)

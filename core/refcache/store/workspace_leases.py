@@ -49,6 +49,13 @@ def start_job(store: Store, directory: Path, work: Work, *, by_hand: bool = True
     lease.take(work)
 
 
+def job_start_time(store: Store, directory: Path) -> float | None:
+    """When this process's job took its lease. None if it has none, or has ended it already."""
+    with suppress(OSError):
+        return _lease_file(store, directory, directory, JOB).lstat().st_mtime
+    return None
+
+
 def other_jobs_in(store: Store, directory: Path) -> set[str]:
     """The jobs that run in this workspace beside ours. None, if no lease there is known to be ours."""
     jobs = [(file, record) for file, record in _records_of(store, directory) if record.get("kind") == JOB]

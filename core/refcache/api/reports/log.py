@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,8 +13,9 @@ from typing import Any
 from refcache.base.text import printable
 from refcache.base.units import format_time, parse_time
 from refcache.store.directory import Store
-from refcache.store.history import FAILED, LIFETIME, MOST_BYTES, LogRecord, log_files
+from refcache.store.history import FAILED, LIFETIME, MOST_BYTES, NOT_KEPT, LogRecord, log_files
 
+_A_PROBLEM = re.compile(rf'"outcome":"(?:{FAILED}|bypassed)"|"note":"{re.escape(NOT_KEPT)}')
 _BLANK = LogRecord(0.0, "")._asdict()
 
 
@@ -26,6 +28,7 @@ def read_log(
     since: float | None,
     words: str,
     folder: str = "",
+    problems: bool = False,
 ) -> Iterator[LogRecord]:
     """Newest first. `repository` is a name as lists show it, or without `whole_name` a part of one.
 
@@ -40,7 +43,8 @@ def read_log(
     for name in reversed(log_files(store)):
         if name < format_time(earliest)[:10]:
             return
-        for line in _matching_lines(_read(store, name), wanted, unwanted):
+        lines = _matching_lines(_read(store, name), wanted, unwanted)
+        for line in filter(_A_PROBLEM.search, lines) if problems else lines:
             record = _parse(line)
             if not record or record.time < earliest:
                 continue

@@ -10,6 +10,7 @@ from refcache.api.reports.stats import Stats
 from refcache.base.text import printable
 from refcache.disk.plan import Plan
 from refcache.disk.report import DiskReport
+from refcache.disk.trend import Trend
 from refcache.store.entries.entry import Repository
 
 # One series for every repository would swamp Prometheus on a large cache.
@@ -27,13 +28,14 @@ def _label(name: str, value: str) -> str:
     return f'{name}="{escaped}"'
 
 
-def _about_disks(report: DiskReport, policy: Plan) -> list[Family]:
+def _about_disks(report: DiskReport, policy: Plan, trend: Trend) -> list[Family]:
     disks = {_label("disk", disk.path): disk for disk in report.disks}
     sizes: Counter[str] = Counter()
     for item in report.items:
         labels = _label("disk", item.disk), _label("kind", item.kind), _label("state", item.state)
         sizes[",".join(labels)] += item.own_bytes
     oldest = min(filter(None, (item.measured_at for item in report.items)), default=report.now)
+    full_in = {label: trend.full_in(disk, report.now) for label, disk in disks.items()}
     return [
         ("item_size_age_seconds", "Age of the oldest recorded size.", max(int(report.now - oldest), 0)),
         ("item_size_bytes", "Disk used by items, by their kind and state.", dict(sorted(sizes.items()))),
@@ -53,6 +55,11 @@ def _about_disks(report: DiskReport, policy: Plan) -> list[Family]:
             {label: disk.free_bytes for label, disk in disks.items()},
         ),
         (
+            "filesystem_full_in_seconds",
+            "Time until a disk is full at its recent rate. Absent unless its use is clearly rising.",
+            {label: seconds for label, seconds in full_in.items() if seconds is not None} or None,
+        ),
+        (
             "floor_out_of_reach",
             "1 if the policy can't bring the disk to min-free.",
             {label: int(disk.path in policy.out_of_reach) for label, disk in disks.items()},
@@ -61,7 +68,12 @@ def _about_disks(report: DiskReport, policy: Plan) -> list[Family]:
 
 
 def render_metrics(
-    stats: Stats, repositories: Sequence[Repository], report: DiskReport, policy: Plan, watch: PolicyWatch
+    stats: Stats,
+    repositories: Sequence[Repository],
+    report: DiskReport,
+    policy: Plan,
+    watch: PolicyWatch,
+    trend: Trend,
 ) -> str:
     total = stats.total
     largest = sorted(repositories, key=lambda repository: -repository.size_bytes)[:_LARGEST_REPOSITORIES]
@@ -108,7 +120,7 @@ def render_metrics(
             None if watch.is_enforced is None else int(watch.is_enforced),
         ),
         ("watcher_running", "1 while `refcache upkeep --watch` runs.", int(watch.has_watcher)),
-        *_about_disks(report, policy),
+        *_about_disks(report, policy, trend),
     ]
     cache = _label("cache", str(stats.path))
     lines = []

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from refcache.base.system.files import read_record, whole_number
 from refcache.base.system.sizes import disk_space
+from refcache.base.units import format_size
 from refcache.disk.workspaces.workspace import Workspace
 from refcache.store import ledger
 from refcache.store.directory import Store
@@ -64,10 +65,34 @@ class Stats:
     unmeasured_workspaces: int = 0
     shallow_copies: int = 0
     shallow_bytes: int = 0
+    warmed_bytes: int = 0  # downloaded ahead of jobs; `saved_bytes` has that taken off
 
     @property
     def saved_bytes(self) -> int:
         return self.total.saved_bytes
+
+    @property
+    def avoided_bytes(self) -> int:
+        """What jobs did not have to download."""
+        return max(self.saved_bytes + self.warmed_bytes, 0)
+
+    def describe_balance(self) -> str:
+        """What the cache has downloaded in return for what it has avoided."""
+        sentences = []
+        if self.warmed_bytes:
+            sentences.append(f"Warming downloaded {format_size(self.warmed_bytes)} ahead of jobs.")
+        if (by_misses := -self.saved_bytes - self.warmed_bytes) > 0:
+            sentences.append(f"Filling the cache took {format_size(by_misses)} more than jobs needed.")
+        if self.saved_bytes >= 0 and sentences:
+            sentences.append(f"After that, the net saving is {format_size(self.saved_bytes)}.")
+        elif self.saved_bytes < 0 and self.total.requests:
+            sentences.append(
+                "Fresh clones pay that back. A job that reuses its workspace fetches only new commits, "
+                "and has little to gain."
+            )
+        elif self.saved_bytes < 0:
+            sentences.append("No job has needed a download since. Each fresh clone will pay some of it back.")
+        return " ".join(sentences)
 
 
 def _counts(bucket: object, saved: int) -> Counts:
@@ -111,5 +136,6 @@ def summarize(store: Store, entries: Sequence[Entry], workspaces: Sequence[Works
         workspace_bytes=sum(workspace.size_bytes for workspace in workspaces),
         idle_workspace_bytes=sum(workspace.size_bytes for workspace in workspaces if workspace.removable),
         unmeasured_workspaces=sum(bool(each.identity) and not each.measured for each in workspaces),
+        warmed_bytes=max(signed_number(savings.get("warmed")), 0),
         saved_by_repository=dict(sorted(amounts(savings, "repositories").items(), key=lambda pair: -pair[1])),
     )

@@ -4,23 +4,32 @@ from __future__ import annotations
 
 import time
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from refcache.api.upkeep.maintain import maintain_if_needed, open_mirror
 from refcache.base.errors import BusyError, CacheError, GitError, explain
 from refcache.base.events import Work
-from refcache.base.units import HOUR
+from refcache.base.system.mounts import MountTable
+from refcache.base.units import HOUR, format_time
 from refcache.checkout.request import real
 from refcache.checkout.run import release_credentials
+from refcache.disk.disks import read_disks
 from refcache.disk.enforcing import Occasion, enforce_policy
 from refcache.disk.plan import Plan
-from refcache.store import locks
+from refcache.disk.trend import record_use
+from refcache.disk.workspaces.checkouts import checkouts_in
+from refcache.git.configfile import origin_url, read_config_text
+from refcache.store import ledger, locks
 from refcache.store.borrowers import Borrower, Borrowers, end_lease, end_leases
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry, Kind
 from refcache.store.entries.reader import EntryReader
+from refcache.store.history import LogRecord, log_as_ours
 from refcache.store.layout import repository_key
+from refcache.store.mirrors.lookup import find_mirror
 from refcache.store.mirrors.tip_pack import order_tip_pack
+from refcache.store.workspace_leases import job_start_time
 
 
 def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
@@ -46,6 +55,24 @@ def finish_job(store: Store, workspace: Path, others: Collection[str], work: Wor
             release_borrower(store, borrower)
     used = [entry.name for entry in entries if time.time() - entry.last_accessed < HOUR]
     return _keep_house(store, used, work)
+
+
+def record_job(store: Store, workspace: Path, work: Work) -> None:
+    """Put an ended job in the history and the trend. Its mirrors count as used, even with no fetch."""
+    started = job_start_time(store, workspace)
+    if started is None:
+        return
+    origins = (origin_url(read_config_text(checkout / ".git")) for checkout in checkouts_in([workspace]))
+    urls = list(filter(None, origins))
+    record = LogRecord(time.time(), "job", seconds=max(time.time() - started, 0), path=str(workspace))
+    log_as_ours(store, record._replace(url=urls[0].text, repository=urls[0].identity) if urls else record)
+    mounts = MountTable.ours()
+    record_use(store, read_disks(mounts.disk_of(str(path)) for path in (workspace, store.root)))
+    for url in urls:
+        with suppress(OSError, CacheError, BusyError):
+            if mirror := find_mirror(store, url):
+                with ledger.editing(store, ledger.record_path(store, mirror.name), work) as known:
+                    known["last_accessed"] = format_time(time.time())
 
 
 def release_borrower(store: Store, borrower: Borrower) -> None:

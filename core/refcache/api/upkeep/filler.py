@@ -13,6 +13,7 @@ from refcache.git.auth import Access
 from refcache.git.remote import git_for
 from refcache.git.runner import Patience
 from refcache.store import locks
+from refcache.store.activity import FILLING
 from refcache.store.directory import Store
 from refcache.store.history import logged
 from refcache.store.mirrors import background_fill
@@ -55,7 +56,7 @@ def _make(mirror: Mirror, room: _Room) -> None:
     store, work = mirror.store, mirror.git.work
     with locks.using(store, mirror.key, work):
         if not mirror.exists():
-            with mirror.writing("fill behind a job", timeout=0), _logging(mirror, room):
+            with mirror.writing(FILLING, timeout=0), _logging(mirror, room):
                 if not mirror.exists():
                     create(mirror)
         elif mirror.record().get("damage"):

@@ -19,6 +19,7 @@ from refcache.base.system.mounts import MountTable
 from refcache.base.units import DAY, HOUR, format_size
 from refcache.disk.enforcing import Occasion, enforce_policy
 from refcache.disk.host import LocalHost
+from refcache.disk.other_files import with_other_files
 from refcache.disk.plan import Plan
 from refcache.disk.survey import measure_items, take_report
 from refcache.disk.trend import record_sample, trend_file
@@ -53,7 +54,9 @@ def tidy_up(store: Store, work: Work, *, record_every: float = 0) -> None:
         host = LocalHost(store, work)
         report = take_report(host)
         changed = [item for item in report.items if not item.measured]
-        record_sample(store, report.with_items(measure_items(changed, host)))
+        report = report.with_items(measure_items(changed, host))
+        # That walks the whole disk, so it is kept up only where someone has asked for it before.
+        record_sample(store, with_other_files(report, host, DAY, only_known=True))
     # A mirror that nobody has used has not changed, so it needs no repack.
     entries = EntryReader(store).scan(measure_missing=False)
     maintain_mirrors(store, (entry for entry in entries if time.time() - entry.last_accessed < DAY), work)

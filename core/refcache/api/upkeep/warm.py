@@ -106,6 +106,7 @@ class _Warming(NamedTuple):
 
         def warm() -> Outcome:
             with logged(self.store, "fetch", wish.url, work) as facts:
+                facts.warmed = True
                 outcome = use_mirror()
                 facts.outcome = outcome.cache or DONE
             return outcome

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from argparse import Namespace
 
+from refcache.base.text import count
 from refcache.base.units import format_ago
 from refcache.cli import flags
 from refcache.cli.entry_output import entry_json, entry_label, entry_state
@@ -12,6 +13,8 @@ from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import note_if_absent, print_json, print_table
 from refcache.formatting import format_size
+from refcache.store.directory import Store
+from refcache.store.spares import list_spares
 
 
 def add_arguments(add: Add) -> None:
@@ -44,7 +47,7 @@ def run(args: Namespace) -> int:
         note_if_absent(cache.path, "Nothing matches." if args.filter else empty)
     else:
         now = time.time()
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (
                 format_size(e.size_bytes),
                 e.kind,
@@ -54,5 +57,12 @@ def run(args: Namespace) -> int:
             )
             for e in entries
         ]
+        spares = [] if args.filter else list_spares(Store(cache.path))
+        if spares:
+            size = format_size(sum(spare.size_bytes for spare in spares))
+            used = format_ago(spares[-1].last_used, now)
+            rows.append(
+                (size, "spare", used, "idle", f"{count(len(spares), 'file')} that make clones quicker")
+            )
         print_table([("SIZE", "KIND", "LAST USED", "STATE", "REPOSITORY"), *rows], right=[0])
     return 0

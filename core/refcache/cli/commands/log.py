@@ -6,12 +6,15 @@ import sys
 import time
 from argparse import Namespace
 
+import humanize
+
 from refcache.base.errors import InputError
 from refcache.base.units import parse_age
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, note, note_if_absent, print_json, print_line
+from refcache.formatting import format_size
 from refcache.store.history import LogRecord
 
 _SCREENFUL = 50
@@ -53,11 +56,23 @@ def run(args: Namespace) -> int:
 def _print_record(record: LogRecord) -> None:
     when = time.strftime("%b %d %H:%M:%S", time.localtime(record.time))
     what = record.removed_outside or record.repository or record.url
-    details = "  ".join(filter(None, (what, record.ref.removeprefix("refs/heads/"), record.job)))
-    print_line(f"{when}  {record.action:8}  {record.outcome:8} {record.seconds:6.1f} s  {details}")
+    action, outcome = ("warm", record.result) if record.warmed else (record.action, record.outcome)
+    details = "  ".join(
+        filter(None, (what, record.ref.removeprefix("refs/heads/"), record.job, record.agent))
+    )
+    print_line(f"{when}  {action:8}  {outcome:8} {record.seconds:6.1f} s  {details}")
     if cause := record.cause:
         print_line(f"{'':17}{cause}")
+    if record.rule:
+        facts = [record.rule, f"{format_size(record.free_bytes)} was free"]
+        if record.last_used:
+            facts.append(f"last used {humanize.naturaldelta(record.time - record.last_used)} before")
+        print_line(f"{'':17}{'; '.join(facts)}")
 
 
 def _as_json(record: LogRecord) -> dict[str, object]:
-    return record._asdict() | {"time": json_time(record.time), "error": record.error or None}
+    return record._asdict() | {
+        "time": json_time(record.time),
+        "error": record.error or None,
+        "last_used": json_time(record.last_used or None),
+    }

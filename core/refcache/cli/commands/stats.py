@@ -36,12 +36,14 @@ def run(args: Namespace) -> int:
     if args.json:
         fields = asdict(stats) | {"kinds": _by_kind(report)}
         fields["unmeasured_items"] = sum(not item.measured for item in report.items)
+        trend = cache.trend()
         fields["disks"] = [
             {
                 "path": disk.path,
                 "total_bytes": disk.total_bytes,
                 "used_bytes": disk.used_bytes,
                 "free_bytes": disk.free_bytes,
+                "full_in_seconds": trend.full_in(disk, report.now),
                 "kinds": dict(report.bytes_by_kind(disk)),
             }
             for disk in report.disks
@@ -51,7 +53,7 @@ def run(args: Namespace) -> int:
             {**fields.pop("total"), "hit_rate": stats.total.hit_rate, **fields, "version": __version__}
         )
         return 0
-    _print_totals(stats)
+    _print_totals(stats, sum(len(agent.jobs or ()) for agent in cache.agents()))
     _print_kinds(report)
     _print_savings(stats)
     note_age_of_sizes(item.measured_at for item in report.items)
@@ -63,7 +65,7 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _print_totals(stats: Stats) -> None:
+def _print_totals(stats: Stats, jobs: int) -> None:
     total = stats.total
     limit = f" of {format_size(stats.max_size)}" if stats.max_size is not None else ""
     rate = f" ({total.hit_rate:.0%} from the cache)" if total.hit_rate is not None else ""
@@ -73,14 +75,21 @@ def _print_totals(stats: Stats) -> None:
             ("Cache", f"{stats.path} on {stats.host}"),
             ("Size", format_size(stats.size_bytes) + limit),
             ("Disk", f"{format_size(stats.free_bytes)} free of {format_size(stats.disk_bytes)}"),
-            ("Used by", f"{count(stats.borrowers, 'workspace')}, {stats.leases:,} with a job running"),
+            (
+                "Used by",
+                f"{count(stats.borrowers, 'workspace')}, {stats.leases:,} of them reading from it now",
+            ),
+            ("Jobs", f"{max(jobs, bool(stats.leases)):,} running"),
             ("Requests", f"{served}, {total.misses:,} missed, {total.bypasses:,} bypassed{rate}"),
             ("Fetched", format_size(total.fetched_bytes)),
-            ("Saved", f"{format_size(stats.saved_bytes)} of downloads (an estimate)"),
+            ("Avoided", f"{format_size(stats.avoided_bytes)} of downloads (an estimate)"),
             ("Evicted", f"{total.evictions:,} ({format_size(total.evicted_bytes)})"),
             ("Failures", f"{total.failures:,}"),
         ]
     )
+    if balance := stats.describe_balance():
+        print()
+        print_line(balance)
 
 
 def _by_kind(report: DiskReport) -> dict[str, dict[str, int]]:

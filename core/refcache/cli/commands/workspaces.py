@@ -59,4 +59,5 @@ def _as_json(workspace: Workspace) -> dict[str, object]:
         "repositories": workspace.urls,
         "job": workspace.job,
         "host": workspace.host,
+        "build_output_bytes": workspace.build_output_bytes,
     }

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from refcache.disk.item import DiskItem
 from refcache.disk.kind import ItemKind
 from refcache.disk.kinds.agent_files import AgentTools, JobCaches, RunnerFiles
+from refcache.disk.kinds.build_output import BuildOutputs
 from refcache.disk.kinds.docker_build_cache import DockerBuildCache
 from refcache.disk.kinds.docker_container import DockerContainers
 from refcache.disk.kinds.docker_image import DockerImages
@@ -22,8 +23,10 @@ from refcache.disk.kinds.tool import ToolCache
 from refcache.disk.kinds.workspace import Workspaces
 from refcache.disk.rule import ALL
 
+_WORKSPACES = Workspaces()
 _LISTED: list[ItemKind] = [
-    Workspaces(),
+    _WORKSPACES,
+    BuildOutputs(_WORKSPACES),
     DockerImages(),
     DockerBuildCache(),
     DockerContainers(),

@@ -14,14 +14,17 @@ from refcache.base.reasons import ItemState, Reason
 from refcache.base.system.files import is_real_dir, scan, unique_name
 from refcache.base.system.pointer_search import Area, Form, Pointer
 from refcache.base.system.users import JobUser
+from refcache.base.system.walk import Walk
 from refcache.disk import guards
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost
-from refcache.disk.item import DiskItem, SparedError
+from refcache.disk.item import DiskItem, Expense, Inner, SparedError
 from refcache.disk.kind import Removal, Terms
 from refcache.disk.kinds.docker_mounts import why_a_container_needs
+from refcache.disk.recorded_sizes import Measurement, OutputSize
 from refcache.disk.running_jobs import perhaps_a_job_on
 from refcache.disk.setting_aside import Rights, SetAside
+from refcache.disk.workspaces.build_output import BuildOutput, find_build_output, is_dead
 from refcache.disk.workspaces.directories import Directory
 from refcache.disk.workspaces.finder import WorkspaceFinder
 from refcache.disk.workspaces.needs import why_workspace_is_needed
@@ -29,6 +32,8 @@ from refcache.disk.workspaces.workspace import Workspace, WorkspaceState
 from refcache.store import locks
 from refcache.store.workspace_leases import gate_path, place_tag
 
+BUILD_OUTPUT = "build-output"
+COST_OF_DEAD_OUTPUT = "Nothing: its next job would delete it anyway. The clone stays."
 _OUR_BIN = unique_name()
 
 
@@ -72,7 +77,9 @@ class Workspaces(FolderKind):
                 host, found.root, found.name, place, last_accessed=found.last_used, key=str(found.workspace)
             )
             if self.may_list(item, host):
-                yield replace(item, repositories=tuple(found.urls))
+                is_named = found.agent and found.name.endswith(found.agent.name)
+                where = found.agent.name if found.agent and is_named else ""
+                yield replace(item, repositories=tuple(found.urls), where=where)
 
     def may_list(self, item: DiskItem, host: LocalHost) -> bool:
         """What this cache's own records name was not found by looking."""
@@ -126,16 +133,52 @@ class Workspaces(FolderKind):
     def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
         return super().measure(item, host) if _directory(item).identity else replace(item, measured=True)
 
+    def build_output(self, item: DiskItem, host: LocalHost) -> BuildOutput:
+        found = _directory(item)
+        return find_build_output(found, place_of(item).checkouts, self.scope(item, host), host.work)
+
+    def walk_parts(
+        self, item: DiskItem, parts: list[Path], host: LocalHost
+    ) -> tuple[Walk, OutputSize | None]:
+        """The build output first and then the rest, so that each file is looked at once."""
+        output, scope = self.build_output(item, host), self.scope(item, host)
+        rest = [part for part in parts if str(part) not in scope.skip]
+        output.walk.extend(rest, host.work, scope._replace(counted=output.by_folder()), parallel=True)
+        return output.walk, output.size
+
+    def with_inner(self, item: DiskItem, found: Measurement | None, host: LocalHost) -> DiskItem:
+        size = found.output if found else None
+        if size is None and not _directory(item).checkouts:
+            return item
+        if size is None:  # it was never walked, or by an earlier release
+            item, size = replace(item, measured=False), OutputSize()
+        if item.measured and not size.inodes:
+            return replace(item, inner=None)
+        inner = Inner(
+            BUILD_OUTPUT,
+            min(size.size_bytes, item.size_bytes),
+            min(size.freeable_bytes, item.freeable_bytes),
+            size.inodes,
+        )
+        if is_dead(size, item.last_accessed, host.now):
+            inner = inner._replace(expense=Expense.NOTHING, cost=COST_OF_DEAD_OUTPUT)
+        return replace(item, inner=inner)
+
     def staying(self, item: DiskItem) -> list[Path]:
         return _directory(item).frame
 
-    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+    @contextmanager
+    def as_its_only_remover(self, item: DiskItem, host: LocalHost) -> Iterator[None]:
         # Only now, so that looking at workspaces never waits for Docker.
         if reason := why_a_container_needs(path_of(item), host):
             raise SparedError(reason)
         # This lock also tells a sweep that our bin in the cache has a living owner.
         lock = locks.lock_path(host.store, place_tag(path_of(item)), "write")
         with locks.for_removal(host.store, lock, host.work, "another prune"):
+            yield
+
+    def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
+        with self.as_its_only_remover(item, host):
             found = _directory(item)
             frame = [(path, _mode_of(path)) for path in found.frame] if found.goes_whole else []
             try:
@@ -201,6 +244,7 @@ class Workspaces(FolderKind):
             tuple(found.checkouts),
             item.shared,
             measured_at=item.measured_at,
+            build_output_bytes=item.build_output_bytes,
         )
 
 

@@ -40,6 +40,7 @@ class Workspace:
     checkouts: tuple[Path, ...] = field(default=(), repr=False)
     shared_files: tuple[SharedFile, ...] = field(default=(), repr=False)
     measured_at: float = field(default=0, compare=False)  # 0 if it has never been walked
+    build_output_bytes: int = 0  # of `size_bytes`, what `git clean -ffdx` would take
 
     @property
     def name(self) -> str:
