@@ -217,3 +217,8 @@ def test_any_text_gives_harmless_hosts_or_an_error(text):
     assert not any(
         host.address.startswith("-") or set(host.address + host.user) & set(" '\";\\") for host in hosts
     )
+
+
+def test_a_user_in_ansible_host_counts_unless_ansible_user_names_one():
+    hosts = parse_hosts("r1 ansible_host=ci@10.0.0.1\nr2 ansible_host=ci@10.0.0.2 ansible_user=admin").hosts
+    assert [(host.user, host.address) for host in hosts] == [("ci", "10.0.0.1"), ("admin", "10.0.0.2")]

@@ -83,3 +83,15 @@ def test_what_cannot_be_read_is_named_and_costs_nothing_else(text, problem):
 
 def test_a_spreadsheet_file_is_named_as_one():
     assert "Save it as CSV" in parse_url_list("PK\x03\x04\x14\0").problems[0]
+
+
+def test_a_log_that_is_given_by_mistake_gets_one_answer():
+    line = (
+        "2026-03-01T10:00:{0:02}Z INFO step {0} took too long, see https://ci.example.com/run/{0} for more\n"
+    )
+    for text in ("".join(line.format(n % 60) for n in range(5000)), "error: no such file\n" * 5000):
+        listed = parse_url_list(text)
+        assert listed.repositories == ()
+        assert [problem.partition(": ")[2][:33] for problem in listed.problems] == [
+            "This isn't a list of repositories"
+        ]

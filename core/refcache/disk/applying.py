@@ -26,7 +26,6 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
     if plan.root != host.store.root:
         raise InputError(f"That plan is for the cache {plan.root}, not {host.store.root}.")
     _prepare(plan, host)
-    plan = _with_needs_of_inner_parts(plan)
     run = _Run(plan, host)
     try:
         latest = run.until_goals_are_met() if replan and plan.basis and not plan.by_name else run.as_listed()
@@ -49,18 +48,6 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
         cache_bytes=plan.cache_bytes,
         warnings=tuple(host.unanswered.values()),
     )
-
-
-def _with_needs_of_inner_parts(plan: Plan) -> Plan:
-    """The search for pointers may have come after the plan, and it knows only whole items."""
-    needs = {item.key: item.needed_by for item in plan.basis.report.items} if plan.basis else {}
-    lines = (
-        replace(line, subject=replace(line.subject, needed_by=needs.get(line.subject.key_in_report, ())))
-        if line.subject.is_inner and needs
-        else line
-        for line in plan.removed
-    )
-    return replace(plan, removed=tuple(lines))
 
 
 def _prepare(plan: Plan, host: LocalHost) -> None:

@@ -89,7 +89,7 @@ def with_search_done(plan: Plan, host: LocalHost) -> Plan:
     items = basis.report.items if basis else with_needs(subjects, host)
     needs = {item.key: item.needed_by for item in items}
     lines = (
-        replace(line, subject=replace(line.subject, needed_by=needs.get(line.subject.key, ())))
+        replace(line, subject=replace(line.subject, needed_by=needs.get(line.subject.key_in_report, ())))
         for line in plan.removed
     )
     return replace(plan, removed=tuple(lines), basis=basis)

@@ -55,8 +55,8 @@ def save_policy(store: Store, rule: Rule) -> None:
 def _kinds_to_save(rule: Rule) -> tuple[str, ...]:
     if not rule.exclude:
         return check_kinds(rule.include)
-    outside = (kind for kind in KINDS.values() if not (kind.in_cache or kind.tidies_up))
-    return tuple(kind.name for kind in outside if replace(rule, workspaces=False).may_take(kind))
+    rule = replace(rule, workspaces=False)
+    return tuple(name for name, kind in KINDS.items() if rule.needs_to_name(kind, KINDS))
 
 
 def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:

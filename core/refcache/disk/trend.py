@@ -196,7 +196,11 @@ def record_if_due(store: Store, report: DiskReport) -> None:
 def record_sample(store: Store, report: DiskReport) -> None:
     if store.keeps_records:
         latest = sample_of(report)
-        _write(store, trend_file(store), [*_thinned(read_samples(store), latest.time), latest], _MOST_BYTES)
+        write_samples(store, [*_thinned(read_samples(store), latest.time), latest])
+
+
+def write_samples(store: Store, samples: Sequence[Sample]) -> None:
+    _write(store, trend_file(store), samples, _MOST_BYTES)
 
 
 def sample_of(report: DiskReport) -> Sample:

@@ -117,9 +117,15 @@ class Git(NamedTuple):
         """Git will inherit this lock, so that it stays held for as long as git runs."""
         return self if lock is None else self._replace(locks=(*self.locks, lock))
 
-    def run(self, *args: str, stdin: bytes | Path = b"", ok: tuple[int, ...] = (0,)) -> str:
+    def run(
+        self,
+        *args: str,
+        stdin: bytes | Path = b"",
+        ok: tuple[int, ...] = (0,),
+        stall_timeout: float | None = None,
+    ) -> str:
         """Do local work, and return what git printed."""
-        return self._run(args, stdin, ok, None)
+        return self._run(args, stdin, ok, stall_timeout)
 
     def stream(self, *args: str, stdin: bytes | Path = b"", on_output: Callable[[bytes], object]) -> None:
         """Do local work whose output is too large to hold."""

@@ -23,6 +23,7 @@ from refcache.disk.workspaces.directories import Directory
 from refcache.store.checkout_state import STATE_FILE
 
 _MOST_CHECKOUTS = 200
+_LISTING_SECONDS = 120
 # A job's last steps, such as an upload, read files after it has written its last.
 _READS_BY_THE_JOB = HOUR
 
@@ -94,7 +95,7 @@ def _untracked_in(checkout: Path, work: Work) -> list[str]:
     # Listing runs no hook and no filter. Git's door turns the file monitor off, and no fetch is allowed.
     git = Git(work, git_dir=checkout / ".git", work_tree=checkout).with_variables(GIT_ALLOW_PROTOCOL="none")
     try:
-        names = git.run("ls-files", "-z", "--others", "--directory")
+        names = git.run("ls-files", "-z", "--others", "--directory", stall_timeout=_LISTING_SECONDS)
     except CancelledError:
         raise
     except (RefcacheError, OSError):
