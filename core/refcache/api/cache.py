@@ -94,12 +94,15 @@ class Cache:
 
     @property
     def setting_problems(self) -> list[str]:
-        """While there are any, nothing is removed."""
+        """What is wrong with the settings. While anything is, nothing is removed."""
         self._store.reload_settings()
         return self._store.setting_problems
 
     def name_of(self, repository: str) -> str:
-        """The name that lists show for any spelling of a URL. What is no URL is returned without secrets."""
+        """The name that lists show for any spelling of a URL.
+
+        Other text is returned as it is, with any secret hidden.
+        """
         try:
             return locate(repository, self._credentials).identity
         except InputError:
@@ -187,7 +190,10 @@ class Cache:
             return sort_rows(filter_rows(found, filter, time.time()), sort)
 
     def scan(self) -> Iterator[Entry]:
-        """Entries as they are read, for a live view: none is walked, and only what changed is read again."""
+        """Yield the entries one by one, for a live view.
+
+        None is measured, and only those that changed are read again.
+        """
         from refcache.store.entries.reader import EntryReader
 
         self._reader = self._reader or EntryReader(self._store, remember=True)
@@ -195,13 +201,15 @@ class Cache:
             yield from self._reader.scan(measure_missing=False)
 
     def stamp(self) -> object:
-        """Differs once refcache, in any process, has changed an entry or a claim on one."""
+        """A value that changes whenever any refcache process changes an entry, a pin, a lease
+        or a setting.
+        """
         from refcache.store.entries.reader import change_stamp
 
         return change_stamp(self._store)
 
     def log_stamp(self) -> object:
-        """Differs once the history has grown."""
+        """A value that changes whenever the history grows."""
         from refcache.api.reports.log import log_stamp
 
         return log_stamp(self._store)
@@ -300,8 +308,8 @@ class Cache:
     ) -> list[Outcome]:
         """Make or update mirrors. Entries in `refresh` are updated too, without that counting as a use.
 
-        A caller that splits one list over several calls gives the whole as `alongside`, so that a token
-        with no named server goes to no more hosts than it would in one call.
+        If you split one list over several calls, pass the whole list as `alongside`. A token with no named
+        server then goes to the same host as it would in a single call.
         """
         from refcache.api.upkeep.warm import WarmRequest, warm
 
@@ -321,7 +329,10 @@ class Cache:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        """To a folder or an s3:// address. What is unchanged there is skipped, unless `force` is given."""
+        """Export mirrors to a folder or an s3:// address.
+
+        Those that are unchanged there are skipped, unless `force` is set.
+        """
         from refcache.api.upkeep.exporting import export_mirrors
 
         mirrors = self._mirrors(entries)
@@ -338,7 +349,7 @@ class Cache:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        """From a folder, a web address or an s3:// address: these repositories, or all that it has."""
+        """Import these repositories, or all, from a folder, a web address or an s3:// address."""
         from refcache.api.upkeep.importing import import_mirrors
 
         urls = [locate(text, self._credentials) for text in repositories]
@@ -412,8 +423,8 @@ class Cache:
     ) -> DiskReport:
         """What fills each disk, with the sizes that are known. It needs no cache, and changes nothing.
 
-        `on_partial` gets the report without the slow kinds first, if they keep it waiting.
-        Without `search` it comes sooner, but an item that something points into passes for idle.
+        `on_partial` is called first with the report so far, if slow kinds such as Docker keep it waiting.
+        Without `search` the report comes sooner, but shows an item as idle even if something points into it.
         """
         from dataclasses import replace
 
@@ -425,7 +436,10 @@ class Cache:
             return replace(report, others=recorded_other_files(self._store, report))
 
     def disks(self, report: DiskReport | None = None) -> tuple[Disk, ...]:
-        """A report's disks as they are now, or else those that are known with no search."""
+        """The current figures of a report's disks.
+
+        With no report, those of the cache's disk and the other local disks.
+        """
         from refcache.disk.disks import read_disks
 
         return read_disks([disk.path for disk in report.disks] if report else self._host().disks)
@@ -444,7 +458,7 @@ class Cache:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> DiskReport:
-        """With every item walked that may have changed, or with `again` all of them."""
+        """The report with new sizes for the items that may have changed, or with `again` for all of them."""
         from dataclasses import replace
 
         from refcache.disk.survey import measure_items
@@ -482,7 +496,7 @@ class Cache:
     def explore(
         self, subject: DiskItem | Disk, report: DiskReport, *, cancel: CancelToken | None = None
     ) -> Folder:
-        """An item folder by folder, or what is on a disk beside its items."""
+        """The sizes of an item's folders. For a disk, the sizes of all that is on it besides its items."""
         from refcache.disk.exploring import explore
 
         with self._reading():
@@ -528,7 +542,10 @@ class Cache:
     def workspaces(
         self, *, measure: bool = False, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> list[Workspace]:
-        """Largest first. One is walked if a job has run since it last was, and with `measure` all are."""
+        """The workspaces, largest first.
+
+        One is measured if a job has run in it since its last measuring, or if `measure` is set.
+        """
         from refcache.disk.released import list_workspaces
 
         with self._reading():
@@ -569,7 +586,10 @@ class Cache:
     def plan(
         self, rule: Rule, *, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Plan:
-        """Find what the rule may take, and measure what it would. `rule.disk` may be any path on a disk."""
+        """Plan a prune.
+
+        Only the items that it would take are measured. `rule.disk` may be any path on a disk.
+        """
         from refcache.disk.survey import plan_now
 
         with self._reading():
@@ -622,7 +642,10 @@ class Cache:
             return result.pruned
 
     def policy_problem(self) -> str | None:
-        """Why a saved policy is not being enforced, with the cure."""
+        """Why the saved policy is not being enforced, and what to do about it.
+
+        None if it is, or if none is saved.
+        """
         from refcache.api.upkeep.service import why_policy_is_not_enforced
 
         with self._reading():
@@ -650,13 +673,13 @@ class Cache:
 
         changes = checked_setting(key, value)
         check_kinds(parse_kinds(changes.get("include") or ""))
-        # Not `_writing`: this is also how a wrong setting is put right.
+        # Not `_writing`, which refuses wrong settings. This method is how they are corrected.
         with self._reading():
             self._store.prepare()
             save_settings(self._store, changes)
 
     def watch(self) -> Watch:
-        """As release 0.2 has it. `scan`, `report` and `stamp` do the same."""
+        """For programs written against release 0.2. New ones use `scan`, `report` and `stamp`."""
         from refcache.api.compat import Watch
 
         return Watch(self._store)
@@ -675,6 +698,7 @@ class Cache:
 
     @contextmanager
     def _serving(self, *, count: bool) -> Iterator[None]:
+        """Wraps a job's request. With `count`, a failure is added to the cache's counters."""
         self._store.reload_settings()
         try:
             with as_our_error(RefcacheError):
@@ -686,6 +710,7 @@ class Cache:
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
+        """Wraps a method that only looks: it rereads the settings, and turns an OSError into a CacheError."""
         with as_our_error(CacheError):
             self._store.reload_settings()
             self._store.check_format()
@@ -693,6 +718,7 @@ class Cache:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Like `_reading`, and also requires valid settings and a writable cache."""
         with self._reading():
             self._store.require_valid_settings()
             self._store.prepare()

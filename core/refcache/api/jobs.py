@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from refcache.disk.plan import Plan
     from refcache.store.snapshots.hit import SnapshotRequest, SnapshotResult
 
-# Below this many files, stale workspace records cost a release less than looking for them would.
+# A release looks for stale workspace records only above this many files. Fewer cost less than the search
+# would.
 _MANY_RECORDS = 200
 # An agent kills whatever carries the job's mark, and the job's secrets have no place in the watcher.
 _VARIABLES_KEPT = ("HOME", "PATH", "LANG", "TZ", "DOCKER_HOST", "CONTAINER_HOST", "XDG_", "REFCACHE_")
@@ -52,7 +53,7 @@ def serve_checkout(
         try:
             store.prepare()
         except CacheError:
-            return checkout(store, request, credentials, work)  # which says why
+            return checkout(store, request, credentials, work)  # it warns that the cache can't be used
         reused = read_state(path / ".git").get("repository") == url.identity
         warnings: list[str] = []
 
@@ -65,7 +66,8 @@ def serve_checkout(
         facts.outcome, facts.ref = STALE if result.stale else result.cache, result.ref or result.commit
         if result.cache is CacheUse.BYPASSED:
             facts.note = " ".join(warnings[-1:])
-        # In those cases actions/checkout too would have downloaded only a part of the commit.
+        # Count a saving only for a new, full checkout. Otherwise actions/checkout too would have downloaded
+        # only a part of the commit.
         elif result.mirror and not (reused or options.sparse_checkout or options.filter):
             from refcache.checkout.stages.indexes import count_files
             from refcache.store.mirrors.tip_size import tip_bytes
@@ -103,7 +105,8 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | N
         return None
     from refcache.disk.enforcing import make_room_for_a_job
 
-    # The disk may have no room for the lease until the policy has run.
+    # Take the lease before and after the policy runs, since the disk may have no room for it yet. The first
+    # try gives no warning.
     start_job(store, workspace, Work(None, work.cancel), by_hand=by_hand)
     try:
         return make_room_for_a_job(store, work, workspace)
@@ -112,7 +115,7 @@ def serve_job_start(store: Store, directory: str | Path, work: Work) -> Plan | N
 
 
 def _has_a_worker(store: Store, workspace: Path) -> bool:
-    """Looking for agents is slow, so that comes last."""
+    """Whether an agent's worker process runs this job. The slow search for agents is tried last."""
     from refcache.agents.this_job import is_a_worker
     from refcache.base.system.processes import all_processes
 
@@ -166,7 +169,7 @@ def serve_snapshot(
 
 
 def snapshot_download_bytes(store: Store, result: SnapshotResult) -> int:
-    """A snapshot's pack is what a depth-1 clone of its commit downloads."""
+    """What the snapshot would take to download without the cache: its pack is that of a depth-1 clone."""
     folder = store.root.joinpath(*result.path.relative_to(store.root).parts[:2])
     with suppress(OSError):
         return sum(f.stat().st_size for f in scan(folder / ".git/objects/pack") if f.name.endswith(".pack"))
@@ -174,7 +177,10 @@ def snapshot_download_bytes(store: Store, result: SnapshotResult) -> int:
 
 
 def leave_watcher(store: Store, workspace: Path) -> None:
-    """It costs the job one fork: nothing waits for the watcher to start."""
+    """Start a watcher for the length of this job, unless a permanent one runs.
+
+    The job doesn't wait for it to start.
+    """
     if not store.settings.min_free or store.setting_problems:
         return
 
@@ -190,7 +196,7 @@ def leave_watcher(store: Store, workspace: Path) -> None:
         for name, value in os.environ.items()
         if name.startswith(_VARIABLES_KEPT) and name not in _VARIABLES_DROPPED
     }
-    # The agent waits for whoever holds the hook's output.
+    # Don't pass on the hook's output. The agent would wait until the watcher closed it.
     no_output = [(os.POSIX_SPAWN_OPEN, number, os.devnull, os.O_RDWR, 0) for number in (0, 1, 2)]
     command = [*words, str(store.root), worker.pid, str(workspace)]
     os.posix_spawn(command[0], command, variables, file_actions=no_output, setsid=True)

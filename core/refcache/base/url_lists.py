@@ -18,7 +18,7 @@ from refcache.base.urls import parse_repository
 # On these hosts a repository is always owner/name, so whatever follows is a page about it.
 _FLAT_HOSTS = r"(?:github\.com|bitbucket\.org|codeberg\.org)"
 _PAGES = r"(?:tree|blob|commits?|pull|releases|compare|src/branch)"
-# What the column or key that holds a repository may be called, the most telling first.
+# Names for the column or key that holds a repository. The first that is present wins.
 _COLUMNS = (
     *("cloneurl", "httpurltorepo", "httpsurl", "httpurl", "htmlurl", "weburl", "repositoryurl", "repourl"),
     *("url", "urls", "sshurl", "sshurltorepo", "giturl", "remote", "link", "address"),
@@ -30,7 +30,7 @@ _DELIMITERS = ("\t", ";", ",", "|")
 _PATH_STARTS = ("/", "./", "../", "~/", "file://")
 _BULLET = re.compile(r"(?:[-*+\u2022]|\d+[.)])\s+(?:\[[ xX]\]\s+)?")
 _FIELD = re.compile(r"([\w-]+):(?:\s+(.*))?")
-# Rules, code fences, Excel's hint, and what gh prints above its table.
+# Lines to skip: horizontal rules, code fences, Excel's `sep=` line, and what gh prints above its table.
 _DECORATION = re.compile(r"[-=|:,;\s\"]*|```\w*|\.\.\.|\"?sep=.\"?|Showing \d+ of \d+ .*")
 _URL = re.compile(r"://|\w@[\w.-]+:\w")
 _SHORT_NAME = re.compile(r"[\w.-]+/[\w.-]+")
@@ -58,7 +58,7 @@ def read_url_list(path: str | Path, server: str | None = None) -> UrlList:
 
 
 def parse_url_list(text: str, server: str | None = None) -> UrlList:
-    """A bad line is named, and costs none of the others."""
+    """Read a list. A bad line is reported in `problems`, and the other lines are still used."""
 
     def is_repository(word: str) -> bool:
         try:
@@ -107,14 +107,15 @@ def clone_address(text: str) -> str:
 
 
 class Mention(NamedTuple):
-    """Text that stands where a repository should."""
+    """A piece of the list that should name a repository."""
 
     where: str  # such as "line 3"
     text: str
-    problem: str = ""  # if there is no such text
+    problem: str = ""  # set instead of `text` if nothing usable is there
 
 
 def mentions(text: str, is_repository: Callable[[str], bool]) -> Iterator[Mention]:
+    """Work out which form the list has, and yield what should be a repository in it."""
     text = text.lstrip("\ufeff")
     if re.match(r'\s*(\[\s*([\[{"]|\]\s*$)|\{\s*")', text):
         return _in_json(text.strip().rstrip("\x1a"))
@@ -146,7 +147,7 @@ def _from_fields(where: str, fields: Mapping[str, object]) -> Mention:
 
 
 def _in_json(text: str) -> Iterator[Mention]:
-    """One document or several, as `gh api --paginate` and `jq` print them."""
+    """Read one JSON document or several in a row, as `gh api --paginate` and `jq` print them."""
     pending: list[object] = []
     position, decoder, gap = 0, json.JSONDecoder(), re.compile(r"\s*")
     try:
@@ -187,14 +188,21 @@ def _in_table(text: str, header_line: int, delimiter: str) -> Iterator[Mention]:
 
 
 def _without_other_fields(lines: Lines, raw_lines: list[str]) -> Iterator[tuple[int, str]]:
-    """For a file with URLs, such as vcstool's or .gitmodules. Folders and branches look like owner/name."""
-    other_list, item = None, None  # how far each is indented, while it is being read
+    """Drop the settings that name no repository, from a file with URLs such as vcstool's or .gitmodules.
+
+    Their folders and branches would otherwise be taken for owner/name.
+    """
+    other_list, item = None, None  # the indents of the list to skip and of the YAML item that we are in
     for number, line in lines:
         indent = len(raw_lines[number - 1]) - len(raw_lines[number - 1].lstrip())
         is_bullet = _BULLET.match(line)
         if is_bullet and other_list is not None and indent >= other_list and not _URL.search(line):
             continue
-        other_list, item = None, indent if is_bullet else item if item is not None and indent > item else None
+        other_list = None
+        if is_bullet:
+            item = indent
+        elif item is not None and indent <= item:
+            item = None
         setting = None if is_bullet else _SETTING.fullmatch(line)
         if not setting:
             if not re.fullmatch(r'\[+[\w.-]+( ".*")?\]+', line):
@@ -233,7 +241,7 @@ def _in_lines(lines: Lines, is_repository: Callable[[str], bool], has_urls: bool
 
 
 def _on_line(line: str, bulleted: bool, is_repository: Callable[[str], bool]) -> list[str]:
-    """A line has several repositories, or one and its description."""
+    """The words of a line that should be repositories. A line has several, or one and its description."""
     if unquote(line).startswith(_PATH_STARTS):
         return [unquote(line.partition("\t")[0])]  # a path may have spaces in it
     words = _words(line.removeprefix("git clone "))
@@ -245,7 +253,10 @@ def _on_line(line: str, bulleted: bool, is_repository: Callable[[str], bool]) ->
 
 
 def _among_urls(where: str, line: str, words: list[str]) -> Iterator[Mention]:
-    """Here owner/name must stand as an entry does: not in a sentence, and not after a URL as its branch."""
+    """In a file with URLs, owner/name counts only as an entry of a list.
+
+    In a sentence or after a URL, it may be a branch.
+    """
     urls = [word for word in words if _URL.search(word)]
     if urls and line.startswith("git clone "):
         yield from (Mention(where, url) for url in urls)

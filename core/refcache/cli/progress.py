@@ -77,7 +77,7 @@ class Reporter:
             elif event.level is Level.RESULT:
                 self._bars.pop(event.url, None)
                 self._draw(event.text if self._results and not self._quiet else "")
-            elif (isinstance(event, Delay) or event.text.startswith("Waiting for")) and not self._quiet:
+            elif isinstance(event, Delay) and not self._quiet:
                 self._draw(event.text)
 
     def _progress(self, progress: Progress) -> None:

@@ -45,7 +45,10 @@ def check_arguments(args: Namespace) -> tuple[str, ...]:
 
 
 def offer_policy(cache: Cache, args: Namespace) -> None:
-    """`--yes` alone lets it take nothing outside the cache: only someone who says so does that."""
+    """Offer to save a policy.
+
+    With only `--yes` it may take nothing outside the cache: that needs `--include` or an answer.
+    """
     rule, named = Rule.of(cache.settings), check_arguments(args)
     sys.stdout.flush()
     if args.dry_run:
@@ -85,13 +88,17 @@ def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
         amount = f"{format_size(sum(item.own_bytes for item in items))} in {count(len(items), 'item')}"
         if agrees(f"{kind.plural}: {amount}. {kind.cost} Let idle ones go too"):
             yield kind.name
-    # On a new runner that is most kinds, and they are what will fill its disk.
+    # Also ask about the kinds that have no items yet. On a new runner that is most of them, and they will
+    # fill its disk.
     if absent and agrees(f"Jobs have left none of these yet: {', '.join(absent)}. Let idle ones go too"):
         yield from absent
 
 
 def offer_service(store: Store, args: Namespace) -> None:
-    """`--yes` alone adds none: it is a change to the machine that has to be asked for."""
+    """Offer to add the watcher's service.
+
+    `--yes` is not enough for that change to the machine: it needs `--service` or an answer.
+    """
     sys.stdout.flush()
     store.reload_settings()
     if args.service is False:

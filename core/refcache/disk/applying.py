@@ -22,7 +22,11 @@ from refcache.store import history, ledger
 
 
 def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
-    """With `replan`, the next item takes the place of one that stays, and none goes once its goal is met."""
+    """Carry out a plan, and return what happened.
+
+    With `replan`, the next item in line replaces one that has to stay, and removal stops as soon as a goal is
+    met.
+    """
     if plan.root != host.store.root:
         raise InputError(f"That plan is for the cache {plan.root}, not {host.store.root}.")
     _prepare(plan, host)
@@ -51,7 +55,10 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
 
 
 def _prepare(plan: Plan, host: LocalHost) -> None:
-    """What lies outside the cache can go without one: a full disk may have no room to start it."""
+    """Make the cache writable.
+
+    If only items outside it are to go, a failure is ignored: a full disk may have no room for a new cache.
+    """
     try:
         host.store.prepare()
     except CacheError:
@@ -65,7 +72,7 @@ class _Run:
         self.removed: list[Item] = []
         self.stayed: dict[str, Item] = {}
         self._changed: dict[str, DiskItem] = {}
-        self._had_another_turn: set[str] = set()
+        self._retried: set[str] = set()
 
     def as_listed(self) -> Plan:
         for done, line in enumerate(self._plan.removed):
@@ -75,7 +82,7 @@ class _Run:
     def until_goals_are_met(self) -> Plan:
         plan = self._plan
         for disk in {goal.disk for goal in plan.basis.goals} if plan.basis else ():
-            # Someone else may have deleted things a moment ago.
+            # Let the disk's figures catch up, in case someone else deleted things a moment ago.
             settled_disk(disk, self._host.mounts.type_of(disk))
         while plan.basis and plan.removed:
             tally = Selection(plan.basis.report)
@@ -95,16 +102,20 @@ class _Run:
         return plan
 
     def _missing(self, goal: Goal, tally: Selection, rule: Rule) -> int:
-        """How much more has to go. Of a floor the disk itself is asked, since jobs write meanwhile."""
+        """How much more has to go. For a floor we ask the disk itself, since jobs keep writing meanwhile."""
         if rule.min_free and goal.target in (Target.FLOOR, Target.INODES):
             for disk in read_disks([goal.disk]):
                 return missing_for_floor(disk, rule.min_free, goal.target)
         return goal.amount - tally.progress(goal)
 
     def _basis_now(self, basis: Basis, tally: Selection) -> Basis:
-        """An item that was used later than its record said gets one more turn, in its right place."""
-        again = [item for key, item in self._changed.items() if key not in self._had_another_turn]
-        self._had_another_turn.update(self._changed)
+        """The basis for planning again, with what has been done so far.
+
+        An item that turned out to be used more recently than we thought gets one more turn, at its right
+        place in the order.
+        """
+        again = [item for key, item in self._changed.items() if key not in self._retried]
+        self._retried.update(self._changed)
         self._changed.clear()
         for item in again:
             del self.stayed[item.key]
@@ -151,7 +162,8 @@ class _Run:
         before = Disk.at(item.disk).free_to_root
         removal = kind.remove(item, host, terms)
         freed = removal.freed_bytes
-        # Elsewhere our sum is exact, and unlike `df` it doesn't count what jobs write meanwhile.
+        # Ask the disk only if our own sum may be wrong. Unlike `df`, our sum doesn't count what jobs write
+        # meanwhile.
         if item.estimated or shares_blocks(file_system):
             disk = settled_disk(item.disk, file_system, until_free=before + freed * 9 // 10)
             gained = max(disk.free_to_root - before, 0)
@@ -162,7 +174,8 @@ class _Run:
     def _terms(self, line: Item) -> Terms:
         plan, idle_since = self._plan, line.subject.last_accessed
         if plan.basis and not line.subject.measured:
-            # Only a walk finds the last change to its files, so any time that the rule allows will do.
+            # The plan didn't know the item's last use, since only measuring finds that. So accept any time
+            # that the rule allows.
             rule = plan.basis.rule
             age = max(rule.min_idle, 0 if line.goal else rule.older_than or 0)
             idle_since = max(idle_since, plan.basis.report.now - age)

@@ -37,9 +37,15 @@ def find_item(report: DiskReport, text: str) -> DiskItem:
 
 
 def pin_item(item: DiskItem, host: LocalHost, *, pinned: bool) -> None:
-    """An item outside the cache is pinned for the policy of every runner's cache that we can write."""
-    for store in [host.store] if KINDS[item.kind].in_cache else host.caches:
-        with suppress(*(() if store is host.store else (OSError, CacheError))):
+    """Pin or unpin an item.
+
+    One outside the cache is pinned in every agent's cache that we can write, so that each policy spares it.
+    """
+    stores = [host.store] if KINDS[item.kind].in_cache else host.caches
+    for store in stores:
+        # Only a failure in our own cache is an error.
+        ignored = () if store is host.store else (OSError, CacheError)
+        with suppress(*ignored):
             store.prepare()
             marker = store.pins / pin_name(item)
             if not pinned:

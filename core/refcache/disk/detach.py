@@ -19,7 +19,10 @@ from refcache.store.mirrors.packs import copy_objects
 
 
 def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:
-    """Returns the bytes that the cache's disk lost to copies."""
+    """Give a workspace its own links to a mirror's objects.
+
+    Returns the bytes that had to be copied on the cache's disk.
+    """
     if not borrower.git_dir or not borrower.checked:
         raise InputError(
             f"{borrower.path} can't be detached from here.",
@@ -28,7 +31,7 @@ def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:
     if borrower.lease_until:
         raise BusyError(f"A job is running in {borrower.workspace}.", "Release it first.")
     objects = borrower.git_dir / "objects"
-    # We may be root, and the workspace is a job's.
+    # Follow no symlink: we may be root, and a job has written the workspace.
     if os.path.realpath(objects) != str(objects) or any(item.is_symlink() for item in scan(objects)):
         raise InputError(f"{objects} has a symlink in it, which refcache won't follow.")
     with (
@@ -51,7 +54,7 @@ def detach(store: Store, entry: Entry, borrower: Borrower, work: Work) -> int:
 
 
 def _require_whole(mirror: Entry) -> None:
-    os.stat(path := mirror.path)  # one that has gone is not damaged
+    os.stat(path := mirror.path)  # raises FileNotFoundError if the mirror has gone, which is not damage
     if damage := mirror.damage or visible_damage(path) or (unindexed_packs(path) and "an index is lost"):
         raise CacheError(
             f"The mirror of {mirror.url} is damaged: {damage}.", "Run `refcache doctor --repair` first."
@@ -59,7 +62,7 @@ def _require_whole(mirror: Entry) -> None:
 
 
 def _give_to_owner(objects: Path, added: list[str]) -> None:
-    """What root makes in a job's workspace must be the job's to delete."""
+    """If we are root, give the new files to the workspace's owner, so that the job can delete them."""
     owner = objects.stat()
     if os.geteuid() == 0:
         for path in {*added, *map(os.path.dirname, added)}:

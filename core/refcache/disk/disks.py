@@ -36,7 +36,10 @@ class Disk:
 
     @property
     def free_to_root(self) -> int:
-        """Unlike `free_bytes`, it moves while the disk is over 100% full."""
+        """The free bytes including root's reserve.
+
+        Unlike `free_bytes`, this changes even while the disk is over 100% full.
+        """
         return self.total_bytes - self.used_bytes
 
     @property
@@ -56,7 +59,9 @@ class Disk:
         return self.free_bytes < floor.of(self.total_bytes) or self.free_inodes < self.inode_floor(floor)
 
     def reserve(self, floor: FreeSpace) -> int:
-        """The part of the floor that is worth any idle item, even when all of the floor is out of reach."""
+        """The free space that is worth removing any idle item for, even if the whole floor is
+        out of reach: at most 5% of the disk.
+        """
         return min(floor.of(self.total_bytes), self.total_bytes // 20)
 
     def stops_jobs(self, floor: FreeSpace) -> bool:
@@ -66,12 +71,12 @@ class Disk:
 
     @property
     def may_lack_inodes(self) -> bool:
-        """Whether any floor could ask for more."""
+        """Whether so few inodes are free that some value of `min-free` would ask for more."""
         return self.free_inodes < self.total_inodes * MOST_INODES_KEPT_FREE
 
 
 def read_disks(paths: Iterable[str]) -> tuple[Disk, ...]:
-    """Without any that has been unmounted, or is closed to this user."""
+    """The figures of these disks. One that has been unmounted, or is closed to this user, is left out."""
     found = []
     for path in sorted(set(paths)):
         with suppress(OSError):
@@ -85,7 +90,10 @@ def shares_blocks(file_system: str) -> bool:
 
 
 def settled_disk(path: str, file_system: str, *, until_free: int = 0) -> Disk:
-    """A disk's figures once they show what was just deleted. Waits a little for `until_free` bytes."""
+    """A disk's figures, once they reflect what was just deleted.
+
+    Waits briefly for `until_free` bytes to be free.
+    """
     with suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         try:

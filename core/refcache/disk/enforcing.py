@@ -42,8 +42,9 @@ class Occasion(Enum):
 
 
 def enforce_policy(store: Store, work: Work, occasion: Occasion) -> Plan | None:
-    """None if another process is at it."""
-    # Whoever finds the lock taken leaves this flag, and the holder takes another turn for them.
+    """Enforce the saved policy, and return what it removed. None if another process is enforcing it."""
+    # We create this flag before trying the lock. If another process holds it, that one sees the flag and runs
+    # once more for us.
     wanted, result = store.locks / "policy.wanted", None
     with suppress(OSError):
         wanted.touch()
@@ -59,7 +60,10 @@ def enforce_policy(store: Store, work: Work, occasion: Occasion) -> Plan | None:
 
 
 def make_room_for_a_job(store: Store, work: Work, workspace: Path) -> Plan | None:
-    """The job waits only for the floor on its own disks. The rest of the policy runs after it."""
+    """Before a job, restore the floor on the job's own disks.
+
+    The rest of the policy runs after the job, so that it needn't wait.
+    """
     deadline = time.monotonic() + _LONGEST_WAIT
     while short := _short_disks_of_job(host := LocalHost(store, work, starting=workspace)):
         with suppress(BusyError), locks.for_removal(store, _lock_file(store), work, "a prune"):
@@ -114,7 +118,11 @@ def _carry_out(report: DiskReport, rule: Rule, host: LocalHost) -> Plan:
 
 
 def _keep_disks_usable(result: Plan, policy: Rule, host: LocalHost) -> Iterator[Plan]:
-    """A floor that is out of reach isn't worth today's items. A disk that is about to be full is."""
+    """Free a little more on disks whose floor is out of reach.
+
+    The policy then keeps what was used in the last day, since removing that wouldn't meet the floor anyway.
+    But if the disk is nearly full, those items go too.
+    """
     if not (floor := policy.min_free):
         return
     rule = replace(policy, older_than=None, max_size=None, is_policy=False)
@@ -128,7 +136,11 @@ def _keep_disks_usable(result: Plan, policy: Rule, host: LocalHost) -> Iterator[
 
 
 def _take_last_resort(disk: Disk, rule: Rule, host: LocalHost) -> Plan:
-    """No later job can use what the last one left, since none can start. The largest is the likely cause."""
+    """On a disk too full for any job to start, remove the largest workspace of an agent's last
+    job, despite `min-idle`.
+
+    That workspace is the likely cause, and no later job could use it anyway.
+    """
     report = _quick_report(rule, host)
     idle = (item for item in report.items if item.disk == disk.path and not item.reason)
     candidates = [item for item in idle if handler_of(item).is_last_resort(item, host)]
@@ -155,6 +167,7 @@ def _joined(earlier: Plan | None, later: Plan) -> Plan:
 
 
 def _explained(result: Plan, rule: Rule, host: LocalHost) -> Plan:
+    """The result, with what fills each disk added to its shortfall if a floor is out of reach."""
     for gap in search_gaps(host):
         host.work.warn(gap)
     if not result.out_of_reach:
@@ -166,7 +179,10 @@ def _explained(result: Plan, rule: Rule, host: LocalHost) -> Plan:
 
 
 def _is_time_for_slow_kinds(host: LocalHost, rule: Rule) -> bool:
-    """While every disk has room, only their age can tell against them, and that need not cost every job."""
+    """Whether to list the slow kinds, such as Docker's, although every disk has room.
+
+    Only `max-age` could then remove their items, so once an hour is enough.
+    """
     marker = host.store.locks / "policy.slow"
     if not any(kind.slow and rule.may_take(kind) for kind in all_sources()):
         return False

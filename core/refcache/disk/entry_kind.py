@@ -1,4 +1,4 @@
-"""What the kinds share whose items are entries of the cache."""
+"""The base class of the kinds whose items are entries of the cache: mirrors, shallow copies and snapshots."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def entry_of(item: DiskItem) -> Entry:
 
 
 def short_name(repository: str) -> str:
-    """Without the server, where owner/name is left."""
+    """A repository's name without its server, if that leaves at least owner/name."""
     host, _, rest = repository.partition("/")
     return rest if host and "/" in rest else repository
 
@@ -48,7 +48,7 @@ class EntryKind(ItemKind):
     in_cache = True
 
     def item_of(self, entry: Entry, disk: str) -> DiskItem:
-        """From the entry alone."""
+        """The item for an entry, without looking at the disk."""
         return DiskItem(
             kind=self.name,
             key=entry.name,
@@ -65,11 +65,11 @@ class EntryKind(ItemKind):
             ),
             pin_key=repository_key(entry.repository),
             detail=entry,
-            **self.particulars(entry),
+            **self.extra_fields(entry),
         )
 
-    def particulars(self, entry: Entry) -> dict[str, Any]:
-        """More fields of its item."""
+    def extra_fields(self, entry: Entry) -> dict[str, Any]:
+        """The fields of the item that are particular to this kind."""
         return {"repositories": (entry.repository,)}
 
     def with_what_the_disk_shows(self, item: DiskItem, host: LocalHost) -> DiskItem:
@@ -110,12 +110,15 @@ class EntryKind(ItemKind):
         return repository_alone(entry, host)
 
     def forget(self, entry: Entry, host: LocalHost) -> None:
-        """Drop what is kept about it elsewhere in the cache. Called under its locks."""
+        """Delete the cache's other records of a removed entry. Called with its locks held."""
 
 
 @contextmanager
 def repository_alone(entry: Entry, host: LocalHost) -> Iterator[None]:
-    """Jobs take these locks the other way round, so we only try them."""
+    """Take all of a repository's locks.
+
+    Jobs take them in the opposite order, so we only try each, to avoid a deadlock.
+    """
     store, key = host.store, repository_key(entry.repository)
     with ExitStack() as stack:
         for name, purpose, holder in (
@@ -130,7 +133,7 @@ def repository_alone(entry: Entry, host: LocalHost) -> Iterator[None]:
 
 
 def with_links(item: DiskItem, files: Iterable[SharedFile]) -> DiskItem:
-    """For an item some of whose files have hard links elsewhere."""
+    """The item, with its sizes corrected for `files`, which have hard links elsewhere."""
     shared = tuple(files)
     return replace(
         item,

@@ -1,4 +1,8 @@
-"""What the kinds share whose items are files and folders outside the cache."""
+"""The base class of the kinds whose items are files and folders outside the cache.
+
+An item is removed in three steps: check that it isn't needed, rename it into a "bin" folder on the same disk,
+and delete it there. After the rename we check once more, and put it back if a job has begun.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ from refcache.disk.recorded_sizes import Measurement, OutputSize
 from refcache.disk.setting_aside import Rights, SetAside
 from refcache.store import locks
 
-# Another prune holds a bin only while it renames, and looks once more.
+# How long to wait for a bin's lock. Another prune holds it only while it renames and checks.
 _BIN_TIMEOUT = 30
 
 
@@ -36,9 +40,9 @@ class Place:
     bin: Path  # a folder on its disk, to rename it into
     stamp: str = ""  # differs when a job may have changed its size
     reads_count: bool = False  # reading a file is a use too
-    data: object = None  # its kind's own
-    # These are filled in here.
-    known_use: float = 0  # the last use, without what a walk shows
+    data: object = None  # for the kind's own use
+    # FolderKind fills in the rest.
+    known_use: float = 0  # the last use that is known without measuring
     checkouts: tuple[str, ...] = ()  # that its last walk saw
     all_locked: bool = False  # whoever would delete its files can delete none
 
@@ -58,7 +62,7 @@ class FolderKind(ItemKind):
 
     @abstractmethod
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
-        """Each made by `item`."""
+        """Find this kind's items. Make each with `self.item`."""
 
     @abstractmethod
     def bins(self, host: LocalHost) -> Iterable[tuple[Path, JobUser]]:
@@ -74,7 +78,7 @@ class FolderKind(ItemKind):
         return []
 
     def watched(self, item: DiskItem) -> list[Path]:
-        """Anything that refers into one of these needs the item."""
+        """The paths to check for use. A process or mount that uses any of them keeps the item."""
         return [path_of(item)]
 
     def staying(self, item: DiskItem) -> list[Path]:
@@ -83,12 +87,12 @@ class FolderKind(ItemKind):
 
     @contextmanager
     def keeping_jobs_out(self, item: DiskItem, host: LocalHost) -> Iterator[list[int]]:
-        """Yields the locks that it holds."""
+        """Keep jobs and other prunes away during the rename. Yields the descriptors of the locks."""
         with locks.directory(place_of(item).bin, host.work, _BIN_TIMEOUT) as lock:
             yield [] if lock is None else [lock]
 
     def after_removal(self, item: DiskItem, host: LocalHost) -> None:
-        """Called once nothing of it is in a job's sight, and before jobs are let in."""
+        """Called when no job can see the item any more, while the locks are still held."""
 
     def item(
         self,
@@ -138,9 +142,9 @@ class FolderKind(ItemKind):
         place = place_of(item)
         locked = item.measured and place.all_locked
         return (
-            guards.what_it_holds(path_of(item), host)
-            or guards.anothers(place.owner)
-            or (guards.only_roots(bool(item.sudo_bytes)) if locked else None)
+            guards.holds_something_vital(path_of(item), host)
+            or guards.belongs_to_another(place.owner)
+            or (guards.only_root_can_delete(bool(item.sudo_bytes)) if locked else None)
         )
 
     def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
@@ -149,7 +153,8 @@ class FolderKind(ItemKind):
     def scope(self, item: DiskItem, host: LocalHost) -> Scope:
         actor = self.rights(item, host).actor
         skip = {*host.mounts.by_point, str(host.store.root)}
-        # A job may be writing now, and clocks differ a little. Later times are made up, as Bazel's are.
+        # Ignore times more than an hour ahead. Clocks differ a little, but later times are made up, as
+        # Bazel's are.
         return Scope(skip, (actor.uid, actor.groups) if actor.uid else None, now=host.now + 3600)
 
     def _walk(self, item: DiskItem, paths: Iterable[Path], host: LocalHost) -> Walk:
@@ -191,7 +196,8 @@ class FolderKind(ItemKind):
         used = max(place.known_use, found.changed, found.read if place.reads_count else 0)
         inside = tuple(path for path in found.checkouts if f"{path}/".startswith(f"{item.path}/"))
         sudo_helps = os.geteuid() != 0 and guards.work_folder_around(place.bin, place.owner, host)
-        # People and programs outside any job change files too, and leave the stamp as it was.
+        # Check the large files too. People and programs outside any job also change files, and that doesn't
+        # change the stamp.
         growth = found.growth_of_large_files()
         freeable = found.freeable_bytes + sum(f.size for f in files if f.names_here >= f.names)
         return replace(
@@ -217,7 +223,7 @@ class FolderKind(ItemKind):
         return Rights(place.owner, work if work and work in path_of(item).parents else None)
 
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
-        # Before the locks, since a walk may take long and jobs shouldn't wait for it.
+        # Measure before taking the locks. It may take long, and jobs shouldn't wait for it.
         item, walk = self._measure(item, self.parts(item, host), host)
         if walk.not_entered:
             raise SparedError(Reason.kept("holds a mount", walk.not_entered[0]))
@@ -229,7 +235,7 @@ class FolderKind(ItemKind):
                 raise SparedError(reason)
             aside.move(parts, bin)
             self._put_back_if_needed(item, aside, host.again(), terms)
-            # What could not be moved out of a job's sight is deleted before a job is let in.
+            # Parts that couldn't be moved into the bin are deleted now, before jobs are let in again.
             problems = aside.delete([to for to in aside.moved.values() if to.parent != bin], host.work)
             self.after_removal(item, host)
         host.sizes.forget(item.key)
@@ -246,7 +252,10 @@ class FolderKind(ItemKind):
         return [target for target in aside.moved.values() if target.parent == place_of(item).bin]
 
     def _put_back_if_needed(self, item: DiskItem, aside: SetAside, host: LocalHost, terms: Terms) -> None:
-        """A job that took no lock of ours may have begun between the last look and the rename."""
+        """Check again after the rename.
+
+        A job that takes none of our locks may have begun since the last check.
+        """
         try:
             reason = guards.in_use(aside.moved.values(), host) or self.judged(item, host).reason
             if reason and not (terms.by_name and reason.by_name):

@@ -1,4 +1,4 @@
-"""Goals: the amounts that a rule's size limits come to."""
+"""Goals: how much has to go from each disk to meet a rule's size limits."""
 
 from __future__ import annotations
 
@@ -27,8 +27,10 @@ class Goal(NamedTuple):
     disk: str
     amount: int  # what has to go
 
-    def served_by(self, items: Iterable[DiskItem], report: DiskReport) -> list[DiskItem]:
-        """Nothing goes from one disk for another's sake."""
+    def candidates_among(self, items: Iterable[DiskItem], report: DiskReport) -> list[DiskItem]:
+        """The items whose removal helps this goal: those in the cache for `max-size`, and
+        otherwise those on its disk.
+        """
         if self.target is Target.CACHE_SIZE:
             return [item for item in items if report.kinds[item.kind].in_cache]
         return [item for item in items if item.disk == self.disk]
@@ -56,7 +58,7 @@ def _amounts(report: DiskReport, rule: Rule) -> Iterator[Goal]:
         kinds = {name for name, kind in report.kinds.items() if rule.may_take(kind)}
         ours = {report.cache_disk, *(item.disk for item in report.items if item.kind in kinds)}
         for disk in report.disks:
-            if disk.path == rule.disk if rule.disk else disk.path in ours:
+            if disk.path in ({rule.disk} if rule.disk else ours):
                 for target in (Target.FLOOR, Target.INODES):
                     yield Goal(target, disk.path, missing_for_floor(disk, floor, target))
     if rule.free_up:
@@ -71,7 +73,7 @@ def missing_for_floor(disk: Disk, floor: FreeSpace, target: Target) -> int:
 
 
 def fullest_disk(report: DiskReport, rule: Rule) -> Disk:
-    """Of those with something that may go."""
+    """The fullest of the disks on which the rule may remove something."""
     kinds = {name for name, kind in report.kinds.items() if rule.may_take(kind)}
     items = (item for item in report.items if item.kind in kinds and item.expense is not Expense.GARBAGE)
     giving = {item.disk for item in items if not item.reason} or {report.cache_disk}

@@ -22,7 +22,7 @@ def in_use(paths: Iterable[Path], host: LocalHost) -> Reason | None:
     return None
 
 
-def what_it_holds(path: Path, host: LocalHost) -> Reason | None:
+def holds_something_vital(path: Path, host: LocalHost) -> Reason | None:
     cache = host.store.root
     if cache.is_relative_to(path) or path.is_relative_to(cache):
         return Reason.kept("holds the cache", str(cache))
@@ -54,19 +54,22 @@ def on_the_network(path: Path, host: LocalHost) -> Reason | None:
     return None
 
 
-def anothers(owner: JobUser) -> Reason | None:
+def belongs_to_another(owner: JobUser) -> Reason | None:
     if owner.within_our_rights:
         return None
     return Reason.kept("another user's", f"only {owner} or root may remove it")
 
 
-def only_roots(sudo_helps: bool) -> Reason:
+def only_root_can_delete(sudo_helps: bool) -> Reason:
     cure = "sudo would remove it" if sudo_helps else "remove it by hand"
     return Reason.kept("can't be deleted", f"its files are another user's, as containers leave them; {cure}")
 
 
 def work_folder_around(path: Path, owner: JobUser, host: LocalHost) -> Path | None:
-    """The only place where root deletes with its own rights: an agent's work folder that its user owns."""
+    """The agent's work folder that `path` is in, if `owner` runs that agent and owns the folder.
+
+    Only inside such a folder does root delete with its own rights.
+    """
     for agent in host.agents:
         work = agent.work_folder_around(path)
         with suppress(OSError):

@@ -46,22 +46,26 @@ class LocalHost(Machine):
         """`starting` is the workspace of a job that waits for us to make room."""
         super().__init__(store)
         self.work, self.starting = work, starting
-        # Whoever keeps a reader shows the disk live, and measures in their own time.
+        # A caller that passes a reader shows the disk live, and measures entries later by itself.
         self._measure_entries = reader is None
         self.sizes = sizes or RecordedSizes(store)
         self.reader = reader or EntryReader(store)
         self.focus: Focus | None = None  # if set, other workspaces than this one are left out
-        self.memo: dict[object, Any] = {}  # for kinds that share one answer
-        self.unanswered: dict[str, str] = {}  # what one prune's guards said, by whom they asked in vain
+        self.memo: dict[object, Any] = {}  # a cache for answers that several kinds need
+        self.unanswered: dict[str, str] = {}  # this prune's warnings, by the program that didn't answer
 
     def again(self, focus: Focus | None = None) -> LocalHost:
+        """A new look at the machine, which reads everything afresh."""
         later = LocalHost(self.store, self.work, self.sizes, starting=self.starting)
         later.focus = focus or self.focus
         later.lasting, later.unanswered = self.lasting, self.unanswered
         return later
 
     def note_unanswered(self, asked: str, warning: str) -> None:
-        """A guard got no answer. One prune says so once: at once, in its result, and in the history."""
+        """Warn that a program, such as Docker, didn't answer a safety check.
+
+        Each prune warns once: as an event, in its result and in the history.
+        """
         if asked not in self.unanswered:
             self.unanswered[asked] = warning = printable(warning)
             self.work.warn(warning)
@@ -106,7 +110,10 @@ class LocalHost(Machine):
     # Who is at work
 
     def reuse_recent_references(self) -> LocalHost:
-        """Reading every process is slow. The last look before a deletion must not call this."""
+        """Reuse the list of files in use, if it was read a moment ago, since reading every process is slow.
+
+        The last check before a deletion must not call this.
+        """
         read_at, references = self.lasting.get(References, (0, None))
         if references and time.monotonic() - read_at < _RECENT_SECONDS:
             self.references = references
@@ -145,7 +152,10 @@ class LocalHost(Machine):
 
     @cached_property
     def caches(self) -> list[Store]:
-        """Ours, and those of the agents' users: under sudo, ours is not the one that their jobs read."""
+        """Our cache, and those of the agents and their users.
+
+        Under sudo, ours is not the one that their jobs use.
+        """
         roots = {agent.cache_dir for agent in self.agents}
         roots |= {home / ".cache/refcache" for user, home in self.users.items() if user.uid != os.geteuid()}
         others = (Store(root) for root in roots if root and os.path.isdir(root / ".refcache"))

@@ -21,7 +21,7 @@ class SparedError(Exception):
     """An item is needed after all."""
 
     def __init__(self, reason: Reason, item: DiskItem | None = None) -> None:
-        """`item` is given where the plan had only the wrong time of its last use."""
+        """Pass `item` if the only problem is that the plan had the wrong time for its last use."""
         super().__init__(str(reason))
         self.reason, self.item = reason, item
 
@@ -38,7 +38,7 @@ class Dependent(NamedTuple):
     """A directory that needs an item."""
 
     path: Path
-    ends_with: Path | None  # it needs the item no more once a folder above this has gone; None if unknown
+    ends_with: Path | None  # the need ends if a folder above this path is removed; None if unknown
     detachable: bool
 
 
@@ -99,9 +99,10 @@ class DiskItem:
     measured: bool = True  # False while the size is unknown, or may have changed
     estimated: bool = False  # only the disk can tell what its removal frees
     expense: Expense = Expense.REBUILD
-    cost: str = ""  # where its kind's sentence doesn't fit
-    inodes: int = field(default=0, repr=False)  # that the disk gains
-    others_bytes: int = field(default=0, repr=False)  # of its hard-linked files, the other names' share
+    cost: str = ""  # what losing it costs, if its kind's `cost` doesn't say it right
+    inodes: int = field(default=0, repr=False)  # the inodes that the disk gains if this goes
+    # the share of its hard-linked files that counts for their other names
+    others_bytes: int = field(default=0, repr=False)
     sudo_bytes: int = field(default=0, repr=False)  # what root could free on top
     shared: tuple[SharedFile, ...] = field(default=(), repr=False)
     part_of: str | None = field(default=None, repr=False)  # the key of an item that takes this one along
@@ -112,11 +113,12 @@ class DiskItem:
     grace: float = field(default=0, repr=False)  # how long after a use the size rules leave it
     # An item in the cache goes after those outside it that come from the same repository.
     repositories: tuple[str, ...] = field(default=(), repr=False)
-    frees_little: Reason | None = field(default=None, repr=False)  # why, if that is not hard links
+    # why removing it frees little, if not because of hard links
+    frees_little: Reason | None = field(default=None, repr=False)
     pin_key: str = field(default="", repr=False)  # where several items share one pin
     measured_at: float = field(default=0, compare=False)  # of its last walk; 0 if its size needs none
     large_files: tuple[tuple[str, int], ...] = field(default=(), repr=False)  # paths and bytes, at that walk
-    detail: object = field(default=None, repr=False, compare=False)  # its kind's own
+    detail: object = field(default=None, repr=False, compare=False)  # for the kind's own use
     min_idle_applies: bool = field(default=True, repr=False)  # False if no later job could use it
     awaits_setup: str = field(default="", repr=False)  # an agent that an earlier release's policy didn't know
     source: object = field(default=None, repr=False, compare=False)  # see `handler_of`

@@ -30,10 +30,10 @@ class Removal(NamedTuple):
 class Terms:
     """What a plan allows for one item."""
 
-    by_name: bool = False  # someone chose it, so a recent use doesn't save it
+    by_name: bool = False  # someone chose it, so it goes even if it was used recently
     borrowed: Borrowed = Borrowed.KEEP
     unused_since: float | None = None  # only slices that were last used before this go
-    idle_since: float = float("inf")  # a use up to this time doesn't save it
+    idle_since: float = float("inf")  # it goes only if it hasn't been used since this time
 
 
 class ItemKind(ABC):
@@ -44,7 +44,8 @@ class ItemKind(ABC):
     cost: ClassVar[str]  # of losing one, as a sentence
     in_cache: ClassVar[bool] = False  # it counts toward `max-size`, and needs no `include`
     by_rule: ClassVar[bool] = True  # False if its items go only by name
-    tidies_up: ClassVar[bool] = False  # its items come of removing others, so including any kind includes it
+    # its items are left by removing others, so a rule that includes any kind includes it
+    tidies_up: ClassVar[bool] = False
     slow: ClassVar[bool] = False  # `find` waits for another program, so it runs beside the others
     may_be_pointed_into: ClassVar[bool] = False  # by a link, a script or a setting, which would then break
     inside: ClassVar[str] = ""  # the kind whose items have this kind's as their `inner` part
@@ -52,7 +53,10 @@ class ItemKind(ABC):
 
     @abstractmethod
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
-        """With the sizes that are known. It walks nothing, and changes nothing."""
+        """Find this kind's items, with the sizes that are already known.
+
+        It must not measure or change anything.
+        """
 
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
         return item.reason
@@ -62,7 +66,7 @@ class ItemKind(ABC):
         return ()
 
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
-        """`pointer` leads into the item's path from outside."""
+        """Whether the item must stay because of `pointer`, which leads into it from outside."""
         return True
 
     def measure(self, item: DiskItem, host: LocalHost) -> DiskItem:
@@ -76,11 +80,14 @@ class ItemKind(ABC):
         """For a kind that must keep its own times of last use. Every job pays for this."""
 
     def folders(self, item: DiskItem, host: LocalHost) -> list[Path]:
-        """Where its bytes are, so that a look at the rest of the disk can leave them out."""
+        """The folders that hold the item's bytes. Exploring the rest of the disk leaves them out."""
         return [item.path] if item.path else []
 
     def holds(self, item: DiskItem, path: str, host: LocalHost) -> bool:
-        """Whether a real path would go with the item. Not all below the item's own path does."""
+        """Whether removing the item would remove this real path.
+
+        Not everything below the item's own path goes.
+        """
         if (memo := ("folders", item.key)) not in host.memo:
             host.memo[memo] = set(map(str, self.folders(item, host)))
         return not host.memo[memo].isdisjoint(upwards(path))
@@ -101,7 +108,10 @@ class ItemKind(ABC):
         return agents[0].name if agents else ""
 
     def look_again(self, item: DiskItem, host: LocalHost) -> LocalHost:
-        """The machine as it is now, as far as this item's removal has to know it."""
+        """A new look at the machine before the item is removed.
+
+        It may be limited to what concerns this item.
+        """
         return host.again()
 
     def is_last_resort(self, item: DiskItem, host: LocalHost) -> bool:
@@ -112,16 +122,17 @@ class ItemKind(ABC):
         return next((found for found in self.find(host) if found.key == item.key), None)
 
     def judged(self, item: DiskItem, host: LocalHost) -> DiskItem:
-        """With the reason that it stays, if it must."""
+        """The item, with `reason` set if it must stay."""
         reason = PINNED if host.is_pinned(item, in_cache=self.in_cache) else self.why_needed(item, host)
         reason = reason or next((need.reason for need in item.needed_by if not need.holder), None)
         return item if reason == item.reason else replace(item, reason=reason)
 
     def recheck(self, planned: DiskItem, host: LocalHost, terms: Terms) -> DiskItem:
-        """The item as it is now, unless it is needed: a plan may be minutes old."""
+        """Return the item as it is now, or raise SparedError if it is needed. The plan may be minutes old."""
         if not (found := self.find_again(planned, host)):
             raise SparedError(GONE)
-        # The plan may have counted on another item going first, and taking its pointer along.
+        # The plan may have expected a pointer to go with another item. If the pointer is still there, it
+        # counts.
         needs = (need for need in planned.needed_by if not need.source or os.path.lexists(need.source))
         found = replace(
             found, source=planned.source, needed_by=tuple(need._replace(holder=None) for need in needs)

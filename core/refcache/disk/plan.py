@@ -42,7 +42,7 @@ class Item:
     goes_with: str | None = field(default=None, repr=False)  # the item that takes this one along
     subject: DiskItem = field(default=DiskItem(kind="", key="", name="", disk=""), repr=False)
     why: Reason | None = field(default=None, repr=False)  # it stays
-    goal: Goal | None = field(default=None, repr=False)  # that it goes for
+    goal: Goal | None = field(default=None, repr=False)  # the goal that it is removed for
 
     @classmethod
     def of(
@@ -109,7 +109,7 @@ class Plan:
     borrowed: Borrowed
     cache_bytes: int  # before anything goes
     shortfall: str | None = None
-    by_name: bool = False  # someone chose these, so a recent use doesn't save them
+    by_name: bool = False  # someone chose these, so they go even if they were used recently
     provisional: bool = False  # it stops at an item of unknown size, and more may have to go
     out_of_reach: tuple[str, ...] = ()  # the disks whose floor can't be met
     basis: Basis | None = field(default=None, repr=False, compare=False)

@@ -31,7 +31,7 @@ def plan_by_rule(report: DiskReport, rule: Rule, keep: Collection[str] = ()) -> 
 
 def plan_by_name(report: DiskReport, items: Iterable[DiskItem], borrowed: Borrowed = Borrowed.KEEP) -> Plan:
     planner = _Planner(Basis(report, Rule(borrowed=borrowed), ()), by_name=True)
-    # What others need goes last, and a part after the whole that takes it along.
+    # Take an item that others depend on last, and a part after the item that it is part of.
     for item in sorted(items, key=lambda item: (bool(item.dependents), bool(item.part_of))):
         planner.take(item, "asked for")
     return replace(planner.plan(), by_name=True)
@@ -42,14 +42,14 @@ def plan_from(basis: Basis) -> Plan:
     items = planner.in_order()
     planner.take_unconditional(items)
     for goal in basis.goals:
-        planner.pursue(goal, goal.served_by(items, basis.report))
+        planner.pursue(goal, goal.candidates_among(items, basis.report))
     planner.drop_unneeded()
     planner.correct_reasons()
     return planner.plan()
 
 
 def _after_their_holders(items: list[DiskItem]) -> list[DiskItem]:
-    """An item that another points into can go only once that one has."""
+    """Move each item that another points into behind that other one, since it can go only afterwards."""
     if not any(item.needed_by for item in items):
         return items
     places: dict[str | None, int] = {item.key: place for place, item in enumerate(items)}
@@ -67,7 +67,7 @@ class _Planner:
         self._selection = Selection(basis.report)
         self._chosen = self._selection.chosen
         self._spared: dict[str, tuple[DiskItem, Reason]] = {}
-        self._oldest_let_off: dict[Goal, int] = {}  # by its turn
+        self._oldest_put_back: dict[Goal, int] = {}  # its place in the order
         self._provisional: set[Goal] = set()
         self._kinds = {name for name, kind in self._report.kinds.items() if basis.rule.may_take(kind)}
         self._gone = {line.name for line in basis.done if line.unused_since is None}
@@ -80,7 +80,11 @@ class _Planner:
                 self._parts.setdefault(item.part_of, []).append(item)
 
     def in_order(self) -> list[DiskItem]:
-        """The cheapest to lose first, then the least recently used, and each before what it comes from."""
+        """The candidates in the order to take them.
+
+        The cheapest to lose come first, and among those the least recently used. A workspace comes before the
+        mirror that it was made from.
+        """
         tried = {line.name for line in self._basis.done} | self._basis.stayed.keys()
         listed = (*self._report.items, *self._inner_parts())
         items = [item for item in listed if item.kind in self._kinds and item.key not in tried]
@@ -111,6 +115,7 @@ class _Planner:
                 yield part
 
     def take_unconditional(self, items: Sequence[DiskItem]) -> None:
+        """Choose what goes whatever the sizes are: garbage, and what is too old or unreferenced."""
         age, now = self._rule.older_than, self._report.now
         too_old = f"unused for over {format_age(age or 0)}"
         garbage = Expense.GARBAGE
@@ -125,10 +130,11 @@ class _Planner:
                 self.take(item, "no workspace uses it")
 
     def pursue(self, goal: Goal, items: Sequence[DiskItem]) -> None:
+        """Choose items until a goal is met, as far as it can be."""
         before = dict(self._chosen)
         poor = self._take_until(goal, items, skip_poor=True)
         if poor and self._is_out_of_reach(goal):
-            # Losing a mirror for a few bytes is worth it only if they meet the goal.
+            # Now try the items that free little. Keep that choice only if it meets the goal.
             with_good, spared = dict(self._chosen), dict(self._spared)
             self._take_until(goal, poor, skip_poor=False)
             if self._is_out_of_reach(goal):
@@ -155,12 +161,16 @@ class _Planner:
     def _take_until(
         self, goal: Goal, items: Sequence[DiskItem], *, skip_poor: bool, idle_for: float = 0
     ) -> list[DiskItem]:
-        """Returns those that were passed over for freeing little."""
+        """Take items until the goal is met.
+
+        With `skip_poor`, those that free little are skipped, and returned.
+        """
         poor, for_cache = [], goal.target is Target.CACHE_SIZE
         skip_poor &= not for_cache and goal.target is not Target.INODES
         rebuild = Expense.REBUILD
         reason = "over the size limit" if for_cache else _LEAST_RECENT
-        # A floor that is only just missed isn't worth a mirror which the next job would download again.
+        # If the floor is only just missed, the policy keeps what was used within `min-idle`. The next job
+        # would download it again.
         fresh_for = self._rule.min_idle if self._rule.is_policy and self._is_slight(goal) else 0
         for item in items:
             if (missing := goal.amount - self._selection.progress(goal)) <= 0:
@@ -190,6 +200,7 @@ class _Planner:
     def take(
         self, item: DiskItem, reason: str, goal: Goal | None = None, obstacle: Reason | None = None
     ) -> bool:
+        """Choose an item, unless something keeps it. Returns whether it was chosen."""
         if item.part_of and (item.part_of in self._chosen or item.part_of in self._gone):
             return False
         left = self._dependents_left(item) if item.dependents else ()
@@ -203,6 +214,7 @@ class _Planner:
         return True
 
     def _whole(self, item: DiskItem, reason: str, goal: Goal | None, left: Sequence[Dependent]) -> Choice:
+        """The choice to remove all of an item, together with its parts."""
         choice = Choice(item, reason, goal, item.size_bytes, item.freeable_bytes, item.inodes, item.shared)
         if item.key in self._chosen:
             choice.displaced = (self._chosen[item.key],)
@@ -243,7 +255,10 @@ class _Planner:
             self._selection.add(Choice(item, what, None, size, freeable, len(old), (), (), unused_since))
 
     def _take_holders(self, item: DiskItem, goal: Goal) -> None:
-        """Only if that lets the item go: they do nothing for the cache's size."""
+        """Take the workspaces that borrow from an item, but only if the item can then go.
+
+        They don't shrink the cache themselves.
+        """
         left = self._dependents_left(item)
         if self._obstacle(item) or not why_borrowed(left, self._borrowed):
             return
@@ -280,7 +295,7 @@ class _Planner:
         return {str(item.path): item for item in outside if item.path}
 
     def _holder(self, dependent: Dependent) -> DiskItem | None:
-        """The item whose removal puts an end to a dependent."""
+        """The item, such as a workspace, that a dependent is inside."""
         above = map(str, dependent.ends_with.parents) if dependent.ends_with and self._by_path else ()
         return next((self._by_path[folder] for folder in above if folder in self._by_path), None)
 
@@ -308,7 +323,10 @@ class _Planner:
         return item.frees_little or Reason.kept("mostly hard-linked elsewhere")
 
     def drop_unneeded(self) -> None:
-        """A large item late in the order can make earlier ones needless. The dearest are let off first."""
+        """Put back the items that the goals can do without, the most valuable first.
+
+        A large item late in the order can make earlier ones unnecessary.
+        """
         selection = self._selection
         reached = {goal: min(selection.progress(goal), goal.amount) for goal in self._basis.goals}
         to_spare = {goal: selection.progress(goal) - amount for goal, amount in reached.items()}
@@ -332,13 +350,13 @@ class _Planner:
                 else:
                     dropped = True
                     if choice.reason == _LEAST_RECENT and choice.goal:
-                        turn = self._oldest_let_off.get(choice.goal, choice.turn)
-                        self._oldest_let_off[choice.goal] = min(turn, choice.turn)
+                        turn = self._oldest_put_back.get(choice.goal, choice.turn)
+                        self._oldest_put_back[choice.goal] = min(turn, choice.turn)
 
     def correct_reasons(self) -> None:
-        """An item is not the least recently used if an older one stays only because it is too small."""
+        """Don't call an item least recently used if an older one was put back for being too small."""
         for choice in self._chosen.values():
-            turn = self._oldest_let_off.get(choice.goal) if choice.goal else None
+            turn = self._oldest_put_back.get(choice.goal) if choice.goal else None
             if turn is not None and choice.turn > turn and choice.reason == _LEAST_RECENT:
                 choice.reason = "older items would free too little"
 
@@ -358,6 +376,6 @@ class _Planner:
             report.cache_bytes,
             " ".join([*misses, describe_obstacles(spared)]) if misses else None,
             provisional=bool(self._provisional),
-            out_of_reach=tuple({goal.disk: 0 for goal in missed if goal.target in _FLOORS}),
+            out_of_reach=tuple(dict.fromkeys(goal.disk for goal in missed if goal.target in _FLOORS)),
             basis=self._basis,
         )

@@ -1,7 +1,7 @@
 """What points into each item, and would break without it.
 
-The search runs once for a report or a plan. The pointers that it finds are written down, so that an old
-item which has to stay doesn't cost every later job a search.
+The search runs once for a report or a plan. The pointers that it finds are recorded. Otherwise an old item
+that has to stay would cause a new search after every job.
 """
 
 from __future__ import annotations
@@ -41,7 +41,10 @@ def may_be_needed(items: Iterable[DiskItem]) -> bool:
 
 
 def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool = True) -> list[DiskItem]:
-    """Each with what needs it. Without `everywhere`, only the pointers of earlier searches are read."""
+    """The items, each with what needs it.
+
+    Without `everywhere`, only the pointers that earlier searches found are read.
+    """
     items = list(items)
     if not may_be_needed(items):
         return items
@@ -54,7 +57,7 @@ def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool =
     remembered = list(_remembered(search, host))
     found = (*_variables(search, host), *remembered, *(_search(search, host) if everywhere else ()))
     needs: dict[str, dict[str | None, Need]] = {}
-    # Those for the kinds that this report leaves out are still worth remembering.
+    # Also keep the recorded pointers into kinds that this report leaves out.
     worth_keeping = [pointer for pointer in remembered if not item_at(pointer.target)]
     for pointer in found:
         if not (item := item_at(pointer.target)) or (holder := item_at(pointer.source)) is item:
@@ -81,7 +84,10 @@ def searched(report: DiskReport, host: LocalHost, *, everywhere: bool = True) ->
 
 
 def with_search_done(plan: Plan, host: LocalHost) -> Plan:
-    """For a plan from a report that had no search. Its needed items are then spared as their turn comes."""
+    """Do the search for a plan whose report had none.
+
+    Applying the plan then spares the items that are needed.
+    """
     subjects = [line.subject for line in plan.removed]
     if plan.by_name or (plan.basis and plan.basis.report.searched) or not may_be_needed(subjects):
         return plan
@@ -167,12 +173,15 @@ def _note_gaps(search: PointerSearch, host: LocalHost) -> None:
 
 
 def _record_file(host: LocalHost) -> Path:
-    # What can be read depends on who asks.
+    # Each user has a record of their own, since they can read different files.
     return host.store.home / f"pointers-{os.geteuid()}.json"
 
 
 def _remembered(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
-    """Only the sources are written down, and each is read again. So the record is never out of date."""
+    """The pointers that earlier searches found.
+
+    Only their files are recorded, and each is read again, so none is out of date.
+    """
     rows = read_record(_record_file(host)).get("sources")
     for row in rows[:_MOST_REMEMBERED] if isinstance(rows, list) else ():
         with suppress(TypeError, ValueError):

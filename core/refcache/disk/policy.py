@@ -1,4 +1,4 @@
-"""The policy: saving a rule as it, and what it would take."""
+"""The policy, which is the rule that is saved in the settings: saving it, and planning what it would take."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ USUAL_FLOOR = FreeSpace(20, is_percent=True)
 
 
 def check_kinds(names: tuple[str, ...]) -> tuple[str, ...]:
-    """Those that `--include` takes."""
+    """Return the names, or raise InputError if `--include` doesn't accept one."""
     allowed = [name for name, kind in KINDS.items() if kind.by_rule and not (kind.in_cache or kind.tidies_up)]
     for name in names:
         if name in KINDS and not KINDS[name].by_rule:
@@ -69,7 +69,9 @@ def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
 
 
 def ready_rule(report: DiskReport, settings: Settings) -> Rule:
-    """What an admin with a full disk most likely wants: its floor, or else a fifth of it free."""
+    """The rule to offer for a full disk: restore its floor, or if that is met or not set, free
+    a fifth of it.
+    """
     rule = Rule(min_free=settings.min_free or USUAL_FLOOR, include=(ALL,))
     disk = fullest_disk(report, rule)
     if settings.min_free and not disk.is_below(settings.min_free):
@@ -95,6 +97,8 @@ def note_job_end(store: Store, work: Work, workspace: Path) -> None:
     host = LocalHost(store, work)
     records = (r for r in read_lease_records(store)[0] if r.leased and r.root.is_relative_to(workspace))
     started = min((record.time for record in records), default=None)
-    for kind in KINDS.values() if started else ():
+    if not started:
+        return
+    for kind in KINDS.values():
         with suppress(OSError):
-            kind.note_job_end(host, started or 0)
+            kind.note_job_end(host, started)

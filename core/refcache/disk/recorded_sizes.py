@@ -15,7 +15,8 @@ from refcache.base.units import DAY
 from refcache.base.urls import digest
 from refcache.store.directory import Store
 
-# Packs and LFS objects are what matters. Smaller hard-linked files count as never freed.
+# Only the largest hard-linked files are recorded, such as packs and LFS objects. The rest count as never
+# freed.
 _MOST_SHARED_FILES = 500
 _MOST_CHECKOUTS = 200
 _LIFETIME = 90 * DAY
@@ -79,7 +80,7 @@ class Measurement(NamedTuple):
 
     @property
     def is_sound(self) -> bool:
-        """Jobs can write the records."""
+        """Whether the record's values are of the right type and size. Jobs can write these records."""
         if not (isinstance(self.linked, dict) and isinstance(self.large_files, dict)):
             return False
         sizes = (*self[1:7], *self.linked.values(), *self.large_files.values())
@@ -96,7 +97,10 @@ class Measurement(NamedTuple):
         return list(filter(None, (bytes_of_file(path) - size for path, size in self.large_files.items())))
 
     def shared_files(self) -> list[SharedFile]:
-        """As they are now: their other names may have gone since."""
+        """The hard-linked files as they are now.
+
+        Their other names may have been removed since the measuring.
+        """
         files = []
         for path, names in self.linked.items():
             with suppress(OSError, ValueError):
@@ -110,11 +114,12 @@ class RecordedSizes:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._folder = store.home / "sizes"
-        self._unsaved: dict[str, Measurement] = {}  # with no cache, or a full one, we still walk only once
+        # those that couldn't be saved, so that we still measure each only once
+        self._unsaved: dict[str, Measurement] = {}
         self._has_swept = False
 
     def _file(self, key: str) -> Path:
-        # What can be read and deleted depends on who asks.
+        # Each user has records of their own, since they can read and delete different files.
         return self._folder / f"{digest(f'{os.uname().nodename}:{os.geteuid()}:{key}', 16)}.json"
 
     def get(self, key: str) -> Measurement | None:

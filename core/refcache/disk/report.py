@@ -60,7 +60,10 @@ class DiskReport:
         return sum(item.size_bytes for item in self.items if self.kinds[item.kind].in_cache)
 
     def with_items(self, changed: Iterable[DiskItem]) -> DiskReport:
-        """With these in place of the items that have their keys. One that turned out empty is left out."""
+        """The report with these items in place of those with the same keys.
+
+        One that has turned out empty is dropped.
+        """
         by_key = {item.key: item for item in changed}
         empty = {key for key, item in by_key.items() if item.is_empty}
         items = (by_key.get(item.key, item) for item in self.items if item.key not in empty)

@@ -25,7 +25,8 @@ class Rule:
     include: tuple[str, ...] = ()  # kinds outside the cache that may go too, or "all"
     exclude: tuple[str, ...] = ()  # kinds that may not, inside the cache or outside
     disk: str | None = None  # the only disk that `min_free` and `free_up` mean
-    # Nobody watches the policy, so it leaves what was used this lately, and doesn't chase a floor.
+    # The policy runs unattended, so it is more careful. It keeps what was used within `min_idle`, and gives
+    # up early on a floor that is out of reach.
     min_idle: float = field(default=0, compare=False)
     is_policy: bool = field(default=False, compare=False)
     # `include` is from the settings, and may have been saved before refcache knew some of the agents.
@@ -64,7 +65,8 @@ class Rule:
 
     @property
     def included(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((*self.include, *["workspace"] * self.workspaces)))
+        kinds = (*self.include, "workspace") if self.workspaces else self.include
+        return tuple(dict.fromkeys(kinds))
 
     def including(self, *kinds: str) -> Rule:
         return replace(self, include=(*self.include, *kinds))

@@ -30,7 +30,8 @@ class Choice:
     needs: tuple[str, ...] = ()  # the items that have to go before it can
     unused_since: float | None = None
     goes_with: str | None = None
-    displaced: tuple[Choice, ...] = ()  # narrower choices, which this one covers
+    # earlier choices of the item's parts or slices, which this one replaces
+    displaced: tuple[Choice, ...] = ()
     turn: int = 0
 
     def least_towards(self, goal: Goal) -> int:
@@ -75,7 +76,9 @@ class Selection:
         self._bytes[item.disk] = before + line.freed_bytes
 
     def last_names(self, files: tuple[SharedFile, ...]) -> int:
-        """The bytes of those files whose other names are chosen already."""
+        """The bytes of the hard-linked files that would be freed, because all their other names
+        are chosen already.
+        """
         return sum(
             file.size for file in files if self._names_gone[file.inode] + file.names_here >= file.names
         )
@@ -95,7 +98,7 @@ class Selection:
             self._cache += sign * choice.size
 
     def lines(self) -> Iterator[Item]:
-        """In the order that they go. A hard-linked file counts for the item that has its last name."""
+        """The plan's lines, in order. A hard-linked file counts for the item that removes its last name."""
         choices = sorted(self.chosen.values(), key=attrgetter("turn"))
         left = Counter[tuple[int, int]]()
         for file in (file for choice in choices for file in choice.shared):

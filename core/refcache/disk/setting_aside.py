@@ -19,7 +19,7 @@ from refcache.base.system.files import unique_name
 from refcache.base.system.tree_deletion import DOOMED_PREFIX, delete_trees
 from refcache.base.system.users import JobUser
 
-# A folder may let its user pass, and not list it.
+# O_PATH, since a user may be allowed to enter a folder but not to list it.
 _PASS_THROUGH = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EXDEV)
 _TOP = Path("/")
@@ -52,12 +52,15 @@ def _open_below(top: int, steps: Sequence[str]) -> int:
 def _make_writable(name: str, folder: int) -> None:
     status = os.stat(name, dir_fd=folder, follow_symlinks=False)
     closed = stat.S_ISDIR(status.st_mode) and status.st_mode & stat.S_IRWXU != stat.S_IRWXU
-    if closed and 0 != os.geteuid() == status.st_uid:
+    if closed and os.geteuid() != 0 and status.st_uid == os.geteuid():
         os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRWXU, dir_fd=folder)
 
 
 def _is_anothers_sticky_folder(path: Path) -> bool:
-    """With a mode such as 1777, we may move it but not empty it. So it stays, as their other folders do."""
+    """Whether this is another user's folder with a mode such as 1777.
+
+    We could move it but not empty it, so it is not moved to the bin.
+    """
     try:
         status = path.lstat()
     except OSError:
@@ -72,7 +75,8 @@ class SetAside:
         self._rights, self._keep = rights, keep
         self._top = rights.within or _TOP
         self._descriptor = -1
-        self.moved: dict[Path, Path] = {}  # to itself, where a full disk had no room even for a name
+        # where each part went; to itself if the disk was too full for a rename
+        self.moved: dict[Path, Path] = {}
 
     def _run(self, action: Callable[[], list[str]], work: Work | None = None) -> list[str]:
         root = os.open(_TOP, _PASS_THROUGH)
@@ -106,7 +110,10 @@ class SetAside:
             os.mkdir(folder.name, mode, dir_fd=parent)
 
     def move(self, parts: Sequence[Path], bin: Path) -> None:
-        """All or none, in this order. It is given no `work`: once begun, it ends, even if we are killed."""
+        """Rename all of `parts` into `bin`, in order, or none.
+
+        This can't be cancelled, and it finishes even if we are killed.
+        """
         names = [f"{DOOMED_PREFIX}{unique_name()}-{part.name[:50]}" for part in parts]
 
         def move_one(part: Path, name: str) -> str:
@@ -137,10 +144,11 @@ class SetAside:
             raise CacheError(f"Can't remove {failed[0].lstrip(_ERROR).rstrip('.')}.")
 
     def put_back(self, frame: Sequence[Path] = ()) -> bool:
-        """As far as the first part that a job has made anew: an earlier one may vouch for that one's files.
+        """Undo `move`, last part first, and return whether all is back.
 
-        `frame` has the empty folders that a runner makes as a job starts, outermost first.
-        Returns whether all is back.
+        It stops at a part that a job has made anew, because an earlier part may be a marker for that one's
+        old files. `frame` has the empty folders that an agent makes as a job starts, outermost first. Those
+        don't count as made anew.
         """
 
         def make_way(part: Path) -> bool:

@@ -32,9 +32,10 @@ def take_report(
     search: bool = False,
     patience: float | None = None,
 ) -> DiskReport:
-    """Nothing is measured. `on_partial` gets the report without the slow kinds, if they aren't in yet.
+    """Ask each kind for its items. Nothing is measured.
 
-    With `search`, each item says what points into it. After `patience` seconds, slow kinds are left out.
+    `on_partial` first gets the report without the slow kinds, if those take longer. After `patience` seconds
+    they are left out. With `search`, each item says what points into it.
     """
     for problem in ignored_kinds(host.settings.include):
         host.note(problem)
@@ -127,9 +128,10 @@ def plan_now(rule: Rule, host: LocalHost) -> Plan:
 
 
 def measured_plan(basis: Basis, host: LocalHost) -> Plan:
-    """A plan with no size in doubt, which takes nothing that is pointed into.
+    """A plan whose items are all measured, and which takes nothing that a link or setting needs.
 
-    Only what it would take is walked, and only a plan that takes something pays for a search.
+    Only the items that it would take are measured, and the search for pointers runs only if it would take
+    any.
     """
     plan = _with_sizes(basis, host)
     for everywhere in (False, True):

@@ -43,7 +43,10 @@ _RECORDS_AT_ONCE = 500
 
 
 class Engine:
-    """One that has answered. It may be asked for `seconds` in all, apart from removals."""
+    """An engine that has answered a ping.
+
+    All later requests together may take `seconds`, not counting removals.
+    """
 
     def __init__(self, path: str, work: Work, seconds: float = 90) -> None:
         self.path = path
@@ -66,7 +69,10 @@ class Engine:
         return self._get("/info", Info.read)
 
     def images(self) -> list[Image]:
-        """Without the steps between, which the older builder leaves: they go with their image."""
+        """The images, without the intermediate ones that the old builder leaves.
+
+        Those go with their image.
+        """
         return self._get("/images/json", _each(Image.read))
 
     def image_details(self, image: str) -> ImageDetails | None:
@@ -79,7 +85,7 @@ class Engine:
         return tuple(size for size in reversed(steps) if size > 0)
 
     def registry_has(self, reference: str, seconds: float) -> bool | None:
-        """The engine asks the registry, with no login. None if that doesn't say."""
+        """Have the engine ask the registry, with no login. None if the answer doesn't tell."""
         try:
             if self.is_podman:
                 return self._podmans_registry_has(reference, seconds)
@@ -89,7 +95,7 @@ class Engine:
         return True
 
     def _podmans_registry_has(self, reference: str, seconds: float) -> bool | None:
-        """It lacks Docker's request, and an image's id there is no digest that a registry knows."""
+        """Podman lacks Docker's request for this, and its image ids are not digests that a registry knows."""
         if reference.startswith("localhost/"):  # its name for what has no registry
             return None
         repository, _, image = reference.partition("@")
@@ -143,7 +149,7 @@ class Engine:
         return {volume.name: volume.created for volume in volumes}
 
     def build_records(self) -> list[BuildRecord]:
-        """In an order that they can go in."""
+        """BuildKit's records, each before those that it is built on."""
         return with_uses_of_children(self._measured("build-cache", "BuildCache", BuildRecord.read))
 
     def events(self, until: float) -> list[Event]:

@@ -166,7 +166,10 @@ class BuildRecord(NamedTuple):
 
 
 def with_uses_of_children(records: Sequence[BuildRecord]) -> list[BuildRecord]:
-    """A record can't go before those built on it. So their use is its use, and they come first."""
+    """Sort the records so that each comes before its parents, and pass its last use on to them.
+
+    A record can't be removed before those that are built on it.
+    """
     known = {record.id: record for record in records}
     children = dict.fromkeys(known, 0)
     for parent in (parent for record in records for parent in record.parents if parent in known):

@@ -47,7 +47,7 @@ class HostStats:
     size_bytes: int
     repositories: int
     damaged: int
-    idle_workspace_bytes: int | None  # None for such a release too
+    idle_workspace_bytes: int | None  # None from a release that is too old to say
     unmeasured_workspaces: int
     hit_rate: float | None
     recent_failures: int  # in the last RECENT_DAYS
@@ -134,7 +134,7 @@ def read_stats(output: bytes) -> HostStats | None:
 
 
 def _disks(stats: Mapping[str, Any]) -> Iterator[HostDisk]:
-    """A full /boot is no job's concern."""
+    """The cache's disk, and the disks that have an item. Others, such as a full /boot, don't concern jobs."""
     for disk in stats["disks"] if isinstance(stats.get("disks"), list) else ():
         if _has(disk, "used_bytes", "free_bytes"):
             kinds = disk["kinds"] if isinstance(disk.get("kinds"), dict) else {}

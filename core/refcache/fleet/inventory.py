@@ -57,7 +57,7 @@ class Inventory:
 
     @contextmanager
     def at(self, where: str) -> Iterator[None]:
-        """A bad line is named, and costs none of the others."""
+        """Read one line or item. An error in it is recorded as a problem, and the reading goes on."""
         self._where = where
         try:
             yield
@@ -115,7 +115,7 @@ class Inventory:
             (with_options, "Options for ssh are taken from ~/.ssh/config, not from the inventory"),
         )
         said = tuple(
-            f"{text}: {', '.join(names[:3])}{' and more' * (len(names) > 3)}."
+            f"{text}: {', '.join(names[:3])}{' and more' if len(names) > 3 else ''}."
             for names, text in notes
             if names
         )

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from refcache.agents.this_job import current_job
-from refcache.base.events import Event, Level, Progress, Work
+from refcache.base.events import Event, Progress, Work
 from refcache.base.lean_typing import NamedTuple
 from refcache.base.system.files import Record, read_record, scan, whole_number
 from refcache.base.text import printable
@@ -64,11 +64,11 @@ def writing(
         nonlocal waited
         waited = True
         if timeout is None:
-            work.say(Level.OUTPUT, f"Waiting for {holder()}", url)
+            work.explain_delay(f"Waiting for {holder()}", url)
             work.emit(Progress(url, "Waiting for another process"))
 
     def progress() -> int | None:
-        """The holder writes its note anew whenever git gets on."""
+        """A value that changes while the holder makes progress, since it rewrites its note each time."""
         with suppress(OSError):
             return (store.activity / f"{key}.json").stat().st_mtime_ns
         return None
@@ -116,7 +116,10 @@ class _Note:
 
 
 def running(store: Store) -> list[Activity]:
-    """A note outlives a killed process, so only those whose lock is held count."""
+    """What all processes are doing now.
+
+    A killed process leaves its note behind, so only notes whose lock is held count.
+    """
     keys = (entry.name.removesuffix(".json") for entry in scan(store.activity))
     found = (_read(store, key) for key in keys if locks.is_held(locks.lock_path(store, key, "write")))
     return sorted((activity for activity in found if activity), key=lambda activity: activity.started)

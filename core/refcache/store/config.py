@@ -1,4 +1,4 @@
-"""Settings: a flag, then a REFCACHE_ variable, then config.toml."""
+"""The settings. A flag overrides a REFCACHE_ variable, which overrides config.toml."""
 
 from __future__ import annotations
 
@@ -54,11 +54,11 @@ class FreeSpace(NamedTuple):
         return int(disk_bytes * self.amount / 100 if self.is_percent else self.amount)
 
     def of_inodes(self, disk_bytes: int, inodes: int) -> int:
-        """The same share of them, up to a fifth: who keeps half of a disk free needs no such store."""
+        """Inodes to keep free: the same percentage as for bytes, capped at 20%."""
         return int(inodes * min(self.of(disk_bytes) / (disk_bytes or 1), MOST_INODES_KEPT_FREE))
 
     def is_missed_at(self, path: Path) -> bool:
-        """On the disk that holds, or would hold, `path`."""
+        """Whether less than this is free on the disk that holds, or would hold, `path`."""
         disk = os.statvfs(next(folder for folder in (path, *path.parents) if os.path.exists(folder)))
         total, free = disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize
         return free < self.of(total) or disk.f_favail < self.of_inodes(total, disk.f_files)
@@ -122,7 +122,7 @@ def _parse_on_miss(text: str) -> OnMiss:
 
 
 def _parse_prefixes(text: str) -> tuple[str, ...]:
-    """Also as a TOML array, or with commas."""
+    """URL prefixes, separated by spaces or commas, or as a TOML array."""
     prefixes = tuple(word.removesuffix("*") for word in re.split(_BETWEEN_WORDS, text) if word)
     wrong = next((word for word in prefixes if not re.fullmatch(_PREFIX, word)), None)
     if wrong:
@@ -134,7 +134,10 @@ def _parse_prefixes(text: str) -> tuple[str, ...]:
 
 
 def parse_kinds(text: str) -> tuple[str, ...]:
-    """Whether each is a kind is checked where kinds are known: a later release may have more."""
+    """Names of kinds.
+
+    They are not checked against the known kinds here, since a later release may have more.
+    """
     words = tuple(word for word in re.split(_BETWEEN_WORDS, text.lower().replace("_", "-")) if word)
     if wrong := next((word for word in words if not re.fullmatch("[a-z][a-z0-9-]*", word)), None):
         raise InputError(f"'{wrong[:80]}' is not the name of a kind.", "Give one such as workspace, or all.")
@@ -142,7 +145,10 @@ def parse_kinds(text: str) -> tuple[str, ...]:
 
 
 def _parse_paths(text: str) -> tuple[str, ...]:
-    """Each starts with / or ~, which is how a path with a space in it is told from two."""
+    """A list of paths.
+
+    Each must start with / or ~, which is how we tell one path with a space in it from two paths.
+    """
     text = re.sub(r"(?s)^\[(.*?),?\s*\]$", r"\1", text.strip()).strip()
     words = re.split(
         rf"[{_QUOTES}]\s*,\s*[{_QUOTES}]|[{_QUOTES}]?(?:\s*[,;:]\s*|\s+)[{_QUOTES}]?(?=[/~])", text
@@ -178,9 +184,9 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "stale-if-error": _parse_age_or_off,
     "all-agents": parse_switch,
 }
-# Releases 0.1 and 0.2 take a key that they don't know for a fault, and then enforce no policy. So each key is
-# saved in a file that only those who know it read. In the last file an unknown key is no fault, so it will
-# do for all keys to come.
+# Releases 0.1 and 0.2 treat an unknown key as an error, and then enforce no policy. So each key is saved in a
+# file that only releases which know it read. In the last file an unknown key is only a warning, so all future
+# keys can go there.
 _FILE_OF_KEY = {
     **dict.fromkeys(("max-size", "max-age", "min-free", "borrowed", "shared"), "config.toml"),
     **dict.fromkeys(("lease-time", "lock-timeout", "stall-timeout"), "config.toml"),
@@ -207,7 +213,7 @@ def file_name_for(key: str) -> str:
 def load_settings(path: Path, overrides: Mapping[str, str]) -> LoadedSettings:
     """The settings, and what was wrong with any that had to be left out.
 
-    A job must survive a typo in the file, so one bad line doesn't take the others with it.
+    A bad line is skipped and the others still apply, since a typo must not fail a job.
     """
     problems: list[str] = []
     sources = _sources(path, problems)

@@ -1,7 +1,8 @@
-"""What a job writes down about its workspace: a small file for each checkout, and no size.
+"""Workspace leases: a small file for each checkout or job, which says that a workspace is in use.
 
-The file ends in `.leased` until the release renames it, which takes no space and keeps its owner. Its
-owner is the user that a prune acts as, and its time is the last use.
+The file's name ends in `.leased`, and the release renames it to `.released`. A rename works on a full disk,
+and keeps the file's owner. That owner is the user whose rights a prune deletes with. The file's time is the
+workspace's last use.
 """
 
 from __future__ import annotations
@@ -26,14 +27,15 @@ from refcache.store import locks
 from refcache.store.directory import Store
 
 LEASED, RELEASED = ".leased", ".released"
-# What a record is of: a job's checkout, a whole job, or someone's own checkout.
+# The kinds of record: a job's checkout, a whole job, or a person's own checkout.
 CHECKOUT, JOB, OWN = "checkout", "job", "own"
-# What a directory was when a job first named it. Only one that had nothing in it is known to be a job's.
+# Whether a directory had files in it when a job first named it. Only one that was empty is known to belong to
+# jobs.
 EMPTY, FILLED = "empty", "filled"
 
 
 def place_tag(path: Path, host: str | None = None) -> str:
-    """Starts the name of every file that is about this workspace."""
+    """The prefix of the name of every file about this workspace."""
     return digest(f"{os.uname().nodename if host is None else host}:{path}", 16)
 
 
@@ -57,7 +59,7 @@ def job_start_time(store: Store, directory: Path) -> float | None:
 
 
 def other_jobs_in(store: Store, directory: Path) -> set[str]:
-    """The jobs that run in this workspace beside ours. None, if no lease there is known to be ours."""
+    """The names of other jobs that run in this workspace. Empty if none of the leases there is ours."""
     jobs = [(file, record) for file, record in _records_of(store, directory) if record.get("kind") == JOB]
     ours = _lease_file(store, directory, directory, JOB)
     if all(file.stem != ours.stem for file, _ in jobs):
@@ -67,14 +69,17 @@ def other_jobs_in(store: Store, directory: Path) -> set[str]:
 
 
 def end_job(store: Store, directory: Path, others: Collection[str] = (), *, by_force: bool = False) -> None:
-    """End every lease in a job workspace, but those of the jobs `others`. `by_force`, from any host."""
+    """End the leases in a job's workspace, except those of the jobs `others`.
+
+    `by_force` ends other hosts' leases too.
+    """
     earlier = [
         file
         for file, record in _records_of(store, directory)
         if record.get("kind") == JOB and file.suffix == RELEASED
     ]
     ended = _release(store, directory, with_all_inside=True, others=others, by_force=by_force)
-    # Each job has a record of its own, and the latest says all that the earlier ones did.
+    # Delete the records of earlier jobs. The one that has just ended replaces them.
     for file in earlier if JOB in ended else ():
         with suppress(OSError):
             if file.stem != _lease_file(store, directory, directory, JOB).stem:
@@ -101,7 +106,7 @@ def _lease_file(store: Store, root: Path, path: Path, kind: str) -> Path:
 
 
 def _origin(store: Store, root: Path, identity: str) -> str:
-    """Empty if only release 0.2 has named the directory, which didn't look."""
+    """EMPTY or FILLED. It is "" if only release 0.2 has used the directory, since that didn't record it."""
     with suppress(OSError):
         if all(item.name.startswith(DOOMED_PREFIX) for item in scan(root)):
             return EMPTY
@@ -111,7 +116,9 @@ def _origin(store: Store, root: Path, identity: str) -> str:
         # A job that still runs may have made the directory since, or made it anew.
         if record.get("kind") != OWN and (record.get("identity") == identity or is_leased(file, record))
     }
-    return EMPTY if EMPTY in origins else "" if origins == {""} else FILLED
+    if EMPTY in origins:
+        return EMPTY
+    return "" if origins == {""} else FILLED
 
 
 @contextmanager
@@ -128,7 +135,8 @@ def checking_out(store: Store, path: Path, *, for_a_job: bool, work: Work) -> It
         yield
     except BaseException:
         with suppress(OSError):
-            # A mistyped command must not make a job workspace of a folder that it never touched.
+            # Keep the record only if the folder had one before. A mistyped command must not turn a folder
+            # into a job's workspace.
             if all(earlier.get(key) == lease.record[key] for key in ("kind", "identity")):
                 _mark(lease.file, RELEASED)
             else:
@@ -161,7 +169,7 @@ class _Lease:
 
     def take(self, work: Work) -> None:
         self._record(work)
-        # A prune that we waited for may have taken our record for the last job's.
+        # A prune that we waited for may have deleted our record, taking it for the last job's.
         if self._wait_for_prunes(work) and not self.file.exists():
             self._record(work)
             self._wait_for_prunes(work)
@@ -174,18 +182,22 @@ class _Lease:
             released.unlink(missing_ok=True)
         except OSError as error:
             try:
-                # A rename takes no space.
+                # The disk may be full. Reuse an earlier job's record, since a rename takes no space.
                 alike = (
-                    f
-                    for f, r in _records_of(self._store, self._root)
-                    if f.suffix == RELEASED and r.get("kind") == JOB == self.record["kind"]
+                    file
+                    for file, record in _records_of(self._store, self._root)
+                    if file.suffix == RELEASED and record.get("kind") == JOB and self.record["kind"] == JOB
                 )
                 _mark(next(alike, released), LEASED).rename(self.file)
             except OSError:
                 work.warn(f"The workspace was not recorded. {explain(error)}")
 
     def _wait_for_prunes(self, work: Work) -> bool:
-        """We write the lease and then look for a prune, and it does the reverse, so one sees the other."""
+        """Wait for any prune of this workspace, and return whether there has been one.
+
+        We write the lease and then look for a prune. A prune takes its lock and then looks for leases. So at
+        least one of us sees the other.
+        """
         store, met_one = self._store, False
         for folder in (self._path, *self._path.parents):
             if os.path.exists(gate := gate_path(store, folder)):
@@ -211,12 +223,16 @@ def _identity(root: Path) -> str:
 
 
 def _write(store: Store, file: Path, record: Record) -> None:
-    # Not shared like other records: only its owner may change what is deleted in that owner's name.
+    # Unlike other records, the group may not write this: it decides what a prune deletes with its owner's
+    # rights.
     replace_file(file, json.dumps(record).encode() + b"\n", 0o644, scratch=store.staging)
 
 
 def _add_identity(store: Store, file: Path, record: Record) -> None:
-    """For a directory that the job had yet to make when it took the lease, or deleted and made again."""
+    """Update the directory's identity in a lease.
+
+    The job may have created it, or deleted and recreated it, since taking the lease.
+    """
     with suppress(OSError):
         identity = _identity(Path(record["workspace"]))
         if identity not in ("", record.get("identity")) and file.lstat().st_uid == os.geteuid():
@@ -242,14 +258,16 @@ def _release(
     for file in (Path(item.path) for item in scan(store.workspaces) if item.name.endswith(LEASED)):
         record = read_record(file)
         path, root = (Path(str(record.get(key))) for key in ("path", "workspace"))
-        named = path == directory and record.get("kind") != JOB
-        if not (path.is_relative_to(directory) if with_all_inside else named) or record.get("job") in list(
-            others
-        ):
+        if with_all_inside:
+            is_meant = path.is_relative_to(directory)
+        else:
+            is_meant = path == directory and record.get("kind") != JOB
+        if not is_meant or record.get("job") in list(others):
             continue
         same_view = (record.get("host"), record.get("view")) == (os.uname().nodename, view())
         with suppress(FileNotFoundError, ValueError):
-            # Once a lease has run out, what stands at its path may be anyone's.
+            # After a lease has expired, the directory at its path may be someone else's, so don't record its
+            # identity.
             is_current = is_leased(file, record) or not record.get("identity")
             if same_view and is_current and record.get("kind") != OWN and not file.lstat().st_mode & 0o022:
                 _add_identity(store, file, record)

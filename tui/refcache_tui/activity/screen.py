@@ -17,7 +17,7 @@ from refcache_tui import look
 from refcache_tui.activity.table import (
     Happening,
     TimelineTable,
-    particulars,
+    extra_fields,
     status_of,
     subject_of,
     timeline,
@@ -41,7 +41,7 @@ class ActivityScreen(CacheScreen):
     CHANGES = frozenset({"repair", "edit"})
     HELP = (
         "The filter searches the whole history for words: a job, a repository, a ref, miss, waited. "
-        "A leading ! negates one. Only a job can stop its own work. Tab moves to the particulars."
+        "A leading ! negates one. Only a job can stop its own work. Tab moves to the extra_fields."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("slash", "filter", "Filter", tooltip="Search the history"),
@@ -128,7 +128,7 @@ class ActivityScreen(CacheScreen):
             figures = [progress.phase(row), *progress.transfer(row)] if running else [row.status.value]
         pane.border_title = look.text(title_of(row))
         pane.border_subtitle = look.text("  ".join(figures))
-        lines = particulars(row)
+        lines = extra_fields(row)
         if (row, lines) != self._described:
             self._described = (row, lines)
             pane.query_one(Static).update(look.lines(lines))

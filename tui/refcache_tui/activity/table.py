@@ -1,4 +1,4 @@
-"""Tasks and the history's records as one list, and the particulars of one of them."""
+"""Tasks and the history's records as one list, and the extra_fields of one of them."""
 
 from __future__ import annotations
 
@@ -157,7 +157,7 @@ def _draw_result(row: Happening, room: int) -> Content:
     return look.line(phase, progress.meter(row, meter), "  " + "  ".join(figures))
 
 
-def particulars(row: Happening) -> list[Content]:
+def extra_fields(row: Happening) -> list[Content]:
     if isinstance(row, Task):
         return [look.text(look.from_home(entry)) for entry in row.log.copy()]
     times = [f"Took {row.seconds:.1f} s"]

@@ -99,7 +99,7 @@ def _parse(line: str) -> LogRecord | None:
 
 
 def log_stamp(store: Store) -> object:
-    """Differs once a line has been added."""
+    """A value that changes whenever a line is added."""
     with suppress(OSError):
         return [(name, os.lstat(store.history / name).st_size) for name in log_files(store)[-2:]]
     return None

@@ -129,6 +129,7 @@ def render_metrics(
             continue
         lines.append(f"# HELP refcache_{name} {meaning}")
         lines.append(f"# TYPE refcache_{name} {'counter' if name.endswith('_total') else 'gauge'}")
-        for label, number in value.items() if isinstance(value, dict) else [("", value)]:
+        series = value if isinstance(value, dict) else {"": value}
+        for label, number in series.items():
             lines.append(f"refcache_{name}{{{','.join(filter(None, (cache, label)))}}} {number}")
     return "\n".join(lines) + "\n"

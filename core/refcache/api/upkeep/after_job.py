@@ -39,22 +39,26 @@ def release(store: Store, directory: str | Path, work: Work) -> Plan | None:
         return None
     try:
         store.prepare()
-        return _keep_house(store, end_leases(store, workspace), work)
+        return _tidy_and_enforce(store, end_leases(store, workspace), work)
     except (CacheError, OSError) as error:
-        # The secrets are gone, a lease runs out by itself, and a cache fault never fails a job.
+        # Only warn: a cache fault must not fail a job. The secrets are removed already, and a lease expires
+        # by itself.
         work.warn(explain(error))
         return None
 
 
 def finish_job(store: Store, workspace: Path, others: Collection[str], work: Work) -> Plan | None:
-    """Also for checkouts whose own release never came, but for those of the jobs `others`."""
+    """Release every checkout in a job's workspace, except those of the jobs `others`.
+
+    Then tidy up and enforce the policy.
+    """
     entries = list(EntryReader(store).scan(measure_missing=False))
     leases = (borrower for entry in entries for borrower in entry.borrowers if borrower.lease_until)
     for borrower in leases:
         if borrower.checked and borrower.workspace.is_relative_to(workspace) and borrower.job not in others:
             release_borrower(store, borrower)
     used = [entry.name for entry in entries if time.time() - entry.last_accessed < HOUR]
-    return _keep_house(store, used, work)
+    return _tidy_and_enforce(store, used, work)
 
 
 def record_job(store: Store, workspace: Path, work: Work) -> None:
@@ -95,7 +99,7 @@ def maintain_mirrors(store: Store, entries: Iterable[Entry], work: Work) -> None
                 work.warn(f"The mirror of {entry.url} was not maintained. {explain(error)}")
 
 
-def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
+def _tidy_and_enforce(store: Store, used: Iterable[str], work: Work) -> Plan | None:
     maintain_mirrors(store, filter(None, map(EntryReader(store).entry, set(used))), work)
     if store.setting_problems:
         work.warn(f"The policy is not enforced, since a setting is wrong. {store.setting_problems[0]}")
@@ -104,7 +108,11 @@ def _keep_house(store: Store, used: Iterable[str], work: Work) -> Plan | None:
 
 
 def forget_dangling(store: Store, entry: Entry, work: Work) -> bool:
-    """Returns False if the entry is in use: a job records itself a moment before it borrows."""
+    """Delete the records of borrowers that are gone.
+
+    Returns False, and deletes nothing, if the entry is in use. A job writes its record just before it starts
+    to borrow.
+    """
     key = entry.name.partition("/")[0] if entry.kind is Kind.SNAPSHOT else repository_key(entry.repository)
     try:
         with locks.alone(store, key, work, timeout=0):

@@ -1,4 +1,7 @@
-"""The process that makes mirrors behind a job. It must not take the room that jobs need."""
+"""The background process that makes a mirror for a job that didn't wait for it.
+
+It stops if jobs need the room.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +43,7 @@ def _fill(store: Store, order: background_fill.Order, access: Access) -> None:
     try:
         _make(mirror, room)
     except BusyError:
-        return  # someone else is at it
+        return  # another process is making it
     except (RefcacheError, OSError):
         background_fill.note_wish(
             store, url, background_fill.NO_ROOM if room.cancel.cancelled else background_fill.FAILED
@@ -78,7 +81,7 @@ def _logging(mirror: Mirror, room: _Room) -> Iterator[None]:
 
 
 class _Room:
-    """Cancels a download that is more than the cache or the disk may hold."""
+    """Watches a download, and cancels it if it would exceed `max-size` or take the room that jobs need."""
 
     def __init__(self, store: Store) -> None:
         self._store = store

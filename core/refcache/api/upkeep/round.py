@@ -33,7 +33,7 @@ class Round(NamedTuple):
     """What a round of upkeep did."""
 
     pruned: Plan | None  # None if another process was enforcing the policy
-    ended_jobs: tuple[str, ...]  # whose workers had died with their leases still held
+    ended_jobs: tuple[str, ...]  # jobs whose worker had died while they still held a lease
 
 
 def make_room(store: Store, work: Work, *, in_a_hurry: bool = False) -> Round:
@@ -46,7 +46,7 @@ def make_room(store: Store, work: Work, *, in_a_hurry: bool = False) -> Round:
 
 
 def tidy_up(store: Store, work: Work, *, record_every: float = 0) -> None:
-    """The second half, which nothing waits for."""
+    """The second half of a round, which is not urgent: record the disks' sizes, and repack mirrors."""
     if not store.keeps_records:
         return
     forget_stale_records(store)
@@ -63,19 +63,23 @@ def tidy_up(store: Store, work: Work, *, record_every: float = 0) -> None:
 
 
 def end_dead_leases(store: Store, work: Work) -> tuple[str, ...]:
-    """A prune ignores these already. Writing it down tells earlier releases too, and removes old logins."""
+    """Release the leases of jobs whose worker has died, and return those jobs' names.
+
+    Our own prune ignores such leases anyway. But releasing them also tells earlier releases, and removes the
+    jobs' logins.
+    """
     if not store.keeps_records:
         return ()
     host, jobs = LocalHost(store, work), []
     for record in host.activity.dead_leases:
         with suppress(OSError):
-            # A job that has started since has written the file anew.
+            # Skip a file that a new job has rewritten since we read it.
             if record.file.lstat().st_mtime == record.time:
                 record.file.rename(record.file.with_suffix(RELEASED))
                 jobs.append(record.job or "a job")
     for entry in EntryReader(store).scan(measure_missing=False):
         for borrower in filter(host.is_dead_lease, entry.borrowers):
-            # With a new worker in the workspace, the logins there may be the new job's.
+            # If a new job runs in the workspace, the logins there may be its own.
             if not host.again().activity.job_around(borrower.workspace):
                 with suppress(OSError):
                     release_borrower(store, borrower)

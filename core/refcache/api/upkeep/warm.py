@@ -38,8 +38,10 @@ _SUMMARIES = {CacheUse.HIT: "up to date", CacheUse.UPDATED: "updated", CacheUse.
 
 
 class Wish(NamedTuple):
+    """One repository to warm."""
+
     url: RepoUrl
-    # A scheduled refresh of everything must not make unused mirrors look wanted.
+    # False for `warm --all`. A scheduled refresh must not keep unused mirrors from being pruned.
     counts_as_use: bool
     commit: str = ""  # a submodule's pinned commit
     top: RepoUrl | None = None  # the repository that it is a submodule of, at any depth
@@ -71,7 +73,8 @@ def warm(store: Store, request: WarmRequest, credentials: Credentials, work: Wor
     wishes = [Wish(url, counts_as_use=True) for url in request.urls]
     known = [Wish(warming_url(store, entry), counts_as_use=False) for entry in request.refresh if entry.url]
     in_sight = [*request.urls, *request.alongside]
-    # Picking one mirror out of many hosts' must not decide which host gets the token.
+    # Count every cached host when choosing who gets the token. Refreshing one mirror must not send it to that
+    # mirror's host.
     if known and credentials.token and not credentials.server_url:
         in_sight += cached_urls(store)
     with temporary_access(credentials, in_sight) as access:
@@ -145,7 +148,7 @@ class _Warming(NamedTuple):
 
 
 def _tidy(mirror: Mirror) -> None:
-    """Otherwise the next job's hook would have to. The mirror serves without it."""
+    """Do any maintenance that is due, so that the next job's hook needn't. A failure is only a warning."""
     try:
         maintain_if_needed(mirror, may_repack_all=False)
     except (GitError, CacheError, OSError) as error:

@@ -44,7 +44,10 @@ _LOG_BYTES = 250_000
 
 
 class WatcherLog:
-    """Lines go to stderr and to a file in the cache. A full disk, or a closed terminal, loses only lines."""
+    """The watcher's log, on stderr and in a file in the cache.
+
+    If either can't be written, the watcher goes on.
+    """
 
     def __init__(self, store: Store) -> None:
         self._file = watchers.log_file(store)
@@ -100,7 +103,10 @@ class _RunningRound:
         return lines
 
     def end(self) -> int:
-        """Returns its exit status. A round may be stopped at any moment, as any prune may."""
+        """Wait briefly for the round, then kill it, and return its exit status.
+
+        Like any prune, it is safe to kill.
+        """
         os.close(self._output)
         deadline = time.monotonic() + 0.5
         while not (ended := os.waitpid(self._pid, os.WNOHANG))[0]:
@@ -137,13 +143,13 @@ class Watcher:
             if self._worker:
                 self._watch_a_job()
                 return False
-            return self._watch_for_good()
+            return self._watch_permanently()
         finally:
             for running in self._rounds:
                 running.end()
             self._drop_lock()
 
-    def _watch_for_good(self) -> bool:
+    def _watch_permanently(self) -> bool:
         with suppress(CacheError):
             self._store.prepare()
         if not self._take_over():
@@ -162,8 +168,11 @@ class Watcher:
             self._look()
 
     def _watch_a_job(self) -> None:
-        """Each job has one of these, and whichever holds the lock does the watching."""
-        while self._worker and self._worker.start_tick == self._worker_started != 0:
+        """Watch while the job's worker lives.
+
+        Each job starts such a watcher, and only the one that holds the lock acts.
+        """
+        while self._worker and self._worker_started and self._worker.start_tick == self._worker_started:
             if self._outranked_by():
                 self._drop_lock()
                 self._wait(LOOK_SECONDS)
@@ -200,13 +209,16 @@ class Watcher:
         return True
 
     def _holds_lock(self) -> bool:
-        """Also true while the lock can't be made, as with no inode free. The disk is watched anyway."""
+        """Take or keep the watcher's lock, and return whether we should watch.
+
+        That is also true if the lock can't be created, as on a disk with no free inode.
+        """
         file = watchers.lock_file(self._store)
         if self._lock and _inode(file) != self._lock_inode:
             self._drop_lock()  # the cache was deleted, or its disk unmounted
         if not self._lock:
             if not self._store.locks.is_dir():
-                return True  # filelock would make the folder, perhaps on the disk below a vanished one
+                return True  # filelock would create the folder, perhaps on the wrong disk after an unmount
             lock = ExitStack()
             try:
                 lock.enter_context(exclusive(self._store, file, Work(), timeout=locks.BRIEFLY))
@@ -299,7 +311,7 @@ class Watcher:
             self._log.say(f"A round could not be started. {explain(error)}")
 
     def _wait(self, seconds: float) -> None:
-        """Until that time is up or a round is over."""
+        """Wait until the time is up or a round has ended, and log what the rounds report meanwhile."""
         deadline = time.monotonic() + seconds
         while (left := deadline - time.monotonic()) > 0:
             for running in select.select(self._rounds, [], [], left)[0]:
@@ -337,7 +349,7 @@ class Watcher:
 
 
 def _stamp(path: str | Path) -> object:
-    """Differs once the file has changed. None if it is missing."""
+    """A value that changes whenever the file does. None if the file is missing."""
     with suppress(OSError):
         status = os.stat(path)
         return status.st_ino, status.st_mtime_ns, status.st_size

@@ -19,7 +19,7 @@ class Scope(NamedTuple):
     skip: Collection[str] = ()  # mount points, and folders that are counted elsewhere
     deleter: tuple[int, Collection[int]] | None = None  # a user and their groups
     each_folder: bool = False
-    now: float = float("inf")  # later times are made up
+    now: float = float("inf")  # times after this are ignored
     counted: Mapping[str, Collection[str]] = {}  # by folder, the names in it that are counted already
     deepest: int = 0  # with `each_folder`: a path with more slashes counts for the folder above it
 
@@ -45,7 +45,7 @@ class Batch(NamedTuple):
 
 
 def open_folder(path: str) -> int:
-    """However long its path is."""
+    """Open a folder, even if its path is longer than the system allows."""
     if len(path) <= _LONGEST_STEP:
         return os.open(path, _FOLDER)
     above = None
@@ -62,7 +62,7 @@ def open_folder(path: str) -> int:
 
 
 def may_change(folder: os.stat_result, user: int, groups: Collection[int]) -> bool:
-    """Its owner can always make a folder writable."""
+    """Whether the user can delete what is in a folder. Its owner always can, after making it writable."""
     shift = 3 if folder.st_gid in groups else 0
     return folder.st_uid == user or (folder.st_mode >> shift & 7 == 7 and not folder.st_mode & 0o1000)
 
@@ -70,7 +70,10 @@ def may_change(folder: os.stat_result, user: int, groups: Collection[int]) -> bo
 def _locked_in(
     path: str, folder: os.stat_result, blocks: int, files: int, user: int, groups: Collection[int]
 ) -> list[tuple[str, int, int]]:
-    """What the user can't delete in another's folder. With a mode such as 1777, that is not their own."""
+    """What the user can't delete in another user's folder.
+
+    With a mode such as 1777, they can delete only their own files.
+    """
     if not folder.st_mode & stat.S_ISVTX or folder.st_mode >> (3 if folder.st_gid in groups else 0) & 7 != 7:
         return [(path, blocks, files)]
     try:
@@ -129,7 +132,8 @@ def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
                     links.append((status.st_ino, status.st_nlink, status.st_blocks, path, item.name))
                 if changed < status.st_mtime <= now:
                     changed = status.st_mtime
-                # A link's time says only that someone looked where it leads, as our own search does.
+                # Ignore a symlink's access time. It changes whenever someone reads the link, as our own
+                # search does.
                 if read < status.st_atime <= now and not item.is_symlink():
                     read = status.st_atime
         except OSError as error:

@@ -31,7 +31,7 @@ class LinkedFile(NamedTuple):
 
 
 class Walk:
-    """It keeps sums and no files, so a larger tree takes no more memory."""
+    """Measures on creation. It keeps only sums, so a larger tree takes no more memory."""
 
     def __init__(
         self, tops: Iterable[str | Path], work: Work, scope: Scope = _WHOLE_TREE, *, parallel: bool = False
@@ -48,7 +48,9 @@ class Walk:
         self.locked_bytes = self.locked_files = 0  # what the scope's deleter can't delete
         self._scope = scope
         self._staying: set[str] = set()  # the folders that hold those
-        self._links: dict[int, int] = {}  # by inode: blocks, names and names seen, in one number to be small
+        # By inode: its blocks, its count of names and the names seen so far, packed into one number to save
+        # memory.
+        self._links: dict[int, int] = {}
         self._link_paths: dict[int, str] = {}
         self._folder_bytes = 0
         self._tops: set[str] = set()
@@ -86,6 +88,7 @@ class Walk:
         return max(self.files + self.folders - staying, 0)
 
     def _is_folder_else_count(self, top: str) -> bool:
+        """Returns whether `top` is a folder. If it is a file, it is counted at once."""
         try:
             status = os.lstat(top)
             if stat.S_ISDIR(status.st_mode):
@@ -124,8 +127,9 @@ class Walk:
             self.locked_bytes += max(blocks * 512 - self._folder_bytes, 1)
             self.locked_files += files
             self._keep_with_parents(folder)
-        for folder, _ in batch.problems if self._scope.deleter else ():
-            self._keep_with_parents(os.path.dirname(folder))
+        if self._scope.deleter:
+            for folder, _ in batch.problems:
+                self._keep_with_parents(os.path.dirname(folder))
 
     def _add_to_row(self, folder: str, blocks: int, files: int, changed: float) -> None:
         if deepest := self._scope.deepest:

@@ -22,7 +22,10 @@ class _Left(NamedTuple):
     agent: Agent
 
     def as_of(self, host: LocalHost) -> tuple[Agent, list[Job]]:
-        """The agent and its jobs in a later look. One that waits in our start hook has files here too."""
+        """The agent and its jobs as `host` sees them.
+
+        That includes a job waiting in our start hook, which has files here too.
+        """
         agent = next((found for found in host.agents if found == self.agent), self.agent)
         return agent, [job for job in host.activity.all_jobs if job.agent == agent]
 
@@ -66,7 +69,7 @@ class AgentFilesKind(FolderKind):
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
         left = _left(item)
         own = left.files.why_needed(*left.as_of(host))
-        # A reason that the admin may overrule must not hide one that nobody may.
+        # Prefer a reason that nobody can override to one that the admin can.
         return own if own and not own.by_name else super().why_needed(item, host) or own
 
     def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:

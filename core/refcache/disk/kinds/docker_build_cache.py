@@ -45,7 +45,8 @@ class DockerBuildCache(DockerKind):
 def _group_of(record: BuildRecord, host: LocalHost) -> str:
     if record.in_use or used_during_a_job(record.last_used, host):
         return _IN_USE
-    # Or one build would keep the policy from all of today's.
+    # Recent records get an item of their own. Otherwise one recent build would protect all of today's records
+    # from the policy.
     if record.last_used > host.now - host.settings.min_idle:
         return _RECENT
     return time.strftime("of %Y-%m-%d", time.gmtime(record.last_used))

@@ -61,7 +61,8 @@ class DockerImages(DockerKind):
             image, details, note = found.image, found.details, history.notes[found.image.id]
             container, children = containers.get(image.id), built_on.get(details.layers, [])
             used = max(note.last_used, details.created, details.tagged, _built_again(found, local, host))
-            # No event tells of a FROM. The moment added makes a base go after what is built on it.
+            # Docker logs no event for a FROM, so a base counts as used when its children were. The 2 ms make
+            # it go after them.
             used = max([min(used, host.now), *(child.last_accessed + 0.002 for child in children)])
             reason = _used_by(container) or used_during_a_job(used, host) or _base_of(children, host)
             if not reason and only in (None, image.id):
@@ -82,7 +83,8 @@ class DockerImages(DockerKind):
         item = self.item(
             Found(local, image.id, _names(image)), _name(image), local.layer_disk, size, used, reason
         )
-        # To the planner a shared layer is a hard-linked file: it is freed with its last image.
+        # Describe a shared layer as a hard-linked file. The planner then counts it as freed only with its
+        # last image.
         shared = tuple(
             SharedFile((_NO_DEVICE, hash((local.info.root, layer.key))), 1, holders[layer.key], layer.size)
             for layer in found.layers
@@ -99,7 +101,7 @@ class DockerImages(DockerKind):
     def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
         engine, holding = found.local.engine, _records_in_images(found.local)
         _remove_image(engine, found.id, found.parts)
-        # Until BuildKit lets go of the image's layers, nothing is freed.
+        # BuildKit's cache may hold the image's layers too. Nothing is freed until those records go.
         with suppress(EngineError):
             before_jobs = min([host.now, *(job.started for job in host.jobs)])
             engine.remove_build_records(holding, before_jobs, only_layers=True)
@@ -113,7 +115,10 @@ class DockerImages(DockerKind):
 
 
 def _recorded(socket: str, host: LocalHost) -> ImageHistory:
-    """Runners with caches of their own share the engine, and under sudo our cache is not theirs."""
+    """The history from every cache, joined.
+
+    Agents with separate caches share one engine, and under sudo our cache is not theirs.
+    """
     records = (read_record(record_of(socket, store)) for store in host.caches)
     return reduce(ImageHistory.joined_with, map(ImageHistory.from_record, records))
 
@@ -139,7 +144,10 @@ def _containers_by_image(engine: Engine, images: list[Image]) -> dict[str | None
 
 
 def _built_again(found: _Inspected, local: LocalEngine, host: LocalHost) -> float:
-    """`docker build -q` may hand a job an old image. In the classic store, only its cache record shows it."""
+    """When a running job's build last reused this untagged image, or 0.
+
+    `docker build -q` may return an old image. In the classic store, only the build cache shows that.
+    """
     if found.image.tags or local.info.uses_containerd or not (host.jobs and found.layers):
         return 0
     records = (record for record in local.engine.build_records() if record.shared)
@@ -183,7 +191,10 @@ def _name(image: Image) -> str:
 
 
 def _names(image: Image) -> tuple[str, ...]:
-    """A digest goes with the last tag of its repository."""
+    """The names to remove.
+
+    A digest is left out if its repository has a tag, since Docker removes it with the last tag.
+    """
     tagged = set(map(repository_of, image.tags))
     return (*(digest for digest in image.digests if repository_of(digest) not in tagged), *image.tags)
 
@@ -199,7 +210,11 @@ def _records_in_images(local: LocalEngine) -> list[str]:
 
 
 def _remove_image(engine: Engine, image: str, names: tuple[str, ...]) -> None:
-    """Unforced, an image with several names stays. Forced, it would go from under a stopped container."""
+    """Remove an image's names one by one, and put them back after a failure.
+
+    Docker refuses to remove an image with several names unless forced, and forcing would ignore stopped
+    containers.
+    """
     removed = []
     try:
         for name in names[:-1]:

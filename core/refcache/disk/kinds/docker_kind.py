@@ -27,7 +27,7 @@ MAY_HOLD_DATA = Reason.kept("it may hold data", "it goes only by name", by_name=
 
 _NOT_FOUND, _CONFLICT = 404, 409
 _NOTING_SECONDS = 4.0
-_LEFT_ALONE_SECONDS = 30  # after it hangs, so that a plan doesn't wait once for each item
+_LEFT_ALONE_SECONDS = 30  # after an engine hangs, so that a plan doesn't wait again for each item
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class LocalEngine:
     disk: str  # of Docker's own folder
     layer_disk: str
     layer_store: Path
-    # Kept from a look to the rechecks of its plan, each of which has a new `engine`.
+    # A cache that lasts from finding the items through all rechecks, each of which gets a new `engine`.
     memo: dict[str, object] = field(default_factory=dict)
 
 
@@ -57,7 +57,10 @@ class DockerKind(ItemKind):
 
     @abstractmethod
     def items_of(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
-        """With `only`, just the item of that id has to be there and up to date."""
+        """This kind's items on one engine.
+
+        With `only`, just the item with that id needs to be listed and up to date.
+        """
 
     @abstractmethod
     def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None: ...
@@ -122,7 +125,10 @@ class DockerKind(ItemKind):
 
 
 def used_during_a_job(last_used: float, host: LocalHost) -> Reason | None:
-    """The engine doesn't say who asked, so any job that was running then may have."""
+    """The job that was running at `last_used`, as a reason.
+
+    The engine doesn't say who used something, so any such job may have.
+    """
     earlier = [job for job in host.jobs if job.started <= last_used]
     return Reason.in_use(max(earlier, key=lambda job: job.started).name) if earlier else None
 
@@ -137,7 +143,7 @@ def sockets_of(host: LocalHost) -> list[str]:
 
 
 def _engines_used_since(started: float, host: LocalHost) -> Iterator[Engine]:
-    """Most jobs never use Docker, and need not wait for its lists."""
+    """The engines that a job may have used. Most jobs never use Docker, and shouldn't wait for its lists."""
     if not host.store.keeps_records:
         return
     for socket in sockets_of(host):
@@ -167,7 +173,9 @@ def write_record(socket: str, host: LocalHost, record: dict[str, Any], part: str
 
 def disk_holding(folder: str, host: LocalHost) -> str | None:
     """None if there is no such folder here, as in a container that has only the engine's socket."""
-    for place in (Path(folder), *Path(folder).parents) if folder.startswith("/") else ():
+    if not folder.startswith("/"):
+        return None
+    for place in (Path(folder), *Path(folder).parents):
         try:
             os.stat(place)
         except PermissionError:

@@ -1,4 +1,8 @@
-"""The folders that containers need. The kernel knows only running ones, and a full disk stops a service."""
+"""The folders that Docker's containers mount.
+
+The kernel shows only the mounts of running containers. But a full disk can stop a service's container, and it
+still needs its folders.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from refcache.disk.kinds.docker_kind import record_of, records_folder, sockets_o
 from refcache.docker.connection import EngineError, RefusedError, SlowEngineError
 from refcache.docker.engine import Engine
 
-FRESH_SECONDS = 1.0  # for which one answer serves, so that 500 removals don't ask 500 times
+FRESH_SECONDS = 1.0  # how long an answer is reused, so that 500 removals don't ask 500 times
 _AFTER_A_HANG_SECONDS = 30
 _PATIENCE_SECONDS = 8  # a job may be waiting for room
 _STOPPED_ENGINE_COUNTS = 7 * DAY  # after that, an engine with no socket is taken to be uninstalled
@@ -48,7 +52,10 @@ def note_mounts(engine: Engine, host: LocalHost) -> _Answer:
 
 
 def _read_mounts(engine: Engine) -> dict[str, str]:
-    """A container with no restart policy that has ended is a build's, and never comes back."""
+    """The mounted folders, with their containers' names.
+
+    A stopped container with no restart policy is a build's, and doesn't count.
+    """
     mounts = {}
     for container in engine.containers():
         if container.binds and (not container.stopped or engine.container_restarts(container.id)):
@@ -57,7 +64,7 @@ def _read_mounts(engine: Engine) -> dict[str, str]:
 
 
 def _answers(host: LocalHost) -> list[_Answer]:
-    """Each engine's, as one prune has last heard it."""
+    """The latest answer of each engine. One that is too old is asked for again."""
     if _PART not in host.lasting:
         sockets = {*sockets_of(host), *_stopped_engines(host)}
         host.lasting[_PART] = dict.fromkeys(sorted(sockets), (0.0, None))
@@ -101,7 +108,10 @@ def _parse(record: dict[str, object]) -> _Answer:
 
 
 def _stopped_engines(host: LocalHost) -> list[str]:
-    """An engine that stops takes its socket away, but its containers will come back with it."""
+    """The sockets of engines that have stopped lately.
+
+    Their sockets are gone, but their containers will come back.
+    """
     sockets = []
     for store in host.caches:
         with suppress(OSError):

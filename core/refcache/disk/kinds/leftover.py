@@ -46,14 +46,16 @@ class Leftovers(ItemKind):
                 path=leftover.path,
                 size_bytes=walk.size_bytes,
                 freeable_bytes=walk.freeable_bytes,
-                reason=guards.only_roots(False) if walk.locked_bytes and not walk.freeable_inodes else None,
+                reason=guards.only_root_can_delete(False)
+                if walk.locked_bytes and not walk.freeable_inodes
+                else None,
                 expense=Expense.GARBAGE,
                 inodes=walk.freeable_inodes,
                 detail=leftover,
             )
 
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
-        """Its owner's lock is tried as it goes."""
+        """Nothing to check here: `remove` tries the lock that a living owner would hold."""
         return item
 
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:

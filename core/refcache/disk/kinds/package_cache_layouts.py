@@ -1,8 +1,8 @@
-"""What is a cache in each tool's folder.
+"""Which parts of each tool's folder are cache, and so may be removed.
 
 A job can point a link or a variable anywhere, so a folder's name proves nothing. Each function here yields
-only what has the shape that its tool gives it, in an order that the tool survives being cut short.
-A file that doesn't fit, or a folder that can't be read, stays and hides nothing else.
+only what has the shape that its tool gives it. The order is such that the tool still works if a removal stops
+halfway. A file that doesn't fit, or a folder that can't be read, is skipped.
 """
 
 from __future__ import annotations
@@ -197,7 +197,7 @@ def bazel(root: Path) -> Iterator[Path]:
 def bazel_output_base(root: Path) -> Iterator[Path]:
     """All that Bazel has put into a folder that `--output_base` names."""
     if _has(root, "DO_NOT_BUILD_HERE") and _has(root, "lock"):
-        # These two vouch for the rest, so they go last.
+        # These two are how we recognise the folder, so they go last.
         yield from _named(root, _BAZEL_OUTPUT)
         yield from (root / "DO_NOT_BUILD_HERE", root / "lock")
 
@@ -229,7 +229,7 @@ def _named(parent: Path, pattern: str) -> list[Path]:
 
 
 def _folders(parent: Path, pattern: str) -> list[Path]:
-    """Never links."""
+    """The folders in `parent` whose names match. Symlinks don't count."""
     return list(filter(is_real_dir, _named(parent, pattern)))
 
 
@@ -256,7 +256,7 @@ def _has(folder: Path, name: str) -> bool:
 
 
 def _read(path: Path) -> bytes:
-    """Without changing its time of access, where we may: that would count as a use of the cache."""
+    """Read a file without changing its access time, if we may. A change would count as a use of the cache."""
     for quietly in (getattr(os, "O_NOATIME", 0), 0):
         try:
             with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | quietly), "rb") as file:

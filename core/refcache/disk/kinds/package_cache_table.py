@@ -70,7 +70,8 @@ ROWS = (
         "$npm_config_store_dir $pnpm_config_store_dir $PNPM_HOME/store $data/pnpm/store"
         " $HOME/Library/pnpm/store $HOME/.pnpm-store",
         layouts.pnpm,
-        # It needs hard links, so with the home on another mount it takes the highest folder that it can.
+        # pnpm needs hard links. If the home is on another mount, it puts its store in the highest folder that
+        # it can write.
         above_work=".pnpm-store",
     ),
     Row("Go builds", "$GOCACHE $cache/go-build", layouts.go_builds, COMPILES),

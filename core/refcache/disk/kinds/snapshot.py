@@ -25,7 +25,7 @@ class Snapshots(EntryKind):
     plural = "Snapshots"
     cost = "The next request for this commit builds it again."
 
-    def particulars(self, entry: Entry) -> dict[str, Any]:
+    def extra_fields(self, entry: Entry) -> dict[str, Any]:
         return {"grace": _GRACE, "unreferenced": not entry.borrowers}
 
     def exclusively(self, entry: Entry, host: LocalHost) -> AbstractContextManager[Any]:

@@ -26,7 +26,8 @@ _BUILT_BY_HAND = ("Ruby",)
 # setup-python has builds for no other Linux.
 _SYSTEMS_WITH_PYTHON = (b"ubuntu", b"rhel")
 OS_RELEASE = "/etc/os-release"
-# These leave no marker, and install again when a file is missing: a version's name, and that file's.
+# Tools that leave no marker, and are installed again if a file is missing. For each: a pattern for a
+# version's name, and that file's paths.
 _UNMARKED = {
     "flutter": (r"(stable|beta|master|main)-.+-\w+", ("flutter/bin/flutter", "bin/flutter")),
     # The Action's copies of us. One with a suffix was being made by a job that was killed.
@@ -79,7 +80,10 @@ class ToolCache(FolderKind):
                 yield self.item(host, version, name, place, reason=reason, cost=cost)
 
     def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
-        """A marker never outlasts its files: it goes before them, or in the same rename."""
+        """Each marker goes before its files, or in the same rename.
+
+        A marker without files would make a job fail.
+        """
         version = path_of(item)
         known = [path for arch in _installed(version) for path in (Path(f"{arch}{_MARKER}"), arch)]
         return known if 0 < len(known) < len(scan(version)) else [version]
@@ -121,7 +125,7 @@ def _may_use(agent: Agent, cache: _Cache, host: LocalHost) -> bool:
 
 
 def _folders(parent: Path, host: LocalHost) -> Iterator[Path]:
-    """Those that can be read, so that one which can't hides no other."""
+    """The readable folders in `parent`. One that can't be read is reported and skipped."""
     if not _is_readable(parent, host):
         return
     for entry in sorted(scan(parent), key=lambda entry: entry.name):
@@ -159,7 +163,7 @@ def _installed(version: Path) -> list[Path]:
 
 
 def _why_not_downloaded(version: Path, cache: _Cache) -> Reason | None:
-    """A sign that no job would bring this version back."""
+    """A reason to keep this version, if there is a sign that no job would download it again."""
     installed, status = _installed(version), os.stat(cache.path)
     if not (installed or _is_known_unmarked(version)):
         sign = f"it has no {_MARKER} marker"

@@ -41,14 +41,16 @@ def _paths_in(file: Path, beside: Path, prefix: str = "") -> Iterator[Path]:
 
 
 def linked_worktrees(checkout: Path) -> Iterator[Path]:
-    """Those that still exist, and would lose their repository with this one."""
+    """The checkout's linked worktrees that still exist. Removing the checkout would break them."""
     with suppress(OSError):
         for folder in map(Path, scan(checkout / ".git/worktrees")):
             yield from (file.parent for file in _paths_in(folder / "gitdir", folder) if os.path.isfile(file))
 
 
 def sources_of(checkout: Path) -> Iterator[Path]:
-    """Where else it keeps its repository, or borrows objects."""
+    """The other folders that a checkout needs: its git directory if that is elsewhere, and
+    those that it borrows objects from.
+    """
     objects = checkout / ".git/objects"
     yield from _paths_in(checkout / ".git", checkout, "gitdir: ")
     yield from _paths_in(objects / "info/alternates", objects)
@@ -60,6 +62,7 @@ def has_unpushed_commits(checkout: Path, work: Work) -> bool:
 
     # With no transport allowed, nothing in the job's config can make git run a program.
     git = Git(work, git_dir=checkout / ".git").with_variables(GIT_ALLOW_PROTOCOL="none")
+    # The brackets make a pattern, which may match nothing. Without them git would add `/*`.
     ours = ("--branches", "--glob=refs/stas[h]", "HEAD")
     try:
         return bool(git.run("rev-list", "-1", "--ignore-missing", *ours, "--not", "--remotes", "--").strip())

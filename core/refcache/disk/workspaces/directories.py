@@ -1,4 +1,4 @@
-"""The directories that jobs work in, and the lease records that turn out to describe each."""
+"""The directories that jobs work in, and matching lease records to them."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _MOST_UNREACHABLE = 100
 
 @dataclass
 class Directory:
-    """One that can be seen from here."""
+    """A directory that jobs work in, and that this process can see."""
 
     root: Path
     workspace: Path  # where jobs check out: the root, or a folder in it
@@ -56,7 +56,10 @@ class Directory:
 
     @property
     def is_a_jobs(self) -> bool:
-        """A variable or a record is not enough: someone may have named their own clone."""
+        """Whether it is known to belong to jobs: an agent says so, or it was empty when a job first used it.
+
+        A record alone is not enough, since someone may have run a job in their own clone.
+        """
         origins = self.origins
         return self.agent is not None or EMPTY in origins or (bool(origins) and FILLED not in origins)
 
@@ -86,7 +89,7 @@ class SortedRecords:
         """`known` has the directories that count with no record."""
         self.here = {directory.root: directory for directory in known}
         self.unreachable: list[LeaseRecord] = []
-        self.stale: list[LeaseRecord] = []  # they say nothing any more
+        self.stale: list[LeaseRecord] = []  # records that are of no use any more
         self._identity_at = cache(_identity_at)
         unmatched = [record for record in self._latest(records) if not self._match(record)]
         by_identity = {
@@ -151,7 +154,8 @@ class SortedRecords:
         recent = [record for record in self.unreachable if time.time() - record.time < lifetime]
         kept = {record.file for record in recent[-_MOST_UNREACHABLE:]}
         kept.update(record.file for record in self.unreachable if record.leased)
-        # What one view can't see, another may: there, the record of an own checkout is a guard.
+        # Never drop the record of someone's own checkout. Another host or container may see that folder, and
+        # the record protects it there.
         self.stale += (
             r for r in self.unreachable if r.file not in kept and r.kind != OWN and not r.same_view
         )

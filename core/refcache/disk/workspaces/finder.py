@@ -26,7 +26,8 @@ from refcache.store.entries.reader import EntryReader
 from refcache.store.workspace_leases import OWN
 
 Loan = tuple[Entry, Borrower]
-# While workspaces go one by one, the list of all is made again after this many times what it took to make.
+# While workspaces are removed one by one, the full list is reused for this many times as long as it took to
+# make.
 _TRUSTED_FOR = 20
 
 
@@ -73,7 +74,7 @@ class WorkspaceFinder:
             roots |= {record.file: root for record in found.records}
             roots |= {borrower.record: root for _, borrower in self._loans.get(root, ())}
         for folders in activity.folders.values():
-            # The newest is read every time, because it may tell whether a job is in another.
+            # Always read the newest folder's file, since it may show that a job is in another folder.
             older = sorted(folders, key=lambda folder: folder.last_used)[:-1]
             roots |= {folder.proof: folder.root for folder in older if folder.proof}
         return {str(file): f"{root}/" for file, root in roots.items()}
@@ -118,14 +119,16 @@ class WorkspaceFinder:
         recorded, found.job = _latest(records, loans)
         active = last_git_activity(found.checkouts)
         found.last_used = max(found.last_used, recorded, active if active < self._host.now + 3600 else 0)
-        # A container's lease names another path, so only here is it known to be of an agent's job.
+        # A container's lease names the path inside the container. Only now do we know which agent to ask
+        # whether its job has ended.
         has_ended = self._host.activity.has_ended
         leases = (
             r for r in records if r.leased and (r.same_view or not has_ended(root, r.time, same_view=False))
         )
         jobs = [*(r.job for r in leases), *(b.job for _, b in loans if b.lease_until)]
         found.lease = (jobs[-1] or "a job that has not been released") if jobs else ""
-        # An agent tells of jobs that took no lease. Elsewhere only git's traces do.
+        # An agent also reports jobs that took no lease. In other folders, recent git activity is the only
+        # sign of such a job.
         is_recent = self._host.now - active < self._host.settings.lease_time
         if records and not (found.goes_whole or jobs) and active > recorded and is_recent:
             found.lease = "git has run there since the last release"
@@ -138,7 +141,10 @@ class WorkspaceFinder:
         found.name = found.name or (f"{first}, {root}" if first else str(root))
 
     def job_in(self, directory: Directory) -> str:
-        """Its name, or nothing. What an agent says counts, whatever any lease says."""
+        """The name of the job that runs in this directory, or "".
+
+        If an agent reports one, that counts even without a lease.
+        """
         if job := next((self._working[f] for f in upwards(str(directory.root)) if f in self._working), None):
             return job
         ours = f"{directory.root}/" if directory.goes_whole else f"{main_folder(directory.root)}/"
@@ -174,7 +180,9 @@ class WorkspaceFinder:
         return families
 
     def checkouts_that_need(self, root: Path) -> list[Path]:
-        """Those elsewhere that keep their repository, or borrow objects, in this folder."""
+        """The checkouts outside this folder that keep their git directory in it, or borrow
+        objects from it.
+        """
         whole: WorkspaceFinder = self._host.lasting.get(WorkspaceFinder, self)
         checkouts = (path for finder in (self, whole) for path in finder._needing.get(str(root), ()))
         return [checkout for checkout in checkouts if not checkout.is_relative_to(root)]

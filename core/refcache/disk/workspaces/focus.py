@@ -1,4 +1,7 @@
-"""Looking at one workspace again without reading about all the others, so that removal is linear."""
+"""Checking one workspace again without reading all the others.
+
+Otherwise removing many would take quadratic time.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,8 @@ def main_folder(folder: str | Path) -> str:
 class Focus:
     """One workspace, and which files an earlier look found to be about which workspace.
 
-    Such a file is named after its workspace, so that answer can't go out of date. New files are read.
+    Each such file is named after its workspace, so this can't go out of date. Files that are new since then
+    are always read.
     """
 
     def __init__(self, root: Path, workspace_of_file: Mapping[str, str], users: dict[JobUser, Path]) -> None:

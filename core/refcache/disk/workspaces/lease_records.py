@@ -35,7 +35,7 @@ class LeaseRecord(NamedTuple):
     user: JobUser | None  # None if someone else could have changed the record
     uid: int
     origin: str  # what the directory was when a job first named it; empty if release 0.2 didn't say
-    by_hand: bool  # `job start` found no worker, so no worker's end is the end of this lease
+    by_hand: bool  # `job start` found no worker process, so only `job end` or the lease's time ends it
 
 
 def read_lease_records(
@@ -61,7 +61,7 @@ def _read(file: Path) -> LeaseRecord | None:
     status = file.lstat()
     record = read_record(file)
     after = file.lstat()
-    # The owner that counts is that of the very file that was read.
+    # The file was replaced while we read it, so `status` may not be its owner. The caller starts again.
     if (status.st_ino, status.st_ctime_ns) != (after.st_ino, after.st_ctime_ns):
         raise FileNotFoundError
     seconds = record.get("lease_seconds")

@@ -44,7 +44,7 @@ def why_workspace_is_needed(found: Directory, deeper: Iterable[str], host: Local
 
 
 def _git_at_work(found: Directory, checkouts: Sequence[Path], host: LocalHost) -> Reason | None:
-    """In a checkout too deep for the finder to have seen."""
+    """Recent git activity in a checkout that is too deep for the finder to have seen."""
     active = last_git_activity(set(checkouts) - set(found.checkouts))
     is_recent = time.time() - active < host.settings.lease_time
     if found.records and not found.goes_whole and active > found.last_used and is_recent:
@@ -87,7 +87,8 @@ def _doubt_about_records(found: Directory, checkouts: Sequence[Path], host: Loca
         return Reason.kept("a record that others can change", str(found.own_records[-1].file))
     if found.agent or EMPTY in found.origins:
         return None
-    # Release 0.2 took any directory that a job named for a job's.
+    # Release 0.2 recorded any directory that a job named, even a person's own clone. So look for signs of
+    # that.
     for checkout in checkouts:
         borrows = any(not source.is_relative_to(found.root) for source in sources_of(checkout))
         if any(linked_worktrees(checkout)) or (borrows and (checkout / ".git").is_file()):
