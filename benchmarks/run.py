@@ -15,6 +15,7 @@ from benchmarks.jobs import Jobs
 from benchmarks.machine import Machine
 from benchmarks.seeds import Seeds
 from benchmarks.ui import Ui
+from benchmarks.upkeep import Upkeep
 from tests.support.isolation import isolated_environment
 from tests.support.server import GitServer
 
@@ -23,6 +24,7 @@ CASES = (
     *Machine.CASES,
     *Containers.CASES,
     *Disks.CASES,
+    *Upkeep.CASES,
     *Seeds.CASES,
     *Admin.CASES,
     *Ui.CASES,
@@ -60,6 +62,7 @@ def main():
                     Machine(jobs),
                     Containers(jobs),
                     Disks(jobs),
+                    Upkeep(jobs),
                     Seeds(jobs),
                     admin,
                     Ui(admin),

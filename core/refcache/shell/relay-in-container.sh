@@ -16,10 +16,12 @@ _rc_silent_seconds=30
 _rc_closing_seconds=5
 
 # Takes a free slot, which is a set of pipes, and sets _rc_slot. With `set -C`, only one claim can succeed.
+# The claim has the job's name in it, for the history.
 _rc_claim() {
     set -C
     for _rc_slot in "$_rc_here"/"$_rc_pipes"/*.news; do
-        [ -p "$_rc_slot" ] && true >"$_rc_here/$_rc_claims/${_rc_slot##*/}" && set +C && return
+        [ -p "$_rc_slot" ] && printf %s "$REFCACHE_JOB" >"$_rc_here/$_rc_claims/${_rc_slot##*/}" &&
+            set +C && return
     done
     return 1
 }

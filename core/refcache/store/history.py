@@ -82,7 +82,8 @@ class LogRecord(NamedTuple):
     @property
     def removed_outside(self) -> str:
         """It may have a repository too, which is not what went. Release 0.2 names a workspace in `note`."""
-        return self.path if self.action == "remove" and self.note.startswith("workspace") else self.item
+        is_a_workspace = self.action == "remove" and self.note.startswith("workspace")
+        return self.path if is_a_workspace and self.path.startswith("/") else self.item
 
     @property
     def cause(self) -> str:

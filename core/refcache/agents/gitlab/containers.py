@@ -74,7 +74,10 @@ class ConfigEditor:
             raise InputError(f"{folder} has a character that can't stand in a Docker volume or a script.")
         # One project's job must not be able to change the `git` that the next project's job runs.
         self._mounts = [f"{folder}/scripts:{folder}/scripts:ro", f"{folder}/claims:{folder}/claims"]
-        self._command = f"export PATH={folder}/scripts/{SHIM_FOLDER}:$PATH; "
+        # It has no quotes, so that it can stand in any kind of TOML string.
+        self._command = (
+            f"PATH={folder}/scripts/{SHIM_FOLDER}:$PATH REFCACHE_JOB=$CI_JOB_NAME; export REFCACHE_JOB; "
+        )
 
     def is_in(self, runner: Mapping[str, Any]) -> bool:
         scripts = "".join(str(runner.get(key, "")) for key in (SCRIPT_KEY, OLD_SCRIPT_KEY))

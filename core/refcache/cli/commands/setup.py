@@ -95,7 +95,9 @@ def _set_up(agents: list[Agent], store: Store, args: Namespace) -> None:
         store.prepare()
     _carry_out(plans, store, args)
     if not (args.dry_run or args.json):
-        for agent in agents:
+        for planned in agents:
+            # An agent keeps what it has read, and its files have changed since.
+            agent = planned.at(planned.path, Machine(store)) or planned
             state = agent.setup_state(store)
             if state.problem and not state.needs_restart:
                 note(f"warning: The {agent.title} {agent.name} {state.problem}")

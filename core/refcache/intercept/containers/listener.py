@@ -99,6 +99,7 @@ def _relay(cache_dir: str, slots: Slots, slot: Slot) -> None:
             os.write(slot.news, b"alive\n")
 
     if url := read_greeting(slot.from_git, _GREETING_SECONDS):
+        os.environ.setdefault("REFCACHE_JOB", slots.job_that_claimed(slot))
         slot.widen()
         say_alive()
         # Unlike a thread, this falls silent when the relay is stuck in the kernel.

@@ -13,6 +13,7 @@ from itertools import count
 from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.text import printable
 
 PIPES, CLAIMS = "pipes", "claims"
 _NAMES = ("from-git", "to-git", "from-helper", "to-helper", "news")  # a container looks for the last
@@ -88,6 +89,14 @@ class Slots:
         slot = self.free.pop(from_git)
         self._unlink_pipes(slot.number)
         return slot
+
+    def job_that_claimed(self, slot: Slot) -> str:
+        """The container wrote this, so it is only a name to show."""
+        with suppress(OSError):
+            flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+            with open(os.open(f"../{CLAIMS}/{slot.number}.news", flags, dir_fd=self._folder), "rb") as claim:
+                return printable((claim.read(200) or b"").decode(errors="replace"))
+        return ""
 
     def withdraw(self) -> None:
         """From now on, git runs plain."""
