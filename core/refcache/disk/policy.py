@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -21,9 +20,8 @@ from refcache.disk.report import DiskReport
 from refcache.disk.rule import ALL, Rule
 from refcache.disk.survey import measured_plan
 from refcache.disk.workspaces.lease_records import read_lease_records
-from refcache.store import locks
-from refcache.store.config import Borrowed, FreeSpace, Settings, parse_switch
-from refcache.store.config_editing import edited_files
+from refcache.store.config import Borrowed, FreeSpace, Settings
+from refcache.store.config_editing import save_settings
 from refcache.store.directory import Store
 
 USUAL_FLOOR = FreeSpace(20, is_percent=True)
@@ -57,15 +55,6 @@ def _kinds_to_save(rule: Rule) -> tuple[str, ...]:
         return check_kinds(rule.include)
     rule = replace(rule, workspaces=False)
     return tuple(name for name, kind in KINDS.items() if rule.needs_to_name(kind, KINDS))
-
-
-def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
-    # Whoever names kinds now has seen what this release finds, and so means the items of every agent.
-    if changes.get("include") or parse_switch(changes.get("workspaces") or "false"):
-        changes = {"all-agents": "true", **changes}
-    with locks.hold(store, store.locks / "config.edit", Work(), timeout=5):
-        for file, content in edited_files(store.config_file, changes).items():
-            store.write(file, content)
 
 
 def ready_rule(report: DiskReport, settings: Settings) -> Rule:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from refcache.agents.this_job import current_job
 from refcache.base.events import Event, Progress, Work
@@ -51,9 +51,16 @@ class Writer(NamedTuple):
 
 @contextmanager
 def writing(
-    store: Store, key: str, url: str, action: str, work: Work, timeout: float | None = None
+    store: Store,
+    key: str,
+    url: str,
+    action: str,
+    work: Work,
+    timeout: float | None = None,
+    *,
+    hold: Callable[..., AbstractContextManager[int]] = locks.hold,
 ) -> Iterator[Writer]:
-    """Be the one writer of a repository."""
+    """Be the only writer of a repository. `hold` is the function that takes the lock."""
     waited = False
 
     def holder() -> str:
@@ -75,9 +82,7 @@ def writing(
 
     limit = store.settings.lock_timeout if timeout is None else timeout
     path = locks.lock_path(store, key, "write")
-    with locks.hold(
-        store, path, work, timeout=limit, holder=holder, on_wait=on_wait, progress=progress
-    ) as lock:
+    with hold(store, path, work, timeout=limit, holder=holder, on_wait=on_wait, progress=progress) as lock:
         note = _Note(store, key, url, action)
         try:
             yield Writer(lock, work.branch(note.hear), waited)

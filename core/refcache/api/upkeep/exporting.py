@@ -18,6 +18,7 @@ from refcache.store import locks
 from refcache.store.activity import Writer, writing
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry
+from refcache.store.exclusive_lock import exclusive
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.seeds.catalog import Catalog
 from refcache.store.seeds.claims import claim_file, holder_of
@@ -74,7 +75,7 @@ def _export(storage: WritableStorage, mirror: Mirror, earlier: Seed | None) -> t
         return "skipped, since the seed is newer than this mirror", earlier
     with _exporting(mirror) as writer, mirror.store.staged(_key(mirror)) as scratch:
         git = mirror.reporting_to(writer.work).git.holding(writer.lock)
-        seed, sent = publish(storage, state, earlier, git, scratch, holder_of(writer.lock))
+        seed, sent = publish(storage, state, earlier, git, scratch, _holder(mirror))
     return f"exported{' the difference' if len(seed.layers) > 1 else ''}, {format_size(sent)}", seed
 
 
@@ -83,7 +84,7 @@ def _withdraw_claim(storage: WritableStorage, mirror: Mirror) -> None:
     up now and not in a day.
     """
     with suppress(BusyError), _exporting(mirror, timeout=0) as writer:
-        storage.delete([claim_file(name_of(mirror.url), holder_of(writer.lock))], writer.work)
+        storage.delete([claim_file(name_of(mirror.url), _holder(mirror))], writer.work)
 
 
 def _key(mirror: Mirror) -> str:
@@ -91,8 +92,19 @@ def _key(mirror: Mirror) -> str:
     return f"{mirror.key}-export"
 
 
+def _holder(mirror: Mirror) -> str:
+    """The name under which this cache claims a mirror's files. Needs the export's lock."""
+    # Not the lock file itself: some versions of filelock change its times whenever they take it.
+    marker = locks.lock_path(mirror.store, _key(mirror), "holder")
+    if not marker.exists():
+        mirror.store.write(marker, b"")
+    return holder_of(marker)
+
+
 def _exporting(mirror: Mirror, timeout: float | None = None) -> AbstractContextManager[Writer]:
-    return writing(mirror.store, _key(mirror), mirror.url.text, "export", mirror.git.work, timeout)
+    return writing(
+        mirror.store, _key(mirror), mirror.url.text, "export", mirror.git.work, timeout, hold=exclusive
+    )
 
 
 def _current_state(mirror: Mirror) -> MirrorState | None:

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from refcache.base.errors import RefcacheError
 from refcache.base.events import Work
@@ -17,9 +18,9 @@ from refcache.store.seeds.storage.interface import WritableStorage
 LIFETIME = DAY  # an export may use half of it, and the rest allows for clocks that differ
 
 
-def holder_of(lock: int) -> str:
-    """The same for all who take this lock in turn, so that each replaces the claim of one who was killed."""
-    status, boot = os.fstat(lock), read_small("/proc/sys/kernel/random/boot_id")
+def holder_of(marker: Path) -> str:
+    """The same for every export from one cache, so that each replaces the claim of one that was killed."""
+    status, boot = marker.lstat(), read_small("/proc/sys/kernel/random/boot_id")
     return digest(f"{os.uname().nodename} {boot!r} {status.st_dev} {status.st_ino} {status.st_ctime_ns}", 16)
 
 
