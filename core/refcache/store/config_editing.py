@@ -15,6 +15,7 @@ from refcache.store.config import (
     config_files,
     file_name_for,
     parse_setting,
+    parse_switch,
     setting_lines,
     split_line,
 )
@@ -46,6 +47,9 @@ def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
 
     from refcache.store.exclusive_lock import exclusive  # it loads filelock, and job hooks load this module
 
+    # Whoever names kinds now has seen what this release finds, and so means the items of every agent.
+    if changes.get("include") or parse_switch(changes.get("workspaces") or "false"):
+        changes = {"all-agents": "true", **changes}
     with exclusive(store, store.locks / "config.edit", Work(), timeout=_LOCK_SECONDS):
         for file, content in edited_files(store.config_file, changes).items():
             store.write(file, content)
