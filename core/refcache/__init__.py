@@ -9,7 +9,16 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from refcache.api.agent_status import AgentJob, AgentStatus
     from refcache.api.cache import Cache
-    from refcache.api.compat import RunnerStatus, Watch
+    from refcache.api.compat import (
+        DiskUsage,
+        RunnerStatus,
+        Share,
+        Survey,
+        Watch,
+        disk_usage,
+        plan_prune,
+        plan_removal,
+    )
     from refcache.api.reports.stats import Counts, Stats
     from refcache.api.upkeep.doctor import Finding, Verdict
     from refcache.api.upkeep.outcome import Outcome
@@ -35,7 +44,6 @@ if TYPE_CHECKING:
     from refcache.disk.plan import Item, Plan
     from refcache.disk.planner import plan_by_name
     from refcache.disk.policy import USUAL_FLOOR, ready_rule, what_holds
-    from refcache.disk.released import DiskUsage, Share, Survey, disk_usage, plan_prune, plan_removal
     from refcache.disk.report import DiskReport
     from refcache.disk.rule import Rule
     from refcache.disk.trend import Growth, Trend
@@ -73,7 +81,6 @@ _HOMES = {
     "disk.plan": "Item Plan",
     "disk.planner": "plan_by_name",
     "disk.policy": "USUAL_FLOOR ready_rule what_holds",
-    "disk.released": "DiskUsage Share Survey disk_usage plan_prune plan_removal",
     "disk.report": "DiskReport",
     "disk.rule": "Rule",
     "disk.trend": "Growth Trend",
@@ -101,7 +108,7 @@ _HOMES = {
     "base.system.folder_tree": "Folder",
     "api.upkeep.doctor": "Finding Verdict",
     "api.upkeep.outcome": "Outcome",
-    "api.compat": "RunnerStatus Watch",
+    "api.compat": "DiskUsage Share Survey disk_usage plan_prune plan_removal RunnerStatus Watch",
 }
 __all__ = [
     "USUAL_FLOOR",

@@ -24,7 +24,7 @@ from refcache.store.ledger import count_failure
 
 if TYPE_CHECKING:
     from refcache.api.agent_status import AgentStatus
-    from refcache.api.compat import RunnerStatus, Watch
+    from refcache.api.compat import RunnerStatus, Survey, Watch
     from refcache.api.reports.stats import Stats
     from refcache.api.upkeep.doctor import Finding
     from refcache.api.upkeep.outcome import Outcome
@@ -36,7 +36,6 @@ if TYPE_CHECKING:
     from refcache.disk.kind import ItemKind
     from refcache.disk.plan import Plan
     from refcache.disk.recorded_sizes import RecordedSizes
-    from refcache.disk.released import Survey
     from refcache.disk.report import DiskReport
     from refcache.disk.rule import Rule
     from refcache.disk.trend import Trend
@@ -534,7 +533,7 @@ class Cache:
 
     def found_repositories(self) -> list[str]:
         """The URLs of the repositories that this machine's job workspaces are for."""
-        from refcache.disk.workspaces.found import found_repositories
+        from refcache.disk.workspaces.listing import found_repositories
 
         with self._reading():
             return found_repositories(self._host())
@@ -546,7 +545,7 @@ class Cache:
 
         One is measured if a job has run in it since its last measuring, or if `measure` is set.
         """
-        from refcache.disk.released import list_workspaces
+        from refcache.disk.workspaces.listing import list_workspaces
 
         with self._reading():
             return list_workspaces(self._host(on_event, cancel), lambda item: measure or not item.measured)
@@ -554,7 +553,7 @@ class Cache:
     def stats(self, *, measure: bool = True) -> Stats:
         """Without `measure`, a workspace that a job has changed counts with the size that it had before."""
         from refcache.api.reports.stats import summarize
-        from refcache.disk.released import list_workspaces
+        from refcache.disk.workspaces.listing import list_workspaces
 
         with self._reading():
             workspaces = list_workspaces(self._host(), lambda item: measure and not item.measured)
@@ -600,7 +599,7 @@ class Cache:
         self, *, measure: bool = False, on_event: Listener | None = None, cancel: CancelToken | None = None
     ) -> Survey:
         """What `plan_prune` and `plan_removal` decide from. `measure` walks the workspaces that may go."""
-        from refcache.disk.released import take_survey
+        from refcache.api.compat import take_survey
 
         with self._reading():
             self._store.require_valid_settings()
@@ -618,9 +617,9 @@ class Cache:
 
         With `replan`, the next item in line takes the place of one that stays, or frees too little.
         """
+        from refcache.api.compat import with_subjects
         from refcache.disk.applying import apply_plan
         from refcache.disk.pointers import with_search_done
-        from refcache.disk.released import with_subjects
 
         if not plan.removed:
             return plan

@@ -9,7 +9,7 @@ from refcache.base.errors import BusyError, CacheError, CancelledError, InputErr
 from refcache.base.events import Progress
 from refcache.base.reasons import Reason
 from refcache.disk.disks import Disk, read_disks, settled_disk, shares_blocks
-from refcache.disk.goals import Goal, Target, missing_for_floor
+from refcache.disk.goals import Goal, GoalKind, missing_for_floor
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, Expense, SparedError
 from refcache.disk.kind import Terms
@@ -103,7 +103,7 @@ class _Run:
 
     def _missing(self, goal: Goal, tally: Selection, rule: Rule) -> int:
         """How much more has to go. For a floor we ask the disk itself, since jobs keep writing meanwhile."""
-        if rule.min_free and goal.target in (Target.FLOOR, Target.INODES):
+        if rule.min_free and goal.target in (GoalKind.FLOOR, GoalKind.INODES):
             for disk in read_disks([goal.disk]):
                 return missing_for_floor(disk, rule.min_free, goal.target)
         return goal.amount - tally.progress(goal)

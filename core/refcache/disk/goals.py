@@ -15,7 +15,7 @@ from refcache.disk.rule import Rule
 from refcache.store.config import FreeSpace
 
 
-class Target(StrEnum):
+class GoalKind(StrEnum):
     CACHE_SIZE = "max-size"
     FLOOR = "min-free"
     INODES = "inodes"
@@ -23,7 +23,7 @@ class Target(StrEnum):
 
 
 class Goal(NamedTuple):
-    target: Target
+    target: GoalKind
     disk: str
     amount: int  # what has to go
 
@@ -31,17 +31,17 @@ class Goal(NamedTuple):
         """The items whose removal helps this goal: those in the cache for `max-size`, and
         otherwise those on its disk.
         """
-        if self.target is Target.CACHE_SIZE:
+        if self.target is GoalKind.CACHE_SIZE:
             return [item for item in items if report.kinds[item.kind].in_cache]
         return [item for item in items if item.disk == self.disk]
 
     def describe_miss(self, missing: int, rule: Rule) -> str:
         size = format_size(missing)
-        if self.target is Target.CACHE_SIZE:
+        if self.target is GoalKind.CACHE_SIZE:
             return f"The cache stays {size} over {format_size(rule.max_size or 0)}."
-        if self.target is Target.FREE_UP:
+        if self.target is GoalKind.FREE_UP:
             return f"That is {size} less than was asked for."
-        short = f"{missing:,} inodes" if self.target is Target.INODES else size
+        short = f"{missing:,} inodes" if self.target is GoalKind.INODES else size
         return f"The disk {self.disk} stays {short} short of {rule.min_free} free."
 
 
@@ -53,21 +53,21 @@ def goals_of(report: DiskReport, rule: Rule) -> tuple[Goal, ...]:
 
 def _amounts(report: DiskReport, rule: Rule) -> Iterator[Goal]:
     if rule.max_size is not None:
-        yield Goal(Target.CACHE_SIZE, report.cache_disk, report.cache_bytes - rule.max_size)
+        yield Goal(GoalKind.CACHE_SIZE, report.cache_disk, report.cache_bytes - rule.max_size)
     if floor := rule.min_free:
         kinds = {name for name, kind in report.kinds.items() if rule.may_take(kind)}
         ours = {report.cache_disk, *(item.disk for item in report.items if item.kind in kinds)}
         for disk in report.disks:
             if disk.path in ({rule.disk} if rule.disk else ours):
-                for target in (Target.FLOOR, Target.INODES):
+                for target in (GoalKind.FLOOR, GoalKind.INODES):
                     yield Goal(target, disk.path, missing_for_floor(disk, floor, target))
     if rule.free_up:
-        yield Goal(Target.FREE_UP, rule.disk or fullest_disk(report, rule).path, rule.free_up)
+        yield Goal(GoalKind.FREE_UP, rule.disk or fullest_disk(report, rule).path, rule.free_up)
 
 
-def missing_for_floor(disk: Disk, floor: FreeSpace, target: Target) -> int:
+def missing_for_floor(disk: Disk, floor: FreeSpace, target: GoalKind) -> int:
     """In bytes or in inodes. Negative if the disk has more free than that."""
-    if target is Target.INODES:
+    if target is GoalKind.INODES:
         return disk.inode_floor(floor) - disk.free_inodes
     return floor.of(disk.total_bytes) - disk.free_bytes
 

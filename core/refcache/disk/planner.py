@@ -9,7 +9,7 @@ from functools import cached_property
 from refcache.base.reasons import Reason
 from refcache.base.text import count
 from refcache.base.units import DAY, format_age
-from refcache.disk.goals import Goal, Target, goals_of
+from refcache.disk.goals import Goal, GoalKind, goals_of
 from refcache.disk.item import Dependent, DiskItem, Expense, why_borrowed
 from refcache.disk.plan import Basis, Item, Plan, describe_obstacles
 from refcache.disk.report import DiskReport
@@ -20,7 +20,7 @@ from refcache.store.config import Borrowed
 _KEPT = Reason.kept("kept by you")
 _LEFT_BY_POLICY = Reason.kept("used in the last day")
 _LEAST_RECENT = "least recently used"
-_FLOORS = (Target.FLOOR, Target.INODES)
+_FLOORS = (GoalKind.FLOOR, GoalKind.INODES)
 _RANK = {expense: rank for rank, expense in enumerate(Expense)}
 
 
@@ -149,7 +149,7 @@ class _Planner:
 
     def _is_slight(self, goal: Goal) -> bool:
         """Whether the disk still has more than half of its floor free."""
-        if not (goal.target is Target.FLOOR and self._rule.min_free):
+        if not (goal.target is GoalKind.FLOOR and self._rule.min_free):
             return False
         return goal.amount < self._rule.min_free.of(self._report.disk(goal.disk).total_bytes) // 2
 
@@ -165,8 +165,8 @@ class _Planner:
 
         With `skip_poor`, those that free little are skipped, and returned.
         """
-        poor, for_cache = [], goal.target is Target.CACHE_SIZE
-        skip_poor &= not for_cache and goal.target is not Target.INODES
+        poor, for_cache = [], goal.target is GoalKind.CACHE_SIZE
+        skip_poor &= not for_cache and goal.target is not GoalKind.INODES
         rebuild = Expense.REBUILD
         reason = "over the size limit" if for_cache else _LEAST_RECENT
         # If the floor is only just missed, the policy keeps what was used within `min-idle`. The next job

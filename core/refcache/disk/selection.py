@@ -9,13 +9,13 @@ from operator import attrgetter
 
 from refcache.base.old_python import SLOTS
 from refcache.base.system.sizes import SharedFile
-from refcache.disk.goals import Goal, Target
+from refcache.disk.goals import Goal, GoalKind
 from refcache.disk.item import DiskItem
 from refcache.disk.plan import Item
 from refcache.disk.report import DiskReport
 
 # Before Python 3.12, reading an enum's member by its class is a call, and these are read for every item.
-_CACHE_SIZE, _INODES = Target.CACHE_SIZE, Target.INODES
+_CACHE_SIZE, _INODES = GoalKind.CACHE_SIZE, GoalKind.INODES
 
 
 @dataclass(**SLOTS)

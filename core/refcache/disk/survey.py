@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-from refcache.base.errors import CancelledError, InputError, RefcacheError, explain
+from refcache.base.errors import CancelledError, InputError, RefcacheError, explain, surviving_faults
 from refcache.base.events import POLL_SECONDS, Progress
+from refcache.base.parallel import Background
 from refcache.base.reasons import Reason
 from refcache.disk.disks import read_disks
 from refcache.disk.goals import goals_of
@@ -43,8 +43,12 @@ def take_report(
     kinds = [kind for kind in all_sources() if wanted(kind) or kind.name in around]
     began = time.monotonic()
     slow: list[DiskItem] = []
-    thread = threading.Thread(target=_find_into, args=(slow, [k for k in kinds if k.slow], host), daemon=True)
-    thread.start()
+
+    def find_slow_kinds() -> None:
+        with surviving_faults("the search for items", host.store.root):
+            _find_into(slow, [kind for kind in kinds if kind.slow], host)
+
+    thread = Background(find_slow_kinds)
     quick: list[DiskItem] = []
     _find_into(quick, [kind for kind in kinds if not kind.slow], host)
     if search:

@@ -12,7 +12,7 @@ import time
 
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.intercept import stepping_aside
-from refcache.intercept.host import Host
+from refcache.intercept.host import HostSide
 from refcache.intercept.packets import LONGEST_MESSAGE, GarbledError, HungUpError, Peer, Pipes
 from refcache.intercept.server import CONNECT, CONNECTED, Server
 
@@ -31,7 +31,7 @@ def relay_between(
     helper: Pipes,
     *,
     patience: float | None = None,
-    host: Host | None = None,
+    host: HostSide | None = None,
     deliver: Deliver | None = None,
 ) -> None:
     """Relay one connection, and then keep what it brought. No wait for a pipe is longer than `patience`.
@@ -45,7 +45,13 @@ def relay_between(
 
 class _Conversation:
     def __init__(
-        self, cache_dir: str, url: str, git: Peer, helper: Pipes, host: Host | None, deliver: Deliver | None
+        self,
+        cache_dir: str,
+        url: str,
+        git: Peer,
+        helper: Pipes,
+        host: HostSide | None,
+        deliver: Deliver | None,
     ) -> None:
         self._deliver = deliver
         self._cache_dir, self._url, self._host = cache_dir, url, host
@@ -104,7 +110,7 @@ class _Conversation:
                 return reply == CONNECTED
         return False
 
-    def _get_ready(self, host: Host) -> None:
+    def _get_ready(self, host: HostSide) -> None:
         """Load the rest of refcache while the server answers. Only `stale-if-error` needs it sooner."""
         if os.path.isdir(f"{self._cache_dir}/.refcache/public"):
             self._stand_in = self._find_stand_in(host)
@@ -113,7 +119,7 @@ class _Conversation:
             self._steps_aside = stepping_aside.is_marked(self._cache_dir, self._url)
             self._is_loading = not self._steps_aside and _load_meanwhile()
 
-    def _find_stand_in(self, host: Host) -> StandIn | None:
+    def _find_stand_in(self, host: HostSide) -> StandIn | None:
         if not _load():
             return None
         from refcache.intercept.fetch import stand_in_for

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from refcache.base.lean_typing import NamedTuple
 from refcache.intercept.holdings import Holdings
-from refcache.intercept.host import Host
+from refcache.intercept.host import HostSide
 from refcache.intercept.listing import Listing
 from refcache.intercept.packets import Peer
 from refcache.intercept.records import Report
@@ -23,7 +23,7 @@ class Exchange(NamedTuple):
     store: Store
     git: Peer
     server: Server
-    host: Host | None  # None for a container's job, whose word we take for nothing
+    host: HostSide | None  # None for a container's job, whose word we take for nothing
     deliver: Deliver | None
     request: FetchRequest
     listing: Listing

@@ -15,7 +15,7 @@ from refcache.intercept.exchange import Deliver, Exchange
 from refcache.intercept.from_cache import FromCache
 from refcache.intercept.from_server import pass_on
 from refcache.intercept.holdings import Holdings
-from refcache.intercept.host import Host
+from refcache.intercept.host import HostSide
 from refcache.intercept.job_repository import JobRepository
 from refcache.intercept.listing import Listing
 from refcache.intercept.packets import HungUpError, Peer
@@ -46,7 +46,7 @@ def cached_url(store: Store, address: str) -> RepoUrl | None:
     return url._replace(login=None) if url.origin and is_chosen else None
 
 
-def stand_in_for(cache_dir: str, address: str, host: Host) -> StandIn | None:
+def stand_in_for(cache_dir: str, address: str, host: HostSide) -> StandIn | None:
     """None unless the setting `stale-if-error` is on."""
     with surviving_faults("the relay", cache_dir):
         if (store := open_store(cache_dir)).settings.stale_if_error and (url := cached_url(store, address)):
@@ -63,7 +63,7 @@ class Fetch:
         address: str,
         git: Peer,
         server: Server,
-        host: Host | None,
+        host: HostSide | None,
         deliver: Deliver | None,
     ) -> None:
         self._deliver = deliver

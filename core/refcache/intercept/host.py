@@ -16,7 +16,7 @@ _LONGEST_TRACE = 1_000_000
 _OWN_TRACES = ("GIT_TRACE_CURL", "GIT_CURL_VERBOSE")
 
 
-class Host:
+class HostSide:
     def __init__(self, helper_command: list[str]) -> None:
         self._command = helper_command
         self._pid = 0

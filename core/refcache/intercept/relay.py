@@ -6,7 +6,7 @@ import os
 import sys
 
 from refcache.intercept.conversation import relay_between
-from refcache.intercept.host import Host
+from refcache.intercept.host import HostSide
 from refcache.intercept.packets import Pipes
 
 FAILED = 121  # release 0.2's launcher takes any other failure for Python's, and starts the real helper
@@ -18,7 +18,7 @@ def main() -> None:
     os.dup2(9, 2)
     os.close(9)
     cache_dir, exec_folder, *command = sys.argv[1:]
-    host, status = Host(command), FAILED
+    host, status = HostSide(command), FAILED
     helper = host.start_helper()
     try:
         relay_between(cache_dir, command[-1], Pipes(0, 1), helper, host=host)

@@ -30,7 +30,7 @@ _SETTINGS = (
 _AS_A_SERVER = (("pack.window", "10"), ("pack.compression", "-1"))
 
 
-class Found(NamedTuple):
+class ObjectInfo(NamedTuple):
     object_id: str
     type: str
 
@@ -69,13 +69,15 @@ class Scratch:
         git = self._git.with_variables(GIT_OBJECT_DIRECTORY=str(folder / "objects"))
         self._answers = (git.configured(*_AS_A_SERVER) if compact else git, folder / "objects/pack")
 
-    def look_up(self, names: Iterable[str]) -> dict[str, Found]:
+    def look_up(self, names: Iterable[str]) -> dict[str, ObjectInfo]:
         """Those that are here, of object ids and of names such as `ID^{tree}`."""
         asked = list(dict.fromkeys(names))
         form = "--batch-check=%(objectname) %(objecttype)"
         told = self._git.run("cat-file", form, "--buffer", stdin=_lines(asked)).splitlines() if asked else []
         return {
-            name: Found(*line.split()) for name, line in zip(asked, told) if not line.endswith(" missing")
+            name: ObjectInfo(*line.split())
+            for name, line in zip(asked, told)
+            if not line.endswith(" missing")
         }
 
     def stored_size(self, object_ids: Iterable[str]) -> int:

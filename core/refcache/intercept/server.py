@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from refcache.intercept.host import Host
+from refcache.intercept.host import HostSide
 from refcache.intercept.packets import (
     FLUSH,
     LARGEST_PAYLOAD,
@@ -19,7 +19,7 @@ _LAST_SECONDS = 2
 
 
 class Server:
-    def __init__(self, pipes: Pipes, git: Peer, host: Host | None) -> None:
+    def __init__(self, pipes: Pipes, git: Peer, host: HostSide | None) -> None:
         self.helper = Peer(pipes, git.patience, on_behalf_of=git)
         self.capabilities = b""
         self.commands: list[bytes] = []

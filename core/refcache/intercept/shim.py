@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from refcache.base.parallel import usable_cores
 from refcache.base.system.files import replace_file, unique_name
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
 from refcache.intercept import exec_path
@@ -41,6 +42,6 @@ def write_folder(folder: Path, shell: str, relay: str, spare_git: Path) -> None:
     """`spare_git` runs when PATH has none after ours."""
     exec_path.write_folder(folder / EXEC_FOLDER, shell, relay, spare_git)
     folder.chmod(0o755)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    script = shell + render("git.sh", spare_git=spare_git, workers=min(cores, _MOST_WORKERS))
+
+    script = shell + render("git.sh", spare_git=spare_git, workers=min(usable_cores(), _MOST_WORKERS))
     replace_file(folder / "git", os.fsencode(script), 0o755)

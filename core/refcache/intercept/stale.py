@@ -18,7 +18,7 @@ from refcache.git.failures import sort_failure
 from refcache.git.http_trace import HttpTrace
 from refcache.git.runner import git_version
 from refcache.intercept.holdings import Holdings
-from refcache.intercept.host import Host
+from refcache.intercept.host import HostSide
 from refcache.intercept.job_repository import read_machine
 from refcache.intercept.listing import Listing
 from refcache.intercept.packets import FLUSH, RESPONSE_END, HungUpError, Peer, packet, payloads
@@ -33,7 +33,7 @@ _REFS = "refs"  # a kind of spare: a response to `ls-refs`, dated by its file
 
 
 class StandIn:
-    def __init__(self, store: Store, url: RepoUrl, host: Host) -> None:
+    def __init__(self, store: Store, url: RepoUrl, host: HostSide) -> None:
         self._store, self._url, self._host = store, url, host
         self._age = stale.usable_age(store, url)
         self._holdings: Holdings | None = None

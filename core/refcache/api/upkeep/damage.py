@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from refcache.api.upkeep.warm import warming_url
 from refcache.base.errors import GitError, RefcacheError
 from refcache.base.events import Work
 from refcache.disk.applying import apply_plan
+from refcache.disk.entry_kind import EntryKind
 from refcache.disk.host import LocalHost
-from refcache.disk.released import plan_for_entry
+from refcache.disk.item import PINNED
+from refcache.disk.kinds import KINDS
+from refcache.disk.plan import Plan
+from refcache.disk.planner import plan_by_name
+from refcache.disk.survey import take_report
 from refcache.git.auth import Access
 from refcache.git.gitdir import WITHOUT_LFS
 from refcache.git.remote import git_for, read_refs
@@ -76,6 +83,14 @@ def _inspect_snapshot(entry: Entry, git: Git, quick: bool) -> str | None:
     return "its files were changed" if changed else verify(git)
 
 
+def _plan_to_remove(entry: Entry, host: LocalHost) -> Plan:
+    kind = KINDS[entry.kind]
+    assert isinstance(kind, EntryKind)
+    item = kind.item_of(entry, host.cache_disk)
+    empty_report = take_report(host, lambda kind: False)
+    return plan_by_name(empty_report, [replace(item, reason=PINNED) if entry.pinned else item])
+
+
 def mend_damage(store: Store, entry: Entry, access: Access, work: Work) -> None:
     """Clone a mirror again. Remove anything else, which the next request for it builds anew."""
     if entry.kind is Kind.MIRROR and entry.url:
@@ -85,7 +100,7 @@ def mend_damage(store: Store, entry: Entry, access: Access, work: Work) -> None:
         lfs.drop_corrupt(entry.path)
         return
     host = LocalHost(store, work)
-    result = apply_plan(plan_for_entry(entry, host), host)
+    result = apply_plan(_plan_to_remove(entry, host), host)
     if result.spared and EntryReader(store).entry(entry.name):
         if entry.kind is Kind.SNAPSHOT:
             (entry.path / COMMIT_RECORD).unlink(missing_ok=True)

@@ -10,7 +10,7 @@ import time
 from refcache.base.reasons import Reason
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem, SparedError
-from refcache.disk.kinds.docker_kind import DockerKind, Found, LocalEngine, used_during_a_job
+from refcache.disk.kinds.docker_kind import DockerKind, DockerObject, LocalEngine, used_during_a_job
 from refcache.docker.objects import BuildRecord
 
 _IN_USE, _RECENT = "in use", "used lately"
@@ -31,12 +31,12 @@ class DockerBuildCache(DockerKind):
             used, size = max(record.last_used for record in records), sum(record.size for record in records)
             building = any(record.in_use for record in records)
             reason = Reason.in_use("a build") if building else used_during_a_job(used, host)
-            found = Found(local, group, tuple(record.id for record in records))
+            found = DockerObject(local, group, tuple(record.id for record in records))
             if size:
                 items.append(self.item(found, f"build cache {group}", local.layer_disk, size, used, reason))
         return items
 
-    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
+    def remove_from(self, found: DockerObject, item: DiskItem, host: LocalHost) -> None:
         engine = found.local.engine
         if not engine.remove_build_records(found.parts, item.last_accessed, only_layers=False):
             raise SparedError(Reason.kept("Docker needs it", "other steps are built on these"))

@@ -7,7 +7,7 @@ from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
     MAY_HOLD_DATA,
     DockerKind,
-    Found,
+    DockerObject,
     LocalEngine,
     used_during_a_job,
 )
@@ -28,7 +28,7 @@ class DockerContainers(DockerKind):
                 continue
             if (used := local.engine.container_last_change(container.id)) is not None:
                 reason = used_during_a_job(used, host) or MAY_HOLD_DATA
-                found = Found(local, container.id)
+                found = DockerObject(local, container.id)
                 items.append(
                     self.item(
                         found, f"container {container.name}", local.layer_disk, container.size, used, reason
@@ -36,7 +36,7 @@ class DockerContainers(DockerKind):
                 )
         return items
 
-    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
+    def remove_from(self, found: DockerObject, item: DiskItem, host: LocalHost) -> None:
         found.local.engine.remove_container(found.id)
 
     def note_job_on(self, engine: Engine, host: LocalHost, started: float) -> None:

@@ -17,7 +17,7 @@ from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
     DockerKind,
-    Found,
+    DockerObject,
     LocalEngine,
     found_in,
     record_of,
@@ -81,7 +81,7 @@ class DockerImages(DockerKind):
     ) -> DiskItem:
         image, size = found.image, sum(layer.size for layer in found.layers)
         item = self.item(
-            Found(local, image.id, _names(image)), _name(image), local.layer_disk, size, used, reason
+            DockerObject(local, image.id, _names(image)), _name(image), local.layer_disk, size, used, reason
         )
         # Describe a shared layer as a hard-linked file. The planner then counts it as freed only with its
         # last image.
@@ -98,7 +98,7 @@ class DockerImages(DockerKind):
             cost="It may be lost for good." if reason and reason.summary == _ONLY_HERE else "",
         )
 
-    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
+    def remove_from(self, found: DockerObject, item: DiskItem, host: LocalHost) -> None:
         engine, holding = found.local.engine, _records_in_images(found.local)
         _remove_image(engine, found.id, found.parts)
         # BuildKit's cache may hold the image's layers too. Nothing is freed until those records go.

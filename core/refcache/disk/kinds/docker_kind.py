@@ -42,7 +42,7 @@ class LocalEngine:
     memo: dict[str, object] = field(default_factory=dict)
 
 
-class Found(NamedTuple):
+class DockerObject(NamedTuple):
     """An item's `detail`."""
 
     local: LocalEngine
@@ -63,7 +63,7 @@ class DockerKind(ItemKind):
         """
 
     @abstractmethod
-    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None: ...
+    def remove_from(self, found: DockerObject, item: DiskItem, host: LocalHost) -> None: ...
 
     def note_job_on(self, engine: Engine, host: LocalHost, started: float) -> None:
         """Record what a job that has used this engine leaves behind."""
@@ -108,7 +108,7 @@ class DockerKind(ItemKind):
         return Removal(item.size_bytes, item.freeable_bytes)
 
     def item(
-        self, found: Found, name: str, disk: str, size: int, last_used: float, reason: Reason | None
+        self, found: DockerObject, name: str, disk: str, size: int, last_used: float, reason: Reason | None
     ) -> DiskItem:
         return DiskItem(
             kind=self.name,
@@ -186,8 +186,8 @@ def disk_holding(folder: str, host: LocalHost) -> str | None:
     return None
 
 
-def found_in(item: DiskItem) -> Found:
-    assert isinstance(item.detail, Found)
+def found_in(item: DiskItem) -> DockerObject:
+    assert isinstance(item.detail, DockerObject)
     return item.detail
 
 

@@ -13,7 +13,7 @@ from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
     MAY_HOLD_DATA,
     DockerKind,
-    Found,
+    DockerObject,
     LocalEngine,
     disk_holding,
     found_in,
@@ -47,7 +47,12 @@ class DockerVolumes(DockerKind):
                 )
                 items.append(
                     self.item(
-                        Found(local, volume.name), f"volume {volume.name}", disk, volume.size, used, reason
+                        DockerObject(local, volume.name),
+                        f"volume {volume.name}",
+                        disk,
+                        volume.size,
+                        used,
+                        reason,
                     )
                 )
         return items
@@ -73,7 +78,7 @@ class DockerVolumes(DockerKind):
         found = found_in(item)
         return [Path(found.local.info.root, "volumes", found.id)]
 
-    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
+    def remove_from(self, found: DockerObject, item: DiskItem, host: LocalHost) -> None:
         found.local.engine.remove_volume(found.id)
 
 

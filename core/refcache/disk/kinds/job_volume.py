@@ -14,7 +14,7 @@ from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 from refcache.disk.kinds.docker_kind import (
     DockerKind,
-    Found,
+    DockerObject,
     LocalEngine,
     disk_holding,
     found_in,
@@ -46,7 +46,7 @@ class _JobVolumes(DockerKind):
             holders = [container for container in containers if volume.name in container.volumes]
             used = max(volume.created, last_event.get(volume.name, 0), *(c.created for c in holders))
             made = job_volume(volume.name, volume.labels)
-            found = Found(local, volume.name, tuple(container.id for container in holders))
+            found = DockerObject(local, volume.name, tuple(container.id for container in holders))
             disk = disk_holding(volume.folder, host) or local.disk
             reason = _why_in_use(holders, used, host)
             item = self.item(found, made.label if made else "", disk, sizes.get(volume.name, 0), used, reason)
@@ -72,7 +72,7 @@ class _JobVolumes(DockerKind):
     def released_view(self, item: DiskItem) -> object:
         return None
 
-    def remove_from(self, found: Found, item: DiskItem, host: LocalHost) -> None:
+    def remove_from(self, found: DockerObject, item: DiskItem, host: LocalHost) -> None:
         for container in found.parts:
             found.local.engine.remove_container(container)
         found.local.engine.remove_volume(found.id)

@@ -1,14 +1,19 @@
-"""The repositories that this machine's workspaces are for, to warm a new cache with."""
+"""Listing this machine's workspaces for `refcache workspaces`, and their repositories for `warm --found`."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from refcache.base.errors import InputError
 from refcache.base.urls import parse_url
 from refcache.disk.host import LocalHost
+from refcache.disk.item import DiskItem
 from refcache.disk.kinds.job_volume import repositories_in_volumes
+from refcache.disk.kinds.workspace import Workspaces
+from refcache.disk.survey import measure_item, measure_items
 from refcache.disk.workspaces.finder import WorkspaceFinder
+from refcache.disk.workspaces.workspace import Workspace
 
 
 def found_repositories(host: LocalHost) -> list[str]:
@@ -29,3 +34,21 @@ def found_repositories(host: LocalHost) -> list[str]:
                 url = parse_url(text)
                 urls.setdefault(url.identity, url.text)
     return list(urls.values())
+
+
+def list_workspaces(
+    host: LocalHost, walk: Callable[[DiskItem], bool] = lambda item: False
+) -> list[Workspace]:
+    """Largest first, with those that are someone's own or out of reach."""
+    items = [Workspaces().judged(item, host) for item in Workspaces().every_checkout(host)]
+    walked = measure_items(list(filter(walk, items)), host)
+    for problem in host.problems:
+        host.work.warn(problem)
+    views = map(Workspaces().as_workspace, {item.key: item for item in (*items, *walked)}.values())
+    found = (*views, *WorkspaceFinder.of(host).unreachable())
+    return sorted(found, key=lambda workspace: (-workspace.size_bytes, workspace.name))
+
+
+def measure_workspace(workspace: Workspace, host: LocalHost) -> Workspace:
+    items = (item for item in Workspaces().every_checkout(host) if item.key == workspace.name)
+    return next((Workspaces().as_workspace(measure_item(item, host)) for item in items), workspace)
