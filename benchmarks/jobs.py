@@ -20,7 +20,6 @@ GIT = ("git", "-c", "checkout.workers=0")
 SHORTCUTS = {
     "plain_flags": ("refcache.cli.main", "_parse_plain = lambda *_: None"),
     "ref_files": ("refcache.store.mirrors.mirror", "read_ref_files = lambda _: None"),
-    "early_start": ("refcache.store.mirrors.early_start", "EarlyStart.wait_for = lambda *_: False"),
     "branch_fetch": ("refcache.store.mirrors.branch_fetch", "is_promising = lambda *_: False"),
     "tip_pack": ("refcache.checkout.borrowed", "find_tip_pack = lambda *_: None"),
 }
@@ -242,7 +241,6 @@ class Jobs:
         self._with_and_without("plain_flags", "Snapshot hit by SHA", lambda _: snapshot, self.rounds * 4)
         tagged = self.generate("tagged", files=1000, commits=200, tags=20_000, lines=20)
         self._reused_with_and_without("ref_files", "20,000 tags", tagged)
-        self._reused_with_and_without("early_start", "50,000 files", self.large)
         self._reused_with_and_without("branch_fetch", "1,000 tags", self.repo)
         self.settle(self.repo)
         self._with_and_without(

@@ -17,38 +17,27 @@ from refcache.checkout.stages.indexes import count_files
 from refcache.checkout.stages.inspected import Inspected, inspect
 from refcache.checkout.stages.prepared import Objects, prepare
 from refcache.checkout.stages.written import Filled, Written, move_on, write
-from refcache.git.refs import TAGS, Refs, Wanted
+from refcache.git.refs import Refs, Wanted
 from refcache.store.borrowers import record_borrower
 from refcache.store.ledger import add_counts
-from refcache.store.mirrors.early_start import EarlyStart
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.mirrors.packs import copy_objects
 from refcache.store.mirrors.refresh import Served
 from refcache.store.mirrors.tip_pack import find_tip_pack, note_whole_write
 
 
-def work_ahead(
-    found: Found, mirror: Mirror, cached: Refs, early_start: EarlyStart, work: Work
-) -> Written | Inspected | None:
+def work_ahead(found: Found, mirror: Mirror, cached: Refs, work: Work) -> Written | Inspected | None:
     """Do what is safe before the remote has answered.
 
-    An empty folder gets the files of the most likely commit. A reused one is only inspected, until the remote
-    has accepted the login and the commit has arrived.
+    An empty folder gets the files of the most likely commit. A reused one is only inspected.
     """
-    wanted, may_write = found.target.wanted, not found.context.options.lfs
-    if found.is_empty:
-        # A wrong guess harms nothing in an empty folder, and is corrected later.
-        guess = _guess(mirror, cached, wanted) if may_write else ""
-        return _borrow(found, mirror, guess, None, work) if guess else None
-    before = inspect(found, mirror.git)
-    if (
-        before
-        and may_write
-        and _is_certain(cached, wanted)
-        and early_start.wait_for(mirror, cached, wanted.commit)
-    ):
-        return _borrow(found, mirror, wanted.commit, before, work)
-    return before
+    if not found.is_empty:
+        return inspect(found, mirror.git)
+    if found.context.options.lfs:
+        return None
+    # A wrong guess harms nothing in an empty folder, and is corrected later.
+    guess = _guess(mirror, cached, found.target.wanted)
+    return _borrow(found, mirror, guess, None, work) if guess else None
 
 
 def complete(
@@ -80,15 +69,6 @@ def complete(
         note_whole_write(mirror, commit, count_files(target.git_dir))
     add_counts(context.store, work, **{use.value: 1})
     return Filled(written, refs, served.resolved, use, served.is_stale)
-
-
-def _is_certain(cached: Refs, wanted: Wanted) -> bool:
-    """Whether the commit is known in advance: the request names it, and names no tag that might
-    have moved.
-    """
-    with suppress(InputError):
-        return bool(wanted.commit) and not cached.resolve(wanted, "").ref.startswith(TAGS)
-    return False
 
 
 def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:

@@ -15,7 +15,6 @@ from refcache.base.parallel import run_both
 from refcache.checkout.stages.found import Found
 from refcache.git.refs import Refs
 from refcache.store.mirrors.build import with_mirror
-from refcache.store.mirrors.early_start import EarlyStart
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.mirrors.refresh import Refresh, Served, serve
 
@@ -55,14 +54,11 @@ def as_cache_fault() -> Iterator[None]:
 
 
 def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work: Work) -> Filled:
-    options, early_start = found.context.options, EarlyStart()
+    options = found.context.options
 
     def ask(work: Work) -> Served:
-        own = mirror.reporting_to(work.branch(early_start.hear))
-        try:
-            served = serve(own, cached, found.target.wanted, options.refresh, options.stale_if_error)
-        finally:
-            early_start.end()
+        own = mirror.reporting_to(work)
+        served = serve(own, cached, found.target.wanted, options.refresh, options.stale_if_error)
         mirror.path = own.path
         return served._replace(use=CacheUse.MISS) if rebuilt else served
 
@@ -73,7 +69,7 @@ def _fill(found: Found, mirror: Mirror, cached: Refs | None, rebuilt: bool, work
         own.check_refs()
         from refcache.checkout.borrowed import work_ahead
 
-        return work_ahead(found, own, cached, early_start, work)
+        return work_ahead(found, own, cached, work)
 
     served, ahead = run_both(ask, meanwhile, work)
     from refcache.checkout.borrowed import complete
