@@ -7,8 +7,7 @@ import pytest
 from refcache import CancelledError, CancelToken
 from refcache.base.events import Work
 from refcache.base.system.folder_tree import folder_tree
-from refcache.base.system.sizes import measure
-from refcache.base.system.walk import Walk
+from refcache.base.system.sizes import Walk, measure
 from tests.support.dirt import nest
 from tests.support.machine import du
 

@@ -70,7 +70,7 @@ def serve_checkout(
         # only a part of the commit.
         elif result.mirror and not (reused or options.sparse_checkout or options.filter):
             from refcache.checkout.stages.indexes import count_files
-            from refcache.store.mirrors.tip_size import tip_bytes
+            from refcache.store.savings import tip_bytes
 
             files = count_files(path / ".git")
             facts.avoided_bytes = tip_bytes(store, result.mirror, result.commit, work, files=files)

@@ -9,8 +9,7 @@ from typing import Any
 
 from refcache.base.reasons import ItemState, Reason
 from refcache.base.system.files import remove
-from refcache.base.system.sizes import SharedFile, measure
-from refcache.base.system.walk import Walk
+from refcache.base.system.sizes import SharedFile, Walk, measure
 from refcache.disk.disks import Disk
 from refcache.disk.host import LocalHost
 from refcache.disk.item import Dependent, DiskItem, listed

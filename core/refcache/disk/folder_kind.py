@@ -18,8 +18,8 @@ from refcache.base.errors import CacheError
 from refcache.base.old_python import KEYWORDS_ONLY
 from refcache.base.reasons import Reason
 from refcache.base.system.folder_reading import Scope
+from refcache.base.system.sizes import Walk
 from refcache.base.system.users import JobUser
-from refcache.base.system.walk import Walk
 from refcache.disk import guards
 from refcache.disk.host import LocalHost
 from refcache.disk.item import GONE, DiskItem, Expense, SparedError

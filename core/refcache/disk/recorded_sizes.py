@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refcache.base.system.files import read_record, scan
-from refcache.base.system.sizes import SharedFile, bytes_of_file
-from refcache.base.system.walk import Walk
+from refcache.base.system.sizes import SharedFile, Walk, bytes_of_file
 from refcache.base.units import DAY
 from refcache.base.urls import digest
 from refcache.store.directory import Store

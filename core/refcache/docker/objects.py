@@ -223,3 +223,23 @@ def _time(value: object) -> float:
     # Python before 3.11 reads a fraction only with 3 or 6 digits.
     text = re.sub(r"\.(\d+)", lambda fraction: f".{fraction[1][:6]:0<6}", str(value))
     return max(parse_time(text) or 0, 0)
+
+
+class Layer(NamedTuple):
+    key: int  # the same for all images that have it, within this process
+    size: int
+
+
+def layers_of(digests: Sequence[str], sizes: Sequence[int], total: int) -> list[Layer]:
+    """An image's layers, from the lowest up.
+
+    `sizes` leaves out empty layers, so it can't be paired with `digests`. Each key is therefore made from
+    both. `total` is the image's size, which in containerd's store includes a compressed copy of each layer.
+    """
+    unpacked = sum(sizes)
+    if not unpacked:
+        return [Layer(hash((tuple(digests), total)), total)]
+    return [
+        Layer(hash((tuple(digests[:depth]), tuple(sizes[:depth]))), size * max(total, unpacked) // unpacked)
+        for depth, size in enumerate(sizes, 1)
+    ]

@@ -81,7 +81,10 @@ class LogRecord(NamedTuple):
 
     @property
     def removed_outside(self) -> str:
-        """It may have a repository too, which is not what went. Release 0.2 names a workspace in `note`."""
+        """The name of the removed item, if it was outside the cache.
+
+        Release 0.2 marks a workspace only in `note`.
+        """
         is_a_workspace = self.action == "remove" and self.note.startswith("workspace")
         return self.path if is_a_workspace and self.path.startswith("/") else self.item
 
@@ -102,7 +105,7 @@ class LogRecord(NamedTuple):
 
 
 class Logged:
-    """What the work fills in as it goes."""
+    """The facts for a history record, which the work fills in as it goes."""
 
     def __init__(self, url: RepoUrl | str, ref: str, path: str) -> None:
         self.url = url  # text, for as long as it is not known to be a URL
@@ -125,7 +128,7 @@ def logged(
     path: str = "",
     began: float = 0,
 ) -> Iterator[Logged]:
-    """Put the work in the history however it ends, with all that is in its tally, and count what it saved."""
+    """Add a history record for the work, even if it fails, and count what the cache saved."""
     began, facts, error = began or time.monotonic(), Logged(url, ref, path), ""
     try:
         yield facts
@@ -158,7 +161,10 @@ def logged(
 
 
 def log_as_ours(store: Store, record: LogRecord) -> bool:
-    """Returns whether the cache takes records. It never fails."""
+    """Add a record with this process's job, pid and host.
+
+    Returns whether the cache can be written. It never fails.
+    """
     try:
         if not (store.check_format() and store.keeps_records):
             return False
@@ -227,7 +233,10 @@ def _open_latest(store: Store, day: str) -> int:
 
 
 def _trim(store: Store, names: list[str]) -> None:
-    """Leave room for the new file, and for the lines that writers add to a file at the moment it fills."""
+    """Delete the oldest files beyond the limits.
+
+    Leave room for the new file, and for lines that are added to a file just as it fills.
+    """
     oldest_day, room = format_time(time.time() - LIFETIME)[:10], MOST_BYTES - _FILE_BYTES * 5 // 4
     for name in reversed(names):
         with suppress(OSError):

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from pathlib import Path
 
+from refcache.base.errors import GitError
 from refcache.base.events import Work
-from refcache.base.system.files import Record
-from refcache.base.units import format_time
+from refcache.base.system.files import Record, read_record, whole_number
+from refcache.base.units import DAY, format_time
 from refcache.store import ledger
 from refcache.store.directory import Store
 
 _MOST_REPOSITORIES = 1000
+_TIP_SIZE_LIFETIME = 7 * DAY
 
 
 def savings_path(store: Store) -> Path:
@@ -40,3 +43,29 @@ def add_saving(
             record["warmed"] = signed_number(record.get("warmed")) - saved_bytes
         record["days"] = dict(sorted(days.items())[-ledger.DAYS_KEPT :])
         record["repositories"] = dict(largest)
+
+
+def tip_bytes(store: Store, mirror: Path, commit: str, work: Work, *, files: int = 0) -> int:
+    """The size of one commit's objects in the mirror. That underestimates a download, since the mirror stores
+    deltas.
+
+    It is measured once a week. In between it is scaled down for a commit with fewer `files`, and never scaled
+    up.
+    """
+    path = ledger.record_path(store, mirror.name)
+    tip = ledger.section(read_record(path), "tip")
+    size, files_then, when = (whole_number(tip.get(key)) or 0 for key in ("bytes", "files", "time"))
+    if time.time() - when < _TIP_SIZE_LIFETIME:
+        return size * files // files_then if 0 < files < files_then else size
+
+    from refcache.git.runner import Git  # here, since a snapshot hit loads this module and not git's
+
+    with suppress(GitError, OSError, ValueError):
+        git = Git(work).at(mirror)
+        listed = git.run("rev-list", "--objects", "--no-walk", commit, "--")
+        names = "".join(line.partition(" ")[0] + "\n" for line in listed.split("\n") if line)
+        sizes = git.run("cat-file", "--batch-check=%(objectsize:disk)", "--buffer", stdin=names.encode())
+        size = sum(map(int, sizes.split()))
+        with ledger.editing(store, path, work) as record:
+            record["tip"] = {"bytes": size, "files": files, "time": int(time.time())}
+    return size

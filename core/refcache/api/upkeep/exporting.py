@@ -21,8 +21,7 @@ from refcache.store.entries.entry import Entry
 from refcache.store.exclusive_lock import exclusive
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.seeds.catalog import Catalog
-from refcache.store.seeds.claims import claim_file, holder_of
-from refcache.store.seeds.cleanup import clean_up
+from refcache.store.seeds.cleanup import claim_file, clean_up, holder_of
 from refcache.store.seeds.publishing import MirrorState, intact_seed, publish
 from refcache.store.seeds.seed import CLAIM_NAME, Seed, name_of
 from refcache.store.seeds.storage import open_storage

@@ -13,7 +13,7 @@ from refcache.base.events import Work
 from refcache.base.old_python import SLOTS
 from refcache.base.system.folder_reading import Scope, open_folder
 from refcache.base.system.mounts import MountTable
-from refcache.base.system.walk import Walk
+from refcache.base.system.sizes import Walk
 
 MOUNTED = "a mount, which is not entered"
 DatedFile = tuple[str, int, float]  # a name, its bytes and its last change

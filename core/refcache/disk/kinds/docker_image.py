@@ -27,8 +27,7 @@ from refcache.disk.kinds.docker_kind import (
 from refcache.docker.connection import EngineError
 from refcache.docker.engine import Engine
 from refcache.docker.image_history import ImageHistory, ImageList, ImageNames
-from refcache.docker.layers import Layer, layers_of
-from refcache.docker.objects import Container, Image, ImageDetails, repository_of, short_id
+from refcache.docker.objects import Container, Image, ImageDetails, Layer, layers_of, repository_of, short_id
 from refcache.docker.origin import Origins
 
 _NO_DEVICE = -1

@@ -7,8 +7,8 @@ from contextlib import suppress
 
 from refcache.base.system.files import scan
 from refcache.base.system.folder_reading import Scope
+from refcache.base.system.sizes import Walk
 from refcache.base.system.users import JobUser
-from refcache.base.system.walk import Walk
 from refcache.disk import guards
 from refcache.disk.entry_kind import short_name
 from refcache.disk.host import LocalHost

@@ -13,8 +13,8 @@ from refcache.agents.agent import Agent
 from refcache.base.reasons import ItemState, Reason
 from refcache.base.system.files import is_real_dir, scan, unique_name
 from refcache.base.system.pointer_search import Area, Form, Pointer
+from refcache.base.system.sizes import Walk
 from refcache.base.system.users import JobUser
-from refcache.base.system.walk import Walk
 from refcache.disk import guards
 from refcache.disk.folder_kind import FolderKind, Place, path_of, place_of
 from refcache.disk.host import LocalHost

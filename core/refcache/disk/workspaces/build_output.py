@@ -15,7 +15,7 @@ from refcache.base.events import Work
 from refcache.base.system.files import read_small, scan
 from refcache.base.system.folder_reading import Scope
 from refcache.base.system.mounts import upwards
-from refcache.base.system.walk import Walk
+from refcache.base.system.sizes import Walk
 from refcache.base.units import DAY, HOUR
 from refcache.disk.recorded_sizes import OutputSize
 from refcache.disk.workspaces.checkouts import sources_of

@@ -1,4 +1,7 @@
-"""After an export: bring the manifest up to date, and delete what no seed needs any more.
+"""Cleaning up after an export: updating the manifest, and deleting the files that no seed needs any more.
+
+While an export runs, it has a claim: a file that keeps other exports from deleting what it writes or builds
+on.
 
 Stores differ in their support for conditional writes, so this uses none. It lists the files, reads the
 records and claims, and lists the files again. If a repository's record and claims are the same in both
@@ -8,15 +11,20 @@ export builds only on files that it has claimed and then seen published.
 
 from __future__ import annotations
 
+import os
 import re
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
+from refcache.base.errors import RefcacheError
 from refcache.base.events import Work
+from refcache.base.system.files import read_small
+from refcache.base.units import DAY
+from refcache.base.urls import digest
 from refcache.store.seed_address import MANIFEST
 from refcache.store.seeds.catalog import Catalog, Reading, listed_name
-from refcache.store.seeds.claims import LIFETIME
 from refcache.store.seeds.seed import (
     CLAIM_NAME,
     DATA_NAME,
@@ -31,11 +39,45 @@ _ROUNDS = 5
 _UNFINISHED = (
     rf"({RECORD_NAME}|{CLAIM_NAME}|{re.escape(MANIFEST)})\.[0-9a-f]{{16}}\.part|\.tmp-[0-9a-f]{{16}}"
 )
+_CLAIM_LIFETIME = DAY  # an export may use half of it, and the rest allows for clocks that differ
+
+
+def holder_of(marker: Path) -> str:
+    """The same for every export from one cache, so that each replaces the claim of one that was killed."""
+    status, boot = marker.lstat(), read_small("/proc/sys/kernel/random/boot_id")
+    return digest(f"{os.uname().nodename} {boot!r} {status.st_dev} {status.st_ino} {status.st_ctime_ns}", 16)
+
+
+def claim_file(name: str, holder: str) -> str:
+    return f"{name}.{holder}.claim"
+
+
+@contextmanager
+def claiming(
+    storage: WritableStorage, name: str, holder: str, stems: Sequence[str], work: Work
+) -> Iterator[Callable[[], None]]:
+    """Claim the files whose names start with `stems`.
+
+    Yields a function to call just before publishing, which raises if the claim may have expired.
+    """
+    file, began = claim_file(name, holder), time.time()
+
+    def require_valid() -> None:
+        if time.time() - began > _CLAIM_LIFETIME / 2:
+            raise RefcacheError(
+                "The export took so long that others may have deleted its files.", "Try again."
+            )
+
+    storage.write_small(file, "\n".join(stems).encode(), work)
+    yield require_valid
+    # After a failure the claim is left in place, since an upload that timed out may still arrive.
+    with suppress(RefcacheError, OSError):
+        storage.delete([file], work)
 
 
 def clean_up(storage: WritableStorage, catalog: Catalog, work: Work) -> None:
     after, replaced = storage.files(work), set[str]()
-    expiry = time.time() - LIFETIME
+    expiry = time.time() - _CLAIM_LIFETIME
     for _ in range(_ROUNDS):
         before = after
         records = catalog.records(before, work)

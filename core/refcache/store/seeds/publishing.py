@@ -23,7 +23,7 @@ from refcache.git.refs import Refs
 from refcache.git.runner import Git
 from refcache.store.seeds.bundle import Header, is_sha256, render_header
 from refcache.store.seeds.catalog import Catalog, Reading
-from refcache.store.seeds.claims import claiming
+from refcache.store.seeds.cleanup import claiming
 from refcache.store.seeds.seed import (
     DamagedSeedError,
     IndexedBundle,
