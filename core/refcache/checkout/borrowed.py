@@ -77,7 +77,10 @@ def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:
     """
     if wanted.commit and (commit := mirror.held_commit(cached, wanted.commit)):
         return commit
-    for near in (Wanted(wanted.ref), *([Wanted()] if wanted.commit or wanted.on_demand else [])):
+    nearby = [Wanted(wanted.ref)]
+    if wanted.commit or wanted.on_demand:
+        nearby.append(Wanted())  # the default branch
+    for near in nearby:
         with suppress(InputError):
             return mirror.held_commit(cached, cached.resolve(near, "").commit)
     return ""

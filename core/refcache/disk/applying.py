@@ -81,7 +81,8 @@ class _Run:
 
     def until_goals_are_met(self) -> Plan:
         plan = self._plan
-        for disk in {goal.disk for goal in plan.basis.goals} if plan.basis else ():
+        goals = plan.basis.goals if plan.basis else ()
+        for disk in {goal.disk for goal in goals}:
             # Let the disk's figures catch up, in case someone else deleted things a moment ago.
             settled_disk(disk, self._host.mounts.type_of(disk))
         while plan.basis and plan.removed:

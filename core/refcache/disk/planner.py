@@ -91,8 +91,9 @@ class _Planner:
         outside = {name for name, kind in self._report.kinds.items() if not kind.in_cache}
         wanted_until: dict[str, float] = {}
         for item in items:
-            for name in item.repositories if item.kind in outside and not item.reason else ():
-                wanted_until[name] = max(wanted_until.get(name, 0), item.last_accessed)
+            if item.kind in outside and not item.reason:
+                for name in item.repositories:
+                    wanted_until[name] = max(wanted_until.get(name, 0), item.last_accessed)
 
         def turn(item: DiskItem) -> tuple[int, float, bool, int, str]:
             moment, inside = item.last_accessed, item.kind not in outside

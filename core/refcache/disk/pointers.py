@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from refcache.base.reasons import Reason
-from refcache.base.system.files import read_record
+from refcache.base.system.files import as_list, read_record
 from refcache.base.system.mounts import Mount, upwards
 from refcache.base.system.pointer_search import Area, Form, Pointer, PointerSearch
 from refcache.base.text import count, printable
@@ -183,7 +183,7 @@ def _remembered(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
     Only their files are recorded, and each is read again, so none is out of date.
     """
     rows = read_record(_record_file(host)).get("sources")
-    for row in rows[:_MOST_REMEMBERED] if isinstance(rows, list) else ():
+    for row in as_list(rows)[:_MOST_REMEMBERED]:
         with suppress(TypeError, ValueError):
             source, form, area = row
             if isinstance(source, str) and os.path.isabs(source) and host.may_look_at(source):

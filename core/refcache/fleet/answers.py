@@ -14,6 +14,7 @@ from typing import Any
 from refcache.api.upkeep.outcome import Outcome
 from refcache.base.errors import RefcacheError
 from refcache.base.events import Event, Level, Message, Progress
+from refcache.base.system.files import as_list
 from refcache.base.text import printable
 from refcache.base.units import DAY, format_time, parse_time
 from refcache.disk.plan import FAILED
@@ -135,7 +136,7 @@ def read_stats(output: bytes) -> HostStats | None:
 
 def _disks(stats: Mapping[str, Any]) -> Iterator[HostDisk]:
     """The cache's disk, and the disks that have an item. Others, such as a full /boot, don't concern jobs."""
-    for disk in stats["disks"] if isinstance(stats.get("disks"), list) else ():
+    for disk in as_list(stats.get("disks")):
         if _has(disk, "used_bytes", "free_bytes"):
             kinds = disk["kinds"] if isinstance(disk.get("kinds"), dict) else {}
             sizes = {printable(name[:40]): _amount(kinds, name) or 0 for name in islice(kinds, _MOST_KINDS)}
@@ -167,7 +168,7 @@ def _items(items: object) -> tuple[HostItem, ...]:
             parse_time(_text(item, "last_accessed", 40)) or 0,
             _text(item, "disk"),
         )
-        for item in (items if isinstance(items, list) else ())
+        for item in as_list(items)
     )
 
 

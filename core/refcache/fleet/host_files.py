@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from refcache.base.errors import InputError
-from refcache.base.system.files import read_text_file
+from refcache.base.system.files import as_list, read_text_file
 from refcache.base.text import meaningful_lines, unquote
 from refcache.fleet.host import not_a_host
 from refcache.fleet.inventory import HostList, Inventory, TooLargeError
@@ -248,7 +248,7 @@ def _read_json(text: str, inventory: Inventory) -> None:
             inventory.add_group(group)
             inventory.group_variables[group].update(_texts(parts.get("vars")))
             _read_items(parts.get("hosts"), group, inventory)
-            for child in _as_list(parts.get("children")):
+            for child in as_list(parts.get("children")):
                 inventory.add_group(str(child), parent=group)
     by_host = meta.get("hostvars") if isinstance(meta := document.get("_meta"), dict) else None
     if isinstance(by_host, dict):
@@ -256,12 +256,8 @@ def _read_json(text: str, inventory: Inventory) -> None:
             inventory.host_variables.get(name, {}).update(_texts(variables))
 
 
-def _as_list(value: object) -> list[object]:
-    return value if isinstance(value, list) else []
-
-
 def _read_items(items: object, group: str, inventory: Inventory) -> None:
-    for number, item in enumerate(_as_list(items), 1):
+    for number, item in enumerate(as_list(items), 1):
         with inventory.at(f"item {number}" + (f" of {group}" if group != "all" else "")):
             if isinstance(item, dict):
                 _add_row(item, inventory)

@@ -50,7 +50,8 @@ class Server:
         """Says whether a response has begun. If none has, the helper has said why, or is still waiting."""
         self.helper.send(request)
         # A flush may follow an error. From git 2.28, the helper marks the end of each response too.
-        for end in (FLUSH, RESPONSE_END) if self.has_own_response else ():
+        ends = (FLUSH, RESPONSE_END) if self.has_own_response else ()
+        for end in ends:
             if self._hear(4) == end:
                 self.helper.take(4)
         self.has_own_response = False

@@ -91,7 +91,8 @@ class StandIn:
                 self._confess(self._holdings)
             elif self._host.trace() is not None:
                 stale.note_answer(self._store, self._url, trace := self._trace(), succeeded=succeeded)
-                for request, response in listings if succeeded and trace.needed_no_login else ():
+                public_listings = listings if succeeded and trace.needed_no_login else ()
+                for request, response in public_listings:
                     self._save_listing(request, response.removesuffix(RESPONSE_END))
 
     def _confess(self, holdings: Holdings) -> None:

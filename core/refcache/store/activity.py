@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from refcache.agents.this_job import current_job
 from refcache.base.events import Event, Progress, Work
 from refcache.base.lean_typing import NamedTuple
-from refcache.base.system.files import Record, read_record, scan, whole_number
+from refcache.base.system.files import Record, as_list, read_record, scan, whole_number
 from refcache.base.text import printable
 from refcache.base.units import format_time, parse_time
 from refcache.store import locks
@@ -148,5 +148,5 @@ def _read(store: Store, key: str) -> Activity | None:
         whole_number(record.get("pid")) or 0,
         parse_time(record.get("started")) or 0,
         Progress(url, phase, *amounts) if phase else None,
-        tuple(printable(str(line)) for line in log) if isinstance(log, list) else (),
+        tuple(printable(str(line)) for line in as_list(log)),
     )

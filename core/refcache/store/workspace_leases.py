@@ -80,7 +80,9 @@ def end_job(store: Store, directory: Path, others: Collection[str] = (), *, by_f
     ]
     ended = _release(store, directory, with_all_inside=True, others=others, by_force=by_force)
     # Delete the records of earlier jobs. The one that has just ended replaces them.
-    for file in earlier if JOB in ended else ():
+    if JOB not in ended:
+        return
+    for file in earlier:
         with suppress(OSError):
             if file.stem != _lease_file(store, directory, directory, JOB).stem:
                 file.unlink()

@@ -132,8 +132,9 @@ def _tell(result: Round) -> None:
             always=True,
         )
     report = plan.basis.report if plan.basis else None
-    for problem in report.problems if report else ():
-        _send(say=problem)
+    if report:
+        for problem in report.problems:
+            _send(say=problem)
     mounts = MountTable.ours()
     # Asking a network disk for its free space can hang, so only the regular rounds do that.
     with_items = {item.disk for item in report.items} if report else set()

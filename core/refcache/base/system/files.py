@@ -101,6 +101,11 @@ def whole_number(value: object) -> int | None:
     return value if type(value) is int and 0 <= value < 2**63 else None
 
 
+def as_list(value: object) -> list[Any]:
+    """The value of a record's field if it is a list, and otherwise an empty one."""
+    return value if isinstance(value, list) else []
+
+
 def read_text_file(path: str | Path) -> str:
     """Read a file that a person wrote, in any usual encoding. Raises InputError."""
     try:

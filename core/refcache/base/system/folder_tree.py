@@ -69,11 +69,13 @@ def folder_tree(top: Path, work: Work, without: Collection[str] = (), *, levels:
 
 def files_in(folder: Folder) -> list[DatedFile]:
     """All in a folder that is not one itself. A walk keeps none, to stay small."""
+    if folder.problem:
+        return []
     found = []
     with suppress(OSError):
         descriptor = open_folder(folder.location)
         try:
-            for item in () if folder.problem else os.scandir(descriptor):
+            for item in os.scandir(descriptor):
                 with suppress(OSError):
                     if not item.is_dir(follow_symlinks=False):
                         status = item.stat(follow_symlinks=False)

@@ -36,8 +36,9 @@ def run(args: Namespace) -> int:
     with Reporter(args) as reporter:
         plan = cache.plan(rule, on_event=reporter, cancel=args.cancel)
     report = plan.basis and plan.basis.report
-    for problem in report.problems if report else ():
-        note(problem)
+    if report:
+        for problem in report.problems:
+            note(problem)
     if within := getattr(args, "within", None):
         plan = kept_within(plan, "/dev/stdin" if within == "-" else within)
     result = carry_out(cache, plan, args, replan=not within)

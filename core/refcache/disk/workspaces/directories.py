@@ -92,11 +92,11 @@ class SortedRecords:
         self.stale: list[LeaseRecord] = []  # records that are of no use any more
         self._identity_at = cache(_identity_at)
         unmatched = [record for record in self._latest(records) if not self._match(record)]
-        by_identity = {
-            identity: found
-            for found in (self.here.values() if unmatched else ())
-            for identity in filter(None, (found.identity, self._identity_at(found.workspace)))
-        }
+        by_identity: dict[str, Directory] = {}
+        if unmatched:  # this opens every directory, so only do it when needed
+            for found in self.here.values():
+                for identity in filter(None, (found.identity, self._identity_at(found.workspace))):
+                    by_identity[identity] = found
         for record in unmatched:
             self._sort_unmatched(record, by_identity.get(record.identity))
         self._merge_nested()

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from refcache.base.errors import CacheError, InputError
-from refcache.base.system.files import Record, is_real_dir, read_record
+from refcache.base.system.files import Record, is_real_dir, read_record, scan
 from refcache.base.urls import RepoUrl, parse_url
 from refcache.git.configfile import origin_url, read_config_text
 from refcache.store.directory import Store
@@ -47,7 +47,7 @@ def find_mirror(store: Store, url: RepoUrl) -> Path | None:
         return exact
     # Every spelling has the repository's name in it, unless the folder's name was cut short.
     clue = readable(url.name).lower()
-    for name in sorted(os.listdir(store.root) if store.root.is_dir() else ()):
+    for name in sorted(entry.name for entry in scan(store.root)):
         if (clue in name.lower() or len(name) >= MAX_NAME_BYTES) and re.fullmatch(MIRROR_NAME, name):
             known = mirror_url(store, name) if is_real_dir(store.root / name) else None
             if known and known.identity == url.identity:
