@@ -230,3 +230,11 @@ def test_links_lead_somewhere(page):
         assert file.exists()
         headings = re.findall(r"(?m)^#+ (.*)", file.read_text().lower()) if anchor else []
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+def test_every_file_that_the_developers_page_names_exists():
+    text = (PROJECT / "docs/development.md").read_text().partition("## Add an agent")[0]
+    named = re.findall(r"`([a-z_]+/[a-z_/]*(?:\.py)?)`", text)
+    assert len(named) > 50
+    tops = (PROJECT, PROJECT / "core", PROJECT / "core/refcache")
+    assert [path for path in named if not any((top / path).exists() for top in tops)] == []
