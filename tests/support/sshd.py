@@ -6,7 +6,7 @@ import shutil
 import socket
 import subprocess
 
-from tests.support.machine import wait_for
+from tests.support.machine import script, wait_for
 
 SSHD = shutil.which("sshd", path=os.environ["PATH"] + ":/usr/sbin")
 
@@ -52,6 +52,21 @@ class SshServer:
     @property
     def logins(self):
         return self.log.read_text().count("Accepted publickey")
+
+    def spying_client(self, folder):
+        """Writes an `ssh` that logs in with our key, and leaves what `take_calls` returns."""
+        spy, trust = self.log.parent, "-o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null"
+        client = f'{self.bin}/ssh -i {self.key} {trust} -o LogLevel=ERROR "$@"'
+        copying = f"bash -o pipefail -c '{client} | tee -a {spy}/received' ssh"
+        return script(folder / "ssh", f'echo "$*" >>{spy}/calls; exec {copying} "$@"')
+
+    def take_calls(self):
+        """The arguments of each call since the last look, and how many bytes they received."""
+        files = [self.log.with_name(name) for name in ("calls", "received")]
+        calls, received = (file.read_bytes() if file.exists() else b"" for file in files)
+        for file in files:
+            file.unlink(missing_ok=True)
+        return calls.decode().splitlines(), len(received)
 
     def yield_cpu(self):
         """It stands for other machines, so it should take little from the program that is being timed."""

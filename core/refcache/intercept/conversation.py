@@ -1,4 +1,4 @@
-"""The relay's core. It passes on all that git and its HTTP helper say, but for fetches that can gain.
+"""The relay's core. It passes on all that git and its helper say, but for fetches that can gain.
 
 Each push and `ls-remote` may come through here, so the rest of refcache is loaded only for such a fetch.
 """
@@ -56,7 +56,7 @@ class _Conversation:
         self._deliver = deliver
         self._cache_dir, self._url, self._host = cache_dir, url, host
         self._git = git
-        self._server = Server(helper, git, host)
+        self._server = Server(helper, git, host, is_ssh=not url.lower().startswith(("http://", "https://")))
         self._listings: list[tuple[bytes, bytes]] = []
         self._fetch: Fetch | None = None
         self._stand_in: StandIn | None = None
@@ -76,7 +76,7 @@ class _Conversation:
                 self._git.close()
             if self._fetch:
                 self._fetch.conclude()
-            if self._host and self._is_loading:
+            if self._host and self._is_loading and not self._server.is_ssh:
                 self._stand_in = self._find_stand_in(self._host)  # to note the server's answer
             if self._stand_in:
                 self._stand_in.conclude(self._listings, succeeded=not self._server.failure)
@@ -95,6 +95,10 @@ class _Conversation:
 
     def _connect(self) -> bool:
         """Says whether git and the server have agreed on protocol version 2."""
+        if self._server.is_ssh:
+            if self._host:
+                self._get_ready(self._host)
+            return self._server.offers_version_2()
         while len(self._server.commands) < _MOST_COMMANDS:
             line = self._git.line()
             if line != CONNECT and not line.startswith((b"capabilities\n", b"option ")):
@@ -112,7 +116,7 @@ class _Conversation:
 
     def _get_ready(self, host: HostSide) -> None:
         """Load the rest of refcache while the server answers. Only `stale-if-error` needs it sooner."""
-        if os.path.isdir(f"{self._cache_dir}/.refcache/public"):
+        if not self._server.is_ssh and os.path.isdir(f"{self._cache_dir}/.refcache/public"):
             self._stand_in = self._find_stand_in(host)
             self._server.patience = self._stand_in.patience if self._stand_in else None
         elif host.has_empty_repository():

@@ -99,17 +99,21 @@ def write_folder(folder: Path, shell: str, relay: str, spare_git: Path) -> None:
     """Make or update the folder, while git commands may be using it."""
     folder.mkdir(parents=True, exist_ok=True)
     folder.chmod(0o755)
-    script = shell + relay + render("dispatch.sh", spare_git=spare_git)
+    script = shell + relay + render("ssh.sh") + render("dispatch.sh", spare_git=spare_git)
     replace_file(folder / SCRIPT, os.fsencode(script), 0o755)
-    _add_programs(folder, (f"git-{name}" for name in _PROGRAMS.split()))
+    _add_programs(folder, ["ssh", *(f"git-{name}" for name in _PROGRAMS.split())])
+    for variable in ("GIT_SSH", "GIT_SSH_COMMAND"):  # ssh.sh explains these folders
+        (folder / variable).mkdir(exist_ok=True)
+        (folder / variable).chmod(0o755)
+        _add_programs(folder / variable, ["ssh", "other-ssh"], f"../{SCRIPT}")
     for name in _LIBRARIES:
         _add_library(folder, name)
 
 
-def _add_programs(folder: Path, names: Iterable[str]) -> None:
+def _add_programs(folder: Path, names: Iterable[str], script: str = SCRIPT) -> None:
     for name in names:
         if not os.path.lexists(folder / name):
-            os.symlink(SCRIPT, folder / name)
+            os.symlink(script, folder / name)
 
 
 def _add_library(folder: Path, name: str) -> None:

@@ -41,9 +41,10 @@ def open_store(cache_dir: str) -> Store:
 def cached_url(store: Store, address: str) -> RepoUrl | None:
     """None if the setting `intercept` leaves this address alone."""
     url, prefixes = parse_url(address), tuple(prefix.lower() for prefix in store.settings.intercept)
-    names = (url.text.lower(), f"{url.authority}{url.path}".lower())
-    is_chosen = not prefixes or any(name.startswith(prefixes) for name in names)
-    return url._replace(login=None) if url.origin and is_chosen else None
+    place = f"{url.authority}/{url.path.lstrip('/')}"
+    names = [url.text, place, f"https://{place}"] if url.scheme == "ssh" else [url.text, place]
+    is_chosen = not prefixes or any(name.lower().startswith(prefixes) for name in names)
+    return url._replace(login=None) if url.scheme in ("http", "https", "ssh") and is_chosen else None
 
 
 def stand_in_for(cache_dir: str, address: str, host: HostSide) -> StandIn | None:

@@ -90,6 +90,8 @@ class FromCache:
 
     def _get_past(self, response: Response) -> bool:
         """Make the helper ready for another request. False if the connection has failed, as git will hear."""
+        if self._server.is_ssh and response.has_ended and not response.is_whole:
+            return self._server.start_again()  # over SSH, a server hangs up after an error
         if (
             response.has_ended
             or self._report.fetched_bytes < _WORTH_HANGING_UP

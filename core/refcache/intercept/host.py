@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import os
 
+from refcache.intercept.calling_git import git_dir_of_caller, variables_of
 from refcache.intercept.packets import Pipes
 
+SSH_URL = "REFCACHE_SSH_URL"  # ssh.sh sets this when the helper is ssh
 # Python ignores SIGPIPE and SIGXFSZ, and a child would inherit that. The signal module is slow to load.
 _IGNORED_BY_PYTHON = (13, 25)
 _SIGTERM = 15
@@ -16,22 +18,32 @@ _LONGEST_TRACE = 1_000_000
 _OWN_TRACES = ("GIT_TRACE_CURL", "GIT_CURL_VERBOSE")
 
 
+def spawn(command: list[str], actions: list[tuple[int, int, int]], variables: dict[str, str]) -> int:
+    """Start a program as the job would have without us, with these variables added. Returns its process id."""
+    try:
+        environment = variables_of("self")  # Python may have added LC_CTYPE, which ssh would send on
+    except OSError:
+        environment = dict(os.environ)
+    environment.pop(SSH_URL, None)
+    return os.posix_spawn(
+        command[0], command, environment | variables, file_actions=actions, setsigdef=_IGNORED_BY_PYTHON
+    )
+
+
 class HostSide:
-    def __init__(self, helper_command: list[str]) -> None:
-        self._command = helper_command
+    def __init__(self, helper_command: list[str], *, is_ssh: bool) -> None:
+        self._command, self._is_ssh = helper_command, is_ssh
         self._pid = 0
         self._status = 0
         self._trace: int | None = None
-        self.git_dir = os.environ.get("GIT_DIR", "")  # which git sets for its helpers, if it has a repository
+        # Git sets GIT_DIR for its HTTP helper, if it has a repository.
+        self.git_dir = git_dir_of_caller() if is_ssh else os.environ.get("GIT_DIR", "")
 
     def start_helper(self) -> Pipes:
         self.end_helper()
         (their_input, our_output), (our_input, their_output) = os.pipe(), os.pipe()
         actions = [(os.POSIX_SPAWN_DUP2, their_input, 0), (os.POSIX_SPAWN_DUP2, their_output, 1)]
-        environment = {**os.environ, **self._tracing()}
-        self._pid = os.posix_spawn(
-            self._command[0], self._command, environment, file_actions=actions, setsigdef=_IGNORED_BY_PYTHON
-        )
+        self._pid = spawn(self._command, actions, {} if self._is_ssh else self._tracing())
         os.close(their_input)
         os.close(their_output)
         return Pipes(our_input, our_output)
@@ -78,11 +90,11 @@ class HostSide:
         self.end_helper()
         self._status = 0
 
-    def await_helper(self) -> bool:
-        """Says whether it ended well."""
+    def await_helper(self) -> int:
+        """Returns its exit status, which is negative if a signal ended it."""
         if self._pid:
             self._pid, self._status = 0, os.waitpid(self._pid, 0)[1]
-        return self._status == 0
+        return os.waitstatus_to_exitcode(self._status)
 
     def has_empty_repository(self) -> bool:
         """Only a hint. It costs no process."""

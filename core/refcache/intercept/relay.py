@@ -1,4 +1,4 @@
-"""Our `git-remote-http`, beside the job's git. Scripts on users' machines name this module."""
+"""Stands in for git's HTTP helper or for ssh, beside the job's git. Scripts on users' machines name this module."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import os
 import sys
 
 from refcache.intercept.conversation import relay_between
-from refcache.intercept.host import HostSide
+from refcache.intercept.host import SSH_URL, HostSide
 from refcache.intercept.packets import Pipes
 
 FAILED = 121  # release 0.2's launcher takes any other failure for Python's, and starts the real helper
@@ -18,12 +18,14 @@ def main() -> None:
     os.dup2(9, 2)
     os.close(9)
     cache_dir, exec_folder, *command = sys.argv[1:]
-    host, status = HostSide(command), FAILED
+    ssh_url = os.environ.get(SSH_URL)
+    host, status = HostSide(command, is_ssh=bool(ssh_url)), FAILED
     helper = host.start_helper()
     try:
-        relay_between(cache_dir, command[-1], Pipes(0, 1), helper, host=host)
-        status = 0 if host.await_helper() else FAILED
-        if _SHIM_FOLDER not in exec_folder and "refcache.intercept.fetch" in sys.modules:
+        relay_between(cache_dir, ssh_url or command[-1], Pipes(0, 1), helper, host=host)
+        ended = host.await_helper()
+        status = ended if ended == 0 or (ssh_url and ended > 0) else FAILED
+        if not ssh_url and _SHIM_FOLDER not in exec_folder and "refcache.intercept.fetch" in sys.modules:
             _follow_git(exec_folder, cache_dir)
     except Exception as error:
         host.end_helper()

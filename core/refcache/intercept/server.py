@@ -1,4 +1,4 @@
-"""The server, as we reach it through git's HTTP helper."""
+"""The server, as we reach it through the helper: git's own HTTP helper, or ssh."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ _LAST_SECONDS = 2
 
 
 class Server:
-    def __init__(self, pipes: Pipes, git: Peer, host: HostSide | None) -> None:
+    def __init__(self, pipes: Pipes, git: Peer, host: HostSide | None, *, is_ssh: bool) -> None:
+        self.is_ssh = is_ssh
         self.helper = Peer(pipes, git.patience, on_behalf_of=git)
         self.capabilities = b""
         self.commands: list[bytes] = []
@@ -45,6 +46,10 @@ class Server:
                 raise GarbledError
             reply += self.helper.line()
         return reply
+
+    def offers_version_2(self) -> bool:
+        """Over SSH the server speaks first. This leaves its words unread."""
+        return self._hear(4) in (b"000d", b"000e") and self._hear(13)[4:] == b"version 2"
 
     def ask(self, request: bytes) -> bool:
         """Says whether a response has begun. If none has, the helper has said why, or is still waiting."""
@@ -89,5 +94,7 @@ class Server:
             self.command(line)
             if self.reply() != CONNECTED and line == CONNECT:
                 raise HungUpError(self.helper)
+        if self.is_ssh and not self.offers_version_2():
+            raise HungUpError(self.helper)
         self.helper.message()  # the server's capabilities
         return True

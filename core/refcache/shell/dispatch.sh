@@ -1,7 +1,7 @@
 # shellcheck shell=sh
 # Every program in the folder that GIT_EXEC_PATH names is a link to this script. It runs the program of that name
-# that git would run without the folder. For the HTTP helper it first calls _rc_try_relay, which
-# relay-on-host.sh or relay-in-container.sh defines. That returns only if the relay has not taken the fetch.
+# that git would run without the folder. For the HTTP helper and for ssh it first calls _rc_try_relay,
+# which relay-on-host.sh or relay-in-container.sh defines. That returns only if the relay has not taken the fetch.
 
 # The git to run when PATH has none.
 _rc_spare_git='@spare_git@'
@@ -20,6 +20,7 @@ while [ -n "$_rc_list" ]; do
     [ -z "$_rc_program" ] && [ -f "$_rc_folder/$_rc_name" ] && [ -x "$_rc_folder/$_rc_name" ] &&
         _rc_program=$_rc_folder/$_rc_name
 done
+case $_rc_name in ssh | other-ssh) _rc_run_ssh "$@" ;; esac
 # The git that called us need not be the one on PATH.
 if { read -r _rc_caller <"/proc/$PPID/comm"; } 2>/dev/null && [ "$_rc_caller" = git ] &&
     ! [ "$_rc_git" -ef "/proc/$PPID/exe" ] && { [ -z "$_rc_real" ] || [ "$_rc_name" = git ]; }; then
@@ -48,5 +49,6 @@ esac
 [ -e "$_rc_here/refcache-on" ] || _rc_exec "$_rc_program" "$@"
 # git.sh sets this for a command that gains nothing in a repository that already has its files.
 [ -n "$REFCACHE_ONLY_NEW" ] && [ -e "$GIT_DIR/index" ] && _rc_exec "$_rc_program" "$@"
+_rc_url=$2
 _rc_try_relay "$@"
 _rc_exec "$_rc_program" "$@"

@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# The `git` that is first on a job's PATH. It runs the next git, and sends its HTTP fetches through the cache.
+# The `git` that is first on a job's PATH. It runs the next git, and sends its fetches through the cache.
 # Every git command of a job pays for this script, so it starts no process until it has seen a fetch or a checkout.
 
 # The git to run when PATH has none after ours.
@@ -40,7 +40,7 @@ case $1 in config | rev-parse | version) exec "$_rc_git" "$@" ;; esac
 # Sets these:
 #   _rc_fetches   if the command may download something that the cache can help with
 #   _rc_writes    if it writes a whole tree of files
-#   _rc_only_new  if the cache helps only a repository that has no files yet
+#   _rc_only_new  if the cache helps only a repository that has no files yet. It is `fetch` for a fetch or a pull
 #   _rc_options   git's own options, before the command's name, as `"${1}" "${2}"` for eval
 _rc_read_arguments() {
     _rc_options='' _rc_count=0 _rc_fetches='' _rc_writes='' _rc_only_new=1
@@ -63,7 +63,7 @@ _rc_read_arguments() {
     clone) _rc_fetches=1 _rc_writes=1 ;;
     fetch | pull)
         # A reused workspace has nearly everything, unless it now wants its history.
-        case " $* " in *" --unshallow "*) _rc_only_new= ;; esac
+        case " $* " in *" --unshallow "*) _rc_only_new= ;; *) _rc_only_new=${_rc_only_new:+fetch} ;; esac
         [ -z "$_rc_options$GIT_DIR" ] && [ -n "$_rc_only_new" ] && [ -e .git/index ] || _rc_fetches=1 ;;
     submodule)
         case " $* " in *" foreach "*) ;; *" update "* | *" add "*) _rc_fetches=1 _rc_writes=1 ;; esac ;;
@@ -91,13 +91,39 @@ if [ -n "$_rc_writes" ] && [ "$_rc_workers" -gt 1 ]; then
         export GIT_CONFIG_PARAMETERS="'checkout.workers=$_rc_workers'${_rc_theirs:+ $_rc_theirs}"
 fi
 
-# Have git look for its HTTP helper in our folder, where it finds dispatch.sh.
+# Git finds our `ssh` on PATH, unless one of two variables names another. Then ours goes in that variable, and runs
+# the job's. Git chooses ssh's options by the program's name, so ours is called `ssh` only if the job's is.
+_rc_stand_in_for_ssh() {
+    _rc_theirs=${GIT_SSH_COMMAND-$GIT_SSH} _rc_first=${GIT_SSH_COMMAND-$GIT_SSH}
+    case $GIT_SSH_COMMAND in
+    \"*) _rc_first=${_rc_first#?} && _rc_first=${_rc_first%%\"*} ;;
+    \'*) _rc_first=${_rc_first#?} && _rc_first=${_rc_first%%\'*} ;;
+    ?*) _rc_first=${_rc_first%% *} ;;
+    esac
+    # PuTTY's programs never get protocol version 2, and a quote would end ours.
+    case $_rc_first$_rc_programs in *[Pp][Ll][Ii][Nn][Kk]* | *[\\\"\']*) return ;; esac
+    case /$_rc_first in
+    / | /ssh | */refcache-git-core/*) return ;;
+    */[Ss][Ss][Hh] | */ssh.exe) _rc_name=ssh ;;
+    *) _rc_name=other-ssh ;;
+    esac
+    export REFCACHE_SSH="$_rc_theirs"
+    if [ -n "$GIT_SSH_COMMAND" ]; then
+        # shellcheck disable=SC2089 # Git gives this to a shell.
+        GIT_SSH_COMMAND="'$_rc_programs/GIT_SSH_COMMAND/$_rc_name'"
+    else
+        GIT_SSH=$_rc_programs/GIT_SSH/$_rc_name
+    fi
+}
+
+# Have git look for its HTTP helper and for ssh in our folder, where it finds dispatch.sh.
 case $GIT_EXEC_PATH in */refcache-git-core) _rc_fetches= ;; esac
 if [ -n "$_rc_fetches" ] && [ -x "$_rc_programs/refcache-dispatch" ] &&
     _rc_real=$("$_rc_git" --exec-path </dev/null 2>/dev/null) && [ -x "$_rc_real/git-remote-http" ]; then
     case $_rc_here:$_rc_real in /*:/*)
         export GIT_EXEC_PATH="$_rc_programs" REFCACHE_GIT_EXEC_PATH="$_rc_real" PATH="$_rc_real:$PATH"
-        export REFCACHE_ONLY_NEW="$_rc_only_new" ;;
+        export REFCACHE_ONLY_NEW="$_rc_only_new"
+        _rc_stand_in_for_ssh ;;
     esac
 fi
 _rc_exec "$_rc_git" "$@"

@@ -1,4 +1,4 @@
-# shellcheck shell=sh disable=SC2154 # dispatch.sh sets _rc_here and _rc_program.
+# shellcheck shell=sh disable=SC2154 # dispatch.sh sets _rc_here, _rc_program and _rc_url.
 # Hands a fetch in a container to the relay on the host, through named pipes in a mounted folder.
 # It needs only sh, cat and sleep.
 #
@@ -36,10 +36,13 @@ _rc_connect() {
     exec 9<>"$_rc_slot.from-git" 3>"$_rc_slot.from-git" 9<>"$_rc_slot.to-git" 4<"$_rc_slot.to-git"
     exec 9<>"$_rc_slot.to-helper" 5<"$_rc_slot.to-helper" 9<>"$_rc_slot.from-helper" 6>"$_rc_slot.from-helper"
     exec 9<&0
-    # The login stays here.
-    _rc_path=${1#*://}
-    _rc_host=${_rc_path%%/*}
-    (printf '%s\n' "$_rc_greeting${1%%://*}://${_rc_host##*@}${_rc_path#"$_rc_host"}" >&3)
+    case $1 in http://* | https://*)
+        # The login stays here.
+        _rc_path=${1#*://}
+        _rc_host=${_rc_path%%/*}
+        set -- "${1%%://*}://${_rc_host##*@}${_rc_path#"$_rc_host"}" ;;
+    esac
+    (printf '%s\n' "$_rc_greeting$1" >&3)
 }
 
 # Runs a command, and reports its end as the news in $1. A `tick` is repeated. SIGTERM ends the command too.
@@ -86,10 +89,10 @@ _rc_finish() {
 # Runs in a subshell, with the helper's arguments. Exits with 1 if git has not been read yet, so that the real
 # helper can still take over. Otherwise it exits with 0, or with 128 or more.
 _rc_relay() {
-    case $2 in *[?#]* | '') exit 1 ;; esac
-    [ ${#2} -le "$_rc_longest_url" ] || exit 1
+    case $_rc_url in *[?#]* | '') exit 1 ;; esac
+    [ ${#_rc_url} -le "$_rc_longest_url" ] || exit 1
     { command -v cat && command -v sleep && _rc_claim; } >/dev/null 2>&1 || exit 1
-    _rc_connect "$2" 2>/dev/null || exit 1
+    _rc_connect "$_rc_url" 2>/dev/null || exit 1
     _rc_child tick sleep 1 >/dev/null 2>&1 &
     _rc_ticking=$! _rc_status=1 _rc_silent=0
     while read -r _rc_news _rc_code <&7 && [ "$_rc_news" != alive ]; do

@@ -14,6 +14,7 @@ _rc_try_relay() {
     { (_rc_exec "$_rc_python" -I -S -c "$_rc_code" "$_rc_cache" "$_rc_here" "$_rc_program" "$@"); } 9>&2 2>/dev/null
     _rc_status=$?
     [ -n "$_rc_began" ] || return 0
-    [ "$_rc_status" -gt 128 ] && echo "error: refcache's relay was killed" >&2
+    # 255 is ssh's own status, when it can't connect or log in.
+    [ "$_rc_status" -gt 128 ] && [ "$_rc_status" != 255 ] && echo "error: refcache's relay was killed" >&2
     exit "$_rc_status"
 }

@@ -9,7 +9,8 @@ import time
 
 GREETING = b"refcache 1 "
 LONGEST_URL = 2000
-_LINE = re.compile(rb"%s(https?://[!-~]{1,%d})\n" % (GREETING, LONGEST_URL))
+_ADDRESS_START = rb"https?://|ssh://|[\w.@+-]+:(?![:/])"  # the last is scp's form, as in git@host:path
+_LINE = re.compile(rb"%s((?:%s)[!-~]{1,%d})\n" % (GREETING, _ADDRESS_START, LONGEST_URL))
 _LONGEST_LINE = len(GREETING) + LONGEST_URL + 1
 
 
