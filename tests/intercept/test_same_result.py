@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from tests.support.intercepting import shell
-from tests.support.machine import needs_git, needs_lfs, refcache
-from tests.support.repos import Upstream, configure, git
+from tests.support.machine import needs_git, refcache
+from tests.support.repos import Upstream, configure
 from tests.support.server import GitServer, make_certificate
 
 pytestmark = needs_git(2, 26)  # from which protocol version 2 is the default
@@ -165,17 +165,6 @@ def test_pushes_and_listings_pass_through(repo, cache, variables, both):
     assert repo.git("log", "-1", "--format=%s", "pushed") == "mine"
     assert both("git -C r push --porcelain origin v1:refs/heads/main").returncode == 1
     assert "refs/pull/7/merge" in both(f"git ls-remote {repo.url}").stdout
-
-
-@needs_lfs
-def test_lfs_passes_through(make_repo, server, cache, both, tmp_path):
-    assets = make_repo(
-        "acme/assets", {".gitattributes": "*.bin filter=lfs", "a.bin": server.lfs_pointer(b"a")}
-    )
-    cache.warm([assets.url])
-    git(tmp_path, "lfs", "install", "--skip-repo")
-    ours = both(f"git clone {assets.url} r && cat r/a.bin")
-    assert (ours.stdout, ours.outcomes) == ("a", ["hit"])
 
 
 BACKEND = """

@@ -164,7 +164,8 @@ def test_the_setting_intercept_covers_the_ssh_address_too(cache, compare, settin
 )
 def test_a_clones_repository_is_found_where_git_made_it(repo, tmp_path, arguments):
     words = arguments.replace("URL", f"file://{repo.path}").split()
-    assert shell(f"git clone {' '.join(words)}", job := tmp_path / "job").returncode == 0
+    job = tmp_path / "job"
+    assert shell(f"git clone {' '.join(words)}", job).returncode == 0
     (head,) = (path for path in job.rglob("HEAD") if (path.parent / "objects").is_dir())
     assert calling_git._git_dir(["-C", "x", "clone", *words], {}, str(job)) == str(head.parent)
 

@@ -1,5 +1,6 @@
 """Running plain git with and without the variables that send it through the cache."""
 
+import hashlib
 import os
 import shlex
 import subprocess
@@ -48,6 +49,13 @@ def shell(line, cwd, variables=None):
     return subprocess.run(line, shell=True, cwd=cwd, env=env, capture_output=True, text=True, timeout=100)
 
 
+def lfs_objects(git_dir):
+    files = (path for path in git_dir.glob("lfs/objects/**/*") if path.is_file())
+    return {
+        path.name: (hashlib.sha256(path.read_bytes()).hexdigest(), path.stat().st_nlink) for path in files
+    }
+
+
 def repository_state(path):
     if not (path / ".git").exists() and not (path / "HEAD").exists():
         return None
@@ -59,9 +67,10 @@ def repository_state(path):
         "shallow": sorted((git_dir / "shallow").read_text().split())
         if (git_dir / "shallow").exists()
         else None,
-        "config": git(path, "config", "--local", "--list"),
+        "config": sorted(git(path, "config", "--local", "--list").splitlines()),  # git-lfs's order varies
         "alternates": (git_dir / "objects/info/alternates").exists(),
         "fsck": git(path, "fsck", "--no-dangling"),
+        "lfs": lfs_objects(git_dir),
     }
 
 
@@ -78,7 +87,7 @@ class Twice:
         self.server.reset_counts()
         ran = shell(line, self.folder / name, variables)
         ran.requests, ran.downloaded = len(self.server.requests), self.server.bytes_sent
-        ran.packs = self.server.packs_sent
+        ran.packs, ran.lfs_downloads = self.server.packs_sent, self.server.lfs_sent
         return ran
 
     def _history(self):

@@ -79,11 +79,18 @@ def git_environment(config: Iterable[tuple[str, str]], *, runs_as_the_job: bool)
         env["GIT_EXEC_PATH"] = env.get(THEIR_EXEC_PATH, "")
     if allowed := env.get("GIT_ALLOW_PROTOCOL"):  # this outranks our protocol.ext.allow
         env["GIT_ALLOW_PROTOCOL"] = ":".join(name for name in allowed.split(":") if name != "ext")
-    # This is the variable behind `git -c`. Using it keeps secrets out of git's arguments. GIT_CONFIG_COUNT
-    # would need git 2.31.
-    settings = (env.get("GIT_CONFIG_PARAMETERS", "").strip(), *(_parameter(*pair) for pair in config))
-    env["GIT_CONFIG_PARAMETERS"] = " ".join(filter(None, settings))
+    env["GIT_CONFIG_PARAMETERS"] = config_parameters(env, config)
     return env
+
+
+def config_parameters(env: dict[str, str], config: Iterable[tuple[str, str]]) -> str:
+    """The value of GIT_CONFIG_PARAMETERS, with these settings added.
+
+    This is the variable behind `git -c`. Using it keeps secrets out of git's arguments. GIT_CONFIG_COUNT
+    would need git 2.31.
+    """
+    settings = (env.get("GIT_CONFIG_PARAMETERS", "").strip(), *(_parameter(*pair) for pair in config))
+    return " ".join(filter(None, settings))
 
 
 def _parameter(key: str, value: str) -> str:

@@ -7,6 +7,7 @@ So the folder serves any git, before and after an upgrade, and works on when ref
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -20,6 +21,7 @@ from refcache.git.runner import Git, require_git
 from refcache.intercept.shells import best_shell, python_code, render
 
 SCRIPT = "refcache-dispatch"
+_LFS_FOLDER = "lfs"  # git.sh puts it on PATH. It has only our git-lfs.
 SWITCH = "refcache-on"  # without this file, our scripts only pass commands on
 # What some package or version of git keeps there, and may bring after we have looked.
 _PROGRAMS = """
@@ -61,8 +63,11 @@ def install(variables: Mapping[str, str]) -> None:
     """Make a folder that every git command can run under, with all the names that git's own has."""
     folder, cache_dir = Path(variables["GIT_EXEC_PATH"]), Path(variables["REFCACHE_DIR"])
     real = real_exec_path(variables.get(THEIR_EXEC_PATH, ""))
-    write_folder(folder, best_shell(folder), local_relay(cache_dir), real / "git")
+    write_folder(folder, shell := best_shell(folder), local_relay(cache_dir), real / "git")
     _add_names_of(real, folder)
+    add_lfs(folder, shell, cache_dir)
+    if shutil.which("git-lfs"):  # or jobs would take it for installed
+        _add_programs(folder, ["git-lfs"], f"{_LFS_FOLDER}/git-lfs")
     switch_on(folder, cache_dir)
 
 
@@ -89,10 +94,19 @@ def real_exec_path(theirs: str = "") -> Path:
     return Path(Git(Work()).with_variables(GIT_EXEC_PATH=theirs).run("--exec-path").strip())
 
 
-def local_relay(cache_dir: Path) -> str:
-    """The lines that hand a fetch to a relay on this machine."""
-    code = python_code("refcache.intercept.relay", _CALL)
+def local_relay(cache_dir: Path, module: str = "refcache.intercept.relay") -> str:
+    """The lines of shell that hand a command to the `main` of that module, on this machine."""
+    code = python_code(module, _CALL)
     return render("relay-on-host.sh", python=sys.executable, code=code, cache=cache_dir)
+
+
+def add_lfs(folder: Path, shell: str, cache_dir: Path) -> None:
+    """Write our `git-lfs`. It needs Python and the cache, so a container has none."""
+    (folder / _LFS_FOLDER).mkdir(exist_ok=True)
+    (folder / _LFS_FOLDER).chmod(0o755)
+    relay = local_relay(cache_dir, "refcache.intercept.lfs.wrapper")
+    script = shell + relay + render("git-lfs.sh", here=folder)
+    replace_file(folder / _LFS_FOLDER / "git-lfs", os.fsencode(script), 0o755)
 
 
 def write_folder(folder: Path, shell: str, relay: str, spare_git: Path) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from refcache.base.errors import explain_fault, surviving_faults
 from refcache.base.events import CacheUse
 from refcache.base.lean_typing import TYPE_CHECKING
-from refcache.base.urls import RepoUrl, parse_url
+from refcache.base.urls import RepoUrl
 from refcache.intercept import stepping_aside
 from refcache.intercept.exchange import Deliver, Exchange
 from refcache.intercept.from_cache import FromCache
@@ -21,30 +21,15 @@ from refcache.intercept.listing import Listing
 from refcache.intercept.packets import HungUpError, Peer
 from refcache.intercept.records import Report, write_down
 from refcache.intercept.request import FetchRequest, UnusualError
+from refcache.intercept.scope import cached_url, open_store
 from refcache.intercept.server import Server
-from refcache.store.directory import Store
 from refcache.store.history import NOT_KEPT
 from refcache.store.room import announced_fetch
 
 if TYPE_CHECKING:
     from refcache.intercept.stale import StandIn
 
-# The server is a good second choice, so a cache that is busy isn't waited for.
-_IMPATIENT = {"lock-timeout": "0s"}
 _LEAVING_SECONDS = 0.1
-
-
-def open_store(cache_dir: str) -> Store:
-    return Store(Path(cache_dir), _IMPATIENT)
-
-
-def cached_url(store: Store, address: str) -> RepoUrl | None:
-    """None if the setting `intercept` leaves this address alone."""
-    url, prefixes = parse_url(address), tuple(prefix.lower() for prefix in store.settings.intercept)
-    place = f"{url.authority}/{url.path.lstrip('/')}"
-    names = [url.text, place, f"https://{place}"] if url.scheme == "ssh" else [url.text, place]
-    is_chosen = not prefixes or any(name.lower().startswith(prefixes) for name in names)
-    return url._replace(login=None) if url.scheme in ("http", "https", "ssh") and is_chosen else None
 
 
 def stand_in_for(cache_dir: str, address: str, host: HostSide) -> StandIn | None:

@@ -19,7 +19,7 @@ _OWN_TRACES = ("GIT_TRACE_CURL", "GIT_CURL_VERBOSE")
 
 
 def spawn(command: list[str], actions: list[tuple[int, int, int]], variables: dict[str, str]) -> int:
-    """Start a program as the job would have without us, with these variables added. Returns its process id."""
+    """Start a program in the job's environment, with these variables added. Returns its process id."""
     try:
         environment = variables_of("self")  # Python may have added LC_CTYPE, which ssh would send on
     except OSError:

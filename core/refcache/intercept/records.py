@@ -39,14 +39,14 @@ class Report:
 
 
 def write_down(store: Store, url: RepoUrl, report: Report, holdings: Holdings | None) -> None:
-    work, may_count = Work(), _may_count(store)
+    work, counts = Work(), may_count(store)
     with logged(store, "fetch", url, work, ref="".join(report.wants[:1]), began=report.began) as facts:
         facts.outcome, facts.note = report.outcome or report.use, report.note
         if not report.has_succeeded:
             facts.outcome, facts.note = FAILED, _GIT_LEFT if report.git_has_left else _SERVER_FAILED
-        if may_count and not report.has_succeeded:
+        if counts and not report.has_succeeded:
             add_counts(store, work, failures=1)
-        elif may_count:
+        elif counts:
             add_counts(store, work, fetched_bytes=report.fetched_bytes, **{report.use.value: 1})
             facts.avoided_bytes = report.served_bytes
             if holdings and report.wants and report.use is not CacheUse.BYPASSED:
@@ -56,7 +56,8 @@ def write_down(store: Store, url: RepoUrl, report: Report, holdings: Holdings | 
             remove(stale)
 
 
-def _may_count(store: Store) -> bool:
+def may_count(store: Store) -> bool:
+    """False if the counters have been locked for too long."""
     with (
         suppress(BusyError),
         locks.hold(store, locks.lock_path(store, "records", "edit"), Work(), timeout=_LOCK_SECONDS),

@@ -1,4 +1,4 @@
-"""Stands in for git's HTTP helper or for ssh, beside the job's git. Scripts on users' machines name this module."""
+"""Stands in for git's HTTP helper or for ssh. Scripts on users' machines name this module."""
 
 from __future__ import annotations
 

@@ -16,9 +16,9 @@ class NoRoomError(UnusualError):
     """Nothing is wrong with what the cache holds."""
 
 
-def require_room_to_keep(store: Store, size: int) -> None:
+def require_room_to_keep(store: Store, size: int, what: str = "The pack is") -> None:
     if store.settings.max_size is not None and size > store.settings.max_size:
-        raise NoRoomError("The pack is larger than max-size.")
+        raise NoRoomError(f"{what} larger than max-size.")
     if not has_room_to_keep(store, size):
         raise NoRoomError("The cache's disk is too near its floor.")
 

@@ -28,6 +28,7 @@ def install(folder: Path, cache_dir: Path) -> None:
     """For git on this machine."""
     shell = best_shell(folder)
     write_folder(folder, shell, exec_path.local_relay(cache_dir), exec_path.real_exec_path() / "git")
+    exec_path.add_lfs(folder / EXEC_FOLDER, shell, cache_dir)
     (link := folder / f".tmp-{unique_name()}").symlink_to(public_records(cache_dir))
     link.replace(folder / COVERS_OUTAGES)
     exec_path.switch_on(folder / EXEC_FOLDER, cache_dir)

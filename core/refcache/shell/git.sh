@@ -40,10 +40,11 @@ case $1 in config | rev-parse | version) exec "$_rc_git" "$@" ;; esac
 # Sets these:
 #   _rc_fetches   if the command may download something that the cache can help with
 #   _rc_writes    if it writes a whole tree of files
+#   _rc_lfs       if it may download LFS files
 #   _rc_only_new  if the cache helps only a repository that has no files yet. It is `fetch` for a fetch or a pull
 #   _rc_options   git's own options, before the command's name, as `"${1}" "${2}"` for eval
 _rc_read_arguments() {
-    _rc_options='' _rc_count=0 _rc_fetches='' _rc_writes='' _rc_only_new=1
+    _rc_options='' _rc_count=0 _rc_fetches='' _rc_writes='' _rc_lfs='' _rc_only_new=1
     # With `stale-if-error`, even a reused workspace may need the cache.
     [ -e "$_rc_here/covers-outages" ] && _rc_only_new=
     while :; do
@@ -59,7 +60,9 @@ _rc_read_arguments() {
         _rc_options="$_rc_options \"\${$((_rc_count += 1))}\""
         shift
     done
+    case $1 in clone | checkout | switch | reset | restore | pull | merge | worktree | submodule) _rc_lfs=1 ;; esac
     case $1 in
+    lfs) case $2 in fetch | pull) _rc_lfs=1 ;; esac ;;
     clone) _rc_fetches=1 _rc_writes=1 ;;
     fetch | pull)
         # A reused workspace has nearly everything, unless it now wants its history.
@@ -79,8 +82,13 @@ _rc_read_arguments() {
 _rc_read_arguments "$@"
 _rc_programs=$_rc_here/refcache-git-core
 # `setup --undo` deletes refcache-on.
-if [ -z "$_rc_fetches$_rc_writes" ] || ! [ -e "$_rc_programs/refcache-on" ]; then
+if [ -z "$_rc_fetches$_rc_writes$_rc_lfs" ] || ! [ -e "$_rc_programs/refcache-on" ]; then
     _rc_exec "$_rc_git" "$@"
+fi
+
+# Have git find git-lfs.sh. Hooks look for git-lfs too, so ours is on PATH only if the real one is.
+if [ -n "$_rc_lfs" ] && [ -x "$_rc_programs/lfs/git-lfs" ] && command -v git-lfs >/dev/null; then
+    case $_rc_programs in /*) PATH=$_rc_programs/lfs:$PATH ;; esac
 fi
 
 # Write files in parallel, unless the command or git's config says how.

@@ -1,5 +1,5 @@
-# shellcheck shell=sh disable=SC2154 # dispatch.sh sets _rc_here and _rc_program.
-# Hands a fetch to the relay, which is a Python program on this machine.
+# shellcheck shell=sh disable=SC2154 # dispatch.sh or git-lfs.sh sets _rc_here and _rc_program.
+# Hands a fetch to the relay, which is a Python program on this machine. git-lfs.sh starts its wrapper in the same way.
 
 _rc_python='@python@'
 _rc_code='@code@'

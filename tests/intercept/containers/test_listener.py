@@ -261,8 +261,8 @@ def test_a_greeting_that_never_ends_is_not_waited_for():
 @given(
     st.sampled_from([b"", GREETING, GREETING + b"https://"]), st.binary(), st.sampled_from([1, LONGEST_URL])
 )
-def test_a_greeting_is_one_short_line_with_an_http_address(start, middle, times):
+def test_a_greeting_is_one_short_line_with_an_address(start, middle, times):
     url = parse_greeting(line := start + middle * times + b"\n")
     if url is not None:
         assert line == GREETING + url.encode() + b"\n"
-        assert url.startswith(("http://", "https://")) and url.isprintable() and len(url) <= LONGEST_URL
+        assert ":" in url and url.isprintable() and len(url) <= LONGEST_URL

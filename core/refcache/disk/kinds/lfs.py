@@ -1,10 +1,11 @@
-"""A mirror's LFS objects. Workspaces have their own links to them, so they can go while the mirror stays."""
+"""The LFS objects of a mirror or a shallow copy. Workspaces have their own, so these can go by themselves."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from refcache.base.system.sizes import SharedFile
@@ -30,17 +31,26 @@ class StoredObject(NamedTuple):
         return self.size if self.names == 1 else 0
 
 
-def lfs_objects_of(mirror: Entry, host: LocalHost) -> list[StoredObject]:
-    found: list[StoredObject] | None = host.memo.get((StoredObject, mirror.name))
+def lfs_objects_of(holder: Entry, host: LocalHost) -> list[StoredObject]:
+    found: list[StoredObject] | None = host.memo.get((StoredObject, holder.name))
     if found is None:
         found = []
-        for file in stored_objects(f"{mirror.root}/{mirror.name}"):
+        for file in stored_objects(f"{holder.root}/{holder.name}"):
             with suppress(FileNotFoundError):
                 status = file.stat(follow_symlinks=False)
                 size, inode = status.st_blocks * 512, (status.st_dev, status.st_ino)
                 found.append(StoredObject(file.path, status.st_mtime, size, status.st_nlink, inode))
-        host.memo[StoredObject, mirror.name] = found
+        host.memo[StoredObject, holder.name] = found
     return found
+
+
+def without_lfs(item: DiskItem, host: LocalHost) -> DiskItem:
+    """An entry's item, less its LFS objects, which are an item of their own."""
+    entry = entry_of(item)
+    if not (objects := lfs_objects_of(entry, host)):
+        return item
+    size = max(entry.size_bytes - sum(found.size for found in objects), 0)
+    return replace(item, size_bytes=size, freeable_bytes=size)
 
 
 class LfsObjects(ItemKind):
@@ -52,43 +62,44 @@ class LfsObjects(ItemKind):
     in_cache = True
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
-        return filter(None, (self._item(entry, host) for entry in host.entries if entry.kind is Kind.MIRROR))
+        holders = (entry for entry in host.entries if entry.kind in (Kind.MIRROR, Kind.SHALLOW))
+        return filter(None, (self._item(entry, host) for entry in holders))
 
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
-        mirror = EntryReader(host.store).entry(entry_of(item).name)
-        return self._item(mirror, host) if mirror else None
+        holder = EntryReader(host.store).entry(entry_of(item).name)
+        return self._item(holder, host) if holder else None
 
-    def _item(self, mirror: Entry, host: LocalHost) -> DiskItem | None:
-        if not (objects := lfs_objects_of(mirror, host)):
+    def _item(self, holder: Entry, host: LocalHost) -> DiskItem | None:
+        if not (objects := lfs_objects_of(holder, host)):
             return None
         item = DiskItem(
             kind=self.name,
-            key=f"{mirror.name}/lfs",
-            name=f"{short_name(mirror.repository)}, LFS",
+            key=f"{holder.name}/lfs",
+            name=f"{short_name(holder.repository)}, LFS",
             disk=host.cache_disk,
-            path=mirror.path / "lfs",
+            path=holder.path / "lfs",
             size_bytes=sum(found.size for found in objects),
-            last_accessed=mirror.last_accessed,
-            reason=why_busy(mirror),
+            last_accessed=holder.last_accessed,
+            reason=why_busy(holder),
             inodes=sum(found.names == 1 for found in objects),
-            part_of=mirror.name,
+            part_of=holder.name,
             slices=tuple(Slice(found.last_used, found.size, found.freeable) for found in objects),
-            repositories=(mirror.repository,),
-            pin_key=repository_key(mirror.repository),
-            detail=mirror,
+            repositories=(holder.repository,),
+            pin_key=repository_key(holder.repository),
+            detail=holder,
         )
         return with_links(item, (SharedFile(o.inode, 1, o.names, o.size) for o in objects if o.names > 1))
 
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
         size = freed = 0
         with repository_alone(entry_of(item), host):
-            mirror = entry_of(self.recheck(item, now := host.again(), terms))
-            for found in lfs_objects_of(mirror, now):
+            holder = entry_of(self.recheck(item, now := host.again(), terms))
+            for found in lfs_objects_of(holder, now):
                 if terms.unused_since is None or found.last_used <= terms.unused_since:
                     os.unlink(found.path)
                     size, freed = size + found.size, freed + found.freeable
                     with suppress(OSError):
                         os.rmdir(os.path.dirname(found.path))
                         os.rmdir(os.path.dirname(os.path.dirname(found.path)))
-        EntryReader(host.store).measure(mirror)
+        EntryReader(host.store).measure(holder)
         return Removal(size, freed)

@@ -13,7 +13,7 @@ from refcache.disk.entry_kind import EntryKind, entry_of, with_links
 from refcache.disk.host import LocalHost
 from refcache.disk.item import DiskItem
 from refcache.disk.kind import Removal, Terms
-from refcache.disk.kinds.lfs import lfs_objects_of
+from refcache.disk.kinds.lfs import lfs_objects_of, without_lfs
 from refcache.store import ledger
 from refcache.store.config import Borrowed
 from refcache.store.entries.entry import Entry
@@ -28,15 +28,11 @@ class Mirrors(EntryKind):
     cost = "The next job downloads the repository again."
 
     def with_what_the_disk_shows(self, item: DiskItem, host: LocalHost) -> DiskItem:
-        entry = entry_of(item)
-        # Its LFS objects are an item of their own.
-        if lfs := lfs_objects_of(entry, host):
-            size = max(entry.size_bytes - sum(found.size for found in lfs), 0)
-            item = replace(item, size_bytes=size, freeable_bytes=size)
+        entry, item = entry_of(item), without_lfs(item, host)
         if _has_linked_packs(entry):
             item = with_links(item, shared_files(entry.path / "objects"))
         if _has_borrower_on_its_disk(entry):
-            linked_lfs = sum(found.size for found in lfs if found.names > 1)
+            linked_lfs = sum(found.size for found in lfs_objects_of(entry, host) if found.names > 1)
             item = replace(item, detached_bytes=measure(*object_files(entry.path)).allocated + linked_lfs)
         return item
 
@@ -80,3 +76,6 @@ class ShallowCopies(EntryKind):
     title = "Shallow"
     plural = "Shallow copies"
     cost = "The next shallow fetch downloads its files again."
+
+    def with_what_the_disk_shows(self, item: DiskItem, host: LocalHost) -> DiskItem:
+        return without_lfs(item, host)

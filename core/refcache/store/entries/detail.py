@@ -73,7 +73,9 @@ def describe(store: Store, repository: Repository) -> Detail:
             refs = read_refs(Git(Work(), mirror.url, path))
         recent += _uses(ledger.record_path(store, mirror.name))
     if shallow := repository.shallow:
-        sizes["packs"] += shallow.size_bytes
+        lfs_bytes = measure(shallow.path / "lfs").allocated
+        sizes["LFS"] += lfs_bytes
+        sizes["packs"] += shallow.size_bytes - lfs_bytes
         pack_count += len(list(shallow.path.glob("*.pack")))
         recent = sorted([*recent, *_uses(shallow.path / SHALLOW_RECORD)], key=lambda use: -use.time)
     branches, tags = (

@@ -1,4 +1,7 @@
-"""LFS objects, kept in a mirror's `lfs/objects` and linked into workspaces."""
+"""LFS objects. They are in a mirror's `lfs/objects`, or in the shallow copy's while there is no mirror.
+
+Our own checkouts get hard links to them, and plain git gets copies.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,8 @@ from refcache.base.errors import GitError, RefcacheError
 from refcache.base.system.files import is_real_dir, link_or_copy, sha256_of, walk_files
 from refcache.git.runner import Git
 from refcache.store.activity import writing
+from refcache.store.directory import Store
+from refcache.store.layout import shallow_name
 from refcache.store.ledger import add_counts
 from refcache.store.mirrors.mirror import Mirror
 
@@ -57,8 +62,43 @@ def _objects_of(git: Git, commit: str, *options: str) -> set[str]:
     return set(re.findall(r"(?m)^[0-9a-f]{64}(?= )", git.run("lfs", "ls-files", "--long", *options, commit)))
 
 
+def object_path(objects: Path, oid: str) -> Path:
+    return objects / oid[:2] / oid[2:4] / oid
+
+
 def _place(git_dir: Path, oid: str) -> Path:
-    return git_dir / "lfs/objects" / oid[:2] / oid[2:4] / oid
+    return object_path(git_dir / "lfs/objects", oid)
+
+
+def holders(mirror: Mirror) -> tuple[Path, Path]:
+    """The entries that may have a repository's objects, the better one first. Neither need exist."""
+    return mirror.path, mirror.store.root / shallow_name(mirror.url)
+
+
+def find_object(entries: Iterable[Path], oid: str) -> Path | None:
+    return next((path for entry in entries if os.path.isfile(path := _place(entry, oid))), None)
+
+
+def make_place(store: Store, entry: Path, oid: str) -> Path:
+    """Make the folders for an object in an entry, and return the object's path."""
+    target = _place(entry, oid)
+    for folder in reversed(list(target.parents)[:4]):
+        store.make_dir(folder)
+        if not is_real_dir(folder):
+            raise NotADirectoryError(0, "Not a plain directory", str(folder))
+    return target
+
+
+def copy_if_intact(source: Path, target: Path) -> bool:
+    """Copy an object to a new file. Says whether the copy has the hash that the object is named after."""
+    import hashlib
+
+    checksum = hashlib.sha256()
+    with open(source, "rb", buffering=0) as data, open(target, "xb") as copy:
+        while chunk := data.read(1 << 18):
+            checksum.update(chunk)
+            copy.write(chunk)
+    return checksum.hexdigest() == source.name
 
 
 def is_intact(path: str | Path) -> bool:
@@ -76,7 +116,8 @@ def lend(mirror: Mirror, git_dir: Path, oids: Iterable[str]) -> set[str]:
     """Link the cached objects into a repository. Returns those that the cache lacks."""
     missing = set()
     for oid in oids:
-        source, target = _place(mirror.path, oid), _place(git_dir, oid)
+        source = find_object(holders(mirror), oid) or _place(mirror.path, oid)
+        target = _place(git_dir, oid)
         try:
             if not is_intact(source):
                 source.unlink()
@@ -93,10 +134,8 @@ def keep(mirror: Mirror, git_dir: Path) -> None:
     """Link a repository's LFS objects into the cache."""
     added = 0
     for file in stored_objects(git_dir):
-        target = _place(mirror.path, file.name)
-        if not target.exists():
-            for folder in reversed(list(target.parents)[:4]):
-                mirror.store.make_dir(folder)
+        if not find_object(holders(mirror), file.name):
+            target = make_place(mirror.store, mirror.path, file.name)
             link_or_copy(file.path, target)
             mirror.store.share(target)
             added += file.stat().st_size
