@@ -229,7 +229,9 @@ def test_only_a_fetch_that_can_gain_starts_python(warm, cache, folder, on_path, 
         f"git init s; git -C s remote add -f origin {warm.url}": True,
         f"git clone --no-checkout --filter=blob:none {warm.url} t": True,
         "cd t; git checkout main": True,
-        f"mkdir {shim.public_records(cache.path)}; cd r; git fetch": True,
+        f"{REFCACHE} config stale-if-error 1h; cd r; git fetch": True,
+        f"{REFCACHE} config stale-if-error off; cd r; git fetch": False,
+        "cd r; REFCACHE_STALE_IF_ERROR=1h git fetch": True,
     }
     for line, starts in expected.items():
         (tmp_path / "started").unlink(missing_ok=True)

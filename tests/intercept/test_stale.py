@@ -49,6 +49,41 @@ def test_a_public_repository_is_served_as_it_last_answered(
     assert [record.outcome for record in cache.log()] == ["stale", "miss"]
 
 
+@pytest.mark.parametrize("earlier", ["a clone", "warm", "a checkout"])
+def test_it_works_when_it_is_turned_on_during_the_outage(
+    repo, server, variables, checkout, tmp_path, earlier
+):
+    def job(line):
+        return shell(line, tmp_path / "job", variables)
+
+    shell(f"git clone {repo.url} reused", tmp_path / "job")
+    tip = repo.commit()
+    if earlier == "a clone":
+        job(f"git clone {repo.url} before")
+    elif earlier == "warm":
+        refcache("warm", repo.url)
+    else:
+        checkout(repo, fetch_depth=0)
+    server.fail_with = 503
+    for setting, status in (("off", 1), ("1h", 0), ("--unset", 1)):
+        refcache("config", "stale-if-error", setting)
+        assert job("cd reused && git pull -q").returncode == status
+        assert job(f"rm -rf new; git clone -q {repo.url} new").returncode == 128 * status
+    assert git(tmp_path / "job/reused", "rev-parse", "HEAD") == tip
+
+
+def test_old_records_are_swept_and_a_repository_has_only_a_few(repo, cache, job):
+    for number in range(10):
+        repo.git("branch", f"b{number}", "main")
+        job(f"git init -q {number} && git -C {number} fetch -q --depth 1 {repo.url} b{number}")
+    records = list(cache.path.glob(".refcache/public/*"))
+    assert len(records) == 9
+    for path in records[1:]:
+        os.utime(path, (0, 0))
+    refcache("prune", "--older-than", "30d", "--yes")
+    assert list(cache.path.glob(".refcache/public/*")) == records[:1]
+
+
 def test_a_warmed_mirror_serves_any_depth_and_a_reused_workspace(repo, server, variables, job, tmp_path):
     variables.update(refcache("env", "--json").json)
     assert job(f"git clone {repo.url} reused").returncode == 0
@@ -107,8 +142,8 @@ def test_a_certificate_that_is_not_trusted_is_no_outage(repo, server, job, tmp_p
 def test_nothing_is_served_past_the_setting(repo, server, cache, job, why):
     job(f"git clone --depth 1 {repo.url} before")
     (note,), (refs,), then = (
-        cache.path.glob(".refcache/public/*"),
-        cache.path.glob(".refcache/spares/*"),
+        cache.path.glob(".refcache/public/*.json"),
+        cache.path.glob(".refcache/public/*.refs"),
         time.time() - 4000,
     )
     if why == "off":

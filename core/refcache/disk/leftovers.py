@@ -24,6 +24,7 @@ from refcache.store.entries.reader import FOREIGN_CLONE_NAME
 from refcache.store.layout import FOREIGN_STAGING_PREFIX, repository_key
 from refcache.store.mirrors.health import debris
 from refcache.store.spares import stale_spares
+from refcache.store.stale import expired_records
 
 # Writing a record takes microseconds, and its writer tries again if we do take the file.
 _RECORD_WRITE_SECONDS = 1
@@ -62,6 +63,8 @@ def _in_own_folders(store: Store) -> Iterator[Leftover]:
                 )
     for path in stale_spares(store):
         yield Leftover(path, "a spare pack that no job has used lately")
+    for path in expired_records(store):
+        yield Leftover(path, "an old record for stale-if-error")
     for item in scan(store.activity):
         yield Leftover(Path(item.path), "the note of a killed process", item.name.partition(".")[0])
 

@@ -33,14 +33,15 @@ def relay_between(
     patience: float | None = None,
     host: HostSide | None = None,
     deliver: Deliver | None = None,
+    stand_in: StandIn | None = None,
 ) -> None:
     """Relay one connection, and then keep what it brought. No wait for a pipe is longer than `patience`.
 
     Without `host`, git and the helper are a container's. Then neither is trusted, nothing of the job's is
     read or run, and all four pipes are closed before the keeping, so that the job need not wait for it.
-    `deliver` is then the only way into the job's repository.
+    `deliver` is then the only way into the job's repository, and `stand_in` answers in an outage.
     """
-    _Conversation(cache_dir, url, Peer(git, patience), helper, host, deliver).run()
+    _Conversation(cache_dir, url, Peer(git, patience), helper, host, deliver, stand_in).run()
 
 
 class _Conversation:
@@ -52,6 +53,7 @@ class _Conversation:
         helper: Pipes,
         host: HostSide | None,
         deliver: Deliver | None,
+        stand_in: StandIn | None,
     ) -> None:
         self._deliver = deliver
         self._cache_dir, self._url, self._host = cache_dir, url, host
@@ -59,7 +61,7 @@ class _Conversation:
         self._server = Server(helper, git, host, is_ssh=not url.lower().startswith(("http://", "https://")))
         self._listings: list[tuple[bytes, bytes]] = []
         self._fetch: Fetch | None = None
-        self._stand_in: StandIn | None = None
+        self._stand_in = stand_in
         self._git_has_ended = self._is_loading = self._steps_aside = False
         self._listing_seconds = 0.0
 
@@ -72,14 +74,22 @@ class _Conversation:
                 self._host.end_helper()
         finally:
             self._server.helper.close()
+            if self._stand_in:
+                self._stand_in.conclude()
             if not self._host:
                 self._git.close()
             if self._fetch:
                 self._fetch.conclude()
-            if self._host and self._is_loading and not self._server.is_ssh:
-                self._stand_in = self._find_stand_in(self._host)  # to note the server's answer
-            if self._stand_in:
-                self._stand_in.conclude(self._listings, succeeded=not self._server.failure)
+            self._note_answer()
+
+    def _note_answer(self) -> None:
+        """Even while `stale-if-error` is off, because an admin may turn it on only during an outage."""
+        has_stood_in = self._stand_in and self._stand_in.has_taken_over
+        if self._host and (self._is_loading or self._fetch) and not has_stood_in and _load():
+            from refcache.intercept.stale import note_answer
+
+            succeeded = not self._server.failure
+            note_answer(self._cache_dir, self._url, self._host, self._listings, succeeded=succeeded)
 
     def _talk(self) -> None:
         try:
@@ -107,6 +117,8 @@ class _Conversation:
             self._server.command(line)
             if line == CONNECT and self._host:
                 self._get_ready(self._host)
+            if line == CONNECT and self._stand_in:
+                self._server.patience = self._stand_in.patience or self._server.patience
             self._git.send(reply := self._server.reply())
             if self._server.failure:
                 self._go_on_without_the_server(None)
@@ -116,26 +128,20 @@ class _Conversation:
 
     def _get_ready(self, host: HostSide) -> None:
         """Load the rest of refcache while the server answers. Only `stale-if-error` needs it sooner."""
-        if not self._server.is_ssh and os.path.isdir(f"{self._cache_dir}/.refcache/public"):
-            self._stand_in = self._find_stand_in(host)
-            self._server.patience = self._stand_in.patience if self._stand_in else None
+        if not self._server.is_ssh and may_cover_outages(self._cache_dir) and _load():
+            from refcache.intercept.stale import find_stand_in
+
+            self._is_loading = True
+            self._stand_in = find_stand_in(self._cache_dir, self._url, lambda: host)
         elif host.has_empty_repository():
             self._steps_aside = stepping_aside.is_marked(self._cache_dir, self._url)
             self._is_loading = not self._steps_aside and _load_meanwhile()
-
-    def _find_stand_in(self, host: HostSide) -> StandIn | None:
-        if not _load():
-            return None
-        from refcache.intercept.fetch import stand_in_for
-
-        return stand_in_for(self._cache_dir, self._url, host)
 
     def _go_on_without_the_server(self, request: bytes | None) -> None:
         """Returns only if the helper has the end of a response left to say. No request means the connect."""
         failure, stand_in = self._server.failure, self._stand_in
         assert failure
-        if self._host and stand_in and stand_in.takes_over(was_silent=failure.was_silent):
-            self._host.dismiss_helper()
+        if stand_in and stand_in.takes_over(was_silent=failure.was_silent):
             if self._fetch:
                 self._fetch.abandon()
             if request is None:
@@ -200,6 +206,20 @@ class _Conversation:
         self._server.helper.end_input()
 
 
+def may_cover_outages(cache_dir: str) -> bool:
+    """False only if `stale-if-error` is surely off. Reading the settings properly is slow to load."""
+    for name in ("config", "config-newer", "config-extra"):
+        try:
+            descriptor = os.open(f"{cache_dir}/.refcache/{name}.toml", os.O_RDONLY | os.O_NONBLOCK)
+            with open(descriptor, "rb") as file:
+                text = file.read() or b""
+        except OSError:
+            continue
+        if b"stale" in text.replace(b"\0", b"").lower():  # UTF-16 has zero bytes between the letters
+            return True
+    return bool(os.environ.get("REFCACHE_STALE_IF_ERROR"))
+
+
 def _may_gain(request: bytes) -> bool:
     """A repository that has commits gets little from the server anyway, unless it asks for their history."""
     is_fetch = request[4:].startswith(b"command=fetch")
@@ -218,7 +238,8 @@ def _load_meanwhile() -> bool:
 
 def _load() -> bool:
     try:
-        import refcache.intercept.fetch  # noqa: F401
+        import refcache.intercept.fetch
+        import refcache.intercept.stale  # noqa: F401
     except Exception:  # half uninstalled, or being upgraded
         return False
     return True

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from refcache.base.errors import explain_fault, surviving_faults
 from refcache.base.events import CacheUse
-from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.urls import RepoUrl
 from refcache.intercept import stepping_aside
 from refcache.intercept.exchange import Deliver, Exchange
@@ -26,20 +25,7 @@ from refcache.intercept.server import Server
 from refcache.store.history import NOT_KEPT
 from refcache.store.room import announced_fetch
 
-if TYPE_CHECKING:
-    from refcache.intercept.stale import StandIn
-
 _LEAVING_SECONDS = 0.1
-
-
-def stand_in_for(cache_dir: str, address: str, host: HostSide) -> StandIn | None:
-    """None unless the setting `stale-if-error` is on."""
-    with surviving_faults("the relay", cache_dir):
-        if (store := open_store(cache_dir)).settings.stale_if_error and (url := cached_url(store, address)):
-            from refcache.intercept.stale import StandIn
-
-            return StandIn(store, url, host)
-    return None
 
 
 class Fetch:
@@ -141,7 +127,7 @@ class Fetch:
         return self._exchange
 
     def abandon(self) -> None:
-        """Another answers git, and writes that down."""
+        """Don't log this fetch: StandIn serves it and logs it."""
         self._url = None
 
     def conclude(self) -> None:

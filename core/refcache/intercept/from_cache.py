@@ -16,6 +16,7 @@ from refcache.intercept.answer import Answer, build_answer, build_around, send_a
 from refcache.intercept.claims import add_claims
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.history_pack import History, history_for, keep_history
+from refcache.intercept.host import last_status
 from refcache.intercept.keeping import is_worth_keeping, keep_new
 from refcache.intercept.packets import HungUpError
 from refcache.intercept.request import FetchRequest, UnusualError
@@ -77,8 +78,8 @@ class FromCache:
 
     def _may_ask_again(self) -> bool:
         """After our request got no response at all."""
-        host = self._exchange.host
-        if host and host.trace() is not None and host.last_status() not in _ABOUT_THE_REQUEST:
+        trace = self._exchange.host.trace() if self._exchange.host else None
+        if trace is not None and last_status(trace) not in _ABOUT_THE_REQUEST:
             return False
         self._holdings.note_failure(refusal := UnusualError("The server refused the cache's lines."))
         self._report.use, self._report.note = CacheUse.BYPASSED, str(refusal)

@@ -6,6 +6,7 @@ The helper reaches the server with the job's login, proxy and certificates, none
 from __future__ import annotations
 
 import os
+import sys
 
 from refcache.intercept.calling_git import git_dir_of_caller, variables_of
 from refcache.intercept.packets import Pipes
@@ -28,6 +29,16 @@ def spawn(command: list[str], actions: list[tuple[int, int, int]], variables: di
     return os.posix_spawn(
         command[0], command, environment | variables, file_actions=actions, setsigdef=_IGNORED_BY_PYTHON
     )
+
+
+def last_status(trace: list[str]) -> int | None:
+    """The HTTP status of the latest request in a trace. None if the server didn't answer that request."""
+    for line in reversed(trace):
+        if "=> Send header" in line:
+            break
+        if status := line.partition("<= Recv header: HTTP/")[2].split()[1:2]:
+            return int(status[0]) if status[0].isdecimal() else None
+    return None
 
 
 class HostSide:
@@ -71,14 +82,9 @@ class HostSide:
         if self._trace is not None:
             os.ftruncate(self._trace, 0)
 
-    def last_status(self) -> int | None:
-        """Of the latest request. None if the server didn't answer that."""
-        for line in reversed(self.trace() or ()):
-            if "=> Send header" in line:
-                break
-            if status := line.partition("<= Recv header: HTTP/")[2].split()[1:2]:
-                return int(status[0]) if status[0].isdecimal() else None
-        return None
+    def say(self, text: str) -> None:
+        """In the job's log."""
+        print(text, file=sys.stderr, flush=True)
 
     def end_helper(self) -> None:
         if self._pid:

@@ -4,54 +4,119 @@ from __future__ import annotations
 
 import os
 import re
-import sys
 import time
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from contextlib import closing
 
 from refcache.base.errors import Failure, explain_fault, surviving_faults
 from refcache.base.events import CacheUse
+from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.units import parse_time
-from refcache.base.urls import RepoUrl, digest
+from refcache.base.urls import RepoUrl
 from refcache.git.configfile import read_config_text
 from refcache.git.failures import sort_failure
 from refcache.git.http_trace import HttpTrace
 from refcache.git.runner import git_version
 from refcache.intercept.holdings import Holdings
-from refcache.intercept.host import HostSide
+from refcache.intercept.host import HostSide, last_status
 from refcache.intercept.job_repository import read_machine
 from refcache.intercept.listing import Listing
 from refcache.intercept.packets import FLUSH, RESPONSE_END, HungUpError, Peer, packet, payloads
 from refcache.intercept.records import Report, write_down
+from refcache.intercept.scope import cached_url, open_store
 from refcache.intercept.scratch import upload_pack
-from refcache.store import spares, stale
+from refcache.store import stale
 from refcache.store.directory import Store
-from refcache.store.layout import repository_key
 
-Listings = Sequence[tuple[bytes, bytes]]
-_REFS = "refs"  # a kind of spare: a response to `ls-refs`, dated by its file
+if TYPE_CHECKING:
+    from typing import Protocol
+
+    class WatchedHelper(Protocol):
+        """Git's HTTP helper, on the host or in a container. `HostSide` explains each method."""
+
+        git_dir: str
+
+        def trace(self) -> list[str] | None: ...
+        def dismiss_helper(self) -> None: ...
+        def say(self, text: str) -> None: ...
+
+
+Listings = Sequence[tuple[bytes, bytes]]  # `ls-refs` requests, each with its response
+
+
+def note_answer(
+    cache_dir: str, address: str, helper: HostSide, listings: Listings, *, succeeded: bool
+) -> None:
+    """Write down whether the server answered with no login, and the refs that it listed then."""
+    with surviving_faults("the relay", cache_dir):
+        store, lines = open_store(cache_dir), helper.trace()
+        if lines is None or not (url := cached_url(store, address)):
+            return
+        trace = _read_trace(lines)
+        # The trace doesn't show a client certificate. Asking git takes a process, so it comes last.
+        if trace.needed_no_login and read_machine(helper.git_dir).has_client_certificate:
+            return
+        stale.note_answer(store, url, trace, succeeded=succeeded)
+        if succeeded and trace.needed_no_login:
+            for request, response in listings:
+                if (listing := response.removesuffix(RESPONSE_END)).endswith(FLUSH):
+                    stale.save_listing(store, url, _question(request), listing)
+
+
+def find_stand_in(cache_dir: str, address: str, watch_helper: Callable[[], WatchedHelper]) -> StandIn | None:
+    """None unless the setting is on, and the repository has answered with no login lately enough."""
+    with surviving_faults("the relay", cache_dir):
+        store = open_store(cache_dir)
+        if (url := cached_url(store, address)) and (age := stale.usable_age(store, url)) is not None:
+            return StandIn(store, url, watch_helper(), age)
+    return None
+
+
+def _read_trace(lines: list[str], *, has_client_certificate: bool = False) -> HttpTrace:
+    trace = HttpTrace(has_client_certificate=has_client_certificate)
+    for line in lines:
+        trace.hear(line)
+    return trace
+
+
+def _question(request: bytes) -> str:
+    """What an `ls-refs` request asks for, without the lines that differ between clients."""
+    asked = (line for line in payloads(request) if line.startswith((b"ref-prefix", b"peel", b"symrefs")))
+    return repr(sorted(asked))
 
 
 class StandIn:
-    def __init__(self, store: Store, url: RepoUrl, host: HostSide) -> None:
-        self._store, self._url, self._host = store, url, host
-        self._age = stale.usable_age(store, url)
+    """Answers git from the cache, in the place of a server that has failed."""
+
+    def __init__(self, store: Store, url: RepoUrl, helper: WatchedHelper, age: float) -> None:
+        self._store, self._url, self._helper = store, url, helper
+        self._age = age  # of the oldest thing that we serve, in seconds
         self._holdings: Holdings | None = None
         self._id_length = 40
         self._report = Report()
 
     @property
     def patience(self) -> float | None:
-        """How long a silent server is waited for. Plain git waits for good."""
-        return None if self._age is None else self._store.settings.stall_timeout or None
+        """How long we wait for a silent server. Plain git would wait for ever."""
+        return self._store.settings.stall_timeout or None
+
+    @property
+    def has_taken_over(self) -> bool:
+        return self._holdings is not None
 
     def takes_over(self, *, was_silent: bool) -> bool:
-        """After a request that got no response."""
-        # Whatever goes wrong here, git's own error stands.
+        """Call this after a request that got no response. If it says no, git's own error stands."""
         with surviving_faults("the relay", self._store.root):
-            is_fault = was_silent or self._met_network_fault()
-            if self._age is not None and stale.is_covered(self._trace(), is_network_fault=is_fault):
-                return self._host.trace() is not None and self._open()
+            if (lines := self._helper.trace()) is None:
+                return False
+            git_dir = self._helper.git_dir
+            has_certificate = bool(git_dir) and read_machine(git_dir).has_client_certificate
+            trace = _read_trace(lines, has_client_certificate=has_certificate)
+            stale.note_answer(self._store, self._url, trace, succeeded=False)  # which heeds only a refusal
+            is_fault = was_silent or self._shows_network_fault(lines)
+            if stale.is_covered(trace, is_network_fault=is_fault) and self._open():
+                self._helper.dismiss_helper()
+                return True
         return False
 
     def capabilities(self) -> bytes:
@@ -85,40 +150,21 @@ class StandIn:
             self._report.has_succeeded = True
             request = git.message()
 
-    def conclude(self, listings: Listings, *, succeeded: bool) -> None:
-        with surviving_faults("the relay", self._store.root):
-            if self._holdings:
-                self._confess(self._holdings)
-            elif self._host.trace() is not None:
-                stale.note_answer(self._store, self._url, trace := self._trace(), succeeded=succeeded)
-                public_listings = listings if succeeded and trace.needed_no_login else ()
-                for request, response in public_listings:
-                    self._save_listing(request, response.removesuffix(RESPONSE_END))
-
-    def _confess(self, holdings: Holdings) -> None:
+    def conclude(self) -> None:
+        """If we have answered, tell the job how old the answer is, and log it."""
+        if not (holdings := self._holdings):
+            return
         report = self._report
-        report.use, report.outcome, report.note = (
-            CacheUse.HIT,
-            stale.STALE,
-            stale.stale_notice(self._age or 0),
-        )
-        if report.has_succeeded:
-            print(f"refcache: {report.note}", file=sys.stderr, flush=True)
-        try:
+        report.use, report.outcome, report.note = CacheUse.HIT, stale.STALE, stale.stale_notice(self._age)
+        with surviving_faults("the relay", self._store.root), closing(holdings):
+            if report.has_succeeded:
+                self._helper.say(f"refcache: {report.note}")
             write_down(self._store, self._url, report, holdings)
-        finally:
-            holdings.close()
 
-    def _trace(self) -> HttpTrace:
-        trace = HttpTrace(has_client_certificate=read_machine(self._host.git_dir).has_client_certificate)
-        for line in self._host.trace() or ():
-            trace.hear(line)
-        return trace
-
-    def _met_network_fault(self) -> bool:
-        status = self._host.last_status() or 200  # which may be a proxy's
-        notes = (line.partition("== Info: ")[2] for line in self._host.trace() or ())
-        # Curl's note that a certificate is good reads much like its complaint.
+    def _shows_network_fault(self, trace: list[str]) -> bool:
+        status = last_status(trace) or 200  # a 200 may be only a proxy's answer to CONNECT
+        notes = (line.partition("== Info: ")[2] for line in trace)
+        # Curl's note that a certificate is good reads much like its complaint that one is bad.
         complaints = [note for note in notes if note and not re.search(r"(?i)\b(ok|skipped)\b", note)]
         lines = complaints if status == 200 else [f"error: {status}"]
         return sort_failure(self._url.text, lines, 128).failure is Failure.NETWORK
@@ -132,27 +178,13 @@ class StandIn:
             self._holdings = holdings
         return bool(self._holdings)
 
-    def _listing_path(self, request: bytes) -> Path:
-        asked = sorted(
-            line for line in payloads(request) if line.startswith((b"ref-prefix", b"peel", b"symrefs"))
-        )
-        return spares.spare_path(
-            self._store, repository_key(self._url.identity), _REFS, digest(repr(asked), 16)
-        )
-
-    def _save_listing(self, request: bytes, response: bytes) -> None:
-        if response.endswith(FLUSH):
-            with spares.scratch_folder(self._store) as folder:
-                (folder / _REFS).write_bytes(response)
-                spares.keep(self._store, folder / _REFS, self._listing_path(request))
-
     def _list_refs(self, request: bytes) -> bytes:
         """As the server last did, or as the mirror has them if that is later."""
         assert self._holdings
-        mirror, path = self._holdings.mirror, self._listing_path(request)
+        mirror, path = self._holdings.mirror, stale.listing_path(self._store, self._url, _question(request))
         saved = os.stat(path).st_mtime if path.is_file() else 0
         fetched = (self._holdings.uses_mirror and parse_time(mirror.record().get("last_fetched"))) or 0
-        self._age = max(self._age or 0, time.time() - max(saved, fetched))
+        self._age = max(self._age, time.time() - max(saved, fetched))
         if self._age > (self._store.settings.stale_if_error or 0):
             raise LookupError("no recent list of these refs")
         if saved >= fetched:

@@ -6,6 +6,8 @@
 _rc_spare_git='@spare_git@'
 # How many processes may write a checkout's files.
 _rc_workers='@workers@'
+# The folder of the cache's config files. It is empty in a container, which can't see them.
+_rc_settings='@settings@'
 
 # Find our own folder on PATH (_rc_here), the first git after it (_rc_git), and PATH without us (_rc_rest).
 # shellcheck disable=SC3028 # Behind launcher.sh, $0 is the launcher. Other shells fall back to $0.
@@ -37,6 +39,23 @@ PATH=${_rc_rest#:}
 # Most of a checkout's commands are these. They run no other program, so they need no variable restored.
 case $1 in config | rev-parse | version) exec "$_rc_git" "$@" ;; esac
 
+# Succeeds if `stale-if-error` seems to be on. A wrong yes only starts the relay, which reads the setting properly.
+_rc_covers_outages() {
+    # For a container, the listener on the host keeps this file up to date.
+    [ -n "$REFCACHE_STALE_IF_ERROR" ] || [ -e "$_rc_here/refcache-git-core/pipes/covers-outages" ] && return 0
+    for _rc_file in config config-newer config-extra; do
+        _rc_file=$_rc_settings/$_rc_file.toml
+        [ -n "$_rc_settings" ] && [ -f "$_rc_file" ] || continue
+        while read -r _rc_line || [ -n "$_rc_line" ]; do
+            case ${_rc_line%%#*} in
+            *\"off\" | *\"0\" | *false) ;;
+            *[Ss][Tt][Aa][Ll][Ee]*=*) return 0 ;;
+            esac
+        done <"$_rc_file"
+    done 2>/dev/null
+    return 1
+}
+
 # Sets these:
 #   _rc_fetches   if the command may download something that the cache can help with
 #   _rc_writes    if it writes a whole tree of files
@@ -45,8 +64,6 @@ case $1 in config | rev-parse | version) exec "$_rc_git" "$@" ;; esac
 #   _rc_options   git's own options, before the command's name, as `"${1}" "${2}"` for eval
 _rc_read_arguments() {
     _rc_options='' _rc_count=0 _rc_fetches='' _rc_writes='' _rc_lfs='' _rc_only_new=1
-    # With `stale-if-error`, even a reused workspace may need the cache.
-    [ -e "$_rc_here/covers-outages" ] && _rc_only_new=
     while :; do
         case $1 in
         -C | -c | --git-dir | --work-tree | --namespace | --config-env | --attr-source)
@@ -60,6 +77,8 @@ _rc_read_arguments() {
         _rc_options="$_rc_options \"\${$((_rc_count += 1))}\""
         shift
     done
+    # With `stale-if-error`, even a reused workspace may need the cache.
+    case $1 in fetch | pull | submodule | remote) _rc_covers_outages && _rc_only_new= ;; esac
     case $1 in clone | checkout | switch | reset | restore | pull | merge | worktree | submodule) _rc_lfs=1 ;; esac
     case $1 in
     lfs) case $2 in fetch | pull) _rc_lfs=1 ;; esac ;;

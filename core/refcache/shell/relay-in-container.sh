@@ -77,11 +77,35 @@ _rc_place() {
     git cat-file -e "$2"
 }
 
+# Copies from git's trace what tells an outage from a refusal. The values of headers may be secrets, and stay here.
+_rc_filter_trace() {
+    _rc_count=0
+    while IFS= read -r _rc_line; do
+        case $_rc_line in
+        *'<= Recv header: HTTP/'* | *'<= Recv header: '[Cc]ontent-[Tt]ype:*) ;;
+        *'=> Send header: '*) _rc_line=${_rc_line#*header: } && _rc_line="=> Send header: ${_rc_line%%:*}:" ;;
+        *' header: '* | *[[@]* | *user* | *cookie* | *://*) continue ;;
+        *'== Info: '*) ;;
+        *) continue ;;
+        esac
+        # The host reads these only after a failure, and a full pipe would stop the helper.
+        [ $((_rc_count += ${#_rc_line} + 1)) -gt 60000 ] || printf '%s\n' "$_rc_line"
+    done
+}
+
+_rc_run_helper() {
+    if [ -n "$_rc_tracing" ] && [ -p "$_rc_slot.raw-trace" ]; then
+        exec 3<>"$_rc_slot.raw-trace"
+        export GIT_TRACE_CURL=3 GIT_TRACE_CURL_NO_DATA=1
+    fi
+    _rc_exec "$_rc_program" "$@"
+}
+
 # Ends every child, and exits with _rc_status.
 _rc_finish() {
     exec 7>&- 2>/dev/null
     # shellcheck disable=SC2086 # Those that have ended are empty.
-    kill $_rc_ticking $_rc_hearing $_rc_sending $_rc_helping
+    kill $_rc_ticking $_rc_hearing $_rc_sending $_rc_helping $_rc_tracing
     wait
     exit "$_rc_status"
 }
@@ -100,13 +124,18 @@ _rc_relay() {
     done
 
     # From here on git has spoken, and there is no way back.
-    _rc_status=128 _rc_silent=0 _rc_limit=$_rc_silent_seconds _rc_ended=
+    _rc_status=128 _rc_silent=0 _rc_limit=$_rc_silent_seconds _rc_ended='' _rc_dismissed=''
     trap _rc_finish EXIT
     _rc_child heard cat <&9 >&3 2>/dev/null &
     _rc_hearing=$!
     _rc_child sent cat <&4 2>/dev/null &
     _rc_sending=$!
-    _rc_child ended _rc_exec "$_rc_program" "$@" <&5 >&6 &
+    # The host asks for the trace when `stale-if-error` covers this repository.
+    if [ "$_rc_code" = trace ] && [ -z "$GIT_TRACE_CURL$GIT_CURL_VERBOSE" ]; then
+        _rc_child traced _rc_filter_trace <>"$_rc_slot.raw-trace" 1<>"$_rc_slot.trace" &
+        _rc_tracing=$!
+    fi 2>/dev/null
+    _rc_child ended _rc_run_helper "$@" <&5 >&6 &
     _rc_helping=$!
     exec 3>&- 4>&- 5>&- 6>&- 9>&-
     trap exit HUP INT TERM
@@ -116,6 +145,11 @@ _rc_relay() {
         case $_rc_news in
         alive) [ -z "$_rc_sending" ] || _rc_silent=0 ;;
         offer) { _rc_place $_rc_code >&2 && echo placed; } 2>/dev/null </dev/null 1<>"$_rc_slot.reply" ;;
+        dismissed)
+            # The cache answers in the server's place, so the helper's failure is not git's.
+            [ -z "$_rc_helping" ] || kill "$_rc_helping" 2>/dev/null
+            _rc_helping='' _rc_dismissed=1 ;;
+        say) printf '%s\n' "$_rc_code" >&2 ;;
         heard) _rc_hearing= ;;
         sent) _rc_sending='' _rc_silent=0 _rc_limit=$_rc_closing_seconds ;;
         ended) _rc_helping='' _rc_ended=$_rc_code ;;
@@ -123,7 +157,9 @@ _rc_relay() {
             { echo "error: refcache's relay on the host has stopped answering" >&2; exit; } ;;
         esac
     done
-    [ "$_rc_ended" = 0 ] && _rc_status=0
+    if [ "$_rc_ended" = 0 ] || [ -n "$_rc_dismissed" ]; then
+        _rc_status=0
+    fi
 }
 
 _rc_try_relay() {

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import os
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from refcache.base.system.files import read_record, whole_number
+from refcache.base.system.files import is_real_dir, read_record, read_small, scan, whole_number
 from refcache.base.text import count
 from refcache.base.units import DAY, HOUR, MINUTE
-from refcache.base.urls import RepoUrl
+from refcache.base.urls import RepoUrl, digest
 from refcache.git.http_trace import HttpTrace
 from refcache.store.directory import Store
 from refcache.store.layout import repository_key
+from refcache.store.room import has_room_to_keep
 
 STALE = "stale"  # the outcome in the history
+_SHORTEST_LIFETIME = 7 * DAY  # of a record. The setting may yet be turned on, with a long age.
+_SMALL_LISTING = 100_000  # bytes, which are written even below the floor
+_MOST_LISTINGS = 8  # for each repository. Each pull request's job asks for another.
 
 
 def note_answer(store: Store, url: RepoUrl, trace: HttpTrace, *, succeeded: bool) -> None:
@@ -30,7 +36,50 @@ def note_answer(store: Store, url: RepoUrl, trace: HttpTrace, *, succeeded: bool
             path.unlink(missing_ok=True)
         elif succeeded and trace.needed_no_login:
             store.make_dir(path.parent)
-            store.write_record(path, {"url": url.text, "answered": int(time.time())})
+            if is_real_dir(path.parent):
+                if not path.exists():  # so that even a cache that is never pruned doesn't pile them up
+                    _remove(expired_records(store))
+                store.write_record(path, {"url": url.text, "answered": int(time.time())})
+
+
+def listing_path(store: Store, url: RepoUrl, question: str) -> Path:
+    """The file for the refs that the server last listed for this question. Its time is the listing's."""
+    return _record_path(store, url).with_suffix(f".{digest(question, 16)}.refs")
+
+
+def save_listing(store: Store, url: RepoUrl, question: str, listing: bytes) -> None:
+    path = listing_path(store, url, question)
+    if read_small(path) == listing:
+        os.utime(path)
+    elif not is_real_dir(path.parent):
+        return
+    elif len(listing) < _SMALL_LISTING or has_room_to_keep(store, len(listing)):
+        store.write(path, listing)
+        key = repository_key(url.identity)
+        ours = (file for file in _files(store) if file.name.startswith(key) and file.name.endswith(".refs"))
+        _remove(Path(file.path) for file in sorted(ours, key=_age)[_MOST_LISTINGS:])
+
+
+def expired_records(store: Store) -> list[Path]:
+    lifetime = max(store.settings.stale_if_error or 0, _SHORTEST_LIFETIME)
+    return [Path(file.path) for file in _files(store) if _age(file) > lifetime]
+
+
+def _files(store: Store) -> list[os.DirEntry[str]]:
+    found = scan(store.home / "public") if is_real_dir(store.home / "public") else []
+    return [file for file in found if file.name.endswith((".json", ".refs"))]
+
+
+def _age(file: os.DirEntry[str]) -> float:
+    with suppress(OSError):
+        return time.time() - file.stat(follow_symlinks=False).st_mtime
+    return 0
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
 
 
 def usable_age(store: Store, url: RepoUrl) -> float | None:

@@ -185,6 +185,60 @@ def test_a_cancelled_job_is_not_blamed_on_the_server(make_repo, server, cache, j
     assert "The job was cancelled" in failed.cause
 
 
+@pytest.mark.slow
+def test_a_clone_over_ssh_is_served(repo, sshd, cache, job, tmp_path):
+    sshd.spying_client(tmp_path / "bin")
+    for name in ("first", "second"):
+        assert job.run(f"git clone -q git@127.0.0.1:acme/app.git {name}").stderr == ""
+        wait_for(job.has_only_its_listener)
+    assert outcomes(cache, 2) == ["miss", "hit"]
+    assert repository_state(job.workspace / "second") == repository_state(job.workspace / "first")
+    refused = shell("git clone -q git@127.0.0.1:acme/gone.git", job.workspace, job.variables)
+    assert (refused.returncode, "does not appear to be a git repository" in refused.stderr) == (128, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [503, "closed", "silent", 403])
+def test_stale_if_error_may_be_turned_on_while_a_job_runs(repo, server, cache, job, fault):
+    shell(f"git clone -q {repo.url} reused", job.workspace)
+    tip = repo.commit()
+    cache.warm([repo.url])
+    if fault == "closed":
+        server.close()
+    elif fault == "silent":
+        server.stall = "answer"
+        refcache("config", "stall-timeout", "1s")
+    else:
+        server.fail_with = fault
+    refcache("config", "stale-if-error", "1h")
+    wait_for((job.core / "pipes/covers-outages").exists)
+    line = f"git clone -q {repo.url} new && cd reused && git pull -q && git rev-parse HEAD"
+    done = shell(line, job.workspace, job.variables)
+    served = (0, f"{tip}\n", 2) if fault != 403 else (128, "", 0)
+    assert (done.returncode, done.stdout, done.stderr.count("(stale-if-error)")) == served, done.stderr
+    refcache("config", "stale-if-error", "off")
+    wait_for(lambda: job.has_only_its_listener() and not (job.core / "pipes/covers-outages").exists())
+    assert list(job.core.glob("pipes/*trace")) == []
+
+
+@pytest.mark.slow
+def test_a_containers_word_does_not_make_a_repository_public(repo, server, cache, job):
+    refcache("config", "stale-if-error", "1h")
+    job.run(f"git clone -q {repo.url} before")
+    outcomes(cache, 1)
+    server.fail_with = 503
+    assert shell(f"git clone -q {repo.url} during", job.workspace, job.variables).returncode == 128
+
+
+def test_the_trace_that_leaves_a_container_has_no_secret(repo, server, job, tmp_path):
+    server.token = "s3cret"
+    url, header = repo.url.replace("//", "//s3cret:s3cret@"), "-c http.extraHeader=Private-Token:s3cret"
+    shell(f"GIT_TRACE_CURL={tmp_path}/trace GIT_TRACE_REDACT=0 git {header} ls-remote {url}", tmp_path)
+    function = f"sed -n '/^_rc_filter_trace/,/^}}/p' '{job.core}/refcache-dispatch'"
+    sent = shell(f'eval "$({function})"; _rc_filter_trace <trace', tmp_path).stdout
+    assert "HTTP/1.1 401" in sent and "Authorization:\n" in sent and "s3cret" not in sent
+
+
 def test_a_server_that_breaks_off_is_blamed(make_repo, server, cache, job):
     repo = make_repo("acme/big", bulk=500_000)
     server.cut_after = 100_000

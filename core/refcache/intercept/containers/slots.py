@@ -17,6 +17,7 @@ from refcache.base.text import printable
 
 PIPES, CLAIMS = "pipes", "claims"
 _NAMES = ("from-git", "to-git", "from-helper", "to-helper", "news")  # a container looks for the last
+_COVERS_OUTAGES = "covers-outages"
 _F_SETPIPE_SZ = 1031
 _PACK_PIPE_BYTES = 1 << 20
 
@@ -102,6 +103,14 @@ class Slots:
         """From now on, git runs plain."""
         for descriptor in list(self.free):
             self.take(descriptor).close()
+
+    def show_whether_outages_are_covered(self, is_on: bool) -> None:
+        """A container can't read the setting `stale-if-error`, so git.sh looks for this file."""
+        if not is_on:
+            self.unlink(_COVERS_OUTAGES)
+            return
+        with suppress(OSError):
+            os.close(self.make_file(_COVERS_OUTAGES))
 
     def make_file(self, name: str) -> int:
         descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, dir_fd=self._folder)

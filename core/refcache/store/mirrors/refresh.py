@@ -63,7 +63,7 @@ def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh,
         refs, use = update(mirror, cached, wanted, trace)
     except GitError as error:
         is_down = error.failure is Failure.NETWORK
-        if trace and age is not None and stale.is_covered(trace, is_network_fault=is_down):
+        if age is not None and stale.is_covered(trace, is_network_fault=is_down):
             notice = stale.stale_notice(age)
         elif stale_ok and is_down:
             notice = "Serving from the cache, which may be out of date."
@@ -79,9 +79,7 @@ def serve(mirror: Mirror, cached: Refs | None, wanted: Wanted, refresh: Refresh,
     return Served(refs, resolved._replace(commit=commit), use, asked_remote=True)
 
 
-def _new_trace(mirror: Mirror) -> HttpTrace | None:
-    if not mirror.store.settings.stale_if_error:
-        return None
+def _new_trace(mirror: Mirror) -> HttpTrace:
     return HttpTrace(has_client_certificate=mirror.git.machine.has_client_certificate)
 
 
@@ -132,8 +130,7 @@ def update(
     mirror: Mirror, cached: Refs | None, wanted: Wanted | None, trace: HttpTrace | None = None
 ) -> tuple[Refs, CacheUse]:
     """Make or refresh the mirror. With `wanted`, also fetch that if no branch or tag brings it."""
-    if not (trace := trace or _new_trace(mirror)):
-        return _update(mirror, cached, wanted)
+    trace = trace or _new_trace(mirror)
     traced = Mirror(mirror.store, mirror.url, mirror.git._replace(http_trace=trace), mirror.path)
     result = None
     try:
