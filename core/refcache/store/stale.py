@@ -24,11 +24,11 @@ _MOST_LISTINGS = 8  # for each repository. Each pull request's job asks for anot
 
 
 def note_answer(store: Store, url: RepoUrl, trace: HttpTrace, *, succeeded: bool) -> None:
-    """Record whether the repository can be read without a login. Call this after every request, even a failed
-    one.
+    """Record whether the repository can be read without a login. It never fails.
 
-    A request with a login doesn't show who else may read the repository, so it changes nothing. This never
-    fails.
+    Call it after every request, even a failed one. Do so while the setting is off too, because an admin may
+    turn it on only during an outage. A request with a login doesn't show who else may read the repository, so
+    it changes nothing.
     """
     path = _record_path(store, url)
     with suppress(OSError):

@@ -18,7 +18,7 @@ _QUIET_SECONDS = 0.3  # the container's shell may be a little behind its helper
 
 
 class ContainerHelper:
-    """Does for `StandIn` what `LocalHelper` does on the host. relay-in-container.sh has the other side."""
+    """Does for `StandIn` what `HostSide` does on the host. relay-in-container.sh has the other side."""
 
     git_dir = ""
 

@@ -16,7 +16,6 @@ from refcache.base.urls import parse_url
 
 
 class JobClone(NamedTuple):
-    git_dir: Path
     objects: Path  # git-lfs's own folder of them
     address: str  # of the remote, after `insteadOf`
     skips_some_paths: bool  # by lfs.fetchinclude or lfs.fetchexclude
@@ -38,7 +37,7 @@ def find_admitted_clone(git_lfs: str, remote: str, longest_job: float) -> JobClo
     if time.time() - when > longest_job or not any(_is_same_repository(address, one) for one in sources):
         return None
     skips_some_paths = bool(told.get("FetchInclude") or told.get("FetchExclude"))
-    return JobClone(git_dir, Path(told["LocalMediaDir"]), address, skips_some_paths)
+    return JobClone(Path(told["LocalMediaDir"]), address, skips_some_paths)
 
 
 def _output(*command: str) -> str:

@@ -29,14 +29,17 @@ def operands_of(arguments: list[str]) -> list[str] | None:
     return operands
 
 
-def objects_to_download(git_lfs: str, arguments: list[str], git_dir: str) -> dict[str, int]:
+def objects_to_download(git_lfs: str, arguments: list[str], lfs_folder: str) -> dict[str, int]:
     """The size of each, by its id. `arguments` start with `fetch` or `pull`."""
     # The agent imports this module too, and needs none of these.
     import subprocess
     import tempfile
 
+    from refcache.base.system.files import scan
+
+    earlier_logs = {log.path for log in scan(f"{lfs_folder}/logs")}
     # git-lfs keeps an agent's output to itself, so the agent inherits a file with no name for its list.
-    with tempfile.TemporaryFile(dir=git_dir) as requests:
+    with tempfile.TemporaryFile(dir=lfs_folder) as requests:
         subprocess.run(
             [git_lfs, "fetch", *arguments[1:]],
             env=_environment(requests.fileno(), is_pull=arguments[0] == "pull"),
@@ -48,6 +51,8 @@ def objects_to_download(git_lfs: str, arguments: list[str], git_dir: str) -> dic
         )
         requests.seek(0)
         found = re.findall(rb"(?m)^([0-9a-f]{64}) ([1-9][0-9]*)$", requests.read())
+    for log in {log.path for log in scan(f"{lfs_folder}/logs")} - earlier_logs:
+        os.unlink(log)  # if git-lfs has crashed, the real run logs that again
     return {oid.decode(): int(size) for oid, size in found}
 
 
@@ -69,6 +74,8 @@ def _environment(list_descriptor: int, *, is_pull: bool) -> dict[str, str]:
         settings.append(("lfs.fetchrecentalways", "false"))  # which only `fetch` obeys
     logs = ("GIT_TRACE", "GIT_LFS_PROGRESS")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(logs)}
+    # In a partial clone, git would fetch the pointers that it lacks. The rehearsal fails instead.
+    environment["GIT_ALLOW_PROTOCOL"] = "none"
     return environment | {"GIT_CONFIG_PARAMETERS": config_parameters(environment, settings)}
 
 

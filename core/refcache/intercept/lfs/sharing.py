@@ -75,7 +75,7 @@ class Sharing:
 
     def provide_for_download(self, arguments: list[str]) -> None:
         with self._giving_up_on_errors():
-            wanted = objects_to_download(self._git_lfs, arguments, str(self._clone.git_dir))
+            wanted = objects_to_download(self._git_lfs, arguments, str(self._clone.objects.parent))
             self._provide(wanted, is_all=True)
 
     def provide_for_smudge(self, oid: str, size: int) -> None:
