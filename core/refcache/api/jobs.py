@@ -16,7 +16,6 @@ from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.system.files import scan
 from refcache.git.auth import Credentials
 from refcache.store.directory import Store
-from refcache.store.watchers import running_watcher
 
 if TYPE_CHECKING:
     from refcache.checkout.options import CheckoutOptions, CheckoutResult
@@ -79,7 +78,7 @@ def serve_checkout(
 
 def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | None:
     from refcache.api.upkeep.after_job import release
-    from refcache.checkout.request import real
+    from refcache.base.system.files import real
     from refcache.disk.workspaces.directories import forget_stale_records
     from refcache.store.workspace_leases import end_checkout
 
@@ -186,6 +185,8 @@ def leave_watcher(store: Store, workspace: Path) -> None:
 
     if not (worker := our_worker()):
         return
+    from refcache.store.watchers import running_watcher
+
     if (running := running_watcher(store)) and not running.for_a_job:
         return
     from refcache.intercept.shells import python_words

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refcache.base.system.files import read_small, remove, scan, unique_name, walk_files
+from refcache.base.system.files import is_real_dir, read_small, remove, scan, unique_name, walk_files
 from refcache.base.urls import RepoUrl, digest
 from refcache.git.auth import Access, Credentials
 from refcache.git.configfile import Config, render_config
+from refcache.store.checkout_state import read_state
 
 _PREFIX = "refcache-credentials-"
 # Where the runner mounts RUNNER_TEMP in the containers of Docker actions.
@@ -147,3 +148,14 @@ def remove_references(git_dir: Path) -> None:
         if _PREFIX.encode() in (text := read_small(config)):
             lines = text.splitlines(keepends=True)
             config.write_bytes(b"".join(line for line in lines if _PREFIX.encode() not in line))
+
+
+def release_credentials(path: Path) -> None:
+    """Remove a checkout's secrets.
+
+    This doesn't run git, since the job may have changed the workspace's config.
+    """
+    remove_secrets(path, read_state(path / ".git").get("secrets"))
+    if is_real_dir(path / ".git"):
+        with suppress(PermissionError):
+            remove_references(path / ".git")

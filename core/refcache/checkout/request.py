@@ -7,7 +7,7 @@ from pathlib import Path
 
 from refcache.base.errors import InputError
 from refcache.base.lean_typing import NamedTuple
-from refcache.base.system.files import is_real_dir
+from refcache.base.system.files import is_real_dir, real
 from refcache.base.urls import GITHUB, RepoUrl
 from refcache.checkout.context import Sparse
 from refcache.checkout.options import CheckoutOptions
@@ -29,12 +29,6 @@ class CheckoutRequest(NamedTuple):
         sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)
         # Last, since it may remove a file that is in the way.
         return cls(options, url, wanted, sparse, choose_destination(url, options, cache_root))
-
-
-def real(path: str | Path) -> Path:
-    if "\0" in str(path):
-        raise InputError("A path can't hold a NUL character.")
-    return Path(os.path.realpath(os.path.expanduser(path)))
 
 
 def choose_source(repository: str, options: CheckoutOptions, credentials: Credentials) -> RepoUrl:

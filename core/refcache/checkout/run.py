@@ -11,9 +11,9 @@ from refcache.base.errors import CacheError, InputError, explain
 from refcache.base.events import CacheUse, Level, Work
 from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.parallel import run_all
-from refcache.base.system.files import is_real_dir, make_accessible
+from refcache.base.system.files import make_accessible
 from refcache.checkout.context import CheckoutContext, Target
-from refcache.checkout.credentials import Secrets, remove_references, remove_secrets
+from refcache.checkout.credentials import Secrets, release_credentials
 from refcache.checkout.options import CheckoutOptions, CheckoutResult
 from refcache.checkout.repository import check_out
 from refcache.checkout.request import CheckoutRequest
@@ -21,7 +21,6 @@ from refcache.git.auth import Credentials
 from refcache.git.runner import OLDEST_GIT, Git, git_version
 from refcache.store import locks
 from refcache.store.borrowers import end_leases, take_over
-from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
 from refcache.store.mirrors.refresh import Refresh
 
@@ -147,14 +146,3 @@ def _order_mirrors(context: CheckoutContext, unmirrored: list[Filled], work: Wor
             )
     except OSError as error:
         work.warn(f"The mirror is not being filled. {explain(error)}")
-
-
-def release_credentials(path: Path) -> None:
-    """Remove a checkout's secrets.
-
-    This doesn't run git, since the job may have changed the workspace's config.
-    """
-    remove_secrets(path, read_state(path / ".git").get("secrets"))
-    if is_real_dir(path / ".git"):
-        with suppress(PermissionError):
-            remove_references(path / ".git")

@@ -71,7 +71,7 @@ class EntryKind(ItemKind):
         """The fields of the item that are particular to this kind."""
         return {"repositories": (entry.repository,)}
 
-    def with_what_the_disk_shows(self, item: DiskItem, host: LocalHost) -> DiskItem:
+    def with_details_from_disk(self, item: DiskItem, host: LocalHost) -> DiskItem:
         return item
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
@@ -88,7 +88,7 @@ class EntryKind(ItemKind):
         mount = host.mounts.holding(str(host.store.root))
         count_inodes = Disk.at(host.cache_disk).may_lack_inodes
         for entry in entries:
-            item = self.with_what_the_disk_shows(self.item_of(entry, host.cache_disk), host)
+            item = self.with_details_from_disk(self.item_of(entry, host.cache_disk), host)
             if count_inodes:
                 item = replace(item, inodes=Walk([entry.path], host.work).freeable_inodes)
             if mount and mount.type == "overlay" and host.store.is_immovable(entry.path):

@@ -55,7 +55,7 @@ def on_the_network(path: Path, host: LocalHost) -> Reason | None:
 
 
 def belongs_to_another(owner: JobUser) -> Reason | None:
-    if owner.within_our_rights:
+    if owner.may_be_acted_for:
         return None
     return Reason.kept("another user's", f"only {owner} or root may remove it")
 

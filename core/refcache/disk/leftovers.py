@@ -26,18 +26,22 @@ from refcache.store.mirrors.health import debris
 from refcache.store.spares import stale_spares
 from refcache.store.stale import expired_records
 
-# Writing a record takes microseconds, and its writer tries again if we do take the file.
+# A temporary record older than this is a leftover. Writing one takes microseconds, and the writer tries again
+# if we delete it.
 _RECORD_WRITE_SECONDS = 1
 
 
 class Leftover(NamedTuple):
     path: Path
     what: str
-    key: str | None = None  # whose write lock a living owner would hold
+    key: str | None = None  # the write lock that its owner would hold, if it were still alive
 
 
 def find_leftovers(store: Store, strays: Iterable[str], mirrors: Iterable[Entry]) -> list[Leftover]:
-    """`strays` are the unknown things that a scan saw, and `mirrors` those worth looking into."""
+    """Find the leftovers.
+
+    `strays` are the unknown paths that a scan saw, and `mirrors` are those to look into.
+    """
     found = [*_in_own_folders(store), *_of_other_tools(strays)]
     for mirror in mirrors:
         key = repository_key(mirror.repository)
@@ -125,7 +129,7 @@ def _delete_emptied(path: Path, work: Work) -> None:
     """What was taken out of a workspace is deleted as the user who took it."""
     with suppress(FileNotFoundError):
         user = JobUser.behind(path.lstat())
-        if not (user and user.within_our_rights):
+        if not (user and user.may_be_acted_for):
             raise CacheError(f"{path} is not known to be this user's to delete.")
         if problems := SetAside(Rights(user)).delete([path], work):
             raise CacheError(f"Can't delete {problems[0].rstrip('.')}.")

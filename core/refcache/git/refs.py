@@ -10,6 +10,9 @@ from refcache.base.lean_typing import NamedTuple
 HEADS = "refs/heads/"
 TAGS = "refs/tags/"
 OURS = "refs/refcache/"  # in a mirror, holds pull refs and commits that were fetched on demand
+# Refs as a job in a container reported them. They keep objects alive, but no checkout trusts them to be the
+# remote's.
+REPORTED = f"{OURS}reported/"
 _FORBIDDEN_IN_REF = r"[\x00-\x20\x7f~^:?*\[\\]|\.\.|@\{|//|^[-/.]|/\.|[/.]$|\.lock(/|$)|^@$"
 
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from refcache.base.lean_typing import NamedTuple
-from refcache.git.refs import HEADS, OURS, TAGS
+from refcache.git.refs import HEADS, OURS, REPORTED, TAGS
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.request import FetchRequest
-from refcache.store.mirrors.job_packs import REPORTED
 
 # For a request with a depth, the server reads the files of each commit that we name.
 _TIPS_FOR_A_DEPTH, _TIPS_FOR_HISTORY = 8, 256

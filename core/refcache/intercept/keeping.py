@@ -9,14 +9,13 @@ from pathlib import Path
 
 from refcache.base.errors import InputError
 from refcache.git.pack_index import PackIndex, with_index
-from refcache.git.refs import HEADS, OURS, TAGS, Refs, Wanted
+from refcache.git.refs import HEADS, OURS, REPORTED, TAGS, Refs, Wanted
 from refcache.intercept.answer import Answer
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.request import FetchRequest, UnusualError
 from refcache.intercept.room import require_room_to_keep
 from refcache.store.mirrors import job_packs
 from refcache.store.mirrors.health import packs as packs_of
-from refcache.store.mirrors.job_packs import REPORTED
 from refcache.store.mirrors.shallow_copy import MOST_COMMITS, Fetched
 from refcache.store.room import has_room_to_keep
 

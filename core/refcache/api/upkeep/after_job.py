@@ -10,10 +10,10 @@ from pathlib import Path
 from refcache.api.upkeep.maintain import maintain_if_needed, open_mirror
 from refcache.base.errors import BusyError, CacheError, GitError, explain
 from refcache.base.events import Work
+from refcache.base.system.files import real
 from refcache.base.system.mounts import MountTable
 from refcache.base.units import HOUR, format_time
-from refcache.checkout.request import real
-from refcache.checkout.run import release_credentials
+from refcache.checkout.credentials import release_credentials
 from refcache.disk.disks import read_disks
 from refcache.disk.enforcing import Occasion, enforce_policy
 from refcache.disk.plan import Plan

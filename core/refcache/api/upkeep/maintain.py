@@ -13,7 +13,7 @@ from refcache.base.events import Progress, Work
 from refcache.base.system.sizes import disk_space, measure
 from refcache.base.units import DAY, format_size, format_time, parse_time
 from refcache.base.urls import parse_url
-from refcache.git.refs import OURS
+from refcache.git.refs import OURS, REPORTED
 from refcache.git.runner import Git, git_version
 from refcache.store import ledger, locks
 from refcache.store.borrowers import Borrowers
@@ -22,7 +22,6 @@ from refcache.store.entries.entry import Entry
 from refcache.store.mirrors import packs
 from refcache.store.mirrors.health import loose_objects
 from refcache.store.mirrors.health import packs as list_packs
-from refcache.store.mirrors.job_packs import REPORTED
 from refcache.store.mirrors.mirror import Mirror
 from refcache.store.room import room_for_fetches
 

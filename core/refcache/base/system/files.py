@@ -53,6 +53,13 @@ def walk_files(
                 pending.append(entry.path)
 
 
+def real(path: str | Path) -> Path:
+    """The real path of one that a person gave, which may start with ~."""
+    if "\0" in str(path):
+        raise InputError("A path can't hold a NUL character.")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 def is_real_dir(path: str | Path) -> bool:
     try:
         return stat.S_ISDIR(os.lstat(path).st_mode)

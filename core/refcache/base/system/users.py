@@ -71,7 +71,7 @@ class JobUser(NamedTuple):
         return account.pw_name if (account := self.account) else f"uid {self.uid}"
 
     @property
-    def within_our_rights(self) -> bool:
+    def may_be_acted_for(self) -> bool:
         """Whether we can act for this user without having more rights than they do."""
         return os.geteuid() in (0, self.uid) or self.uid == 0
 

@@ -10,8 +10,8 @@ from refcache.agents.this_job import current_job
 from refcache.api.cache import Cache
 from refcache.base.errors import CacheError
 from refcache.base.events import Work
+from refcache.base.system.files import real
 from refcache.checkout.options import CheckoutOptions
-from refcache.checkout.request import real
 from refcache.cli import flags
 from refcache.cli.flags import Add, Namespace
 from refcache.cli.opening import open_cache

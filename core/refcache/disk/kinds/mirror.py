@@ -27,7 +27,7 @@ class Mirrors(EntryKind):
     plural = "Mirrors"
     cost = "The next job downloads the repository again."
 
-    def with_what_the_disk_shows(self, item: DiskItem, host: LocalHost) -> DiskItem:
+    def with_details_from_disk(self, item: DiskItem, host: LocalHost) -> DiskItem:
         entry, item = entry_of(item), without_lfs(item, host)
         if _has_linked_packs(entry):
             item = with_links(item, shared_files(entry.path / "objects"))
@@ -39,9 +39,10 @@ class Mirrors(EntryKind):
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
         entry, copied, spare_bytes = entry_of(item), 0, 0
         if terms.borrowed is Borrowed.DETACH:
-            # Before the locks, since copying may take long and jobs shouldn't wait for it.
+            # Detach before taking the locks. Copying may take long, and jobs shouldn't wait for it.
             for borrower in entry.borrowers:
-                # Another prune may have taken either of them. The check under the locks decides.
+                # Another prune may have removed the mirror or the workspace. The check under the locks will
+                # see that.
                 with suppress(FileNotFoundError):
                     copied += detach(host.store, entry, borrower, host.work)
             terms = replace(terms, borrowed=Borrowed.KEEP)
@@ -77,5 +78,5 @@ class ShallowCopies(EntryKind):
     plural = "Shallow copies"
     cost = "The next shallow fetch downloads its files again."
 
-    def with_what_the_disk_shows(self, item: DiskItem, host: LocalHost) -> DiskItem:
+    def with_details_from_disk(self, item: DiskItem, host: LocalHost) -> DiskItem:
         return without_lfs(item, host)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from refcache.base.errors import GitError, InputError
 from refcache.base.events import Progress, Work
-from refcache.base.system.files import read_record
+from refcache.base.system.files import as_list, read_record
 from refcache.base.system.sizes import measure
 from refcache.base.units import parse_time
 from refcache.git.refs import HEADS, TAGS, Refs
@@ -91,7 +91,7 @@ def _uses(record: Path) -> list[Use]:
     rows = read_record(record).get("recent")
     return [
         Use(moment, *map(str, row[1:4]))
-        for row in (reversed(rows) if isinstance(rows, list) else ())
+        for row in reversed(as_list(rows))
         if isinstance(row, list) and len(row) >= 4 and (moment := parse_time(row[0]))
     ]
 

@@ -18,16 +18,13 @@ from refcache.base.units import format_time
 from refcache.git.gitdir import write_config, write_packed_refs, write_ref
 from refcache.git.pack_index import with_index
 from refcache.git.ref_changes import bytes_to_change, change_refs, packed_size
-from refcache.git.refs import HEADS, OURS, Refs
+from refcache.git.refs import HEADS, Refs
 from refcache.store import locks
 from refcache.store.borrowers import Borrowers
 from refcache.store.mirrors.build import publish
 from refcache.store.mirrors.health import visible_damage
 from refcache.store.mirrors.mirror import Mirror
 
-# Refs as a job in a container reported them. They keep objects alive, but no checkout trusts them to be the
-# remote's.
-REPORTED = f"{OURS}reported/"
 _NO_DEFAULT_BRANCH = f"{HEADS}refcache/no-default-branch"
 _LOCK_SECONDS = 0.05  # whoever holds it longer is likely fetching the same commits
 
