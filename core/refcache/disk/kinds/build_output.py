@@ -27,7 +27,7 @@ class BuildOutputs(ItemKind):
     title = "Output"
     plural = "Build output"
     group = Workspaces.group
-    cost = "The clone stays. A job that doesn't clean first builds from scratch."
+    cost = "The clone stays, but an incremental build starts afresh."
     inside = Workspaces.name
     may_be_pointed_into = True
 

@@ -29,7 +29,7 @@ class _Folder(NamedTuple):
 
 class PackageCache(FolderKind):
     name = "package-cache"
-    title = "Cache"
+    title = "Packages"
     plural = "Package caches"
     group = "Package caches"
     cost = DOWNLOADS

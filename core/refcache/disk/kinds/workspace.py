@@ -33,7 +33,7 @@ from refcache.store import locks
 from refcache.store.workspace_leases import gate_path, place_tag
 
 BUILD_OUTPUT = "build-output"
-COST_OF_DEAD_OUTPUT = "Nothing: its next job would delete it anyway. The clone stays."
+COST_OF_DEAD_OUTPUT = "Its next job would delete it anyway. The clone stays."
 _OUR_BIN = unique_name()
 
 
