@@ -114,6 +114,9 @@ class Terminal:
             wait_for(lambda: words in self.shown, 90)
         assert words in self.shown, re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", self.shown)[-2500:]
 
+    def sees_after(self, earlier, words):
+        wait_for(lambda: words in self.shown.rpartition(earlier)[2], 90)
+
     def press(self, keys):
         os.write(self.keyboard, keys.encode("latin-1"))
 

@@ -7,8 +7,28 @@ from pathlib import Path
 
 from refcache_tui.app import RefcacheApp
 from refcache_tui.demo.stage import staged_demo
+from refcache_tui.hosts.app import HostsApp
 from tests.support.machine import PROJECT
-from tests.tui.driving import is_read, until
+from tests.tui.driving import is_read, screen_text, until
+from tests.tui.still_fleet import still_board
+
+
+def save(app, stage, file):
+    # Without the web fonts, so that a picture loads nothing from elsewhere.
+    picture = re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot())
+    # The same length, so that nothing shifts.
+    file.write_text(picture.replace(stage.root.name[-8:], "x" * 8))
+
+
+async def shoot_hosts(stage, folder, size, theme):
+    board = still_board({"workspace": 0.38, "docker-image": 0.27, "package-cache": 0.11, "mirror": 0.07})
+    app = HostsApp(stage.cache, board)
+    app.theme = theme
+    async with app.run_test(size=(size[0], min(size[1], 24))) as pilot:
+        await until(pilot, lambda: "7 of 8" in screen_text(app))
+        await pilot.pause(0.5)
+        save(app, stage, folder / "hosts.svg")
+    board.stop()
 
 
 async def tour(stage, folder, size, theme):
@@ -21,11 +41,7 @@ async def tour(stage, folder, size, theme):
         await pilot.pause(0.5)
         app._show_notice(None)
         await pilot.pause()
-        # Without the web fonts, so that a picture loads nothing from elsewhere.
-        picture = re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot())
-        # The same length, so that nothing shifts.
-        picture = picture.replace(stage.root.name[-8:], "x" * 8)
-        (folder / f"{name}.svg").write_text(picture)
+        save(app, stage, folder / f"{name}.svg")
 
     async with app.run_test(size=size) as pilot:
         await until(pilot, lambda: is_read(app))
@@ -36,7 +52,7 @@ async def tour(stage, folder, size, theme):
         await shoot("savings", "n", "5")
         await shoot("repository", "2", "enter")
         await shoot("largest", "L")
-        await shoot("history", "2", "4", "down")
+        await shoot("history", "2", "4", *["down"] * 3)
         await pilot.press("g", "2", *"/lint", "enter", "f", "escape", "g")
         await until(pilot, lambda: not app.tasks.active())
         stage.start_job()
@@ -53,7 +69,8 @@ async def tour(stage, folder, size, theme):
 def main(folder=PROJECT / "screenshots", size="124x34", theme="refcache-dark"):
     Path(folder).mkdir(exist_ok=True)
     with staged_demo() as stage:
-        asyncio.run(tour(stage, Path(folder), tuple(map(int, size.split("x"))), theme))
+        for visit in (shoot_hosts, tour):
+            asyncio.run(visit(stage, Path(folder), tuple(map(int, size.split("x"))), theme))
 
 
 if __name__ == "__main__":

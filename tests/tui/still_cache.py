@@ -1,9 +1,12 @@
 """A cache whose figures never change. Real sizes vary with git and the file system, and pictures mustn't."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from refcache import (
     Activity,
+    AgentJob,
+    AgentStatus,
     Borrower,
     Counts,
     Credentials,
@@ -12,6 +15,7 @@ from refcache import (
     DiskItem,
     DiskReport,
     Entry,
+    Expense,
     Folder,
     ItemKind,
     ItemState,
@@ -19,12 +23,13 @@ from refcache import (
     LogRecord,
     Progress,
     Reason,
-    RunnerStatus,
     Settings,
     Stats,
+    Trend,
 )
 from refcache.base.units import DAY, HOUR, format_time
-from refcache.disk.item import Dependent
+from refcache.disk.item import Dependent, Inner
+from refcache.disk.trend import sample_of
 from refcache.store.entries.detail import Use
 
 NOW = 1_790_000_000
@@ -77,9 +82,10 @@ KINDS = {
     each.name: each
     for each in (
         kind("checkout", "Workspace", "Workspaces", "Workspaces", "Its next job builds from scratch."),
+        kind("output", "Output", "Build output", "Workspaces", "The clone stays.", inside="checkout"),
         kind("image", "Docker", "Docker images", "Docker", "A job pulls it again."),
         kind("volume", "Docker", "Docker volumes", "Docker", "Its data is lost.", by_rule=False),
-        kind("packages", "Cache", "Package caches", "Package caches", "Jobs download them again."),
+        kind("packages", "Packages", "Package caches", "Package caches", "Jobs download them again."),
         kind("mirror", "Mirror", "Mirrors", "Git cache", "A job downloads it again.", in_cache=True),
         kind("snapshot", "Snapshot", "Snapshots", "Git cache", "It is made again.", in_cache=True),
     )
@@ -101,10 +107,17 @@ def item_of(entry):
     return item(str(entry.kind), name, entry.size_bytes, days, entry.path, reason=reason, dependents=users)
 
 
+def workspace(name, runner, size, days, **more):
+    more |= {"where": f"runner-{runner}", "repositories": (f"github.com/acme/{name}",)}
+    return item(
+        "checkout", f"acme/{name}, runner-{runner}", size, days, f"/srv/runner/{runner}/{name}", **more
+    )
+
+
 ITEMS = [
-    item("checkout", "acme/mono, runner-2", 96 * GB, 9, "/srv/runner/2/mono"),
-    item("checkout", "acme/mono, runner-1", 41 * GB, 0, "/srv/runner/1/mono", reason=Reason.in_use("CI #81")),
-    item("checkout", "acme/web, runner-1", 12 * GB, 40, "/srv/runner/1/web"),
+    workspace("mono", 2, 96 * GB, 9, inner=Inner("output", 31 * GB, 31 * GB, 1, Expense.NOTHING)),
+    workspace("mono", 1, 41 * GB, 0, reason=Reason.in_use("CI #81")),
+    workspace("web", 1, 12 * GB, 40),
     item("image", "acme/android:34", 31 * GB, 12),
     item("image", "acme/ci-base:11", 22 * GB, 70),
     item("image", "node:20", 1100 * MB, 0.2),
@@ -112,6 +125,19 @@ ITEMS = [
     item("packages", "Gradle", 38 * GB, 0, "/home/ci/.gradle/caches", reason=Reason.in_use("CI #81")),
     item("packages", "npm", 16 * GB, 27, "/home/ci/.npm/_cacache"),
 ]
+
+OTHERS = (
+    item(
+        "other",
+        "system journal",
+        18 * GB,
+        0,
+        "/var/log/journal",
+        reason=Reason.kept("not ours"),
+        cost="journalctl --vacuum-size=500M frees it.",
+    ),
+)
+GROWTH_A_DAY = {"acme/android:34": 4 * GB, "acme/mono, runner-1": 3 * GB, "system journal": GB // 2}
 
 
 def record(ago, name, job, outcome, seconds, **more):
@@ -132,7 +158,30 @@ HISTORY = [
         1.3,
         error="https://github.com/acme/pay refused access (HTTP 401).",
     ),
-    record(2 * DAY, "gitlab.com/tools/sdk", "CI / build #911", "miss", 95, fetched_bytes=840 * MB),
+    record(
+        2 * DAY,
+        "gitlab.com/tools/sdk",
+        "CI / build #911",
+        "miss",
+        95,
+        fetched_bytes=840 * MB,
+        agent="runner-2",
+    ),
+    LogRecord(
+        NOW - 3 * DAY,
+        "remove",
+        repository="gitlab.com/tools/sdk",
+        freed_bytes=800 * MB,
+        pid=812,
+        host="runner-07",
+        note="mirror, least recently used",
+        kind="mirror",
+        rule="the policy: min-free 10%",
+        by_policy=True,
+        free_bytes=48 * GB,
+        last_used=NOW - 29 * DAY,
+    ),
+    record(4 * DAY, "github.com/acme/web", "CI #7", "bypassed", 8, note="The disk is full."),
 ]
 
 
@@ -140,10 +189,12 @@ class StillCache:
     path = ROOT
     writable = True
     credentials = Credentials()
-    settings = Settings(max_size=50 * GB)
     setting_problems = ()
 
-    def __init__(self, entries=ENTRIES, items=ITEMS, disks=(DISK,), problems=()):
+    def __init__(
+        self, entries=ENTRIES, items=ITEMS, disks=(DISK,), problems=(), settings=None, unenforced=None
+    ):
+        self.settings, self._unenforced = settings or Settings(), unenforced
         self._entries, self._disks, self._problems = entries, disks, problems
         self.items = (*items, *map(item_of, entries))
 
@@ -163,28 +214,72 @@ class StillCache:
         return self._disks
 
     def report(self, **options):
-        return DiskReport(ROOT, "/", self._disks, self.items, KINDS, NOW, self._problems)
+        return DiskReport(ROOT, "/", self._disks, self.items, KINDS, NOW, self._problems, others=OTHERS)
+
+    def with_other_files(self, report, **options):
+        return report
+
+    def record_sizes(self, report):
+        pass
+
+    def trend(self):
+        def earlier(items, days):
+            return tuple(
+                replace(each, size_bytes=each.size_bytes - days * GROWTH_A_DAY.get(each.name, 0))
+                for each in items
+            )
+
+        now, samples = StillCache.report(self), []
+        for days in range(7, 0, -1):
+            disks = [
+                replace(
+                    disk, used_bytes=disk.used_bytes - days * sum(GROWTH_A_DAY.values()) * (disk.path == "/")
+                )
+                for disk in now.disks
+            ]
+            then = replace(
+                now,
+                now=NOW - days * DAY,
+                disks=disks,
+                items=earlier(now.items, days),
+                others=earlier(OTHERS, days),
+            )
+            samples.append(sample_of(then))
+        return Trend(samples)
+
+    def policy_problem(self):
+        return self._unenforced
 
     def found_repositories(self):
-        return ["https://github.com/acme/mono", "https://github.com/acme/web"]
+        return ["https://github.com/acme/mono", "https://github.com/acme/web", "https://github.com/acme/api"]
 
     def explore(self, item, report, cancel):
         sizes = {"build": (70 * GB, 8_200), "node_modules": (19 * GB, 181_000), "src": (6 * GB, 24_000)}
-        folders = [Folder(name, f"{item.path}/{name}", *figures) for name, figures in sizes.items()]
+        folders = [
+            Folder(name, f"{item.path}/{name}", *figures, changed=NOW - 9 * DAY)
+            for name, figures in sizes.items()
+        ]
         return Folder("mono", str(item.path), 96 * GB, 213_201, folders)
 
-    def files_in(self, folder):
-        return [("core.dump", 1 * GB)]
+    def dated_files_in(self, folder):
+        return [("core.dump", 1 * GB, NOW - 9 * DAY)]
 
-    def runners(self):
-        cure = f"Run `refcache setup /opt/actions-runner --cache-dir {ROOT}`."
-        return [RunnerStatus(Path("/opt/actions-runner"), "runner-07", False, f"is not set up. {cure}")]
+    def agents(self):
+        job = AgentJob("CI #81", Path("/srv/runner/1/mono"), NOW - 840)
+        problem = f"is not set up. Run `refcache setup /var/lib/jenkins --cache-dir {ROOT}`."
+        return [
+            AgentStatus("github", "runner-1", Path("/srv/runner/1"), "ci", True, True, (job,)),
+            AgentStatus("gitlab", "gitlab-1", Path("/etc/gitlab-runner"), "gitlab-runner", True, True, ()),
+            AgentStatus(
+                "jenkins", "jenkins", Path("/var/lib/jenkins"), "jenkins", True, False, None, problem
+            ),
+        ]
 
     def log_stamp(self):
         return 1
 
     def log(self, repository=None, **filters):
-        return HISTORY
+        return [each for each in HISTORY if not repository or each.repository == self.name_of(repository)]
 
     def summarize(self, entries):
         size = sum(entry.size_bytes for entry in entries)

@@ -15,10 +15,12 @@ def test_the_demo_is_a_full_runner_with_every_kind_that_three_keys_bring_to_80_p
     theirs.write_text("the user's own")
 
     async def steps(admin):
-        await admin.sees("demo:/  94% full", "30 GB free", "acme/monorepo, runner-2")
+        await admin.sees("demo:/  94% full", "Full in about 4 days", "Grew since yesterday")
         items = admin.app.view.report.items
         assert {item.kind for item in items} >= {
-            name for name, kind in item_kinds().items() if not kind.in_cache and not kind.tidies_up
+            name
+            for name, kind in item_kinds().items()
+            if not kind.in_cache and not kind.tidies_up and not kind.inside
         }
         assert all(item.path.is_relative_to(stage.root) for item in items if item.path)
         await admin.press(*"2/llvm", "enter", "f")
@@ -29,13 +31,15 @@ def test_the_demo_is_a_full_runner_with_every_kind_that_three_keys_bring_to_80_p
         await admin.sees("no sign of damage")
         assert "~/" not in admin.text
         await admin.press("4")
-        await admin.sees("Refused access", "waited 47.1 s")
-        await admin.press("3", "a", "y")
+        await admin.sees("Refused access", "waited 47.1 s", "GitLab", "Jenkins")
+        await admin.press("3", "e", *"100d", "enter", "a", "y")
+        await admin.sees("removed")
+        await admin.press("U", "a", "y")
         await admin.until(lambda: 0.75 < admin.app.view.disks[0].fullness <= 0.8)
 
     with staged_demo() as stage:
         drive(stage.cache, steps, on="disk")
-        assert not list(stage.root.glob("runner-2/_work/game-assets/*/*"))
+        assert not list(stage.root.glob("runner-2/_work/legacy-portal/*/*"))
     assert theirs.exists()
     assert not stage.root.exists()
 

@@ -63,7 +63,7 @@ def test_an_empty_cache_says_why_the_runner_does_not_use_it(cache, tmp_path):
 
 
 @pytest.mark.slow
-def test_what_the_workspaces_name_is_warmed_with_one_key(repo, cache, tmp_path):
+def test_what_the_workspaces_name_is_warmed_with_one_key(repo, make_repo, cache, tmp_path):
     with closing(FakeRunner(tmp_path / "home/actions-runner")) as runner:
         git(tmp_path, "clone", "-q", repo.url, runner.note_run("acme/app", days=3))
 
@@ -71,9 +71,14 @@ def test_what_the_workspaces_name_is_warmed_with_one_key(repo, cache, tmp_path):
             await admin.sees("to warm the 1 repository", "acme/app")
             await admin.press("W")
             await admin.until(lambda: admin.names == ["app"])
+            git(tmp_path, "clone", "-q", make_repo("acme/later").url, runner.note_run("acme/later", days=1))
+            await admin.press("r")
+            await admin.sees("also build 1 repository")
+            await admin.press("W")
+            await admin.until(lambda: len(admin.names) == 2)
 
         drive(cache, steps, size=(80, 24))
-    assert cached(cache) == ["app"]
+    assert cached(cache) == ["app", "later"]
 
 
 def test_a_bug_in_reading_the_cache_is_a_message(still_kinds):

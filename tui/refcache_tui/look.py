@@ -9,12 +9,13 @@ import os
 import re
 from collections.abc import Sequence
 
-from rich.cells import cell_len
+import humanize
+from rich.cells import cell_len, set_cell_size
 from textual.content import Content
 from textual.theme import Theme
 
 from refcache import Entry, Repository, State
-from refcache.formatting import DAY, HOUR, MINUTE, count, format_size, percent_full, printable
+from refcache.formatting import DAY, count, filter_terms, format_ago, percent_full, printable
 
 MUTED = "$muted"
 GOOD = "$success"
@@ -22,9 +23,11 @@ CAUTION = "$warning"
 BAD = "$error"
 ACCENT = "$primary"
 SPECIAL = "$accent"
-IN_USE = "$warning"
+IN_USE = "$primary"
 KEY = "bold $primary"
 TRACK = "$track"
+AGE_WIDTH = len("59 minutes ago")
+_LABEL_WIDTH = 11
 OUTCOMES = {
     "hit": GOOD,
     "updated": ACCENT,
@@ -35,39 +38,52 @@ OUTCOMES = {
 }
 
 
-def _theme(name: str, dark: bool, colours: str, groups: str) -> Theme:
-    primary, accent, success, warning, error, foreground, background, surface, panel, muted, track, cursor = (
-        colours.split()
-    )
-    return Theme(
-        name,
-        primary=primary,
-        secondary=primary,
-        accent=accent,
-        success=success,
-        warning=warning,
-        error=error,
-        foreground=foreground,
-        background=background,
-        surface=surface,
-        panel=panel,
-        dark=dark,
-        variables={"muted": muted, "track": track, "cursor-row": cursor}
-        | {f"group-{index}": colour for index, colour in enumerate(groups.split())},
-    )
+def _variables(*, muted: str, track: str, cursor: str, other: str, groups: Sequence[str]) -> dict[str, str]:
+    variables = {"muted": muted, "track": track, "cursor-row": cursor, "group-other": other}
+    return variables | {f"group-{index}": colour for index, colour in enumerate(groups)}
 
 
-DARK = _theme(
+DARK = Theme(
     "refcache-dark",
-    True,
-    "#5cb8ff #c9a0ff #5fd7a0 #f2c35b #ff7a85 #dde3ec #11151c #1a2029 #232b37 #8f9bad #333d4d #24405e",
-    "#6f9bff #3fd0e0 #ffb454 #f58fc6 #c9a0ff #b8f070",
+    primary="#6cb6ff",
+    secondary="#6cb6ff",
+    accent="#c4a7f5",
+    success="#6fd3a3",
+    warning="#ecc36b",
+    error="#ff8790",
+    foreground="#dde3ec",
+    background="#11151c",
+    surface="#1a2029",
+    panel="#232b37",
+    dark=True,
+    variables=_variables(
+        muted="#8f9bad",
+        track="#2e3745",
+        cursor="#22364f",
+        other="#7c889b",
+        groups=("#7aa2f7", "#56c2cf", "#e5ae6b", "#e595bd", "#b79df0", "#a3d17a"),
+    ),
 )
-LIGHT = _theme(
+LIGHT = Theme(
     "refcache-light",
-    False,
-    "#0a62b8 #7a3fc4 #0c7548 #8f5b00 #c2273a #1d2430 #fbfcfd #eef1f5 #dfe5ec #5b6778 #cbd3de #cfe3fa",
-    "#2f5bd0 #00798a #b0540a #b8337f #7040d0 #3f7000",
+    primary="#0a62b8",
+    secondary="#0a62b8",
+    accent="#7a3fc4",
+    success="#0c7548",
+    warning="#8f5b00",
+    error="#c2273a",
+    foreground="#1d2430",
+    background="#fbfcfd",
+    surface="#eef1f5",
+    panel="#dfe5ec",
+    dark=False,
+    variables=_variables(
+        muted="#5b6778",
+        track="#d5dce5",
+        cursor="#d9e8fb",
+        other="#6f7b8c",
+        groups=("#3b66d1", "#0b7f8f", "#b3610f", "#b8457f", "#7650cc", "#4a7d16"),
+    ),
 )
 # For Textual's own themes, which the palette also offers.
 THEME_DEFAULTS = {"muted": "#8a8f98", "track": "#80808060", "cursor-row": "#80808050"} | {
@@ -135,15 +151,28 @@ def tail(value: object, width: int) -> str:
     return f"…{shown}"
 
 
+def shorten(name: str, width: int) -> str:
+    """Leading parts such as a registry's address go first, whole. Then a word loses its middle."""
+    while cell_len(name) > width and "/" in name.strip("/"):
+        name = name.lstrip("/").partition("/")[2].lstrip()
+    if cell_len(name) <= width:
+        return name
+    if " " in name:
+        return set_cell_size(name, max(width - 1, 0)).rstrip() + "…"
+    start = set_cell_size(name, max(width - 1, 0) // 2)
+    return start + tail(name, width - cell_len(start))
+
+
 def item_name(name: str, width: int) -> str:
-    """In `acme/app, runner-2`, the owner says least, and the runner differs at its end."""
+    """For a name such as `acme/app, runner-2`. The owner goes first, and then the agent."""
     what, comma, where = printable(from_home(name)).rpartition(", ")
     if not comma:
-        return tail(where, width)
-    if cell_len(f"{what}, {where}") > width:
-        what = what.rpartition("/")[2] or what
-    where = tail(where, max(width - cell_len(what) - 2, min(6, width // 3)))
-    return f"{tail(what, width - cell_len(where) - 2)}, {where}"
+        return shorten(where, width)
+    room = width - len(comma)
+    brief = shorten(what, max(room - cell_len(where), cell_len(what.rpartition("/")[2])))
+    if room - cell_len(brief) < min(cell_len(where), 6):
+        return shorten(what, width)
+    return f"{brief}, {shorten(where, room - cell_len(brief))}"
 
 
 def workspace_path(path: object, width: int) -> str:
@@ -159,8 +188,17 @@ def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:
     """The host is what the names share, so it is dimmed, and the first thing to go."""
     host, slash, path = printable(name).partition("/")
     if width < room_for_hosts or cell_len(host + slash + path) > width:
-        return text(tail((path or host) if host else slash + path, width))
+        return text(shorten((path or host) if host else slash + path, width))
     return line((host + slash, MUTED), path) if slash else text(host)
+
+
+def has_colour() -> bool:
+    return "NO_COLOR" not in os.environ
+
+
+def format_size(amount: int) -> str:
+    """With the short unit for bytes that the commands print, which also fits a column."""
+    return re.sub(r"Bytes?$", "B", humanize.naturalsize(amount))
 
 
 def size(amount: int, measured: bool) -> Content:
@@ -169,20 +207,66 @@ def size(amount: int, measured: bool) -> Content:
     return text(f"~{round_size(amount)}" if amount else "…", MUTED)
 
 
+def signed_size(amount: int) -> str:
+    return ("+" if amount > 0 else "") + round_size(amount)
+
+
 def round_size(amount: int) -> str:
     """From 10 up, to the nearest whole unit."""
     number, unit = format_size(amount).split()
-    return f"{float(number):.0f} {unit}" if float(number) >= 10 else f"{number} {unit}"
+    return f"{float(number):.0f} {unit}" if abs(float(number)) >= 10 else f"{number} {unit}"
 
 
-def bar(fraction: float, width: int, style: str = ACCENT) -> Content:
-    """For comparing rows. Anything above nothing shows as at least a sliver."""
-    eighths = max(round(min(fraction, 1) * width * 8), fraction > 0)
-    return text(("█" * (eighths // 8) + " ▏▎▍▌▋▊▉"[eighths % 8].strip()).ljust(width), style)
+def bar(fraction: float, width: int, style: str = ACCENT, *, faint: float = 0) -> Content:
+    """For comparing rows. Anything above nothing shows. The last `faint` of its length is drawn fainter."""
+    halves = max(round(min(fraction, 1) * width * 2), fraction > 0)
+    drawn = "━" * (halves // 2) + "╸" * (halves % 2)
+    strong = max(len(drawn) - round(len(drawn) * faint), 1)
+    rest = drawn[strong:] if has_colour() else "╍" * (len(drawn) - strong)
+    return line((drawn[:strong], style), (rest, f"{style} 45%"))
+
+
+def sparkline(values: Sequence[int | None], least_range: int = 1) -> str:
+    """A cell for each value. `least_range` keeps a tiny change from looking like a steep one."""
+    known = [value for value in values if value is not None]
+    if not known:
+        return ""
+    low, span = min(known), max(max(known) - min(known), least_range, 1)
+    return "".join("" if value is None else "▁▂▃▄▅▆▇"[round((value - low) / span * 6)] for value in values)
+
+
+def wrapped(content: Content, width: int, most_lines: int = 100) -> list[Content]:
+    """Broken at spaces, with its styles kept."""
+    rows: list[Content] = []
+    while content.cell_length > width > 0 and len(rows) < most_lines - 1:
+        # Not between a number and its unit.
+        spaces = re.finditer(r"(?<=[^\d\s]) ", content.plain[: width + 1])
+        space = max((found.start() for found in spaces), default=0)
+        rows.append(content[: space if space > 0 else width])
+        content = content[space + 1 if space > 0 else width :]
+    return [*rows, content]
+
+
+def heading(title: str, width: int) -> Content:
+    return line((f"{title} ", "bold"), ("─" * max(width - cell_len(title) - 1, 0), TRACK))
+
+
+def fact(label: str, value: str | Content, width: int) -> list[Content]:
+    """A label and its value, over as many lines as that takes. Nothing if there is no value."""
+    content = text(from_home(value)) if isinstance(value, str) else value
+    rows = wrapped(content, width - _LABEL_WIDTH, 4) if content else []
+    labels = [label, *[""] * len(rows)]
+    return [line((name.ljust(_LABEL_WIDTH), MUTED), row) for name, row in zip(labels, rows, strict=False)]
+
+
+def at_most(rows: Sequence[Content], most: int) -> list[Content]:
+    if len(rows) <= most:
+        return list(rows)
+    return [*rows[: most - 1], text(f"and {len(rows) - most + 1:,} more", MUTED)]
 
 
 def gauge(parts: Sequence[tuple[float, str]], width: int) -> Content:
-    """Shares of a whole, side by side on a track. They differ in shape too, for screens without colour."""
+    """Shares of a whole, side by side on a track. Without colour they differ in shape."""
     drawn, used, total = [], 0, 0.0
     for index, (fraction, style) in enumerate(parts):
         total += fraction
@@ -193,7 +277,7 @@ def gauge(parts: Sequence[tuple[float, str]], width: int) -> Content:
 
 
 def gauge_mark(index: int) -> str:
-    return "━╍"[index % 2]
+    return "━" if has_colour() else "━╍"[index % 2]
 
 
 def how_full(fraction: float) -> Content:
@@ -211,7 +295,7 @@ def state(row: Entry | Repository, room: int = 80) -> Content:
         State.FETCHING: ("fetching", ACCENT),
         State.IN_USE: ("in use", IN_USE),
         State.BORROWED: (used_by(len({borrower.workspace for borrower in row.borrowers})), ""),
-        State.IDLE: ("idle", GOOD),
+        State.IDLE: ("idle", ""),
     }[row.state]
     if not row.pinned:
         return text(words, style)
@@ -222,35 +306,31 @@ def state(row: Entry | Repository, room: int = 80) -> Content:
 
 def took(seconds: float) -> str:
     """In at most five cells, up to an hour."""
-    return (
-        f"{seconds:.1f}s"
-        if seconds < 9.95
-        else f"{seconds:.0f}s"
-        if seconds < 59.5
-        else duration(seconds + 0.5)
-    )
+    if seconds < 9.95:
+        return f"{seconds:.1f}s"
+    return f"{seconds:.0f}s" if seconds < 59.5 else duration(seconds + 0.5)
 
 
-def short_age(seconds: float) -> str:
-    for length, unit in ((DAY, "d"), (HOUR, "h"), (MINUTE, "m")):
-        if seconds >= length:
-            return f"{int(seconds // length)}{unit}"
-    return "now"
+def time_span(seconds: float) -> str:
+    """Such as `4 days`."""
+    return humanize.naturaldelta(seconds).partition(",")[0]
 
 
-def ago(moment: float, now: float) -> Content:
-    """In at most 11 cells. 0 stands for a time that is unknown."""
-    seconds = now - moment
-    if not moment or seconds < MINUTE:
-        return text("now") if moment else text("unknown", MUTED)
-    if seconds < DAY:
-        return text(f"{seconds // MINUTE:.0f} min ago" if seconds < HOUR else f"{seconds // HOUR:.0f} h ago")
-    days = int(seconds // DAY)
-    if days < 100:
-        return text(f"{count(days, 'day')} ago")
-    return text(f"{days // 30} mo ago" if days < 730 else f"{days // 365} y ago")
+def since(moment: float, now: float) -> str:
+    """Such as `since yesterday`."""
+    return "since yesterday" if DAY <= now - moment < 1.5 * DAY else f"since {format_ago(moment, now)}"
+
+
+def ago(moment: float | None, now: float, style: str = "") -> Content:
+    return text(format_ago(moment, now), style) if moment else text("unknown", MUTED)
 
 
 def duration(seconds: float) -> str:
     minutes, rest = divmod(int(max(seconds, 0)), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{rest:02}" if minutes >= 60 else f"{minutes}:{rest:02}"
+
+
+def has_words(haystack: str, terms: str) -> bool:
+    """Whether the text has each word of a filter, and none of those that start with `!`."""
+    haystack = haystack.casefold()
+    return all((term.casefold() in haystack) is not negated for negated, term in filter_terms(terms))

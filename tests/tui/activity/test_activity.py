@@ -1,14 +1,18 @@
 import random
 import time
+from contextlib import closing
+from pathlib import Path
 
 import pytest
 
-from refcache import LogRecord
+from refcache import LogRecord, Rule
+from refcache.base.units import DAY
 from refcache.store import history
 from refcache.store.directory import Store
+from tests.support.github_runner import FakeRunner
 from tests.support.intercepting import wait_for_fillers
-from tests.support.machine import refcache, start
-from tests.tui.driving import drive
+from tests.support.machine import refcache, start, wait_for
+from tests.tui.driving import drive, in_terminal
 
 
 @pytest.mark.slow
@@ -56,7 +60,7 @@ def test_a_job_that_failed_before_the_ui_started_is_found_with_its_reason(three,
         await admin.press("4")
         await admin.sees("Rows: 5")
         await admin.press("exclamation_mark")
-        await admin.sees("Failures: 1", "HTTP 401")
+        await admin.sees("Problems: 1", "HTTP 401")
         assert "CI #8" in admin.selected
         assert "Refused access" in admin.selected
         await admin.press("escape", *"/#9", "enter")
@@ -79,7 +83,7 @@ def test_a_long_history_is_searched_whole_and_read_on_at_its_end(three, cache):
         await admin.press("4")
         await admin.sees("Rows: 500+")
         await admin.press(*"/nightly")
-        await admin.sees("Matches: 1", "Took 42.0 s; waited 41.0 s for Nightly #3")
+        await admin.sees("Matches: 1", "42.0 s; waited 41.0 s for Nightly #3")
         await admin.press("escape")
         await admin.sees("Rows: 500+")
         await admin.press("G")
@@ -101,7 +105,51 @@ def test_a_mirror_that_fills_behind_a_job_shows_live_and_then_in_the_history(mak
         await admin.press("x")
         await admin.sees("process of its own")
         server.resume.set()
-        await admin.sees("fetched, downloaded", "filled behind a job", "Rows: 2")
+        await admin.sees("fetched", "filled behind a job", "Rows: 2")
 
     drive(cache, steps, size=(80, 24))
     wait_for_fillers(cache.path)
+
+
+def test_the_history_says_why_a_mirror_went_and_why_a_job_then_missed(three, cache, checkout):
+    cache.save_policy(Rule(older_than=30 * DAY))
+    cache.upkeep()
+    checkout(three["large"])
+    history.append(
+        Store(cache.path), LogRecord(time.time() - 60, "fetch", outcome="bypassed", note="No room.")
+    )
+
+    async def steps(admin):
+        await admin.press(*"/miss checkout", "enter")
+        await admin.sees("The policy had removed it from the cache", "unused for over 30 days")
+        await admin.press("escape", *"/remove", "enter")
+        await admin.sees("the policy: max-age 30 days", "when the disk had", "a month before it went")
+        await admin.press("escape", *"/warmed", "enter")
+        await admin.sees("Matches: 3", "mirrored")
+        assert "miss" not in admin.text
+        await admin.press("escape", "exclamation_mark")
+        await admin.sees("Problems: 1", "It went without the cache. No room.")
+        assert admin.selected.startswith("▌!")
+
+    drive(cache, steps, on="activity")
+
+
+@pytest.mark.slow
+def test_an_agent_shows_with_its_job_and_is_set_up_with_one_key(cache):
+    with closing(FakeRunner(Path.home() / "actions-runner")) as runner:
+        runner.start_job("acme/app")
+        with in_terminal("ui") as terminal:
+            terminal.sees("Last used")
+            terminal.press("4")
+            for words in ("busy: ", "1 of 1 agent busy", "not cached"):
+                terminal.sees(words)
+            terminal.press("S")
+            wait_for(lambda: "[y/N]" in terminal.shown or "Press Enter" in terminal.shown)
+            while "Press Enter" not in terminal.shown:
+                asked = terminal.shown.count("[y/N]")
+                terminal.press("n\r")
+                wait_for(lambda: terminal.shown.count("[y/N]") > asked or "Press Enter" in terminal.shown)  # noqa: B023
+            terminal.press("\r")
+            terminal.sees_after("Press Enter", "agent busy")
+            terminal.quit()
+        assert cache.agents()[0].is_set_up

@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import pytest
 
+from refcache import Disk
+from refcache_tui import look
 from tests.support.clones import files_of
+from tests.support.repos import git
 from tests.tui.driving import cached, drive
-from tests.tui.still_cache import DISK, GB, ITEMS, StillCache
+from tests.tui.still_cache import DISK, GB, ITEMS, StillCache, item
 
 
 def listed(admin):
@@ -24,14 +27,14 @@ def test_items_are_measured_behind_the_screen_and_explored_folder_by_folder(repo
 
     async def steps(admin):
         await admin.press("j")
-        await admin.until(lambda: re.search(r"1\.\d MB .* Workspace .* now +idle", admin.selected))
+        await admin.until(lambda: re.search(r"1\.\d MB .* Workspace .* just now", admin.selected))
         await admin.sees("Safe to remove")
         await admin.press("enter")
         await admin.until(lambda: listed(admin)[:1] == ["build"] and "log" in listed(admin))
         await admin.press("enter")
         await admin.until(lambda: listed(admin) == ["deep", "a.o"])
         await admin.press("right", "d")
-        await admin.sees("[b]big\\x1b.o", "in 1 file", "goes only as a whole")
+        await admin.sees("[b]big\\x1b.o", "in 1 file", "Single folders aren't removed")
         await admin.press("left", "left")
         await admin.until(lambda: "build/" in admin.selected)
         await admin.press("left")
@@ -87,7 +90,7 @@ def test_of_the_marked_items_only_the_idle_go_and_the_rest_say_why(repo, cache, 
         await admin.press("d", "y")
         await admin.sees("removed 1 item")
         await admin.press("4")
-        await admin.until(lambda: re.search(r"work/old +you +\S+ +removed, freed", admin.text))
+        await admin.until(lambda: re.search(r"you +removed, freed", admin.text))
 
     drive(cache, steps, on="disk")
     assert os.listdir(idle) == []
@@ -103,7 +106,7 @@ def test_items_are_filtered_by_kind_age_size_and_state(still_kinds):
         }.items():
             admin.app.screen.filter.put(terms)
             await admin.until(lambda: listed(admin) == names)  # noqa: B023
-        await admin.sees("1 of 17 items, 16.0 GB")
+        await admin.sees("1 of 18 items, 16.0 GB")
         admin.app.screen.filter.put("state:busy")
         await admin.sees("'busy' is not one of idle, in-use")
 
@@ -138,7 +141,7 @@ def test_a_kind_that_hangs_holds_up_no_other_and_undoes_no_measuring(still_kinds
 
 def test_a_floor_out_of_reach_is_said_with_what_holds_the_disk(still_kinds):
     async def steps(admin):
-        await admin.sees("16 GB can go", "No plan gets 20% of / free", "other files")
+        await admin.sees("16 GB can be freed", "No plan gets 20% of / free", "Other files")
 
     drive(StillCache([], ITEMS[-2:]), steps, size=(80, 24), on="disk")
 
@@ -152,7 +155,7 @@ def test_the_header_follows_the_disk_and_keeps_what_is_free_in_a_narrow_window(s
         cache._disks = (replace(DISK, used_bytes=489 * GB, free_bytes=11 * GB),)
         await admin.sees("98% full, 11.0 GB free")
         await admin.press("1")
-        await admin.sees("98% full", "11 GB free")
+        await admin.sees("98% full", "11.0 GB free")
 
     drive(cache, steps, size=(56, 16), on="savings")
 
@@ -181,3 +184,57 @@ def test_a_workspace_deleted_by_hand_stops_borrowing_at_once(repo, cache, run_jo
         await admin.sees("Safe to remove")
 
     drive(cache, steps)
+
+
+def test_b_removes_the_build_output_and_keeps_the_clone(repo, cache, run_job):
+    root = run_job(repo, "job", {"build/app": 1_500_000})
+
+    async def steps(admin):
+        await admin.press("j")
+        await admin.sees("1.5 MB of this is build output")
+        await admin.press("enter")
+        await admin.sees("build/", "just now")
+        await admin.press("L")
+        await admin.until(lambda: "build/app" in admin.selected)
+        await admin.press("escape", "b")
+        await admin.sees("Remove the build output of", "frees 1.5 MB", "The clone stays")
+        await admin.press("y")
+        await admin.until(lambda: "freed 1.5 MB" in admin.text and "is build output" not in admin.text)
+
+    drive(cache, steps, size=(80, 24), on="disk")
+    assert not (root / "build").exists()
+    assert git(root, "status", "--porcelain") == ""
+
+
+def test_the_first_screen_has_the_trend_what_grew_and_a_policy_that_nothing_enforces(still_kinds):
+    data = Disk("/data", 1000 * GB, 100 * GB, 850 * GB)
+    items = [*ITEMS, item("image", "cuda:12", 80 * GB, 3, disk="/data")]
+
+    async def steps(admin):
+        await admin.sees(
+            "Nothing enforces", "Full in about 4 days", "Grew since yesterday: +4.0 GB acme/android"
+        )
+        assert "cuda:12" not in listed(admin)
+        await admin.press("plus")
+        assert listed(admin)[:3] == ["android:34", "mono, runner-1", "system journal"]
+        await admin.press("plus")
+        await admin.sees("+28 GB", "since 7 days ago")
+        await admin.press("n")
+        await admin.sees("Docker 80 GB", "Reserved for root 50 GB", "Nothing enforces")
+        assert sorted(listed(admin)) == ["all other files", "cuda:12"]
+
+    cache = StillCache([], items, (data, DISK), unenforced="Nothing enforces the policy.")
+    drive(cache, steps, size=(80, 24), on="disk")
+
+
+@pytest.mark.parametrize(
+    ("name", "width", "shown"),
+    [
+        ("127.0.0.1:5000/postgres:15", 20, "postgres:15"),
+        ("acme/app, actions-runner", 20, "app, actions-runner"),
+        ("acme/app, actions-runner-12", 16, "app, actio…er-12"),
+        ("acme/monorepo, runner-2", 14, "acme/monorepo"),
+    ],
+)
+def test_a_long_name_keeps_what_tells_it_from_others(name, width, shown):
+    assert look.item_name(name, width) == shown

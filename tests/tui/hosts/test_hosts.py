@@ -17,7 +17,7 @@ def drive_hosts(cache, hosts, steps):
     board = Board(Fleet(), parse_hosts(hosts), "hosts.ini", read_only=not cache.writable)
 
     async def session():
-        async with HostsApp(cache, board).run_test(size=(80, 24)) as pilot:
+        async with HostsApp(cache, board).run_test(size=(104, 24)) as pilot:
             await steps(Admin(pilot))
 
     try:
@@ -58,12 +58,18 @@ def test_rows_fill_in_as_hosts_answer_with_the_fullest_first(runners, cache, tmp
 def test_a_row_shows_the_hosts_fullest_disk(runners, cache):
     disks = [
         {"path": "/", "used_bytes": 40 * 10**9, "free_bytes": 60 * 10**9},
-        {"path": "/work", "used_bytes": 93 * 10**9, "free_bytes": 7 * 10**9, "kinds": {"tool": 10**9}},
+        {
+            "path": "/work",
+            "used_bytes": 93 * 10**9,
+            "free_bytes": 7 * 10**9,
+            "kinds": {"tool": 10**9},
+            "full_in_seconds": 3 * 86400,
+        },
     ]
     runners.add("r1", instead=stats_of(60 * 10**9, disks=disks, cache_disk="/"))
 
     async def steps(admin):
-        await admin.sees("93%", "7.0 GB free on /work", "1 nearly full")
+        await admin.sees("93%", "7.0 GB free on /work", "1 nearly full", "3 days")
 
     drive_hosts(cache, "r1", steps)
 
@@ -104,9 +110,9 @@ def test_marked_hosts_are_pruned_after_one_plan_and_one_question(runners, cache,
     async def steps(admin):
         await admin.sees("2 of 2 hosts answered", "Git cache")
         await admin.press("asterisk", "P", "tab", "space")
-        await admin.sees("Keep free 20%", "always part of its plan")
+        await admin.sees("keep 20% of each disk free", "always part of its plan")
         await admin.press("e", *"30d", "enter")
-        await admin.sees("2 items can go", "acme/old", "unused for")
+        await admin.sees("Will be removed: 2 items", "acme/old", "unused for")
         await admin.press("a")
         await admin.sees("Prune 2 hosts?")
         await admin.press("enter")
@@ -142,7 +148,8 @@ def test_enter_opens_the_hosts_own_ui_and_comes_back(runners, repo, tmp_path):
     Cache(runners.add("r1")).warm([repo.url])
     (tmp_path / "hosts").write_text("r1\ndown")
     with in_terminal("ui", "--hosts", "hosts") as terminal:
-        terminal.sees("1 of 2 hosts answered")
+        # The header counts an answer a moment before the list moves the cursor to that host.
+        terminal.sees("1 repository in")
         terminal.press("\r")
         terminal.sees("all other files")
         terminal.press("2")

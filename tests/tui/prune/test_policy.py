@@ -1,6 +1,7 @@
-from refcache import Rule
+from refcache import Rule, Settings
 from refcache.base.units import DAY
 from tests.tui.driving import drive
+from tests.tui.still_cache import StillCache
 
 
 def write_config(cache, text):
@@ -53,3 +54,13 @@ def test_a_policy_that_cannot_be_met_is_not_promised(three, cache):
         await admin.sees("try to keep the git cache under 100 kB", "can't be met", "pinned")
 
     drive(cache, steps)
+
+
+def test_it_opens_on_the_saved_policy_with_its_kinds_and_offers_the_usual_goal(still_kinds):
+    async def steps(admin):
+        await admin.sees("unused for 30 days (the saved policy)", "acme/ci-base:11")
+        assert {row.kind for row in admin.app.screen.table.rows} == {"image", "mirror"}
+        await admin.press("U")
+        await admin.sees("keep 20% of each disk free", "Output")
+
+    drive(StillCache(settings=Settings(max_age=30 * DAY, include=("image",))), steps, on="prune")

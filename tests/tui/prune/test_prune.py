@@ -51,20 +51,20 @@ def test_three_keys_take_a_full_disk_to_80_percent(repo, small_disk, checkout, m
         await admin.sees(f"{df_percent(small_disk)}% full")
 
     drive(cache, steps, size=(80, 24), on="disk", wait=measured)
-    assert [bool(os.listdir(root)) for root in roots] == [False, True, True]
+    assert [(root / "built").exists() for root in roots] == [False, True, True]
     assert df_percent(small_disk) <= 80
 
 
 @pytest.mark.slow
 def test_it_opens_on_a_plan_and_looks_elsewhere_when_a_kind_is_unticked(still_kinds):
     async def steps(admin):
-        await admin.sees("94% → 80% full")
-        assert "android:34" in going(admin)
+        await admin.sees("94% → ")
+        assert "ci-base:11" in going(admin)
         await admin.press("tab", "j", "space")
-        await admin.until(lambda: "☐ ▓ Docker images" in admin.selected and "android:34" not in going(admin))
-        assert going(admin) == ["mono, runner-2"]
+        await admin.until(lambda: "☐ ■ Docker images" in admin.selected and "ci-base:11" not in going(admin))
+        assert "image" not in {row.kind for row in admin.app.screen.table.rows}
         await admin.press("G", "space")
-        await admin.sees("they go only by name")
+        await admin.sees("Prune never removes them")
 
     drive(StillCache(), steps, size=(80, 24), on="prune")
 
@@ -110,6 +110,7 @@ def test_freeing_an_amount_looks_elsewhere_when_a_row_is_unticked(three, cache):
         await admin.until(lambda: going(admin) == ["large"])
         await admin.press("space")
         await admin.until(lambda: going(admin) == ["medium"])
+        assert [row.name for row in admin.app.screen.staying.rows] == ["acme/large", "acme/small"]
         await admin.sees("kept by you")
         await admin.press("a", "y")
         await admin.sees("removed 1 item", "sets a goal")
@@ -178,7 +179,7 @@ def test_detaching_is_not_blamed_on_hard_links_that_do_not_exist(make_repo, cach
     cache.release(ws)
 
     async def steps(admin):
-        await admin.press("3", "e", *"500kB", "enter", "b")
+        await admin.press("3", "e", *"500kB", "enter", "M")
         await admin.sees("detaching frees little", "B meets it")
         assert "hard-linked" not in admin.text
 

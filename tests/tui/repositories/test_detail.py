@@ -23,7 +23,7 @@ def test_a_borrower_is_released_and_then_detached(repo, cache, checkout, ws, mon
         await admin.sees("used by 1 workspace")
         assert cache.entries()[0].state == "borrowed"
         await admin.press("D", "y")
-        await admin.sees("No workspace uses it")
+        await admin.sees("No workspace reads")
 
     drive(cache, steps)
     assert not (ws / ".git/objects/info/alternates").exists()

@@ -19,7 +19,7 @@ def test_an_empty_cache_explains_itself_and_mentions_openpackage(cache, tmp_path
 
     async def steps(admin):
         await admin.sees("No repository yet", "refcache checkout", "--cache-dir", "~/.openpackage/cache/git")
-        await admin.sees("w Warm  / Filter  ? Help")
+        await admin.sees("w Warm  W Warm found  / Filter  ? Help")
         await admin.type("fdpm *")
         await admin.press("enter", "2", "3", "escape", "a", "4", "c", "enter")
 
@@ -71,7 +71,7 @@ def test_delete_starts_on_no_and_names_the_bytes(three, cache):
         await admin.finishes()
         assert len(cache.entries()) == 3
         await admin.press("d")
-        await admin.sees("Goes")
+        await admin.sees("Will be removed")
         await admin.press("y")
         await admin.until(lambda: admin.names == ["medium", "small"])
 
@@ -87,7 +87,7 @@ def test_deleting_a_borrowed_mirror_offers_to_detach(three, cache, checkout, ws)
         await admin.press("d")
         await admin.sees("Nothing can be removed", str(ws), "Close (esc)")
         assert "(y)" not in admin.text
-        await admin.press("y", "b")
+        await admin.press("y", "M")
         await admin.sees("Workspaces that are detached")
         await admin.press("y")
         await admin.finishes()
@@ -196,7 +196,7 @@ def test_a_damaged_record_a_wrong_size_and_a_vanished_entry_are_taken_in_stride(
         await admin.press("r")
         await admin.until(lambda: admin.names[0] == "medium")
         await admin.press("g", "d")
-        await admin.sees("Goes")
+        await admin.sees("Will be removed")
         shutil.rmtree(medium.path)
         await admin.press("y")
         await admin.sees("gone)")
@@ -358,4 +358,4 @@ def test_the_bottom_line_can_be_clicked_and_keeps_help_in_a_narrow_window(three,
         await admin.pilot.click("KeyBar", offset=(admin.text.splitlines()[-1].index("Pin"), 0))
         await admin.sees("Pinned:")
 
-    drive(cache, steps, size=(56, 14))
+    drive(cache, steps, size=(66, 14))

@@ -39,6 +39,6 @@ def test_savings_and_hits_agree_with_stats_and_a_row_opens_its_repository(
 def test_a_cache_that_has_only_cost_so_far_says_why(three, cache):
     async def steps(admin):
         await admin.press("5")
-        await admin.sees("Downloads avoided: -9", "and jobs pay that back")
+        await admin.sees("Downloads avoided: 0 B", "Warming downloaded 9", "No job has needed")
 
     drive(cache, steps, size=(80, 24))

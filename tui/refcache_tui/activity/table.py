@@ -1,4 +1,4 @@
-"""Tasks and the history's records as one list, and the extra_fields of one of them."""
+"""Tasks and the history's records as one list, and the details of one of them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from textual.content import Content
 
 from refcache import LogRecord
-from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.widgets import progress
 from refcache_tui.widgets.table import Column, Table
@@ -49,10 +48,8 @@ def _is_of(record: LogRecord, task: Task) -> bool:
 def _matches(task: Task, terms: str, failed: bool) -> bool:
     if failed and task.status is not Status.FAILED:
         return False
-    text = " ".join((task.action, task.subject, task.owner, task.status.value, task.summary)).casefold()
-    return all(
-        term[1:] not in text if term.startswith("!") and term[1:] else term in text
-        for term in terms.casefold().split()
+    return look.has_words(
+        f"{task.action} {task.subject} {task.owner} {task.status.value} {task.summary}", terms
     )
 
 
@@ -63,7 +60,6 @@ _MARKS = {
     Status.FAILED: ("✗", look.BAD),
     Status.CANCELLED: ("-", look.CAUTION),
 }
-_DONE = {"fetch": "fetched", "remove": "removed"}
 _SLOW_SECONDS = 10
 
 
@@ -71,19 +67,18 @@ class TimelineTable(Table[Happening]):
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
         columns: list[Column[Happening]] = [
-            Column("Ago", 3, self._draw_age, right=True, needs=60),
-            Column("What", 8, lambda row, _: look.text(row.action, look.MUTED), needs=100),
-            Column("Of", 13, _draw_subject, 2, 50),
-            Column("By", 14, _draw_owner, 2, 30, needs=70),
-            Column("Took", 5, self._draw_time_taken, right=True),
-            Column("Waited", 6, _draw_wait, right=True, needs=130),
-            Column("Fetched", 8, _draw_download, right=True, needs=130),
+            Column("When", look.AGE_WIDTH, self._draw_age, needs=70),
+            Column("What", 8, lambda row, _: look.text(_action_of(row), look.MUTED), needs=100),
+            Column("Repository", 17, _draw_subject, 2, 36),
+            Column("By", 12, _draw_owner, 1, 28, needs=60),
+            Column("Agent", 10, _draw_agent, 1, 20, needs=112),
+            Column("Took", 5, self._draw_time_taken, right=True, needs=130),
             Column("Result", 20, _draw_result, 8),
         ]
-        super().__init__(columns, lambda row: row, mark=lambda row: look.text(*_MARKS[status_of(row)]))
+        super().__init__(columns, lambda row: row, mark=_draw_mark, id="history")
 
     def _draw_age(self, row: Happening, room: int) -> Content:
-        return look.text(look.short_age(self._clock() - end_of(row)) if end_of(row) else "", look.MUTED)
+        return look.ago(end_of(row), self._clock(), look.MUTED) if end_of(row) else Content("")
 
     def _draw_time_taken(self, row: Happening, room: int) -> Content:
         if isinstance(row, LogRecord):
@@ -92,7 +87,24 @@ class TimelineTable(Table[Happening]):
             seconds = (row.finished or self._clock()) - row.started
         else:
             return Content("")
-        return look.text(look.took(seconds), f"bold {look.CAUTION}" if seconds >= _SLOW_SECONDS else "")
+        is_slow = seconds >= _SLOW_SECONDS and row.action != "job"
+        return look.text(look.took(seconds), look.CAUTION if is_slow else look.MUTED)
+
+
+def _draw_mark(row: Happening) -> Content:
+    if isinstance(row, LogRecord) and row.went_without_the_cache:
+        return look.text("!", f"bold {look.CAUTION}")
+    if isinstance(row, LogRecord) and not row.error and row.action in ("remove", "job"):
+        return Content("")
+    return look.text(*_MARKS[status_of(row)])
+
+
+def _action_of(row: Happening) -> str:
+    return "warm" if isinstance(row, LogRecord) and row.warmed else row.action
+
+
+def _draw_agent(row: Happening, room: int) -> Content:
+    return look.text(look.shorten(row.agent, room) if isinstance(row, LogRecord) else "", look.MUTED)
 
 
 def status_of(row: Happening) -> Status:
@@ -107,44 +119,40 @@ def subject_of(row: Happening) -> str:
 
 def title_of(row: Happening) -> str:
     if isinstance(row, LogRecord) and row.removed_outside:
-        return f"remove {look.workspace_path(row.removed_outside, 60)}"
-    return f"{row.action} {look.from_home(subject_of(row))}"
+        return f"remove {row.item or look.workspace_path(row.removed_outside, 60)}"
+    return f"{_action_of(row)} {look.from_home(subject_of(row))}"
 
 
 def _draw_subject(row: Happening, room: int) -> Content:
     if isinstance(row, LogRecord) and row.removed_outside:
-        return look.text(look.workspace_path(row.removed_outside, room))
+        return look.text(look.item_name(row.item, room) if row.item else look.workspace_path(row.path, room))
     return look.repository_name(look.from_home(subject_of(row)), room)
 
 
 def _draw_owner(row: Happening, room: int) -> Content:
     if isinstance(row, Task):
         return (
-            look.text(f"you: {row.action}", look.MUTED) if row.run else look.text(look.tail(row.owner, room))
+            look.text(f"you: {row.action}", look.MUTED)
+            if row.run
+            else look.text(look.shorten(row.owner, room))
         )
+    if row.by_policy:
+        return look.text("the policy")
     if row.job:
-        return look.text(look.tail(row.job, room))
+        return look.text(look.shorten(row.job, room))
     is_ours = (row.host, row.pid) == (os.uname().nodename, os.getpid())
-    return look.text("you" if is_ours else f"pid {row.pid}", look.MUTED)
-
-
-def _draw_wait(row: Happening, room: int) -> Content:
-    waited = row.waited_seconds if isinstance(row, LogRecord) else 0
-    return look.text(look.took(waited) if waited else "")
-
-
-def _draw_download(row: Happening, room: int) -> Content:
-    size = row.fetched_bytes if isinstance(row, LogRecord) else row.progress and row.progress.bytes
-    return look.text(format_size(size) if size else "")
+    return look.text("you" if is_ours else "a command", look.MUTED)
 
 
 def _draw_result(row: Happening, room: int) -> Content:
     if isinstance(row, LogRecord):
         if row.error:
-            return look.text(reason_first(row.error), look.BAD)
-        word = _DONE.get(row.action, row.outcome) if row.outcome == "done" else row.outcome
-        outcome = (word, look.OUTCOMES.get(row.outcome, look.MUTED))
-        return look.line(outcome, f", {row.cause}" if row.cause else "")
+            return look.text(reason_first(row.error, row.url), look.BAD)
+        result = (row.result, look.OUTCOMES.get(row.result, ""))
+        if row.action == "job":
+            return look.line("ended", (f" after {look.time_span(row.seconds)}", look.MUTED))
+        slow = f" in {look.took(row.seconds)}" if row.seconds >= _SLOW_SECONDS else ""
+        return look.line(result, (slow, look.CAUTION), (f", {row.cause}" if row.cause else "", look.MUTED))
     if row.status is not Status.RUNNING:
         words = row.summary or row.status.value
         return look.text(words, look.BAD if row.status is Status.FAILED else look.MUTED)
@@ -157,23 +165,54 @@ def _draw_result(row: Happening, room: int) -> Content:
     return look.line(phase, progress.meter(row, meter), "  " + "  ".join(figures))
 
 
-def extra_fields(row: Happening) -> list[Content]:
+def details_of(row: Happening, earlier_removals: Sequence[LogRecord], width: int) -> list[Content]:
+    """`earlier_removals` has those of the row's repository, newest first. They may explain a miss."""
     if isinstance(row, Task):
-        return [look.text(look.from_home(entry)) for entry in row.log.copy()]
-    times = [f"Took {row.seconds:.1f} s"]
-    if row.waited_seconds:
-        times.append(f"waited {row.waited_seconds:.1f} s for {row.waited_for or 'another process'}")
-    if row.remote_seconds:
-        times.append(f"the remote took {row.remote_seconds:.1f} s")
-    if row.action == "remove":
-        times.append(f"freed {format_size(row.freed_bytes)}")
-    else:
-        times.append(f"downloaded {format_size(row.fetched_bytes) if row.fetched_bytes else 'nothing'}")
+        return [
+            line for entry in row.log.copy() for line in look.wrapped(look.text(look.from_home(entry)), width)
+        ]
+    facts = _about_a_removal(row) if row.action == "remove" else _about_a_request(row, earlier_removals)
     when = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(row.time))
-    facts = (row.job, row.ref, look.from_home(row.path), f"ended {when}", f"pid {row.pid} on {row.host}")
-    return [
-        *([look.text(look.from_home(row.error), look.BAD)] if row.error else []),
-        look.text("; ".join(times) + "."),
-        *([look.text(look.from_home(row.note))] if row.note else []),
-        look.text(", ".join(filter(None, facts)), look.MUTED),
-    ]
+    facts += [("Path", row.path), ("Ended", f"{when}, pid {row.pid} on {row.host}")]
+    rows = look.fact("Failed", look.text(look.from_home(row.error), look.BAD), width)
+    return rows + [line for label, value in facts for line in look.fact(label, value, width)]
+
+
+def _about_a_removal(record: LogRecord) -> list[tuple[str, str]]:
+    freed = look.format_size(record.freed_bytes)
+    if record.free_bytes or record.kind:
+        freed += f", when the disk had {look.format_size(record.free_bytes)} free"
+    used = f"{look.time_span(record.time - record.last_used)} before it went" if record.last_used else ""
+    return [("Why", record.note), ("Rule", record.rule), ("Freed", freed), ("Last used", used)]
+
+
+def _about_a_request(record: LogRecord, earlier_removals: Sequence[LogRecord]) -> list[tuple[str, str]]:
+    why = record.note
+    if record.result == "miss":
+        why = f"{_why_missed(record, earlier_removals)} {why}".strip()
+    elif record.outcome == "bypassed":
+        why = f"It went without the cache. {why}".strip()
+    times = [f"{record.seconds:.1f} s"]
+    if record.waited_seconds:
+        times.append(f"waited {record.waited_seconds:.1f} s for {record.waited_for or 'another process'}")
+    if record.remote_seconds:
+        times.append(f"the remote took {record.remote_seconds:.1f} s")
+    if record.action == "job":
+        times = [look.time_span(record.seconds)]
+    elif record.outcome != "bypassed":
+        times.append(
+            f"downloaded {look.format_size(record.fetched_bytes) if record.fetched_bytes else 'nothing'}"
+        )
+    job = ", ".join(filter(None, (record.job, record.agent and f"on {record.agent}", record.ref)))
+    return [("Why", why), ("Took", "; ".join(times)), ("Job", job)]
+
+
+def _why_missed(miss: LogRecord, removals: Sequence[LogRecord]) -> str:
+    if miss.action == "snapshot":
+        return "The cache had no snapshot of this commit."
+    for removal in removals:
+        if removal.time < miss.time and removal.removed_the_repository:
+            who = "The policy" if removal.by_policy else "Someone"
+            before = look.time_span(miss.time - removal.time)
+            return f"{who} had removed it from the cache {before} earlier ({removal.note})."
+    return "The cache had no copy of this repository yet. Warming it (2, then w) avoids such a miss."

@@ -1,4 +1,4 @@
-"""The demo's made-up past: ages, a month of jobs, and the counts that they add up to."""
+"""The demo's made-up past: ages, a month of jobs and their counts, and a week of disk use."""
 
 from __future__ import annotations
 
@@ -7,20 +7,22 @@ import random
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from refcache import Cache, LogRecord
+from refcache import Cache, DiskItem, LogRecord
 from refcache.base.events import Work
 from refcache.base.system.files import read_record, remove
 from refcache.base.units import DAY, HOUR, MINUTE, format_time
 from refcache.base.urls import parse_url
+from refcache.disk import trend
 from refcache.git.pack_index import PackIndex
 from refcache.store import history, ledger, savings
 from refcache.store.directory import Store
 from refcache.store.layout import COMMIT_RECORD, SHALLOW_RECORD
 from refcache.store.mirrors.shallow_copy import Fetched, ShallowCopy
 from refcache_tui.demo.host import HOST
-from refcache_tui.demo.script import FETCHING, JOBS, SAMPLES, Sample
+from refcache_tui.demo.script import FETCHING, GROWTH, JOBS, SAMPLES, Sample
 
 _DAYS = 29
 
@@ -57,7 +59,7 @@ def invent_history(cache: Cache, url_of: Callable[[str], str]) -> None:
         record._replace(
             url=url_of(record.repository), repository=f"{HOST}/{record.repository}", host="runner-07"
         )
-        for record in (*_usual_jobs(now), *_mishaps(now, url_of))
+        for record in (*_usual_jobs(now), *_mishaps(now, url_of), *_removals(now))
     )
     remove(store.history)
     for record in records:
@@ -77,10 +79,23 @@ def _usual_jobs(now: float) -> Iterator[LogRecord]:
     chance = random.Random(1)
     for sample in SAMPLES:
         latest = now - sample.days_unused * DAY - 5 * MINUTE
+        # No job fetched from the mirror that the policy had removed.
+        latest = min(latest, now - 20 * DAY) if sample.name == "tools/sdk" else latest
         moments = [chance.uniform(now - _DAYS * DAY, latest) for _ in range(int(sample.jobs_a_day * _DAYS))]
         busy = [moment for moment in moments if time.gmtime(moment).tm_wday < 5 or chance.random() < 0.2]
         for number, moment in enumerate(sorted(busy), _latest_number(sample) - len(busy)):
-            yield _usual_job(sample, moment, number, chance)
+            yield (checkout := _usual_job(sample, moment, number, chance))
+            if now - moment < 2 * DAY:
+                seconds = min(chance.uniform(2, 20) * MINUTE, now - moment)
+                yield LogRecord(
+                    moment + seconds,
+                    "job",
+                    seconds=seconds,
+                    pid=checkout.pid,
+                    job=checkout.job,
+                    agent=checkout.agent,
+                    repository=sample.name,
+                )
 
 
 def _latest_number(sample: Sample) -> int:
@@ -102,13 +117,23 @@ def _usual_job(sample: Sample, moment: float, number: int, chance: random.Random
         repository=sample.name,
         saved_bytes=int(sample.gigabytes * 1e8) - fetched,
         pid=chance.randrange(2000, 60000),
+        agent=chance.choice(("runner-1", "runner-2")),
     )
 
 
 def _mishaps(now: float, url_of: Callable[[str], str]) -> Iterator[LogRecord]:
     def mishap(ago: float, name: str, job: str, outcome: str, seconds: float) -> LogRecord:
         return LogRecord(
-            now - ago, "checkout", "", "refs/heads/main", job, outcome, seconds, repository=name, pid=4100
+            now - ago,
+            "checkout",
+            "",
+            "refs/heads/main",
+            job,
+            outcome,
+            seconds,
+            repository=name,
+            pid=4100,
+            agent="runner-2",
         )
 
     yield mishap(3 * MINUTE, "acme/payments", "Deploy #640", "failed", 1.3)._replace(
@@ -123,16 +148,65 @@ def _mishaps(now: float, url_of: Callable[[str], str]) -> Iterator[LogRecord]:
     yield mishap(2.4 * HOUR, "tools/sdk", "Build #911", "miss", 31.5)._replace(
         fetched_bytes=1_800_000_000, remote_seconds=30.2, saved_bytes=-1_620_000_000
     )
+    yield mishap(1.1 * HOUR, "acme/docs", "pages #3388", "bypassed", 9.4)._replace(
+        agent="gitlab-1", note="The cache's disk had too little room."
+    )
     yield mishap(5.5 * HOUR, "acme/web", "Preview #5531", "failed", 124)._replace(
         error=f"{url_of('acme/web')} can't be reached (Connection timed out). "
         "Check the network, or try again later."
     )
 
 
+def _removals(now: float) -> Iterator[LogRecord]:
+    def removal(ago: float, name: str, kind: str, gigabytes: float, unused_days: float) -> LogRecord:
+        return LogRecord(
+            now - ago,
+            "remove",
+            seconds=2.1,
+            repository=name,
+            freed_bytes=int(gigabytes * 1e9),
+            pid=812,
+            note=f"{kind}, least recently used",
+            kind=kind,
+            rule="the policy: min-free 5%",
+            by_policy=True,
+            free_bytes=24_600_000_000,
+            last_used=now - ago - unused_days * DAY,
+        )
+
+    yield removal(0.7 * HOUR, "acme/billing", "workspace", 2.3, 26)._replace(
+        item="acme/billing, runner-2", path="/srv/runner-2/_work/billing/billing"
+    )
+    yield removal(26 * HOUR, "tools/sdk", "mirror", 1.8, 19)
+
+
+def invent_trend(cache: Cache) -> None:
+    """The disk as it is now, less what each of the growing items has gained since."""
+    report, samples = cache.report(), []
+    for hours in (*range(7 * 24, 48, -6), *range(48, 0, -1)):
+        days = hours / 24
+        items, others = ([_earlier(item, days) for item in each] for each in (report.items, report.others))
+        gained = sum(item.size_bytes for item in (*report.items, *report.others)) - sum(
+            item.size_bytes for item in (*items, *others)
+        )
+        disks = tuple(replace(disk, used_bytes=disk.used_bytes - gained) for disk in report.disks)
+        then = replace(
+            report, now=report.now - hours * HOUR, disks=disks, items=tuple(items), others=tuple(others)
+        )
+        samples.append(trend.sample_of(then))
+    trend.write_samples(Store(cache.path), samples)
+
+
+def _earlier(item: DiskItem, days: float) -> DiskItem:
+    today, before = GROWTH.get(item.name, (0, 0))
+    gained = today * min(days, 1) + before * max(days - 1, 0) / 6
+    return replace(item, size_bytes=item.size_bytes - int(gained * 1e9))
+
+
 def _count(store: Store, records: list[LogRecord]) -> None:
     days: dict[str, Counter[str]] = {}
     saved_by_day, saved_by_repository = Counter[str](), Counter[str]()
-    for record in records:
+    for record in (record for record in records if record.action == "checkout"):
         day = format_time(record.time)[:10]
         outcome = "failures" if record.error else record.outcome
         days.setdefault(day, Counter()).update({outcome: 1, "fetched_bytes": record.fetched_bytes})
@@ -140,5 +214,10 @@ def _count(store: Store, records: list[LogRecord]) -> None:
             saved_by_day[day] += record.saved_bytes
             saved_by_repository[record.repository] += record.saved_bytes
     store.write_record(ledger.counters_path(store), {"days": days, "total": sum(days.values(), Counter())})
-    saved = {"total": saved_by_day.total(), "days": saved_by_day, "repositories": saved_by_repository}
+    saved = {
+        "total": saved_by_day.total(),
+        "warmed": 28_400_000_000,
+        "days": saved_by_day,
+        "repositories": saved_by_repository,
+    }
     store.write_record(savings.savings_path(store), saved)

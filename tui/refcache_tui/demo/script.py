@@ -35,6 +35,8 @@ class Thing(NamedTuple):
     gigabytes: float
     days_unused: float
     reason: Reason | None = None
+    agent: str = ""
+    repository: str = ""
 
 
 SAMPLES = (
@@ -71,6 +73,18 @@ _IN_USE = Reason.in_use(RUNNING)
 _ONLY_HERE = Reason.kept("it may exist nowhere else", by_name=True)
 _BY_NAME = Reason.kept("it may hold data", by_name=True)
 THINGS = (
+    Thing(
+        "workspace",
+        "acme/docs",
+        "gitlab/builds/acme/docs",
+        5.2,
+        0,
+        Reason.in_use("pages #3391"),
+        "gitlab-1",
+        "acme/docs",
+    ),
+    Thing("workspace", "acme/api", "jenkins/workspace/api-release", 7.7, 4, None, "jenkins", "acme/api"),
+    Thing("job-cache", "acme/docs", "gitlab/cache/acme/docs", 1.4, 0.3, None, "gitlab-1"),
     Thing("docker-build-cache", "build cache used lately", "", 34.9, 0.3),
     Thing("docker-build-cache", "older build cache", "", 21.5, 8),
     Thing("docker-image", "acme/android-build:34", "", 17.8, 12),
@@ -98,6 +112,24 @@ THINGS = (
     Thing("runner", "externals.2.319.1, runner-2", "runner-2/externals.2.319.1", 0.62, 58),
 )
 
+# The share of each workspace that is build output.
+BUILD_OUTPUT = 0.86
+# By an item's name: the gigabytes that it gained in the last day, and in the six days before.
+GROWTH = {
+    "build cache used lately": (5.8, 20),
+    "acme/monorepo, runner-1": (2.4, 7),
+    "system journal": (0.6, 3.1),
+    "Gradle": (0.3, 3),
+    "acme/mobile-app, runner-1": (0, 4),
+}
+# Other files: a path, gigabytes, and the days since they changed.
+OTHER_FILES = (
+    ("/var/log/journal", 8.9, 0),
+    ("/var/crash", 3.6, 11),
+    ("/opt/android-sdk", 14.2, 140),
+    ("/srv/old-artifacts", 8.1, 210),
+)
+
 # Each folder's share of what it is in.
 WORKSPACE_FOLDERS = {
     "build/release": 0.44,
@@ -108,13 +140,5 @@ WORKSPACE_FOLDERS = {
     "src": 0.06,
     ".git": 0.02,
 }
-OTHER_FOLDERS = {
-    "opt/android-sdk": 0.3,
-    "opt/cuda": 0.16,
-    "var/log/journal": 0.14,
-    "var/crash": 0.09,
-    "usr/lib": 0.13,
-    "usr/share": 0.05,
-    "srv/old-artifacts": 0.13,
-}
+OTHER_FOLDERS = {"usr/lib": 0.45, "usr/share": 0.2, "usr/bin": 0.1, "var/lib": 0.15, "home": 0.1}
 ANY_FOLDERS = {"data/large": 0.6, "data/small": 0.3, "index": 0.1}

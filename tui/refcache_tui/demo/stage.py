@@ -18,15 +18,9 @@ from refcache_tui.demo import past
 from refcache_tui.demo.cache import DemoCache, pipeline_folder
 from refcache_tui.demo.host import Host
 from refcache_tui.demo.script import FETCHING, JOBS, PINNED, SAMPLES, SHALLOW, SNAPSHOTS, Job
+from refcache_tui.frame.terminal import command_line
 
 _THEIR_VARIABLES = ("REFCACHE_", "GITHUB_", "RUNNER_", "GIT_CONFIG", "DOCKER_", "XDG_")
-# Without the current directory on its path. Python 3.10 has no -P for that.
-_COMMAND = """
-import sys
-sys.path[:] = filter(None, sys.path)
-from refcache.cli.main import run
-sys.exit(run(sys.argv[1:]))
-"""
 
 
 class Stage:
@@ -55,6 +49,7 @@ class Stage:
             past.invent_history(cache, host.url)
             list(pool.map(lambda sample: host.push(sample.name, sample.waiting), SAMPLES))
         cache.fill_with_other_files()
+        past.invent_trend(cache)
         host.slow_down()
 
     def _workspace_of(self, job: Job) -> Path:
@@ -84,7 +79,7 @@ class Stage:
         ]
         self._job = os.posix_spawn(
             sys.executable,
-            [sys.executable, "-c", _COMMAND, *arguments],
+            command_line(*arguments),
             {**os.environ, "REFCACHE_JOB": FETCHING.name},
             file_actions=[(os.POSIX_SPAWN_OPEN, stream, os.devnull, os.O_RDWR, 0) for stream in (0, 1, 2)],
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,6 +17,9 @@ from textual.widgets import Button, Checkbox, Input, Label, Static, TextArea
 from refcache import InputError, UrlList, hide_logins, parse_url_list, read_url_list
 from refcache.formatting import count, unquote
 from refcache_tui import look
+from refcache_tui.work.view import View
+
+_TIGHT = 0.8
 
 
 class TickBox(Checkbox):
@@ -41,8 +45,11 @@ class AddScreen(ModalScreen[Addition | None]):
         Binding("ctrl+j,shift+enter", "new_line", "New line", priority=True),
     ]
 
-    def __init__(self, server: str | None, text: str = "", title: str = "Warm repositories") -> None:
+    def __init__(
+        self, server: str | None, text: str = "", title: str = "Warm repositories", caution: str = ""
+    ) -> None:
         super().__init__()
+        self._caution = caution
         self._heading = title
         self._server = server
         self._logins: dict[str, str] = {}
@@ -60,6 +67,8 @@ class AddScreen(ModalScreen[Addition | None]):
             with Horizontal(classes="field"):
                 yield TickBox("Submodules too", compact=True, id="recursive")
                 yield TickBox("LFS files too", compact=True, id="lfs")
+            if self._caution:
+                yield Static(look.text(self._caution, look.CAUTION), id="caution")
             yield Static(id="feedback")
             with Horizontal(classes="buttons"):
                 yield Button("Cancel (esc)", id="cancel", compact=True)
@@ -120,3 +129,22 @@ class AddScreen(ModalScreen[Addition | None]):
     def on_button_pressed(self, event: Button.Pressed) -> None:
         self.set_focus(event.button)
         self.action_enter()
+
+
+def warming_cost(view: View, found: Sequence[str] = ()) -> str:
+    """What new mirrors may take, if the cache's disk is short of room. `found` names their repositories."""
+    disk = next((disk for disk in view.disks if view.report and disk.path == view.report.cache_disk), None)
+    if not disk or disk.fullness <= _TIGHT:
+        return ""
+    words = f"{disk.path} has only {look.format_size(disk.free_bytes)} free. A mirror holds all history"
+    sizes = [repository.mirror.size_bytes for repository in view.repositories if repository.mirror]
+    clones = sum(
+        max((each.size_bytes - each.build_output_bytes for each in view.workspaces.get(name, ())), default=0)
+        for name in found
+    )
+    if clones:
+        return f"{words}. Their clones here take {look.format_size(clones)}, and shallow ones are smaller."
+    if sizes:
+        usual, largest = look.format_size(sum(sizes) // len(sizes)), look.format_size(max(sizes))
+        return f"{words}: yours take {usual} on average, and up to {largest}."
+    return f"{words}, so it takes about as much as a full clone's .git."

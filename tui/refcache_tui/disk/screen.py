@@ -2,38 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
+from textual import events
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.content import Content
 
-from refcache import DiskItem, ItemState
-from refcache.formatting import count, format_size
+from refcache import Disk, DiskItem, Growth, ItemState
+from refcache.formatting import DAY, count
 from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice
+from refcache_tui.disk import overview
 from refcache_tui.disk.folders import FoldersScreen
-from refcache_tui.disk.overview import disk_lines, side_lines
-from refcache_tui.disk.table import ItemTable, filter_items, other_rows, verdict
+from refcache_tui.disk.table import ItemTable, filter_items, other_rows
 from refcache_tui.frame.listing import ListScreen
 from refcache_tui.plans.removing import RemovingScreen
 from refcache_tui.widgets.drawing import Drawing, Paragraph
 from refcache_tui.widgets.filter_bar import FilterBar
 from refcache_tui.widgets.kinds import OTHER, groups, kind_look
+from refcache_tui.widgets.verdict import verdict
 
-_ORDERS: dict[Choice, Callable[[DiskItem], Any]] = {
-    Choice("s", "size", "Size"): lambda row: -row.own_bytes,
-    Choice("k", "kind", "Kind"): lambda row: (
-        groups().index(kind_look(row.kind).group),
-        row.kind,
-        -row.own_bytes,
-    ),
-    Choice("n", "name", "Name"): lambda row: row.name.casefold(),
-    Choice("u", "used", "Last used"): lambda row: -row.last_accessed,
-    Choice("t", "state", "State"): lambda row: (row.state, -row.own_bytes),
-}
+_ORDERS = (
+    Choice("s", "size", "Size"),
+    Choice("g", "grew", "Growth"),
+    Choice("k", "kind", "Kind"),
+    Choice("n", "name", "Name"),
+    Choice("u", "used", "Last used"),
+    Choice("t", "state", "State"),
+)
+_PERIODS = (DAY, 7 * DAY, 30 * DAY)
 
 
 class DiskScreen(RemovingScreen, ListScreen):
@@ -41,20 +40,27 @@ class DiskScreen(RemovingScreen, ListScreen):
     SECTION = "disk"
     AUTO_FOCUS = "Table"
     SHOWS_SUMMARY = False
-    CHANGES = frozenset({"remove", "pin"})
+    CHANGES = frozenset({"remove", "remove_build_output", "pin"})
     HELP = (
-        "Idle items can go. In use means that a job or a process would notice. Kept means that no rule takes "
-        "it, and the line under the list says why. Filter with any of: text, kind:docker, size>1GB, used>7d, "
-        "state:idle. A leading ! negates a term."
+        "Idle items can be removed. In use means that a job or a process would notice. Kept means that Prune "
+        "leaves it, and the line under the list says why. The faint part of a bar is build output. Filter "
+        "with any of: text, kind:docker, size>1GB, used>7d, state:idle. A leading ! negates a term."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter,right,l", "open", "Open", key_display="enter", tooltip="Explore its folders"),
         Binding("d,delete", "remove", "Remove", tooltip="Remove this, or all that are marked"),
+        Binding(
+            "b", "remove_build_output", "Build output", tooltip="Remove only build output; the clone stays"
+        ),
+        Binding(
+            "plus", "period", "Growth", key_display="+", tooltip="Sort by growth: in a day, week or month"
+        ),
         Binding("p", "pin", "Pin", tooltip="Pin or unpin: a pin prevents removal"),
         Binding("slash", "filter", "Filter", tooltip="Filter by name, kind, age or size"),
         Binding("space", "mark", "Mark", tooltip="Mark or unmark this row"),
         Binding("asterisk", "mark_all", "Mark all", show=False, tooltip="Mark or unmark every row"),
         Binding("o", "sort_menu", "Sort", tooltip="Sort; the same column again reverses"),
+        Binding("n", "next_disk", "Next disk", show=False, tooltip="Show the next disk"),
         Binding("c", "copy", "Copy path", show=False, tooltip="Copy the path"),
         Binding("escape", "clear", "Clear", show=False, tooltip="Clear the filter, then the marks"),
     ]
@@ -65,37 +71,105 @@ class DiskScreen(RemovingScreen, ListScreen):
             "text  kind:docker  size>1GB  used>7d  state:idle", lambda terms: filter_items((), terms, 0)
         )
         self.table: ItemTable = ItemTable(self.ui.clock)
-        self._disks = Paragraph(lambda width, height: disk_lines(self.ui.view, width, height), id="disks")
+        self._overview = Paragraph(self._draw_overview, id="disks")
         self._ordered: list[DiskItem] = []
+        self._chosen_disk = ""  # until someone chooses or moves the cursor, the fullest is shown
+        self._period = _PERIODS[0]
+        self._growth = Growth()
 
     def compose_body(self) -> ComposeResult:
-        yield self._disks
+        yield self._overview
         yield self.filter
         with Horizontal(id="body"):
             yield self.table
-            yield Drawing(lambda width, _: side_lines(self.ui.view, self.table.current, width), id="side")
-        yield Drawing(lambda width, _: [self._status()], id="status")
+            yield Drawing(self._draw_side, id="side")
+        yield Drawing(self._draw_status, id="status", classes="two-lines")
+
+    @property
+    def _disk(self) -> Disk | None:
+        disks = self.ui.view.disks
+        return next((disk for disk in disks if disk.path == self._chosen_disk), disks[0] if disks else None)
+
+    def _draw_overview(self, width: int, height: int) -> list[Content]:
+        view, disk, now = self.ui.view, self._disk, self.ui.clock()
+        if not disk:
+            return [look.text("" if view.problem else "Looking at the disks…", look.MUTED)]
+        rows = overview.disk_lines(view, disk, now, width, roomy=height >= 34)
+        rows += overview.growth_line(self._ordered, self._growth, now, width)
+        if others := overview.other_disk_lines(view, disk, now, max(height // 8, 2)):
+            rows += [Content(""), *others]
+        warnings = overview.warning_lines(view, disk, width)
+        room = max(height - 12 - len(warnings), 2)
+        # In a low window the list needs the room. Blank lines go first, and then the last ones.
+        if len(rows) > room:
+            rows = [row for row in rows if row][:room]
+        return [*rows, *warnings]
+
+    def _draw_side(self, width: int, height: int) -> list[Content]:
+        view, item = self.ui.view, self.table.current
+        if not (item and self._disk):
+            return []
+        details = overview.detail_lines(view, item, self._growth, self.ui.clock(), width)
+        kinds = overview.kind_lines(view, self._disk, width)
+        gap = [Content("")] * max(height - len(details) - len(kinds) - 1, 1)
+        return [*details, *gap, *kinds]
+
+    def _draw_status(self, width: int, height: int) -> list[Content]:
+        chosen = self.choice_line(
+            lambda rows: f", {look.format_size(sum(row.own_bytes for row in rows))}",
+            count(len(self._ordered), "item"),
+            self.hints("remove", "remove_build_output", "pin"),
+        )
+        if not (item := self.table.current):
+            return [chosen]
+        judged = verdict(item, read_only=self.ui.read_only)
+        built = overview.build_output_line(item, read_only=self.ui.read_only)
+        if chosen:
+            return [built or judged, chosen]
+        return [judged, built] if built else look.wrapped(judged, width, 2)
 
     def show_body(self) -> None:
-        view, table = self.ui.view, self.table
-        self._disks.redraw()
-        if not view.report:
+        view, table, disk = self.ui.view, self.table, self._disk
+        if not (view.report and disk):
+            self._overview.redraw()
             table.show((), [look.text("" if view.problem else "Looking for what fills them…", look.MUTED)])
             return
-        order = next(key for choice, key in _ORDERS.items() if choice.value == self.sort)
-        self._ordered = sorted((*view.report.items, *other_rows(view)), key=order, reverse=self.reversed)
-        table.largest = max((row.own_bytes for row in view.report.items), default=0) or 1
-        table.names_disks = len(view.disks) > 1
-        table.marked &= {row.key for row in self._ordered}
-        table.sorted_by = (self.sort, "▲" if self.reversed == (self.sort in ("size", "used")) else "▼")
+        now = self.ui.clock()
+        period = min(self._period, view.trend.seconds_known(disk.path, now))
+        self._growth = view.trend.growth(view.report, now - period) if period >= 600 else Growth()
+        rows = [item for item in view.report.items if item.disk == disk.path] + other_rows(view, disk)
+        self._ordered = sorted(rows, key=self._sort_key, reverse=self.reversed)
+        table.grew = self._growth.items
+        table.largest = max(row.own_bytes for row in rows) or 1
+        table.marked &= {row.key for row in rows}
+        descending = self.reversed != (self.sort in ("size", "grew", "used"))
+        table.sorted_by = (self.sort, "▼" if descending else "▲")
+        self._overview.redraw()
         # While sizes are still arriving, a cursor that nobody has moved belongs on the largest.
         self._show_rows(follow=self.follows or table.cursor > 0)
         self.follows = view.settled
 
+    def _sort_key(self, row: DiskItem) -> Any:
+        match self.sort:
+            case "grew":
+                return -self._growth.items.get(row.key, 0), -row.own_bytes
+            case "kind":
+                return groups().index(kind_look(row.kind).group), row.kind, -row.own_bytes
+            case "name":
+                return row.name.casefold()
+            case "used":
+                return -row.last_accessed
+            case "state":
+                return row.state, -row.own_bytes
+        return -row.own_bytes
+
     def show_disks(self) -> None:
-        """Only the rows for other files change, and sorting thousands twice a second would be felt."""
-        self._disks.redraw()
-        others = {row.key: row for row in other_rows(self.ui.view)}
+        """Only the row for other files changes, and sorting thousands twice a second would be felt."""
+        if not (disk := self._disk) or not self._ordered or self._ordered[0].disk != disk.path:
+            self.show_body()
+            return
+        self._overview.redraw()
+        others = {row.key: row for row in other_rows(self.ui.view, disk)}
         self._ordered = [others.get(row.key, row) for row in self._ordered]
         self.table.rows = [others.get(row.key, row) for row in self.table.rows]
         self.table.redraw(others)
@@ -105,19 +179,47 @@ class DiskScreen(RemovingScreen, ListScreen):
         self.table.show(rows, [look.NO_MATCH], follow=follow, only_rearranged=only_rearranged)
         self.on_table_moved()
 
-    def _status(self) -> Content:
-        table = self.table
-        chosen = self.choice_line(
-            lambda rows: f", {format_size(sum(row.own_bytes for row in rows))}",
-            count(len(self._ordered), "item"),
-            self.hints("remove", "pin"),
+    def action_next_disk(self) -> None:
+        disks = self.ui.view.disks
+        if self._disk and len(disks) > 1:
+            self._chosen_disk = disks[(disks.index(self._disk) + 1) % len(disks)].path
+            self.follows, self.table.cursor = False, 0
+            self.show_body()
+
+    def on_click(self, event: events.Click) -> None:
+        if event.widget is self._overview:
+            self.action_next_disk()
+
+    def action_period(self) -> None:
+        if self.sort == "grew":
+            self._period = _PERIODS[(_PERIODS.index(self._period) + 1) % len(_PERIODS)]
+        self.sort, self.reversed, self.follows, self.table.cursor = "grew", False, False, 0
+        self.show_body()
+        if since := self._growth.items_since:
+            self.ui.tell(f"Sorted by growth {look.since(since, self.ui.clock())}. + looks further back.")
+        else:
+            self.ui.tell(
+                "No earlier sizes are recorded yet. The watcher, upkeep and this screen record them."
+            )
+
+    def action_remove_build_output(self) -> None:
+        owners = [
+            row for row in self.table.chosen if row.inner and (row.inner.size_bytes or not row.measured)
+        ]
+        if not owners:
+            self.ui.tell("There is no build output here. b is for workspaces that hold more than a clone.")
+            return
+        keys = {row.inner_key for row in owners}
+        self.ask_to_remove(
+            f"the build output of {look.item_name(_subject(owners), 40)}", lambda item: item.key in keys
         )
-        return chosen or (verdict(table.current) if table.current else Content(""))
 
     def acted(self) -> None:
         self.table.set_marks(())
 
     def on_table_moved(self) -> None:
+        if self.table.cursor and self._disk:
+            self._chosen_disk = self._disk.path
         for name in ("#status", "#side"):
             self.query_one(name).refresh()
 
@@ -131,9 +233,7 @@ class DiskScreen(RemovingScreen, ListScreen):
         if (item := self.table.current) and item.path:
             self.app.push_screen(FoldersScreen(item))
         elif item:
-            self.ui.tell(
-                f"{kind_look(item.kind).group} keeps this itself, so there are no folders to explore."
-            )
+            self.ui.tell("This has no folder to explore.")
 
     def _chosen_items(self) -> list[DiskItem]:
         items = [row for row in self.table.chosen if row.kind != OTHER]

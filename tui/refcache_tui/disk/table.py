@@ -1,36 +1,41 @@
-"""The list of items, and what is said about the one under the cursor."""
+"""The list of Disk: each item of one disk, and the other files that no item accounts for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from textual.content import Content
 
-from refcache import DiskItem, InputError, ItemState, Reason
+from refcache import Disk, DiskItem, InputError, ItemState, Reason
 from refcache.formatting import filter_terms, parse_age, parse_size, split_comparison
 from refcache_tui import look
+from refcache_tui.disk.overview import is_notable
 from refcache_tui.widgets.kinds import OTHER, colour, kind_look, kind_title
 from refcache_tui.widgets.table import Column, MarkedTable
+from refcache_tui.widgets.verdict import item_state
 from refcache_tui.work.view import View
 
+_WIDE = 106  # from here on, the agent has a column of its own
+_NARROW = 96
 _NOT_OURS = Reason.kept("refcache never deletes these")
 
 
-def other_rows(view: View) -> list[DiskItem]:
-    return [
-        DiskItem(
-            kind=OTHER,
-            key=f"{OTHER}:{disk.path}",
-            name="all other files" if len(view.disks) == 1 else f"the rest of {disk.path}",
-            disk=disk.path,
-            path=Path(disk.path),
-            size_bytes=max(disk.used_bytes - sum(view.taken.get(disk.path, {}).values()), 0),
-            reason=_NOT_OURS,
-            measured=view.can_plan,
-        )
-        for disk in view.disks
-    ]
+def other_rows(view: View, disk: Disk) -> list[DiskItem]:
+    """The largest of the other files, and one row for all that is left."""
+    named = [item for item in view.report.others if item.disk == disk.path] if view.report else []
+    counted = sum(view.taken.get(disk.path, {}).values()) + sum(item.size_bytes for item in named)
+    rest = DiskItem(
+        kind=OTHER,
+        key=disk.key_of_the_rest,
+        name="all remaining files" if named else "all other files",
+        disk=disk.path,
+        path=Path(disk.path),
+        size_bytes=max(disk.used_bytes - counted, 0),
+        reason=_NOT_OURS,
+        measured=view.can_plan,
+    )
+    return [*named, rest]
 
 
 def filter_items(items: Iterable[DiskItem], query: str, now: float) -> list[DiskItem]:
@@ -67,77 +72,56 @@ def _kind_words(item: DiskItem) -> str:
     return f"{item.kind} {kind.plural} {kind.group}".casefold()
 
 
-_STYLES = {
-    ItemState.IDLE: look.GOOD,
-    ItemState.IN_USE: look.IN_USE,
-    ItemState.PINNED: look.SPECIAL,
-    ItemState.KEPT: look.MUTED,
-}
-
-
 class ItemTable(MarkedTable[DiskItem]):
     def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
         self.largest = 1
-        self.names_disks = False
+        self.grew: Mapping[str, int] = {}
         columns: list[Column[DiskItem]] = [
             Column("Size", 8, lambda row, _: look.size(row.own_bytes, row.measured), right=True, sort="size"),
-            Column("", 4, self._draw_bar, 1, 24, needs=74, sort="size"),
+            Column("", 4, self._draw_bar, 6, 20, needs=74, sort="size"),
+            Column("Grew", 7, self._draw_growth, right=True, needs=70, sort="grew"),
             Column("Kind", 9, lambda row, _: kind_title(row.kind), sort="kind"),
-            Column("What", 16, self._draw_name, 20, 32, sort="name"),
+            Column("What", 16, self._draw_name, 9, 36, sort="name"),
             Column(
-                "Last used",
-                11,
-                lambda row, _: Content("") if row.kind == OTHER else look.ago(row.last_accessed, clock()),
-                needs=64,
-                sort="used",
+                "Where",
+                12,
+                lambda row, room: look.text(look.shorten(row.where, room), look.MUTED),
+                2,
+                20,
+                needs=_WIDE,
             ),
-            Column("State", 7, item_state, 2, 60, sort="state"),
+            Column("Last used", look.AGE_WIDTH, self._draw_age, sort="used"),
+            Column("State", 6, item_state, 3, 60, sort="state"),
         ]
         super().__init__(columns, lambda row: row.key)
 
+    def shows(self, column: Column[DiskItem], room: int) -> bool:
+        if column.sort == "grew" and not self.grew:
+            return False
+        # In a narrow window the growth takes the bar's place, and the last use gives way to any other state.
+        if room < _NARROW and (column.sort == "state" or (self.grew and not column.title)):
+            return False
+        return super().shows(column, room)
+
     def _draw_bar(self, row: DiskItem, room: int) -> Content:
-        return look.bar(row.own_bytes / self.largest, room, colour(kind_look(row.kind).group))
+        built = row.build_output_bytes / max(row.size_bytes, row.build_output_bytes, 1)
+        return look.bar(row.own_bytes / self.largest, room, colour(kind_look(row.kind).group), faint=built)
+
+    def _draw_growth(self, row: DiskItem, room: int) -> Content:
+        grew = self.grew.get(row.key, 0)
+        if not is_notable(grew, row):
+            return Content("")
+        return look.text(look.signed_size(grew), look.CAUTION if grew > 0 else look.MUTED)
 
     def _draw_name(self, row: DiskItem, room: int) -> Content:
-        where = f"  on {row.disk}" if self.names_disks and row.kind != OTHER else ""
-        fits = len(row.name) + len(where) <= room
-        return look.line(look.item_name(row.name, room), (where * fits, look.MUTED))
+        if row.where and self.scrollable_content_region.width >= _WIDE:
+            return look.text(look.shorten(row.what, room))
+        return look.text(look.item_name(row.name, room))
 
-
-def item_state(item: DiskItem, room: int) -> Content:
-    """With as much of the reason as fits."""
-    state, style = item.state.replace("-", " "), _STYLES[item.state]
-    if item.reason:
-        more = item.reason.detail if item.state is ItemState.IN_USE else item.reason.short
-        more = "" if item.kind == OTHER or more == state else more
-    else:
-        more = look.used_by(len(item.dependents)) if item.dependents else ""
-    if not item.reason and more:
-        return look.text(more if len(more) <= room else state)
-    return look.line(
-        (state, style), (f": {more}" if 0 < len(more) <= room - len(state) - 2 else "", look.MUTED)
-    )
-
-
-def cost_of(item: DiskItem) -> str:
-    return item.cost or kind_look(item.kind).cost
-
-
-def verdict(item: DiskItem) -> Content:
-    """Whether it is safe to remove."""
-    style = _STYLES[item.state]
-    if item.kind == OTHER:
-        return look.line("Not refcache's to remove. ", ("enter", look.KEY), " shows what these files are.")
-    if not (reason := item.reason):
-        if item.dependents:
-            return look.text(
-                f"It is {look.used_by(len(item.dependents))}, which must go or be detached first."
-            )
-        return look.line(("Safe to remove. ", style), cost_of(item))
-    if item.state is ItemState.PINNED:
-        return look.line(("Pinned:", style), " nothing removes it until ", ("p", look.KEY), " unpins it.")
-    if item.state is ItemState.IN_USE:
-        return look.line(("In use: ", style), look.from_home(reason.text.removeprefix("in use: ")))
-    return look.line(
-        ("Goes only by name: " if reason.by_name else "Kept: ", "bold"), look.from_home(reason.text)
-    )
+    def _draw_age(self, row: DiskItem, room: int) -> Content:
+        if row.reason and self.scrollable_content_region.width < _NARROW:
+            return item_state(row, room)
+        if row.kind == OTHER and not row.last_accessed:
+            return Content("")
+        return look.ago(row.last_accessed, self._clock())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +11,9 @@ from typing import ClassVar, Literal
 
 from textual.content import Content
 
-from refcache import Cache, find_caches
+from refcache import AgentStatus, Cache, find_caches
 from refcache_tui import look
-from refcache_tui.frame.terminal import OrderedKeysApp
+from refcache_tui.frame.terminal import OrderedKeysApp, run_in_terminal
 from refcache_tui.work.feed import Feed
 from refcache_tui.work.operations import Operations
 from refcache_tui.work.tasks import Tasks
@@ -77,15 +77,25 @@ class CacheApp(OrderedKeysApp):
             self.next_cache = cache
             self.exit()
 
-    def ask_what_to_warm(self, text: str = "") -> None:
-        # Its text area takes a tenth as long to import as all the rest.
-        from refcache_tui.dialogs.add import Addition, AddScreen
+    def ask_what_to_warm(self, text: str = "", found: Sequence[str] = ()) -> None:
+        # Imported here, since its text area would add a tenth to the time that the UI takes to start.
+        from refcache_tui.dialogs.add import Addition, AddScreen, warming_cost
 
         def warm(addition: Addition | None) -> None:
             if addition:
                 self.operations.warm(addition.listed, recursive=addition.recursive, lfs=addition.lfs)
 
-        self.push_screen(AddScreen(self.cache.credentials.server_url, text), warm)
+        caution = warming_cost(self.view, found)
+        self.push_screen(AddScreen(self.cache.credentials.server_url, text, caution=caution), warm)
+
+    def set_up(self, agent: AgentStatus) -> None:
+        """Hand the terminal to `refcache setup`, which says what it would change, and asks."""
+        if self._demo:
+            self.tell(f"On a real machine this runs refcache setup for {agent.name}, which asks first.")
+            return
+        with self.suspend():
+            run_in_terminal("setup", str(agent.path), "--cache-dir", str(self.cache.path))
+        self.feed.rescan()
 
     def tell(self, words: str, severity: Severity = "information") -> None:
         """Put a sentence above the keys for a while, in place of the last one."""

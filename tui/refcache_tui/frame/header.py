@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 
 from refcache import Disk
-from refcache.formatting import count, format_size, percent_full
+from refcache.formatting import DAY, count, percent_full
 from refcache_tui import look
 from refcache_tui.widgets.disk_bar import Filling
 from refcache_tui.work.view import View
@@ -18,7 +18,7 @@ def title_line(host: str, path: str, badge: str, width: int) -> Content:
     if badge:
         title = look.line(title, " ", (f" {badge} ", "bold $background on $warning"))
     room = width - title.cell_length - 3
-    title = look.line(title, f"  {look.tail(host, room)}" if host and room >= 6 else "")
+    title = look.line(title, f"  {look.shorten(host, room)}" if host and room >= 6 else "")
     room, path = width - title.cell_length - 3, look.from_home(path)
     return (
         look.line(title, "  ", (look.tail(path, room), look.MUTED)) if room >= min(len(path), 24) else title
@@ -31,7 +31,9 @@ def filling_of(view: View, disk: Disk) -> Filling:
 
 def shown_figures(view: View) -> list[tuple[str, int, str]]:
     """On a busy machine the bytes change all the time, and these seldom."""
-    return [(disk.path, percent_full(disk.fullness), format_size(disk.free_bytes)) for disk in view.disks]
+    return [
+        (disk.path, percent_full(disk.fullness), look.format_size(disk.free_bytes)) for disk in view.disks
+    ]
 
 
 def summary_line(view: View, width: int) -> Content:
@@ -41,15 +43,17 @@ def summary_line(view: View, width: int) -> Content:
     fullest, *others = (
         look.line(
             (look.tail(disk.path, 16), "bold"),
-            *("  ", look.how_full(disk.fullness), f" full, {format_size(disk.free_bytes)} free"),
+            "  ",
+            look.how_full(disk.fullness),
+            f" full, {look.format_size(disk.free_bytes)} free",
         )
         for disk in view.disks
     )
     parts = [fullest]
     if stats := view.stats:
-        limit = "" if stats.max_size is None else f" of {format_size(stats.max_size)}"
+        limit = "" if stats.max_size is None else f" of {look.format_size(stats.max_size)}"
         parts.append(
-            look.line(("Git cache ", look.MUTED), format_size(stats.size_bytes), (limit, look.MUTED))
+            look.line(("Git cache ", look.MUTED), look.format_size(stats.size_bytes), (limit, look.MUTED))
         )
         parts.append(look.text(count(stats.repositories, "repository", "repositories"), look.MUTED))
     return look.as_many_as_fit([*parts, *others], width)
@@ -62,7 +66,7 @@ def section_labels(sections: Sequence[str], chosen: int, tasks: int, room: int) 
         labels = [
             look.line(
                 (str(index + 1), look.KEY),
-                f" {name or whole[index] * (index == chosen)}".rstrip(),
+                f" {whole[index] if index == chosen and not name else name}".rstrip(),
                 (f" ({tasks})" if tasks and sections[index] == "activity" else "", look.CAUTION),
             )
             for index, name in enumerate(names)
@@ -70,3 +74,9 @@ def section_labels(sections: Sequence[str], chosen: int, tasks: int, room: int) 
         if sum(label.cell_length + 2 for label in labels) <= room:
             break
     return labels
+
+
+def time_left(seconds: float, words: str) -> Content:
+    """`words` has `{}` where the time until a disk is full goes."""
+    style = look.BAD if seconds < 2 * DAY else look.CAUTION if seconds < 14 * DAY else ""
+    return look.text(words.format(look.time_span(seconds)), style)

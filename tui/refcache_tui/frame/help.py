@@ -70,8 +70,8 @@ class HelpScreen(ModalScreen[None]):
         self.query_one("#help").scroll_relative(y=rows, animate=False)
 
 
-def palette_commands(screen: CacheScreen) -> Iterator[SystemCommand]:
-    app, operations = screen.ui, screen.ui.operations
+def key_commands(screen: CacheScreen) -> Iterator[SystemCommand]:
+    app = screen.ui
     offered = {"Command palette"}
     for owner, bindings in ((screen, screen.BINDINGS), (app, app.BINDINGS)):
         for binding in Binding.make_bindings(bindings):
@@ -81,6 +81,12 @@ def palette_commands(screen: CacheScreen) -> Iterator[SystemCommand]:
                 yield SystemCommand(
                     title, f"Key: {app.get_key_display(binding)}", partial(owner.run_action, action)
                 )
+
+
+def palette_commands(screen: CacheScreen) -> Iterator[SystemCommand]:
+    """Every key of the screen, and the work that has no key."""
+    app, operations = screen.ui, screen.ui.operations
+    yield from key_commands(screen)
 
     async def watch(start: Callable[[], None]) -> None:
         start()

@@ -7,6 +7,7 @@ import codecs
 import os
 import re
 import select
+import signal
 import sys
 from contextlib import suppress
 from typing import Any
@@ -41,6 +42,13 @@ _LOOKS_LIKE = {
     "v": "▼↓",
 }
 _PATIENCE_SECONDS = 1
+# Without the current directory on its path. Python 3.10 has no -P for that.
+_RUN_REFCACHE = """
+import sys
+sys.path[:] = filter(None, sys.path)
+from refcache.cli.main import run
+sys.exit(run(sys.argv[1:]))
+"""
 _TO_ASCII = {ord(drawn): plain for plain, characters in _LOOKS_LIKE.items() for drawn in characters}
 
 
@@ -153,3 +161,20 @@ async def _caught_up(pump: MessagePump) -> None:
     if pump.call_later(reached.set):
         with suppress(asyncio.TimeoutError):
             await asyncio.wait_for(reached.wait(), _PATIENCE_SECONDS)
+
+
+def command_line(*arguments: str) -> list[str]:
+    """Runs this installation of refcache, whatever is on PATH or in the current folder."""
+    return [sys.executable, "-c", _RUN_REFCACHE, *arguments]
+
+
+def run_in_terminal(*arguments: str) -> None:
+    """For a suspended app. What the command printed stays in sight until Enter is pressed."""
+    # Ctrl+C is meant for the command. A handler, unlike SIG_IGN, is not inherited.
+    earlier = signal.signal(signal.SIGINT, lambda *_: None)
+    try:
+        os.waitpid(os.posix_spawn(sys.executable, command_line(*arguments), os.environ), 0)
+        print("\nPress Enter to go back.", flush=True)
+        sys.stdin.buffer.readline()
+    finally:
+        signal.signal(signal.SIGINT, earlier)

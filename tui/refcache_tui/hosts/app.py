@@ -14,6 +14,7 @@ from refcache.formatting import count
 from refcache_tui import look
 from refcache_tui.app import RefcacheApp
 from refcache_tui.dialogs.confirm import Confirm
+from refcache_tui.frame.help import key_commands
 from refcache_tui.hosts.base import FleetScreen
 from refcache_tui.hosts.board import Board
 from refcache_tui.hosts.screen import HostsScreen
@@ -53,9 +54,7 @@ class HostsApp(RefcacheApp):
     def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
         """Among the hosts, the commands for this machine's cache would pass for ones for a host."""
         commands = super().get_system_commands(screen)
-        return (
-            each for each in commands if each.help.startswith("Key:") or not isinstance(screen, FleetScreen)
-        )
+        return key_commands(screen) if isinstance(screen, FleetScreen) else commands
 
     async def action_quit(self) -> None:
         if not (working := self.board.working):

@@ -24,7 +24,8 @@ from refcache import (
     Rule,
     Trouble,
 )
-from refcache.formatting import count, format_size
+from refcache.formatting import count
+from refcache_tui import look
 from refcache_tui.dialogs.add import Addition
 
 T = TypeVar("T")
@@ -189,7 +190,9 @@ class Board:
     def prune(self, rule: Rule, plans: dict[HostRow, HostPlan]) -> None:
         def prune(row: HostRow, job: Job) -> Result:
             done = self.fleet.prune(row.host, rule, plans[row], job.cancel)
-            summary = f"Removed {count(len(done.removed), 'item')} and freed {format_size(done.freed_bytes)}"
+            summary = (
+                f"Removed {count(len(done.removed), 'item')} and freed {look.format_size(done.freed_bytes)}"
+            )
             failures = tuple(f"{item.path}: {item.reason}" for item in done.spared if item.failed)
             return Result(summary, failures, done.shortfall, done.freed_bytes)
 
@@ -234,4 +237,4 @@ def _report(action: str, hosts: int, results: Sequence[Result]) -> tuple[str, bo
         (hosts - len(results), "was cancelled on"),
     )
     told = ", and ".join(f"{ending} {count(number, 'host')}" for number, ending in endings if number)
-    return f"{action} {told}." + f" It freed {format_size(freed)}." * bool(freed), bool(failed)
+    return f"{action} {told}." + f" It freed {look.format_size(freed)}." * bool(freed), bool(failed)

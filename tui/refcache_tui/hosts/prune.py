@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.content import Content
 
 from refcache import USUAL_FLOOR, HostItem, HostPlan, HostStats, RefcacheError, Rule
-from refcache.formatting import count, format_size
+from refcache.formatting import count
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.hosts.base import FleetScreen
@@ -92,8 +92,13 @@ class FleetPruneScreen(FleetScreen, PlanScreen):
         then = added_up(_after(row.stats, self._answers.get(row)) for row in self._rows if row.stats)
         return [title + total, *before_and_after(now, then, width)]
 
+    def goal_note(self) -> str:
+        return ", so each host's own policy" if self.form.rule.is_empty else ""
+
     def tick_line(self, line: Line) -> None:
-        self.ui.tell("For other hosts, tick kinds: press tab. To keep one item, pin it in its host's own UI.")
+        self.ui.tell(
+            "For other hosts, press tab to keep a whole kind. To keep one item, pin it in its host's own UI."
+        )
 
     def tick_kind(self, kind: str) -> None:
         if kind_look(kind).in_cache:
@@ -144,8 +149,14 @@ def _lines(answers: Mapping[HostRow, Answer]) -> list[Line]:
 def _line(row: HostRow, item: HostItem, *, goes: bool) -> Line:
     name = item.name or item.path
     return Line(
-        f"{row.host.name} {item.kind} {item.path} {name} {goes}",
-        *(item.kind, name, goes, item.size_bytes, item.freed_bytes, item.last_accessed, item.reason),
+        key=f"{row.host.name} {item.kind} {item.path} {name} {goes}",
+        kind=item.kind,
+        name=name,
+        goes=goes,
+        size_bytes=item.size_bytes,
+        freed_bytes=item.freed_bytes,
+        last_accessed=item.last_accessed,
+        why=item.reason if goes else f"on {row.host.name}: {item.reason}",
     )
 
 
@@ -161,7 +172,7 @@ def _after(stats: HostStats, answer: Answer) -> Filling:
 def _heading(row: HostRow, plan: HostPlan) -> Content:
     words = look.text("nothing to remove", look.MUTED)
     if plan.removed:
-        words = look.text(f"frees {format_size(plan.freed_bytes)}", look.GOOD)
+        words = look.text(f"frees {look.format_size(plan.freed_bytes)}", look.GOOD)
     if plan.removed and row.stats and row.stats.disk_bytes:
         now, then = row.stats.fullness, _after(row.stats, plan).fullness
         words = look.line(words, "  ", look.how_full(now), " → ", look.how_full(then))

@@ -27,9 +27,13 @@ from refcache_tui.widgets.filter_bar import FilterBar
 
 _ORDERS: dict[Choice, Callable[[HostStats], Any]] = {
     Choice("d", "disk", "Disk"): lambda stats: (-round(stats.fullness, 2), -stats.size_bytes),
+    Choice("t", "full", "Time until full"): lambda stats: (
+        stats.full_in_seconds is None,
+        stats.full_in_seconds,
+    ),
     Choice("n", "name", "Name"): lambda stats: 0,
-    Choice("c", "cache", "Cache"): lambda stats: -stats.size_bytes,
-    Choice("i", "idle", "Can go"): lambda stats: -(can_go(stats) or 0),
+    Choice("c", "cache", "Git cache"): lambda stats: -stats.size_bytes,
+    Choice("i", "idle", "Can be freed"): lambda stats: -(can_go(stats) or 0),
     Choice("h", "hits", "Hit rate"): lambda stats: -(stats.hit_rate or 0),
     Choice("f", "failures", "Failures"): lambda stats: -stats.recent_failures,
     Choice("v", "version", "Version"): lambda stats: stats.version,
@@ -41,7 +45,8 @@ class HostsScreen(FleetScreen, ListScreen):
     AUTO_FOCUS = "Table"
     CHANGES = frozenset({"warm", "prune", "stop"})
     HELP = (
-        "Can go is what is idle there, and comes back by itself. Hits is the share of requests that "
+        "Can be freed counts what is idle there, and jobs can download or build again. "
+        "Hits is the share of requests that "
         "the cache served, and Fails counts the last 7 days. Sections 1 to 5 are about this machine."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -85,7 +90,7 @@ class HostsScreen(FleetScreen, ListScreen):
             rows = [*sorted(ranks, key=ranks.__getitem__, reverse=self.reversed), *rest]
         self.table.sorted_by = (
             self.sort,
-            "▲" if self.reversed != (self.sort in ("name", "version")) else "▼",
+            "▲" if self.reversed != (self.sort in ("name", "version", "full")) else "▼",
         )
         # While answers are arriving, a cursor that nobody has moved belongs on the fullest.
         if rows != self.table.rows or not (rows and self.follows):
@@ -188,8 +193,5 @@ class HostsScreen(FleetScreen, ListScreen):
 
 
 def _matches(row: HostRow, terms: str) -> bool:
-    version = (stats.version or "older") if (stats := row.stats) else ""
-    text = " ".join((row.host.name, *row.host.groups, row.trouble or "", version)).casefold()
-    return all(
-        (term.lstrip("!") in text) != term.startswith("!") for term in terms.casefold().split() if term != "!"
-    )
+    version = (row.stats.version or "older") if row.stats else ""
+    return look.has_words(" ".join((row.host.name, *row.host.groups, row.trouble or "", version)), terms)

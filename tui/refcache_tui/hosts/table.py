@@ -9,14 +9,15 @@ from collections.abc import Callable, Sequence
 from textual.content import Content
 
 from refcache import HostStats, Progress, Trouble
-from refcache.formatting import count, format_size, percent_full
+from refcache.formatting import count, percent_full
 from refcache_tui import look
+from refcache_tui.frame.header import time_left
 from refcache_tui.hosts.board import HostRow, Job
 from refcache_tui.widgets.disk_bar import Filling, disk_bar, legend
 from refcache_tui.widgets.table import Column, MarkedTable
 
 _NONE = look.text("-", look.MUTED)
-_FIRST_AFTER_CACHE = "Can go"
+_FIRST_AFTER_CACHE = "Can be freed"
 _SLOW_SECONDS = 5
 
 
@@ -38,21 +39,22 @@ class HostTable(MarkedTable[HostRow]):
         columns: list[Column[HostRow]] = [
             Column("Host", 12, _draw_name, 9, max(longest_name + 2, 12), sort="name"),
             Column("Disk", 6, _figure(_draw_fullness), right=True, sort="disk"),
-            Column("", 4, _figure(_draw_gauge), 2, 60, needs=70, sort="disk"),
+            Column("", 4, _figure(_draw_gauge), 2, 40, needs=74, sort="disk"),
             Column("Free", 8, _figure(lambda stats, _: _size(stats.fullest_disk.free_bytes)), right=True),
+            Column("Full in", 10, _figure(_draw_time_left), right=True, needs=60, sort="full"),
             Column(
-                "Cache",
-                8,
+                "Git cache",
+                9,
                 _figure(lambda stats, _: _size(stats.size_bytes)),
                 right=True,
-                needs=100,
+                needs=110,
                 sort="cache",
             ),
-            Column(_FIRST_AFTER_CACHE, 9, _figure(_draw_idle), right=True, sort="idle"),
-            Column("Hits", 6, _figure(_draw_hits), right=True, needs=66, sort="hits"),
+            Column(_FIRST_AFTER_CACHE, 12, _figure(_draw_idle), right=True, sort="idle"),
+            Column("Hits", 6, _figure(_draw_hits), right=True, needs=88, sort="hits"),
             Column("Fails", 7, _figure(_draw_failures), right=True, needs=76, sort="failures"),
-            Column("Version", 7, _figure(_draw_version), needs=90, sort="version"),
-            Column("", 18, lambda row, _: _result(row), 3, needs=125),
+            Column("Version", 7, _figure(_draw_version), needs=100, sort="version"),
+            Column("", 18, lambda row, _: _result(row), 3, needs=140),
         ]
         super().__init__(columns, lambda row: row.host.name)
         self._looks: dict[str, object] = {}
@@ -90,7 +92,7 @@ def url_name(url: str, width: int) -> Content:
 
 
 def _size(size: int) -> Content:
-    return look.text(format_size(size))
+    return look.text(look.format_size(size))
 
 
 def _draw_name(row: HostRow, room: int) -> Content:
@@ -108,14 +110,18 @@ def _draw_fullness(stats: HostStats, room: int) -> Content:
 
 
 def _draw_gauge(stats: HostStats, room: int) -> Content:
-    return disk_bar(filling_of(stats), room)
+    return disk_bar(filling_of(stats), room, "━")
+
+
+def _draw_time_left(stats: HostStats, room: int) -> Content:
+    return _NONE if stats.full_in_seconds is None else time_left(stats.full_in_seconds, "{}")
 
 
 def _draw_idle(stats: HostStats, room: int) -> Content:
     if (size := can_go(stats)) is None:
         return _NONE
     if stats.unmeasured_workspaces:
-        return look.text(f"~{format_size(size)}" if size else "…", look.MUTED)
+        return look.text(f"~{look.format_size(size)}" if size else "…", look.MUTED)
     return _size(size)
 
 
@@ -157,7 +163,7 @@ def _draw_job(job: Job, *, counted: bool) -> Content:
     return look.line(
         (f"{job.action} {job.done}/{total} ", look.ACCENT),
         look.gauge([(min((job.done + under_way) / total, 1), look.ACCENT)], 10),
-        f" {format_size(rate)}/s" if rate else "",
+        f" {look.format_size(rate)}/s" if rate else "",
     )
 
 
@@ -168,7 +174,7 @@ def _draw_fetch(fetch: Progress, width: int) -> Content:
         look.fit(look.text(f"  {fetch.phase}", look.MUTED), 23),
         look.gauge([((fetch.percent or 0) / 100, look.ACCENT)], 12),
         "" if fetch.percent is None else f" {fetch.percent:3}%",
-        "" if fetch.bytes is None else f"  {format_size(fetch.bytes)}",
+        "" if fetch.bytes is None else f"  {look.format_size(fetch.bytes)}",
     )
 
 
@@ -177,17 +183,19 @@ def fleet_summary(rows: Sequence[HostRow], width: int) -> Content:
     asking = sum(row.asked_at is not None for row in rows)
     failing = sum(row.asked_at is None and not row.stats for row in rows)
     full = sum(percent_full(stats.fullness) > 80 for stats in answers)
-    parts = [
-        look.text(f"{len(answers):,} of {count(len(rows), 'host')} answered", "bold"),
-        *[look.text(f"asking {asking:,}…", look.CAUTION)] * bool(asking),
-        *[look.text(f"{failing:,} in trouble", look.BAD)] * bool(failing),
-        *[look.text(f"{full:,} nearly full", look.CAUTION)] * bool(full),
-    ]
+    parts = [look.text(f"{len(answers):,} of {count(len(rows), 'host')} answered", "bold")]
+    if asking:
+        parts.append(look.text(f"asking {asking:,}…", look.CAUTION))
+    if failing:
+        parts.append(look.text(f"{failing:,} in trouble", look.BAD))
+    if full:
+        parts.append(look.text(f"{full:,} nearly full", look.CAUTION))
     for name, size in (
-        ("Caches", sum(stats.size_bytes for stats in answers)),
-        ("Can go", sum(can_go(stats) or 0 for stats in answers)),
+        ("Git caches", sum(stats.size_bytes for stats in answers)),
+        ("Can be freed", sum(can_go(stats) or 0 for stats in answers)),
     ):
-        parts += [look.line((f"{name} ", look.MUTED), format_size(size))] * bool(answers)
+        if answers:
+            parts.append(look.line((f"{name} ", look.MUTED), look.format_size(size)))
     return look.as_many_as_fit(parts, width)
 
 
@@ -207,8 +215,8 @@ def host_details(row: HostRow, width: int) -> list[Content]:
         where = look.tail(stats.path, max(width - 54, 20))
         held = f"{count(stats.repositories, 'repository', 'repositories')} in {where}"
         disk = stats.fullest_disk
-        which = f"on {look.tail(disk.path, 20)}" if disk.path else f"of {format_size(stats.disk_bytes)}"
-        lines.append(look.text(f"{format_size(disk.free_bytes)} free {which}. {held}"))
+        which = f"on {look.tail(disk.path, 20)}" if disk.path else f"of {look.format_size(stats.disk_bytes)}"
+        lines.append(look.text(f"{look.format_size(disk.free_bytes)} free {which}. {held}"))
         lines += legend(filling_of(stats), width) if stats.kinds else ()
         notes = (
             (stats.damaged, f"{count(stats.damaged, 'entry is', 'entries are')} damaged.", look.BAD),

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from textual.content import Content
 
-from refcache import Borrowed, Item, Plan
-from refcache.formatting import count, format_size
+from refcache import Borrowed, Item, Plan, Rule
+from refcache.formatting import count, format_age, format_exact_size
 from refcache_tui import look
 from refcache_tui.widgets.disk_bar import Filling, disk_bar
 from refcache_tui.widgets.kinds import colour, kind_look, kind_title
@@ -26,33 +26,28 @@ class Line(NamedTuple):
     why: str = ""
     cost: str = ""  # where its kind's sentence doesn't fit
     affects: tuple[Path, ...] = ()  # workspaces that stay, and use it
-    unticked: bool = False
     heading: Content | None = None  # in place of all the rest, for a host
 
 
-def lines_of(plan: Plan, unticked: Collection[str] = ()) -> list[Line]:
-    """What goes, the largest first, and then what is kept."""
-    lines = [
-        *(_line(item, goes=True) for item in plan.removed),
-        *(_line(item, goes=False)._replace(unticked=item.name in unticked) for item in plan.spared),
-    ]
-    # An unticked row stays among those that go, so that it doesn't move from under the cursor.
-    return sorted(lines, key=lambda line: (not (line.goes or line.unticked), -line.size_bytes, line.key))
+def lines_of(plan: Plan) -> list[Line]:
+    """What goes and then what stays, each with the largest first."""
+    lines = [_line(item, goes=True) for item in plan.removed]
+    lines += [_line(item, goes=False) for item in plan.spared]
+    return sorted(lines, key=lambda line: (not line.goes, -line.size_bytes, line.key))
 
 
 def _line(item: Item, *, goes: bool) -> Line:
-    subject, sizes = item.subject, (item.size_bytes, item.freed_bytes)
     return Line(
-        *(
-            item.name,
-            subject.kind,
-            subject.name,
-            goes,
-            *sizes,
-            subject.last_accessed,
-            item.text,
-            subject.cost,
-        ),
+        key=item.name,
+        kind=item.subject.kind,
+        name=item.subject.name,
+        goes=goes,
+        # A whole item has the size that its row on the Disk screen has.
+        size_bytes=item.subject.own_bytes if item.size_bytes == item.subject.size_bytes else item.size_bytes,
+        freed_bytes=item.freed_bytes,
+        last_accessed=item.subject.last_accessed,
+        why=item.text,
+        cost=item.subject.cost,
         affects=item.workspaces if goes else (),
     )
 
@@ -85,37 +80,35 @@ def borrowed_choice(borrowed: Borrowed, *, explained: bool = True) -> Content:
 
 
 def plan_total(lines: Sequence[Line]) -> Content:
-    going = [line.freed_bytes for line in lines if line.goes]
-    if not going:
-        return look.text("Nothing goes", "bold")
-    return look.line(
-        (f"Frees {format_size(sum(going))}", f"bold {look.GOOD}"), f": {count(len(going), 'item')} can go"
-    )
+    freed = sum(line.freed_bytes for line in lines if line.goes)
+    if not any(line.goes for line in lines):
+        return look.text("Nothing to remove", "bold")
+    return look.text(f"Frees {look.format_size(freed)}", f"bold {look.GOOD}")
 
 
-def before_and_after(now: Filling, after: Filling, width: int, thickness: int = 1) -> list[Content]:
+def before_and_after(now: Filling, after: Filling, width: int) -> list[Content]:
     rows = []
     for label, filling in (("now", now), ("after", after)):
-        # With nothing free, root may have eaten into the file system's reserve, which then refills first.
-        at_most = "≤" * (not now.free_bytes and bool(filling.free_bytes))
-        free = f"{at_most}{look.round_size(filling.free_bytes)} free".rjust(14)
-        bar = disk_bar(filling, max(width - 25, 0))
-        figures = look.line(look.fit(look.how_full(filling.fullness), 5, right=True), free)
-        rows += [look.line((f"{label:6}", look.MUTED), bar, figures), *[bar.pad_left(6)] * (thickness - 1)]
+        free = f"{look.round_size(filling.free_bytes)} free"
+        if filling.free_bytes and not now.free_bytes:
+            # Root may have used the blocks that are reserved for it, and those are refilled first.
+            free = f"≤{free}"
+        figures = look.line(look.fit(look.how_full(filling.fullness), 5, right=True), free.rjust(14))
+        rows.append(look.line((f"{label:6}", look.MUTED), disk_bar(filling, max(width - 25, 0)), figures))
     return rows
 
 
 def describe_plan(lines: Sequence[Line], borrowed: Borrowed, *, by_name: bool = False) -> list[Content]:
     """For the question before it is applied: what goes, and what that costs."""
     going = [line for line in lines if line.goes]
-    freed = (format_size(sum(line.freed_bytes for line in going)), f"bold {look.GOOD}")
+    freed = (look.format_size(sum(line.freed_bytes for line in going)), f"bold {look.GOOD}")
     rows = [
         look.line(f"Removes {count(len(going), 'item')} and frees ", freed, ".")
         if going
         else look.text("Nothing can be removed as things stand.", f"bold {look.CAUTION}")
     ]
     if by_name:
-        rows += _section("Goes", [_item_line(line) for line in going])
+        rows += _section("Will be removed", [_item_line(line) for line in going])
         costs = dict.fromkeys(line.cost or kind_look(line.kind).cost for line in going)
         rows += _section("What it costs", [look.text(f"  {cost}", look.CAUTION) for cost in costs])
     else:
@@ -136,24 +129,43 @@ def describe_plan(lines: Sequence[Line], borrowed: Borrowed, *, by_name: bool = 
 
 
 def _kind_lines(going: Sequence[Line]) -> list[Content]:
-    by_kind: dict[str, list[int]] = {}
+    by_kind: dict[str, list[Line]] = {}
     for line in going:
-        by_kind.setdefault(line.kind, []).append(line.freed_bytes)
+        by_kind.setdefault(line.kind, []).append(line)
+    freed = {name: sum(line.freed_bytes for line in lines) for name, lines in by_kind.items()}
     rows = []
-    for name, sizes in sorted(by_kind.items(), key=lambda pair: -sum(pair[1])):
-        kind = kind_look(name)
-        size = f"  {format_size(sum(sizes)):>8}  "
-        rows.append(look.line(size, (f"{kind.plural:21}", colour(kind.group)), count(len(sizes), "item")))
+    for name in sorted(by_kind, key=lambda name: -freed[name]):
+        kind, lines = kind_look(name), by_kind[name]
+        size = f"  {look.format_size(freed[name]):>8}  "
+        rows.append(look.line(size, (f"{kind.plural:21}", colour(kind.group)), count(len(lines), "item")))
         if len(by_kind) <= _MOST_EXPLAINED:
-            rows.append(look.text(f"{'':12}{kind.cost}", look.MUTED))
+            costs = {line.cost or kind.cost for line in lines}
+            cost = look.text(costs.pop() if len(costs) == 1 else kind.cost, look.MUTED)
+            rows += [part.pad_left(12) for part in look.wrapped(cost, 57)]
     return rows
 
 
 def _item_line(line: Line) -> Content:
-    size = f"  {format_size(line.size_bytes):>8}  "
-    return look.line(size, look.fit(kind_title(line.kind), 11), look.item_name(line.name, 44))
+    size = f"  {look.format_size(line.size_bytes):>8}  "
+    row = look.line(size, look.fit(kind_title(line.kind), 11), look.item_name(line.name, 44))
+    if line.goes and line.size_bytes - line.freed_bytes > max(line.size_bytes // 100, 100_000):
+        shared = f"It frees {look.format_size(line.freed_bytes)}: what stays shares the rest."
+        return look.lines([row, look.text(f"{'':12}{shared}", look.MUTED)])
+    return row
 
 
 def _section(title: str, rows: Sequence[Content]) -> list[Content]:
-    more = [look.text(f"  and {len(rows) - _MOST_LISTED:,} more", look.MUTED)] * (len(rows) > _MOST_LISTED)
-    return [Content(""), look.text(title, "bold"), *rows[:_MOST_LISTED], *more] if rows else []
+    return [Content(""), look.text(title, "bold"), *look.at_most(rows, _MOST_LISTED + 1)] if rows else []
+
+
+def goals_in_words(rule: Rule, keep: str = "keep") -> list[str]:
+    goals = []
+    if rule.free_up is not None:
+        goals.append(f"free {format_exact_size(rule.free_up)}")
+    if rule.older_than is not None:
+        goals.append(f"remove what is unused for {format_age(rule.older_than)}")
+    if rule.max_size is not None:
+        goals.append(f"{keep} the git cache under {format_exact_size(rule.max_size)}")
+    if rule.min_free is not None:
+        goals.append(f"{keep} {rule.min_free} of {rule.disk or 'each disk'} free")
+    return goals

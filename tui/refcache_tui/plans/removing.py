@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.content import Content
 
 from refcache import Borrowed, DiskItem, DiskReport, Plan, plan_by_name
-from refcache.formatting import count, format_ago, format_size
+from refcache.formatting import count, format_ago
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Question
 from refcache_tui.frame.screen import CacheScreen
@@ -21,18 +21,20 @@ Chosen = Callable[[DiskItem], bool]
 
 class ConfirmRemove(Question[Plan]):
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("b", "borrowed", "Mirrors"),
+        Binding("M", "borrowed", "Mirrors"),
         Binding("i", "dependents", "Idle workspaces"),
     ]
 
     def __init__(self, subject: str, report: DiskReport, chosen: Chosen) -> None:
-        super().__init__(f"Remove {look.tail(subject, 56)}?", "Remove")
+        super().__init__(
+            f"Remove {subject if len(subject) <= 60 else look.item_name(subject, 60)}?", "Remove"
+        )
         self._chosen = chosen
         self._borrowed, self._with_dependents = Borrowed.KEEP, False
         self._plan_from(report)
 
     def _plan_from(self, report: DiskReport) -> None:
-        self._report, self._items = report, list(filter(self._chosen, report.items))
+        self._report, self._items = report, list(filter(self._chosen, report.items_and_parts()))
         needing = (each.ends_with for item in self._items for each in item.dependents if each.ends_with)
         holders = {folder for path in needing for folder in (path, *path.parents)}
         self._dependents = [
@@ -40,7 +42,7 @@ class ConfirmRemove(Question[Plan]):
             for item in report.items
             if item.path in holders and not item.reason and not self._chosen(item)
         ]
-        going = [*self._dependents * self._with_dependents, *self._items]
+        going = [*self._dependents, *self._items] if self._with_dependents else self._items
         self._plan = plan_by_name(report, going, self._borrowed)
 
     def follow(self, report: DiskReport) -> None:
@@ -54,14 +56,14 @@ class ConfirmRemove(Question[Plan]):
         headline, *rest = describe_plan(lines_of(self._plan), self._borrowed, by_name=True)
         choices = []
         if dependents := self._dependents:
-            size = format_size(sum(item.own_bytes for item in dependents))
+            size = look.format_size(sum(item.own_bytes for item in dependents))
             choices.append(
                 switch(
                     "i", self._with_dependents, f"Its {count(len(dependents), 'idle workspace')} too ({size})"
                 )
             )
         if any(item.dependents for item in self._items):
-            choices.append(look.line(("b", look.KEY), " ", borrowed_choice(self._borrowed)))
+            choices.append(look.line(("M", look.KEY), " ", borrowed_choice(self._borrowed)))
         if not all(item.measured for item in self._items):
             rest.append(look.text("It is still being measured, so the figure may be off.", look.MUTED))
         elif old := [item.measured_at for item in self._items if 0 < item.measured_at < time.time() - 60]:

@@ -27,7 +27,7 @@ class _Meaning(NamedTuple):
 _FIELDS = {
     "free_up": _Meaning("Free up", "5GB", parse_size, format_exact_size),
     "older_than": _Meaning("Unused for", "30d", parse_age, format_age),
-    "max_size": _Meaning("Cache max", "50GB", parse_size, format_exact_size),
+    "max_size": _Meaning("Git cache max", "50GB", parse_size, format_exact_size),
     "min_free": _Meaning("Keep free", "10%", FreeSpace.parse, str),
 }
 
@@ -59,7 +59,7 @@ class RuleForm(Horizontal):
         super().__init__()
         self.rule = rule  # as far as the fields can be read
         self.problem = ""
-        self._unsuggested: Rule | None = None  # while the floor is only suggested, the rule before that
+        self._unsuggested: Rule | None = None  # while `min_free` is only a suggestion, the rule before it
         self._fields = {name: _Field(self._written(name), compact=True, id=name) for name in _FIELDS}
 
     def compose(self) -> ComposeResult:

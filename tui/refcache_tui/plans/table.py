@@ -1,4 +1,4 @@
-"""The two lists of a plan: a tick for each kind, and what goes, what is kept, and why."""
+"""The lists of a plan: what it removes, what it keeps, and which kinds it may take."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from textual.content import Content
 
-from refcache.formatting import count, format_size
+from refcache.formatting import count
 from refcache_tui import look
 from refcache_tui.plans.lines import Line
 from refcache_tui.widgets.kinds import kind_look, kind_title, swatch
@@ -17,80 +17,72 @@ from refcache_tui.widgets.table import Column, Table
 class KindRow(NamedTuple):
     kind: str
     planned_bytes: int
-    idle_bytes: int  # the most that it could add
+    idle_bytes: int  # the most that a plan could take of it
 
 
 def _amount(size: int, style: str = "") -> Content:
-    return look.text(format_size(size), style) if size else look.text("-", look.MUTED)
+    return look.text(look.format_size(size), style) if size else look.text("-", look.MUTED)
 
 
 class KindTable(Table[KindRow]):
-    def __init__(self, unticked: Collection[str]) -> None:
-        self._unticked = unticked
+    def __init__(self, excluded: Collection[str]) -> None:
+        self._excluded = excluded
         columns: list[Column[KindRow]] = [
             Column("Kind", 20, _draw_kind),
-            Column("Goes", 8, lambda row, _: _amount(row.planned_bytes, f"bold {look.GOOD}"), right=True),
-            Column("Can go", 8, lambda row, _: _amount(row.idle_bytes), right=True),
-            Column("What losing it costs", 10, lambda row, _: look.text(cost_of(row), look.MUTED), 1),
+            Column("In plan", 8, lambda row, _: _amount(row.planned_bytes, look.GOOD), right=True),
+            Column("Idle", 8, lambda row, _: _amount(row.idle_bytes), right=True),
+            Column(
+                "What losing it costs", 10, lambda row, _: look.text(cost_of(row), look.MUTED), 1, needs=66
+            ),
         ]
-        super().__init__(columns, lambda row: row.kind, mark=self._draw_tick, id="kinds")
+        super().__init__(columns, lambda row: row.kind, mark=self._draw_tick, id="kinds", classes="card")
+        self.border_title = "Kinds that a plan may remove"
 
     def _draw_tick(self, row: KindRow) -> Content:
-        return (
-            look.tick(row.kind not in self._unticked)
-            if kind_look(row.kind).by_rule
-            else look.text("·", look.MUTED)
-        )
+        if not kind_look(row.kind).by_rule:
+            return Content("")
+        return look.tick(row.kind not in self._excluded)
 
 
 def _draw_kind(row: KindRow, room: int) -> Content:
     kind = kind_look(row.kind)
-    return look.line(swatch(kind.group), f" {kind.plural}")
+    return look.line(swatch(kind.group), (f" {kind.plural}", "" if kind.by_rule else look.MUTED))
 
 
 def cost_of(row: KindRow) -> str:
-    return "Only by name, from Disk. " * (not kind_look(row.kind).by_rule) + kind_look(row.kind).cost
+    kind = kind_look(row.kind)
+    return kind.cost if kind.by_rule else f"Prune never removes these; d on the Disk screen does. {kind.cost}"
 
 
 class PlanTable(Table[Line]):
-    def __init__(self, clock: Callable[[], float]) -> None:
+    def __init__(self, clock: Callable[[], float], id: str, why: str) -> None:
         columns: list[Column[Line]] = [
-            Column("Size", 8, lambda row, _: look.text(format_size(row.size_bytes), _style(row)), right=True),
-            Column("Frees", 8, lambda row, _: _amount(row.freed_bytes * row.goes), right=True, needs=110),
+            Column("Size", 8, _draw_size, right=True),
             Column("Kind", 9, lambda row, _: kind_title(row.kind), needs=60),
+            Column("What", 20, _draw_name, 4, 40),
             Column(
-                "What", 20, lambda row, room: look.text(look.item_name(row.name, room), _style(row)), 12, 40
+                "Last used", look.AGE_WIDTH, lambda row, _: look.ago(row.last_accessed, clock()), needs=100
             ),
-            Column("Used", 4, lambda row, room: _draw_age(row.last_accessed, clock(), room), 2, 11, needs=70),
-            Column("Why", 19, _draw_why, 2),
+            Column(why, 28, _draw_why, 2),
         ]
-        super().__init__(columns, lambda row: row.key, mark=_draw_tick, id="plan")
+        super().__init__(columns, lambda row: row.key, id=id, classes="card")
 
     def across(self, row: Line) -> tuple[str, Content] | None:
         return ("Size", row.heading) if row.heading else None
 
 
-def _draw_age(moment: float, now: float, room: int) -> Content:
-    if room >= 11:
-        return look.ago(moment, now)
-    return look.text(look.short_age(now - moment) if moment else "?")
+def _draw_size(row: Line, room: int) -> Content:
+    """What goes is counted as in the plan's total: by what the disk gains."""
+    return look.text(look.format_size(row.freed_bytes if row.goes else row.size_bytes))
 
 
-def _style(row: Line) -> str:
-    return "" if row.goes else look.MUTED
-
-
-def _draw_tick(row: Line) -> Content:
-    if row.goes or row.unticked:
-        return look.tick(row.goes)
-    return look.text("" if row.heading else "·", look.MUTED)
+def _draw_name(row: Line, room: int) -> Content:
+    return look.text(look.item_name(row.name, room))
 
 
 def _draw_why(row: Line, room: int) -> Content:
-    if not row.goes:
-        return look.text(look.from_home(row.why), look.MUTED)
     affected = f"affects {count(len(row.affects), 'workspace')}; " if row.affects else ""
-    return look.line((affected, look.CAUTION), row.why)
+    return look.line((affected, look.CAUTION), (look.from_home(row.why), look.MUTED))
 
 
 def explain_line(row: Line) -> Content:
@@ -100,4 +92,4 @@ def explain_line(row: Line) -> Content:
         return look.line(("Stays: ", "bold"), look.from_home(row.why))
     if row.affects:
         return look.line(("Affects ", look.CAUTION), look.from_home(", ".join(map(str, row.affects))))
-    return look.line(("Goes. ", f"bold {look.GOOD}"), row.cost or kind_look(row.kind).cost)
+    return look.line(("Will be removed. ", "bold"), row.cost or kind_look(row.kind).cost)

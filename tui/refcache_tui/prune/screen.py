@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 from textual.binding import Binding, BindingType
 from textual.content import Content
 
-from refcache import Disk, DiskReport, Plan, Rule, plan_prune, ready_rule
+from refcache import USUAL_FLOOR, Disk, DiskReport, Plan, Rule, plan_prune
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.frame.header import filling_of
@@ -33,12 +33,15 @@ class PruneScreen(PlanScreen):
     SECTION = "prune"
     CHANGES = frozenset({"apply", "save"})
     HELP = (
-        "The plan brings each disk to its floor, or else to 80% full. What costs nothing to lose goes first, "
-        "then the least recently used. When you untick a row or a kind, it looks for the space elsewhere."
+        "It opens on the saved policy, or else on a plan that keeps 20% free. What costs nothing to lose "
+        "goes first, then the least recently used. If you keep a row or a kind, it looks elsewhere."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         *PlanScreen.KEYS,
-        Binding("s", "save", "Save as policy", tooltip="Pursue this goal after every job"),
+        Binding("s", "save", "Save as policy", tooltip="Keep to this goal from now on"),
+        Binding(
+            "U", "usual_goal", "Usual goal", show=False, tooltip="Switch between the policy and 20% free"
+        ),
         Binding("n", "next_disk", "Next disk", tooltip="Set the goal for one disk, or for each again"),
     ]
 
@@ -62,14 +65,16 @@ class PruneScreen(PlanScreen):
 
     def _follow_policy(self) -> None:
         """Take in what has changed in the file, except where something else was typed here."""
-        if not (report := self._report):
+        if not self._report:
             return
         form, settings = self.form, self.ui.cache.settings
         old, policy = self._policy, Rule.of(settings)
         self._policy = policy
         if old is None and form.rule == Rule():
-            form.change(**{name: getattr(policy, name) for name in _SAVED})
-            form.suggest_floor(ready_rule(report, settings).min_free)
+            if policy.is_empty:
+                self._show_usual_goal()
+            else:
+                self._show_policy(policy)
         elif old and policy != old:
             own = form.own_rule
             new = (
@@ -77,10 +82,45 @@ class PruneScreen(PlanScreen):
             )
             form.change(**{name: getattr(policy, name) for name in new})
 
+    def _show_policy(self, policy: Rule) -> None:
+        kinds = self._report.kinds.values() if self._report else ()
+        self.unticked_kinds.clear()
+        self.unticked_kinds.update(kind.name for kind in kinds if kind.by_rule and not policy.may_take(kind))
+        self.form.change(free_up=None, **{name: getattr(policy, name) for name in _SAVED})
+
+    def _show_usual_goal(self) -> None:
+        self.unticked_kinds.clear()
+        self.form.change(free_up=None, older_than=None, max_size=None, min_free=None)
+        self.form.suggest_floor(USUAL_FLOOR)
+
+    @property
+    def _is_on_policy(self) -> bool:
+        policy, rule = self._policy, self.form.rule
+        if not policy or policy.is_empty or rule.free_up is not None:
+            return False
+        return all(getattr(rule, name) == getattr(policy, name) for name in _SAVED)
+
+    @property
+    def rule(self) -> Rule:
+        """On the policy's goal, it leaves what the policy leaves, such as what was used lately."""
+        rule, policy = super().rule, self._policy
+        if not (policy and self._is_on_policy):
+            return rule
+        return replace(rule, min_idle=policy.min_idle, only_set_up_agents=policy.only_set_up_agents)
+
+    def goal_note(self) -> str:
+        return " (the saved policy)" if self._is_on_policy else ""
+
+    def action_usual_goal(self) -> None:
+        if self._policy and not self._policy.is_empty and not self._is_on_policy:
+            self._show_policy(self._policy)
+        else:
+            self._show_usual_goal()
+
     def replan(self) -> None:
         def work_out(report: DiskReport, rule: Rule, kept: frozenset[str]) -> Planned:
             plan = plan_prune(report, rule, kept)
-            lines = [*lines_of(plan, kept), *next_in_line(plan, report, rule, kept)]
+            lines = [*lines_of(plan), *next_in_line(plan, report, rule, kept)]
             return Planned(rule, lines, freed_by(plan.removed), remarks_on(plan, report, rule, kept))
 
         if report := self._report:
@@ -92,17 +132,22 @@ class PruneScreen(PlanScreen):
         idle = Counter({kind: 0 for sizes in view.taken.values() for kind, size in sizes.items() if size})
         for sizes in view.can_go.values():
             idle.update(sizes)
+        idle.update(view.inner_bytes)
         measuring = [look.text("Measuring. The plan fills in as sizes come.", look.CAUTION)]
-        met = look.text("Nothing needs to go: this goal is met.", f"bold {look.GOOD}")
-        edit = look.line(("e", look.KEY), " sets a goal, such as 20GB to free up, or 30d unused.")
-        nothing = (
-            [] if planned.remarks or not view.can_plan else [edit] if planned.rule.is_empty else [met, edit]
-        )
+        nothing = self._why_nothing_goes(planned.rule) if view.can_plan and not planned.remarks else []
         # A cursor that nobody has moved belongs on the first row.
         follow = bool(earlier and earlier.rule == planned.rule and (self.table.cursor or self._kept))
         self.show_plan(
             planned.lines, idle, planned.remarks if view.can_plan else measuring, nothing, follow=follow
         )
+
+    def _why_nothing_goes(self, rule: Rule) -> list[Content]:
+        rows = [look.line(("e", look.KEY), " sets a goal, such as 20GB to free up, or 30d unused.")]
+        if self._is_on_policy and any(disk.is_below(USUAL_FLOOR) for disk in self.ui.view.disks):
+            rows.append(look.line(("U", look.KEY), f" plans for {USUAL_FLOOR} free, from every kind."))
+        if not rule.is_empty:
+            rows.insert(0, look.text("Nothing needs to go: this goal is met.", f"bold {look.GOOD}"))
+        return rows
 
     def _disks_in_question(self) -> list[Disk]:
         disks, chosen = self.ui.view.disks, self.form.rule.disk
@@ -187,6 +232,8 @@ class PruneScreen(PlanScreen):
         if not (report := self._ready_report()):
             return
         policy = replace(self.rule, free_up=None, unreferenced=False, exclude=(), disk=None)
+        named = (name for name in policy.include if policy.needs_to_name(report.kinds[name], report.kinds))
+        policy = replace(policy, include=tuple(named))
         saved = self._policy
 
         def save(agreed: bool | None) -> None:

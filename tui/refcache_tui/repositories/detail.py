@@ -13,7 +13,6 @@ from textual.containers import Container
 from textual.content import Content
 
 from refcache import Borrower, Detail, Repository
-from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.repositories import panels as tables
@@ -77,12 +76,13 @@ class RepositoryScreen(ManagingScreen):
         self._panel = 0
 
     def compose_body(self) -> ComposeResult:
-        yield Drawing(
-            lambda width, _: fact_lines(self._repository, self._detail, self.ui.clock(), width, self.hints),
-            id="facts",
-        )
+        yield Drawing(self._draw_facts, id="facts")
         yield Tabs(id="panel-tabs")
         yield Container(*self._panels, id="panels")
+
+    def _draw_facts(self, width: int, height: int) -> list[Content]:
+        workspaces = self.ui.view.workspaces.get(self._repository.repository, ())
+        return fact_lines(self._repository, self._detail, workspaces, self.ui.clock(), width, self.hints)
 
     def show_body(self) -> None:
         current = self.ui.view.find(self._repository.repository)
@@ -95,7 +95,9 @@ class RepositoryScreen(ManagingScreen):
         if self._described is not self._repository:
             self._described = self._repository
             self.in_background("detail", partial(self.ui.cache.describe, self._repository), self._show_detail)
-        self._borrowers.show(self._repository.borrowers, [look.text("No workspace uses it.", look.MUTED)])
+        self._borrowers.show(
+            self._repository.borrowers, [look.text("No workspace reads from this mirror.", look.MUTED)]
+        )
         self._snapshots.show(self._repository.snapshots, [look.text("It has no snapshots.", look.MUTED)])
         self._show_panels()
 
@@ -151,14 +153,10 @@ class RepositoryScreen(ManagingScreen):
 
     def action_copy(self, what: str) -> None:
         snapshot = self._snapshots.current if self._panels[self._panel] is self._snapshots else None
-        value = (
-            self._repository.url
-            if what == "URL"
-            else str(snapshot.path)
-            if snapshot
-            else path_of(self._repository)
-        )
-        self.copy(value)
+        if what == "URL":
+            self.copy(self._repository.url)
+        else:
+            self.copy(snapshot.path if snapshot else path_of(self._repository))
 
     def action_remove(self) -> None:
         if self._panels[self._panel] is not self._snapshots:
@@ -199,7 +197,7 @@ class RepositoryScreen(ManagingScreen):
         elif borrower.lease_until:
             self.ui.tell("A job is running there. If it has died, press x first.", "warning")
         else:
-            size = format_size(mirror.size_bytes)
+            size = look.format_size(mirror.size_bytes)
             effect = f"It gets its own links to the mirror's objects, or on another disk a copy of {size}."
             body = [look.text(look.from_home(borrower.path)), Content(""), look.text(effect)]
             self._confirm(

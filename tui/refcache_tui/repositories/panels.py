@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import cycle
 
 from textual.content import Content
 
-from refcache import Borrower, Detail, Entry, Repository, Use
-from refcache.formatting import count, format_ago, format_size
+from refcache import Borrower, Detail, DiskItem, Entry, Repository, Use
+from refcache.formatting import count, format_ago
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 
@@ -17,7 +17,12 @@ _PART_STYLES = (look.ACCENT, look.MUTED, look.GOOD, look.SPECIAL, look.BAD, look
 
 
 def fact_lines(
-    repository: Repository, detail: Detail | None, now: float, width: int, hints: Callable[..., Content]
+    repository: Repository,
+    detail: Detail | None,
+    workspaces: Sequence[DiskItem],
+    now: float,
+    width: int,
+    hints: Callable[..., Content],
 ) -> list[Content]:
     room = width - 8
 
@@ -25,6 +30,10 @@ def fact_lines(
         return look.line((f"{label:8}", look.MUTED), *parts)
 
     used = f"{format_ago(repository.last_accessed, now)}, {count(repository.hits, 'hit')}"
+    builders = ", ".join(
+        f"{each.where or look.workspace_path(each.path, 30)} ({format_ago(each.last_accessed, now)})"
+        for each in workspaces
+    )
     size_bar, legend = _size(detail, room - 27)
     return [
         look.line(
@@ -35,6 +44,7 @@ def fact_lines(
         fact("URL", look.tail(repository.url, room - 8), look.keys(("c", "Copy"))),
         fact("Path", look.tail(path_of(repository), room - 8), look.keys(("C", "Copy"))),
         fact("Used", used, ("   Fetched ", look.MUTED), format_ago(repository.last_fetched, now)),
+        fact("Built", builders or ("in no workspace here", look.MUTED)),
         fact("Health", _health(repository, detail, hints)),
         fact(
             "Size",
@@ -54,7 +64,9 @@ def _size(detail: Detail | None, width: int) -> tuple[Content, Content]:
         (name, size, style) for (name, size), style in zip(detail.sizes.items(), cycle(_PART_STYLES)) if size
     ]
     keys = (
-        look.line((look.gauge_mark(index) * 2, style), (f" {name} ", look.MUTED), f"{format_size(size)}  ")
+        look.line(
+            (look.gauge_mark(index) * 2, style), (f" {name} ", look.MUTED), f"{look.format_size(size)}  "
+        )
         for index, (name, size, style) in enumerate(parts)
     )
     return look.gauge([(size / total, style) for _, size, style in parts], max(width, 0)), look.line(*keys)

@@ -12,14 +12,20 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical
 from textual.content import Content
 
-from refcache import LogRecord, Repository, RunnerStatus, UrlList, filter_rows, sort_rows
-from refcache.formatting import count, format_size
+from refcache import AgentStatus, LogRecord, Repository, UrlList, filter_rows, sort_rows
+from refcache.formatting import count
 from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice, Menu
 from refcache_tui.frame.listing import ListScreen
 from refcache_tui.repositories.detail import RepositoryScreen
 from refcache_tui.repositories.managing import ManagingScreen
-from refcache_tui.repositories.table import RepositoryList, holds_lines, job_lines, user_lines, verdict
+from refcache_tui.repositories.table import (
+    RepositoryList,
+    holds_lines,
+    job_lines,
+    repository_verdict,
+    workspace_lines,
+)
 from refcache_tui.repositories.welcome import welcome
 from refcache_tui.widgets.drawing import Drawing
 from refcache_tui.widgets.filter_bar import FilterBar
@@ -30,7 +36,6 @@ _ORDERS = (
     Choice("u", "accessed", "Last used"),
     Choice("f", "fetched", "Fetched"),
     Choice("h", "hits", "Hits"),
-    Choice("c", "snapshots", "Snapshots"),
     Choice("t", "state", "State"),
 )
 _MOST_JOBS = 40
@@ -48,7 +53,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter,right,l", "open", "Open", show=False, tooltip="Open the repository"),
         Binding("w", "warm", "Warm", tooltip="Warm: add repositories to the cache"),
-        Binding("W", "warm_found", "Warm found", tooltip="Warm what the runners' workspaces name"),
+        Binding("W", "warm_found", "Warm found", tooltip="Warm what jobs here build and the cache lacks"),
         Binding("f", "fetch", "Fetch", tooltip="Fetch this, or all that are marked"),
         Binding("F", "fetch_all", "Fetch all", show=False, tooltip="Fetch every mirror in the list"),
         Binding("d,delete", "remove", "Remove", tooltip="Remove this, or all that are marked"),
@@ -70,22 +75,31 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
             "text  size>1GB  accessed>7d  state:used  kind:snapshot",
             lambda terms: filter_rows(list[Repository](), terms, 0),
         )
-        self._runners: list[RunnerStatus] | None = None
-        self._found: list[str] = []  # that workspaces name, while there is no mirror
+        self._agents: list[AgentStatus] | None = None
         self._jobs: list[LogRecord] = []
         self.table: RepositoryList = RepositoryList(self.ui.clock)
 
-    def _card(self, title: str, draw: Callable[[Repository, float, int], list[Content]]) -> Drawing:
+    def _card(
+        self, title: str, draw: Callable[[Repository, float, int], list[Content]], id: str | None = None
+    ) -> Drawing:
         def lines(width: int, height: int) -> list[Content]:
             return draw(self.table.current, self.ui.clock(), width) if self.table.current else []
 
-        return Drawing(lines, title, classes="card")
+        return Drawing(lines, title, classes="card", id=id)
 
     def compose_body(self) -> ComposeResult:
         yield self.filter
         yield self.table
+        yield Drawing(lambda width, _: [self._offer()], id="offer")
         yield Horizontal(
-            Vertical(self._card("What the cache holds", holds_lines), self._card("Used by", user_lines)),
+            Vertical(
+                self._card("In the cache", holds_lines),
+                self._card(
+                    "Workspaces",
+                    lambda row, now, width: workspace_lines(row, self.ui.view, now, width),
+                    "builders",
+                ),
+            ),
             Drawing(
                 lambda *_: job_lines(self._jobs, self.ui.clock()), "Recent jobs", classes="card", id="jobs"
             ),
@@ -97,24 +111,32 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         view = self.ui.view
         self._ordered = sort_rows(view.repositories, self.sort, reverse=self.reversed)
         self.table.largest = max((row.size_bytes for row in self._ordered), default=0) or 1
+        self.table.workspaces = view.workspaces
         self.table.marked &= {row.repository for row in self._ordered}
         self.table.sorted_by = (self.sort, "▲" if self.reversed != (self.sort == "name") else "▼")
         # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
         self._show_rows(follow=self.follows or self.table.cursor > 0)
         self.follows = not view.loading and all(row.measured for row in self._ordered)
+        self.query_one("#offer").display = bool(view.repositories and self._not_cached() and not self.refusal)
         self.refresh_bindings()
-        if not (view.loading or any(row.mirror for row in view.repositories)):
-            cache = self.ui.cache
-            self.in_background(
-                "runners", lambda: (cache.runners(), cache.found_repositories()), self._show_found
-            )
-        else:
-            self._found = []
+        if not (view.loading or view.repositories):
+            self.in_background("agents", self.ui.cache.agents, self._show_agents)
 
-    def _show_found(self, found: tuple[list[RunnerStatus], list[str]]) -> None:
-        self._runners, self._found = found
+    def _show_agents(self, agents: list[AgentStatus]) -> None:
+        self._agents = agents
         self._show_rows(follow=True)
-        self.refresh_bindings()
+
+    def _not_cached(self) -> dict[str, str]:
+        """The repositories that jobs here build and that have no mirror: their names and URLs."""
+        view = self.ui.view
+        mirrored = {row.repository for row in view.repositories if row.mirror}
+        return {name: url for name, url in view.found.items() if name not in mirrored}
+
+    def _offer(self) -> Content:
+        lacking = count(len(self._not_cached()), "repository", "repositories")
+        return look.line(
+            (f"Jobs here also build {lacking} with no mirror.", look.MUTED), self.hints("warm_found")
+        )
 
     def _show_rows(self, *, follow: bool, only_rearranged: bool = False) -> None:
         self.table.show(
@@ -137,14 +159,16 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         preview, row = self.query_one("#preview"), self.table.current
         preview.display = bool(row) and self.has_class("-tall")
         # The list takes what it needs, unless that leaves too little for the cards.
-        rows = min(len(self._ordered) + 2, self.size.height - 17)
+        rows = min(len(self._ordered) + 2, self.size.height - 19)
         self.table.styles.height = rows if preview.display else "1fr"
         if row and preview.display:
             self.query(".card").refresh()
             self.in_background("jobs", partial(self.ui.cache.log, row.url, limit=_MOST_JOBS), self._show_jobs)
 
     def _show_jobs(self, records: list[LogRecord]) -> None:
-        self._jobs = records
+        # A job that fetched is listed by its fetch, which says more.
+        fetching = {record.job for record in records if record.action != "job"}
+        self._jobs = [record for record in records if record.action != "job" or record.job not in fetching]
         self.query_one("#jobs").refresh()
 
     def on_resize(self, event: events.Resize) -> None:
@@ -152,12 +176,14 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
 
     def _status(self) -> Content:
         chosen = self.choice_line(
-            lambda rows: f", {format_size(sum(row.size_bytes for row in rows))}",
+            lambda rows: f", {look.format_size(sum(row.size_bytes for row in rows))}",
             count(len(self._ordered), "repository", "repositories"),
             self.hints("fetch", "remove", "pin", "maintain"),
         )
         row = self.table.current
-        return chosen or (verdict(row, read_only=self.ui.read_only) if row else Content(""))
+        return chosen or (
+            repository_verdict(row, self.ui.view, read_only=self.ui.read_only) if row else Content("")
+        )
 
     def _placeholder(self) -> list[Content]:
         view = self.ui.view
@@ -171,8 +197,8 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
             return [
                 look.text("The first repository is on its way. It appears here once it is whole.", look.MUTED)
             ]
-        ui, found = self.ui, list(map(self.ui.cache.name_of, self._found))
-        return welcome(ui.cache.path, ui.other_caches, self._runners, found, read_only=ui.read_only)
+        ui, found = self.ui, list(self._not_cached())
+        return welcome(ui.cache.path, ui.other_caches, self._agents, found, read_only=ui.read_only)
 
     def chosen(self) -> Sequence[Repository]:
         return self.table.chosen
@@ -184,8 +210,6 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         self.table.set_marks(())
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        if action == "warm_found" and not self._found:
-            return False
         if action == "other_cache":
             return not self.ui.view.repositories and bool(self.ui.other_caches)
         is_empty = not (self.ui.view.loading or self.ui.view.repositories)
@@ -209,7 +233,15 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         self.ui.ask_what_to_warm()
 
     def action_warm_found(self) -> None:
-        self.ui.operations.warm(UrlList(tuple(self._found), ()), recursive=False, lfs=False)
+        from refcache_tui.dialogs.add import warming_cost  # slow to import
+
+        found = self._not_cached()
+        if not found:
+            self.ui.tell("Every repository that jobs here build has a mirror. w warms any other.")
+        elif warming_cost(self.ui.view, list(found)):
+            self.ui.ask_what_to_warm("\n".join(found.values()), list(found))
+        else:
+            self.ui.operations.warm(UrlList(tuple(found.values()), ()), recursive=False, lfs=False)
 
     def action_fetch_all(self) -> None:
         self.ui.operations.fetch([row for row in self.table.rows if row.mirror])

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from textual.content import Content
 
-from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 
@@ -45,7 +44,8 @@ def daily_columns(
     if figures.cell_length + len(highest := f"peak {show(peak)}") < span:
         figures += look.text(highest.rjust(span - figures.cell_length), look.MUTED)
     start = f"{len(values) - 1} days ago"
-    return [figures, *body, look.text(start + "today".rjust(max(span - len(start), 6)), look.MUTED)]
+    axis = start + "today".rjust(span - len(start)) if span >= len(start) + 8 else start
+    return [figures, *body, look.text(axis, look.MUTED)]
 
 
 class Amount(NamedTuple):
@@ -58,7 +58,7 @@ class Amounts(Table[Amount]):
     def __init__(self, title: str, figure: str, draw_label: Callable[[str, int], Content], id: str) -> None:
         columns: list[Column[Amount]] = [
             Column(title, 12, lambda row, room: draw_label(row.label, room), 2, 44),
-            Column(figure, 9, lambda row, _: look.text(format_size(row.size_bytes)), right=True),
+            Column(figure, 9, lambda row, _: look.text(look.format_size(row.size_bytes)), right=True),
             Column("", 4, self._draw_bar, 1, needs=36),
         ]
         super().__init__(columns, lambda row: row.label, id=id)

@@ -12,11 +12,11 @@ from textual.containers import Horizontal, Vertical
 from textual.content import Content
 
 from refcache import Counts
-from refcache.formatting import DAY, format_size, format_time
+from refcache.formatting import DAY, format_time
 from refcache_tui import look
 from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.savings.charts import Amount, Amounts, daily_columns
-from refcache_tui.widgets.drawing import Drawing
+from refcache_tui.widgets.drawing import Drawing, Paragraph
 
 # From and to how many days ago.
 _AGES = {
@@ -27,13 +27,12 @@ _AGES = {
     "longer ago": (90, None, look.BAD),
 }
 _SERIES: dict[str, tuple[Callable[[Counts], int], Callable[[int], str], str]] = {
-    "Saved by day": (lambda day: day.saved_bytes, format_size, look.GOOD),
+    "Saved by day": (lambda day: day.saved_bytes, look.format_size, look.GOOD),
     "Hits": (lambda day: day.hits, "{:,}".format, look.GOOD),
     "Updates": (lambda day: day.updates, "{:,}".format, look.ACCENT),
-    "Misses": (lambda day: day.misses + day.bypasses, "{:,}".format, look.CAUTION),
-    "Downloaded": (lambda day: day.fetched_bytes, format_size, look.ACCENT),
+    "Misses": (lambda day: day.misses, "{:,}".format, look.CAUTION),
+    "Bypassed": (lambda day: day.bypasses, "{:,}".format, look.CAUTION),
 }
-_NOT_PAID_BACK = "Below zero so far: a new mirror downloads all history, and jobs pay that back."
 
 
 class SavingsScreen(CacheScreen):
@@ -41,7 +40,8 @@ class SavingsScreen(CacheScreen):
     AUTO_FOCUS = "#saved"
     HELP = (
         "Saved is an estimate on the low side: what the same requests would have downloaded at depth 1, "
-        "less what the cache did download. A hit downloads nothing, and an update only what is new."
+        "less what the cache did download. A hit downloads nothing, and an update only what is new. "
+        "A miss fills the cache. Bypassed means that git went without the cache; Activity says why."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "open", "Open", key_display="enter", tooltip="Open this row"),
@@ -52,16 +52,17 @@ class SavingsScreen(CacheScreen):
     def __init__(self) -> None:
         super().__init__()
         self._saved = Amounts("Repository", "Saved", look.repository_name, "saved")
-        self._ages = Amounts("Last used", "Cache", lambda label, _: look.text(label), "ages")
+        self._ages = Amounts("Last used", "Size", lambda label, _: look.text(label), "ages")
 
     def compose_body(self) -> ComposeResult:
         saved, *requests = (Drawing(partial(self._draw_days, name), name, classes="card") for name in _SERIES)
-        yield Drawing(self._draw_total, id="savings")
+        yield Paragraph(self._draw_total, id="savings")
         yield Horizontal(saved, Vertical(self._saved, self._ages), id="saved-row")
         yield Horizontal(*requests, id="requests")
 
     def show_body(self) -> None:
         view, now = self.ui.view, self.ui.clock()
+        self.query_one(Paragraph).redraw()
         saved = view.stats.saved_by_repository if view.stats else {}
         rows = [Amount(name, size, look.BAD if size < 0 else look.GOOD) for name, size in saved.items()]
         none = [look.text("No job has used the cache yet.", look.MUTED)]
@@ -77,21 +78,17 @@ class SavingsScreen(CacheScreen):
     def _draw_total(self, width: int, height: int) -> Sequence[Content]:
         if not (stats := self.ui.view.stats):
             return []
-        amount = (
-            format_size(stats.saved_bytes),
-            f"bold {look.BAD if stats.saved_bytes < 0 else look.GOOD}",
-        )
-        parts = [look.line("Downloads avoided: ", amount, (" (an estimate)", look.MUTED))]
-        if (rate := stats.total.hit_rate) is not None:
-            parts.append(
-                look.line(
-                    f"{min(rate, 0.99) if rate < 1 else rate:.0%}",
-                    (" of requests from the cache", look.MUTED),
-                )
-            )
-            parts.append(look.line(f"{stats.total.hits:,}", (" hits", look.MUTED)))
-        why = _NOT_PAID_BACK if stats.saved_bytes < 0 else ""
-        return [look.as_many_as_fit(parts, width), look.text(why, look.CAUTION)]
+        total, avoided = stats.total, look.format_size(stats.avoided_bytes)
+        parts = [
+            look.line("Downloads avoided: ", (avoided, f"bold {look.GOOD}"), (" (an estimate)", look.MUTED))
+        ]
+        if (rate := total.hit_rate) is not None:
+            # Only a perfect record may be rounded to 100%.
+            percent = f"{min(rate, 0.99) if rate < 1 else rate:.0%}"
+            parts.append(look.line(percent, (" of requests from the cache", look.MUTED)))
+            parts.append(look.line(f"{total.hits:,}", (" hits", look.MUTED)))
+        balance = look.wrapped(look.text(stats.describe_balance(), look.MUTED), width, 3)
+        return [look.as_many_as_fit(parts, width), *balance]
 
     def _draw_days(self, series: str, width: int, height: int) -> Sequence[Content]:
         pick, show, style = _SERIES[series]
@@ -108,5 +105,5 @@ class SavingsScreen(CacheScreen):
             self.ui.open_repository(saved.label)
         elif self._ages.has_focus and (age := self._ages.current):
             low, high, _ = _AGES[age.label]
-            terms = [f"accessed>={low}d"] * bool(low) + [f"accessed<{high}d"] * bool(high)
-            await self.ui.list_repositories(" ".join(terms))
+            terms = (f"accessed>={low}d" if low else "", f"accessed<{high}d" if high else "")
+            await self.ui.list_repositories(" ".join(terms).strip())

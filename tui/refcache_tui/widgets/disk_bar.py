@@ -43,22 +43,28 @@ def added_up(fillings: Iterable[Filling]) -> Filling:
     return Filling(used, free, by_kind)
 
 
-def disk_bar(filling: Filling, width: int) -> Content:
+def disk_bar(filling: Filling, width: int, solid: str = "▇") -> Content:
     sizes = filling.by_group()
     # Docker's sizes are estimates, so the groups may add up to more than is used.
     cells_a_byte = filling.fullness * width / (sum(sizes.values()) or 1)
     parts, drawn, total = [], 0, 0
     for group, size in sizes.items():
         total += size
-        parts.append(swatch(group, round(total * cells_a_byte) - drawn))
+        parts.append(swatch(group, round(total * cells_a_byte) - drawn, solid))
         drawn = round(total * cells_a_byte)
-    return look.line(*parts, ("·" * (width - drawn), look.MUTED))
+    free = (solid * (width - drawn), look.TRACK) if look.has_colour() else "·" * (width - drawn)
+    return look.line(*parts, free)
 
 
-def legend(filling: Filling, width: int) -> list[Content]:
-    rows: list[Content] = []
+def legend(filling: Filling, width: int, *more: Content) -> list[Content]:
+    """A unit is left out where it is the same as the one before."""
+    parts, last_unit = [], ""
     for group, size in filling.by_group().items():
-        part = look.line(swatch(group), (f" {group} ", look.MUTED), look.round_size(size))
+        number, unit = look.round_size(size).split()
+        amount, last_unit = number if unit == last_unit else f"{number} {unit}", unit
+        parts.append(look.line(swatch(group), (f" {group.capitalize()} ", look.MUTED), amount))
+    rows: list[Content] = []
+    for part in (*parts, *more):
         if rows and rows[-1].cell_length + 2 + part.cell_length <= width:
             rows[-1] = look.line(rows[-1], "  ", part)
         else:

@@ -53,5 +53,5 @@ class FilterBar(Horizontal):
             self._leave()
 
     def _leave(self) -> None:
-        self.screen.query_one("Table").focus()
+        self.screen.query_one(self.screen.AUTO_FOCUS or "Table").focus()
         self.display = bool(self._field.value.strip())

@@ -1,4 +1,4 @@
-"""How each kind of item looks. A group has one colour and one texture, on every screen."""
+"""How each kind of item looks. A group has one colour on every screen, or one texture under NO_COLOR."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from textual.content import Content
 from refcache import item_kinds
 from refcache_tui import look
 
-OTHER = "Other"  # the kind, and the group, of what no item accounts for
+OTHER = "other"  # the kind, and the group, of what no item accounts for
 _TEXTURES = "█▓▒▌≡░"
 
 
@@ -29,7 +29,8 @@ def kind_look(name: str) -> KindLook:
     kinds = item_kinds()
     kind = kinds.get(name) or next((each for each in kinds.values() if each.released_name == name), None)
     if not kind:
-        return KindLook(name, name, OTHER)
+        title = name.title() if name == OTHER else name
+        return KindLook(title, title, OTHER)
     return KindLook(kind.title, kind.plural, kind.group, kind.cost, kind.by_rule, kind.in_cache)
 
 
@@ -43,12 +44,12 @@ def groups() -> tuple[str, ...]:
 
 
 def colour(group: str) -> str:
-    return look.MUTED if group == OTHER else f"$group-{groups().index(group) % len(_TEXTURES)}"
+    return "$group-other" if group == OTHER else f"$group-{groups().index(group) % len(_TEXTURES)}"
 
 
-def swatch(group: str, width: int = 1) -> Content:
+def swatch(group: str, width: int = 1, solid: str = "■") -> Content:
     texture = "▚" if group == OTHER else _TEXTURES[groups().index(group) % len(_TEXTURES)]
-    return look.text(texture * width, colour(group))
+    return look.text((solid if look.has_colour() else texture) * width, colour(group))
 
 
 def kind_title(name: str) -> Content:

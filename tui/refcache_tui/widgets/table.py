@@ -144,9 +144,12 @@ class Table(ScrollView, Generic[Row], can_focus=True):
             elif event.chain == 2:
                 self.post_message(self.Opened())
 
+    def shows(self, column: Column[Row], room: int) -> bool:
+        return room >= column.needs
+
     def _layout(self) -> list[tuple[Column[Row], int]]:
         room = self.scrollable_content_region.width
-        columns = [column for column in self._columns if room >= column.needs]
+        columns = [column for column in self._columns if self.shows(column, room)]
         spare = room - _GUTTER - sum(column.width + _GAP for column in columns) + 1
         widths = [column.width for column in columns]
         growing = sorted(

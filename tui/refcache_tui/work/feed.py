@@ -1,7 +1,7 @@
 """Keeping the view current, on threads of its own so that the screen never waits.
 
-Reading the repositories, looking at the disks' items and measuring each have a thread, since any of them may
-take long or hang. They queue what they find for a fourth, which alone makes views.
+Reading the repositories, looking at the disks' items, measuring them, and exploring the other files each have
+a thread, since any of them may take long or hang. They queue what they find for one more, which makes views.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from pathlib import Path
 from refcache import (
     Activity,
     Cache,
+    CancelToken,
     DiskItem,
     DiskReport,
     ItemState,
@@ -37,6 +38,8 @@ _BUSY_POLL = 0.2
 # Jobs on a runner that is not set up, Docker and people leave no stamp in the cache.
 _LOOK_SECONDS = 15
 _SCAN_SECONDS = 60
+_RECORD_SECONDS = 600
+_OTHER_FILES_LAST = 3600
 
 Change = Callable[[View], View]
 
@@ -93,6 +96,9 @@ class Feed:
         self._since_look: list[DiskItem] = []  # measured since the latest look began
         self._borrowing: list[Path] = []  # deleting one of these by hand leaves no stamp in the cache
         self._measure_all = False
+        self._explore_again = False
+        self._others: tuple[DiskItem, ...] | None = None  # once we have measured them ourselves
+        self._cancel = CancelToken()
         self._wake = threading.Event()
         self._stopped = threading.Event()
         self._has_looked = threading.Event()
@@ -100,23 +106,28 @@ class Feed:
         self._measurer = Measurer(cache, self._take_size)
         self._scanner = _Reader(self._scan, _SCAN_SECONDS, self._stopped)
         self._looker = _Reader(self._look, _LOOK_SECONDS, self._stopped)
+        self._recorder = _Reader(self._record, _RECORD_SECONDS, self._stopped)
         self._follower = threading.Thread(target=self._follow, daemon=True)
 
     def start(self) -> None:
-        for thread in (self._follower, self._looker.thread, self._scanner.thread, self._measurer.thread):
+        readers = (self._looker, self._scanner, self._measurer, self._recorder)
+        for thread in (self._follower, *(reader.thread for reader in readers)):
             thread.start()
 
     def stop(self) -> None:
         self._stopped.set()
         self._measurer.stop()
+        self._cancel.cancel()
+        self._recorder.ask(urgent=True)
         self.rescan()
         # Not the look, which changes nothing and may be waiting for a hung engine.
-        for thread in (self._follower, self._scanner.thread, self._measurer.thread):
+        for thread in (self._follower, self._scanner.thread, self._measurer.thread, self._recorder.thread):
             if thread.is_alive():
                 thread.join(2)
 
     def rescan(self, *, measure: bool = False, urgent: bool = True) -> None:
         self._measure_all |= measure
+        self._explore_again |= measure
         for reader in (self._looker, self._scanner):
             reader.ask(urgent=urgent)
         self._wake.set()
@@ -156,12 +167,37 @@ class Feed:
                 # them, and the cache remembers that.
                 first = self._cache.report(kinds=lambda kind: not (kind.in_cache or kind.slow), search=False)
                 take(first, whole=False)
+                self._queue(partial(replace, trend=self._cache.trend()))
                 self._has_scanned.wait(2)
             take(self._cache.report(on_partial=partial(take, whole=False)), whole=True)
             self._queue(partial(replace, policy_problem=self._cache.policy_problem()))
+            found = {self._cache.name_of(url): url for url in self._cache.found_repositories()}
+            self._queue(partial(replace, found=found))
         except Exception as error:
             self._queue(partial(replace, looking=False, look_problem=in_words(error)))
             self._has_looked.set()
+
+    def _record(self) -> None:
+        """Once every size is known: split the other files, and add all of it to the disks' history."""
+        view = self._view
+        if not (view.report and view.settled):
+            return
+        report, again, self._explore_again = view.report, self._explore_again, False
+        # Without these the screen only lacks a trend, or has one row for all other files.
+        with suppress(RefcacheError, OSError):
+            max_age = 0 if again else _OTHER_FILES_LAST
+            report = self._cache.with_other_files(report, max_age=max_age, cancel=self._cancel)
+            self._others = report.others
+            self._queue(self._with_others)
+        with suppress(RefcacheError, OSError):
+            if not self._stopped.is_set():
+                self._cache.record_sizes(replace(report, disks=self._cache.disks(report)))
+                self._queue(partial(replace, trend=self._cache.trend()))
+
+    def _with_others(self, view: View) -> View:
+        if not view.report or self._others in (None, view.report.others):
+            return view
+        return replace(view, report=replace(view.report, others=self._others or ()))
 
     def _with_report(self, report: DiskReport, whole: bool, measured: list[DiskItem], view: View) -> View:
         if measured:
@@ -175,7 +211,8 @@ class Feed:
             report = replace(report, items=items, disks=tuple(disks.values()), problems=earlier.problems)
         everything, self._measure_all = self._measure_all, False
         self._measurer.offer(report.items, everything=everything)
-        return replace(view, report=report, looking=view.looking and not whole, look_problem=None)
+        view = replace(view, report=report, looking=view.looking and not whole, look_problem=None)
+        return self._with_others(view)
 
     def _follow(self) -> None:
         activity: list[Activity] = []
@@ -201,7 +238,10 @@ class Feed:
             if view.disks != self._view.disks and _has_an_outdated_size(view):
                 self.rescan(urgent=False)
             if view is not self._view:
+                has_settled = view.settled and (not self._view.settled or self._explore_again)
                 self._view = view
+                if has_settled:
+                    self._recorder.ask(urgent=self._explore_again)
                 self._on_view(view)
             self._stopped.wait(0 if view.looking else min(time.monotonic() - started, 1))
             self._wake.wait(_BUSY_POLL if activity or view.unmeasured else _IDLE_POLL)

@@ -129,7 +129,7 @@ class Operations:
         )
 
     def save_policy(self, rule: Rule) -> None:
-        self._simply("save", "the policy", partial(self._cache.save_policy, rule), "enforced after every job")
+        self._simply("save", "the policy", partial(self._cache.save_policy, rule), "saved")
 
     def release(self, borrower: Borrower) -> None:
         end = partial(self._cache.end_lease, borrower)
@@ -181,7 +181,7 @@ class Operations:
                     task.refused_by = web_server(address)
                 # A submodule's failure has to say whose it is.
                 is_subject = self._cache.name_of(address) == subject
-                raise RefcacheError(reason_first(str(error))) if is_subject else error
+                raise RefcacheError(reason_first(str(error), address)) if is_subject else error
             if len(outcomes) == 1:
                 return outcomes[0].summary
             return count(len(outcomes), "mirror") if outcomes else "there is no mirror to do that to"

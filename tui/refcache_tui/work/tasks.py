@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import os
-import re
 import sys
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -17,7 +16,6 @@ from refcache.formatting import explain
 
 _FETCHES_AT_ONCE = 4
 _FINISHED_KEPT = 200
-_FILLING = "fill behind a job"
 _numbers = itertools.count()
 
 
@@ -161,7 +159,7 @@ class Tasks:
         for key, item in current.items():
             if key not in self._others:
                 action, owner = item.action, item.job or f"pid {item.pid}"
-                if action == _FILLING:
+                if item.is_filling:
                     action, owner = "fill", f"behind {item.job or 'a job'}"
                 self._others[key] = Task(
                     action,
@@ -232,12 +230,7 @@ def report_on(finished: Sequence[Task]) -> str:
     return f"{what}: {first.summary[:280]} Press 4 for more{token}."
 
 
-def reason_first(error: str) -> str:
-    """An error without the address that it starts with, for where the repository is named already."""
-    reason = re.sub(
-        r"^\S*[:/]\S* (?=refused |was not found|can't be reached|failed while |doesn't have )(was )?",
-        "",
-        error,
-    )
-    reason = re.sub(r"^Git failed on \S+", "Git failed", reason)
-    return error if reason == error else reason[0].upper() + reason[1:]
+def reason_first(error: str, url: str) -> str:
+    """An error without the URL that it starts with, for where the repository is named already."""
+    reason = error.removeprefix(f"{url} ") if url else error
+    return error if reason == error else reason[:1].upper() + reason[1:]

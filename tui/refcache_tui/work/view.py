@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
 
-from refcache import Disk, DiskReport, FreeSpace, Item, Repository, Stats
+from refcache import Disk, DiskItem, DiskReport, FreeSpace, Item, Repository, Stats, Trend
 
 Sizes = Mapping[str, Mapping[str, int]]  # by disk, and then by kind
 
@@ -17,7 +19,7 @@ class View:
     report: DiskReport | None = None
     taken: Sizes = field(default_factory=dict)
     can_go: Sizes = field(default_factory=dict)  # what a rule could free
-    floor: FreeSpace | None = None  # that Prune opens on
+    floor: FreeSpace | None = None  # the free space that each disk should have
     looking: bool = True  # some kind has not answered yet
     unmeasured: int = 0  # items that are waiting for their turn
     undecided: int = 0  # those of them that might go, and have no current size
@@ -26,6 +28,8 @@ class View:
     loading: bool = True  # the repositories
     look_problem: str | None = None
     scan_problem: str | None = None
+    trend: Trend = field(default_factory=Trend)
+    found: Mapping[str, str] = field(default_factory=dict)  # the URLs of what jobs here build, by name
     policy_problem: str | None = None  # a policy is saved, and nothing enforces it
 
     @property
@@ -42,7 +46,35 @@ class View:
 
     def differs_only_in_disks(self, other: View) -> bool:
         # By identity: comparing thousands of items would take longer than drawing them.
-        return all(value is vars(other)[name] for name, value in vars(self).items() if name != "disks")
+        names = (each.name for each in fields(self) if each.name != "disks")
+        return all(getattr(self, name) is getattr(other, name) for name in names)
+
+    @cached_property
+    def by_path(self) -> dict[Path, DiskItem]:
+        return {item.path: item for item in self._items if item.path and not item.part_of}
+
+    @cached_property
+    def workspaces(self) -> dict[str, list[DiskItem]]:
+        """Those that build each repository, the latest first."""
+        found = defaultdict(list)
+        for item in sorted(self._items, key=lambda item: -item.last_accessed):
+            if self.report and not self.report.kinds[item.kind].in_cache:
+                for name in item.repositories:
+                    found[name].append(item)
+        return dict(found)
+
+    @cached_property
+    def inner_bytes(self) -> Counter[str]:
+        """By kind, what could go from inside idle items, such as their build output."""
+        sizes: Counter[str] = Counter()
+        for item in self._items:
+            if item.inner and item.inner.size_bytes and not item.reason:
+                sizes[item.inner.kind] += item.inner.freeable_bytes
+        return sizes
+
+    @property
+    def _items(self) -> tuple[DiskItem, ...]:
+        return self.report.items if self.report else ()
 
     def find(self, name: str) -> Repository | None:
         return next((found for found in self.repositories if found.repository == name), None)
