@@ -13,8 +13,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from refcache.intercept.containers.greeting import GREETING, LONGEST_URL, parse_greeting, read_greeting
 from refcache.intercept.containers.listener import MOST_FETCHES
+from refcache.intercept.containers.one_fetch import GREETING, LONGEST_URL, parse_greeting, read_greeting
 from refcache.intercept.containers.slots import Slots
 from tests.support.intercepting import repository_state, shell
 from tests.support.machine import (

@@ -17,8 +17,7 @@ from refcache.base.system.files import is_real_dir, remove, scan
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
 from refcache.intercept import exec_path
 from refcache.intercept.containers.lifetime import address_for
-from refcache.intercept.containers.listener import Listener
-from refcache.intercept.containers.scripts import write_scripts
+from refcache.intercept.containers.listener import Listener, write_scripts
 from refcache.intercept.containers.slots import CLAIMS, Slots
 from refcache.intercept.shells import python_words
 from refcache.store.directory import Store
