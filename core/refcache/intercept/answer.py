@@ -1,4 +1,4 @@
-"""Our answer to a fetch. It is whole and checked before its first byte is sent: we can't take it back."""
+"""Our answer to a fetch. We build and check all of it first, since we can't take back what git has read."""
 
 from __future__ import annotations
 
@@ -16,33 +16,34 @@ from refcache.intercept.packets import DELIMITER, FLUSH, LARGEST_PAYLOAD, packet
 from refcache.intercept.request import FetchRequest
 from refcache.intercept.scratch import Scratch
 
-_SMALLEST_DELIVERY = 200_000  # git indexes less in the time that our questions take
+# Git indexes a smaller pack faster than we can put it into the job's repository.
+_SMALLEST_DELIVERY = 200_000
 _FREED_AT_ONCE = 1 << 18
-_STEP = LARGEST_PAYLOAD - 1
+_STEP = LARGEST_PAYLOAD - 1  # a packet's first byte is its band
 
 
 class Answer(NamedTuple):
-    pack: PackIndex  # with all that the job would get in an empty repository
+    pack: PackIndex  # every object that a server would send to an empty repository
     wants: list[str]
     boundary: list[str]  # the commits whose parents are left out
     wanted_refs: dict[str, str]
-    history: History | None = None  # what `pack` leaves out, since the job's repository has been given it
+    history: History | None = None  # already in the job's repository, so `pack` leaves it out
 
     def among(self, object_ids: Collection[str]) -> set[str]:
-        """Those that the job gets."""
+        """Those of these objects that the job gets."""
         return self.pack.among(object_ids) | (self.history.pack.among(object_ids) if self.history else set())
 
 
 def tags_to_follow(
     scratch: Scratch, request: FetchRequest, listing: Listing, received: PackIndex | None
 ) -> dict[str, str]:
-    """The server's annotated tags with what they lead to, as far as it has shown them."""
+    """The annotated tags that the server has shown us, each with the object that it points to."""
     if not request.has("include-tag"):
         return {}
-    if request.unshallows:  # the server sends none for commits that the job has
+    if request.unshallows:  # the server sends no tags for commits that the job already has
         listed = listing.annotated_tags()
         return {tag: listed[tag] for tag in scratch.look_up(listed)}
-    # At depth 1 nearly every tag that goes along is on a wanted commit. `build_answer` looks for the others.
+    # At depth 1, nearly every tag to send points to a wanted commit. `build_answer` looks for the others.
     listed = listing.annotated_tags(listing.peel(request.wanted_in(listing)) if request.depth == 1 else None)
     if listing.has_all_tags or not received:
         return listed
@@ -54,9 +55,10 @@ def tags_to_follow(
 def build_answer(
     exchange: Exchange, refs: dict[str, str], tags: dict[str, str], cuts: Iterable[str]
 ) -> Answer:
-    """`refs` has those that are wanted by name. `cuts` may name commits that the history doesn't meet."""
+    """`refs` has the refs that git wants by name. `cuts` are the shallow commits, and may include others."""
     scratch, request, listing = exchange.holdings.scratch, exchange.request, exchange.listing
-    scratch.cut_history_at(cuts := list(dict.fromkeys(cuts)))
+    cuts = list(dict.fromkeys(cuts))
+    scratch.cut_history_at(cuts)
     wants = request.wanted(refs)
     pack = scratch.pack_answer(wants, tags, request.filter, offsets=request.has("ofs-delta"))
     if request.depth == 1 and request.has("include-tag"):
@@ -73,21 +75,25 @@ def build_answer(
 def build_around(
     exchange: Exchange, history: History, refs: dict[str, str], tags: dict[str, str]
 ) -> Answer | None:
-    """Give the job's repository that history. The answer is the rest, or None if the job must read all."""
+    """Put the history pack into the job's repository, and answer with the rest. None if it can't go there."""
     scratch, wants = exchange.holdings.scratch, exchange.request.wanted(refs)
     ends = history.pack.among(tags.values())
     followed = [tag for tag, end in tags.items() if end in ends]
     rest = scratch.pack_answer([*wants, *followed, f"^{history.tip}"], tags, "", offsets=True)
     if not _deliver(exchange, history.pack.pack, history.tip):
         return None
-    rest = rest if rest.count else scratch.pack_objects([history.tip])  # a clone would keep an empty pack
+    if not rest.count:
+        rest = scratch.pack_objects([history.tip])  # an empty pack would stay in a clone for ever
     return Answer(
         rest, wants, [], {name: refs[name] for name in exchange.request.values("want-ref")}, history
     )
 
 
 def _deliver(exchange: Exchange, pack: Path, wanted: str) -> bytes:
-    """If the job's repository takes the pack with its index, returns one of just `wanted` to send instead."""
+    """Put a pack and its index straight into the job's repository.
+
+    Git still expects a pack from us, so this returns a tiny one of just `wanted`. It is empty on failure.
+    """
     if exchange.holdings.job:
         return exchange.holdings.job.deliver(pack, wanted)
     if exchange.deliver:
@@ -97,16 +103,19 @@ def _deliver(exchange: Exchange, pack: Path, wanted: str) -> bytes:
 
 
 def send_answer(exchange: Exchange, answer: Answer, remarks: bytes) -> None:
-    """All but the end of the response, which only some versions of git have."""
+    """Sends all but the response-end packet. The helper sends that, in the versions of git that have one."""
     git, request, pack = exchange.git, exchange.request, answer.pack.pack
     size = pack.stat().st_size
     # A container is offered one pack at most.
     may_deliver = size >= _SMALLEST_DELIVERY and not request.filter and (exchange.host or not answer.history)
-    stand_in = _deliver(exchange, pack, answer.wants[0]) if may_deliver else b""
-    size += answer.history.pack.pack.stat().st_size if answer.history else 0
-    remarks += b"" if request.has("no-progress") else b"Served from this machine's refcache.\n"
+    tiny_pack = _deliver(exchange, pack, answer.wants[0]) if may_deliver else b""
+    if answer.history:
+        size += answer.history.pack.pack.stat().st_size
+    if not request.has("no-progress"):
+        remarks += b"Served from this machine's refcache.\n"
     git.send(_sections(request, answer) + (packet(b"\2" + remarks) if remarks else b""))
-    for chunk in _in_steps(stand_in) if stand_in else _consume(pack):
+    chunks = _in_steps(tiny_pack) if tiny_pack else _consume(pack)
+    for chunk in chunks:
         git.send(packet(b"\1" + chunk))
     git.send(FLUSH)
     exchange.report.has_succeeded, exchange.report.served_bytes = True, size

@@ -1,4 +1,4 @@
-"""Adding what the cache holds to the job's request, as `have` and `shallow` lines."""
+"""Adds `have` and `shallow` lines to the job's request, so that the server skips what is cached."""
 
 from __future__ import annotations
 
@@ -7,19 +7,19 @@ from refcache.git.refs import HEADS, OURS, REPORTED, TAGS
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.request import FetchRequest
 
-# For a request with a depth, the server reads the files of each commit that we name.
+# How many commits we name. With a depth we name few, because the server then reads the files of each.
 _TIPS_FOR_A_DEPTH, _TIPS_FOR_HISTORY = 8, 256
-# Past http.postBuffer, a megabyte, git sends a request in chunks, and one more request before it.
+# Git sends a request over http.postBuffer, a megabyte, in chunks, and makes an extra request first.
 _MOST_WANTS = 5000
 
 
 class Claims(NamedTuple):
-    request: FetchRequest  # the job's, with our lines
-    has_all: bool  # whether we hold each object that it wants
+    request: FetchRequest  # the job's request, with our lines added
+    has_all: bool  # whether the cache has every object that the job wants
 
 
 def add_claims(exchange: Exchange) -> Claims | None:
-    """None if we hold nothing that is of use to this request."""
+    """None if the cache has nothing that helps this request."""
     request, listing, holdings = exchange.request, exchange.listing, exchange.holdings
     wants = request.wanted_in(listing)
     commits = listing.peel(wants)
@@ -28,9 +28,10 @@ def add_claims(exchange: Exchange) -> Claims | None:
     tags = {
         tag: end for tag, end in peeled.items() if follows_tags and (request.depth != 1 or end in commits)
     }
-    # The server sends a tag along only with its commit. If it listed no tags, we claim just the files.
-    is_blind = follows_tags and request.depth == 1 and not listing.has_all_tags
-    trees = [f"{want}^{{tree}}" for want in wants] if is_blind else []
+    # The server sends a tag only together with its commit. If it has not listed its tags, we can't add them
+    # ourselves. So we claim only the files, and let it send the commit again.
+    tags_are_unknown = follows_tags and request.depth == 1 and not listing.has_all_tags
+    trees = [f"{want}^{{tree}}" for want in wants] if tags_are_unknown else []
     held = holdings.scratch.look_up(
         [*wants, *commits, *tags, *tags.values(), *trees, *request.values("have")]
     )
@@ -46,13 +47,13 @@ def add_claims(exchange: Exchange) -> Claims | None:
             holdings.contents.tips, holdings.contents.shallow, _TIPS_FOR_HISTORY
         )
         return Claims(_with_lines(exchange, wants, files, []), has_all)
-    # If it has listed them, we name each new tag on a commit of ours.
+    # The server won't send new tags on commits that we claim, so we ask for those tags by id.
     new_tags = {tag: end for tag, end in tags.items() if tag not in held and end in held}
     if new_tags and request.cuts_history and not request.depth:
-        return None  # they would move the cut, and we couldn't put it back
+        return None  # asking for them would move the shallow boundary, which we can't work out from a date
     haves = [one for one in (*wants, *commits, *new_tags.values(), *request.values("have")) if one in held]
     if not has_all:
-        # Oldest first: git's server passes over a commit once it was told of its child, shallow or not.
+        # Oldest first. Git's server ignores a commit after it has been told of a child, even a shallow one.
         haves += [*reversed(holdings.contents.tips), *_mirror_tips(exchange, set(wants))]
     shallow = list(holdings.contents.shallow) if request.depth else []
     if request.unshallows and (beyond := [one for one in request.values("shallow") if one not in held]):
@@ -64,17 +65,17 @@ def add_claims(exchange: Exchange) -> Claims | None:
         if not all(one in in_copy for one in beyond):
             return None
         wants = [want for want in wants if want not in beyond or want in request.values("want")]
-        haves, shallow = (
-            [*haves, *reversed(in_copy)],
-            [one for one in holdings.contents.shallow if one in in_copy],
-        )
-    return Claims(_with_lines(exchange, [*wants, *new_tags], haves, shallow), has_all) if haves else None
+        haves += reversed(in_copy)
+        shallow = [one for one in holdings.contents.shallow if one in in_copy]
+    if not haves:
+        return None
+    return Claims(_with_lines(exchange, [*wants, *new_tags], haves, shallow), has_all)
 
 
 def _would_deepen_wrongly(exchange: Exchange, wants: list[str]) -> bool:
     """JGit leaves out a wanted commit behind a shallow one of ours, unless their dates are in order.
 
-    So it is told only of our files, and sends the commits again, which are small.
+    So we claim only our files, and it sends the commits again. They are small.
     """
     may_deepen = (exchange.request.depth or 0) > 1 and bool(exchange.holdings.contents.shallow)
     return may_deepen and len(wants) > 1 and b"agent=JGit" in exchange.server.capabilities
@@ -86,15 +87,17 @@ def _with_lines(exchange: Exchange, wants: list[str], haves: list[str], shallow:
         request.values("want")
     )
     wants = [want for want in dict.fromkeys(wants) if want not in by_name]
-    # The server works out where history is cut from the wants, so then it needs them all.
+    # Drop the wants that we have, to keep the request small. A shallow request needs them all, because the
+    # server works out the shallow boundary from them.
     if len(wants) > _MOST_WANTS and not request.cuts_history:
-        # By listing them, the server has allowed them.
+        # The server has listed these refs on this connection, so the job may read them.
         spared = set(haves).intersection(listing.refs.targets.values())
         wants = wants[:1] + [want for want in wants[1:] if want not in spared]
         if set(haves).issuperset([*wants, *by_name]):
             haves = [*wants, *by_name, *listing.peel([*wants, *by_name])]  # so it has nothing to send
-    # For the rest of a shallow repository's history we name only what we hold, and hand over all.
-    request = request.without("have", "shallow") if request.unshallows else request
+    # For `--unshallow`, we tell the server only what the cache has, and give the job the whole history.
+    if request.unshallows:
+        request = request.without("have", "shallow")
     flags = ("thin-pack", "ofs-delta", "no-progress")
     return request.without("want", "done", "sideband-all", *flags).adding(
         (
@@ -108,17 +111,15 @@ def _with_lines(exchange: Exchange, wants: list[str], haves: list[str], shallow:
 
 
 def _mirror_tips(exchange: Exchange, wants: set[str]) -> list[str]:
-    """Where the wanted refs were before, and the latest commits."""
+    """The commits of the mirror to claim: where the wanted refs were before, and the newest ones."""
     if not exchange.holdings.uses_mirror:
         return []
     is_cut, listed = exchange.request.cuts_history, exchange.listing.refs_at(wants).targets
     names = [name for name, target in listed.items() if target in wants and name.startswith(HEADS)]
     # Sorting all the refs of a large repository takes longer than a shallow fetch.
-    refs = (
-        _latest_first(exchange, names[:_TIPS_FOR_A_DEPTH])
-        if is_cut and names and exchange.listing.is_large
-        else []
-    )
+    refs = []
+    if is_cut and names and exchange.listing.is_large:
+        refs = _latest_first(exchange, names[:_TIPS_FOR_A_DEPTH])
     refs = refs or _latest_first(exchange, [HEADS, OURS] if is_cut else [HEADS, OURS, TAGS])
     moved = [
         old

@@ -1,6 +1,6 @@
-"""The relay's core. It passes on all that git and its helper say, but for fetches that can gain.
+"""The relay's core. It passes on what git and its helper say, except for fetches that the cache can help.
 
-Each push and `ls-remote` may come through here, so the rest of refcache is loaded only for such a fetch.
+A push or an `ls-remote` may come through here too, so the rest of refcache is loaded only for such a fetch.
 """
 
 from __future__ import annotations
@@ -35,10 +35,10 @@ def relay_between(
     deliver: Deliver | None = None,
     stand_in: StandIn | None = None,
 ) -> None:
-    """Relay one connection, and then keep what it brought. No wait for a pipe is longer than `patience`.
+    """Relay one connection, and then keep what it downloaded. `patience` limits each wait, in seconds.
 
-    Without `host`, git and the helper are a container's. Then neither is trusted, nothing of the job's is
-    read or run, and all four pipes are closed before the keeping, so that the job need not wait for it.
+    Without `host`, git and the helper are in a container. We then trust neither, and read or run nothing of
+    the job's. We close all four pipes before we keep the download, so that the job need not wait for that.
     `deliver` is then the only way into the job's repository, and `stand_in` answers in an outage.
     """
     _Conversation(cache_dir, url, Peer(git, patience), helper, host, deliver, stand_in).run()
@@ -69,7 +69,7 @@ class _Conversation:
         try:
             self._talk()
         except HungUpError as error:
-            # One side has ended, and has said why if that is an error.
+            # One side has ended. If it failed, it has printed its own error.
             if self._host and error.peer is self._git and not self._server.ends_by_itself():
                 self._host.end_helper()
         finally:
@@ -98,7 +98,7 @@ class _Conversation:
                 while True:
                     self._take_request()
         except GarbledError:
-            pass  # for git and the server to make sense of
+            pass  # we don't understand it, so from here on we only copy bytes
         while True:
             self._pass_response()
             self._server.helper.send(self._git.some())
@@ -127,7 +127,7 @@ class _Conversation:
         return False
 
     def _get_ready(self, host: HostSide) -> None:
-        """Load the rest of refcache while the server answers. Only `stale-if-error` needs it sooner."""
+        """Load the rest of refcache while we wait for the server. `stale-if-error` needs it before that."""
         if not self._server.is_ssh and may_cover_outages(self._cache_dir) and _load():
             from refcache.intercept.stale import find_stand_in
 
@@ -138,7 +138,10 @@ class _Conversation:
             self._is_loading = not self._steps_aside and _load_meanwhile()
 
     def _go_on_without_the_server(self, request: bytes | None) -> None:
-        """Returns only if the helper has the end of a response left to say. No request means the connect."""
+        """Serve from the cache, or raise the failure. `request` is None if it was the connection that failed.
+
+        It returns only if the helper has sent the end of a response, which git must still get.
+        """
         failure, stand_in = self._server.failure, self._stand_in
         assert failure
         if stand_in and stand_in.takes_over(was_silent=failure.was_silent):
@@ -183,7 +186,7 @@ class _Conversation:
         return self._fetch
 
     def _pass_response(self, keep: int = 0) -> bytes:
-        """Copy what the server says until git speaks again. Returns that, if it is within `keep` bytes."""
+        """Copy the server's response until git speaks again. Returns it, if it has at most `keep` bytes."""
         helper, kept, length = self._server.helper, [], 0
         while helper.unread or not self._git_speaks():
             self._git.send(chunk := helper.some())
@@ -192,7 +195,7 @@ class _Conversation:
         return b"".join(kept) if length <= keep else b""
 
     def _git_speaks(self) -> bool:
-        """Waits for either side. Git closes its end after its last request, and before the answer to that."""
+        """Waits until either side speaks. Git may close its end before it has its last response."""
         if not (self._git.unread or self._git_has_ended or self._server.helper.speaks_before(self._git)):
             try:
                 self._git.read_more()
@@ -221,13 +224,13 @@ def may_cover_outages(cache_dir: str) -> bool:
 
 
 def _may_gain(request: bytes) -> bool:
-    """A repository that has commits gets little from the server anyway, unless it asks for their history."""
+    """A repository that has commits downloads little anyway, unless it fetches with `--unshallow`."""
     is_fetch = request[4:].startswith(b"command=fetch")
     return is_fetch and (b"have " not in request or b"deepen 2147483647" in request)
 
 
 def _load_meanwhile() -> bool:
-    """A later `_load` waits for this one, as any import does. The threading module is itself slow to load."""
+    """Start `_load` in a thread, which a later `_load` waits for. `threading` is slow to import."""
     sys.setswitchinterval(0.0002)  # or each chunk that we pass on would wait 5 ms for the other thread
     try:
         _thread.start_new_thread(_load, ())

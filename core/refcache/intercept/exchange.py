@@ -1,4 +1,4 @@
-"""One fetch that the cache has to do with, and all that its steps share."""
+"""What the steps of one cached fetch share."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from refcache.intercept.request import FetchRequest
 from refcache.intercept.server import Server
 from refcache.store.directory import Store
 
-# Offers the job a pack beside its index, and an object in it. Says whether its repository has taken both.
+# Offers a container a pack, whose index lies beside it, and names one object in it as a check.
+# Says whether the container has put both files into its repository.
 Deliver = Callable[[Path, str], bool]
 
 
@@ -23,7 +24,7 @@ class Exchange(NamedTuple):
     store: Store
     git: Peer
     server: Server
-    host: HostSide | None  # None for a container's job, whose word we take for nothing
+    host: HostSide | None  # None for a job in a container, which we don't trust
     deliver: Deliver | None
     request: FetchRequest
     listing: Listing

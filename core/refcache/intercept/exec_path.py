@@ -1,7 +1,7 @@
 """The folder that GIT_EXEC_PATH names, which is the only way to put a relay in front of git's HTTP helper.
 
-It holds none of git's programs. Each name leads to one script, which runs the calling git's own.
-So the folder serves any git, before and after an upgrade, and works on when refcache or its Python is gone.
+It holds none of git's programs. Each name is a link to one script, which runs the calling git's own program.
+So the folder serves any version of git, and still works when refcache or its Python is gone.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from refcache.intercept.shells import best_shell, python_code, render
 SCRIPT = "refcache-dispatch"
 _LFS_FOLDER = "lfs"  # git.sh puts it on PATH. It has only our git-lfs.
 SWITCH = "refcache-on"  # without this file, our scripts only pass commands on
-# What some package or version of git keeps there, and may bring after we have looked.
+# Programs that some version or package of git has in its own folder. One may be installed after our set-up.
 _PROGRAMS = """
     remote-http remote-https remote-ftp remote-ftps http-backend http-fetch http-push imap-send daemon shell
     upload-pack receive-pack upload-archive submodule subtree bisect rebase stash filter-branch request-pull
@@ -37,7 +37,7 @@ _CALL = "import os, _signal; os.kill(os.getppid(), _signal.SIGURG); m.main()"
 
 
 class Route(NamedTuple):
-    """Where a folder sends git."""
+    """The cache that a folder sends git to, and the Python that runs its relay."""
 
     cache_dir: Path
     python: str
@@ -49,14 +49,16 @@ def require_usable(folder: Path, cache_dir: Path) -> None:
 
 
 def variables_for(parent: Path, cache_dir: Path, environment: Mapping[str, str]) -> dict[str, str]:
-    """What bare `refcache env` prints. A GIT_EXEC_PATH that was there before goes on under another name."""
+    """What `refcache env` prints without `--path`. An earlier GIT_EXEC_PATH is kept under another name."""
     folder = parent / EXEC_FOLDER
     require_usable(folder, cache_dir)
     theirs = environment.get("GIT_EXEC_PATH", "")
-    theirs = environment.get(THEIR_EXEC_PATH, "") if theirs.endswith(EXEC_FOLDER) else theirs
-    return {"GIT_EXEC_PATH": str(folder), "REFCACHE_DIR": str(cache_dir)} | (
-        {THEIR_EXEC_PATH: theirs} if theirs else {}
-    )
+    if theirs.endswith(EXEC_FOLDER):  # it is ours, from an earlier `refcache env`
+        theirs = environment.get(THEIR_EXEC_PATH, "")
+    variables = {"GIT_EXEC_PATH": str(folder), "REFCACHE_DIR": str(cache_dir)}
+    if theirs:
+        variables[THEIR_EXEC_PATH] = theirs
+    return variables
 
 
 def install(variables: Mapping[str, str]) -> None:
@@ -72,7 +74,7 @@ def install(variables: Mapping[str, str]) -> None:
 
 
 def follow_git(folder: Path) -> None:
-    """Add the names of programs that an upgrade of git has brought. Behind a shim, PATH leads to them."""
+    """Add the programs that an upgrade of git has brought. Our `git` needs none: it puts them on PATH."""
     real = Path(os.environ["GIT_EXEC_PATH"])  # as the script has set it for us
     if folder.parent.name != SHIM_FOLDER and set(os.listdir(real)) - set(os.listdir(folder)):
         _add_names_of(real, folder)

@@ -1,4 +1,4 @@
-"""One connection's fetch: whether the cache can add to it, keep its pack, or must leave it alone."""
+"""Decides how a fetch is served: from the cache, from the server with a copy kept, or untouched."""
 
 from __future__ import annotations
 
@@ -43,12 +43,12 @@ class Fetch:
         self._address, self._git, self._server, self._host = address, git, server, host
         self._report = Report()
         self._announcement = ExitStack()
-        self._url: RepoUrl | None = None  # once it is known to be ours to cache
+        self._url: RepoUrl | None = None  # set once we know that the cache covers this address
         self._exchange: Exchange | None = None
         self._keep: Callable[[], None] | None = None
 
     def serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]], listing_seconds: float) -> None:
-        """Afterwards, whatever the helper has yet to say is for git."""
+        """Afterwards, the caller passes on to git anything more that the helper sends."""
         try:
             self._serve(message, listings, listing_seconds)
         except HungUpError:
@@ -58,12 +58,13 @@ class Fetch:
             self._note_whether_git_left()
 
     def _note_whether_git_left(self) -> None:
-        """A cancelled job takes git and its helper together, so the helper's end may be the first we see."""
+        """Cancelling a job kills git and its helper together, and we may notice the helper first."""
         if not self._report.has_succeeded:
             self._report.git_has_left = self._git.stops_listening(_LEAVING_SECONDS)
 
     def _serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]], listing_seconds: float) -> None:
-        if not self._url and self._serve_from_cache(message, listings):  # and not in a later round
+        is_first_round = not self._url
+        if is_first_round and self._serve_from_cache(message, listings):
             self._step_aside_if_slower(message, sum(len(told) for _, told in listings), listing_seconds)
             return
         if self._exchange:
@@ -75,9 +76,8 @@ class Fetch:
         try:
             if not (exchange := self._open(message, listings)):
                 return False
-            if not exchange.holdings.open(
-                with_copy=bool(exchange.request.depth) or exchange.request.fills_in
-            ):
+            copy_can_help = bool(exchange.request.depth) or exchange.request.fills_in
+            if not exchange.holdings.open(with_copy=copy_can_help):
                 return False
             serving = FromCache(exchange)
             self._keep = serving.keep
@@ -117,10 +117,9 @@ class Fetch:
         self._announcement.enter_context(
             announced_fetch(store, holdings.likely_answer_bytes(is_cut=request.cuts_history))
         )
-        report.use, report.note = (
-            CacheUse.MISS,
-            "The mirror is damaged." if holdings.has_damaged_mirror else "",
-        )
+        report.use = CacheUse.MISS
+        if holdings.has_damaged_mirror:
+            report.note = "The mirror is damaged."
         self._exchange = Exchange(
             store, self._git, self._server, self._host, self._deliver, request, listing, holdings, report
         )
@@ -131,7 +130,7 @@ class Fetch:
         self._url = None
 
     def conclude(self) -> None:
-        """After the conversation. Git reads its pack meanwhile, and then waits for our process to end."""
+        """Keep the download and log the fetch. Git indexes its pack meanwhile, and then waits for us."""
         holdings = self._exchange.holdings if self._exchange else None
         try:
             if self._keep:

@@ -1,6 +1,6 @@
-"""A fetch that the cache can add to. The job's own request goes to the server, with what the cache holds.
+"""Serves a fetch from the cache. The job's request still goes to the server, with what the cache has added.
 
-The response is both the server's consent and the objects that the cache lacks.
+So the server checks the job's login, and sends only the objects that the cache lacks.
 """
 
 from __future__ import annotations
@@ -23,8 +23,9 @@ from refcache.intercept.request import FetchRequest, UnusualError
 from refcache.intercept.response import Response
 
 _PACK_HEADER = 12
-_WORTH_HANGING_UP = 200_000  # once so much of a pack has come, a new connection costs less than the rest
-# Statuses that our lines may have caused. Any other, the job's own request would have got too.
+# After this many bytes of a pack that we can't use, a new connection is cheaper than reading the rest.
+_WORTH_HANGING_UP = 200_000
+# HTTP statuses that our added lines may have caused. The job's own request would have got any other too.
 _ABOUT_THE_REQUEST = (200, 400, 411, 413, 414, 415, 422, 500)
 
 
@@ -38,7 +39,7 @@ class FromCache:
         self._to_keep: Answer | None = None
 
     def serve(self) -> bool:
-        """False, or an error, if the server is to get the job's request as it came, and is ready for it."""
+        """Returns False or raises if the caller must send the job's own request. The helper is then ready."""
         exchange, holdings = self._exchange, self._holdings
         holdings.choose_place_for_answers(is_cut=self._request.cuts_history)
         response = None
@@ -50,21 +51,20 @@ class FromCache:
                 return not self._may_ask_again()
             self._server.has_own_response = True
             response = Response(self._server.helper, enlarged.id_length)
-            if not response.read_sections() and self._is_for_the_job(response, enlarged):
+            if not response.read_sections() and self._would_refuse_the_job_too(response, enlarged):
                 exchange.git.send(response.refusal)
                 return True
             answer = self._build(response, enlarged)
         except HungUpError:
             raise
         except Exception as error:
-            if response and not self._get_past(response):
+            if response and not self._discard(response):
                 return True
             holdings.note_failure(error)
             raise
         is_hit = has_all and (self._request.depth == 1 or not self._received)
-        if is_worth_keeping(self._request) and not (
-            is_hit and self._request.depth and not holdings.uses_copy
-        ):
+        is_shallow_hit_in_mirror = is_hit and self._request.depth and not holdings.uses_copy
+        if is_worth_keeping(self._request) and not is_shallow_hit_in_mirror:
             self._to_keep = answer
         self._report.use = CacheUse.HIT if is_hit else CacheUse.UPDATED
         send_answer(exchange, answer, response.remarks)
@@ -77,7 +77,7 @@ class FromCache:
                 keep_history(self._exchange, self._history)
 
     def _may_ask_again(self) -> bool:
-        """After our request got no response at all."""
+        """Our request got no response. If our lines may be the cause, connect again for the job's own."""
         trace = self._exchange.host.trace() if self._exchange.host else None
         if trace is not None and last_status(trace) not in _ABOUT_THE_REQUEST:
             return False
@@ -85,19 +85,16 @@ class FromCache:
         self._report.use, self._report.note = CacheUse.BYPASSED, str(refusal)
         return self._server.start_again()
 
-    def _is_for_the_job(self, response: Response, enlarged: FetchRequest) -> bool:
-        """A server passes over a `have` or a `shallow` that it doesn't know, but not a `want`."""
+    def _would_refuse_the_job_too(self, response: Response, enlarged: FetchRequest) -> bool:
+        """A server ignores an unknown `have` or `shallow`. So only a `want` of ours can be the cause."""
         return bool(response.refusal) and set(enlarged.values("want")) <= set(self._request.values("want"))
 
-    def _get_past(self, response: Response) -> bool:
-        """Make the helper ready for another request. False if the connection has failed, as git will hear."""
+    def _discard(self, response: Response) -> bool:
+        """Make the helper ready for another request. False if the connection failed, which git will see."""
         if self._server.is_ssh and response.has_ended and not response.is_whole:
             return self._server.start_again()  # over SSH, a server hangs up after an error
-        if (
-            response.has_ended
-            or self._report.fetched_bytes < _WORTH_HANGING_UP
-            or not self._server.start_again()
-        ):
+        is_long = not response.has_ended and self._report.fetched_bytes >= _WORTH_HANGING_UP
+        if not (is_long and self._server.start_again()):
             for _ in response.pack():
                 pass
         return not response.was_cut
@@ -121,7 +118,7 @@ class FromCache:
         if history and (answer := build_around(self._exchange, history, response.wanted_refs, tags)):
             return answer
         answer = build_answer(self._exchange, response.wanted_refs, tags, cuts)
-        # With a date, the server names commits that its pack doesn't reach, and git writes them down.
+        # With `--shallow-since`, the server also names shallow commits outside its pack. Git records those.
         return answer._replace(boundary=list(dict.fromkeys([*named, *answer.boundary])))
 
     def _receive(self, response: Response, cuts: list[str]) -> None:
@@ -133,7 +130,8 @@ class FromCache:
                 pass
             self._report.fetched_bytes = 0
         elif start:
-            if check_links := not self._exchange.host and not self._request.filter:
+            check_links = not self._exchange.host and not self._request.filter  # a container may lie
+            if check_links:
                 scratch.cut_history_at(cuts)
             rest = room.while_there_is_room(
                 partial(room.require_room_to_borrow, self._exchange.store), chain([start], chunks)

@@ -1,4 +1,4 @@
-"""A fetch that the cache can't add to. Git gets the server's response as it comes, and we keep a copy."""
+"""A fetch that the cache can't help. Git gets the server's response as it comes, and we keep a copy."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ from refcache.intercept.server import Server
 from refcache.store.history import NOT_KEPT
 from refcache.store.mirrors.job_packs import is_damaged
 
-_UNPACK_LIMIT = 100  # git keeps no pack of fewer objects, and so makes no index
+_UNPACK_LIMIT = 100  # git unpacks a pack of fewer objects, and so makes no index that we could copy
 
 
 def pass_on(
     message: bytes, git: Peer, server: Server, report: Report, exchange: Exchange | None
 ) -> Callable[[], None] | None:
-    """Returns what keeps the pack, for when the conversation is over."""
+    """Returns a function that keeps the pack. Call it when the conversation is over."""
     id_length = 64 if b"object-format=sha256" in message else 40
     response = Response(server.helper, id_length, is_banded=b"sideband-all" in message, echo_to=git)
     if not response.read_sections():
@@ -59,13 +59,13 @@ def pass_on(
 
 
 def _repeats_the_mirror(exchange: Exchange) -> bool:
-    """If the job had to go past a sound mirror, its pack is mostly what that holds."""
-    mirror, went_past = exchange.holdings.mirror, exchange.report.use is CacheUse.BYPASSED
-    return went_past and not exchange.request.depth and mirror.path.exists() and not is_damaged(mirror)
+    """If the job had to bypass a healthy mirror, its pack mostly repeats what the mirror has."""
+    mirror, was_bypassed = exchange.holdings.mirror, exchange.report.use is CacheUse.BYPASSED
+    return was_bypassed and not exchange.request.depth and mirror.path.exists() and not is_damaged(mirror)
 
 
 def _save(exchange: Exchange, chunks: Iterable[bytes]) -> tuple[Path, int]:
-    """Write a pack under git's name for it. Returns that, and its number of objects."""
+    """Save a pack under the name that git gives it. Returns its path and its number of objects."""
     unnamed, width = exchange.holdings.scratch.folder / "passing", exchange.request.id_length // 2
     with open(os.open(unnamed, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o444), "r+b") as file:
         file.writelines(while_there_is_room(partial(require_room_to_keep, exchange.store), chunks))
@@ -77,7 +77,8 @@ def _save(exchange: Exchange, chunks: Iterable[bytes]) -> tuple[Path, int]:
 
 
 def _keep(exchange: Exchange, response: Response, pack: Path, count: int) -> None:
-    require_room_to_keep(exchange.store, size := pack.stat().st_size)
+    size = pack.stat().st_size
+    require_room_to_keep(exchange.store, size)
     job = exchange.holdings.job
     if exchange.request.unshallows:
         answer = _with_what_the_job_had(exchange, response, pack, job)
@@ -102,7 +103,7 @@ def _index(exchange: Exchange, response: Response, pack: Path, job: JobRepositor
 def _with_what_the_job_had(
     exchange: Exchange, response: Response, pack: Path, job: JobRepository | None
 ) -> Answer:
-    """The pack of `fetch --unshallow` lacks the latest commits. The job has them, and likely the copy too."""
+    """The pack of `fetch --unshallow` lacks the latest commits. Add them from the job or the shallow copy."""
     request, scratch = exchange.request, exchange.holdings.scratch
     if job:
         job.wait_for_git(exchange.git, pack.stat().st_size)

@@ -25,13 +25,13 @@ _MOST_COMMITS_BEHIND = 300
 
 
 class History(NamedTuple):
-    pack: PackIndex  # with just what `tip` leads to
+    pack: PackIndex  # exactly the objects that are reachable from `tip`
     tip: str
     is_new: bool
 
 
 def history_for(exchange: Exchange, wants: list[str]) -> History | None:
-    """A pack of objects that the job wants, all of them. None if one pack for the whole answer will do."""
+    """A history pack with only objects that the job wants. None if this fetch should go without one."""
     request, holdings = exchange.request, exchange.holdings
     is_whole = request.has("ofs-delta") and not (request.filter or request.cuts_history)
     size = sum(holdings.mirror.pack_sizes().values()) if is_whole else 0
@@ -39,7 +39,8 @@ def history_for(exchange: Exchange, wants: list[str]) -> History | None:
         return None
     refs = exchange.listing.refs_at(wants)
     tips = (refs.targets.get(name) for name in (refs.head, f"{HEADS}main", f"{HEADS}master"))
-    if not (tip := next((tip for tip in tips if tip in wants), None)):
+    tip = next((tip for tip in tips if tip in wants), None)
+    if not tip:
         return None
     for spare in _kept(exchange):
         with suppress(OSError, ValueError, GitError):

@@ -46,15 +46,15 @@ def _is_full_disk(error: Exception) -> bool:
 
 
 class Holdings:
-    """From `open` to `close`, `scratch` sees them, and they don't go."""
+    """Between `open` and `close`, `scratch` can read their objects, and no prune can take those away."""
 
     def __init__(self, store: Store, url: RepoUrl, id_length: int, job: JobRepository | None = None) -> None:
         self._store, self._id_length, self._stack = store, id_length, ExitStack()
-        self.job = job  # where the answer is to go, if we may write there
+        self.job = job  # the job's repository, if we may write the answer there
         self.copy = ShallowCopy(store, url)
         self.mirror = Mirror(store, url, Git(Work(), url.text))
-        self.contents = Contents()  # of the shallow copy, if that is open
-        self.generation: int | None = None  # of the mirror, if that is
+        self.contents = Contents()  # of the shallow copy, while it is open
+        self.generation: int | None = None  # of the mirror, while it is open
         self.has_damaged_mirror = self.mirror.path.exists() and is_damaged(self.mirror)
 
     @cached_property
@@ -69,7 +69,7 @@ class Holdings:
 
     @cached_property
     def is_scratch_in_cache(self) -> bool:
-        """With no block or inode free on the cache's disk, the job's repository has to hold it."""
+        """If the cache's disk has no free block or inode, the scratch repository goes inside the job's."""
         disk = os.statvfs(self._store.root)
         is_full = disk.f_bavail * disk.f_frsize < _SCRATCH_BYTES or (disk.f_files and disk.f_favail < 100)
         return not (is_full and self.job)
@@ -81,7 +81,8 @@ class Holdings:
             folder, make_dir = self._stack.enter_context(self.job.temporary_folder()), _make_dir
         else:
             # A mirror's size says little about a few recent commits.
-            if disk_space(self._store.root)[1] < (_SCRATCH_BYTES if is_cut and not self.uses_copy else size):
+            needed = _SCRATCH_BYTES if is_cut and not self.uses_copy else size
+            if disk_space(self._store.root)[1] < needed:
                 raise NoRoomError("The cache's disk is full.")
             folder, make_dir = self.scratch.folder / "answers", self._store.make_dir
             make_dir(folder)
@@ -97,7 +98,7 @@ class Holdings:
         return self.generation is not None
 
     def open(self, *, with_copy: bool) -> bool:
-        """Says whether there is anything."""
+        """Says whether the cache has anything of this repository."""
         if self.mirror.path.exists() and not self.has_damaged_mirror:
             try:
                 self._stack.enter_context(locks.using(self._store, self.mirror.key, Work()))
@@ -130,34 +131,32 @@ class Holdings:
         self._stack.enter_context(locks.hold(self._store, lock, Work(), timeout=0))
 
     def likely_answer_bytes(self, *, is_cut: bool) -> int:
-        """Zero if the cache holds nothing to go by. For a few commits from the mirror, it is far too much."""
+        """An estimate, which is zero if nothing is cached, and far too high for a few commits of a mirror."""
         in_copy = self.copy.size_of(self.copy.contents().packs) if is_cut else 0
         return in_copy or sum(self.mirror.pack_sizes().values())
 
     def note_failure(self, error: Exception) -> None:
-        """So that later jobs don't ask twice as this one must."""
+        """Drop the shallow copy, and mark the mirror if it is damaged, so that later jobs avoid them."""
         if isinstance(error, NoRoomError) or _is_full_disk(error):
             return
-        is_the_copys = bool(self.uses_copy and copy_damage(self.copy.path, quick=False))
+        copy_is_damaged = bool(self.uses_copy and copy_damage(self.copy.path, quick=False))
         if self.uses_copy:
             self.copy.discard()  # which costs no more than one job's download
-        if isinstance(error, GitError) and self.uses_mirror and not is_the_copys:
+        if isinstance(error, GitError) and self.uses_mirror and not copy_is_damaged:
             with suppress(OSError):
                 if damage := self._mirror_damage(error):
                     with self.mirror.editing() as record:
                         record["damage"] = damage
 
     def _mirror_damage(self, error: GitError) -> str:
-        """An object may be missing through the server's fault, and a rebuild is a large download."""
+        """Git's evidence, if a check confirms it. The server may be at fault, and a rebuild is costly."""
         git = self.mirror.git
         try:
-            git.run("rev-list", "--objects", "--all", "--quiet")  # which reads all but the files
+            git.run("rev-list", "--objects", "--all", "--quiet")  # reads every commit and tree
             for unread in re.findall(r"unable to read ([0-9a-f]{40,64})", error.evidence):
                 if "missing" not in git.run("cat-file", "--batch-check", stdin=unread.encode()):
                     return error.evidence
         except GitError as confirmed:
             return confirmed.evidence
-        is_plain = error.failure is Failure.DAMAGE and re.search(
-            "is corrupt|is empty|inflate", error.evidence
-        )
-        return error.evidence if is_plain else ""
+        names_corruption = re.search("is corrupt|is empty|inflate", error.evidence)
+        return error.evidence if error.failure is Failure.DAMAGE and names_corruption else ""

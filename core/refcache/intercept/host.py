@@ -1,6 +1,6 @@
-"""What a relay has when it runs beside the job's git: git's own HTTP helper as its child, and the repository.
+"""What a relay has when git runs on this machine: the helper as its child, and the job's repository.
 
-The helper reaches the server with the job's login, proxy and certificates, none of which we see.
+The helper is git's own HTTP helper, or ssh. It uses the job's own login, proxy and certificates.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ class HostSide:
         return Pipes(our_input, our_output)
 
     def _tracing(self) -> dict[str, str]:
-        """The helper tells how the server answered only in its trace, which stays in memory."""
+        """The variables that send the helper's trace to a file in memory. Only that shows HTTP statuses."""
         if self._trace is None and hasattr(os, "memfd_create") and not any(map(os.environ.get, _OWN_TRACES)):
             try:
                 self._trace = os.memfd_create("http-trace", 0)
@@ -72,18 +72,18 @@ class HostSide:
         return {"GIT_TRACE_CURL": f"/proc/self/fd/{self._trace}", "GIT_TRACE_CURL_NO_DATA": "1"}
 
     def trace(self) -> list[str] | None:
-        """The headers so far, which may hold secrets. None if they aren't known."""
+        """The lines of the HTTP trace so far, which may hold secrets. None if there is no trace."""
         if self._trace is None or (size := os.fstat(self._trace).st_size) > _LONGEST_TRACE:
             return None
         return os.pread(self._trace, size, 0).decode(errors="replace").split("\n")
 
     def forget_trace(self) -> None:
-        """A daemon that the helper started, such as git's cache of logins, has inherited it."""
+        """Empty the trace. A daemon that the helper started, such as git's credential cache, has it open."""
         if self._trace is not None:
             os.ftruncate(self._trace, 0)
 
     def say(self, text: str) -> None:
-        """In the job's log."""
+        """Print a line in the job's log."""
         print(text, file=sys.stderr, flush=True)
 
     def end_helper(self) -> None:
@@ -92,7 +92,7 @@ class HostSide:
             self.await_helper()
 
     def dismiss_helper(self) -> None:
-        """Its failure is not ours: we answer git in its place."""
+        """End the helper and forget its failure, because we answer git in its place."""
         self.end_helper()
         self._status = 0
 

@@ -1,4 +1,4 @@
-"""Shortcuts through the job's repository, so that a pack is indexed once and not twice.
+"""Shares a pack's index with the job's repository, so that the pack is indexed once and not twice.
 
 Indexing is most of a clone's time. Git still checks that no object is missing.
 """
@@ -59,9 +59,9 @@ class JobRepository:
                 remove(folder)
 
     def deliver(self, pack: Path, wanted: str) -> bytes:
-        """Put a pack there with its index, as git's helper for dumb HTTP does.
+        """Put a pack into the repository with its index, as git's helper for dumb HTTP does.
 
-        Returns a pack of just `wanted`, for git to be sent instead. Nothing if it must be sent the whole.
+        Returns a pack of just `wanted`, to send to git instead. On failure it returns no bytes.
         """
         placed: list[Path] = []
         try:
@@ -73,16 +73,16 @@ class JobRepository:
                     self._place(file, target)
                     placed.append(target)
             # This also shows that git finds the objects there. An empty pack would stay in a clone for good.
-            stand_in = self._git.run("pack-objects", "--quiet", "--stdout", stdin=f"{wanted}\n".encode())
+            tiny_pack = self._git.run("pack-objects", "--quiet", "--stdout", stdin=f"{wanted}\n".encode())
         except (OSError, GitError):
             for target in reversed(placed):
                 with suppress(OSError):
                     target.unlink()
             return b""
-        return os.fsencode(stand_in)
+        return os.fsencode(tiny_pack)
 
     def _place(self, file: Path, target: Path) -> None:
-        """Git too has a pack on the disk before a ref names its objects."""
+        """The file is synced to the disk before any ref names its objects, as git would do it."""
         if file.is_relative_to(self.objects):
             with open(file, "rb") as written, suppress(PermissionError):  # not all disks have hard links
                 os.fsync(written.fileno())

@@ -24,12 +24,12 @@ _PLAIN_NAME = re.compile(r"refs(?:/[\w-]+(?:\.(?!lock)[\w-]+)*)+", re.ASCII)
 
 
 def is_worth_keeping(request: FetchRequest) -> bool:
-    """A filter leaves commits without their files, and few jobs cut history by a date or a ref."""
+    """A filtered pack lacks files, and too few jobs use `--shallow-since` or `--shallow-exclude`."""
     return not request.filter and bool(request.depth or not request.cuts_history)
 
 
 def keep_whole(exchange: Exchange, answer: Answer) -> None:
-    """The server's own answer, as it passed."""
+    """Keep the server's own answer, which we have passed on to git."""
     if answer.pack.among(answer.wants) != set(answer.wants):
         raise UnusualError("The server's pack lacks what was asked for.")
     if exchange.request.depth:
@@ -44,7 +44,7 @@ def keep_whole(exchange: Exchange, answer: Answer) -> None:
 
 
 def keep_new(exchange: Exchange, answer: Answer, received: PackIndex | None) -> None:
-    """Our own answer, for which the server has added `received` to our holdings."""
+    """Keep what is new in our own answer. `received` is the pack that the server sent for it."""
     holdings = exchange.holdings
     if exchange.request.depth:
         holdings.copy.add(answer.pack, _fetched(exchange, answer), partial(_pack_to_keep, exchange))
@@ -66,7 +66,7 @@ def _pack_to_keep(exchange: Exchange, object_ids: Iterable[str]) -> PackIndex:
 
 
 def _new_to_the_mirror(exchange: Exchange, answer: Answer) -> PackIndex:
-    """For an answer of which the shallow copy had a part."""
+    """A pack of what the mirror lacks, for an answer that came partly from the shallow copy."""
     lacking = {*answer.pack.object_ids(), *(answer.history.pack.object_ids() if answer.history else ())}
     for pack in packs_of(exchange.holdings.mirror.path):
         lacking.difference_update(PackIndex(pack, exchange.request.id_length).object_ids())
@@ -83,7 +83,7 @@ def _fetched(exchange: Exchange, answer: Answer) -> Fetched:
     boundary = sorted(commit for commit in set(answer.boundary) if commit in answer.pack)
     if len(answer.wants) + len(boundary) > MOST_COMMITS:
         raise UnusualError("The request names too many commits for a shallow copy.")
-    # A server hangs up on whoever calls anything but a commit shallow.
+    # A container could name a file as shallow. The server would then hang up on our later requests.
     found = {} if exchange.host else exchange.holdings.scratch.look_up(boundary)
     if any(one.type != "commit" for one in found.values()):
         raise UnusualError("The server's list of shallow commits is wrong.")
@@ -91,13 +91,14 @@ def _fetched(exchange: Exchange, answer: Answer) -> Fetched:
 
 
 def _download(exchange: Exchange, answer: Answer, packs: list[Path]) -> job_packs.Download:
-    """Objects prove themselves by their hashes. A container's word for a ref proves nothing."""
+    """Objects are checked by their hashes. A container's refs can't be, so they get names of their own."""
     listing, is_trusted = exchange.listing, bool(exchange.host)
     wants, refs = set(answer.wants), Refs({}, {})
     held = answer.among(set(listing.refs.targets.values()))
     for name, target in listing.refs.targets.items():
         is_followed = name.startswith((HEADS, TAGS))
-        if target in (held if is_followed else wants) and _is_ref(name):
+        was_fetched = target in held if is_followed else target in wants
+        if was_fetched and _is_ref(name):
             ours = name if is_followed else Wanted(name).kept_as
             ours = ours if is_trusted else REPORTED + name.removeprefix("refs/")
             refs.targets[ours] = target

@@ -1,6 +1,6 @@
 """The refs that the server has listed on this connection.
 
-Parsing 50,000 refs takes longer than a shallow clone, so a question about a few objects searches the text.
+Parsing 50,000 refs takes longer than a shallow clone. So to find a few objects, we search the text instead.
 """
 
 from __future__ import annotations
@@ -25,20 +25,21 @@ class Listing:
         self._id_length = id_length
         self._text = b"".join(_as_lines(response) for _, response in exchanges)
         self._found: dict[str, bytes] = {}  # the lines that name each object that was searched for
-        prefixes, self._is_peeled = list[str](), True  # whether it tells annotated tags from other refs
+        prefixes: list[str] = []
+        self._is_peeled = True  # whether the listing shows which refs are annotated tags
         for request, _ in exchanges:
             asked = payloads(request)
             prefixes += [os.fsdecode(line[11:]) for line in asked if line.startswith(b"ref-prefix ")] or [""]
             self._is_peeled &= b"peel" in asked
-        self._prefixes = tuple(prefixes)  # under which it has every ref
+        self._prefixes = tuple(prefixes)  # the listing has every ref that starts with one of these
 
     @cached_property
     def refs(self) -> Refs:
-        """HEAD is among its targets."""
+        """All of them, including HEAD."""
         return self._parse(self._text)
 
     def refs_at(self, object_ids: Collection[str]) -> Refs:
-        """Those that point at these objects, or are tags that lead to them. It may have other refs too."""
+        """The refs that point to these objects, directly or through a tag. Others may be included."""
         if len(object_ids) > _MOST_SEARCHES or "refs" in self.__dict__:
             return self.refs
         for object_id in set(object_ids).difference(self._found):
@@ -74,7 +75,7 @@ class Listing:
         return self._is_peeled and self.covers(TAGS)
 
     def annotated_tags(self, at: Collection[str] | None = None) -> dict[str, str]:
-        """Each tag object, with what it leads to. With `at`, those unrelated to these may be left out."""
+        """Each tag object, with what it points to. With `at`, tags on other objects may be left out."""
         refs = self.refs if at is None else self.refs_at(at)
         return {refs.targets[name]: end for name, end in refs.peeled.items() if name.startswith(TAGS)}
 
@@ -84,7 +85,7 @@ class Listing:
         return dict.fromkeys(tags.get(one, one) for one in object_ids)
 
     def tagged_among(self, object_ids: Collection[str]) -> set[str]:
-        """Those that an annotated tag leads to."""
+        """Those of these objects that an annotated tag points to."""
         ends = re.findall(rb" peeled:(.{%d})" % self._id_length, self._text, re.DOTALL)
         return {end.decode() for end in set(map(str.encode, object_ids)).intersection(ends)}
 

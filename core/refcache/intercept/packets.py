@@ -15,7 +15,7 @@ _HEX = frozenset(b"0123456789abcdefABCDEF")
 
 
 class Pipes(NamedTuple):
-    """The descriptors through which we hear a process, and speak to it."""
+    """The descriptors for reading from a process and writing to it."""
 
     read: int
     write: int
@@ -43,7 +43,7 @@ def _length(header: bytes | bytearray) -> int:
 
 
 def payloads(data: bytes) -> list[bytes]:
-    """Without their line ends. The special packets have none, and stand for themselves."""
+    """The packets' contents without their newlines. A special packet, such as FLUSH, is returned whole."""
     found, at = [], 0
     while at < len(data):
         length = _length(data[at : at + 4])
@@ -53,19 +53,19 @@ def payloads(data: bytes) -> list[bytes]:
 
 
 def _is_closed(descriptor: int, within: float) -> bool:
-    """Whether the other end of a pipe is."""
+    """Whether the other end of a pipe closes within this many seconds."""
     poll = select.poll()
     poll.register(descriptor, select.POLLHUP)
     return bool(poll.poll(within * 1000))
 
 
 class Peer:
-    """Git, or its HTTP helper."""
+    """A process that we talk to: git, its helper, or git-lfs."""
 
     def __init__(
         self, pipes: Pipes, patience: float | None = None, *, on_behalf_of: Peer | None = None
     ) -> None:
-        """No wait is longer than `patience`, or outlasts the peer for whose sake we wait."""
+        """A wait ends after `patience` seconds, or as soon as the peer `on_behalf_of` has gone."""
         self.pipes = pipes
         self.patience = patience
         self.unread = bytearray()
@@ -78,7 +78,7 @@ class Peer:
         for descriptor, event in events.items():
             poll.register(descriptor, event)
         if other := self._on_behalf_of:
-            poll.register(other.pipes.write, select.POLLHUP)  # which is ready only once nobody reads it
+            poll.register(other.pipes.write, select.POLLHUP)  # ready only once that peer has closed it
         ready = dict(poll.poll(None if self.patience is None else self.patience * 1000))
         for descriptor in events:
             if descriptor in ready:
@@ -86,7 +86,7 @@ class Peer:
         raise HungUpError(other if ready and other else self, was_silent=not ready)
 
     def speaks_before(self, other: Peer) -> bool:
-        """Waits for either."""
+        """Waits until one of the two has something to read."""
         both = {other.pipes.read: select.POLLIN, self.pipes.read: select.POLLIN}
         return self._wait(both) == self.pipes.read
 
@@ -131,7 +131,7 @@ class Peer:
         return self.take(_length(self.peek(4)))
 
     def message(self) -> bytes:
-        """All packets up to a flush, and that too."""
+        """All packets up to and including the next flush."""
         end = 0
         while end <= LONGEST_MESSAGE:
             while len(self.unread) < end + 4:

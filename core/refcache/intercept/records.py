@@ -1,4 +1,4 @@
-"""What is written down about an intercepted fetch."""
+"""Writes a fetch into the history, the counters and its entry's record."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from refcache.store.directory import Store
 from refcache.store.history import FAILED, logged
 from refcache.store.ledger import add_counts
 
-# Git waits for us to end, and the counters are not worth more of a job's time.
+# How long we wait for the counters' lock. Git is waiting for us, so this is short.
 _LOCK_SECONDS = 1
 _SERVER_FAILED = "The server did not send what git asked for."
 _GIT_LEFT = "The job was cancelled, or its git failed, before the fetch was done."
@@ -70,8 +70,9 @@ def _note_use(holdings: Holdings, report: Report) -> None:
     what = f"git fetch {report.wants[0][:12]}"
     if holdings.uses_copy or (report.is_shallow and report.use is not CacheUse.HIT):
         holdings.copy.note_use(report.use, what)
-    # A mirror that only stands behind a shallow copy may go unused, and be pruned.
+    # If the shallow copy served the job, the mirror doesn't count as used, so it can age and be pruned.
     has_served = holdings.uses_mirror and not holdings.uses_copy
-    if has_served or (report.fetched_bytes and not report.is_shallow and holdings.mirror.path.exists()):
+    has_grown = report.fetched_bytes and not report.is_shallow and holdings.mirror.path.exists()
+    if has_served or has_grown:
         kept_as = Wanted(commit=report.wants[0]).kept_as if len(report.wants) == 1 else ""
         holdings.mirror.note_use(report.use, what, kept_as, asked_remote=False)

@@ -9,7 +9,7 @@ from refcache.intercept.conversation import relay_between
 from refcache.intercept.host import SSH_URL, HostSide
 from refcache.intercept.packets import Pipes
 
-FAILED = 121  # release 0.2's launcher takes any other failure for Python's, and starts the real helper
+FAILED = 121  # on any other status, release 0.2's script would start the real helper too
 _SHIM_FOLDER = "/refcache-bin/"
 
 

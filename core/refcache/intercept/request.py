@@ -10,8 +10,8 @@ from refcache.intercept.listing import Listing
 from refcache.intercept.packets import DELIMITER, FLUSH, packet, payloads
 
 _CAPABILITY = rb"command=fetch|agent=.*|session-id=.*|object-format=sha(1|256)"
-# Left out are those that change what the server sends in ways that we can't repeat: server options,
-# deepen-relative, sparse filters, and packs by URI.
+# The arguments that we understand. A request with any other goes to the server unchanged, because we can't
+# imitate the server's answer to server options, deepen-relative, sparse filters or packs by URI.
 _ARGUMENT = (
     rb"(want|have|shallow) [0-9a-f]{%d}|(want-ref|deepen-not) [^\0- ]+|deepen(-since)? [1-9][0-9]{0,19}"
     rb"|done|thin-pack|no-progress|include-tag|ofs-delta|sideband-all|filter (?!.*sparse)[\w:=+%%]+"
@@ -20,7 +20,7 @@ _ALL_HISTORY = 2147483647
 
 
 class UnusualError(Exception):
-    """The request is the server's to answer, as it came. The text says why."""
+    """The request must go to the server unchanged. The message says why."""
 
 
 class FetchRequest:
@@ -33,12 +33,15 @@ class FetchRequest:
         lines = payloads(message)[:-1]
         if DELIMITER not in lines:
             raise UnusualError("The request has no arguments.")
-        head, body = lines[: lines.index(DELIMITER)], list(dict.fromkeys(lines[lines.index(DELIMITER) + 1 :]))
+        middle = lines.index(DELIMITER)
+        head, body = lines[:middle], list(dict.fromkeys(lines[middle + 1 :]))
         id_length = 64 if b"object-format=sha256" in head else 40
         for part, known in ((head, _CAPABILITY), (body, _ARGUMENT % id_length)):
             is_known = re.compile(known).fullmatch
-            if (unknown := next((line for line in part if not is_known(line)), None)) is not None:
-                raise UnusualError(f"The request has '{re.split(r'[ =]', os.fsdecode(unknown))[0][:40]}'.")
+            for line in part:
+                if not is_known(line):
+                    name = re.split("[ =]", os.fsdecode(line))[0]
+                    raise UnusualError(f"The request has '{name[:40]}'.")
         request = cls(list(map(os.fsdecode, head)), {}).adding(os.fsdecode(b"\n".join(body)).split("\n"))
         if not (request.values("want") or request.values("want-ref")):
             raise UnusualError("The request wants nothing.")
@@ -48,7 +51,7 @@ class FetchRequest:
         return self._arguments.get(name, [])
 
     def wanted(self, refs: dict[str, str]) -> list[str]:
-        """All that the answer holds is reachable from these. `refs` has those that it wants by name."""
+        """The objects that the whole answer is reachable from. `refs` resolves the wants by name."""
         if not all(name in refs for name in self.values("want-ref")):
             raise UnusualError("The request wants a ref that the server has not shown.")
         by_name = [refs[name] for name in self.values("want-ref")]
@@ -71,7 +74,7 @@ class FetchRequest:
 
     @property
     def depth(self) -> int | None:
-        """Of `--depth`, if that leaves any history out."""
+        """The value of `--depth`. None without it, and for `--unshallow`, which git sends as a huge one."""
         depth = min(map(int, self.values("deepen")), default=_ALL_HISTORY)
         return depth if depth < _ALL_HISTORY else None
 
@@ -85,12 +88,12 @@ class FetchRequest:
 
     @property
     def is_first(self) -> bool:
-        """Whether it comes from an empty repository, so that its answer is a whole."""
+        """Whether it comes from an empty repository, so that its answer needs no other objects."""
         return not (self.values("have") or self.values("shallow"))
 
     @property
     def fills_in(self) -> bool:
-        """Whether it is a shallow partial clone's, for files that its filter left out."""
+        """Whether it comes from a shallow partial clone, which wants files that its filter left out."""
         is_plain = not (self.values("have") or self.values("deepen") or self.cuts_history)
         return is_plain and bool(self.filter and self.values("shallow"))
 

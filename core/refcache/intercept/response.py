@@ -16,7 +16,7 @@ class Response:
     def __init__(
         self, helper: Peer, id_length: int, *, is_banded: bool = False, echo_to: Peer | None = None
     ) -> None:
-        """With `is_banded`, the packets before the pack have a band too."""
+        """`is_banded` is for `sideband-all`, where even the packets before the pack start with a band."""
         self._helper, self._is_banded, self._echo_to = helper, is_banded, echo_to
         self._read_line = re.compile(
             rb"(shallow |unshallow |)([0-9a-f]{%d})(?: (\S+))?\n?" % id_length
@@ -24,11 +24,11 @@ class Response:
         self.shallow: list[str] = []
         self.unshallow: list[str] = []
         self.wanted_refs: dict[str, str] = {}
-        self.refusal = b""  # the packet in which the server said no
-        self.remarks = b""  # the start of what it had to tell the user
+        self.refusal = b""  # the server's ERR packet, if it sent one
+        self.remarks = b""  # the start of its messages for the user
         self.has_ended = False
         self.was_cut = False  # the connection failed
-        self.is_whole = False  # whether a pack came, to its end
+        self.is_whole = False  # whether a complete pack came
 
     def _next(self) -> bytes:
         """A packet's payload. The special packets have none."""

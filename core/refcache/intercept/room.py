@@ -1,4 +1,4 @@
-"""The cache never takes a job's room. An answer takes only what the job's own download would."""
+"""Checks that a write to the cache leaves the running jobs their disk space."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _LOOK_EVERY = 256_000
 
 
 class NoRoomError(UnusualError):
-    """Nothing is wrong with what the cache holds."""
+    """There is too little space. Unlike other errors, this doesn't suggest that the cache is damaged."""
 
 
 def require_room_to_keep(store: Store, size: int, what: str = "The pack is") -> None:
@@ -24,7 +24,7 @@ def require_room_to_keep(store: Store, size: int, what: str = "The pack is") -> 
 
 
 def require_room_to_borrow(store: Store, size: int) -> None:
-    """For the commits that the cache lacks. They go before the checkout, so the floor is no limit."""
+    """For new commits that we hold only during the fetch. They may go below the floor for that long."""
     if size < _LOOK_EVERY:
         return
     if disk_space(store.root)[1] - size < max(room_for_fetches(store), job_needs(size)):
@@ -34,7 +34,8 @@ def require_room_to_borrow(store: Store, size: int) -> None:
 def while_there_is_room(require_room: Callable[[int], None], chunks: Iterable[bytes]) -> Iterator[bytes]:
     size, next_look = 0, 0
     for chunk in chunks:
-        if (size := size + len(chunk)) >= next_look:
+        size += len(chunk)
+        if size >= next_look:
             require_room(size)
             next_look = size + _LOOK_EVERY
         yield chunk

@@ -16,7 +16,7 @@ from refcache.git.refs import OURS, TAGS, Refs
 from refcache.git.runner import Git
 
 _SETTINGS = (
-    # The pack travels a pipe, so a search for deltas costs more than it saves. Stored ones are reused.
+    # The pack stays on this machine, so searching for deltas costs more than it saves. Old ones are reused.
     ("pack.window", "0"),
     ("pack.compression", "1"),
     ("pack.packSizeLimit", "0"),
@@ -62,7 +62,7 @@ class Scratch:
         )
 
     def write_answers_in(self, folder: Path, *, make_dir: Callable[[Path], None], compact: bool) -> None:
-        """From now on. The folder may be on another disk, and nothing here depends on what is in it."""
+        """Later answers go into that folder, which may be on another disk. `compact` makes them smaller."""
         for name in ("objects", "objects/info", "objects/pack"):
             make_dir(folder / name)
         write_alternates(folder, self.folder.absolute() / "objects")
@@ -70,7 +70,7 @@ class Scratch:
         self._answers = (git.configured(*_AS_A_SERVER) if compact else git, folder / "objects/pack")
 
     def look_up(self, names: Iterable[str]) -> dict[str, ObjectInfo]:
-        """Those that are here, of object ids and of names such as `ID^{tree}`."""
+        """Finds object ids, and names such as `ID^{tree}`. Those that are missing are left out."""
         asked = list(dict.fromkeys(names))
         form = "--batch-check=%(objectname) %(objecttype)"
         told = self._git.run("cat-file", form, "--buffer", stdin=_lines(asked)).splitlines() if asked else []
@@ -87,7 +87,7 @@ class Scratch:
         return sum(int(size) + self._id_length for size in sizes if size.isdecimal())
 
     def trees_of(self, tips: Iterable[str], cuts: Iterable[str], most: int) -> list[str]:
-        """The top folders of the latest commits."""
+        """The root trees of the latest commits."""
         self.cut_history_at(cuts)
         lines = self._git.run("rev-list", f"--max-count={most}", "--format=%T", "--stdin", stdin=_lines(tips))
         return [line for line in lines.splitlines() if not line.startswith("commit ")]
@@ -98,13 +98,12 @@ class Scratch:
         return int(left), int(right)
 
     def boundary_at(self, depth: int, tips: list[str], cuts: list[str]) -> list[str]:
-        """Where a server would cut the history of `tips`. Ours ends at `cuts`, which are no nearer."""
+        """The commits at which a server would cut `tips` to this depth. Our own history ends at `cuts`."""
         self.cut_history_at(cuts)
         rows = self._git.run("rev-list", "--parents", "--stdin", stdin=_lines(tips)).splitlines()
         parents = {commit: rest for commit, *rest in map(str.split, rows)}
-        level = {found.object_id for found in self.look_up(f"{tip}^{{}}" for tip in tips).values()} & {
-            *parents
-        }
+        peeled = self.look_up(f"{tip}^{{}}" for tip in tips).values()
+        level = {found.object_id for found in peeled if found.object_id in parents}
         seen = set(level)
         for _ in range(min(depth - 1, len(parents))):
             level = {parent for commit in level for parent in parents[commit]} - seen
@@ -157,7 +156,7 @@ class Scratch:
     def pack_answer(
         self, wants: Iterable[str], tags: dict[str, str], spec: str, *, offsets: bool
     ) -> PackIndex:
-        """`tags` has tag objects with what they lead to. Each goes along if that does. `spec` is a filter."""
+        """`tags` maps tag objects to their targets. A tag is packed if its target is. `spec` is a filter."""
         named = {f"{TAGS}{tag}": tag for tag in tags}
         write_packed_refs(
             self.folder / "packed-refs", Refs(named, {name: tags[tag] for name, tag in named.items()})
@@ -171,7 +170,7 @@ class Scratch:
         return self._pack(_lines(object_ids), *options, is_answer=True)
 
     def serve(self, refs: Refs, request: bytes, on_output: Callable[[bytes], object]) -> None:
-        """As a server that has those of `refs` whose objects are here."""
+        """Answer a request as a server would, with those of `refs` whose objects we have."""
         held = self.look_up(refs.targets.values())
         targets = {name: one for name, one in refs.targets.items() if one in held and name != "HEAD"}
         write_packed_refs(self.folder / "packed-refs", Refs(targets, refs.peeled))

@@ -26,7 +26,8 @@ class Server:
         self.commands: list[bytes] = []
         self.patience = git.patience  # for the start of a response
         self.failure: HungUpError | None = None  # if the latest request got no response
-        self.has_own_response = False  # one that git didn't see, of which the end may be yet to come
+        # Whether we have read a response that git didn't see. Its closing packets may still be unread.
+        self.has_own_response = False
         self._git = git
         self._host = host
 
@@ -36,7 +37,7 @@ class Server:
         self.helper.send(line)
 
     def reply(self) -> bytes:
-        """Nothing if the helper has failed."""
+        """The helper's reply to the latest command. It is empty if the helper has failed."""
         if not self._hear(1):
             return b""
         reply = self.helper.line()
@@ -52,7 +53,7 @@ class Server:
         return self._hear(4) in (b"000d", b"000e") and self._hear(13)[4:] == b"version 2"
 
     def ask(self, request: bytes) -> bool:
-        """Says whether a response has begun. If none has, the helper has said why, or is still waiting."""
+        """Send a request, and say whether a response has begun. If none has, `failure` is set."""
         self.helper.send(request)
         # A flush may follow an error. From git 2.28, the helper marks the end of each response too.
         ends = (FLUSH, RESPONSE_END) if self.has_own_response else ()
@@ -65,6 +66,7 @@ class Server:
         return not self.failure
 
     def _hear(self, length: int) -> bytes:
+        """Peek at the start of a response. If none comes, this sets `failure` and returns no bytes."""
         usual, self.helper.patience = self.helper.patience, self.patience
         try:
             return self.helper.peek(length)
@@ -77,12 +79,12 @@ class Server:
             self.helper.patience = usual
 
     def ends_by_itself(self) -> bool:
-        """Once git has gone. The helper may have cookies to save, or may be waiting for a silent server."""
+        """Call this once git has gone. The helper gets a moment to save its cookies, but may be stuck."""
         self.helper.end_input()
         return self.helper.ends_within(_LAST_SECONDS)
 
     def start_again(self) -> bool:
-        """Get back to where git believes that we are, with a new helper. False if we can't start one."""
+        """Start a new helper, and repeat git's commands to it. False in a container, where we can't."""
         if not self._host:
             return False
         self._host.end_helper()

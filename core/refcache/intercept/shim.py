@@ -1,4 +1,4 @@
-"""A folder for PATH, with a `git` that runs the next one. Whoever can't reach the folder just skips it.
+"""Installs a folder for PATH, whose `git` runs the next git. A step that can't read it gets plain git.
 
 Only a command that fetches gets our GIT_EXEC_PATH, and git's own folder comes next on its PATH.
 """

@@ -131,7 +131,7 @@ class StandIn:
         return b"".join(packet(f"{line}\n".encode()) for line in lines) + FLUSH
 
     def serve(self, git: Peer, request: bytes, listings: Listings) -> None:
-        """Answer this request and all that follow. Hangs up on one that the cache can't answer in full."""
+        """Answer this request and all that follow. Hangs up on one that the cache can't answer."""
         listings, end = list(listings), RESPONSE_END if git_version() >= (2, 28) else b""
         while True:
             self._report.has_succeeded = False
@@ -179,7 +179,7 @@ class StandIn:
         return bool(self._holdings)
 
     def _list_refs(self, request: bytes) -> bytes:
-        """As the server last did, or as the mirror has them if that is later."""
+        """Answer `ls-refs` as the server last did, or from the mirror if that was fetched more recently."""
         assert self._holdings
         mirror, path = self._holdings.mirror, stale.listing_path(self._store, self._url, _question(request))
         saved = os.stat(path).st_mtime if path.is_file() else 0
@@ -194,7 +194,7 @@ class StandIn:
         return b"".join(parts)
 
     def _send_pack(self, git: Peer, request: bytes, listings: Listings) -> None:
-        """Nothing tells git that the copy is shallow, so it fails if more history is wanted than is here."""
+        """We don't mark our history as shallow, so this fails if the job wants more than the cache has."""
         assert self._holdings
         self._report.wants = [
             os.fsdecode(line[5:]) for line in payloads(request) if line.startswith(b"want ")

@@ -1,7 +1,7 @@
-"""Leaving a shallow clone to the server where that is quicker: many refs, few files and a fast link.
+"""Leaves a shallow clone to the server where that is quicker: with many refs, few files and a fast link.
 
-Such a clone is mostly the list of refs, which no cache can save. A hit that finds this out leaves a mark, so
-that for an hour the next ones don't even load the rest of refcache. This module imports almost nothing.
+Such a clone spends its time on the list of refs, which no cache can save. A hit that finds this out writes a
+mark. For an hour, later clones see the mark, and don't even load the rest of refcache.
 """
 
 from __future__ import annotations
@@ -23,12 +23,12 @@ def is_small_shallow_clone(request: bytes) -> bool:
 
 
 def server_is_quicker(listing_bytes: int, listing_seconds: float, pack_bytes: int) -> bool:
-    """The pack would come at least as fast as the listing did."""
+    """This assumes that the pack would download as fast as the listing did."""
     return listing_bytes >= _SMALLEST_LISTING and pack_bytes / listing_bytes * listing_seconds < _OUR_SECONDS
 
 
 def mark_path(cache_dir: str, url: str) -> str:
-    """A checksum of the URL without its login. Like a spare, the mark is swept once it is a day old."""
+    """It is named by a checksum of the URL without its login, and is swept with the spares after a day."""
     checksum = int.from_bytes(os.fsencode(url.rpartition("@")[2]), "big") % (2**61 - 1)
     return f"{cache_dir}/.refcache/spares/aside-{checksum:x}.asked"
 

@@ -1,4 +1,4 @@
-"""Starting and ending a job's listener. The folder is the container's to change, so the end avoids it."""
+"""Starts and ends a job's listener. The container can change the shared folder, so we end it by a socket."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _END_SECONDS = 2  # the most that a job waits for a pack to be kept
 
 
 def address_for(job: str) -> bytes:
-    """A socket with no file, which goes with its process."""
+    """An abstract socket's name. It has no file, and disappears with its process."""
     name = os.fsencode(os.path.abspath(job))
     return b"\0refcache-%d-%08x%08x" % (os.geteuid(), zlib.crc32(name), zlib.adler32(name))
 
@@ -43,7 +43,7 @@ def start_listener(cache_dir: Path, job: str, folder: Path, *, agents_module: st
     if not folder.exists():
         folder.mkdir(parents=True)
         folder.chmod(0o755)
-    # The first fork takes the listener out of the hook's family.
+    # The listener forks first, so that it is no child of the hook.
     start = python_words("refcache.intercept.containers.listener", "import os; os.fork() or m.main()")
     command = [*start, str(cache_dir), str(folder), agents_module]
     pipe = subprocess.PIPE
@@ -65,7 +65,7 @@ def start_listener(cache_dir: Path, job: str, folder: Path, *, agents_module: st
 
 
 def end_listener(job: str) -> None:
-    """Every job's end comes here, and the socket module is slow to load."""
+    """This runs at the end of every job, so it avoids the `socket` module, which is slow to import."""
     caller = _socket.socket(_socket.AF_UNIX)
     with suppress(OSError):
         caller.settimeout(_END_SECONDS)

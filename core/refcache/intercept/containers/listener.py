@@ -48,13 +48,13 @@ class Listener:
         for pid in list(self._children):
             if os.waitpid(pid, os.WNOHANG)[0]:
                 self._children.remove(pid)
-        with suppress(OSError):  # the disk is full, or the container has meddled
+        with suppress(OSError):  # the disk is full, or the container has changed the folder
             while len(self._slots.free) < min(_FREE_SLOTS, MOST_FETCHES - len(self._children)):
                 self._slots.add()
         self._slots.show_whether_outages_are_covered(covers_outages(self._cache_dir))
 
     def serve(self) -> socket.socket | None:
-        """Until the job ends. Returns the connection of whoever said so."""
+        """Serve fetches until the job ends. Returns the connection of the process that has ended it."""
         deadline = time.monotonic() + _LIFE_SECONDS
         while time.monotonic() < deadline and not self._slots.is_deleted:
             poll = select.poll()
@@ -74,7 +74,7 @@ class Listener:
         return None
 
     def end(self, watcher: int | None) -> None:
-        """A relay may still be keeping its pack. Any that is still talking ends with its container."""
+        """Waits for relays that are still keeping a pack. One in mid-fetch ends when its container does."""
         self._door.close()
         self._slots.withdraw()
         if watcher in self._children:
@@ -114,7 +114,7 @@ def main() -> None:
     for descriptor in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
     watcher = listener.fork(watch) if watch else None
-    # While the container starts, so that no fetch waits for it.
+    # Import this while the container starts, so that no fetch has to wait for it.
     with suppress(Exception):
         import refcache.intercept.fetch  # noqa: F401
     caller = listener.serve()

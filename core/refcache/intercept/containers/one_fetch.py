@@ -55,7 +55,7 @@ def relay_fetch(cache_dir: str, slots: Slots, slot: Slot) -> None:
         slot.widen()
         stand_in = _find_stand_in(cache_dir, url, slots, slot, cleanup)
         os.write(slot.news, b"alive trace\n" if stand_in else b"alive\n")
-        # Unlike a thread, this falls silent when the relay is stuck in the kernel.
+        # A signal, not a thread, so that `alive` stops when the relay is stuck in the kernel.
         signal.signal(signal.SIGALRM, say_alive)
         signal.setitimer(signal.ITIMER_REAL, _ALIVE_SECONDS, _ALIVE_SECONDS)
         git, helper = Pipes(slot.from_git, slot.to_git), Pipes(slot.from_helper, slot.to_helper)
@@ -71,7 +71,7 @@ def relay_fetch(cache_dir: str, slots: Slots, slot: Slot) -> None:
 
 
 def parse_greeting(line: bytes) -> str | None:
-    """The address, which is only ever a name: the host never connects to it."""
+    """Returns the repository's address. It only names the repository: the relay never connects to it."""
     found = _LINE.fullmatch(line) if len(line) <= _LONGEST_LINE else None
     return found[1].decode() if found else None
 
@@ -111,7 +111,7 @@ def deliver(slots: Slots, slot: Slot, pack: Path, wanted: str) -> bool:
         os.write(slot.news, f"offer {pack.stem} {wanted}\n".encode())
         poll = select.poll()
         poll.register(reply, select.POLLIN)
-        poll.register(slot.news, 0)  # which is ready only once the container has gone
+        poll.register(slot.news, 0)  # ready only once the container has gone
         poll.poll((_LEAST_SECONDS + size / _LEAST_RATE) * 1000)
         return os.read(reply, len(_PLACED)) == _PLACED
     return False

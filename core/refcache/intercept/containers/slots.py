@@ -1,6 +1,6 @@
 """The named pipes for each fetch. The host makes them ahead, and a container claims a set by making a file.
 
-Root in the container can replace anything here. So the host holds the folder open, and never reads a name.
+Root in the container can replace anything here. So the host holds the folder open, and trusts no path.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _PACK_PIPE_BYTES = 1 << 20
 
 
 class Slot(NamedTuple):
-    """The host's ends."""
+    """The host's ends of one fetch's pipes."""
 
     number: int
     from_git: int
@@ -100,7 +100,7 @@ class Slots:
         return ""
 
     def withdraw(self) -> None:
-        """From now on, git runs plain."""
+        """Remove the free slots, so that git in the container runs without the cache."""
         for descriptor in list(self.free):
             self.take(descriptor).close()
 
