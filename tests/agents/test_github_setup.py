@@ -78,7 +78,7 @@ def test_a_runner_of_the_release_works_on_upgrades_and_undoes(either, released, 
     wait_for(lambda: hits(cache) == 3)
     assert either.diagnosis() == (
         "ok",
-        "The runner runner-07 is set up, and its HTTP fetches use this cache.",
+        "The runner runner-07 is set up, and its fetches use this cache.",
     )
 
     refcache("setup", either, "--undo")

@@ -33,7 +33,7 @@ class AgentStatus:
 
     @property
     def summary(self) -> str:
-        state = self.problem or self.notice or "is set up, and its HTTP fetches use this cache."
+        state = self.problem or self.notice or "is set up, and its fetches use this cache."
         return f"The {self.title} {self.name} {state}"
 
 

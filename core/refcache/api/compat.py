@@ -264,7 +264,7 @@ class RunnerStatus:
 
     @property
     def summary(self) -> str:
-        state = self.problem or self.notice or "is set up, and its HTTP fetches use this cache."
+        state = self.problem or self.notice or "is set up, and its fetches use this cache."
         return f"The runner {self.name} {state}"
 
 

@@ -127,7 +127,7 @@ def _parse_prefixes(text: str) -> tuple[str, ...]:
     wrong = next((word for word in prefixes if not re.fullmatch(_PREFIX, word)), None)
     if wrong:
         raise InputError(
-            f"'{redact(wrong)}' is not the start of an HTTP address.",
+            f"'{redact(wrong)}' is not the start of a repository's address.",
             "Give one such as https://github.com/acme/.",
         )
     return () if prefixes == ("all",) else prefixes

@@ -1,4 +1,4 @@
-"""`refcache env`: print what sends any git's HTTP fetches through the cache."""
+"""`refcache env`: print what sends any git's fetches through the cache."""
 
 from __future__ import annotations
 
