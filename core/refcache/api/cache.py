@@ -472,7 +472,10 @@ class Cache:
     def with_other_files(
         self, report: DiskReport, *, max_age: float = 0, cancel: CancelToken | None = None
     ) -> DiskReport:
-        """With `others` measured, which walks each whole disk, unless that was done within `max_age`."""
+        """The report with the sizes of the other files.
+
+        That walks each whole disk, unless it was walked within `max_age`.
+        """
         from refcache.disk.other_files import with_other_files
 
         with self._reading():

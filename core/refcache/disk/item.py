@@ -135,7 +135,10 @@ class DiskItem:
 
     @property
     def inner_part(self) -> DiskItem | None:
-        """`inner` as an item of its own. It is a copy of this one, so whatever protects this protects it."""
+        """The `inner` part as an item of its own.
+
+        It is a copy of this item, so the same guards protect it.
+        """
         if not (inner := self.inner):
             return None
         return replace(

@@ -97,7 +97,7 @@ class ItemKind(ABC):
         return item.detail
 
     def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:
-        """The agents without which this would be no item. Empty if it is one in any case."""
+        """The agents that alone show this to be an item. Empty if it would be one without any agent."""
         return []
 
     def awaits_setup(self, item: DiskItem, host: LocalHost) -> str:

@@ -37,7 +37,8 @@ _SPANS = (
     (60 * DAY, DAY),
     (730 * DAY, 14 * DAY),
 )
-# Use is clearly rising if it is higher at the later of two moments for this share of all pairs.
+# Take every pair of samples. Use is clearly rising if, in at least this share of pairs, the later sample is
+# higher.
 _CLEARLY = 0.8
 _FEWEST_POINTS, _SHORTEST_RISE, _FARTHEST_FORECAST = 4, 3 * HOUR, 365 * DAY
 
@@ -152,7 +153,7 @@ def _resampled(points: Sequence[tuple[int, int]], start: float, end: float, step
 
 
 def _tag(key: str) -> str:
-    """Keys are long paths, and each sample has many."""
+    """A short stand-in for a key. Keys are long paths, and each sample has many."""
     return f"{zlib.crc32(key.encode(errors='replace')):x}"
 
 
@@ -161,7 +162,7 @@ def trend_file(store: Store) -> Path:
 
 
 def _file_of_jobs(store: Store) -> Path:
-    """Apart from the other, so that a job only appends, and never reads."""
+    """A file of its own, so that a job only has to append a line, and never reads the trend."""
     return file_for_this_machine(store.home, "trend-of-jobs-{machine}.jsonl")
 
 

@@ -47,7 +47,8 @@ def save_settings(store: Store, changes: Mapping[str, str | None]) -> None:
 
     from refcache.store.exclusive_lock import exclusive  # it loads filelock, and job hooks load this module
 
-    # Whoever names kinds now has seen what this release finds, and so means the items of every agent.
+    # An admin who names kinds with this release has seen every agent that it finds, so the policy applies to
+    # all of them.
     if changes.get("include") or parse_switch(changes.get("workspaces") or "false"):
         changes = {"all-agents": "true", **changes}
     with exclusive(store, store.locks / "config.edit", Work(), timeout=_LOCK_SECONDS):

@@ -330,12 +330,12 @@ def runs_of_bypasses(store: Store) -> list[str]:
     runs: dict[str, list[str]] = defaultdict(list)
     for record in islice(log, _LATEST_RECORDS):
         # A fetch with no ref is from `warm` or a background fill, and says nothing about jobs.
-        is_a_jobs = record.action == "checkout" or (record.action == "fetch" and record.ref)
+        belongs_to_jobs = record.action == "checkout" or (record.action == "fetch" and record.ref)
         if record.repository in served or record.outcome == FAILED:
             continue
         if _went_without(record):
             runs[record.note].append(record.repository)
-        elif is_a_jobs:
+        elif belongs_to_jobs:
             served.add(record.repository)
     return [_sentence(reason, names) for reason, names in runs.items() if len(names) >= _SHORTEST_RUN]
 

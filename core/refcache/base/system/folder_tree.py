@@ -68,7 +68,7 @@ def folder_tree(top: Path, work: Work, without: Collection[str] = (), *, levels:
 
 
 def files_in(folder: Folder) -> list[DatedFile]:
-    """All in a folder that is not one itself. A walk keeps none, to stay small."""
+    """The files in a folder. A walk doesn't keep these, to save memory."""
     if folder.problem:
         return []
     found = []

@@ -35,7 +35,7 @@ class BuildOutputs(ItemKind):
         self._workspaces = workspaces
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:
-        """None by itself: each is the `inner` part of a workspace."""
+        """This kind finds no items by itself. Each is the `inner` part of a workspace."""
         return iter(())
 
     def look_again(self, item: DiskItem, host: LocalHost) -> LocalHost:
@@ -49,7 +49,7 @@ class BuildOutputs(ItemKind):
         return replace(part, reason=item.reason, needed_by=item.needed_by, awaits_setup=item.awaits_setup)
 
     def recheck(self, planned: DiskItem, host: LocalHost, terms: Terms) -> DiskItem:
-        """The part as it was planned, with its workspace as that is now for its `detail`."""
+        """The planned part, with the workspace's current state as its `detail`."""
         try:
             return replace(planned, detail=self._workspaces.recheck(planned, host, terms))
         except SparedError as error:
@@ -103,7 +103,7 @@ class BuildOutputs(ItemKind):
             try:
                 aside.move([Path(path) for path in output.paths], bin)
                 self._put_back_if_needed(latest, aside, host.again(), terms)
-                # What could not be moved out of a job's sight is deleted before a job is let in.
+                # Parts that couldn't be moved into the bin are deleted now, before jobs are let in again.
                 problems = aside.delete([to for to in aside.moved.values() if to.parent != bin], host.work)
             finally:
                 # Otherwise the workspace would pass for one that has just been used.
@@ -115,7 +115,10 @@ class BuildOutputs(ItemKind):
     def _put_back_if_needed(
         self, workspace: DiskItem, aside: SetAside, host: LocalHost, terms: Terms
     ) -> None:
-        """A job that took no lock of ours may have begun between the last look and the renames."""
+        """Check again after the renames.
+
+        A job that takes none of our locks may have begun since the last check.
+        """
         try:
             reason = (
                 guards.in_use(aside.moved.values(), host) or self._workspaces.judged(workspace, host).reason

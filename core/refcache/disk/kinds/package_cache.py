@@ -24,7 +24,7 @@ class _Folder(NamedTuple):
     row: Row
     path: Path
     owner: JobUser
-    uids: frozenset[int]  # of all users whose jobs are led here
+    uids: frozenset[int]  # all users whose jobs use this folder
 
 
 class PackageCache(FolderKind):
@@ -55,10 +55,13 @@ class PackageCache(FolderKind):
         cache = _folder_of(item)
         if job := next((job for job in host.jobs if job.uid in cache.uids), None):
             return Reason.in_use(job.name)
-        return _why_served(cache, host) or super().why_needed(item, host) or cache.row.kept
+        return _used_by_its_server(cache, host) or super().why_needed(item, host) or cache.row.kept
 
     def search_areas(self, host: LocalHost) -> Iterator[tuple[Path, Area]]:
-        """Most of a home's files are in these. A tool makes anew what has broken in its own cache."""
+        """Skip the caches' contents, which are most of a home's files.
+
+        If a link in a cache breaks, its tool repairs that.
+        """
         for cache in _folders(host):
             if cache.row.has_many_parts:
                 yield cache.path, Area.SKIPPED
@@ -75,7 +78,7 @@ class PackageCache(FolderKind):
 
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
         cache = _folder_of(item)
-        # The variable or setting that moves a cache leads to its folder too, and to no part of it.
+        # A pointer to the folder itself is just the setting that says where the cache is.
         if pointer.target == str(cache.path) or (cache.row.links_workspaces and pointer.area is Area.WORK):
             return False
         return self.holds(item, pointer.target, host)
@@ -85,7 +88,7 @@ def _folder_of(item: DiskItem) -> _Folder:
     return cast(_Folder, place_of(item).data)
 
 
-def _why_served(cache: _Folder, host: LocalHost) -> Reason | None:
+def _used_by_its_server(cache: _Folder, host: LocalHost) -> Reason | None:
     if not cache.row.server:
         return None
     for process in host.processes.values():
@@ -99,7 +102,7 @@ def _why_served(cache: _Folder, host: LocalHost) -> Reason | None:
 
 
 def _folders(host: LocalHost) -> Iterator[_Folder]:
-    """Those that exist of all that the table names, each once."""
+    """The folders in the table that exist on this machine, each once."""
     users: dict[tuple[Row, Path], list[JobUser]] = {}
     for user, home in host.users.items():
         if not os.access(home, os.X_OK) and os.path.exists(home):
@@ -122,7 +125,10 @@ def _folders(host: LocalHost) -> Iterator[_Folder]:
 
 
 def _owner(folder: Path, users: list[JobUser]) -> JobUser | None:
-    """None for a stranger's folder: we wouldn't know when they use it."""
+    """The job user who owns the folder.
+
+    None if it is someone else's, since we can't tell when they use it.
+    """
     try:
         status = os.stat(folder)
     except OSError:

@@ -57,11 +57,15 @@ class Workspaces(FolderKind):
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
         for item in self.every_checkout(host):
             found = _directory(item)
-            if found.is_a_jobs and found.identity and not guards.holds_more_than_a_job(found.root, host):
+            if (
+                found.belongs_to_jobs
+                and found.identity
+                and not guards.holds_more_than_a_job(found.root, host)
+            ):
                 yield item
 
     def every_checkout(self, host: LocalHost) -> Iterator[DiskItem]:
-        """With those that are someone's own, which are listed by `workspaces` and are no items."""
+        """Also includes people's own checkouts. `refcache workspaces` lists those, but they are not items."""
         finder = WorkspaceFinder.of(host)
         for found in finder.directories.values():
             if found.identity and not found.lease and _is_empty(found):
@@ -82,7 +86,10 @@ class Workspaces(FolderKind):
                 yield replace(item, repositories=tuple(found.urls), where=where)
 
     def may_list(self, item: DiskItem, host: LocalHost) -> bool:
-        """What this cache's own records name was not found by looking."""
+        """`only-under` limits where we search.
+
+        It doesn't hide a workspace that this cache's own records name.
+        """
         return not _directory(item).goes_whole or super().may_list(item, host)
 
     def look_again(self, item: DiskItem, host: LocalHost) -> LocalHost:
@@ -114,7 +121,7 @@ class Workspaces(FolderKind):
         found = _directory(item)
         if found.told and found.goes_whole:
             return [found.root, *filter(os.path.lexists, found.told.siblings)]
-        # Without .git any checkout starts afresh, so not even a power cut leaves what passes for one.
+        # Remove .git first. Even after a power cut, what is left then can't be mistaken for a checkout.
         return [Path(part.path) for part in sorted(scan(path_of(item)), key=lambda part: part.name != ".git")]
 
     def why_needed(self, item: DiskItem, host: LocalHost) -> Reason | None:
@@ -126,7 +133,9 @@ class Workspaces(FolderKind):
         yield from ((root, Area.WORK) for root in WorkspaceFinder.of(host).directories)
 
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
-        """Tools note each project that they have seen, in their settings and by links in their caches."""
+        """Settings and links in caches don't keep a workspace: tools record there every project
+        that they have seen.
+        """
         is_a_note = pointer.form in (Form.SETTING, Form.VARIABLE) or pointer.area is Area.CACHE
         return not is_a_note and pointer.target != str(item.path)
 
@@ -169,7 +178,7 @@ class Workspaces(FolderKind):
 
     @contextmanager
     def as_its_only_remover(self, item: DiskItem, host: LocalHost) -> Iterator[None]:
-        # Only now, so that looking at workspaces never waits for Docker.
+        # Docker is asked only here, so that listing workspaces never waits for it.
         if reason := why_a_container_needs(path_of(item), host):
             raise SparedError(reason)
         # This lock also tells a sweep that our bin in the cache has a living owner.
@@ -184,7 +193,7 @@ class Workspaces(FolderKind):
             try:
                 return super().remove(item, host, terms)
             finally:
-                # Last, since a full disk has no room for them before. The agent would make them too.
+                # Make the empty folders last, since a full disk has no room for them before.
                 if frame and not os.path.lexists(found.workspace):
                     SetAside(Rights(place_of(item).owner)).make(frame)
 
@@ -196,7 +205,7 @@ class Workspaces(FolderKind):
             gate = stack.enter_context(
                 locks.for_removal(store, gate_path(store, found.root), host.work, "a job")
             )
-            # A checkout by release 0.1, or one without the cache, knows only these.
+            # Lock the directories too. Release 0.1, and a checkout without the cache, take no other lock.
             for folder in sorted({found.workspace, *found.checkouts}):
                 with suppress(FileNotFoundError):
                     stack.enter_context(locks.directory(folder, host.work, locks.BRIEFLY))
@@ -207,7 +216,8 @@ class Workspaces(FolderKind):
 
     def after_removal(self, item: DiskItem, host: LocalHost) -> None:
         found = _directory(item)
-        # A record is all that makes a job's of some directories, so it lasts while anything is left there.
+        # Keep the records while any file is left. For some directories, only a record says that they belong
+        # to jobs.
         records = [record.file for record in found.records if not record.leased] if _is_empty(found) else []
         for file in (*records, *(borrower.record for borrower in found.borrowers)):
             with suppress(OSError):
@@ -236,7 +246,7 @@ class Workspaces(FolderKind):
             tuple(found.urls.values()),
             found.job,
             os.uname().nodename,
-            not found.is_a_jobs,
+            not found.belongs_to_jobs,
             found.on_cache_disk,
             found.identity,
             found.owner,

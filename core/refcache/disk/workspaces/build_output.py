@@ -92,7 +92,8 @@ def _untracked_in(checkout: Path, work: Work) -> list[str]:
 
     if not _has_an_index(checkout):
         return []
-    # Listing runs no hook and no filter. Git's door turns the file monitor off, and no fetch is allowed.
+    # The job's config can't make this run a program: listing runs no hook or filter, `Git` turns the file
+    # monitor off, and no fetch is allowed.
     git = Git(work, git_dir=checkout / ".git", work_tree=checkout).with_variables(GIT_ALLOW_PROTOCOL="none")
     try:
         names = git.run("ls-files", "-z", "--others", "--directory", stall_timeout=_LISTING_SECONDS)

@@ -55,7 +55,7 @@ class Directory:
         return {record.origin for record in self.own_records if record.kind != OWN}
 
     @property
-    def is_a_jobs(self) -> bool:
+    def belongs_to_jobs(self) -> bool:
         """Whether it is known to belong to jobs: an agent says so, or it was empty when a job first used it.
 
         A record alone is not enough, since someone may have run a job in their own clone.
@@ -140,7 +140,7 @@ class SortedRecords:
 
     def _merge_nested(self) -> None:
         """A job's checkout inside a job workspace is part of it."""
-        outer = {root: found for root, found in self.here.items() if found.is_a_jobs and found.identity}
+        outer = {root: found for root, found in self.here.items() if found.belongs_to_jobs and found.identity}
         for root, found in list(self.here.items()):
             around = next((outer[folder] for folder in reversed(root.parents) if folder in outer), None)
             is_own = found.identity and any(record.kind == OWN for record in found.own_records)

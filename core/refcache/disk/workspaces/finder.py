@@ -104,7 +104,9 @@ class WorkspaceFinder:
             return
         roots = [folder for folder in (top, *top.parents) if folder in self.directories]
         around = [self.directories[root] for root in roots]
-        if not any(d.is_a_jobs or top in (d.root, *(record.path for record in d.records)) for d in around):
+        if not any(
+            d.belongs_to_jobs or top in (d.root, *(record.path for record in d.records)) for d in around
+        ):
             # Nothing says that it is a job's, as when release 0.1 made it.
             with suppress(OSError):
                 self.directories[top] = Directory(top, top, directory_identity(top))

@@ -18,7 +18,7 @@ from refcache.disk.workspaces.workspace import Workspace
 
 def found_repositories(host: LocalHost) -> list[str]:
     """Those of the latest jobs first. Jobs write these names, so a path on this machine doesn't count."""
-    directories = [found for found in WorkspaceFinder.of(host).directories.values() if found.is_a_jobs]
+    directories = [found for found in WorkspaceFinder.of(host).directories.values() if found.belongs_to_jobs]
     uses = [(found.last_used, url) for found in directories for url in found.urls.values()]
     # An emptied workspace has no checkout to ask, but its agent still knows what it was for.
     filled = {found.root for found in directories if found.urls}

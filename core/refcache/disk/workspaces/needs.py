@@ -25,7 +25,7 @@ _REPLACED = Reason.kept("not the directory that was recorded")
 def why_workspace_is_needed(found: Directory, deeper: Iterable[str], host: LocalHost) -> Reason | None:
     """`deeper` has the checkouts that a walk has seen. Jobs are looked for in `host`, which may be newer."""
     finder = WorkspaceFinder.of(host)
-    if not found.is_a_jobs:
+    if not found.belongs_to_jobs:
         return Reason.kept("someone's own checkout" if found.own_records else "not known to be a job's")
     if job := finder.job_in(found) or found.lease or finder.directories.get(found.root, found).lease:
         return Reason.in_use(job)
