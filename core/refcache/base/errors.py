@@ -83,7 +83,7 @@ class GitError(RefcacheError):
         return self.failure in (Failure.ACCESS, Failure.NOT_FOUND)
 
     @property
-    def has_a_workaround(self) -> bool:
+    def might_pass_otherwise(self) -> bool:
         """Whether a smaller fetch, or one into another place, could succeed."""
         ours = self.failure in (Failure.DISK_FULL, Failure.DAMAGE, Failure.OTHER)
         return ours or (self.failure is Failure.NETWORK and self.in_transfer)

@@ -48,7 +48,7 @@ def as_cache_fault() -> Iterator[None]:
     except (OSError, BusyError) as error:
         raise CacheError(error.message if isinstance(error, BusyError) else explain(error)) from error
     except GitError as error:
-        if error.has_a_workaround:
+        if error.might_pass_otherwise:
             raise CacheError(error.message, error.hint) from error
         raise
 

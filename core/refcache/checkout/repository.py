@@ -114,7 +114,7 @@ def _fill_without_cache(found: Found, work: Work) -> Filled:
         try:
             return fill_from_remote(found, work)
         except GitError as error:
-            if not error.has_a_workaround:
+            if not error.might_pass_otherwise:
                 raise
             # The job didn't ask for all history: that is only the default with a cache. So one commit will
             # do.
