@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from refcache import Cache, FreeSpace, Rule
+from refcache import Cache, FreeSpace, Progress, Rule
 from refcache.agents.github import pipelines
 from tests.support.disks import df
 from tests.support.github_runner import backdate
@@ -111,6 +111,21 @@ def test_a_process_in_a_listed_workspace_keeps_its_users_package_caches(jenkins,
     assert set(states(cache, "package-cache").values()) == {"idle"}
     keep_running("sh", "-c", "echo; exec cat", cwd=jenkins / "app")
     assert set(states(cache, "package-cache").values()) == {"in-use"}
+
+
+def test_a_process_that_wakes_during_a_prune_is_read_again(add_runner, cache, keep_running, tmp_path):
+    runner = add_runner()
+    first, second = runner.workspace("acme/first", days=9), runner.workspace("acme/second", days=8)
+    sleeper = keep_running("sh", "-c", 'echo; read -r folder; cd "$folder"; echo; read -r _', cwd=tmp_path)
+
+    def enter_the_second(event):
+        if isinstance(event, Progress) and not os.listdir(first):
+            sleeper.stdin.write(f"{second}\n".encode())
+            sleeper.stdin.flush()
+            sleeper.stdout.readline()
+
+    cache.apply(cache.plan(EVERYTHING), on_event=enter_the_second)
+    assert (os.listdir(first), bool(os.listdir(second))) == ([], True)
 
 
 def test_a_fresh_mirror_outlasts_older_items_when_the_floor_is_just_missed(add_runner, make_repo, disk):

@@ -62,7 +62,7 @@ class Buildkite(Agent):
         """Those that run, those that are a service, and those whose config is in one of the folders."""
         found = []
         for process in machine.processes_of(_PROGRAM):
-            if process.arguments[1:2] == ["start"] and not process.is_in_a_container:
+            if "start" in process.arguments[1:3] and not process.is_in_a_container:
                 found.append(_instance(process.arguments, process.variables, process.user, machine, process))
         for unit in machine.units_matching(f"{_PROGRAM}*.service"):
             found.append(_instance(unit.command, unit.variables, unit.user, machine))
@@ -124,9 +124,7 @@ class Buildkite(Agent):
     @cached_property
     def _bootstraps(self) -> list[Process]:
         """The agent starts one for each job. One whose variables we can't read may be any agent's."""
-        running = (
-            each for each in self.machine.processes_of(_PROGRAM) if each.arguments[1:2] == ["bootstrap"]
-        )
+        running = (each for each in self.machine.processes_of(_PROGRAM) if "bootstrap" in each.arguments[1:3])
         named = ((process, process.variables.get("BUILDKITE_BUILD_PATH")) for process in running)
         return [process for process, path in named if not path or _real(path) in self.work_folders]
 

@@ -57,7 +57,8 @@ class Machine:
 
     @cached_property
     def references(self) -> References:
-        references = References(self.processes, self.mounts)
+        _, earlier = self.lasting.get(References, (0, None))
+        references = References(self.processes, self.mounts, earlier)
         self.lasting[References] = time.monotonic(), references
         return references
 
@@ -78,14 +79,18 @@ class Machine:
         return folders
 
     def processes_of(self, *programs: str) -> list[Process]:
-        """Those whose program has one of these names, in any folder."""
+        """Those whose program, or whose interpreter's script, has one of these names, in any folder."""
         return [process for name in programs for process in self._by_program.get(name, ())]
 
     @cached_property
     def _by_program(self) -> dict[str, list[Process]]:
         found: dict[str, list[Process]] = {}
         for process in self.processes.values():
-            found.setdefault(process.arguments[0].rpartition("/")[2], []).append(process)
+            program, *rest = process.arguments[:2]
+            for name in {
+                word.rpartition("/")[2] for word in (program, *(word for word in rest if "/" in word))
+            }:
+                found.setdefault(name, []).append(process)
         return found
 
     def units_matching(self, pattern: str) -> list[Unit]:

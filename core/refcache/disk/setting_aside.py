@@ -78,7 +78,13 @@ class SetAside:
         # where each part went; to itself if the disk was too full for a rename
         self.moved: dict[Path, Path] = {}
 
-    def _run(self, action: Callable[[], list[str]], work: Work | None = None) -> list[str]:
+    def _run(
+        self, action: Callable[[], list[str]], work: Work | None = None, *, is_brief: bool = False
+    ) -> list[str]:
+        """Run the action in a process of its own.
+
+        One that `is_brief` runs here if it needs no other user. It must be safe to kill at any point.
+        """
         root = os.open(_TOP, _PASS_THROUGH)
         try:
             self._descriptor = _open_below(root, self._top.parts[1:])
@@ -87,6 +93,8 @@ class SetAside:
         try:
             if self._rights.within and os.fstat(self._descriptor).st_uid != self._rights.owner.uid:
                 raise CacheError(f"{self._top} does not belong to {self._rights.owner}.")
+            if is_brief and self._rights.actor.uid == os.geteuid():
+                return action()
             return self._rights.actor.run(action, work, keep=(self._descriptor, *self._keep))
         finally:
             os.close(self._descriptor)
@@ -108,6 +116,11 @@ class SetAside:
     def _make(self, folder: Path, mode: int) -> None:
         with suppress(OSError), self._opened(folder.parent) as parent:
             os.mkdir(folder.name, mode, dir_fd=parent)
+            made = os.open(folder.name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+            try:
+                os.fchmod(made, mode)  # whatever the umask
+            finally:
+                os.close(made)
 
     def move(self, parts: Sequence[Path], bin: Path) -> None:
         """Rename all of `parts` into `bin`, in order, or none.
@@ -137,7 +150,7 @@ class SetAside:
                     break
             return targets
 
-        targets = self._run(move_all)
+        targets = self._run(move_all, is_brief=len(parts) == 1)
         self.moved = {part: Path(target) for part, target in zip(parts, targets) if target.startswith("/")}
         if failed := [target for target in targets if target and not target.startswith("/")]:
             self.put_back()
@@ -203,9 +216,8 @@ class SetAside:
         """Empty folders with these modes, if there is room."""
 
         def make_all() -> list[str]:
-            os.umask(0)
             for folder, mode in folders:
                 self._make(folder, mode)
             return []
 
-        self._run(make_all)
+        self._run(make_all, is_brief=True)

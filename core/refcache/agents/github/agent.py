@@ -48,12 +48,13 @@ class GitHubRunner(Agent):
 
     def __init__(self, path: Path, machine: Machine) -> None:
         super().__init__(path, machine)
-        self._runner = self._folder_class(path, machine.processes)
+        own = machine.processes_of(self._folder_class.LISTENER, self._folder_class.WORKER)
+        self._runner = self._folder_class(path, {process.pid: process for process in own})
 
     @classmethod
     def likely_folders(cls, machine: Machine) -> Iterator[Path]:
-        for process in machine.processes.values():
-            for program in (cls._folder_class.LISTENER, cls._folder_class.WORKER):
+        for program in (cls._folder_class.LISTENER, cls._folder_class.WORKER):
+            for process in machine.processes_of(program):
                 if folder := folder_of(process, program):
                     yield folder
         if cls not in machine.lasting:

@@ -55,6 +55,7 @@ class MountTable:
 
     def __init__(self, text: bytes) -> None:
         self.by_point: dict[str, Mount] = {}
+        self._addresses: dict[str, Address] = {}
         for line in text.splitlines():
             with suppress(ValueError):
                 device, root, point, flags = map(_unescaped, line.split(b" ")[2:6])
@@ -74,6 +75,11 @@ class MountTable:
         return mount.type if mount else ""
 
     def address_of(self, path: str) -> Address:
+        if path not in self._addresses:
+            self._addresses[path] = self._find_address(path)
+        return self._addresses[path]
+
+    def _find_address(self, path: str) -> Address:
         if not (mount := self.holding(path)):
             return Address("", path)
         below = path[len(mount.point.rstrip("/")) :]

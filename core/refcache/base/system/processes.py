@@ -7,6 +7,7 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 
 from refcache.base.lean_typing import TYPE_CHECKING, NamedTuple
 from refcache.base.text import printable
@@ -17,9 +18,17 @@ if TYPE_CHECKING:
 
 def read_proc(pid: str, name: str) -> bytes:
     """Empty if the process has ended, or is closed to this user."""
-    with suppress(OSError), open(f"/proc/{pid}/{name}", "rb", buffering=0) as file:
-        return file.readall()
-    return b""
+    # This is called thousands of times in a prune, and a file object would double its cost.
+    try:
+        descriptor = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)
+    except OSError:
+        return b""
+    try:
+        return b"".join(iter(partial(os.read, descriptor, 65536), b""))
+    except OSError:
+        return b""
+    finally:
+        os.close(descriptor)
 
 
 class ProcessStatus(NamedTuple):

@@ -9,9 +9,11 @@ import glob
 import os
 import re
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from refcache.base.events import Work
 from refcache.base.system.child_process import run_process
@@ -23,14 +25,32 @@ from refcache.base.text import printable
 # and a linker has thousands of arguments.
 _ARGUMENTS_FOLLOWED = 4
 _PATH_IN_A_WORD = re.compile(r"(?<![\w./])/[^\s:=,;'\"]+")
+# The kernel adds to a running thread's time only at each tick, so a newer reading proves nothing.
+_TICK, _OLDEST_READING = 0.01, 10
 _LAYERS = re.compile(r"(?:^|,)(?:lower|upper|work)dir\+?=([^,]*)")
+
+
+class _Reading(NamedTuple):
+    """What one process was using."""
+
+    activity: bytes  # differs once any of its threads has run
+    time: float
+    mount_text: bytes
+    addresses: frozenset[Address]
 
 
 class References:
     """A snapshot of every such use, indexed by each folder that it is in or below."""
 
-    def __init__(self, processes: dict[str, Process], mounts: MountTable) -> None:
+    def __init__(
+        self, processes: dict[str, Process], mounts: MountTable, earlier: References | None = None
+    ) -> None:
+        """A process that has not run since the `earlier` snapshot is not read again."""
         self._mounts = mounts
+        self._our_mount_text = read_mount_table("self")
+        is_comparable = earlier is not None and earlier._our_mount_text == self._our_mount_text
+        self._readings: dict[str, _Reading] = dict(earlier._readings) if earlier and is_comparable else {}
+        self._tables = {self._our_mount_text: mounts}
         self._found: dict[Address, object] = {}
         self._mounted: list[tuple[Address, str]] = []  # our own mounts, and where
         self._cannot_tell = False
@@ -75,31 +95,44 @@ class References:
         # Ignore the arguments of our parents, such as sudo. They repeat ours, which may name the item to
         # remove.
         callers = {process.pid for process in lineage(us, processes)}
-        our_text, our_view = read_mount_table("self"), _mount_view("self") or "unknown"
-        tables = {our_text: ours}
-        seen: set[tuple[int, str]] = set()  # most processes map the same libraries
+        our_view, seen = _mount_view("self") or "unknown", set[Address]()
         for pid, process in processes.items():
-            # Reading a table of mounts is slow, and most processes have the same as we.
-            text = our_text if _mount_view(pid) == our_view else read_mount_table(pid)
-            if text not in tables:
-                tables[text] = MountTable(text)
-            theirs = tables[text]
-            # For a chrooted process, the links in /proc are paths as we see them, so our table of mounts
-            # applies.
-            linked = ours if theirs is not ours and _shares_our_mounts(pid) else theirs
-            paths = [(linked, path) for path in (*_open_paths(pid, is_us=pid == us), *_mapped_files(pid))]
-            if pid not in callers and process.arguments != processes[us].arguments:
-                paths += ((theirs, path) for path in _named_paths(process, follow=theirs is ours))
-            for table, path in paths:
-                if (id(table), path) not in seen:
-                    seen.add((id(table), path))
-                    self._add(table.address_of(path), process)
-        for table in tables.values():
+            reading, activity = self._readings.get(pid), _activity_of(pid)
+            age = time.monotonic() - reading.time if reading else 0
+            if not (reading and activity and activity == reading.activity and _TICK < age < _OLDEST_READING):
+                is_caller = pid in callers or process.arguments == processes[us].arguments
+                reading = self._read(process, activity, our_view, is_us=pid == us, is_caller=is_caller)
+                self._readings[pid] = reading
+            self._table(reading.mount_text)
+            # Most processes map the same libraries.
+            for address in reading.addresses - seen:
+                self._add(address, process)
+            seen |= reading.addresses
+        for table in self._tables.values():
             self._add_mounts(table)
         for file in glob.glob("/sys/block/loop*/loop/backing_file"):
             with suppress(OSError):
                 image = os.fsdecode(Path(file).read_bytes().rstrip(b"\n"))
                 self._add(ours.address_of(image), f"a disk image that is attached, {image}")
+
+    def _read(
+        self, process: Process, activity: bytes, our_view: str, *, is_us: bool, is_caller: bool
+    ) -> _Reading:
+        pid, ours = process.pid, self._mounts
+        # Reading a table of mounts is slow, and most processes have the same as we.
+        text = self._our_mount_text if _mount_view(pid) == our_view else read_mount_table(pid)
+        theirs = self._table(text)
+        # For a chrooted process, the links in /proc are paths as we see them, so our table applies.
+        linked = ours if theirs is not ours and _shares_our_mounts(pid) else theirs
+        addresses = set(map(linked.address_of, (*_open_paths(pid, is_us=is_us), *_mapped_files(pid))))
+        if not is_caller:
+            addresses.update(map(theirs.address_of, _named_paths(process, follow=theirs is ours)))
+        return _Reading(b"" if is_us else activity, time.monotonic(), text, frozenset(addresses))
+
+    def _table(self, text: bytes) -> MountTable:
+        if text not in self._tables:
+            self._tables[text] = MountTable(text)
+        return self._tables[text]
 
     def _add_mounts(self, table: MountTable) -> None:
         for mount in table.by_point.values():
@@ -115,6 +148,15 @@ class References:
             for layers in _LAYERS.findall(mount.options):
                 for layer in filter(os.path.isabs, layers.split(":")):
                     self._add(self._mounts.address_of(layer), who)
+
+
+def _activity_of(pid: str) -> bytes:
+    """Each thread's time on a core, and how often it has run. Empty if the kernel doesn't count that."""
+    with suppress(OSError):
+        counts = [read_proc(pid, f"task/{thread}/schedstat") for thread in os.listdir(f"/proc/{pid}/task")]
+        if all(count and not count.startswith(b"0 ") for count in counts):
+            return b"".join(counts)
+    return b""
 
 
 def _mount_view(pid: str) -> str | None:
