@@ -179,6 +179,11 @@ def test_a_hook_of_a_fetch_has_all_of_git_whatever_its_path(parent, on_path, tmp
     run(f"git -c core.hooksPath={tmp_path}/hooks clone {parent.url} r && test -e r/sub/README", on_path)
 
 
+def test_an_http_address_without_a_scheme_ends_as_in_plain_git(repo, on_path):
+    line = f"timeout 20 git clone -q {repo.url.replace('://', '::')} r; echo $?; rm -rf r"
+    assert run(line, on_path).stdout == run(line, {}).stdout
+
+
 def test_a_git_that_we_do_not_know_runs_untouched(folder, tmp_path):
     script(tmp_path / "bin/git", 'echo "[$GIT_EXEC_PATH$GIT_CONFIG_PARAMETERS] $*"')
     assert run("git clone x", {"PATH": f"{folder}:{tmp_path}/bin"}).stdout == "[] clone x\n"

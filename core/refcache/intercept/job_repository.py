@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from refcache.base.errors import GitError
@@ -28,8 +29,9 @@ def _git_at(git_dir: str) -> Git:
     return Git(Work()).at(Path(os.path.abspath(git_dir)) if git_dir else None).plain()
 
 
+@cache
 def read_machine(git_dir: str) -> MachineConfig:
-    """The config of the job's git."""
+    """The config of the job's git. A relay serves one fetch, so it reads this once."""
     return MachineConfig.parse(_git_at(git_dir).run("config", "--list", "-z"))
 
 

@@ -49,6 +49,7 @@ esac
 [ -e "$_rc_here/refcache-on" ] || _rc_exec "$_rc_program" "$@"
 # git.sh sets this for a command that gains nothing in a repository that already has its files.
 [ -n "$REFCACHE_ONLY_NEW" ] && [ -e "$GIT_DIR/index" ] && _rc_exec "$_rc_program" "$@"
+# The relay tells HTTP from SSH by the address. After `http::`, git passes on any text as one.
 _rc_url=$2
-_rc_try_relay "$@"
+case $_rc_url in http://* | https://*) _rc_try_relay "$@" ;; esac
 _rc_exec "$_rc_program" "$@"

@@ -48,7 +48,9 @@ _rc_run_ssh() {
     # It also hides its settings, so a fetch by refcache itself is known by these variables.
     [ "$GIT_LFS_FORCE_PROGRESS $GIT_TRACE2_PERF $GIT_DEFAULT_REF_FORMAT" = "1 0 files" ] && _rc_url=
     if [ -n "$_rc_url" ] && [ -e "$_rc_here/refcache-on" ]; then
-        REFCACHE_SSH_URL=$_rc_url _rc_try_relay "$@"
+        export REFCACHE_SSH_URL="$_rc_url"
+        _rc_try_relay "$@"
+        unset REFCACHE_SSH_URL
     fi
     _rc_exec "$_rc_program" "$@"
 }
