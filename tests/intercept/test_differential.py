@@ -11,7 +11,8 @@ import pytest
 
 from tests.support.chance import seeds
 from tests.support.intercepting import as_for_a_container
-from tests.support.machine import needs_git, script
+from tests.support.machine import needs_git, needs_lfs, script
+from tests.support.repos import git
 
 pytestmark = needs_git(2, 26)
 TOKEN = "s3cret-token"
@@ -92,6 +93,46 @@ def without_loose_tags(state):
         line for line in state["objects"].splitlines() if " tag " not in line or line[:40] in state["refs"]
     ]
     return state | {"objects": objects}
+
+
+LFS_STEPS = [
+    "git clone {options} {url} r",
+    "GIT_LFS_SKIP_SMUDGE=1 git clone {options} {url} r && git -C r lfs pull {filter}",
+    "git clone -n --depth 1 {url} r && cd r && git lfs fetch {filter} origin main && git checkout -qf main",
+    "GIT_LFS_SKIP_SMUDGE=1 git clone {url} r && git -C r lfs fetch --all",
+    "git clone {url} r && git -C r checkout -q main~1",
+]
+
+
+@needs_lfs
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(2))
+def test_any_lfs_jobs_over_ssh_and_http_end_the_same(make_repo, server, sshd, cache, both, tmp_path, seed):
+    chance, repo = random.Random(seed), make_repo("acme/assets", {".gitattributes": "*.bin filter=lfs -text"})
+    repo.commit({".lfsconfig": f"[lfs]\nurl = {repo.url}/info/lfs\n"})
+    git(tmp_path, "lfs", "install", "--skip-repo")
+    start = f"export GIT_SSH={sshd.spying_client(tmp_path / 'bin')}; rm -rf r; "
+    usual_url, *_ = urls = chance.sample([repo.url, "git@127.0.0.1:acme/assets.git"], 2)
+    saved = 0
+    for _ in range(6):
+        names = chance.sample(["a.bin", "b.bin", "c/d.bin", "c/e f.bin"], chance.randint(1, 3))
+        repo.commit(
+            {name: server.lfs_pointer(chance.randbytes(chance.choice([9, 70_000]))) for name in names}
+        )
+        if (objects := sorted(cache.path.glob("*/lfs/objects/*/*/*"))) and chance.random() < 0.4:
+            (damaged := chance.choice(objects)).write_bytes(bytes(damaged.stat().st_size))
+        step = chance.choice(LFS_STEPS).format(
+            url=chance.choice([usual_url, usual_url, *urls]),
+            options=chance.choice(["", "--depth 1", "--filter=blob:none"]),
+            filter=chance.choice(["", "-I c", "--exclude=a.bin"]),
+        )
+        ours = both(
+            f"{start}({step}) >/dev/null && cd r && git ls-files -z | xargs -0 cksum && git status -s"
+        )
+        print(step, ours.outcomes, ours.notes)
+        assert ours.returncode == 0, ours.stderr
+        saved += ours.plain.lfs_downloads - ours.lfs_downloads
+    assert saved or not objects
 
 
 @pytest.mark.parametrize("seed", seeds(5))

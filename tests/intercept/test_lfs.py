@@ -14,10 +14,10 @@ from refcache.intercept.lfs.wrapper import read_pointer
 from refcache.store.layout import repository_key
 from tests.support.disks import ext4
 from tests.support.intercepting import shell, through_the_cache
-from tests.support.machine import needs_git, needs_root, processes_mentioning, refcache, wait_for
+from tests.support.machine import needs_git, needs_lfs, needs_root, processes_mentioning, refcache, wait_for
 from tests.support.repos import git
 
-pytestmark = [needs_git(2, 26), pytest.mark.skipif(not shutil.which("git-lfs"), reason="needs git-lfs")]
+pytestmark = [needs_git(2, 26), needs_lfs]
 FILES = {f"{name}.bin": random.Random(name).randbytes(70_000) for name in ("a", "b", "deep/c")}
 FETCH = "git init -q r && cd r && git remote add origin {url} && git fetch -q --depth=1 origin main && "
 CLONE, SKIP = "git clone -q --depth 1 {url} r", "GIT_LFS_SKIP_SMUDGE=1 "

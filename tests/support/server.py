@@ -70,6 +70,7 @@ class GitServer(ThreadingHTTPServer):
         self.stalled = threading.Event()
         self.resume = threading.Event()
         self._lock = threading.Lock()
+        self._link_free_at = 0
         self.reset_counts()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -80,6 +81,14 @@ class GitServer(ThreadingHTTPServer):
     def add(self, counter, amount=1):
         with self._lock:
             setattr(self, counter, getattr(self, counter) + amount)
+
+    def wait_for_the_link(self, size):
+        """git-lfs downloads on several connections, which share the bandwidth."""
+        if self.bandwidth:
+            with self._lock:
+                start = max(self._link_free_at, time.monotonic() - 0.005)
+                due = self._link_free_at = start + size / self.bandwidth
+            time.sleep(max(due - time.monotonic(), 0))
 
     @property
     def conversations(self):
@@ -140,7 +149,7 @@ class _Handler(BaseHTTPRequestHandler):
             return self._reply(400)
         if self.path.startswith("/lfs-objects/"):
             server.add("lfs_sent")
-            return self._reply(200, {}, server.lfs[self.path.rpartition("/")[2]])
+            return self._lfs_object(server.lfs[self.path.rpartition("/")[2]])
         if server.token and server.token not in self._login(authorizations):
             return self._reply(401, {"WWW-Authenticate": 'Basic realm="git"'})
         if self.path.endswith("/objects/batch"):
@@ -171,6 +180,14 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body)
         self.server.add("bytes_sent", len(body))
+
+    def _lfs_object(self, content):
+        self._reply(200, {"Content-Length": len(content)})
+        for start in range(0, len(content), 1 << 18):
+            chunk = content[start : start + (1 << 18)]
+            self.server.wait_for_the_link(len(chunk))
+            self.server.add("bytes_sent", len(chunk))
+            self.wfile.write(chunk)
 
     def _lfs_batch(self):
         objects = json.loads(self.body)["objects"]
