@@ -34,7 +34,7 @@ class Actor:
     def __init__(self, machine, chance, name, shell):
         self.machine, self.chance, self.name, self.shell = machine, chance, name, shell
 
-    def _run(self, sort, words, kill, victims=the_command):
+    def run(self, sort, words, kill, victims=the_command):
         typical = self.machine.typical_seconds
         doomed = self.machine.going and self.chance.random() < kill
         ran = self.shell.run(words, self.chance.random() * typical.get(sort, 1) if doomed else None, victims)
@@ -58,7 +58,7 @@ class Actor:
             stage,
         ]
         flags = ["--cache-dir", machine.cache, *([] if args[0] == "job" else ["--json"])]
-        status, out, err, _, was_shot = self._run(sort, [*announcing, REFCACHE, *args, *flags], kill)
+        status, out, err, _, was_shot = self.run(sort, [*announcing, REFCACHE, *args, *flags], kill)
         failures = re.findall(r'"reason": "failed[^"]*', out)
         full = ", with the disk full" * machine.was_full_since(started)
         told = f"{args}: exit {status}{full}\n{err}{failures or out[:3000]}"
@@ -133,7 +133,7 @@ class Actor:
         agent = f"git/{self.machine.server.server_port}-{self.name}"
         self.machine.on_request[agent] = partial(_announce, self.shell.pipe, self.shell.announcement)
         sort, variable = self.chance.choice(list(GIT_VICTIMS)), f"GIT_HTTP_USER_AGENT={agent}"
-        ran = self._run("fetch", [words[0], variable, *words[1:]], 0.95, GIT_VICTIMS[sort])
+        ran = self.run("fetch", [words[0], variable, *words[1:]], 0.95, GIT_VICTIMS[sort])
         with suppress(AssertionError):
             wait_for(lambda: not processes_with(variable) or time.sleep(0.1), 60)
         assert processes_with(variable) == [], f"outlived a fetch, after a kill of {sort}: {ran}"

@@ -27,7 +27,8 @@ def inspect(machine):
     assert survivors() == [], f"outlived its job: {survivors()}"
     assert command("doctor", "--repair")["healthy"]
     findings = [found for found in command("doctor")["findings"] if found["verdict"] != "ok"]
-    # Doctor notes an old git, and each runner that `setup` hasn't seen.
+    # Doctor notes an old git, each runner that `setup` hasn't seen, and fetches that the floor kept out.
+    findings = [found for found in findings if not found["message"].endswith("too near its floor.")]
     expected = [
         found for found in findings if found["verdict"] == "note" and found["check"] in ("git", "runners")
     ]
@@ -50,6 +51,8 @@ def _from_history(records, machine):
         if record["action"] == "fetch" and record["outcome"] in ("hit", "updated"):
             source = "a shallow copy" if record["url"] == machine.only_shallow.url else "the cache"
             counts[f"plain fetches served from {source}"] += 1
+        elif record["action"] == "lfs" and record["outcome"] in ("hit", "updated"):
+            counts["runs of git-lfs served from the cache"] += 1
         elif record["action"] == "remove" and record["outcome"] == "done":
             counts[f"{_what_is_at(record['path'], machine)} removed"] += 1
     return counts

@@ -46,7 +46,8 @@ def the_command(pids):
 
 
 def the_relay(pids):
-    return [pid for pid in pids if "refcache.intercept.relay" in _read(f"/proc/{pid}/cmdline")][:1]
+    """Or the wrapper of git-lfs."""
+    return [pid for pid in pids if "import refcache.intercept." in _read(f"/proc/{pid}/cmdline")][:1]
 
 
 def all_of_them(pids):
