@@ -8,6 +8,7 @@ import subprocess
 from typing import NamedTuple
 
 from benchmarks.generate import repack
+from benchmarks.jobs import BASELINE
 from benchmarks.timing import REFCACHE, against, peak_memory, processes, race, report
 from refcache.base.units import format_size
 from tests.support.repos import Upstream
@@ -20,6 +21,13 @@ _ALL_HISTORY = "'+refs/heads/*:refs/remotes/origin/*' '+refs/tags/*:refs/tags/*'
 class Traffic(NamedTuple):
     requests: int
     downloaded: int
+
+
+def new_cache(jobs, program=REFCACHE):
+    """The start of a shell line, which sends git through an empty cache."""
+    command = [program, "env", "--path", "--cache-dir", jobs.fresh(), "--dir", jobs.fresh()]
+    folder = subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True).strip()
+    return f"export PATH={shlex.quote(folder + os.pathsep + os.environ['PATH'])}; "
 
 
 class Machine:
@@ -35,13 +43,6 @@ class Machine:
 
     def __init__(self, jobs):
         self.jobs, self.server, self.rounds = jobs, jobs.server, jobs.rounds
-
-    def _new_cache(self):
-        """As the start of a shell line."""
-        cache = self.jobs.fresh()
-        command = [REFCACHE, "env", "--path", "--cache-dir", cache, "--dir", self.jobs.fresh()]
-        folder = subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True).strip()
-        return f"export PATH={shlex.quote(folder + os.pathsep + os.environ['PATH'])}; "
 
     def _job(self, *, depth, reusing=None):
         """Left out are the commands that only read or write the config."""
@@ -67,7 +68,7 @@ class Machine:
         )
         return " && ".join((f"mkdir -p {path}", f"cd {path}", *start, f"{_FETCH} {wanted}", *end))
 
-    def _compare(self, title, ours, plain, limit, rounds):
+    def _compare(self, title, ours, plain, limit, rounds, baseline=None):
         """Each round follows a push."""
         traffic = {}
 
@@ -84,6 +85,8 @@ class Machine:
                 traffic[name] = Traffic(len(self.server.requests), self.server.bytes_sent)
 
         contenders = {THROUGH: counted(THROUGH, ours), PLAIN: counted(PLAIN, plain)}
+        if baseline:
+            contenders[BASELINE] = counted(BASELINE, baseline)
         results = race(contenders, rounds, self.server, self.jobs.repo.commit)
         note_traffic()
         report(title, results, {PLAIN: limit})
@@ -98,21 +101,23 @@ class Machine:
         )
 
     def _after_a_push(self, title, limit, rounds, *, depth):
-        through = self._new_cache()
-        subprocess.run(through + self._job(depth=depth), shell=True, check=True, capture_output=True)
-        self._compare(
-            title, lambda: through + self._job(depth=depth), lambda: self._job(depth=depth), limit, rounds
-        )
+        def warmed(program):
+            through = new_cache(self.jobs, program)
+            subprocess.run(through + self._job(depth=depth), shell=True, check=True, capture_output=True)
+            return lambda: through + self._job(depth=depth)
+
+        baseline = self.jobs.baseline and warmed(self.jobs.baseline)
+        self._compare(title, warmed(REFCACHE), lambda: self._job(depth=depth), limit, rounds, baseline)
 
     def intercepted(self):
         self._after_a_push("Empty workspace, depth 1, after a push", 0.6, self.rounds, depth=1)
 
     def intercepted_history(self):
-        self._after_a_push("Empty workspace, full history, after a push", 0.3, min(self.rounds, 3), depth=0)
+        self._after_a_push("Empty workspace, full history, after a push", 0.3, min(self.rounds, 5), depth=0)
 
     def spare_history(self):
         """The cache makes no spare that is over a tenth of max-size, so that setting switches it off."""
-        lines = {"with a spare pack": self._new_cache(), "without": self._new_cache()}
+        lines = {"with a spare pack": new_cache(self.jobs), "without": new_cache(self.jobs)}
         for line in lines.values():
             subprocess.run(line + self._job(depth=0), shell=True, check=True, capture_output=True)
         lines["without"] += "export REFCACHE_MAX_SIZE=1MB; "
@@ -121,20 +126,22 @@ class Machine:
         report("Empty workspace, full history, after a push", results, {})
 
     def intercepted_reused(self):
-        through, ours, theirs = self._new_cache(), self.jobs.fresh(), self.jobs.fresh()
+        through, ours, theirs = new_cache(self.jobs), self.jobs.fresh(), self.jobs.fresh()
+        baseline, older = self.jobs.baseline and new_cache(self.jobs, self.jobs.baseline), self.jobs.fresh()
         self._compare(
             "Reused workspace, depth 1, after a push",
             lambda: through + self._job(depth=1, reusing=ours),
             lambda: self._job(depth=1, reusing=theirs),
             1.0,
             self.rounds * 3,
+            baseline and (lambda: baseline + self._job(depth=1, reusing=older)),
         )
 
     def miss(self):
         for title, depth, rounds in (("depth 1", 1, self.rounds), ("full history", 0, min(self.rounds, 3))):
             self._compare(
                 f"First job, {title}",
-                lambda depth=depth: self._new_cache() + self._job(depth=depth),
+                lambda depth=depth: new_cache(self.jobs) + self._job(depth=depth),
                 lambda depth=depth: self._job(depth=depth),
                 1.1,
                 rounds,
@@ -148,7 +155,7 @@ class Machine:
             repo.commit({f"{number}/{part}": noise.randbytes(10**7) for part in range(10)})
         limits, self.server.bandwidth = self.server.bandwidth, None
         print("\nA 1 GB pack")
-        through = self._new_cache()
+        through = new_cache(self.jobs)
         for what in ("kept as it passes", "from the mirror"):
             peak = 0
             with subprocess.Popen(
@@ -168,7 +175,7 @@ class Machine:
         branches = (f"create refs/heads/topic/{n} {commits[n % len(commits)]}\n" for n in range(25_000))
         repo.git("update-ref", "--stdin", input="".join(branches))
         repack(repo)
-        through = self._new_cache()
+        through = new_cache(self.jobs)
         subprocess.run(f"{through}git clone -q {repo.url} {self.jobs.fresh()}", shell=True, check=True)
         usual = self.server.latency, self.server.bandwidth
         self.server.latency, self.server.bandwidth = 0, None

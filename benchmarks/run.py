@@ -12,6 +12,7 @@ from benchmarks.containers import Containers
 from benchmarks.disks import Disks
 from benchmarks.hosts import Hosts
 from benchmarks.jobs import Jobs
+from benchmarks.lfs_and_ssh import LfsAndSsh
 from benchmarks.machine import Machine
 from benchmarks.seeds import Seeds
 from benchmarks.ui import Ui
@@ -22,6 +23,7 @@ from tests.support.server import GitServer
 CASES = (
     *Jobs.CASES,
     *Machine.CASES,
+    *LfsAndSsh.CASES,
     *Containers.CASES,
     *Disks.CASES,
     *Upkeep.CASES,
@@ -60,6 +62,7 @@ def main():
                 for suite in (
                     jobs,
                     Machine(jobs),
+                    LfsAndSsh(jobs),
                     Containers(jobs),
                     Disks(jobs),
                     Upkeep(jobs),
