@@ -157,6 +157,22 @@ def test_a_buildkite_job_keeps_its_folder_and_its_mirrors(buildkite, start, stat
     assert files_in(buildkite / "builds") == left
 
 
+def test_a_policy_of_an_earlier_release_leaves_other_agents_alone_until_include_is_saved(buildkite, tmp_path):
+    def config(*words):
+        assert refcache("config", *words, "--cache-dir", tmp_path / "cache").returncode == 0
+
+    def is_kept_by_the_policy():
+        assert refcache("upkeep", "--cache-dir", tmp_path / "cache").returncode == 0
+        return (buildkite / "builds/ci-1/acme/app/file").exists()
+
+    config("max-age", "1d")
+    with next(tmp_path.glob("cache/**/config.toml")).open("a") as settings:
+        settings.write('include = ["all"]\n')
+    assert is_kept_by_the_policy()
+    config("include", "all")
+    assert not is_kept_by_the_policy()
+
+
 @pytest.mark.parametrize(("hook", "status"), [(None, 0), ("#!/bin/bash\nexport A=1\n", 0), ("false", 1)])
 def test_buildkites_hook_keeps_its_exit_status_and_is_undone_exactly(buildkite, cache, hook, status):
     file = buildkite / "hooks/environment"
