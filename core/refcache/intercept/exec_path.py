@@ -7,7 +7,6 @@ So the folder serves any version of git, and still works when refcache or its Py
 from __future__ import annotations
 
 import os
-import shutil
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -68,6 +67,8 @@ def install(variables: Mapping[str, str]) -> None:
     write_folder(folder, shell := best_shell(folder), local_relay(cache_dir), real / "git")
     _add_names_of(real, folder)
     add_lfs(folder, shell, cache_dir)
+    import shutil  # here, since it is slow to load and the job hooks load this module
+
     if shutil.which("git-lfs"):  # or jobs would take it for installed
         _add_programs(folder, ["git-lfs"], f"{_LFS_FOLDER}/git-lfs")
     switch_on(folder, cache_dir)

@@ -191,9 +191,10 @@ class GitHubRunner(Agent):
 
     @property
     def cache_dir(self) -> Path | None:
-        from refcache.agents.github.status import cache_of
+        from refcache.intercept.exec_path import route_of
 
-        return cache_of(self._runner)
+        routes = (route_of(self._runner.exec_folder(is_released=old)) for old in (False, True))
+        return next((route.cache_dir for route in routes if route), None)
 
     def setup_state(self, store: Store, *, run_git: bool = False) -> SetupState:
         from refcache.agents.github.status import status_of

@@ -18,6 +18,7 @@ from refcache.base.system.processes import Process, all_processes
 from refcache.base.system.systemd_units import Unit
 from refcache.base.system.users import JobUser
 from refcache.base.text import decode, printable
+from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
 
 
 @dataclass(frozen=True, order=True)
@@ -134,6 +135,10 @@ class Runner:
     def own_folder(self) -> Path:
         """Ours. Here the runner's user can reach it, and it outlives both the cache and refcache."""
         return self.directory / ".refcache"
+
+    def exec_folder(self, *, is_released: bool) -> Path:
+        """What GIT_EXEC_PATH names. Release 0.2 had no folder for PATH around it."""
+        return self.own_folder / ("" if is_released else SHIM_FOLDER) / EXEC_FOLDER
 
     @property
     def env_path(self) -> Path:

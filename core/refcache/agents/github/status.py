@@ -12,15 +12,9 @@ from refcache.agents.github.runner import Runner
 from refcache.agents.github.setup import Files, path_file, plan_setup
 from refcache.agents.trial import why_closed_to, why_git_fails
 from refcache.base.errors import InputError
-from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
+from refcache.git.environment import SHIM_FOLDER
 from refcache.intercept import exec_path, shells
 from refcache.store.directory import Store
-
-
-def cache_of(runner: Runner) -> Path | None:
-    """The cache that a runner is set up to use."""
-    routes = (exec_path.route_of(_exec_folder(runner, is_released=old)) for old in (False, True))
-    return next((route.cache_dir for route in routes if route), None)
 
 
 def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupState:
@@ -34,7 +28,7 @@ def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupSt
     if files.env == files.env.without_block():
         return SetupState(False, f"is not set up. {again}")
     is_released = Path(files.env.variables.get("GIT_EXEC_PATH", "")).parent == runner.own_folder
-    folder = _exec_folder(runner, is_released=is_released)
+    folder = runner.exec_folder(is_released=is_released)
     route = exec_path.route_of(folder)
     if route and route.cache_dir != store.root:
         return SetupState(False, f"uses another cache, {route.cache_dir}.")
@@ -65,7 +59,7 @@ def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupSt
 
 
 def _scripts(runner: Runner) -> list[Path]:
-    folder = _exec_folder(runner, is_released=False)
+    folder = runner.exec_folder(is_released=False)
     hooks = [hook_path(runner, stage) for stage in runner.HOOKS.values()]
     return [folder.parent / "git", folder / exec_path.SCRIPT, *hooks]
 
@@ -73,11 +67,6 @@ def _scripts(runner: Runner) -> list[Path]:
 def _is_safe_to_run(runner: Runner) -> bool:
     """Anyone can lay out a folder that looks like root's runner, and root must not run its scripts."""
     return bool(runner.user.uid or runner.listener()) or runner.directory.stat().st_uid == 0
-
-
-def _exec_folder(runner: Runner, *, is_released: bool) -> Path:
-    """Release 0.2 had no folder for PATH."""
-    return runner.own_folder / ("" if is_released else SHIM_FOLDER) / EXEC_FOLDER
 
 
 def _broken_part(runner: Runner, files: Files, folder: Path, route: exec_path.Route | None) -> str | None:

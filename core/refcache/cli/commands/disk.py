@@ -71,7 +71,8 @@ def run(args: Namespace) -> int:
             )
     for problem in report.problems:
         note(problem)
-    if not args.json and not cache.agents():
+    has_workspaces = any(item.kind == "workspace" for item in items)
+    if not (args.json or has_workspaces or cache.agents()):
         note(
             "No CI agent was found. Name its folder with --runner DIR, or its workspaces with workspace-dirs."
         )
