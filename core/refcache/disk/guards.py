@@ -30,6 +30,16 @@ def holds_something_vital(path: Path, host: LocalHost) -> Reason | None:
 
 
 def holds_more_than_a_job(path: Path, host: LocalHost, homes: Iterable[str] = ()) -> Reason | None:
+    """Several guards ask this about each workspace, so the answer is kept for this look at the host."""
+    homes = tuple(homes)
+    question = (holds_more_than_a_job, str(path), homes)
+    if question not in host.memo:
+        host.memo[question] = _agent_or_home_in(path, host, homes)
+    reason: Reason | None = host.memo[question]
+    return reason
+
+
+def _agent_or_home_in(path: Path, host: LocalHost, homes: Iterable[str]) -> Reason | None:
     for agent in host.agents:
         if agent.home and agent.home.is_relative_to(path):
             return Reason.kept("holds a runner", str(agent.home))

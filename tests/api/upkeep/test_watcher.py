@@ -68,7 +68,7 @@ def test_a_round_enforces_the_policy_and_records_the_disk(cache, runner, disk):
     assert "Removed 1 item" in refcache("upkeep").stdout
     assert (os.listdir(old), bool(os.listdir(newer))) == ([], True)
     (sample,) = read_samples(Store(cache.path))
-    assert sample.kinds[str(disk)]["workspace"] == sample.items[str(newer)] > 4 * MB
+    assert sample.kinds[str(disk)]["workspace"] == max(sample.largest.values()) > 4 * MB
     assert refcache("upkeep", "--json").json["pruned"]["removed"] == []
 
 

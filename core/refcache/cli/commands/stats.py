@@ -75,10 +75,7 @@ def _print_totals(stats: Stats, jobs: int) -> None:
             ("Cache", f"{stats.path} on {stats.host}"),
             ("Size", format_size(stats.size_bytes) + limit),
             ("Disk", f"{format_size(stats.free_bytes)} free of {format_size(stats.disk_bytes)}"),
-            (
-                "Used by",
-                f"{count(stats.borrowers, 'workspace')}, {stats.leases:,} of them reading from it now",
-            ),
+            ("Used by", count(stats.borrowers, "workspace")),
             ("Jobs", f"{max(jobs, bool(stats.leases)):,} running"),
             ("Requests", f"{served}, {total.misses:,} missed, {total.bypasses:,} bypassed{rate}"),
             ("Fetched", format_size(total.fetched_bytes)),

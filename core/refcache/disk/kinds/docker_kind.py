@@ -23,7 +23,7 @@ from refcache.docker.objects import Info
 from refcache.docker.sockets import find_sockets
 from refcache.store.directory import Store
 
-MAY_HOLD_DATA = Reason.kept("it may hold data", "it goes only by name", by_name=True)
+MAY_HOLD_DATA = Reason.kept("it may hold data", "no prune removes it", by_name=True)
 
 _NOT_FOUND, _CONFLICT = 404, 409
 _NOTING_SECONDS = 4.0

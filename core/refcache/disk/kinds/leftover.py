@@ -82,8 +82,8 @@ def _has_debris(mirror: Entry) -> bool:
 class SparePacks(Leftovers):
     name = "spare"
     released_name = "leftover"
-    title = "Spare"
-    plural = "Spare packs"
+    title = "Speed-up"
+    plural = "Speed-up packs"
     cost = "It only makes jobs quicker, and is made again with no download."
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:

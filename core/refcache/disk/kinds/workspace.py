@@ -280,5 +280,6 @@ def _is_empty(found: Directory) -> bool:
     frame = found.frame
     folders = (found.root, *frame, *(found.told.siblings if found.told else ()))
     with suppress(OSError):
-        return all(Path(part.path) in frame for folder in folders for part in scan(folder))
+        names = set(map(str, frame))
+        return all(part.path in names for folder in folders for part in scan(folder))
     return False

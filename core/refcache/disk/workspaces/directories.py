@@ -80,8 +80,10 @@ class Directory:
         """The folders that are there after a removal, from the root to the workspace."""
         if self.told and self.goes_whole and not self.told.checkout:
             return []
-        folders = (*reversed(self.workspace.parents), self.workspace)
-        return [folder for folder in folders if folder.is_relative_to(self.root)]
+        if not self.workspace.is_relative_to(self.root):
+            return []
+        steps = self.workspace.parts[len(self.root.parts) :]
+        return [self.root.joinpath(*steps[:depth]) for depth in range(len(steps) + 1)]
 
 
 class SortedRecords:
