@@ -49,7 +49,7 @@ class Admin:
 
     @property
     def selected(self):
-        return next((line for line in self.text.splitlines() if line.startswith("▌")), "")
+        return next((line for line in self.text.splitlines() if line.startswith(("▌", "│▌"))), "")
 
     async def until(self, condition):
         await until(self.pilot, condition)

@@ -90,8 +90,8 @@ def test_a_bug_in_reading_the_cache_is_a_message(still_kinds):
             raise KeyError("time")
 
     async def steps(admin):
-        await admin.sees("Unexpected KeyError('size')", "The cache can't be read")
+        await admin.sees("KeyError", "crash.log", "The cache can't be read")
         await admin.press("4")
-        await admin.sees("Unexpected KeyError('time')")
+        await admin.sees("✗ This is a bug")
 
     drive(Buggy(), steps)

@@ -57,7 +57,7 @@ def _require_terminal() -> None:
 def _app(cache: Cache, *, demo: bool = False, label: str | None = None) -> RefcacheApp:
     from refcache_tui.app import RefcacheApp
 
-    app = RefcacheApp(cache, demo=demo, host="runner-07" * demo)
+    app = RefcacheApp(cache, demo=demo, host="runner-07" if demo else "")
     app.badge = f"{(label or '')[:24]} {app.badge}".strip()
     return app
 

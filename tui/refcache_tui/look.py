@@ -15,7 +15,7 @@ from textual.content import Content
 from textual.theme import Theme
 
 from refcache import Entry, Repository, State
-from refcache.formatting import DAY, count, filter_terms, format_ago, percent_full, printable
+from refcache.formatting import DAY, count, filter_terms, format_ago, format_size, percent_full, printable
 
 MUTED = "$muted"
 GOOD = "$success"
@@ -194,11 +194,6 @@ def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:
 
 def has_colour() -> bool:
     return "NO_COLOR" not in os.environ
-
-
-def format_size(amount: int) -> str:
-    """With the short unit for bytes that the commands print, which also fits a column."""
-    return re.sub(r"Bytes?$", "B", humanize.naturalsize(amount))
 
 
 def size(amount: int, measured: bool) -> Content:

@@ -144,6 +144,9 @@ def test_an_agent_shows_with_its_job_and_is_set_up_with_one_key(cache):
             for words in ("busy: ", "1 of 1 agent busy", "not cached"):
                 terminal.sees(words)
             terminal.press("S")
+            terminal.sees("Set up actions-runner?")
+            assert not cache.agents()[0].is_set_up
+            terminal.press("y")
             wait_for(lambda: "[y/N]" in terminal.shown or "Press Enter" in terminal.shown)
             while "Press Enter" not in terminal.shown:
                 asked = terminal.shown.count("[y/N]")

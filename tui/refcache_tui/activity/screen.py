@@ -188,7 +188,7 @@ class ActivityScreen(CacheScreen):
     def _status(self) -> Content:
         row, more = self.table.current, len(self._records or ()) >= self._limit
         what = "problems" if self._failed_only else "matches" if self.filter.terms else "rows"
-        counted = look.text(f"{what.title()}: {len(self.table.rows):,}{'+' * more}", look.MUTED)
+        counted = look.text(f"{what.title()}: {len(self.table.rows):,}{'+' if more else ''}", look.MUTED)
         if self.agents.rows:
             busy = sum(bool(agent.jobs) for agent in self.agents.rows)
             counted = look.line(f"{busy} of {count(len(self.agents.rows), 'agent')} busy   ", counted)
@@ -227,7 +227,6 @@ class ActivityScreen(CacheScreen):
         candidates = [self.agents.current] if self.agents.has_focus else self.agents.rows
         if agent := next((agent for agent in candidates if agent and not agent.cached), None):
             self.ui.set_up(agent)
-            self._look_at_agents()
         else:
             self.ui.tell("That agent is set up already.")
 

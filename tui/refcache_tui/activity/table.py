@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from textual.content import Content
 
 from refcache import LogRecord
+from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.widgets import progress
 from refcache_tui.widgets.table import Column, Table
@@ -179,9 +180,9 @@ def details_of(row: Happening, earlier_removals: Sequence[LogRecord], width: int
 
 
 def _about_a_removal(record: LogRecord) -> list[tuple[str, str]]:
-    freed = look.format_size(record.freed_bytes)
+    freed = format_size(record.freed_bytes)
     if record.free_bytes or record.kind:
-        freed += f", when the disk had {look.format_size(record.free_bytes)} free"
+        freed += f", when the disk had {format_size(record.free_bytes)} free"
     used = f"{look.time_span(record.time - record.last_used)} before it went" if record.last_used else ""
     return [("Why", record.note), ("Rule", record.rule), ("Freed", freed), ("Last used", used)]
 
@@ -200,9 +201,7 @@ def _about_a_request(record: LogRecord, earlier_removals: Sequence[LogRecord]) -
     if record.action == "job":
         times = [look.time_span(record.seconds)]
     elif record.outcome != "bypassed":
-        times.append(
-            f"downloaded {look.format_size(record.fetched_bytes) if record.fetched_bytes else 'nothing'}"
-        )
+        times.append(f"downloaded {format_size(record.fetched_bytes) if record.fetched_bytes else 'nothing'}")
     job = ", ".join(filter(None, (record.job, record.agent and f"on {record.agent}", record.ref)))
     return [("Why", why), ("Took", "; ".join(times)), ("Job", job)]
 

@@ -15,7 +15,7 @@ from textual.screen import ModalScreen
 from textual.widgets import Button, Checkbox, Input, Label, Static, TextArea
 
 from refcache import InputError, UrlList, hide_logins, parse_url_list, read_url_list
-from refcache.formatting import count, unquote
+from refcache.formatting import count, format_size, unquote
 from refcache_tui import look
 from refcache_tui.work.view import View
 
@@ -136,15 +136,15 @@ def warming_cost(view: View, found: Sequence[str] = ()) -> str:
     disk = next((disk for disk in view.disks if view.report and disk.path == view.report.cache_disk), None)
     if not disk or disk.fullness <= _TIGHT:
         return ""
-    words = f"{disk.path} has only {look.format_size(disk.free_bytes)} free. A mirror holds all history"
+    words = f"{disk.path} has only {format_size(disk.free_bytes)} free. A mirror holds all history"
     sizes = [repository.mirror.size_bytes for repository in view.repositories if repository.mirror]
     clones = sum(
         max((each.size_bytes - each.build_output_bytes for each in view.workspaces.get(name, ())), default=0)
         for name in found
     )
     if clones:
-        return f"{words}. Their clones here take {look.format_size(clones)}, and shallow ones are smaller."
+        return f"{words}. Their clones here take {format_size(clones)}, and shallow ones are smaller."
     if sizes:
-        usual, largest = look.format_size(sum(sizes) // len(sizes)), look.format_size(max(sizes))
+        usual, largest = format_size(sum(sizes) // len(sizes)), format_size(max(sizes))
         return f"{words}: yours take {usual} on average, and up to {largest}."
     return f"{words}, so it takes about as much as a full clone's .git."

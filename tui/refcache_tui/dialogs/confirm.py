@@ -60,7 +60,10 @@ class Question(ModalScreen[T | None]):
             no.focus()
 
     def on_button_pressed(self, event: Button.Pressed) -> None:
-        self.action_yes() if event.button.id == "yes" else self.action_no()
+        if event.button.id == "yes":
+            self.action_yes()
+        else:
+            self.action_no()
 
     def action_yes(self) -> None:
         if self.is_active and (answer := self.answer()) is not None:

@@ -50,5 +50,8 @@ class Menu(ModalScreen[str | None]):
 def sort_menu(orders: Sequence[Choice], current: str) -> Menu:
     return Menu(
         "Sort by",
-        [Choice(key, value, label + "  (reverse)" * (value == current)) for key, value, label in orders],
+        [
+            Choice(key, value, f"{label}  (reverse)" if value == current else label)
+            for key, value, label in orders
+        ],
     )

@@ -12,7 +12,7 @@ from textual.binding import Binding, BindingType
 from textual.content import Content
 
 from refcache import DiskItem, Folder
-from refcache.formatting import count
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.frame.waiting import WaitingScreen
 from refcache_tui.widgets.drawing import Drawing
@@ -49,7 +49,7 @@ class FoldersScreen(WaitingScreen):
         self._trail: list[Folder] = []
         self._shows_largest = False
         columns: list[Column[Child]] = [
-            Column("Size", 8, lambda row, _: look.text(look.format_size(row.size_bytes)), right=True),
+            Column("Size", 8, lambda row, _: look.text(format_size(row.size_bytes)), right=True),
             Column("", 6, self._draw_bar, 1, 30, needs=60),
             Column(
                 "Files",
@@ -105,7 +105,7 @@ class FoldersScreen(WaitingScreen):
         if not self._trail:
             return [look.text(look.tail(self._item.path, width), "bold")]
         folder = self._trail[-1]
-        figures = f"  {look.format_size(folder.size_bytes)} in {count(folder.files, 'file')}"
+        figures = f"  {format_size(folder.size_bytes)} in {count(folder.files, 'file')}"
         if self._shows_largest:
             figures = "  its largest files"
         return [look.line((look.tail(folder.path, width - len(figures)), "bold"), (figures, look.MUTED))]

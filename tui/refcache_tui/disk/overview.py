@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 
 from refcache import Disk, DiskItem, Growth, what_holds
-from refcache.formatting import DAY, count, format_ago
+from refcache.formatting import DAY, count, format_ago, format_size
 from refcache_tui import look
 from refcache_tui.frame.header import filling_of, time_left
 from refcache_tui.widgets.disk_bar import disk_bar, legend
@@ -38,9 +38,7 @@ def disk_lines(view: View, disk: Disk, now: float, width: int, *, roomy: bool) -
 
 def _how_full(disk: Disk, name_width: int) -> Content:
     name = (look.tail(disk.path, name_width), "bold")
-    return look.line(
-        name, "  ", look.how_full(disk.fullness), f" full, {look.format_size(disk.free_bytes)} free"
-    )
+    return look.line(name, "  ", look.how_full(disk.fullness), f" full, {format_size(disk.free_bytes)} free")
 
 
 def _headline(view: View, disk: Disk, width: int) -> Content:
@@ -132,7 +130,7 @@ def build_output_line(item: DiskItem, *, read_only: bool) -> Content:
     part = item.inner_part
     if not (part and part.size_bytes):
         return Content("")
-    size = (look.format_size(part.size_bytes), "bold")
+    size = (format_size(part.size_bytes), "bold")
     offer = not (part.reason or read_only)
     if part.costs_nothing:
         words = look.line(size, " is build output that its next job deletes anyway.")
@@ -146,13 +144,13 @@ def build_output_line(item: DiskItem, *, read_only: bool) -> Content:
 def detail_lines(view: View, item: DiskItem, growth: Growth, now: float, width: int) -> list[Content]:
     facts: list[tuple[str, str | Content]] = [
         ("Path", str(item.path or "")),
-        ("Size", look.format_size(item.own_bytes)),
+        ("Size", format_size(item.own_bytes)),
     ]
     if item.build_output_bytes:
-        clone = look.format_size(max(item.own_bytes - item.build_output_bytes, 0))
-        facts += [("  clone", clone), ("  built", look.format_size(item.build_output_bytes))]
+        clone = format_size(max(item.own_bytes - item.build_output_bytes, 0))
+        facts += [("  clone", clone), ("  built", format_size(item.build_output_bytes))]
     if item.kind != OTHER and item.measured and item.freeable_bytes < item.own_bytes * 0.99:
-        facts.append(("Frees", f"{look.format_size(item.freeable_bytes)}, as others share the rest"))
+        facts.append(("Frees", f"{format_size(item.freeable_bytes)}, as others share the rest"))
     if is_notable(grew := growth.items.get(item.key), item):
         facts.append(("Grew", f"{look.signed_size(grew or 0)} {look.since(growth.items_since, now)}"))
     sizes = view.trend.item_sizes(item.key, now - _TREND_SECONDS, now, _TREND_CELLS - 1)
@@ -164,7 +162,7 @@ def detail_lines(view: View, item: DiskItem, growth: Growth, now: float, width: 
     if item.measured_at:
         facts.append(("Measured", format_ago(item.measured_at, now)))
     if item.sudo_bytes:
-        facts.append(("With sudo", f"{look.format_size(item.sudo_bytes)} more"))
+        facts.append(("With sudo", f"{format_size(item.sudo_bytes)} more"))
     facts += [("Used by", look.workspace_path(each.path, width - 11)) for each in item.dependents[:3]]
     rows = [
         look.line(kind_title(item.kind), "  ", (look.item_name(item.name, width - 11), "bold")),
@@ -181,6 +179,6 @@ def kind_lines(view: View, disk: Disk, width: int) -> list[Content]:
     for name in filter(taken.get, kind_names()):
         kind = kind_look(name)
         title = look.fit(look.line(swatch(kind.group), f" {kind.plural}"), width - 24)
-        gain = look.format_size(can_go[name]) if can_go.get(name) else ""
-        rows.append(look.line(title, look.format_size(taken[name]).rjust(10), (gain.rjust(14), look.GOOD)))
+        gain = format_size(can_go[name]) if can_go.get(name) else ""
+        rows.append(look.line(title, format_size(taken[name]).rjust(10), (gain.rjust(14), look.GOOD)))
     return rows

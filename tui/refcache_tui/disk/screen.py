@@ -11,7 +11,7 @@ from textual.containers import Horizontal
 from textual.content import Content
 
 from refcache import Disk, DiskItem, Growth, ItemState
-from refcache.formatting import DAY, count
+from refcache.formatting import DAY, count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice
 from refcache_tui.disk import overview
@@ -116,7 +116,7 @@ class DiskScreen(RemovingScreen, ListScreen):
 
     def _draw_status(self, width: int, height: int) -> list[Content]:
         chosen = self.choice_line(
-            lambda rows: f", {look.format_size(sum(row.own_bytes for row in rows))}",
+            lambda rows: f", {format_size(sum(row.own_bytes for row in rows))}",
             count(len(self._ordered), "item"),
             self.hints("remove", "remove_build_output", "pin"),
         )

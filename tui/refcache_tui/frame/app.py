@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from textual.content import Content
 
 from refcache import AgentStatus, Cache, find_caches
 from refcache_tui import look
+from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.frame.terminal import OrderedKeysApp, run_in_terminal
 from refcache_tui.work.feed import Feed
 from refcache_tui.work.operations import Operations
@@ -89,13 +91,24 @@ class CacheApp(OrderedKeysApp):
         self.push_screen(AddScreen(self.cache.credentials.server_url, text, caution=caution), warm)
 
     def set_up(self, agent: AgentStatus) -> None:
-        """Hand the terminal to `refcache setup`, which says what it would change, and asks."""
-        if self._demo:
-            self.tell(f"On a real machine this runs refcache setup for {agent.name}, which asks first.")
-            return
-        with self.suspend():
-            run_in_terminal("setup", str(agent.path), "--cache-dir", str(self.cache.path))
-        self.feed.rescan()
+        """Ask, and then hand the terminal to `refcache setup`, which has questions of its own."""
+        arguments = ("setup", str(agent.path), "--cache-dir", str(self.cache.path))
+
+        def run(agreed: bool | None) -> None:
+            if agreed and self._demo:
+                self.tell("The demo's agents are made up, so there is nothing to change.")
+            elif agreed:
+                with self.suspend():
+                    run_in_terminal(*arguments)
+                self.feed.rescan()
+
+        body = [
+            look.text("This changes the agent's settings, so that its jobs' git uses the cache. It runs:"),
+            look.text(f"refcache {shlex.join(arguments)}", look.ACCENT),
+            Content(""),
+            look.text("That says what it changed, and refcache setup --undo reverses it.", look.MUTED),
+        ]
+        self.push_screen(Confirm(f"Set up {agent.name}?", body, "Set up"), run)
 
     def tell(self, words: str, severity: Severity = "information") -> None:
         """Put a sentence above the keys for a while, in place of the last one."""

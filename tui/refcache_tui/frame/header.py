@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 
 from refcache import Disk
-from refcache.formatting import DAY, count, percent_full
+from refcache.formatting import DAY, count, format_size, percent_full
 from refcache_tui import look
 from refcache_tui.widgets.disk_bar import Filling
 from refcache_tui.work.view import View
@@ -31,9 +31,7 @@ def filling_of(view: View, disk: Disk) -> Filling:
 
 def shown_figures(view: View) -> list[tuple[str, int, str]]:
     """On a busy machine the bytes change all the time, and these seldom."""
-    return [
-        (disk.path, percent_full(disk.fullness), look.format_size(disk.free_bytes)) for disk in view.disks
-    ]
+    return [(disk.path, percent_full(disk.fullness), format_size(disk.free_bytes)) for disk in view.disks]
 
 
 def summary_line(view: View, width: int) -> Content:
@@ -45,15 +43,15 @@ def summary_line(view: View, width: int) -> Content:
             (look.tail(disk.path, 16), "bold"),
             "  ",
             look.how_full(disk.fullness),
-            f" full, {look.format_size(disk.free_bytes)} free",
+            f" full, {format_size(disk.free_bytes)} free",
         )
         for disk in view.disks
     )
     parts = [fullest]
     if stats := view.stats:
-        limit = "" if stats.max_size is None else f" of {look.format_size(stats.max_size)}"
+        limit = "" if stats.max_size is None else f" of {format_size(stats.max_size)}"
         parts.append(
-            look.line(("Git cache ", look.MUTED), look.format_size(stats.size_bytes), (limit, look.MUTED))
+            look.line(("Git cache ", look.MUTED), format_size(stats.size_bytes), (limit, look.MUTED))
         )
         parts.append(look.text(count(stats.repositories, "repository", "repositories"), look.MUTED))
     return look.as_many_as_fit([*parts, *others], width)

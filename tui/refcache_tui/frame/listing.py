@@ -45,7 +45,10 @@ class ListScreen(CacheScreen):
         self.filter.edit()
 
     def action_clear(self) -> None:
-        self.filter.put("") if self.filter.display else self.table.set_marks(())
+        if self.filter.display:
+            self.filter.put("")
+        else:
+            self.table.set_marks(())
 
     def action_mark(self) -> None:
         self.table.toggle_mark(1)

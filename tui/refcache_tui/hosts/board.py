@@ -24,8 +24,7 @@ from refcache import (
     Rule,
     Trouble,
 )
-from refcache.formatting import count
-from refcache_tui import look
+from refcache.formatting import count, format_size
 from refcache_tui.dialogs.add import Addition
 
 T = TypeVar("T")
@@ -183,16 +182,15 @@ class Board:
                 if each.error
             )
             warmed = count(len(outcomes) - len(failures), "repository", "repositories")
-            return Result(f"Warmed {warmed}" + f", {len(failures):,} failed" * bool(failures), failures)
+            failed = f", {len(failures):,} failed" if failures else ""
+            return Result(f"Warmed {warmed}{failed}", failures)
 
         self._work(rows, "Warming", warm, len(repositories), _WARMING_AT_ONCE)
 
     def prune(self, rule: Rule, plans: dict[HostRow, HostPlan]) -> None:
         def prune(row: HostRow, job: Job) -> Result:
             done = self.fleet.prune(row.host, rule, plans[row], job.cancel)
-            summary = (
-                f"Removed {count(len(done.removed), 'item')} and freed {look.format_size(done.freed_bytes)}"
-            )
+            summary = f"Removed {count(len(done.removed), 'item')} and freed {format_size(done.freed_bytes)}"
             failures = tuple(f"{item.path}: {item.reason}" for item in done.spared if item.failed)
             return Result(summary, failures, done.shortfall, done.freed_bytes)
 
@@ -237,4 +235,5 @@ def _report(action: str, hosts: int, results: Sequence[Result]) -> tuple[str, bo
         (hosts - len(results), "was cancelled on"),
     )
     told = ", and ".join(f"{ending} {count(number, 'host')}" for number, ending in endings if number)
-    return f"{action} {told}." + f" It freed {look.format_size(freed)}." * bool(freed), bool(failed)
+    gain = f" It freed {format_size(freed)}." if freed else ""
+    return f"{action} {told}.{gain}", bool(failed)

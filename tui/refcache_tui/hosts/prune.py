@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.content import Content
 
 from refcache import USUAL_FLOOR, HostItem, HostPlan, HostStats, RefcacheError, Rule
-from refcache.formatting import count
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.hosts.base import FleetScreen
@@ -172,10 +172,10 @@ def _after(stats: HostStats, answer: Answer) -> Filling:
 def _heading(row: HostRow, plan: HostPlan) -> Content:
     words = look.text("nothing to remove", look.MUTED)
     if plan.removed:
-        words = look.text(f"frees {look.format_size(plan.freed_bytes)}", look.GOOD)
+        words = look.text(f"frees {format_size(plan.freed_bytes)}", look.GOOD)
     if plan.removed and row.stats and row.stats.disk_bytes:
         now, then = row.stats.fullness, _after(row.stats, plan).fullness
         words = look.line(words, "  ", look.how_full(now), " → ", look.how_full(then))
     return look.line(
-        (f"{row.host.name}  ", "bold"), words, ("  falls short" * bool(plan.shortfall), look.CAUTION)
+        (f"{row.host.name}  ", "bold"), words, ("  falls short" if plan.shortfall else "", look.CAUTION)
     )

@@ -72,7 +72,7 @@ class HostsScreen(FleetScreen, ListScreen):
 
     def compose_body(self) -> ComposeResult:
         if remarks := (*self.board.listed.problems, *self.board.listed.notes):
-            more = f" ({len(remarks) - 1} more: see `refcache hosts`)" * (len(remarks) > 1)
+            more = f" ({len(remarks) - 1} more: see `refcache hosts`)" if len(remarks) > 1 else ""
             yield Static(look.text(look.from_home(remarks[0]) + more), id="host-remarks")
         yield self.filter
         yield self.table
@@ -160,7 +160,7 @@ class HostsScreen(FleetScreen, ListScreen):
     def _subject(self, rows: Sequence[HostRow]) -> str:
         left_out = len(self.table.chosen) - len(rows)
         subject = rows[0].host.name if len(rows) == 1 else count(len(rows), "host")
-        return subject + f" (skipping {left_out:,} busy or in trouble)" * bool(left_out)
+        return f"{subject} (skipping {left_out:,} busy or in trouble)" if left_out else subject
 
     def action_warm(self) -> None:
         def warm(addition: Addition | None) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from textual.content import Content
 
 from refcache import HostStats, Progress, Trouble
-from refcache.formatting import count, percent_full
+from refcache.formatting import count, format_size, percent_full
 from refcache_tui import look
 from refcache_tui.frame.header import time_left
 from refcache_tui.hosts.board import HostRow, Job
@@ -92,7 +92,7 @@ def url_name(url: str, width: int) -> Content:
 
 
 def _size(size: int) -> Content:
-    return look.text(look.format_size(size))
+    return look.text(format_size(size))
 
 
 def _draw_name(row: HostRow, room: int) -> Content:
@@ -121,7 +121,7 @@ def _draw_idle(stats: HostStats, room: int) -> Content:
     if (size := can_go(stats)) is None:
         return _NONE
     if stats.unmeasured_workspaces:
-        return look.text(f"~{look.format_size(size)}" if size else "…", look.MUTED)
+        return look.text(f"~{format_size(size)}" if size else "…", look.MUTED)
     return _size(size)
 
 
@@ -163,7 +163,7 @@ def _draw_job(job: Job, *, counted: bool) -> Content:
     return look.line(
         (f"{job.action} {job.done}/{total} ", look.ACCENT),
         look.gauge([(min((job.done + under_way) / total, 1), look.ACCENT)], 10),
-        f" {look.format_size(rate)}/s" if rate else "",
+        f" {format_size(rate)}/s" if rate else "",
     )
 
 
@@ -174,7 +174,7 @@ def _draw_fetch(fetch: Progress, width: int) -> Content:
         look.fit(look.text(f"  {fetch.phase}", look.MUTED), 23),
         look.gauge([((fetch.percent or 0) / 100, look.ACCENT)], 12),
         "" if fetch.percent is None else f" {fetch.percent:3}%",
-        "" if fetch.bytes is None else f"  {look.format_size(fetch.bytes)}",
+        "" if fetch.bytes is None else f"  {format_size(fetch.bytes)}",
     )
 
 
@@ -195,7 +195,7 @@ def fleet_summary(rows: Sequence[HostRow], width: int) -> Content:
         ("Can be freed", sum(can_go(stats) or 0 for stats in answers)),
     ):
         if answers:
-            parts.append(look.line((f"{name} ", look.MUTED), look.format_size(size)))
+            parts.append(look.line((f"{name} ", look.MUTED), format_size(size)))
     return look.as_many_as_fit(parts, width)
 
 
@@ -215,8 +215,8 @@ def host_details(row: HostRow, width: int) -> list[Content]:
         where = look.tail(stats.path, max(width - 54, 20))
         held = f"{count(stats.repositories, 'repository', 'repositories')} in {where}"
         disk = stats.fullest_disk
-        which = f"on {look.tail(disk.path, 20)}" if disk.path else f"of {look.format_size(stats.disk_bytes)}"
-        lines.append(look.text(f"{look.format_size(disk.free_bytes)} free {which}. {held}"))
+        which = f"on {look.tail(disk.path, 20)}" if disk.path else f"of {format_size(stats.disk_bytes)}"
+        lines.append(look.text(f"{format_size(disk.free_bytes)} free {which}. {held}"))
         lines += legend(filling_of(stats), width) if stats.kinds else ()
         notes = (
             (stats.damaged, f"{count(stats.damaged, 'entry is', 'entries are')} damaged.", look.BAD),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from textual.content import Content
 
 from refcache import Borrowed, Item, Plan, Rule
-from refcache.formatting import count, format_age, format_exact_size
+from refcache.formatting import count, format_age, format_exact_size, format_size
 from refcache_tui import look
 from refcache_tui.widgets.disk_bar import Filling, disk_bar
 from refcache_tui.widgets.kinds import colour, kind_look, kind_title
@@ -83,7 +83,7 @@ def plan_total(lines: Sequence[Line]) -> Content:
     freed = sum(line.freed_bytes for line in lines if line.goes)
     if not any(line.goes for line in lines):
         return look.text("Nothing to remove", "bold")
-    return look.text(f"Frees {look.format_size(freed)}", f"bold {look.GOOD}")
+    return look.text(f"Frees {format_size(freed)}", f"bold {look.GOOD}")
 
 
 def before_and_after(now: Filling, after: Filling, width: int) -> list[Content]:
@@ -101,7 +101,7 @@ def before_and_after(now: Filling, after: Filling, width: int) -> list[Content]:
 def describe_plan(lines: Sequence[Line], borrowed: Borrowed, *, by_name: bool = False) -> list[Content]:
     """For the question before it is applied: what goes, and what that costs."""
     going = [line for line in lines if line.goes]
-    freed = (look.format_size(sum(line.freed_bytes for line in going)), f"bold {look.GOOD}")
+    freed = (format_size(sum(line.freed_bytes for line in going)), f"bold {look.GOOD}")
     rows = [
         look.line(f"Removes {count(len(going), 'item')} and frees ", freed, ".")
         if going
@@ -136,7 +136,7 @@ def _kind_lines(going: Sequence[Line]) -> list[Content]:
     rows = []
     for name in sorted(by_kind, key=lambda name: -freed[name]):
         kind, lines = kind_look(name), by_kind[name]
-        size = f"  {look.format_size(freed[name]):>8}  "
+        size = f"  {format_size(freed[name]):>8}  "
         rows.append(look.line(size, (f"{kind.plural:21}", colour(kind.group)), count(len(lines), "item")))
         if len(by_kind) <= _MOST_EXPLAINED:
             costs = {line.cost or kind.cost for line in lines}
@@ -146,10 +146,10 @@ def _kind_lines(going: Sequence[Line]) -> list[Content]:
 
 
 def _item_line(line: Line) -> Content:
-    size = f"  {look.format_size(line.size_bytes):>8}  "
+    size = f"  {format_size(line.size_bytes):>8}  "
     row = look.line(size, look.fit(kind_title(line.kind), 11), look.item_name(line.name, 44))
     if line.goes and line.size_bytes - line.freed_bytes > max(line.size_bytes // 100, 100_000):
-        shared = f"It frees {look.format_size(line.freed_bytes)}: what stays shares the rest."
+        shared = f"It frees {format_size(line.freed_bytes)}: what stays shares the rest."
         return look.lines([row, look.text(f"{'':12}{shared}", look.MUTED)])
     return row
 

@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.content import Content
 
 from refcache import Borrowed, DiskItem, DiskReport, Plan, plan_by_name
-from refcache.formatting import count, format_ago
+from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Question
 from refcache_tui.frame.screen import CacheScreen
@@ -56,7 +56,7 @@ class ConfirmRemove(Question[Plan]):
         headline, *rest = describe_plan(lines_of(self._plan), self._borrowed, by_name=True)
         choices = []
         if dependents := self._dependents:
-            size = look.format_size(sum(item.own_bytes for item in dependents))
+            size = format_size(sum(item.own_bytes for item in dependents))
             choices.append(
                 switch(
                     "i", self._with_dependents, f"Its {count(len(dependents), 'idle workspace')} too ({size})"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from textual.content import Content
 
-from refcache.formatting import count
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.plans.lines import Line
 from refcache_tui.widgets.kinds import kind_look, kind_title, swatch
@@ -21,7 +21,7 @@ class KindRow(NamedTuple):
 
 
 def _amount(size: int, style: str = "") -> Content:
-    return look.text(look.format_size(size), style) if size else look.text("-", look.MUTED)
+    return look.text(format_size(size), style) if size else look.text("-", look.MUTED)
 
 
 class KindTable(Table[KindRow]):
@@ -73,7 +73,7 @@ class PlanTable(Table[Line]):
 
 def _draw_size(row: Line, room: int) -> Content:
     """What goes is counted as in the plan's total: by what the disk gains."""
-    return look.text(look.format_size(row.freed_bytes if row.goes else row.size_bytes))
+    return look.text(format_size(row.freed_bytes if row.goes else row.size_bytes))
 
 
 def _draw_name(row: Line, room: int) -> Content:

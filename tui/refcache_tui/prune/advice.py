@@ -9,7 +9,7 @@ from itertools import islice
 from textual.content import Content
 
 from refcache import Borrowed, DiskReport, Plan, Rule, plan_prune
-from refcache.formatting import format_age
+from refcache.formatting import format_age, format_size
 from refcache_tui import look
 from refcache_tui.plans.lines import Line, borrowed_choice, goals_in_words, lines_of
 from refcache_tui.widgets.kinds import kind_look
@@ -42,9 +42,7 @@ def remarks_on(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]
     if plan.shortfall:
         rows += [look.text(plan.shortfall, look.CAUTION), *_best_offer(plan, report, rule, kept)]
     if plan.sudo_bytes:
-        rows.append(
-            look.text(f"With sudo it would free {look.format_size(plan.sudo_bytes)} more.", look.CAUTION)
-        )
+        rows.append(look.text(f"With sudo it would free {format_size(plan.sudo_bytes)} more.", look.CAUTION))
     return rows
 
 
@@ -57,7 +55,7 @@ def _best_offer(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str
             return [look.line((key, look.KEY), (" meets it:", "bold"), f" {effect}.")]
         if (more := other.freed_bytes - plan.freed_bytes) > 0:
             offers.append(
-                look.line((key, look.KEY), (f" frees {look.format_size(more)} more:", "bold"), f" {effect}.")
+                look.line((key, look.KEY), (f" frees {format_size(more)} more:", "bold"), f" {effect}.")
             )
     return offers[:1]
 

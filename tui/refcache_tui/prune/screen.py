@@ -27,6 +27,7 @@ class Planned(NamedTuple):
     lines: list[Line]
     freed: Sizes
     remarks: list[Content]
+    falls_short: bool
 
 
 class PruneScreen(PlanScreen):
@@ -121,7 +122,13 @@ class PruneScreen(PlanScreen):
         def work_out(report: DiskReport, rule: Rule, kept: frozenset[str]) -> Planned:
             plan = plan_prune(report, rule, kept)
             lines = [*lines_of(plan), *next_in_line(plan, report, rule, kept)]
-            return Planned(rule, lines, freed_by(plan.removed), remarks_on(plan, report, rule, kept))
+            return Planned(
+                rule,
+                lines,
+                freed_by(plan.removed),
+                remarks_on(plan, report, rule, kept),
+                bool(plan.shortfall),
+            )
 
         if report := self._report:
             given = (report, self.rule, frozenset(self._kept))
@@ -135,11 +142,15 @@ class PruneScreen(PlanScreen):
         idle.update(view.inner_bytes)
         measuring = [look.text("Measuring. The plan fills in as sizes come.", look.CAUTION)]
         nothing = self._why_nothing_goes(planned.rule) if view.can_plan and not planned.remarks else []
+        remarks = planned.remarks if view.can_plan else measuring
+        if planned.falls_short and view.can_plan and self._is_on_policy and self.unticked_kinds:
+            remarks = [
+                *remarks,
+                look.line("The policy leaves some kinds out. ", ("U", look.KEY), " plans with all."),
+            ]
         # A cursor that nobody has moved belongs on the first row.
         follow = bool(earlier and earlier.rule == planned.rule and (self.table.cursor or self._kept))
-        self.show_plan(
-            planned.lines, idle, planned.remarks if view.can_plan else measuring, nothing, follow=follow
-        )
+        self.show_plan(planned.lines, idle, remarks, nothing, follow=follow)
 
     def _why_nothing_goes(self, rule: Rule) -> list[Content]:
         rows = [look.line(("e", look.KEY), " sets a goal, such as 20GB to free up, or 30d unused.")]

@@ -13,6 +13,7 @@ from textual.containers import Container
 from textual.content import Content
 
 from refcache import Borrower, Detail, Repository
+from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.dialogs.confirm import Confirm
 from refcache_tui.repositories import panels as tables
@@ -197,7 +198,7 @@ class RepositoryScreen(ManagingScreen):
         elif borrower.lease_until:
             self.ui.tell("A job is running there. If it has died, press x first.", "warning")
         else:
-            size = look.format_size(mirror.size_bytes)
+            size = format_size(mirror.size_bytes)
             effect = f"It gets its own links to the mirror's objects, or on another disk a copy of {size}."
             body = [look.text(look.from_home(borrower.path)), Content(""), look.text(effect)]
             self._confirm(

@@ -11,6 +11,7 @@ from textual.binding import Binding, BindingType
 from textual.content import Content
 
 from refcache import LargePath, Repository
+from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.frame.waiting import WaitingScreen
 from refcache_tui.widgets.drawing import Drawing
@@ -35,7 +36,7 @@ class LargestScreen(WaitingScreen):
         self._repository = repository
         self._mirror_bytes = max(repository.mirror.size_bytes if repository.mirror else 0, 1)
         columns: list[Column[LargePath]] = [
-            Column("Size", 8, lambda row, _: look.text(look.format_size(row.size_bytes)), right=True),
+            Column("Size", 8, lambda row, _: look.text(format_size(row.size_bytes)), right=True),
             Column(
                 "Share", 5, lambda row, _: look.text(f"{row.size_bytes / self._mirror_bytes:.0%}"), right=True
             ),
@@ -63,9 +64,7 @@ class LargestScreen(WaitingScreen):
     def _draw_heading(self, width: int, height: int) -> Sequence[Content]:
         name = look.repository_name(self._repository.repository, width - 38).stylize("bold")
         return [
-            look.line(
-                "Largest paths of ", name, (f"  mirror {look.format_size(self._mirror_bytes)}", look.MUTED)
-            )
+            look.line("Largest paths of ", name, (f"  mirror {format_size(self._mirror_bytes)}", look.MUTED))
         ]
 
     def _draw_bar(self, row: LargePath, room: int) -> Content:
@@ -74,7 +73,7 @@ class LargestScreen(WaitingScreen):
 
     def _status(self) -> Content:
         shown, deleted = (
-            look.format_size(sum(row.size_bytes for row in self.table.rows if row.deleted or every))
+            format_size(sum(row.size_bytes for row in self.table.rows if row.deleted or every))
             for every in (True, False)
         )
         return look.text(f"These take {shown}, of which {deleted} is deleted and only in the history.")

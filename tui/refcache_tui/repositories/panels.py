@@ -9,7 +9,7 @@ from itertools import cycle
 from textual.content import Content
 
 from refcache import Borrower, Detail, DiskItem, Entry, Repository, Use
-from refcache.formatting import count, format_ago
+from refcache.formatting import count, format_ago, format_size
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 
@@ -64,9 +64,7 @@ def _size(detail: Detail | None, width: int) -> tuple[Content, Content]:
         (name, size, style) for (name, size), style in zip(detail.sizes.items(), cycle(_PART_STYLES)) if size
     ]
     keys = (
-        look.line(
-            (look.gauge_mark(index) * 2, style), (f" {name} ", look.MUTED), f"{look.format_size(size)}  "
-        )
+        look.line((look.gauge_mark(index) * 2, style), (f" {name} ", look.MUTED), f"{format_size(size)}  ")
         for index, (name, size, style) in enumerate(parts)
     )
     return look.gauge([(size / total, style) for _, size, style in parts], max(width, 0)), look.line(*keys)

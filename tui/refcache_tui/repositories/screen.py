@@ -13,7 +13,7 @@ from textual.containers import Horizontal, Vertical
 from textual.content import Content
 
 from refcache import AgentStatus, LogRecord, Repository, UrlList, filter_rows, sort_rows
-from refcache.formatting import count
+from refcache.formatting import count, format_size
 from refcache_tui import look
 from refcache_tui.dialogs.menu import Choice, Menu
 from refcache_tui.frame.listing import ListScreen
@@ -152,7 +152,10 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         running = {task.subject: task for task in self.ui.tasks.running()}
         if running or self.table.busy:
             changed, self.table.busy = {*running, *self.table.busy}, running
-            self.table.redraw(changed) if self._ordered else self._show_rows(follow=True)
+            if self._ordered:
+                self.table.redraw(changed)
+            else:
+                self._show_rows(follow=True)
 
     def on_table_moved(self) -> None:
         self.query_one("#status").refresh()
@@ -176,7 +179,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
 
     def _status(self) -> Content:
         chosen = self.choice_line(
-            lambda rows: f", {look.format_size(sum(row.size_bytes for row in rows))}",
+            lambda rows: f", {format_size(sum(row.size_bytes for row in rows))}",
             count(len(self._ordered), "repository", "repositories"),
             self.hints("fetch", "remove", "pin", "maintain"),
         )

@@ -12,7 +12,7 @@ from textual.containers import Horizontal, Vertical
 from textual.content import Content
 
 from refcache import Counts
-from refcache.formatting import DAY, format_time
+from refcache.formatting import DAY, format_size, format_time
 from refcache_tui import look
 from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.savings.charts import Amount, Amounts, daily_columns
@@ -27,7 +27,7 @@ _AGES = {
     "longer ago": (90, None, look.BAD),
 }
 _SERIES: dict[str, tuple[Callable[[Counts], int], Callable[[int], str], str]] = {
-    "Saved by day": (lambda day: day.saved_bytes, look.format_size, look.GOOD),
+    "Saved by day": (lambda day: day.saved_bytes, format_size, look.GOOD),
     "Hits": (lambda day: day.hits, "{:,}".format, look.GOOD),
     "Updates": (lambda day: day.updates, "{:,}".format, look.ACCENT),
     "Misses": (lambda day: day.misses, "{:,}".format, look.CAUTION),
@@ -78,7 +78,7 @@ class SavingsScreen(CacheScreen):
     def _draw_total(self, width: int, height: int) -> Sequence[Content]:
         if not (stats := self.ui.view.stats):
             return []
-        total, avoided = stats.total, look.format_size(stats.avoided_bytes)
+        total, avoided = stats.total, format_size(stats.avoided_bytes)
         parts = [
             look.line("Downloads avoided: ", (avoided, f"bold {look.GOOD}"), (" (an estimate)", look.MUTED))
         ]

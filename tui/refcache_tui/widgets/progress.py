@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from textual.content import Content
 
+from refcache.formatting import format_size
 from refcache_tui import look
 from refcache_tui.work.tasks import Status, Task
 
@@ -31,8 +32,8 @@ def transfer(task: Task) -> list[str]:
     if not progress or (progress.bytes is None and left is None):
         return [look.duration(task.clock() - task.started)]
     return [
-        *([look.format_size(progress.bytes)] if progress.bytes is not None else []),
-        *([f"{look.format_size(progress.rate)}/s"] if progress.rate is not None else []),
+        *([format_size(progress.bytes)] if progress.bytes is not None else []),
+        *([f"{format_size(progress.rate)}/s"] if progress.rate is not None else []),
         *([f"{look.duration(left)} left"] if left is not None else []),
     ]
 

@@ -30,7 +30,7 @@ from refcache import (
     ready_rule,
 )
 from refcache_tui.work.measuring import Measurer
-from refcache_tui.work.tasks import in_words
+from refcache_tui.work.tasks import in_words, step_back
 from refcache_tui.work.view import View, freed_by, taken_by
 
 _IDLE_POLL = 0.5
@@ -39,6 +39,7 @@ _BUSY_POLL = 0.2
 _LOOK_SECONDS = 15
 _SCAN_SECONDS = 60
 _RECORD_SECONDS = 600
+_FIRST_DRAWING_SECONDS = 0.2
 _OTHER_FILES_LAST = 3600
 
 Change = Callable[[View], View]
@@ -47,7 +48,10 @@ Change = Callable[[View], View]
 class _Reader:
     """A thread that reads when it is asked to, and when what it read has grown old."""
 
-    def __init__(self, read: Callable[[], None], seconds: float, stopped: threading.Event) -> None:
+    def __init__(
+        self, read: Callable[[], None], seconds: float, stopped: threading.Event, *, can_wait: bool = False
+    ) -> None:
+        self._can_wait = can_wait
         self._read, self._seconds, self._stopped = read, seconds, stopped
         self._wake = threading.Event()
         self._urgent = threading.Event()
@@ -59,6 +63,8 @@ class _Reader:
         self._wake.set()
 
     def _work(self) -> None:
+        if self._can_wait:
+            step_back()
         while not self._stopped.is_set():
             self._wake.clear()
             self._urgent.clear()
@@ -106,7 +112,7 @@ class Feed:
         self._measurer = Measurer(cache, self._take_size)
         self._scanner = _Reader(self._scan, _SCAN_SECONDS, self._stopped)
         self._looker = _Reader(self._look, _LOOK_SECONDS, self._stopped)
-        self._recorder = _Reader(self._record, _RECORD_SECONDS, self._stopped)
+        self._recorder = _Reader(self._record, _RECORD_SECONDS, self._stopped, can_wait=True)
         self._follower = threading.Thread(target=self._follow, daemon=True)
 
     def start(self) -> None:
@@ -141,7 +147,7 @@ class Feed:
         self._sizes.append(item)
 
     def _scan(self) -> None:
-        self._has_looked.wait(1)
+        self._has_looked.wait(2)
         try:
             entries = list(self._cache.scan())
             self._borrowing = [b.ends_with for entry in entries for b in entry.borrowers if b.ends_with]
@@ -165,8 +171,12 @@ class Feed:
             if not self._has_looked.is_set():
                 # Thousands of entries take a second to read, so the rest is drawn first. The scan then reads
                 # them, and the cache remembers that.
+                began = time.monotonic()
                 first = self._cache.report(kinds=lambda kind: not (kind.in_cache or kind.slow), search=False)
-                take(first, whole=False)
+                self._queue(partial(self._with_report, first, False, measured))
+                # Threads share one core, so with many rows the screen gets a moment to draw them.
+                self._stopped.wait(min((time.monotonic() - began) / 3, _FIRST_DRAWING_SECONDS))
+                self._has_looked.set()
                 self._queue(partial(replace, trend=self._cache.trend()))
                 self._has_scanned.wait(2)
             take(self._cache.report(on_partial=partial(take, whole=False)), whole=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 
 from refcache import Cache, CancelToken, DiskItem, ItemState
+from refcache.formatting import surviving_faults
 
 _RETRY_SECONDS = 60
 # Files can change with no job. A size that is older than this is shown, and measured again.
@@ -63,7 +63,8 @@ class Measurer:
     def _work(self) -> None:
         while item := self._next():
             started = time.monotonic()
-            with suppress(Exception):  # it keeps its mark of an unknown size, and the rest get their turn
+            # After a fault it keeps its mark of an unknown size, and the rest get their turn.
+            with surviving_faults("the UI"):
                 item = self._cache.measure(item, cancel=self._cancel)
             # However often a job touches it, walking it takes at most a fifth of our time.
             is_still = item.measured and item.state is not ItemState.IN_USE

@@ -124,9 +124,9 @@ class Operations:
             raise RefcacheError(f"{summary}; {_label(failed)} {failed.text}")
         if late:
             summary += f"; kept {len(late)} ({late[0].text})"
-        return summary + (
-            f"; sudo would free {format_size(result.sudo_bytes)} more" * bool(result.sudo_bytes)
-        )
+        if result.sudo_bytes:
+            summary += f"; sudo would free {format_size(result.sudo_bytes)} more"
+        return summary
 
     def save_policy(self, rule: Rule) -> None:
         self._simply("save", "the policy", partial(self._cache.save_policy, rule), "saved")

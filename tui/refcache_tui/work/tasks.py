@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from enum import Enum
 
-from refcache import Activity, CancelledError, CancelToken, Event, Level, Progress, RefcacheError
-from refcache.formatting import explain
+from refcache import Activity, CancelledError, CancelToken, Event, Level, Progress
+from refcache.formatting import explain_fault
 
 _FETCHES_AT_ONCE = 4
 _FINISHED_KEPT = 200
@@ -75,8 +75,8 @@ class Task:
         return elapsed * (100 - percent) / (percent - first_percent)
 
 
-def _step_back() -> None:
-    """Let the screen, and the machine's jobs, have the CPU before the git that this thread starts."""
+def step_back() -> None:
+    """Let the screen, and the machine's jobs, have the CPU before this thread and what it starts."""
     if sys.platform == "linux":  # elsewhere this would slow the whole process
         os.nice(7)
 
@@ -91,7 +91,7 @@ class Tasks:
         self._all: list[Task] = []
         self._untold: list[Task] = []
         self._others: dict[tuple[str, float], Task] = {}
-        self._slow_lane = ThreadPoolExecutor(_FETCHES_AT_ONCE, initializer=_step_back)
+        self._slow_lane = ThreadPoolExecutor(_FETCHES_AT_ONCE, initializer=step_back)
         # Someone who is freeing a full disk must not wait behind a hundred fetches.
         self._quick_lane = ThreadPoolExecutor(1)
 
@@ -118,7 +118,8 @@ class Tasks:
     ) -> Task:
         task = Task(action, subject, run, quick=quick, url=url, clock=self._clock)
         self._add(task)
-        self._untold += [] if quick else [task]
+        if not quick:
+            self._untold.append(task)
         (self._quick_lane if quick else self._slow_lane).submit(self._work, task, run)
         self._on_submit()
         return task
@@ -207,7 +208,8 @@ class Tasks:
 
 
 def in_words(error: Exception) -> str:
-    return explain(error) if isinstance(error, RefcacheError | OSError) else f"Unexpected {error!r}"
+    """A bug also goes to the crash log."""
+    return explain_fault(error, "the UI")
 
 
 def report_on(finished: Sequence[Task]) -> str:
