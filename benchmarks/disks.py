@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 from benchmarks.generate import fill_home, fill_workspace
@@ -19,7 +20,7 @@ from tests.support.released import unpack_released
 
 
 class Disks:
-    CASES = ("planning", "hooks", "pointers", "measuring", "measuring_millions")
+    CASES = ("planning", "hooks", "pointers", "measuring", "build_output", "measuring_millions")
 
     def __init__(self, jobs):
         self.jobs, self.rounds = jobs, jobs.rounds
@@ -29,7 +30,7 @@ class Disks:
         sizes = [chance.randrange(10**8) for _ in range(10_000)]
         items = tuple(
             DiskItem(
-                kind=chance.choice(list(kinds)),
+                kind=chance.choice([name for name, kind in kinds.items() if not kind.inside]),
                 key=str(number),
                 name=str(number),
                 disk="/",
@@ -122,6 +123,28 @@ class Disks:
             ]
         contenders["a second look"] = lambda: look
         report("A workspace of 400,000 files", race(contenders, self.rounds), {"du -s": 1, "gdu": 1})
+
+    def build_output(self):
+        """Git can't list the output of a checkout that has no index, so without one it is only walked."""
+        for tracked, built in ((20_000, 180_000), (100_000, 0)):
+            look, workspace = self._runner_with(self.jobs.fresh(), tracked)
+            run("git", "init", "-q", workspace)
+            run("git", "-C", workspace, "add", ".")
+            (workspace / "build").mkdir()
+            fill_workspace(workspace / "build", built)
+            index, hidden = workspace / ".git/index", workspace / ".git/hidden"
+
+            def measure(source, target, look=look):
+                if source.exists():
+                    source.rename(target)
+                return [*look, "--measure"]
+
+            contenders = {
+                "with its build output": partial(measure, hidden, index),
+                "without": partial(measure, index, hidden),
+            }
+            title = f"Measuring {tracked:,} tracked and {built:,} built files"
+            report(title, race(contenders, self.rounds), {"without": 1.3})
 
     def measuring_millions(self):
         with ext4(self.jobs.fresh(), 4000, inodes=5_000_000) as disk:

@@ -5,10 +5,12 @@ import os
 import random
 import subprocess
 import time
+from dataclasses import replace
 
 from refcache import Cache, LogRecord
 from refcache.base.units import DAY, format_time
 from refcache.base.urls import parse_url
+from refcache.disk.trend import sample_of, write_samples
 from refcache.store import history
 from refcache.store.directory import Store
 from refcache.store.layout import mirror_name, snapshot_group
@@ -58,8 +60,8 @@ def copy_repository(source, path, url):
     return repo
 
 
-def generate_cache(root, entries):
-    """A tenth mirrors and the rest snapshots, copied from one real pair of a 20-file repository."""
+def generate_cache(root, entries, every=10):
+    """One in `every` is a mirror and the rest snapshots, copied from a real pair of 20 files."""
     seed = generate_repository(root / "seed.git", "", files=20, commits=3, tags=1)
     template = Cache(root / "template")
     mirror = template.warm([str(seed.path)])[0].path
@@ -70,9 +72,9 @@ def generate_cache(root, entries):
     cache.warm()
     chance, now = random.Random(entries), time.time()
     for number in range(entries):
-        url = parse_url(f"https://git.example.com/team{number // 500}/repo{number // 10}")
+        url = parse_url(f"https://git.example.com/team{number // 500}/repo{number // every}")
         used = format_time(now - chance.uniform(1, 60) * DAY)
-        if number % 10 == 0:
+        if number % every == 0:
             _copy(mirror, cache.path / mirror_name(url))
             record = mirror_record | {"url": url.text, "warm_url": url.text, "last_accessed": used}
             (cache.path / f".refcache/records/{mirror_name(url)}.json").write_text(json.dumps(record))
@@ -116,6 +118,18 @@ def fill_home(home, files):
             (folder / f"{name}.c").touch()
         for name in range((10 - names) // 2):
             (folder / f"link{name}").symlink_to(f"../{number}/{name}.c")
+
+
+def fill_trend(cache):
+    """A year of it, as thinning leaves it."""
+    report = cache.measured(cache.report())
+    hours = (
+        *range(365 * 24, 60 * 24, -14 * 24),
+        *range(60 * 24, 14 * 24, -24),
+        *range(14 * 24, 48, -6),
+        *range(48, 0, -1),
+    )
+    write_samples(Store(cache.path), [sample_of(replace(report, now=report.now - n * 3600)) for n in hours])
 
 
 def fill_history(cache):

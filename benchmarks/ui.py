@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks.generate import (
     fill_history,
+    fill_trend,
     fill_workspace,
     generate_cache,
     long_repository,
@@ -41,7 +42,7 @@ def has_children(process):
 
 
 class Ui:
-    CASES = ("ui", "ui_measuring", "ui_history", "ui_largest")
+    CASES = ("ui", "ui_busy_host", "ui_measuring", "ui_history", "ui_largest")
 
     def __init__(self, admin):
         self.admin, self.folder, self.rounds, self.jobs = admin, admin.folder, admin.rounds, admin.jobs
@@ -71,7 +72,7 @@ class Ui:
             show_latency("filter", type_a_filter(terminal))
             terminal.drain(2)
             print(f"  {'idle for a minute':34} {terminal.load(61):.1%} of a core")
-            terminal.press("3", "Can go")
+            terminal.press("3", "Goal")
             terminal.press("e\t30")
             print(
                 f"  {'a prune plan follows a key':34} {terminal.press('d', 'unused for over') * 1000:5.0f} ms"
@@ -79,12 +80,12 @@ class Ui:
             print(f"  {'peak memory':34} {format_size(peak_memory(terminal.process.pid))}")
         self._typing_during_fetches()
 
-    def _first_screen(self, cache):
-        """Seconds to the disks, to the first rows, and to the last."""
+    def _first_screen(self, cache, *last):
+        """Seconds to the disks, to the first rows, and unless `last` ends the wait there, to all rows."""
         with ui_on(cache) as terminal:
             return [
                 terminal.wait_for(text, again=True) - terminal.started
-                for text in (" free", "Last used", "can go")
+                for text in (" free", *(last or ("Last used", "can be freed")))
             ]
 
     def _typing_during_fetches(self):
@@ -98,6 +99,35 @@ class Ui:
             terminal.press(" ".join(repo.url.replace("main.git", f"copy{number}.git") for number in range(4)))
             terminal.press("\r", "Receiving objects")
             show_latency("filter, during four clones", type_a_filter(terminal))
+
+    def ui_busy_host(self):
+        busy, empty = generate_cache(self.folder / "busy", 1000, every=1), Cache(self.folder / "empty")
+        empty.warm()
+        runner = FakeRunner(self.folder / "busy/builds/ci/runner")
+        for number in range(500):
+            runner.workspace(f"team/app{number}", days=1 + number % 30, size=1000)
+        Cache(busy).configure("runners", str(runner.directory))
+        fill_trend(Cache(busy))
+        fill_history(busy)
+        os.sync()
+        rounds = [
+            [self._first_screen(cache, "Last used") for cache in (busy, empty.path)]
+            for _ in range(self.rounds)
+        ]
+        print("\nThe UI, with 500 workspaces, 1,000 mirrors and a year of records")
+        for place, what in enumerate(("the disk", "first rows")):
+            seconds = statistics.median(ours[place] for ours, _ in rounds)
+            ratio = statistics.median(ours[place] / bare[place] for ours, bare in rounds)
+            print(f"  {what:34} {seconds:7.3f} s, {ratio:.2f}x an empty machine {against(ratio, 1.5)}")
+        with ui_on(busy) as terminal:
+            terminal.wait_for("Last used")
+            show_latency("key press, while it reads", [terminal.press("j", "▌") for _ in range(10)], 50)
+            while terminal.load(2) > 0.1:
+                pass
+            for key, screen in (("1", "Disk"), ("2", "Repositories"), ("4", "Activity")):
+                terminal.press(key)
+                terminal.drain(1)
+                show_latency(f"key press on {screen}", [terminal.press("j", "▌") for _ in range(10)], 50)
 
     def ui_measuring(self):
         cache = Cache(self.folder / "measuring/cache")
