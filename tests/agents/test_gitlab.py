@@ -198,3 +198,10 @@ def test_only_volumes_that_come_back_go_and_not_under_a_job(tmp_path, monkeypatc
         assert set(engine.docker("volume", "ls", "-q").split()) == kept
     finally:
         engine.close()
+
+
+def test_a_runner_with_only_other_executors_says_why_it_is_not_cached(runner, daemon, cache):
+    (runner / "config.toml").write_text(f'[[runners]]\n  token = "{TOKEN}"\n  executor = "kubernetes"\n')
+    daemon()
+    assert "only the shell and docker executors" in cache.agents()[0].problem
+    assert "only the shell and docker executors" in refcache("setup", runner, "--yes", "--containers").stderr

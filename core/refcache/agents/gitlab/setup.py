@@ -124,6 +124,8 @@ def setup_state(agent: GitLabRunner, store: Store, *, run_git: bool) -> SetupSta
     again = f"Run `{setup_command(agent, store, '--containers')}` as root."
     if agent.has_shell_jobs:
         state = state_of(agent, git_folder_in(home), profiles_of(home)[:1], store, run_git=run_git)
+    elif not in_docker:
+        return SetupState(False, "is not cached, since refcache serves only the shell and docker executors.")
     elif not agent.container_folder:
         return SetupState(False, f"is not set up. {again}")
     elif agent.cache_dir != store.root:
