@@ -5,11 +5,15 @@ import select
 import signal
 import subprocess
 import sys
+from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from refcache.store.directory import Store
+from refcache.store.spares import spare_path
 from refcache.store.workspace_leases import gate_path
+from tests.support.github_runner import FakeRunner
 from tests.support.intercepting import shell, through_the_cache
 from tests.support.machine import du, needs_git, needs_root, refcache, start
 
@@ -72,3 +76,21 @@ def test_a_read_only_file_system_is_named(repo, small_disk):
     for command in (("warm", repo.url), ("pin", repo.url), ("doctor", "--quick")):
         done = refcache(*command, *flag, status=1)
         assert "read-only file system" in (done.stdout + done.stderr).lower(), command
+
+
+def test_stats_counts_a_job_that_does_not_use_the_cache_and_says_what_warming_cost(repo, cache):
+    cache.warm([repo.url])
+    with closing(FakeRunner(Path.home() / "actions-runner")) as runner:
+        runner.start_job("acme/app")
+        said = " ".join(refcache("stats").stdout.split())
+    assert "Jobs 1 running" in said
+    assert "Avoided 0 B" in said
+    assert cache.stats().warmed_bytes == -cache.stats().saved_bytes > 0
+
+
+def test_list_has_the_spare_packs(repo, cache):
+    cache.warm([repo.url])
+    spare = spare_path(Store(cache.path), "key", "history", "name")
+    spare.parent.mkdir(exist_ok=True)
+    spare.write_bytes(bytes(40_960))
+    assert refcache("list").stdout.splitlines()[-1].split()[:3] == ["41.0", "kB", "spare"]
