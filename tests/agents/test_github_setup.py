@@ -28,10 +28,10 @@ def either(request, tmp_path):
     return SelfHosted(tmp_path / "actions-runner", service=request.param)
 
 
-@pytest.fixture
-def released(tmp_path):
+@pytest.fixture(params=["0.2", "0.3"])
+def released(request, tmp_path):
     (tmp_path / "released").mkdir()
-    return unpack_released(tmp_path / "released", "0.2")
+    return unpack_released(tmp_path / "released", request.param)
 
 
 def hits(cache):
@@ -69,9 +69,10 @@ def test_a_runner_of_the_release_works_on_upgrades_and_undoes(either, released, 
     clone, as_released = f"rm -rf r; git clone {repo.url} r", either.variables()
     assert either.job(clone) == [0, 0, 0]
     wait_for(lambda: hits(cache) == 1)
-    assert "To upgrade, run `refcache setup" in either.diagnosis()[1]
+    assert re.search("To (upgrade|renew its scripts), run `refcache setup", either.diagnosis()[1])
 
-    assert "Restart" in refcache("setup", either).stdout
+    # Only release 0.2 had other variables, which the runner reads as it starts.
+    assert ("Restart" in refcache("setup", either).stdout) == ("GIT_EXEC_PATH" in as_released)
     upgraded = either.variables()
     assert "GIT_EXEC_PATH" not in upgraded
     assert either.job(clone, as_released) == either.job(clone) == [0, 0, 0]

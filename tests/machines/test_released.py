@@ -8,13 +8,13 @@ import pytest
 from tests.support.clones import assert_equals_fresh_clone, assert_whole
 from tests.support.containers import Container
 from tests.support.machine import PROJECT, files_containing, needs_root, refcache
-from tests.support.released import unpack_released
+from tests.support.released import RELEASES, unpack_released
 from tests.support.repos import git
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module", params=["0.1", "0.2"])
+@pytest.fixture(scope="module", params=RELEASES)
 def released(request, tmp_path_factory):
     return unpack_released(tmp_path_factory.mktemp("released"), request.param)
 
@@ -105,7 +105,7 @@ def test_settings_that_it_does_not_know_leave_the_released_version_its_policy(re
     assert "warning" not in released("checkout", repo.url, "--path", ws).stderr
 
 
-@pytest.mark.parametrize("released", ["0.2"], indirect=True)
+@pytest.mark.parametrize("released", ["0.2", "0.3"], indirect=True)
 def test_each_honours_the_others_job_and_empties_its_workspace_afterwards(versions, repo, ws):
     one, other = versions
     everything = ("prune", "--older-than", "0s", "--workspaces", "--yes", "--json")
