@@ -16,7 +16,7 @@ def main() -> None:
 
     commands = {
         "ui": Command("refcache_tui.commands.ui", "open the terminal UI"),
-        "demo": Command("refcache_tui.commands.demo", "open the UI on a throwaway cache, with no network"),
+        "demo": Command("refcache_tui.commands.demo", "try the UI on a made-up machine, with no network"),
     }
     status = run(sys.argv[1:], commands, default="ui")
     if "textual" in sys.modules:

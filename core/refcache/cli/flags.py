@@ -41,18 +41,20 @@ def remote_access(add: Add) -> None:
     add(
         "--github-server-url",
         metavar="URL",
-        help="the server of owner/name, and the only one to get the token",
+        help="the server that owner/name is on; no other server gets the token",
     )
     add("--ssh-key-file", metavar="FILE", help="fetch over SSH with this private key")
-    add("--ssh-known-hosts", metavar="LINES", help="more known hosts: the lines, or a file of them")
+    add("--ssh-known-hosts", metavar="LINES", help="extra known_hosts lines, or a file that has them")
     add("--ssh-strict", action=SWITCH, default=True, help="refuse unknown host keys (default: yes)")
     add("--ssh-user", metavar="USER", default="git", help="the SSH user for owner/name (default: git)")
-    add("--stall-timeout", metavar="AGE", help="give up on a silent remote after this long (default: 2min)")
-    add("--lock-timeout", metavar="AGE", help="wait this long for another process (default: 10min)")
+    add(
+        "--stall-timeout", metavar="AGE", help="give up if the server is silent for this long (default: 2min)"
+    )
+    add("--lock-timeout", metavar="AGE", help="wait this long for another process's lock (default: 10min)")
 
 
 def seed(add: Add) -> None:
-    add("--seed", metavar="EXPORT", help="take a missing mirror from this folder, web or s3:// address")
+    add("--seed", metavar="EXPORT", help="get a missing mirror from this folder, https:// or s3:// address")
 
 
 def progress(add: Add) -> None:
@@ -60,7 +62,7 @@ def progress(add: Add) -> None:
 
 
 def urls(add: Add) -> None:
-    add("urls", metavar="URL", nargs="*")
+    add("urls", metavar="URL", nargs="*", help="a repository's URL")
 
 
 def every_repository(add: Add) -> None:
@@ -68,21 +70,20 @@ def every_repository(add: Add) -> None:
 
 
 def runner(add: Add) -> None:
-    add("--runner", metavar="DIR", action="append", help="the folder of an agent that is not found by itself")
+    add("--runner", metavar="DIR", action="append", help="the folder of a CI agent that refcache didn't find")
 
 
 def item(add: Add) -> None:
-    add(
-        "--item", metavar="PATH|NAME", action="append", default=[], help="anything that `refcache disk` lists"
-    )
+    add("--item", metavar="PATH|NAME", action="append", default=[], help="an item that `refcache disk` lists")
 
 
 def deleting(add: Add) -> None:
     add(
         "--borrowed",
         choices=("keep", "detach", "force"),
-        help="what to do with mirrors that idle workspaces use",
+        help="if idle checkouts borrow from a mirror: keep it, make them independent first, "
+        "or remove it and break them",
     )
-    add("--workspaces", action=SWITCH, help="idle job workspaces may go too")
-    add("--dry-run", "-n", action="store_true", help="show the plan and stop")
-    add("--yes", "-y", action="store_true", help="don't ask")
+    add("--workspaces", action=SWITCH, help="also allow the removal of whole idle workspaces")
+    add("--dry-run", "-n", action="store_true", help="only show the plan")
+    add("--yes", "-y", action="store_true", help="remove without asking")

@@ -15,7 +15,7 @@ from refcache.fleet.inventory import HostList, Inventory
 
 
 def add_arguments(add: Add) -> None:
-    add("--group", metavar="NAME", help="only this group of an Ansible inventory")
+    add("--group", metavar="NAME", help="use only this group of an Ansible inventory")
     add(
         "--remote-command",
         metavar="CMD",

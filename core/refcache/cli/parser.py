@@ -50,14 +50,20 @@ def build_parser(commands: Mapping[str, Command], with_flags: Collection[str]) -
     """Only the commands in `with_flags` are imported."""
     parser = _Parser(
         prog="refcache",
-        description="A git cache for build machines. With no command, opens the UI.",
+        description=(
+            "refcache is a git cache for build machines, with a terminal UI.\n"
+            "It also keeps their disks free. With no command, it opens the UI."
+        ),
         epilog=_grouped(commands),
     )
     parser.add_argument("--version", action="version", version=f"refcache {__version__}")
-    where = "the cache (default: $REFCACHE_DIR, else ~/.cache/refcache)"
+    where = "the cache's folder (default: $REFCACHE_DIR, else ~/.cache/refcache)"
     parser.add_argument("--cache-dir", dest="leading_cache_dir", metavar="DIR", help=where)
     subparsers = parser.add_subparsers(
-        dest="command", metavar="COMMAND", prog="refcache", help="one of those below; each takes --help"
+        dest="command",
+        metavar="COMMAND",
+        prog="refcache",
+        help="one of the commands below; each has its own --help",
     )
     for name, command in commands.items():
         # Set `help` only for shell completions, which read it. In --help it would list each command twice.

@@ -29,15 +29,24 @@ _SERVICE_OFFER = "Keep a watcher running, which makes room between jobs too"
 
 
 def add_arguments(add: Add) -> None:
-    add("--yes", "-y", action="store_true", help="take the offered policy without asking")
+    add(
+        "--yes",
+        "-y",
+        action="store_true",
+        help="save the usual policy without asking: max-age 30 days, min-free 10%%",
+    )
     add(
         "--include",
         metavar="KIND,...",
         action="append",
-        help="kinds outside the cache that the policy may take, or all",
+        help="let the policy also remove these kinds, such as workspace, or all",
     )
 
-    add("--service", action=flags.SWITCH, help="keep `upkeep --watch` running, by systemd or cron")
+    add(
+        "--service",
+        action=flags.SWITCH,
+        help="keep the watcher (`upkeep --watch`) running, with systemd or cron",
+    )
 
 
 def check_arguments(args: Namespace) -> tuple[str, ...]:

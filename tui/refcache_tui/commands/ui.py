@@ -10,9 +10,9 @@ from refcache_tui import launch
 
 
 def add_arguments(add: flags.Add) -> None:
-    add("--read-only", action="store_true", help="look, and change nothing")
+    add("--read-only", action="store_true", help="only look; refuse every change")
     add("--label", metavar="TEXT", help="show this in the header, to tell one machine's UI from another's")
-    add("--hosts", metavar="FILE", help="open on the hosts in this list or Ansible inventory")
+    add("--hosts", metavar="FILE", help="show the other machines in this list or Ansible inventory")
     fleet_flags.add_arguments(add)
     flags.remote_access(add)
 

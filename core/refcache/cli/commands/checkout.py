@@ -19,7 +19,7 @@ def add_arguments(add: Add) -> None:
     )
     add("--repository", dest="repository_flag", metavar="REPO", help="the same as REPO")
     add("--ref", help="branch, tag, full SHA or refs/... (default: the default branch)")
-    add("--commit", metavar="SHA", help="the commit that the ref is to be at")
+    add("--commit", metavar="SHA", help="check out this commit of the ref")
     add(
         "--path",
         metavar="DIR",
@@ -31,15 +31,20 @@ def add_arguments(add: Add) -> None:
         help="a folder whose content may be replaced (default: $GITHUB_WORKSPACE)",
     )
     add("--reference-cache", dest="cache_dir", metavar="DIR", help="the same as --cache-dir")
-    add("--cache", action=SWITCH, default=True, help="borrow from the cache (default: yes)")
-    add("--dissociate", action=SWITCH, default=False, help="make the workspace independent of the cache")
+    add("--cache", action=SWITCH, default=True, help="use the cache (default: yes)")
+    add(
+        "--dissociate",
+        action=SWITCH,
+        default=False,
+        help="give the checkout its own git objects, so it works without the cache",
+    )
     add(
         "--fetch-depth",
         metavar="N",
         type=int,
         help="commits of history; 0 is all (default: 0, or 1 with --no-cache)",
     )
-    add("--fetch-tags", action=SWITCH, default=False, help="tags too when the depth is above 0")
+    add("--fetch-tags", action=SWITCH, default=False, help="also fetch tags when the depth is above 0")
     add("--clean", action=SWITCH, default=True, help="remove untracked files (default: yes)")
     add(
         "--submodules",
@@ -50,27 +55,33 @@ def add_arguments(add: Add) -> None:
         choices=("false", "true", "recursive"),
         help="check out submodules too",
     )
-    add("--no-submodules", dest="submodules", action="store_const", const="false", help="don't (the default)")
+    add(
+        "--no-submodules",
+        dest="submodules",
+        action="store_const",
+        const="false",
+        help="don't check out submodules (the default)",
+    )
     add("--lfs", action=SWITCH, default=False, help="download the content of LFS files")
     add("--sparse-checkout", metavar="PATTERN", action="append", help="check out only this; may be repeated")
     add(
         "--sparse-checkout-cone-mode",
         action=SWITCH,
         default=True,
-        help="patterns are folders (default: yes)",
+        help="treat those patterns as folders (default: yes)",
     )
     add("--filter", metavar="SPEC", help="make a partial clone, as with blob:none")
     add(
         "--persist-credentials",
         action=SWITCH,
         default=True,
-        help="let git log in until release (default: yes)",
+        help="keep git logged in until `refcache release` (default: yes)",
     )
     add(
         "--set-safe-directory",
         action=SWITCH,
         default=True,
-        help="trust the path, whoever owns it (default: yes)",
+        help="make git trust the path, whoever owns it (default: yes)",
     )
     add(
         "--allow-unsafe-pr-checkout",
@@ -82,19 +93,25 @@ def add_arguments(add: Add) -> None:
         "--refresh",
         choices=("always", "if-missing", "never"),
         default="always",
-        help="when to ask the remote (default: always)",
+        help="when to ask the server (default: always)",
     )
     add(
         "--on-miss",
         choices=("wait", "shallow"),
-        help="with no mirror yet: wait for it, or fetch one commit and fill it behind (default: wait)",
+        help="if there is no mirror yet: wait for it, or fetch one commit and make the "
+        "mirror in the background (default: wait)",
     )
     flags.seed(add)
-    add("--stale-if-error", action=SWITCH, default=False, help="serve from the cache when the remote is down")
+    add(
+        "--stale-if-error",
+        action=SWITCH,
+        default=False,
+        help="use what the cache holds if the server is down",
+    )
     add(
         "--lease-time",
         metavar="AGE",
-        help="how long the job counts as running without a release (default: 6h)",
+        help="how long the job counts as running if `release` never runs (default: 6h)",
     )
     flags.remote_access(add)
     flags.progress(add)

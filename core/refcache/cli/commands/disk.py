@@ -28,10 +28,10 @@ _MOST_ROWS = 50
 
 
 def add_arguments(add: Add) -> None:
-    add("--measure", action="store_true", help="walk every item rather than trust its recorded size")
-    add("--all", action="store_true", help=f"list more than the {_MOST_ROWS} largest items of a disk")
+    add("--measure", action="store_true", help="measure every item again, instead of using its recorded size")
+    add("--all", action="store_true", help=f"list every item, not only the {_MOST_ROWS} largest of each disk")
     add("--since", metavar="AGE", help="show what grew in the last AGE, such as 1d, and sort by that")
-    add("--other", action="store_true", help="list the largest of the other files, which walks each disk")
+    add("--other", action="store_true", help="also search each disk for the largest other files (slow)")
     flags.runner(add)
     flags.json(add)
 

@@ -12,8 +12,8 @@ from refcache.cli.progress import Reporter
 
 
 def add_arguments(add: Add) -> None:
-    add("--repair", action="store_true", help="mend what is safe to mend")
-    add("--quick", action="store_true", help="don't read every object")
+    add("--repair", action="store_true", help="repair what can be repaired safely")
+    add("--quick", action="store_true", help="skip the slow check that reads every git object")
     flags.remote_access(add)
     flags.progress(add)
     flags.json(add)

@@ -17,7 +17,11 @@ from refcache.store.directory import Store
 
 
 def add_arguments(add: Add) -> None:
-    add("--path", action="store_true", help="print a folder to put first on PATH, in place of variables")
+    add(
+        "--path",
+        action="store_true",
+        help="print a folder to put first on PATH, instead of variables (recommended)",
+    )
     add(
         "--dir",
         metavar="DIR",

@@ -17,14 +17,14 @@ def add_arguments(add: Add) -> None:
         "directory",
         metavar="DIR",
         nargs="?",
-        help="the job's workspace, which a prune may empty once it is idle",
+        help="the job's workspace; a prune may empty it once it is idle",
     )
     add(
         "--containers",
         metavar="FOLDER",
-        help="serve git in containers that mount this folder, and print an entry for their PATH",
+        help="cache git in containers that mount this folder, and print a folder to put first on their PATH",
     )
-    add("--github-path", metavar="FILE", help="add that entry to this file instead, for GitHub's runner")
+    add("--github-path", metavar="FILE", help="write that folder to this file instead, for GitHub's runner")
 
 
 def run(args: Namespace) -> int:

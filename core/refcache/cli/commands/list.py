@@ -31,7 +31,9 @@ def add_arguments(add: Add) -> None:
         help="size, name, url, accessed, fetched, hits, state or kind",
     )
     add("--reverse", action="store_true", help="reverse the order")
-    add("--measure", action="store_true", help="walk every entry rather than trust its recorded size")
+    add(
+        "--measure", action="store_true", help="measure every entry again, instead of using its recorded size"
+    )
     flags.json(add)
 
 

@@ -25,11 +25,16 @@ def add_arguments(add: Add) -> None:
         "url",
         metavar="URL|PATH",
         nargs="?",
-        help="only this repository, those with this in their name, or this folder",
+        help="show only this repository, those with this text in their name, or this folder",
     )
-    add("--failed", action="store_true", help="only what failed")
-    add("--since", metavar="AGE", help="only the last AGE, such as 2h")
-    add("--filter", metavar="WORDS", default="", help="only records with all these words; !word leaves out")
+    add("--failed", action="store_true", help="show only what failed")
+    add("--since", metavar="AGE", help="show only the last AGE, such as 2h")
+    add(
+        "--filter",
+        metavar="WORDS",
+        default="",
+        help="show only records with all these words; !word hides those with that word",
+    )
     add("--limit", metavar="N", type=int, help=f"at most N (default: {_SCREENFUL} on a terminal, else all)")
     flags.json(add)
 

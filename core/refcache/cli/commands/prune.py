@@ -24,7 +24,11 @@ def add_arguments(add: Add) -> None:
     add_rule(add)
     flags.deleting(add)
     flags.runner(add)
-    add("--within", metavar="FILE", help="remove only what this output of --dry-run --json lists; - is stdin")
+    add(
+        "--within",
+        metavar="FILE",
+        help="remove only what FILE lists; make it with --dry-run --json (- is stdin)",
+    )
     flags.json(add)
 
 
@@ -90,18 +94,23 @@ def _name_other_kinds(cache: Cache, rule: Rule) -> bool:
 
 def add_rule(add: Add) -> None:
     add("--older-than", metavar="AGE", help="remove what has been unused for this long, such as 30d")
-    add("--max-size", metavar="SIZE", help="shrink the cache to this, such as 50GB")
-    add("--min-free", metavar="SIZE|N%", help="remove until the disk has this much free")
-    add("--free-up", metavar="SIZE", help="remove until the disk has gained this much")
-    add("--disk", metavar="PATH", help="the disk to free (default: the fullest with something that may go)")
+    add("--max-size", metavar="SIZE", help="shrink the git cache to this size, such as 50GB")
+    add("--min-free", metavar="SIZE|N%", help="remove items until each disk has this much free")
+    add("--free-up", metavar="SIZE", help="remove items until this much more is free")
+    add("--disk", metavar="PATH", help="the disk to free (default: the fullest that has something to remove)")
     add(
         "--include",
         metavar="KIND,...",
         action="append",
-        help="kinds outside the cache that may go too, or all",
+        help="also allow the removal of these kinds, such as workspace or docker-image, or all",
     )
-    add("--exclude", metavar="KIND,...", action="append", help="kinds that may not go, of the cache too")
-    add("--unreferenced", action="store_true", help="remove snapshots that have no borrower")
+    add(
+        "--exclude",
+        metavar="KIND,...",
+        action="append",
+        help="keep these kinds, even those of the git cache, such as mirror",
+    )
+    add("--unreferenced", action="store_true", help="remove the snapshots that no folder uses")
 
 
 def typed_rule(args: Namespace, borrowed: Borrowed) -> Rule:

@@ -32,7 +32,7 @@ def add_arguments(add: Add) -> None:
     add(
         "--force",
         action="store_true",
-        help="also for a job that never ended, here, in a container or on another host",
+        help="also end the lease of a dead job, even one in a container or on another host",
     )
     flags.json(add)
 

@@ -31,10 +31,10 @@ def add_arguments(add: Add) -> None:
     add(
         "--containers",
         action=flags.SWITCH,
-        help="cache git in job containers too, which can then read what the cache holds",
+        help="also cache git in job containers; they can then read the whole cache",
     )
     add("--undo", action="store_true", help="put the agent's files back as they were, and remove the service")
-    add("--dry-run", "-n", action="store_true", help="show the changes and stop")
+    add("--dry-run", "-n", action="store_true", help="only show the changes")
     setup_offers.add_arguments(add)
     flags.json(add)
 

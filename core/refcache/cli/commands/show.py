@@ -17,8 +17,8 @@ from refcache.formatting import format_size
 
 
 def add_arguments(add: Add) -> None:
-    add("url", metavar="URL", help="or a part of a name that only one repository has")
-    add("--largest", action="store_true", help="also the paths that take most of the mirror")
+    add("url", metavar="URL", help="the repository's URL, or a part of its name that no other has")
+    add("--largest", action="store_true", help="also list the paths that take the most space in the mirror")
     flags.json(add)
 
 

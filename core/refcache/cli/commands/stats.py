@@ -23,7 +23,7 @@ def add_arguments(add: Add) -> None:
         "--measure",
         action=flags.SWITCH,
         default=True,
-        help="walk items that have changed (default: yes)",
+        help="measure the items that have changed (default: yes)",
     )
     flags.json(add)
 

@@ -15,7 +15,11 @@ from refcache.store.directory import Store
 
 
 def add_arguments(add: Add) -> None:
-    add("--watch", action="store_true", help="stay, and make room as soon as a disk is below min-free")
+    add(
+        "--watch",
+        action="store_true",
+        help="keep running, and free space as soon as a disk has less than min-free",
+    )
     flags.json(add)
 
 

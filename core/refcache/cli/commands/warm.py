@@ -34,11 +34,11 @@ def add_arguments(add: Add) -> None:
         action="append",
         help="a list of repositories as text, CSV, JSON, YAML or Markdown; - is stdin",
     )
-    add("--found", action="store_true", help="the repositories that this machine's job workspaces are for")
+    add("--found", action="store_true", help="the repositories that jobs on this machine have checked out")
     flags.runner(add)
-    add("--recursive", action="store_true", help="the default branch's submodules too")
-    add("--lfs", action="store_true", help="the default branch's LFS files too")
-    add("--jobs", metavar="N", type=int, default=4, help="repositories at a time (default: 4)")
+    add("--recursive", action="store_true", help="also warm the default branch's submodules")
+    add("--lfs", action="store_true", help="also download the default branch's LFS files")
+    add("--jobs", metavar="N", type=int, default=4, help="warm N repositories at a time (default: 4)")
     flags.seed(add)
     flags.remote_access(add)
     flags.progress(add)

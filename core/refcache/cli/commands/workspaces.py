@@ -16,7 +16,11 @@ from refcache.formatting import format_size
 
 
 def add_arguments(add: Add) -> None:
-    add("--measure", action="store_true", help="walk every workspace rather than trust its recorded size")
+    add(
+        "--measure",
+        action="store_true",
+        help="measure every workspace again, instead of using its recorded size",
+    )
     flags.runner(add)
     flags.json(add)
 
