@@ -188,6 +188,11 @@ def test_every_public_name_resolves():
     assert refcache("--version").stdout == f"refcache {package.__version__}\n"
 
 
+def test_a_message_on_stderr_is_printed_once(repo, ws):
+    said = refcache("checkout", repo.url, "--path", ws).stderr
+    assert said.count(f"is at {repo.rev()[:12]}") == 1
+
+
 def test_help_lists_each_command_once_in_its_group():
     shown = refcache("--help").stdout
     assert shown.index("looking:") < shown.index("  log ") < shown.index("freeing space:")

@@ -94,7 +94,7 @@ class Reporter:
         """Erase the bars, print `line` for good, and draw the bars again below it."""
         text = f"\x1b[{self._drawn_lines}F\x1b[J" if self._drawn_lines else ""
         if line:
-            text += f"{line}\n" + (f"{line}\n" if line else "")
+            text += f"{line}\n"
         bars = list(self._bars.values())[-_MOST_BARS:]
         width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) if bars else 0
         for progress in bars:
