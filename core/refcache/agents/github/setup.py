@@ -96,8 +96,11 @@ class RunnerSetupPlan(SetupPlan):
         change, is_undo = self._change, not self.variables
         runner, before, after = change.runner, change.before, change.after
         took, added, put = ("Would take", "Would add", "Would put") if dry_run else ("Took", "Added", "Put")
-        if not self.changes_anything:
-            yield f"{runner.name} is {'not' if is_undo else 'already'} set up, so its .env stays."
+        if is_undo and not self.changes_anything:
+            yield f"{runner.name} is not set up, so its .env stays."
+        elif not self.changes_anything:
+            renewed = "would be renewed" if dry_run else "were renewed"
+            yield f"{runner.name} is already set up, so its .env stays. refcache's scripts {renewed}."
         if after.env != before.env and is_undo:
             yield f"{took} refcache's lines out of {runner.env_path}."
         elif after.env != before.env:
