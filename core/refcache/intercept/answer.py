@@ -7,7 +7,9 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.parallel import run_both
 from refcache.git.pack_index import PackIndex, with_index
 from refcache.intercept.exchange import Exchange
 from refcache.intercept.history_pack import History
@@ -79,8 +81,13 @@ def build_around(
     scratch, wants = exchange.holdings.scratch, exchange.request.wanted(refs)
     ends = history.pack.among(tags.values())
     followed = [tag for tag, end in tags.items() if end in ends]
-    rest = scratch.pack_answer([*wants, *followed, f"^{history.tip}"], tags, "", offsets=True)
-    if not _deliver(exchange, history.pack.pack, history.tip):
+    # Copying the history and packing the rest take about as long as each other, so they run together.
+    is_delivered, rest = run_both(
+        lambda _: bool(_deliver(exchange, history.pack.pack, history.tip)),
+        lambda _: scratch.pack_answer([*wants, *followed, f"^{history.tip}"], tags, "", offsets=True),
+        Work(),
+    )
+    if not is_delivered:
         return None
     if not rest.count:
         rest = scratch.pack_objects([history.tip])  # an empty pack would stay in a clone for ever

@@ -85,7 +85,8 @@ class _Conversation:
     def _note_answer(self) -> None:
         """Even while `stale-if-error` is off, because an admin may turn it on only during an outage."""
         has_stood_in = self._stand_in and self._stand_in.has_taken_over
-        if self._host and (self._is_loading or self._fetch) and not has_stood_in and _load():
+        is_worth_noting = (self._is_loading or self._fetch) and not (has_stood_in or self._server.is_ssh)
+        if self._host and is_worth_noting and _load("stale"):
             from refcache.intercept.stale import note_answer
 
             succeeded = not self._server.failure
@@ -128,7 +129,7 @@ class _Conversation:
 
     def _get_ready(self, host: HostSide) -> None:
         """Load the rest of refcache while we wait for the server. `stale-if-error` needs it before that."""
-        if not self._server.is_ssh and may_cover_outages(self._cache_dir) and _load():
+        if not self._server.is_ssh and may_cover_outages(self._cache_dir) and _load("stale"):
             from refcache.intercept.stale import find_stand_in
 
             self._is_loading = True
@@ -233,16 +234,15 @@ def _load_meanwhile() -> bool:
     """Start `_load` in a thread, which a later `_load` waits for. `threading` is slow to import."""
     sys.setswitchinterval(0.0002)  # or each chunk that we pass on would wait 5 ms for the other thread
     try:
-        _thread.start_new_thread(_load, ())
+        _thread.start_new_thread(lambda: _load() and _load("stale"), ())
     except RuntimeError:  # the job is at its limit of processes
         return _load()
     return True
 
 
-def _load() -> bool:
+def _load(module: str = "fetch") -> bool:
     try:
-        import refcache.intercept.fetch
-        import refcache.intercept.stale  # noqa: F401
+        __import__(f"refcache.intercept.{module}")
     except Exception:  # half uninstalled, or being upgraded
         return False
     return True

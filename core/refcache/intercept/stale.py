@@ -14,7 +14,6 @@ from refcache.base.lean_typing import TYPE_CHECKING
 from refcache.base.units import parse_time
 from refcache.base.urls import RepoUrl
 from refcache.git.configfile import read_config_text
-from refcache.git.failures import sort_failure
 from refcache.git.http_trace import HttpTrace
 from refcache.git.runner import git_version
 from refcache.intercept.holdings import Holdings
@@ -162,6 +161,8 @@ class StandIn:
             write_down(self._store, self._url, report, holdings)
 
     def _shows_network_fault(self, trace: list[str]) -> bool:
+        from refcache.git.failures import sort_failure  # slow to load, and every fetch loads this module
+
         status = last_status(trace) or 200  # a 200 may be only a proxy's answer to CONNECT
         notes = (line.partition("== Info: ")[2] for line in trace)
         # Curl's note that a certificate is good reads much like its complaint that one is bad.
