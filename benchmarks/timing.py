@@ -65,6 +65,7 @@ def _run(command, watch_memory):
         own = max(own, peak_memory(process.pid))
         largest = max(largest, *map(peak_memory, _family(process.pid)))
         process.stderr.read()
+        time.sleep(0.001)  # or this loop would starve the server, which is a thread of ours
     os.set_blocking(process.stderr.fileno(), True)
     errors = process.communicate()[1]
     if process.returncode:
