@@ -23,7 +23,7 @@ CUT_EVERY_TIME = rf"warning: \S+ can't be reached \(({DROPPED}).*Checking out wi
 # Git doesn't always name the cause. This excuses only a command that ran while the disk was full.
 NO_ROOM = (
     r"(?i)no space left|disk (\S+ )*is full|out of diskspace|(unable to|failed to|couldn't) write"
-    r"|couldn't close 'HEAD.lock'|unable to create directory"
+    r"|couldn't close '\S+\.lock'|unable to create directory"
 )
 # Plain `git status` rewrites the index, and dies if the disk is full just then.
 STATUS = ("--no-optional-locks", "status", "--porcelain")
@@ -44,21 +44,18 @@ class Actor:
             typical[sort] = known * 1.2 if ran.worked_seconds > known else known / 1.2
         return ran
 
+    def announced(self, stage, *args):
+        """A refcache command that tells the shell when it reaches this stage."""
+        told = (self.shell.pipe, self.shell.announcement, self.machine.disk, stage)
+        return [sys.executable, ANNOUNCING, *told, REFCACHE, *args]
+
     def refcache(self, *args, kill=0.0, stage="work"):
         """Returns what it printed, or None if it was killed, cut off or out of room."""
         machine, started = self.machine, time.monotonic()
         sort = " ".join(args[:2]) if args[0] == "job" else args[0]
         sort += " during a removal" if stage == "removal" else ""
-        announcing = [
-            sys.executable,
-            ANNOUNCING,
-            self.shell.pipe,
-            self.shell.announcement,
-            machine.disk,
-            stage,
-        ]
         flags = ["--cache-dir", machine.cache, *([] if args[0] == "job" else ["--json"])]
-        status, out, err, _, was_shot = self.run(sort, [*announcing, REFCACHE, *args, *flags], kill)
+        status, out, err, _, was_shot = self.run(sort, self.announced(stage, *args, *flags), kill)
         failures = re.findall(r'"reason": "failed[^"]*', out)
         full = ", with the disk full" * machine.was_full_since(started)
         told = f"{args}: exit {status}{full}\n{err}{failures or out[:3000]}"

@@ -9,6 +9,7 @@ from tests.soak.files import working_files
 from tests.soak.shell import processes_with
 from tests.support.machine import refcache, wait_for
 
+_AGENTS = ("Runner.Listener", "buildkite-agent start")
 _LEFTOVERS = ("tmp_*", ".tmp-*", "*.lock", "*.keep", "staging/*", "trash/*", "activity/*", "emptied/*")
 
 
@@ -17,9 +18,8 @@ def inspect(machine):
         return refcache(*args, "--cache-dir", machine.cache, "--json").json
 
     def survivors():
-        return [
-            line for line in processes_with(f"HOME={os.environ['HOME']}") if "Runner.Listener" not in line
-        ]
+        running = processes_with(f"HOME={os.environ['HOME']}")
+        return [line for line in running if not any(agent in line for agent in _AGENTS)]
 
     # A mirror may still be filled or packed behind the last jobs.
     with suppress(AssertionError):
@@ -66,6 +66,7 @@ def _what_is_at(path, machine):
         "/.cache/pip": "package caches",
         ".2.99.0": "runner files",
         "/_diag": "runner files",
+        "/buildkite/": "Buildkite's workspaces",
         "/_work/": "runners' workspaces",
         f"{machine.disk}/": "other workspaces",
     }

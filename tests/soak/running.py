@@ -6,7 +6,7 @@ import time
 import traceback
 from contextlib import ExitStack, closing, contextmanager
 
-from tests.soak import docker_jobs, jobs, lfs_jobs, runner_jobs, surroundings
+from tests.soak import buildkite_jobs, docker_jobs, jobs, lfs_jobs, runner_jobs, surroundings
 from tests.soak.actor import Actor
 from tests.soak.inspection import inspect
 from tests.soak.machine import Machine
@@ -26,7 +26,8 @@ def soak(folder, *, seed, kills, job_count, minutes, docker):
         stack.enter_context(closing(machine.server))
         _set_up(machine)
         loops = [surroundings.pushes, surroundings.other_files, surroundings.upkeep, surroundings.prunes]
-        loops += [surroundings.upkeep, surroundings.prunes]
+        loops += [surroundings.upkeep, surroundings.prunes, surroundings.watcher]
+        loops += [buildkite_jobs.prepare(machine, stack)]
         loops += [docker_jobs.prepare(machine, stack)] if docker else []
         loops += lfs_jobs.prepare(machine, stack)
         named = {f"{loop.__name__}-{number}": loop for number, loop in enumerate(loops)}

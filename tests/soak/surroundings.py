@@ -1,9 +1,11 @@
 """Loops of what happens around the jobs: pushes, an admin's commands, and other files that fill the disk."""
 
 import math
+import re
 import time
 
 from tests.soak.machine import REFS
+from tests.soak.shell import KILLED, all_of_them, the_command
 from tests.support.disks import df, fill
 
 FLOOR_MB = 100
@@ -45,6 +47,17 @@ def prunes(actor):
     while actor.machine.going:
         rule, stage = actor.chance.choice(rules), actor.chance.choice(["work", "removal"])
         actor.refcache("prune", *rule, "--yes", kill=1 if stage == "removal" else 0.5, stage=stage)
+
+
+def watcher(actor):
+    """It is killed after a random time, alone or with its rounds, and started again as a service would."""
+    machine, chance = actor.machine, actor.chance
+    while machine.going:
+        command = actor.announced("work", "upkeep", "--watch", "--cache-dir", machine.cache)
+        ran = actor.shell.run(command, chance.uniform(0, 8), chance.choice([the_command, all_of_them]))
+        assert ran.status == KILLED, f"the watcher ended by itself: {ran}"
+        assert not re.search("Traceback|a bug in|A round ended with status 1", ran.err), ran.err
+        machine.kills.add("watcher")
 
 
 def other_files(actor):
