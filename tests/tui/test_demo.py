@@ -33,7 +33,8 @@ def test_the_demo_is_a_full_runner_with_every_kind_that_three_keys_bring_to_80_p
         await admin.press("4")
         await admin.sees("Refused access", "waited 47.1 s", "GitLab", "Jenkins")
         await admin.press("3", "e", *"100d", "enter", "a", "y")
-        await admin.sees("removed")
+        await admin.until(lambda: admin.app.view.disks[0].free_bytes > 35 * 10**9)
+        await admin.finishes()
         await admin.press("U", "a", "y")
         await admin.until(lambda: 0.75 < admin.app.view.disks[0].fullness <= 0.8)
 
