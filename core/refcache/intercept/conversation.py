@@ -242,7 +242,8 @@ def _load_meanwhile() -> bool:
 
 def _load(module: str = "fetch") -> bool:
     try:
-        __import__(f"refcache.intercept.{module}")
+        __import__(name := f"refcache.intercept.{module}")
     except Exception:  # half uninstalled, or being upgraded
         return False
-    return True
+    # If we waited for the other thread's import and that one failed, Python raises nothing here.
+    return name in sys.modules
