@@ -88,7 +88,7 @@ class OwnFiles:
 class JobVolume(NamedTuple):
     """A Docker volume that an agent made for its jobs, and that they can do without."""
 
-    kind: str  # of the item: workspace, job-cache or docker-volume
+    kind: str  # the kind of item that it is listed as: workspace, job-cache or docker-volume
     label: str  # its name for people
     url: str = ""  # of the repository that is checked out in it
 

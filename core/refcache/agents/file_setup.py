@@ -166,7 +166,10 @@ def setup_command(agent: Agent, store: Store, *flags: str) -> str:
 
 
 def state_of(agent: Agent, folder: Path, files: Iterable[Path], store: Store, *, run_git: bool) -> SetupState:
-    """For an agent that is set up if one of `files` names `folder`."""
+    """Check the set-up of an agent that `setup` configures by editing files.
+
+    The agent counts as set up if one of `files` mentions `folder`, which holds our `git`.
+    """
     again = f"Run `{setup_command(agent, store)}`."
     try:
         is_named = any(os.fsencode(folder) in (read_for_editing(file) or b"") for file in files)

@@ -132,7 +132,7 @@ class Jenkins(Agent):
                     yield from self._workspaces_in(folder, {}, depth + 1)
 
     def running_jobs(self) -> Iterator[Job]:
-        """Those that are in a step now."""
+        """The jobs that are running a step now."""
         jobs: dict[Path, Job] = {}
         # A step's process outlives the JVM, so it is known by its variables and not by its parent.
         for process in self.machine.processes.values():

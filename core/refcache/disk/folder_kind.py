@@ -82,7 +82,7 @@ class FolderKind(ItemKind):
         return [path_of(item)]
 
     def staying(self, item: DiskItem) -> list[Path]:
-        """The empty folders that are there after a removal."""
+        """The item's folders that must still exist, empty, after the item has been removed."""
         return []
 
     @contextmanager

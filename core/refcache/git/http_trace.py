@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 
 _LINE = r"(=> Send header|<= Recv header|== Info|=> Send (?:SSL )?data|<= Recv (?:SSL )?data)[:,] ?(.*)"
-# Any other header may be a login, as GitLab's PRIVATE-TOKEN is.
+# The headers that never carry a login. Any other may carry one, as GitLab's PRIVATE-TOKEN does.
 _PLAIN_HEADER = (
     r"(?i)host|user-agent|accept(-\w+)?|content-\w+|transfer-encoding|git-protocol|pragma|cache-control"
     r"|expect|connection|upgrade|http2-settings|proxy-\w+"

@@ -18,9 +18,12 @@ from refcache.store.layout import repository_key
 from refcache.store.room import has_room_to_keep
 
 STALE = "stale"  # the outcome in the history
-_SHORTEST_LIFETIME = 7 * DAY  # of a record. The setting may yet be turned on, with a long age.
-_SMALL_LISTING = 100_000  # bytes, which are written even below the floor
-_MOST_LISTINGS = 8  # for each repository. Each pull request's job asks for another.
+# Records are kept at least this long, because an admin may later turn `stale-if-error` on, or raise it.
+_SHORTEST_LIFETIME = 7 * DAY
+# A listing of refs with fewer bytes than this is saved even when the disk has less free than `min-free`.
+_SMALL_LISTING = 100_000
+# How many listings a repository keeps. It needs a limit, since each pull request asks for different refs.
+_MOST_LISTINGS = 8
 
 
 def note_answer(store: Store, url: RepoUrl, trace: HttpTrace, *, succeeded: bool) -> None:

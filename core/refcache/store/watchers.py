@@ -23,7 +23,7 @@ _REQUEST_SECONDS = 10  # how long a new watcher's request to take over stays val
 class WatcherRecord(NamedTuple):
     pid: int
     version: str
-    for_a_job: bool  # it ends with a job's worker
+    for_a_job: bool  # whether the watcher was started for one job, and ends after that job does
 
     @classmethod
     def ours(cls, *, for_a_job: bool) -> WatcherRecord:

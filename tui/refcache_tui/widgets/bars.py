@@ -59,7 +59,11 @@ _ALWAYS_SHOWN = 2  # help and quit, which come last
 
 
 class KeyBar(Widget):
-    """Textual's Footer mounts a widget for each key on every change of focus, and cuts off the last ones."""
+    """The line that lists the screen's keys.
+
+    We don't use Textual's Footer. It mounts a widget for each key on every change of focus, and cuts off the
+    last keys when they don't fit.
+    """
 
     def on_mount(self) -> None:
         self.screen.bindings_updated_signal.subscribe(self, lambda _: self.refresh())

@@ -49,7 +49,10 @@ def hook_script(
 
 
 def remembered_hook(runner: Runner, stage: str) -> str:
-    """The hook that the runner's own environment named, when an earlier `setup` could see that."""
+    """The admin's hook that an earlier `setup` found in the runner's environment, or "" if it found none.
+
+    That `setup` recorded it in our hook script, which is where this reads it.
+    """
     if (hook := value_in(hook_path(runner, stage), "inherited_hook")) is not None:
         return hook
     script = os.fsdecode(read_small(hook_path(runner, stage)))

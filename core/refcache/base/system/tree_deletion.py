@@ -77,7 +77,8 @@ def _remove_or_open(folder: int, name: str) -> int | None:
         os.rmdir(name, dir_fd=folder)
         return None
     except OSError as error:
-        # A mount point answers EBUSY, even that of a bind mount from the same device.
+        # Go on only if the folder isn't empty. This keeps us out of mounts: rmdir fails on a mount point with
+        # EBUSY, even for a bind mount from the same device, which the check of st_dev below would miss.
         if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
             raise
     is_closed = status.st_mode & stat.S_IRWXU != stat.S_IRWXU

@@ -98,7 +98,10 @@ def run(args: Namespace) -> int:
 
 
 def _return_to_the_job() -> None:
-    """Undo what action/run.cjs did to keep the job's Python settings from our start-up."""
+    """Restore the job's variables and working directory.
+
+    action/run.cjs starts us without them, so that the job's Python settings can't affect our start-up.
+    """
     if carried := os.environ.pop("INPUT_REFCACHE_JOB", None):
         job = json.loads(carried)
         os.environ.update(job["variables"])

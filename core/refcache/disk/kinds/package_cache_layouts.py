@@ -234,7 +234,11 @@ def _folders(parent: Path, pattern: str) -> list[Path]:
 
 
 def _holding(parent: Path, pattern: str, content: str, *, files: bool = False) -> list[Path]:
-    """The folders named `pattern` that hold things named `content`, which are folders unless `files`."""
+    """The removable parts of each folder in `parent` whose name matches `pattern`.
+
+    If every name in a folder matches `content`, the part is the whole folder. Otherwise the parts are its
+    matching subfolders, or with `files` its matching files.
+    """
     return [
         part
         for folder in _folders(parent, pattern)

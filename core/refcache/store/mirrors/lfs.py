@@ -102,7 +102,10 @@ def copy_if_intact(source: Path, target: Path) -> bool:
 
 
 def is_intact(path: str | Path) -> bool:
-    """git-lfs checks only the size, and a job can write through a hard link."""
+    """Whether an LFS object's content still has the hash that it is named after.
+
+    A job can change the object through a hard link, and git-lfs itself checks only the size.
+    """
     return sha256_of(path) == os.path.basename(path)
 
 
