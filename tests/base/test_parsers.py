@@ -116,6 +116,11 @@ def test_relative_urls(parent, relative, expected):
     assert parse_url(parent).join(relative).text == expected
 
 
+def test_an_age_near_a_month_is_given_in_days():
+    ages = [formatting.format_ago(0, days * DAY) for days in (20, 45, 92)]
+    assert ages == ["20 days ago", "45 days ago", "3 months ago"]
+
+
 def test_sizes_and_ages_as_people_type_them():
     assert [parse_size(text) for text in ("50GB", "1.5 GiB", "500m", " 50 gb ", "1.1kB")] == [
         50 * 10**9,

@@ -9,7 +9,6 @@ import os
 import re
 from collections.abc import Sequence
 
-import humanize
 from rich.cells import cell_len, set_cell_size
 from textual.content import Content
 from textual.theme import Theme
@@ -304,11 +303,6 @@ def took(seconds: float) -> str:
     if seconds < 9.95:
         return f"{seconds:.1f}s"
     return f"{seconds:.0f}s" if seconds < 59.5 else duration(seconds + 0.5)
-
-
-def time_span(seconds: float) -> str:
-    """Such as `4 days`."""
-    return humanize.naturaldelta(seconds).partition(",")[0]
 
 
 def since(moment: float, now: float) -> str:

@@ -91,15 +91,21 @@ def format_exact_size(size: int) -> str:
     return f"{size} B"
 
 
-def format_ago(moment: float | None, now: float) -> str:
-    """Such as `3 days ago`, by humanize. Not for a job's path."""
+def format_span(seconds: float) -> str:
+    """Such as `4 days`, by humanize. Not for a job's path."""
     import humanize
 
+    # humanize would call 20 days a month, which misleads beside a limit of 30 days.
+    return humanize.naturaldelta(seconds, months=seconds >= 60 * DAY).partition(",")[0]
+
+
+def format_ago(moment: float | None, now: float) -> str:
+    """Such as `3 days ago`. Not for a job's path."""
     if moment is None:
         return "never"
     if now - moment < MINUTE:
         return "just now"
-    return humanize.naturaldelta(now - moment).split(",")[0] + " ago"
+    return f"{format_span(now - moment)} ago"
 
 
 def format_time(moment: float) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from textual.content import Content
 
 from refcache import AgentStatus
-from refcache.formatting import format_ago
+from refcache.formatting import format_ago, format_span
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 
@@ -33,7 +33,7 @@ class AgentTable(Table[AgentStatus]):
                 "idle" if row.running else "stopped", look.MUTED if row.running else look.CAUTION
             )
         job = row.jobs[0]
-        after = f" for {look.time_span(self._clock() - job.started)}" if job.started else ""
+        after = f" for {format_span(self._clock() - job.started)}" if job.started else ""
         if len(row.jobs) > 1:
             after += f", and {len(row.jobs) - 1} more"
         name = look.shorten(job.name, max(room - len(after) - 6, 8))

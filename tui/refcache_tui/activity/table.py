@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from textual.content import Content
 
 from refcache import LogRecord
-from refcache.formatting import format_size
+from refcache.formatting import format_size, format_span
 from refcache_tui import look
 from refcache_tui.widgets import progress
 from refcache_tui.widgets.table import Column, Table
@@ -151,7 +151,7 @@ def _draw_result(row: Happening, room: int) -> Content:
             return look.text(reason_first(row.error, row.url), look.BAD)
         result = (row.result, look.OUTCOMES.get(row.result, ""))
         if row.action == "job":
-            return look.line("ended", (f" after {look.time_span(row.seconds)}", look.MUTED))
+            return look.line("ended", (f" after {format_span(row.seconds)}", look.MUTED))
         slow = f" in {look.took(row.seconds)}" if row.seconds >= _SLOW_SECONDS else ""
         return look.line(result, (slow, look.CAUTION), (f", {row.cause}" if row.cause else "", look.MUTED))
     if row.status is not Status.RUNNING:
@@ -183,7 +183,7 @@ def _about_a_removal(record: LogRecord) -> list[tuple[str, str]]:
     freed = format_size(record.freed_bytes)
     if record.free_bytes or record.kind:
         freed += f", when the disk had {format_size(record.free_bytes)} free"
-    used = f"{look.time_span(record.time - record.last_used)} before it went" if record.last_used else ""
+    used = f"{format_span(record.time - record.last_used)} before it went" if record.last_used else ""
     return [("Why", record.note), ("Rule", record.rule), ("Freed", freed), ("Last used", used)]
 
 
@@ -199,7 +199,7 @@ def _about_a_request(record: LogRecord, earlier_removals: Sequence[LogRecord]) -
     if record.remote_seconds:
         times.append(f"the remote took {record.remote_seconds:.1f} s")
     if record.action == "job":
-        times = [look.time_span(record.seconds)]
+        times = [format_span(record.seconds)]
     elif record.outcome != "bypassed":
         times.append(f"downloaded {format_size(record.fetched_bytes) if record.fetched_bytes else 'nothing'}")
     job = ", ".join(filter(None, (record.job, record.agent and f"on {record.agent}", record.ref)))
@@ -212,6 +212,6 @@ def _why_missed(miss: LogRecord, removals: Sequence[LogRecord]) -> str:
     for removal in removals:
         if removal.time < miss.time and removal.removed_the_repository:
             who = "The policy" if removal.by_policy else "Someone"
-            before = look.time_span(miss.time - removal.time)
+            before = format_span(miss.time - removal.time)
             return f"{who} had removed it from the cache {before} earlier ({removal.note})."
     return "The cache had no copy of this repository yet. Warming it (2, then w) avoids such a miss."

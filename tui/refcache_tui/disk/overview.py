@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 
 from refcache import Disk, DiskItem, Growth, what_holds
-from refcache.formatting import DAY, count, format_ago, format_size
+from refcache.formatting import DAY, count, format_ago, format_size, format_span
 from refcache_tui import look
 from refcache_tui.frame.header import filling_of, time_left
 from refcache_tui.widgets.disk_bar import disk_bar, legend
@@ -66,9 +66,7 @@ def _trend_line(view: View, disk: Disk, now: float) -> Content:
         outlook = look.text("Not clearly filling up.", look.MUTED)
     else:
         outlook = time_left(seconds_left, "Full in about {} at this rate.")
-    return look.line(
-        (spark, look.ACCENT), f" {look.signed_size(change)} in {look.time_span(span)}.  ", outlook
-    )
+    return look.line((spark, look.ACCENT), f" {look.signed_size(change)} in {format_span(span)}.  ", outlook)
 
 
 def growth_line(rows: Sequence[DiskItem], growth: Growth, now: float, width: int) -> list[Content]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 
 from refcache import Disk
-from refcache.formatting import DAY, count, format_size, percent_full
+from refcache.formatting import DAY, count, format_size, format_span, percent_full
 from refcache_tui import look
 from refcache_tui.widgets.disk_bar import Filling
 from refcache_tui.work.view import View
@@ -77,4 +77,4 @@ def section_labels(sections: Sequence[str], chosen: int, tasks: int, room: int) 
 def time_left(seconds: float, words: str) -> Content:
     """`words` has `{}` where the time until a disk is full goes."""
     style = look.BAD if seconds < 2 * DAY else look.CAUTION if seconds < 14 * DAY else ""
-    return look.text(words.format(look.time_span(seconds)), style)
+    return look.text(words.format(format_span(seconds)), style)

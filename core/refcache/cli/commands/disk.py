@@ -6,8 +6,6 @@ import shlex
 from argparse import Namespace
 from collections.abc import Sequence
 
-import humanize
-
 from refcache.base.text import count
 from refcache.base.units import format_ago, parse_age, percent_full
 from refcache.cli import flags
@@ -22,7 +20,7 @@ from refcache.disk.planner import plan_by_rule
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import ALL, Rule
 from refcache.disk.trend import Growth, Trend
-from refcache.formatting import format_size
+from refcache.formatting import format_size, format_span
 
 _MOST_ROWS = 50
 
@@ -89,7 +87,7 @@ def _headline(disk: Disk, full_in: float | None, growth: Growth | None) -> str:
     if growth and disk.path in growth.disks:
         parts.append(f"grew {_signed(growth.disks[disk.path])}")
     if full_in is not None:
-        parts.append(f"full in about {humanize.naturaldelta(full_in)}")
+        parts.append(f"full in about {format_span(full_in)}")
     return ", ".join(parts)
 
 

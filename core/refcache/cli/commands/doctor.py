@@ -10,6 +10,9 @@ from refcache.cli.opening import open_cache
 from refcache.cli.output import print_json, print_table
 from refcache.cli.progress import Reporter
 
+# Checks whose problems `--repair` can't mend. Each of their messages says what to do.
+_NEEDS_THE_ADMIN = {"disks", "git", "policy", "runners", "settings"}
+
 
 def add_arguments(add: Add) -> None:
     add("--repair", action="store_true", help="repair what can be repaired safely")
@@ -29,6 +32,7 @@ def run(args: Namespace) -> int:
         print_json({"healthy": healthy, "findings": [vars(finding) for finding in findings]})
     else:
         print_table([(finding.verdict, finding.check, finding.message) for finding in findings])
-        if not healthy and not args.repair:
+        problems = {finding.check for finding in findings if finding.verdict == "problem"}
+        if problems - _NEEDS_THE_ADMIN and not args.repair:
             print("\n`refcache doctor --repair` mends damaged entries, leftovers and group permissions.")
     return 0 if healthy else 1

@@ -6,15 +6,13 @@ import sys
 import time
 from argparse import Namespace
 
-import humanize
-
 from refcache.base.errors import InputError
 from refcache.base.units import parse_age
 from refcache.cli import flags
 from refcache.cli.flags import Add
 from refcache.cli.opening import open_cache
 from refcache.cli.output import json_time, note, note_if_absent, print_json, print_line
-from refcache.formatting import format_size
+from refcache.formatting import format_size, format_span
 from refcache.store.history import LogRecord
 
 _SCREENFUL = 50
@@ -71,7 +69,7 @@ def _print_record(record: LogRecord) -> None:
     if record.rule:
         facts = [record.rule, f"{format_size(record.free_bytes)} was free"]
         if record.last_used:
-            facts.append(f"last used {humanize.naturaldelta(record.time - record.last_used)} before")
+            facts.append(f"last used {format_span(record.time - record.last_used)} before")
         print_line(f"{'':17}{'; '.join(facts)}")
 
 
