@@ -21,7 +21,7 @@ class AgentTable(Table[AgentStatus]):
             Column("Agent", 14, lambda row, room: look.text(look.shorten(row.name, room), "bold"), 1, 20),
             Column("", 9, lambda row, _: look.text(_title(row), look.MUTED), needs=72),
             Column("Now", 20, self._draw_work, 4, 46),
-            Column("Its git", 10, _draw_caching),
+            Column("Git", 10, _draw_caching),
         ]
         super().__init__(columns, lambda row: (row.kind, row.path, row.name), mark=_draw_mark, id="agents")
 
@@ -54,7 +54,7 @@ def _draw_caching(agent: AgentStatus, room: int) -> Content:
 
 def agent_details(agent: AgentStatus, now: float, width: int) -> list[Content]:
     rows = look.fact(
-        "Its git", look.text(look.from_home(agent.summary), "" if agent.cached else look.CAUTION), width
+        "Git", look.text(look.from_home(agent.summary), "" if agent.cached else look.CAUTION), width
     )
     for job in agent.jobs or ():
         started = f", started {format_ago(job.started, now)}" if job.started else ""

@@ -64,6 +64,8 @@ def _trend_line(view: View, disk: Disk, now: float) -> Content:
     seconds_left = view.trend.full_in(disk, now)
     if seconds_left is None:
         outlook = look.text("Not clearly filling up.", look.MUTED)
+    elif change < 0:  # a removal has undone the rise that the forecast goes by
+        outlook = time_left(seconds_left, "Full in about {} if it grows as before.")
     else:
         outlook = time_left(seconds_left, "Full in about {} at this rate.")
     return look.line((spark, look.ACCENT), f" {look.signed_size(change)} in {format_span(span)}.  ", outlook)

@@ -115,7 +115,10 @@ def _print_items(
             with_growth((format_size(item.size_bytes), item.kind, item.name, "", item.cost), item.key)
         )
     left = format_size(max(report.other_bytes(disk) - sum(item.size_bytes for item in others), 0))
-    hint = "" if others or args.other else "--other lists the largest"
+    if others:
+        hint = ""
+    else:
+        hint = "no large folder was found among them" if args.other else "--other lists the largest"
     rows.append(with_growth((left, "", "other files", "", hint), disk.key_of_the_rest))
     print_table(rows, right=[0, 1] if growth else [0], indent="  ")
     plan = plan_by_rule(report, Rule(free_up=disk.total_bytes, include=(ALL,), disk=disk.path))
