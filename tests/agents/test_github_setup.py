@@ -232,12 +232,12 @@ def test_the_admins_own_hooks_still_run_and_decide(runner, cache, tmp_path):
     assert (tmp_path / "ran").read_text().split() == [STARTED, COMPLETED]
 
 
-@pytest.mark.parametrize("first", ["this", "released"])
+@pytest.mark.parametrize("first", ["this", "0.2", "0.3"])
 @pytest.mark.slow
-def test_a_hook_in_the_runners_environment_is_kept_while_it_is_stopped(runner, tmp_path, first, request):
+def test_a_hook_in_the_runners_environment_is_kept_while_it_is_stopped(runner, tmp_path, first):
     hook = script(tmp_path / "it's.sh", "exit 3")
     with runner.listening(**{STARTED: str(hook)}):
-        (refcache if first == "this" else request.getfixturevalue("released"))("setup", runner)
+        (refcache if first == "this" else unpack_released(tmp_path, first))("setup", runner)
     for _ in range(2):
         assert "still runs" in refcache("setup", runner).stdout
     assert runner.job("true") == [3, 0, 0]

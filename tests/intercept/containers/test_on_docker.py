@@ -49,6 +49,9 @@ def runner(tmp_path):
 
 @pytest.mark.parametrize("user", ["0", str(USER)])
 def test_a_second_job_downloads_only_the_new_commit(make_repo, server, engine, runner, cache, tmp_path, user):
+    def fetches():
+        return [record for record in cache.log() if record.action == "fetch"]
+
     repo = make_repo("acme/big", bulk=500_000)
     clone = f"rm -rf r; git clone -q --depth 1 {repo.url} r"
     for count in (1, 2):
@@ -57,9 +60,9 @@ def test_a_second_job_downloads_only_the_new_commit(make_repo, server, engine, r
         with container_job(runner, engine, "git", f"--user={user}") as job:
             job.step(clone)
             assert job.step("ps -o comm").split() == ["COMMAND", "tail", "ps"]
-        wait_for(lambda count=count: len(cache.log()) == count)
+        wait_for(lambda count=count: len(fetches()) == count)
     assert server.bytes_sent < 5000
-    assert [(record.outcome, record.job) for record in cache.log()] == [
+    assert [(record.outcome, record.job) for record in fetches()] == [
         ("updated", "run #7"),
         ("miss", "run #7"),
     ]
