@@ -8,7 +8,7 @@ demo: .venv-demo/.ready
 	.venv-demo/bin/refcache demo
 
 test: $(VENV)/.ready
-	$(BIN)/pytest -n 4 -m "not slow"
+	$(BIN)/pytest -n 4 -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.ready
 	$(BIN)/pytest -n 4 -m slow $(ARGS)
