@@ -16,6 +16,8 @@ from tests.tui.still_fleet import still_board
 def save(app, stage, file):
     # Without the web fonts, so that a picture loads nothing from elsewhere.
     picture = re.sub(r"(?s)@font-face \{.*?\}", "", app.export_screenshot())
+    # Some viewers drop the spaces that begin a piece of text, unless they are told to keep them.
+    picture = picture.replace("<svg ", '<svg xml:space="preserve" ', 1)
     # The same length, so that nothing shifts.
     file.write_text(picture.replace(stage.root.name[-8:], "x" * 8))
 
