@@ -57,7 +57,11 @@ def tags_to_follow(
 def build_answer(
     exchange: Exchange, refs: dict[str, str], tags: dict[str, str], cuts: Iterable[str]
 ) -> Answer:
-    """`refs` has the refs that git wants by name. `cuts` are the shallow commits, and may include others."""
+    """Pack the objects that the job wants.
+
+    `refs` resolves the refs that git wants by name. `cuts` lists the shallow commits, and may include commits
+    that are not in the answer.
+    """
     scratch, request, listing = exchange.holdings.scratch, exchange.request, exchange.listing
     cuts = list(dict.fromkeys(cuts))
     scratch.cut_history_at(cuts)

@@ -36,7 +36,7 @@ def _words_in(path: str) -> list[str]:
 
 
 def git_dir_of_caller() -> str:
-    """Empty if it is unknown."""
+    """The git directory of the git process that started us, or an empty string if it is unknown."""
     try:
         process = os.getppid()
         for _ in range(_MOST_ANCESTORS):
@@ -94,7 +94,10 @@ def _clone_target(arguments: list[str]) -> str:
 
 
 def _is_whole_option(word: str) -> bool:
-    """Whether the next argument is sure not to be its value. Git accepts the start of an option's name."""
+    """Whether this option certainly takes no value from the next argument.
+
+    Git accepts abbreviated option names, so a prefix of an option that matters to us doesn't count.
+    """
     if not word.startswith("--"):
         return word[:2] in _CLONE_OPTIONS_WITH_VALUE or set(word[1:]) <= set("qvnls46")
     significant = (*_CLONE_OPTIONS_WITH_VALUE, "--bare", "--mirror", "--no-bare", "--no-mirror")
@@ -102,7 +105,7 @@ def _is_whole_option(word: str) -> bool:
 
 
 def _git_dir_in(folder: str) -> str:
-    """`folder` is the top of a work tree, or a bare repository."""
+    """Find the git directory of `folder`, which is the top of a work tree or a bare repository."""
     git_dir = f"{folder}/.git"
     if os.path.isfile(git_dir):  # a submodule's or a linked work tree's, which names the real one
         with open(git_dir, "rb") as file:

@@ -19,7 +19,7 @@ class Claims(NamedTuple):
 
 
 def add_claims(exchange: Exchange) -> Claims | None:
-    """None if the cache has nothing that helps this request."""
+    """Build the request with our lines added. Returns None if nothing in the cache helps this request."""
     request, listing, holdings = exchange.request, exchange.listing, exchange.holdings
     wants = request.wanted_in(listing)
     commits = listing.peel(wants)
@@ -37,7 +37,7 @@ def add_claims(exchange: Exchange) -> Claims | None:
     )
     has_all = all(want in held for want in wants)
     if not has_all and request.filter not in ("", "blob:none"):
-        return None  # we couldn't tell what the filter left out from what we lack
+        return None  # We couldn't tell objects that the filter left out from objects that the cache lacks.
     if request.fills_in and not (has_all and all(held[want].type in ("blob", "tree") for want in wants)):
         return None
     if trees and all(tree in held for tree in trees):
@@ -73,9 +73,10 @@ def add_claims(exchange: Exchange) -> Claims | None:
 
 
 def _would_deepen_wrongly(exchange: Exchange, wants: list[str]) -> bool:
-    """JGit leaves out a wanted commit behind a shallow one of ours, unless their dates are in order.
+    """Whether the server is JGit, and our `shallow` lines could make it leave out a wanted commit.
 
-    So we claim only our files, and it sends the commits again. They are small.
+    JGit omits a wanted commit behind one of our shallow commits, unless their dates are in order. In that
+    case we claim only our trees, and it sends the commits again. They are small.
     """
     may_deepen = (exchange.request.depth or 0) > 1 and bool(exchange.holdings.contents.shallow)
     return may_deepen and len(wants) > 1 and b"agent=JGit" in exchange.server.capabilities

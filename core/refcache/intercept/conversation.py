@@ -83,7 +83,10 @@ class _Conversation:
             self._note_answer()
 
     def _note_answer(self) -> None:
-        """Even while `stale-if-error` is off, because an admin may turn it on only during an outage."""
+        """Record whether the server answered without a login, for `stale-if-error`.
+
+        This runs even while that setting is off, because an admin may turn it on only during an outage.
+        """
         has_stood_in = self._stand_in and self._stand_in.has_taken_over
         is_worth_noting = (self._is_loading or self._fetch) and not (has_stood_in or self._server.is_ssh)
         if self._host and is_worth_noting and _load("stale"):
@@ -225,7 +228,10 @@ def may_cover_outages(cache_dir: str) -> bool:
 
 
 def _may_gain(request: bytes) -> bool:
-    """A repository that has commits downloads little anyway, unless it fetches with `--unshallow`."""
+    """Whether the request is a fetch that the cache could speed up.
+
+    A repository that already has commits downloads little, unless it fetches with `--unshallow`.
+    """
     is_fetch = request[4:].startswith(b"command=fetch")
     return is_fetch and (b"have " not in request or b"deepen 2147483647" in request)
 

@@ -69,13 +69,17 @@ def install(variables: Mapping[str, str]) -> None:
     add_lfs(folder, shell, cache_dir)
     import shutil  # here, since it is slow to load and the job hooks load this module
 
-    if shutil.which("git-lfs"):  # or jobs would take it for installed
+    # Without this check, our script would make jobs think that git-lfs is installed.
+    if shutil.which("git-lfs"):
         _add_programs(folder, ["git-lfs"], f"{_LFS_FOLDER}/git-lfs")
     switch_on(folder, cache_dir)
 
 
 def follow_git(folder: Path) -> None:
-    """Add the programs that an upgrade of git has brought. Our `git` needs none: it puts them on PATH."""
+    """Add the programs that a git upgrade has brought.
+
+    The folder of our `git` shim doesn't need them, because the shim puts git's own programs on PATH.
+    """
     real = Path(os.environ["GIT_EXEC_PATH"])  # as the script has set it for us
     if folder.parent.name != SHIM_FOLDER and set(os.listdir(real)) - set(os.listdir(folder)):
         _add_names_of(real, folder)

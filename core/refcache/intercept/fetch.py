@@ -48,7 +48,7 @@ class Fetch:
         self._keep: Callable[[], None] | None = None
 
     def serve(self, message: bytes, listings: Sequence[tuple[bytes, bytes]], listing_seconds: float) -> None:
-        """Afterwards, the caller passes on to git anything more that the helper sends."""
+        """Handle one fetch request. The caller then passes on to git anything more that the helper sends."""
         try:
             self._serve(message, listings, listing_seconds)
         except HungUpError:
@@ -58,7 +58,7 @@ class Fetch:
             self._note_whether_git_left()
 
     def _note_whether_git_left(self) -> None:
-        """Cancelling a job kills git and its helper together, and we may notice the helper first."""
+        """Record whether git has gone. Cancelling a job kills git and its helper, in either order."""
         if not self._report.has_succeeded:
             self._report.git_has_left = self._git.stops_listening(_LEAVING_SECONDS)
 

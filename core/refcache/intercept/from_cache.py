@@ -25,7 +25,8 @@ from refcache.intercept.response import Response
 _PACK_HEADER = 12
 # After this many bytes of a pack that we can't use, a new connection is cheaper than reading the rest.
 _WORTH_HANGING_UP = 200_000
-# HTTP statuses that our added lines may have caused. The job's own request would have got any other too.
+# HTTP statuses that our added lines may have caused. With any other status, the job's own request would have
+# failed in the same way.
 _ABOUT_THE_REQUEST = (200, 400, 411, 413, 414, 415, 422, 500)
 
 
@@ -39,7 +40,11 @@ class FromCache:
         self._to_keep: Answer | None = None
 
     def serve(self) -> bool:
-        """Returns False or raises if the caller must send the job's own request. The helper is then ready."""
+        """Try to answer the fetch from the cache.
+
+        If this returns False or raises, the caller must send the job's own request. The helper is ready for
+        it.
+        """
         exchange, holdings = self._exchange, self._holdings
         holdings.choose_place_for_answers(is_cut=self._request.cuts_history)
         response = None
@@ -86,7 +91,10 @@ class FromCache:
         return self._server.start_again()
 
     def _would_refuse_the_job_too(self, response: Response, enlarged: FetchRequest) -> bool:
-        """A server ignores an unknown `have` or `shallow`. So only a `want` of ours can be the cause."""
+        """Whether the server would also refuse the job's own request.
+
+        A server ignores an unknown `have` or `shallow`, so only a `want` that we added could be at fault.
+        """
         return bool(response.refusal) and set(enlarged.values("want")) <= set(self._request.values("want"))
 
     def _discard(self, response: Response) -> bool:

@@ -30,7 +30,10 @@ _UNPACK_LIMIT = 100  # git unpacks a pack of fewer objects, and so makes no inde
 def pass_on(
     message: bytes, git: Peer, server: Server, report: Report, exchange: Exchange | None
 ) -> Callable[[], None] | None:
-    """Returns a function that keeps the pack. Call it when the conversation is over."""
+    """Pass the server's response on to git, and save its pack if that is worth keeping.
+
+    Returns a function that stores the pack in the cache, or None. Call it when the conversation is over.
+    """
     id_length = 64 if b"object-format=sha256" in message else 40
     response = Response(server.helper, id_length, is_banded=b"sideband-all" in message, echo_to=git)
     if not response.read_sections():

@@ -55,7 +55,8 @@ def keep_history(exchange: Exchange, history: History) -> None:
     folder, earlier = exchange.holdings.scratch.folder / _KIND, _kept(exchange)
     folder.mkdir()
     for file in with_index(history.pack.pack):
-        file.chmod(file.stat().st_mode | 0o200)  # Linux lets only those who may write a file link to it
+        # Linux allows a hard link only to a file that the user may write.
+        file.chmod(file.stat().st_mode | 0o200)
         file.rename(folder / file.name)
     (folder / _CHECKSUM).write_bytes(_checksum(folder / history.pack.pack.name))
     path = spares.spare_path(exchange.store, exchange.holdings.mirror.key, _KIND, history.tip)

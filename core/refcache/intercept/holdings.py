@@ -75,7 +75,10 @@ class Holdings:
         return not (is_full and self.job)
 
     def choose_place_for_answers(self, *, is_cut: bool) -> None:
-        """An answer is written where the job's download would be, so that it needs no room of its own."""
+        """Choose the folder for the answer's pack.
+
+        If possible, it goes where the job's download would have gone, so that it needs no extra space.
+        """
         size = self.likely_answer_bytes(is_cut=is_cut)
         if self.job:
             folder, make_dir = self._stack.enter_context(self.job.temporary_folder()), _make_dir
@@ -98,7 +101,7 @@ class Holdings:
         return self.generation is not None
 
     def open(self, *, with_copy: bool) -> bool:
-        """Says whether the cache has anything of this repository."""
+        """Make the cached objects readable by `scratch`. Returns whether the repository has any."""
         if self.mirror.path.exists() and not self.has_damaged_mirror:
             try:
                 self._stack.enter_context(locks.using(self._store, self.mirror.key, Work()))
@@ -126,12 +129,18 @@ class Holdings:
         self.contents, self.generation = Contents(), None
 
     def be_the_one_to_keep(self, *, is_shallow: bool) -> None:
-        """Of the jobs that miss at the same time, one is enough. Raises BusyError for the others."""
+        """Take a lock, so that only one of the jobs that miss together stores its download.
+
+        The other jobs get BusyError.
+        """
         lock = locks.lock_path(self._store, self.mirror.key, "shallow" if is_shallow else "full")
         self._stack.enter_context(locks.hold(self._store, lock, Work(), timeout=0))
 
     def likely_answer_bytes(self, *, is_cut: bool) -> int:
-        """An estimate, which is zero if nothing is cached, and far too high for a few commits of a mirror."""
+        """Estimate the answer's size in bytes.
+
+        The estimate is zero if nothing is cached, and far too high for a few commits from a mirror.
+        """
         in_copy = self.copy.size_of(self.copy.contents().packs) if is_cut else 0
         return in_copy or sum(self.mirror.pack_sizes().values())
 
@@ -141,7 +150,7 @@ class Holdings:
             return
         copy_is_damaged = bool(self.uses_copy and copy_damage(self.copy.path, quick=False))
         if self.uses_copy:
-            self.copy.discard()  # which costs no more than one job's download
+            self.copy.discard()  # Replacing the copy costs only one job's download.
         if isinstance(error, GitError) and self.uses_mirror and not copy_is_damaged:
             with suppress(OSError):
                 if damage := self._mirror_damage(error):
@@ -149,7 +158,10 @@ class Holdings:
                         record["damage"] = damage
 
     def _mirror_damage(self, error: GitError) -> str:
-        """Git's evidence, if a check confirms it. The server may be at fault, and a rebuild is costly."""
+        """Git's report of damage to the mirror if a check confirms it, or else an empty string.
+
+        We check because the server may be at fault, and a rebuild is costly.
+        """
         git = self.mirror.git
         try:
             git.run("rev-list", "--objects", "--all", "--quiet")  # reads every commit and tree

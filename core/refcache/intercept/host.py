@@ -103,7 +103,7 @@ class HostSide:
         return os.waitstatus_to_exitcode(self._status)
 
     def has_empty_repository(self) -> bool:
-        """Only a hint. It costs no process."""
+        """Guess, without starting a process, whether the job's repository is empty."""
         try:
             return bool(self.git_dir) and not os.listdir(f"{self.git_dir}/objects/pack")
         except OSError:

@@ -52,7 +52,7 @@ class JobRepository:
 
     @contextmanager
     def temporary_folder(self) -> Iterator[Path]:
-        # Under this name, `git gc` takes what a killed job has left.
+        # With this prefix, `git gc` removes the folder if a killed job leaves it behind.
         (folder := self.objects / f"tmp_objdir-refcache-{unique_name()}").mkdir()
         try:
             yield folder
@@ -92,7 +92,10 @@ class JobRepository:
         return _copy(file, target, sync=True)
 
     def wait_for_git(self, git: Peer, pack_bytes: int) -> None:
-        """Git closes our pipe once it has read a pack. A daemon that it started may keep that open."""
+        """Wait until git has read the pack, which it shows by closing our pipe.
+
+        The wait has a time limit, because a daemon that git started may keep the pipe open.
+        """
         git.stops_listening(_INDEXING_SECONDS + pack_bytes / _INDEXING_RATE)
 
     def borrow_index(self, pack: Path, git: Peer) -> bool:
@@ -108,7 +111,7 @@ class JobRepository:
 
 
 def _copy(source: Path, target: Path, *, sync: bool) -> None:
-    # Under this name, `git gc` takes what a killed job has left.
+    # With this prefix, `git gc` removes the file if a killed job leaves it behind.
     temporary = target.with_name(f"tmp_pack_{unique_name()}")
     try:
         with (

@@ -24,7 +24,10 @@ _PLAIN_NAME = re.compile(r"refs(?:/[\w-]+(?:\.(?!lock)[\w-]+)*)+", re.ASCII)
 
 
 def is_worth_keeping(request: FetchRequest) -> bool:
-    """A filtered pack lacks files, and too few jobs use `--shallow-since` or `--shallow-exclude`."""
+    """Whether to store this request's pack in the cache.
+
+    A filtered pack lacks files, and too few jobs use `--shallow-since` or `--shallow-exclude`.
+    """
     return not request.filter and bool(request.depth or not request.cuts_history)
 
 
@@ -91,7 +94,11 @@ def _fetched(exchange: Exchange, answer: Answer) -> Fetched:
 
 
 def _download(exchange: Exchange, answer: Answer, packs: list[Path]) -> job_packs.Download:
-    """Objects are checked by their hashes. A container's refs can't be, so they get names of their own."""
+    """Describe the packs and refs to add to the mirror.
+
+    Objects are verified by their hashes. Refs from a container can't be verified, so they are stored under
+    separate names.
+    """
     listing, is_trusted = exchange.listing, bool(exchange.host)
     wants, refs = set(answer.wants), Refs({}, {})
     held = answer.among(set(listing.refs.targets.values()))

@@ -91,7 +91,7 @@ class Listing:
 
 
 def _as_lines(response: bytes) -> bytes:
-    """A server should end each packet with a newline, but doesn't have to."""
+    """The response with one packet on each line. A server may omit the newline at a packet's end."""
     packets = response.removesuffix(RESPONSE_END).removesuffix(FLUSH)
     if packets.endswith(b"\n"):
         return packets

@@ -14,7 +14,10 @@ _SHIM_FOLDER = "/refcache-bin/"
 
 
 def main() -> None:
-    """The arguments are the cache, the launcher's folder and the real helper's command. Stderr is on 9."""
+    """Run the relay. The arguments are the cache, the launcher's folder and the real helper's command.
+
+    The script passes the job's stderr as file descriptor 9.
+    """
     os.dup2(9, 2)
     os.close(9)
     cache_dir, exec_folder, *command = sys.argv[1:]
@@ -29,7 +32,8 @@ def main() -> None:
             _follow_git(exec_folder, cache_dir)
     except Exception as error:
         host.end_helper()
-        from refcache.base.errors import explain_fault  # not at the top, which every push pays for
+        # This is imported here, because an import at the top would slow down every push.
+        from refcache.base.errors import explain_fault
 
         print(f"refcache: {explain_fault(error, 'the relay', cache_dir)}", file=sys.stderr, flush=True)
     finally:

@@ -44,7 +44,7 @@ class Response:
         return whole[4:]
 
     def read_sections(self) -> bool:
-        """Says whether a pack follows."""
+        """Read the sections that come before the pack. Returns whether a pack follows."""
         length = 0
         while not self.has_ended:
             line = self._next()

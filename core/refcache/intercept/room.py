@@ -24,7 +24,10 @@ def require_room_to_keep(store: Store, size: int, what: str = "The pack is") -> 
 
 
 def require_room_to_borrow(store: Store, size: int) -> None:
-    """For new commits that we hold only during the fetch. They may go below the floor for that long."""
+    """Check that there is space for new commits that we hold only during the fetch.
+
+    For that short time, free space may fall below `min-free`.
+    """
     if size < _LOOK_EVERY:
         return
     if disk_space(store.root)[1] - size < max(room_for_fetches(store), job_needs(size)):

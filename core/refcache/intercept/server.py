@@ -49,7 +49,7 @@ class Server:
         return reply
 
     def offers_version_2(self) -> bool:
-        """Over SSH the server speaks first. This leaves its words unread."""
+        """Whether the SSH server's first message offers protocol version 2. The message stays unread."""
         return self._hear(4) in (b"000d", b"000e") and self._hear(13)[4:] == b"version 2"
 
     def ask(self, request: bytes) -> bool:
@@ -79,7 +79,7 @@ class Server:
             self.helper.patience = usual
 
     def ends_by_itself(self) -> bool:
-        """Call this once git has gone. The helper gets a moment to save its cookies, but may be stuck."""
+        """After git has gone, wait briefly for the helper to save its cookies. Returns whether it ended."""
         self.helper.end_input()
         return self.helper.ends_within(_LAST_SECONDS)
 

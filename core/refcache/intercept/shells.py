@@ -87,7 +87,10 @@ def best_shell(folder: Path) -> str:
 
 
 def _works(start: str, folder: Path) -> bool:
-    """The launcher needs GNU env 8.30, and a kernel that reads all of its first line, as 5.1 does."""
+    """Test whether a script that starts this way runs.
+
+    The launcher needs GNU env 8.30, and a kernel that reads its whole first line, as Linux 5.1 does.
+    """
     import subprocess
 
     probe = folder / f".tmp-{unique_name()}"

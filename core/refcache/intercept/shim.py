@@ -23,7 +23,7 @@ def folder_in(parent: Path, cache_dir: Path) -> Path:
 
 
 def install(folder: Path, cache_dir: Path) -> None:
-    """For git on this machine."""
+    """Install the shim for git that runs on this machine, outside a container."""
     shell, spare_git = best_shell(folder), exec_path.real_exec_path() / "git"
     write_folder(folder, shell, exec_path.local_relay(cache_dir), spare_git, f"{cache_dir}/.refcache")
     exec_path.add_lfs(folder / EXEC_FOLDER, shell, cache_dir)

@@ -104,14 +104,18 @@ class StandIn:
         return self._holdings is not None
 
     def takes_over(self, *, was_silent: bool) -> bool:
-        """Call this after a request that got no response. If it says no, git's own error stands."""
+        """Decide whether to answer from the cache, after a request that got no response.
+
+        If this returns False, the job sees git's own error.
+        """
         with surviving_faults("the relay", self._store.root):
             if (lines := self._helper.trace()) is None:
                 return False
             git_dir = self._helper.git_dir
             has_certificate = bool(git_dir) and read_machine(git_dir).has_client_certificate
             trace = _read_trace(lines, has_client_certificate=has_certificate)
-            stale.note_answer(self._store, self._url, trace, succeeded=False)  # which heeds only a refusal
+            # For a failed request, this records only a refusal by the server.
+            stale.note_answer(self._store, self._url, trace, succeeded=False)
             is_fault = was_silent or self._shows_network_fault(lines)
             if stale.is_covered(trace, is_network_fault=is_fault) and self._open():
                 self._helper.dismiss_helper()
@@ -195,7 +199,10 @@ class StandIn:
         return b"".join(parts)
 
     def _send_pack(self, git: Peer, request: bytes, listings: Listings) -> None:
-        """We don't mark our history as shallow, so this fails if the job wants more than the cache has."""
+        """Answer a fetch from the cache.
+
+        We don't mark our history as shallow, so this fails if the job wants more than the cache has.
+        """
         assert self._holdings
         self._report.wants = [
             os.fsdecode(line[5:]) for line in payloads(request) if line.startswith(b"want ")

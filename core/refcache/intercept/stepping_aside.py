@@ -28,7 +28,10 @@ def server_is_quicker(listing_bytes: int, listing_seconds: float, pack_bytes: in
 
 
 def mark_path(cache_dir: str, url: str) -> str:
-    """It is named by a checksum of the URL without its login, and is swept with the spares after a day."""
+    """The path of the file that makes this URL's shallow clones skip the cache.
+
+    Its name is a checksum of the URL without its login. It is removed with the spares after a day.
+    """
     checksum = int.from_bytes(os.fsencode(url.rpartition("@")[2]), "big") % (2**61 - 1)
     return f"{cache_dir}/.refcache/spares/aside-{checksum:x}.asked"
 

@@ -74,7 +74,10 @@ class Listener:
         return None
 
     def end(self, watcher: int | None) -> None:
-        """Waits for relays that are still keeping a pack. One in mid-fetch ends when its container does."""
+        """Stop serving, and wait for the relays that are still storing a pack.
+
+        A relay in the middle of a fetch ends when its container does.
+        """
         self._door.close()
         self._slots.withdraw()
         if watcher in self._children:
@@ -100,7 +103,7 @@ def write_scripts(folder: Path) -> None:
 
 
 def main() -> None:
-    """The arguments are those of `start_listener`. Stdin names the job, and stdout gets READY."""
+    """Run the listener with the arguments from `start_listener`. Stdin names the job; stdout gets READY."""
     cache_dir, folder, agents_module = sys.argv[1], Path(sys.argv[2]), sys.argv[3]
     door = socket.socket(socket.AF_UNIX)
     door.bind(address_for(os.fsdecode(sys.stdin.buffer.read())))

@@ -55,7 +55,7 @@ def relay_fetch(cache_dir: str, slots: Slots, slot: Slot) -> None:
         slot.widen()
         stand_in = _find_stand_in(cache_dir, url, slots, slot, cleanup)
         os.write(slot.news, b"alive trace\n" if stand_in else b"alive\n")
-        # A signal, not a thread, so that `alive` stops when the relay is stuck in the kernel.
+        # We use a signal instead of a thread, so that `alive` stops if the relay is stuck in the kernel.
         signal.signal(signal.SIGALRM, say_alive)
         signal.setitimer(signal.ITIMER_REAL, _ALIVE_SECONDS, _ALIVE_SECONDS)
         git, helper = Pipes(slot.from_git, slot.to_git), Pipes(slot.from_helper, slot.to_helper)
@@ -77,7 +77,7 @@ def parse_greeting(line: bytes) -> str | None:
 
 
 def read_greeting(descriptor: int, seconds: float) -> str | None:
-    """None if it is late, too long or garbled."""
+    """Read the greeting and return its address. Returns None if it is late, too long or garbled."""
     deadline, line, poll = time.monotonic() + seconds, b"", select.poll()
     poll.register(descriptor, select.POLLIN)
     while b"\n" not in line and len(line) <= _LONGEST_LINE:
@@ -103,7 +103,7 @@ def deliver(slots: Slots, slot: Slot, pack: Path, wanted: str) -> bool:
             return False
         for source in (pack, pack.with_suffix(".idx")):
             stack.callback(slots.unlink, name := f"{slot.number}{source.suffix}")
-            # Not a hard link, through which root could write to the cache.
+            # Copy the file. Root in the container could write to the cache through a hard link.
             with open(source, "rb") as data, open(slots.make_file(name), "wb") as copy:
                 shutil.copyfileobj(data, copy, 1 << 20)
         stack.callback(slots.unlink, name := f"{slot.number}.reply")
@@ -118,7 +118,7 @@ def deliver(slots: Slots, slot: Slot, pack: Path, wanted: str) -> bool:
 
 
 def covers_outages(cache_dir: str) -> bool:
-    """The setting is read anew each time, because an admin turns it on while jobs are running."""
+    """Whether `stale-if-error` is on. It is read each time, since an admin may set it while jobs run."""
     if not may_cover_outages(cache_dir):
         return False
     with surviving_faults("the relay", cache_dir):

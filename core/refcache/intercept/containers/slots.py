@@ -34,7 +34,7 @@ class Slot(NamedTuple):
 
     def widen(self) -> None:
         for descriptor in (self.to_git, self.from_helper):
-            with suppress(OSError):  # a user may have only so much in pipes
+            with suppress(OSError):  # Linux limits the total size of one user's pipes.
                 fcntl.fcntl(descriptor, _F_SETPIPE_SZ, _PACK_PIPE_BYTES)
 
     def close(self) -> None:
@@ -66,7 +66,7 @@ class Slots:
         self.free[ends[0]] = Slot(number, *ends)
 
     def make_pipe(self, name: str, *, reads: bool) -> int:
-        # It gets its name only once it is ready.
+        # The pipe has a temporary name until it is ready, so that no container opens it too early.
         os.mkfifo(f"{name}.new", 0o600, dir_fd=self._folder)
         with ExitStack() as stack:
             # O_PATH opens nothing, so a link or a device in its place does no harm.
@@ -92,7 +92,7 @@ class Slots:
         return slot
 
     def job_that_claimed(self, slot: Slot) -> str:
-        """The container wrote this, so it is only a name to show."""
+        """The name of the job that claimed the slot. The container wrote it, so use it only for display."""
         with suppress(OSError):
             flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
             with open(os.open(f"../{CLAIMS}/{slot.number}.news", flags, dir_fd=self._folder), "rb") as claim:

@@ -1,4 +1,4 @@
-"""The job's repository, as far as LFS goes: where its objects are, and which remote has let it in."""
+"""Finds the job's LFS objects folder, and checks that the remote has accepted the job's fetch."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def find_admitted_clone(git_lfs: str, remote: str, longest_job: float) -> JobClo
 
 
 def _output(*command: str) -> str:
-    """With the job's own environment, which may name the repository and hold settings."""
+    """Run a command in the job's own environment, which may name the repository and hold settings."""
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
     return os.fsdecode(done.stdout)
 
@@ -65,7 +65,7 @@ def _last_fetch(git_dir: Path, common_dir: Path) -> tuple[set[str], float]:
 
 
 def _is_same_repository(address: str, recorded: str) -> bool:
-    """Git leaves the user's name out of its records."""
+    """Compare two addresses without the SSH user name, which git leaves out of its records."""
     try:
         one, other = (parse_url(text)._replace(ssh_user="").identity for text in (address, recorded))
     except InputError:

@@ -30,7 +30,10 @@ def operands_of(arguments: list[str]) -> list[str] | None:
 
 
 def objects_to_download(git_lfs: str, arguments: list[str], lfs_folder: str) -> dict[str, int]:
-    """The size of each, by its id. `arguments` start with `fetch` or `pull`."""
+    """Map the id of each object that git-lfs would download to its size.
+
+    `arguments` start with `fetch` or `pull`.
+    """
     # The agent imports this module too, and needs none of these.
     import subprocess
     import tempfile
@@ -80,7 +83,10 @@ def _environment(list_descriptor: int, *, is_pull: bool) -> dict[str, str]:
 
 
 def answer_as_agent(list_descriptor: int) -> None:
-    """The protocol is in git-lfs's docs/custom-transfers.md."""
+    """Act as git-lfs's transfer agent: list each download request, and refuse it.
+
+    The protocol is in git-lfs's docs/custom-transfers.md.
+    """
     for line in sys.stdin:
         request, reply = json.loads(line), {}
         if request["event"] == "terminate":

@@ -40,7 +40,7 @@ _WATCH_SECONDS = 0.1
 
 
 class Sharing:
-    """For one run of git-lfs. While that downloads, a thread keeps each object as it arrives."""
+    """Shares objects for one run of git-lfs. While git-lfs downloads, a thread caches each new object."""
 
     @classmethod
     def open(cls, cache_dir: str, command: list[str], end_git_lfs: Callable[[], None]) -> Sharing | None:
@@ -91,7 +91,7 @@ class Sharing:
         self._announce_need()
         if not (missing := self._lend(wanted)) or self._why_not_kept:
             return
-        self._require_room()  # or other jobs would wait for objects that we can't keep
+        self._require_room()  # Without this check, other jobs would wait for objects that we can't keep.
         with self._mutex:
             self._turn.wait_or_take(missing, self._is_cached, is_all=is_all)
             missing = self._lend(missing)  # even with no wait, another job may just have finished
@@ -99,7 +99,7 @@ class Sharing:
             self._turn.announce(missing)
 
     def _announce_need(self) -> None:
-        """So that other processes leave this job its room. A checkout's need grows file by file."""
+        """Tell other processes how much disk space this job needs. A checkout's need grows file by file."""
         if self._wanted_bytes > self._announced_bytes * 1.1:
             earlier, self._announcement = self._announcement, ExitStack()
             self._announcement.enter_context(announced_fetch(self._store, self._wanted_bytes))
@@ -113,7 +113,7 @@ class Sharing:
         return lfs.find_object(self._holders, oid) is not None
 
     def _lend(self, objects: Mapping[str, int]) -> dict[str, int]:
-        """Returns those that the job still lacks."""
+        """Copy the cached objects into the job's repository. Returns the objects that the job still lacks."""
         cached = [(oid, source) for oid in objects if (source := lfs.find_object(self._holders, oid))]
         steps = [partial(self._lend_one, source, objects[oid]) for oid, source in cached]
         results = run_all(steps, Work(), _COPIES_AT_ONCE)
@@ -145,7 +145,8 @@ class Sharing:
         seen_bytes, pause = 0, _WATCH_SECONDS
         while not self._has_ended.wait(pause):
             if os.getppid() != self._parent:
-                self._end_git_lfs()  # git has passed a signal on to our script, which it takes for git-lfs
+                # Our parent script has ended: git took it for git-lfs, and sent it a signal.
+                self._end_git_lfs()
             with self._giving_up_on_errors():
                 began = time.thread_time()
                 arrived = self._arrived()
@@ -157,7 +158,7 @@ class Sharing:
                     self._turn.report_progress(done_bytes, self._wanted_bytes - self._lent_bytes or 1)
 
     def _arrived(self) -> list[Path]:
-        """git-lfs gives an object its name only once it is whole."""
+        """The awaited objects that are fully downloaded. git-lfs names an object only once it is whole."""
         places = (lfs.object_path(self._clone.objects, oid) for oid in list(self._awaited))
         return [place for place in places if place.exists()]
 
@@ -208,7 +209,7 @@ class Sharing:
                 self._turn.end()
 
     def finish(self) -> None:
-        """After git-lfs has ended."""
+        """Keep the last objects and log the run. Call this after git-lfs has ended."""
         self._has_ended.set()
         self._watcher.join()
         with self._giving_up_on_errors():

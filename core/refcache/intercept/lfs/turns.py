@@ -101,7 +101,7 @@ class Turn:
             self._store.share(self._list)
 
     def report_progress(self, done_bytes: int, all_bytes: int) -> None:
-        """For the jobs that wait, and for the UI."""
+        """Publish the download's progress, for waiting jobs and for the UI."""
         if writer := self._writer:
             percent = min(100 * done_bytes // all_bytes, 100)
             writer.work.emit(Progress(self._url.text, "Downloading LFS objects", percent, done_bytes))

@@ -20,7 +20,10 @@ _LONGEST_POINTER = 1024
 
 
 def main() -> None:
-    """The arguments are the cache, the scripts' folder and the real git-lfs's command. Stderr is on 9."""
+    """Run git-lfs. The arguments are the cache, the scripts' folder and the real git-lfs's command.
+
+    The script passes the job's stderr as file descriptor 9.
+    """
     os.dup2(9, 2)
     os.close(9)
     cache_dir, _, *command = sys.argv[1:]
