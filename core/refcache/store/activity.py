@@ -45,7 +45,7 @@ class Activity(NamedTuple):
 
 class Writer(NamedTuple):
     lock: int
-    work: Work  # its events reach other processes too
+    work: Work  # Events sent to this Work also reach other processes.
     waited: bool
 
 
@@ -60,7 +60,7 @@ def writing(
     *,
     hold: Callable[..., AbstractContextManager[int]] = locks.hold,
 ) -> Iterator[Writer]:
-    """Be the only writer of a repository. `hold` is the function that takes the lock."""
+    """Hold a repository's write lock, and publish our progress. `hold` is the function that takes it."""
     waited = False
 
     def holder() -> str:

@@ -21,8 +21,8 @@ from refcache.store.checkout_state import read_state
 from refcache.store.directory import Store
 
 _UNCHECKED_LIFETIME = 30 * DAY
-# Each container leaves a record that we can't check. Only the latest few count, since they keep the entry
-# longest.
+# Each container leaves a record that we can't check. Only the newest few count, because they are the last to
+# expire and so already decide how long the entry stays.
 _MOST_UNCHECKED = 20
 
 
@@ -34,7 +34,7 @@ class Borrower(NamedTuple):
     host: str
     since: float
     lease_until: float | None  # None once the lease is released or has run out
-    checked: bool  # False if it can't be seen from here
+    checked: bool  # False if this process can't see the directory to check it.
     record: Path
 
     @property
@@ -79,7 +79,10 @@ def _inode_of(folder: Path) -> str:
 
 
 def record_borrower(store: Store, entry: str, path: Path, workspace: Path, git_dir: Path | None) -> None:
-    """Call this under the entry's use lock, before borrowing. A git directory also takes a lease."""
+    """Record that `path` depends on an entry. With `git_dir`, this also takes a lease.
+
+    Call it before borrowing, with the entry's use lock held.
+    """
     now = time.time()
     record = {
         "entry": entry,
@@ -99,7 +102,7 @@ def _tagged(store: Store, tag: object) -> list[Path]:
 
 
 def _made_elsewhere(store: Store, workspace: Path) -> list[Path]:
-    """The records of a checkout into this very directory from another container, or under another path."""
+    """The records of a checkout into this same directory, made in another container or by another path."""
     tag = read_state(workspace / ".git").get("tag")
     if tag in (None, workspace_tag(workspace)):
         return []
@@ -107,9 +110,7 @@ def _made_elsewhere(store: Store, workspace: Path) -> list[Path]:
 
 
 def take_over(store: Store, workspace: Path) -> None:
-    """Rewrite the records that an earlier container made of this directory as ours, so that we can check
-    them.
-    """
+    """Rewrite an earlier container's records of this directory as ours, so that we can check them."""
     for file in _made_elsewhere(store, workspace):
         record = read_record(file)
         if record.get("workspace") == str(workspace):
@@ -119,9 +120,7 @@ def take_over(store: Store, workspace: Path) -> None:
 
 
 def records_of(store: Store, workspace: Path) -> list[Path]:
-    """The records of this very directory, without those of a directory with the same path in another
-    container.
-    """
+    """The records of this directory. One at the same path in another container doesn't count."""
     files = _tagged(store, workspace_tag(workspace)) + _made_elsewhere(store, workspace)
     if not on_host():
         released = _tagged(store, _tag_by_host(workspace))  # as release 0.1 names them
@@ -130,7 +129,10 @@ def records_of(store: Store, workspace: Path) -> list[Path]:
 
 
 def end_leases(store: Store, workspace: Path, *, snapshots: bool = True) -> list[str]:
-    """End the leases of a workspace and its submodules, and with `snapshots` drop its claims on those."""
+    """End the leases of a workspace and its submodules, and return the names of their entries.
+
+    With `snapshots`, also drop the workspace's claims on snapshots.
+    """
     files = [file for file in records_of(store, workspace) if snapshots or read_record(file).get("git_dir")]
     return [entry for file in files if (entry := end_lease(store, file))]
 
@@ -154,7 +156,7 @@ def end_lease(store: Store, file: Path) -> str | None:
 
 
 class Borrowers:
-    """The borrower records as they are now, checked against the disk when asked for."""
+    """The borrower records that exist now. Each is checked against the disk when it is requested."""
 
     def __init__(self, store: Store, skips: Callable[[str], bool] = lambda file: False) -> None:
         self._store = store

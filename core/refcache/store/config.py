@@ -32,7 +32,7 @@ class OnMiss(StrEnum):
     """What a checkout does when there is no mirror yet."""
 
     WAIT = "wait"
-    SHALLOW = "shallow"  # and the mirror fills behind it
+    SHALLOW = "shallow"  # The job makes a shallow fetch, and the mirror is filled in the background.
 
 
 class FreeSpace(NamedTuple):
@@ -79,16 +79,18 @@ class Settings(NamedTuple):
     stall_timeout: float = 2 * MINUTE
     shared: bool = False
     workspaces: bool = False
-    intercept: tuple[str, ...] = ()  # URL prefixes; with none, every URL
+    intercept: tuple[str, ...] = ()  # URL prefixes to cache. If there are none, every URL is cached.
     on_miss: OnMiss = OnMiss.WAIT
     seed: str = ""  # the address of an export
-    include: tuple[str, ...] = ()  # kinds outside the cache that the policy may take
+    include: tuple[str, ...] = ()  # the kinds of item outside the cache that the policy may remove
     min_idle: float = HOUR
     workspace_dirs: tuple[str, ...] = ()  # globs
-    runners: tuple[str, ...] = ()  # beside those that are found by looking
-    only_under: tuple[str, ...] = ()  # where runners, homes and Docker are looked for; with none, anywhere
+    runners: tuple[str, ...] = ()  # runner folders, in addition to those that refcache finds itself
+    # The folders to search for runners, homes and Docker. If there are none, the search has no limit.
+    only_under: tuple[str, ...] = ()
     stale_if_error: float | None = None
-    all_agents: bool = False  # `include` is also for agents that release 0.3 didn't know, set up or not
+    # Whether `include` also applies to agents that release 0.3 didn't know, even if they aren't set up.
+    all_agents: bool = False
 
     @property
     def has_policy(self) -> bool:
@@ -197,12 +199,12 @@ _OPEN_FILE = "config-extra.toml"
 
 class LoadedSettings(NamedTuple):
     settings: Settings
-    problems: list[str]  # with any, nothing is removed
+    problems: list[str]  # While there is any problem, refcache removes nothing.
     warnings: list[str]
 
 
 def config_files(path: Path) -> tuple[Path, ...]:
-    """`path` and those beside it. Later ones outrank earlier ones."""
+    """`path` and the two other settings files beside it. Later files override earlier ones."""
     return path, path.with_name("config-newer.toml"), path.with_name(_OPEN_FILE)
 
 
@@ -231,7 +233,7 @@ def load_settings(path: Path, overrides: Mapping[str, str]) -> LoadedSettings:
 
 
 def _sources(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
-    """Where, which key and what text. Later ones outrank earlier ones."""
+    """Each setting as (where it was set, key, text). Later ones override earlier ones."""
     files = filter(os.path.exists, config_files(path))
     sources = [source for file in files for source in _read_file(file, problems)]
     for key in PARSERS:
@@ -266,7 +268,10 @@ def parse_setting(key: str, text: str) -> Any:
 
 
 def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
-    """Read line by line: tomllib would refuse `max-size = 50 gb`, and can't say where a value stood."""
+    """Read a settings file line by line.
+
+    tomllib would refuse `max-size = 50 gb`, and can't tell which line a value is on.
+    """
     try:
         lines = setting_lines(read_text_file(path))
     except InputError as error:
@@ -286,7 +291,7 @@ def _read_file(path: Path, problems: list[str]) -> list[tuple[str, str, str]]:
 
 
 def setting_lines(text: str) -> list[tuple[int, int, str]]:
-    """The numbers of each setting's first and last lines, and its text. An array may run over several."""
+    """Each setting as (first line number, last line number, text). An array may span several lines."""
     found: list[tuple[int, int, str]] = []
     for number, line in meaningful_lines(text):
         is_open = found and re.fullmatch(r"[^=]*=\s*\[(.*[^\]])?", found[-1][2])

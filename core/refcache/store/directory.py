@@ -34,7 +34,7 @@ class Store:
         self.activity = self.home / "activity"
         self.staging = self.home / "staging"
         self.trash = self.home / "trash"
-        # Made on first use, so that a cache without them can be pruned on a full disk.
+        # These three are made on first use, so that a cache without them can be pruned on a full disk.
         self.workspaces = self.home / "workspaces"
         self.emptied = self.home / "emptied"
         self.history = self.home / "history"
@@ -127,7 +127,7 @@ class Store:
 
     @property
     def why_unwritable(self) -> str:
-        """The reason, for a cache that isn't `writable`."""
+        """Why the cache can't be written. Use this only when `writable` is false."""
         for folder in (self.root, *self.folders):
             with suppress(OSError):
                 if os.statvfs(folder).f_flag & os.ST_RDONLY:
@@ -156,8 +156,9 @@ class Store:
         return (status.st_uid, status.st_gid) if is_root and not is_owned_by_root else None
 
     def share(self, path: str | Path) -> None:
-        """Give the cache's other users access to something that we created: its owner, and with `shared` its
-        group.
+        """Give the cache's other users access to a path that we created.
+
+        Those users are the cache's owner and, with the setting `shared`, its group.
         """
         if not (self.settings.shared or self._rightful_owner):
             return
@@ -177,9 +178,10 @@ class Store:
                 os.chmod(path, stat.S_IMODE(wanted))
 
     def share_ahead(self, top: Path) -> None:
-        """Call this before creating folders under `top`, and `share_tree` after.
+        """When we are root, set ACLs so that the cache's owner can reach what we create under `top`.
 
-        If we are killed in between, the owner still has access.
+        Call this before creating folders, and `share_tree` after. If we are killed in between, the owner
+        still has access.
         """
         if self._rightful_owner:
             from refcache.base.system import acl
@@ -203,7 +205,7 @@ class Store:
 
     @property
     def umask(self) -> int:
-        """For git's writes into the cache; -1 keeps the user's."""
+        """The umask for git's writes into the cache. -1 keeps the user's own umask."""
         return 0o002 if self.settings.shared else -1
 
     def write(self, path: Path, data: bytes) -> None:
@@ -221,9 +223,9 @@ class Store:
 
     @contextmanager
     def staged(self, key: str) -> Iterator[Path]:
-        """A temporary path to build in.
+        """Yield a temporary path to build in.
 
-        The caller must hold the write lock of `key`, or a prune takes it for a leftover.
+        The caller must hold the write lock of `key`. Otherwise a prune would delete the path as a leftover.
         """
         self.sweep_staging(key)
         path = self.staging / f"{key}.{unique_name()}"
@@ -243,7 +245,7 @@ class Store:
                     remove(entry.path)
 
     def discard(self, path: Path) -> Path:
-        """Take something out of the cache in one step. The caller then removes what is returned."""
+        """Move a path into the trash in one step. Returns its new path, which the caller must delete."""
         if path.parent != Path(os.path.realpath(path.parent)):
             raise CacheError(f"{path} is behind a symlink, which refcache won't follow.")
         destination = self.trash / unique_name()

@@ -24,7 +24,7 @@ from refcache.store.savings import add_saving
 LIFETIME = 30 * DAY
 MOST_BYTES = 20_000_000
 DONE, FAILED = "done", "failed"
-NOT_KEPT = "The pack was not kept."  # how the note of such a fetch starts
+NOT_KEPT = "The pack was not kept."  # The note of a fetch starts with this if its pack was not cached.
 _WARMED = {"miss": "mirrored", "hit": "up to date"}
 _DONE = {"fetch": "fetched", "remove": "removed", "job": "ended"}
 _FILE_BYTES = 1_000_000
@@ -57,7 +57,7 @@ class LogRecord(NamedTuple):
     item: str = ""  # the name of what was removed, if that was outside the cache
     agent: str = ""  # that ran the job
     warmed: bool = False  # a fetch ahead of any job
-    # These are of a removal.
+    # The remaining fields describe a removal.
     kind: str = ""
     rule: str = ""
     by_policy: bool = False
@@ -108,7 +108,7 @@ class Logged:
     """The facts for a history record, which the work fills in as it goes."""
 
     def __init__(self, url: RepoUrl | str, ref: str, path: str) -> None:
-        self.url = url  # text, for as long as it is not known to be a URL
+        self.url = url  # This is a plain string until it has been parsed as a URL.
         self.ref = ref
         self.path = path
         self.outcome: str = DONE
@@ -181,7 +181,7 @@ def log_as_ours(store: Store, record: LogRecord) -> bool:
 
 
 def append(store: Store, record: LogRecord) -> None:
-    """One write to the end of a file, so writers need no lock."""
+    """Add a record to the history. It is a single write to the end of a file, so it needs no lock."""
     fields = {name: _for_disk(value) for name, value in record._asdict().items() if value}
     fields["time"] = format_time(record.time)
     # The newline comes first, so that it also ends a line which a kill or a full disk tore.
@@ -206,7 +206,7 @@ def _for_disk(value: object) -> object:
 
 
 def log_files(store: Store) -> list[str]:
-    """Oldest first."""
+    """The names of the history's files, oldest first."""
     return sorted(file.name for file in scan(store.history) if file.name.endswith(".jsonl"))
 
 
@@ -221,7 +221,7 @@ def _open_latest(store: Store, day: str) -> int:
             flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
             descriptor = os.open(path, flags, 0o666)
         except OSError:
-            continue  # another user's, or no plain file
+            continue  # The file is another user's, or is not a regular file.
         status = os.fstat(descriptor)
         if stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_size < _FILE_BYTES:
             if not status.st_size:

@@ -58,7 +58,7 @@ def mirror_name(url: RepoUrl) -> str:
 
 
 def shallow_name(url: RepoUrl) -> str:
-    """The same for every spelling of the URL."""
+    """The name of a shallow copy's folder, which is the same for every spelling of the URL."""
     suffix = f"_{repository_key(url.identity)}.shallow"
     return readable(url.identity)[: MAX_NAME_BYTES - len(suffix)] + suffix
 

@@ -48,7 +48,7 @@ def hold(
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
     except PermissionError:
-        # Another user's file. Only NFS needs it open for writing.
+        # The file is another user's, so open it read-only. Only on NFS does flock need write access.
         if not path.exists():
             raise
         descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW)
@@ -165,7 +165,7 @@ def wait_for_lock(
 
 
 def _process_that_holds(path: Path) -> str:
-    """Such as " (process 4242)". Empty if Linux's list of locks doesn't show the holder."""
+    """Text such as " (process 4242)" that names a lock's holder. Empty if /proc/locks doesn't show it."""
     with suppress(OSError):
         status = os.stat(path)
         file = f"{os.major(status.st_dev):02x}:{os.minor(status.st_dev):02x}:{status.st_ino}"

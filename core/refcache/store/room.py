@@ -51,16 +51,15 @@ def has_room_to_keep(store: Store, size: int) -> bool:
 
 
 def has_room_for_optional(store: Store, size: int) -> bool:
-    """Whether there is room for something that only makes later jobs quicker, such as a spare pack or a
-    repack.
-    """
+    """Whether there is room for work that only speeds up later jobs, such as a spare pack or a repack."""
     return room_above_floor(store) - room_for_fetches(store) >= max(size * _OPTIONAL_FACTOR, _PLENTY)
 
 
 @contextmanager
 def announced_fetch(store: Store, pack_bytes: int) -> Iterator[None]:
-    """Tell other processes that a job is fetching about this much, by a locked, empty file with the size in
-    its name.
+    """Tell other processes that a job is fetching about `pack_bytes`.
+
+    The announcement is a locked, empty file with the size in its name.
     """
     with ExitStack() as stack:
         with suppress(OSError, BusyError):

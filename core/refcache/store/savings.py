@@ -1,4 +1,4 @@
-"""The estimate of the downloads that the cache has spared: in all, by day and by repository."""
+"""Estimates the downloads that the cache has saved: in total, by day and by repository."""
 
 from __future__ import annotations
 
@@ -46,11 +46,10 @@ def add_saving(
 
 
 def tip_bytes(store: Store, mirror: Path, commit: str, work: Work, *, files: int = 0) -> int:
-    """The size of one commit's objects in the mirror. That underestimates a download, since the mirror stores
-    deltas.
+    """The size of one commit's objects in the mirror.
 
-    It is measured once a week. In between it is scaled down for a commit with fewer `files`, and never scaled
-    up.
+    That underestimates a download, since the mirror stores deltas. It is measured once a week. In between it
+    is scaled down for a commit with fewer `files`, and never scaled up.
     """
     path = ledger.record_path(store, mirror.name)
     tip = ledger.section(read_record(path), "tip")
@@ -58,7 +57,8 @@ def tip_bytes(store: Store, mirror: Path, commit: str, work: Work, *, files: int
     if time.time() - when < _TIP_SIZE_LIFETIME:
         return size * files // files_then if 0 < files < files_then else size
 
-    from refcache.git.runner import Git  # here, since a snapshot hit loads this module and not git's
+    # This is imported here, because a snapshot hit loads this module and must not load the git package.
+    from refcache.git.runner import Git
 
     with suppress(GitError, OSError, ValueError):
         git = Git(work).at(mirror)

@@ -35,7 +35,7 @@ def parse_address(text: str) -> str:
 
 
 def parse_seed(text: str) -> str:
-    """The setting. Empty means that there is none."""
+    """Parse the setting `seed`. An empty result means that there is no seed."""
     return "" if text.strip().lower() in ("", "none") else parse_address(text.strip())
 
 

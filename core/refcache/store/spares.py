@@ -49,7 +49,7 @@ def _contents(store: Store) -> list[os.DirEntry[str]]:
 
 
 def list_spares(store: Store) -> list[Spare]:
-    """Least recently used first."""
+    """All spares, least recently used first."""
     return sorted(
         Spare(_last_used(item), Path(item.path), measure(item.path).allocated)
         for item in _contents(store)
@@ -105,7 +105,7 @@ def scratch_folder(store: Store) -> Iterator[Path]:
 
 
 def stale_spares(store: Store) -> list[Path]:
-    """What nobody has used for long, and what killed processes left."""
+    """The spares that have been unused for too long, and the scratch folders of killed processes."""
 
     def is_stale(item: os.DirEntry[str]) -> bool:
         idle = time.time() - _last_used(item)

@@ -40,13 +40,14 @@ def note_answer(store: Store, url: RepoUrl, trace: HttpTrace, *, succeeded: bool
         elif succeeded and trace.needed_no_login:
             store.make_dir(path.parent)
             if is_real_dir(path.parent):
-                if not path.exists():  # so that even a cache that is never pruned doesn't pile them up
+                # Remove expired records, so that they don't pile up in a cache that is never pruned.
+                if not path.exists():
                     _remove(expired_records(store))
                 store.write_record(path, {"url": url.text, "answered": int(time.time())})
 
 
 def listing_path(store: Store, url: RepoUrl, question: str) -> Path:
-    """The file for the refs that the server last listed for this question. Its time is the listing's."""
+    """The file for the server's last listing for this `ls-refs` request. Its mtime is the listing's time."""
     return _record_path(store, url).with_suffix(f".{digest(question, 16)}.refs")
 
 

@@ -1,6 +1,4 @@
-"""The files by which a cache knows its watcher on this machine: a lock that the watcher holds, and a record
-of who it is.
-"""
+"""The files that identify a cache's watcher on this machine: the lock that it holds, and its record."""
 
 from __future__ import annotations
 
@@ -42,7 +40,7 @@ class WatcherRecord(NamedTuple):
 
 
 def file_for_this_machine(folder: Path, name: str) -> Path:
-    """Machines may share a cache, and each has disks of its own to watch."""
+    """A file name that is unique to this machine. Machines may share a cache, but each has its own disks."""
     return folder / name.format(machine=digest(os.uname().nodename, 8))
 
 
@@ -84,7 +82,7 @@ def _enforcement_marker(store: Store) -> Path:
 
 
 def announce(store: Store, watcher: WatcherRecord) -> bool:
-    """Call this with the lock held. Returns whether there was room for the record."""
+    """Write the watcher's record, and return whether there was room for it. Needs the watcher's lock."""
     file = lock_file(store).with_suffix(".json")
     with suppress(OSError):
         file.unlink(missing_ok=True)

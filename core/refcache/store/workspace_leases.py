@@ -255,7 +255,7 @@ def _release(
     others: Collection[str] = (),
     by_force: bool = False,
 ) -> set[object]:
-    """Returns the kinds of lease that ended."""
+    """End the leases at `directory`, or with `with_all_inside` below it too. Returns their kinds."""
     ended: set[object] = set()
     for file in (Path(item.path) for item in scan(store.workspaces) if item.name.endswith(LEASED)):
         record = read_record(file)

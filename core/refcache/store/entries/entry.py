@@ -40,7 +40,7 @@ class Entry:
     kind: Kind
     root: Path
     name: str  # its path under `root`
-    url: str  # empty if even that is lost
+    url: str  # empty if the URL can't be recovered
     repository: str  # the same for every spelling of the URL
     size_bytes: int
     measured: bool  # False while the size is unknown

@@ -92,7 +92,7 @@ class EntryReader:
         self._records = str(store.records)
         self._memory: dict[str, tuple[object, Entry]] | None = {} if remember else None
         self.groups: list[str] = []
-        # paths in the last scan that are no entries, and may be another tool's leftovers
+        # Paths from the last scan that are not entries. They may be another tool's leftovers.
         self.strays: list[str] = []
 
     def scan(self, *, measure_missing: bool = True) -> Iterator[Entry]:
@@ -184,7 +184,7 @@ class EntryReader:
 
     def _read_shallow(self, name: str) -> Entry | None:
         path = f"{self._root}/{name}"
-        # twice, since a job may be changing it
+        # Check twice before reporting damage, because a job may be changing the copy.
         damage = copy_damage(path, quick=True) and copy_damage(path, quick=True)
         if damage and not layout.looks_like_shallow_copy(path):
             return None
@@ -196,7 +196,7 @@ class EntryReader:
             name,
             url,
             repository,
-            measure(path).allocated,  # a few files
+            measure(path).allocated,  # This is quick, because a shallow copy has few files.
             True,
             parse_time(record.get("last_accessed")) or _modified(path),
             parse_time(record.get("last_fetched")),
@@ -281,7 +281,7 @@ class EntryReader:
 
 
 def change_stamp(store: Store) -> tuple[float, ...]:
-    """Differs after refcache, in any process, has changed an entry or a claim on one."""
+    """A value that changes whenever any refcache process changes an entry or a claim on one."""
     claims = (store.borrowers, store.pins, store.workspaces)
     settings = config_files(store.config_file)
     return tuple(_modified(str(path)) for path in (store.root, store.home, store.records, *settings, *claims))

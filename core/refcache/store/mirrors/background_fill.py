@@ -35,7 +35,8 @@ _WISH_LIFETIME = 7 * DAY
 class Order(NamedTuple):
     url: RepoUrl  # with its login
     cached_as: RepoUrl
-    machine: MachineConfig  # the job's config, whose files may be gone before the filler is done
+    # A copy of the job's config, since its files may be deleted before the filler is done.
+    machine: MachineConfig
     top: RepoUrl | None = None  # for a submodule
 
 
@@ -68,7 +69,8 @@ def fill_behind(store: Store, orders: Sequence[Order], credentials: Credentials)
     """Start the process that makes these mirrors, and return at once. Secrets reach it through a pipe."""
     for order in orders:
         note_wish(store, order.cached_as, ASKED)
-    settings = {"seed": store.settings.seed}  # it may be from a flag or an input
+    # The seed may come from a flag or an Action input, which the new process wouldn't see.
+    settings = {"seed": store.settings.seed}
     handover = {"cache": str(store.root), "orders": orders, "credentials": credentials, "settings": settings}
     start_detached("refcache.api.upkeep.filler", json.dumps(handover).encode(), f"filling {store.root}")
 

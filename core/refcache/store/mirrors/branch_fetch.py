@@ -29,9 +29,9 @@ def is_promising(mirror: Mirror, cached: Refs, wanted: Wanted) -> bool:
 
 
 def fetch_while_listing(mirror: Mirror, wanted: Wanted) -> Refs:
-    """Fetch the commit, and return the remote's refs.
+    """Fetch the commit while listing the remote's refs, and return those refs.
 
-    The branch is moved only if they agree. Needs the write lock.
+    The branch is moved only if the listing shows it at that commit. Needs the write lock.
     """
 
     def fetch_commit(work: Work) -> bool:

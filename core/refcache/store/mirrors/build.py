@@ -56,7 +56,8 @@ def rebuild(mirror: Mirror, damaged_generation: int | None) -> None:
         if is_real_dir(mirror.path / "lfs"):
             import shutil
 
-            shutil.move(mirror.path / "lfs", staging / "lfs")  # an image's lower layer allows no rename
+            # Overlayfs can't rename a folder that is in an image's lower layer.
+            shutil.move(mirror.path / "lfs", staging / "lfs")
         damaged = store.discard(mirror.path)
         os.rename(staging, mirror.path)
         mirror.note(last_fetched=format_time(time.time()), damage=None)
@@ -97,8 +98,7 @@ def _make_ours(mirror: Mirror, staging: Path) -> None:
 def with_mirror(
     mirror: Mirror, use: Callable[[Refs | None, bool], T], *, may_rebuild: bool = True, checked: bool = True
 ) -> T:
-    """Call `use` while the mirror can't be removed. If the mirror is damaged, rebuild it and call `use` once
-    more.
+    """Call `use` while the mirror can't be removed. If it is damaged, rebuild it and call `use` again.
 
     `use` gets the mirror's refs (None if there is no mirror yet), and whether the mirror was just rebuilt.
     With `checked` false the refs are read more quickly, and `use` must call `check_refs` itself.

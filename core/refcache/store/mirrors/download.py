@@ -10,7 +10,7 @@ from refcache.store.mirrors.mirror import Mirror
 
 
 def download(mirror: Mirror, *refspecs: str) -> int:
-    """Returns the bytes. Needs the write lock."""
+    """Fetch these refspecs into the mirror, and return the bytes added. Needs the write lock."""
     before = mirror.pack_sizes()
     fetch_refs(mirror.git, refspecs, *_options(), before_retry=mirror.sweep)
     return _count(mirror, before)

@@ -50,7 +50,7 @@ def broken_object_file(path: Path) -> str | None:
 
 
 def _ends_as_indexed(pack: Path) -> bool:
-    """A pack ends with its checksum, and its index repeats that near its own end."""
+    """Whether a pack ends with the checksum that its index repeats near its own end."""
     try:
         with open(pack, "rb") as data, open(pack.with_suffix(".idx"), "rb") as index:
             data.seek(max(data.seek(0, os.SEEK_END) - 20, 0))

@@ -30,12 +30,15 @@ _LOCK_SECONDS = 0.05  # whoever holds it longer is likely fetching the same comm
 
 
 class Download(NamedTuple):
-    packs: Sequence[Path]  # each beside its index, on the cache's disk. They are moved.
+    # Each pack is beside its index, on the cache's disk. Both files are moved into the mirror.
+    packs: Sequence[Path]
     refs: Refs  # as the mirror names them. The packs and the mirror together have all their objects
     is_gone: Callable[[str], bool]  # whether the remote no longer has a ref of the mirror's
-    has_every_ref: bool  # all of the remote's branches and tags, so the mirror is up to date
+    # Whether `refs` has all of the remote's branches and tags, so that the mirror is up to date.
+    has_every_ref: bool
     is_sha256: bool
-    require_room: Callable[[int], None]  # raises unless the packs fit, with so many more bytes for refs
+    # Raises unless there is room for the packs, plus the given number of bytes for refs.
+    require_room: Callable[[int], None]
 
 
 def is_damaged(mirror: Mirror) -> bool:

@@ -148,7 +148,10 @@ def keep(mirror: Mirror, git_dir: Path) -> None:
 
 
 def _with_timeouts(git: Git) -> Git:
-    """git-lfs goes quiet between large files, and has its own measure of a stall. 0 is no limit there too."""
+    """Replace our stall timeout with git-lfs's own, because git-lfs is silent between large files.
+
+    For both timeouts, 0 means no limit.
+    """
     ours = {"lfs.activitytimeout": str(math.ceil(git.stall_timeout or 0)), "lfs.transfer.maxretries": "2"}
     unset = [(key, value) for key, value in ours.items() if git.machine.get(key) is None]
     return git.configured(*unset)._replace(stall_timeout=None)

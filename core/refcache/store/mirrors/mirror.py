@@ -62,13 +62,13 @@ class Mirror:
         self._git = self._git._replace(patience=patience)
 
     def exists(self) -> bool:
-        """Looks again, since another process may have made the mirror under another spelling."""
+        """Whether the mirror exists. Another process may have made it under another spelling of the URL."""
         if not self.path.exists():
             self.path = find_mirror(self.store, self.url) or self.path
         return self.path.exists()
 
     def generation(self) -> int | None:
-        """Changes when the mirror is rebuilt."""
+        """A number that changes when the mirror is rebuilt. None if there is no mirror."""
         return self.path.stat().st_ino if self.path.exists() else None
 
     def refs(self, *, checked: bool = True) -> Refs:
@@ -151,7 +151,7 @@ class Mirror:
         return {pack.name: pack.stat().st_size for pack in packs(self.path)}
 
     def merge_packs_if_too_many(self) -> None:
-        """Needs the write lock.
+        """Merge the small packs if there are too many. Needs the write lock.
 
         A job is waiting, so unless there is plenty of room, the merge is left to upkeep.
         """

@@ -1,6 +1,4 @@
-"""A mirror's object files: merging packs, copying them to a workspace, and rescuing them from a damaged
-mirror.
-"""
+"""Merges a mirror's packs, copies its objects to a workspace, and rescues them from a damaged mirror."""
 
 from __future__ import annotations
 
@@ -42,7 +40,7 @@ def repack_all(git: Git, path: Path, *, expire: bool) -> None:
     if git_version() < (2, 37):
         git.run(*_REPACK, "-a", "--keep-unreachable")
     elif _start_grace_now(path) and expire:
-        # The graph may name commits that are about to go.
+        # The commit graph may name commits that the repack is about to drop.
         remove(path / "objects/info/commit-graph")
         remove(path / "objects/info/commit-graphs")
         git.run(*_REPACK, "--cruft", f"--cruft-expiration={UNREACHABLE_GRACE}")

@@ -1,4 +1,4 @@
-"""Bringing a mirror up to date with the fewest questions to the remote."""
+"""Brings a mirror up to date with as few requests to the remote as possible."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ def _hold_on_to(mirror: Mirror, object_id: str) -> str:
     """Put a ref on a commit that the mirror still has, though no ref leads to it any more."""
     if not peel(mirror.git, object_id):
         return ""
-    # Only maintenance could drop the commit, so don't wait for any other writer. Then we just set no ref.
+    # Only maintenance could drop the commit. If any other writer is busy, skip the ref instead of waiting.
     busy = any(other.key == mirror.key and other.action != "maintain" for other in running(mirror.store))
     with nullcontext() if busy else mirror.writing("keep a commit"), suppress(GitError):
         commit = peel(mirror.git, object_id)

@@ -26,11 +26,11 @@ from refcache.store.directory import Store
 from refcache.store.layout import SHALLOW_CONTENTS, SHALLOW_RECORD, repository_key, shallow_name
 
 RECENT_FETCHES = 16
-# that the recent fetches may name, which keeps contents.json within the size limit of a record
+# The most commits that the recent fetches may name. This keeps contents.json within a record's size limit.
 MOST_COMMITS = 4000
 _MOST_PACKS = 16
 _SMALL_BYTES = 1_000_000
-_LOCK_SECONDS = 0.05  # whoever holds it longer is likely keeping the same commit
+_LOCK_SECONDS = 0.05  # A job that holds the lock for longer is probably storing the same commit.
 
 # Functions that make one pack: of the given objects, or of all that the given tips lead to, up to the given
 # shallow commits.
@@ -46,12 +46,12 @@ class Fetched(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """Each commit in the packs has all its files, and its parents too unless it is `shallow`."""
+    """What a shallow copy holds. Each commit has all its files, and its parents unless it is `shallow`."""
 
     packs: tuple[str, ...] = ()
     shallow: tuple[str, ...] = ()
     recent: tuple[Fetched, ...] = ()  # latest first
-    compact_bytes: int = 0  # its size when it last was one pack
+    compact_bytes: int = 0  # the copy's size when it was last a single pack
 
     @property
     def tips(self) -> list[str]:
@@ -59,7 +59,7 @@ class Contents(NamedTuple):
 
 
 def read_contents(path: str | Path) -> Contents | None:
-    """None if the list is missing or garbled."""
+    """Read a shallow copy's contents.json. Returns None if it is missing or garbled."""
     record = read_record(f"{path}/{SHALLOW_CONTENTS}")
     try:
         recent = tuple(Fetched(tuple(tips), tuple(boundary)) for tips, boundary in record["recent"])
@@ -93,7 +93,7 @@ def copy_damage(path: str | Path, *, quick: bool) -> str | None:
 
 
 def _has_its_checksum(file: Path, width: int) -> bool:
-    """A pack and an index each end with the hash of what comes before."""
+    """Whether a pack or an index ends with the hash of all its earlier bytes, as it should."""
     import hashlib
 
     checksum, left = hashlib.new("sha1" if width == 20 else "sha256"), file.stat().st_size - width
@@ -111,11 +111,11 @@ class ShallowCopy:
         self.path = store.root / shallow_name(url)
 
     def contents(self) -> Contents:
-        """Empty if there is no copy, or none that can be used."""
+        """What the copy holds. The result is empty if the copy is missing or unusable."""
         return (is_real_dir(self.path) and read_contents(self.path)) or Contents()
 
     def link_into(self, folder: Path, link: Callable[[Path, Path], None] = link_or_copy) -> Contents:
-        """Give a repository's `objects/pack` the packs, which then stay whatever becomes of the copy."""
+        """Link the packs into a repository's `objects/pack`, where they stay even if the copy is removed."""
         for _ in range(2):  # another job may be replacing them
             contents = self.contents()
             with suppress(FileNotFoundError):

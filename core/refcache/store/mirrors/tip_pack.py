@@ -21,7 +21,7 @@ from refcache.store.directory import Store
 from refcache.store.mirrors.mirror import Mirror
 
 _KIND = "tip"
-_FEWEST_FILES = 500  # below this, starting git takes longer than inflating
+_FEWEST_FILES = 500  # With fewer files, starting git takes longer than decompressing them.
 _FEWEST_USES = 2
 _REMAKE_AFTER = HOUR
 
@@ -75,7 +75,7 @@ def main(order: bytes) -> None:
 
 
 def make_tip_pack(store: Store, key: str, mirror: Path, commit: str) -> None:
-    """It takes no lock until the end, so that it is never in a prune's way."""
+    """Make a commit's tip pack. This takes no lock until the end, so that it never blocks a prune."""
     git = Git(Work(), umask=store.umask).at(mirror)
     listed = git.run("rev-list", "--objects", "--no-walk", "--stdin", stdin=f"{commit}\n".encode())
     names = "".join(line.partition(" ")[0] + "\n" for line in listed.split("\n") if line).encode()

@@ -37,7 +37,7 @@ class Header:
         self.targets: dict[str, str] = {}  # its branches and tags, once it has ended
 
     def take(self, chunk: bytes) -> bytes:
-        """Returns the part of the chunk that belongs to the pack."""
+        """Read the next chunk of the bundle, and return the part of it that belongs to the pack."""
         if self.targets:
             return chunk
         searched = max(len(self._data) - 1, 0)

@@ -42,7 +42,7 @@ class Catalog:
             return error
 
     def records(self, files: Mapping[str, File], work: Work) -> dict[str, Reading]:
-        """Those in a listing, by name. Each version of a record is read once."""
+        """The records among `files`, by name. Each version of a record is read only once."""
         listed = {match[1]: files[file] for file in files if (match := re.fullmatch(RECORD_NAME, file))}
         unread = [name for name in listed if name not in self._read or self._read[name][0] != listed[name]]
         readings = run_all([partial(self.record, name) for name in unread], work, _READS_AT_ONCE)

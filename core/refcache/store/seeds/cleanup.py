@@ -39,11 +39,12 @@ _ROUNDS = 5
 _UNFINISHED = (
     rf"({RECORD_NAME}|{CLAIM_NAME}|{re.escape(MANIFEST)})\.[0-9a-f]{{16}}\.part|\.tmp-[0-9a-f]{{16}}"
 )
-_CLAIM_LIFETIME = DAY  # an export may use half of it, and the rest allows for clocks that differ
+# An export may run for half of this time. The other half allows for clocks that differ.
+_CLAIM_LIFETIME = DAY
 
 
 def holder_of(marker: Path) -> str:
-    """The same for every export from one cache, so that each replaces the claim of one that was killed."""
+    """An id for the exports from one cache, so that a new export replaces a killed one's claim."""
     status, boot = marker.lstat(), read_small("/proc/sys/kernel/random/boot_id")
     return digest(f"{os.uname().nodename} {boot!r} {status.st_dev} {status.st_ino} {status.st_ctime_ns}", 16)
 
@@ -113,7 +114,7 @@ def _claimed_stems(
     stems: set[str] = set()
     for name, file in files.items():
         if re.fullmatch(CLAIM_NAME, name) and file.modified >= expiry:
-            with suppress(MissingFileError):  # then the second listing differs
+            with suppress(MissingFileError):  # If the claim is gone, the second listing shows that change.
                 stems.update(storage.read_small(name, work).decode(errors="replace").split())
     return stems
 

@@ -66,9 +66,10 @@ class Packed(NamedTuple):
 
 
 def pack(git: Git, refs: Refs, scratch: Path, known: Iterable[str] = ()) -> Packed:
-    """`git` is at the mirror. What the `known` objects lead to is left out, if the mirror has them.
+    """Pack `refs` from the mirror that `git` points at, without what the `known` objects lead to.
 
-    Git writes the pack to a file, because it then verifies each object and also writes the index.
+    Known objects that the mirror lacks are ignored. Git writes the pack to a file, because it then verifies
+    each object and also writes the index.
     """
     assert git.git_dir
     objects = git.git_dir / "objects"
@@ -136,7 +137,7 @@ def intact_seed(reading: Reading | None, files: Mapping[str, File]) -> Seed | No
 def publish(
     storage: WritableStorage, state: MirrorState, earlier: Seed | None, git: Git, scratch: Path, holder: str
 ) -> Published:
-    """`git` is at the mirror, and `holder` names this machine's claim."""
+    """Upload a mirror and publish its record. `git` points at the mirror; `holder` names our claim."""
     work, name = git.work, name_of(state.url)
     stem = f"{name}.{unique_name()}"
     base = _reusable_base(storage, state, earlier)

@@ -56,7 +56,7 @@ class Stored(NamedTuple):
 
 class IndexedBundle(NamedTuple):
     bundle: Stored
-    idx: Stored | None  # of the pack in the bundle. Exports of format 1 have none
+    idx: Stored | None  # The index of the bundle's pack. Exports of format 1 have none.
     created: float = 0
 
     @property
@@ -71,7 +71,7 @@ class IndexedBundle(NamedTuple):
 class Seed(NamedTuple):
     url: str
     head: str  # the default branch in full, or empty
-    layers: tuple[IndexedBundle, ...]  # a whole bundle, and perhaps one with what came since
+    layers: tuple[IndexedBundle, ...]  # a full bundle, and optionally a second one with the changes since
     state: str = ""  # a checksum of the refs
     fetched: float = 0  # when the remote last showed these refs
 
@@ -85,7 +85,7 @@ class Seed(NamedTuple):
 
 
 def name_of(url: RepoUrl) -> str:
-    """The same for every spelling of a URL, so that a job finds its seed without a list."""
+    """A seed's name. It is the same for every spelling of the URL, so a job needs no listing to find it."""
     return f"{readable(url.identity)[-100:]}_{repository_key(url.identity)}"
 
 

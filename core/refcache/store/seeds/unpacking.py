@@ -1,4 +1,4 @@
-"""Making a bare repository from a seed. All that a seed gives is packs, their indexes and names of refs."""
+"""Makes a bare repository from a seed. A seed supplies only packs, their indexes and ref names."""
 
 from __future__ import annotations
 
@@ -79,7 +79,7 @@ def _unpack(storage: Storage, seed: Seed, git: Git) -> None:
 def _receive(
     storage: Storage, layer: IndexedBundle, folder: Path, meter: Meter, git: Git
 ) -> tuple[Path, dict[str, str]]:
-    """Returns the pack, and the bundle's refs."""
+    """Download one bundle and its index. Returns the path of the pack, and the bundle's refs."""
     # Download the small index first. Once the large bundle is open, it doesn't matter if an export replaces
     # both.
     if layer.idx:
@@ -97,7 +97,7 @@ def _receive(
 
 
 def _check_index(path: Path, name: str, pack_checksum: bytes) -> None:
-    """An index ends with its pack's checksum, and then its own."""
+    """Raise unless the index ends with its pack's checksum, followed by its own."""
     own = (hashlib.sha1 if len(pack_checksum) == 20 else hashlib.sha256)(usedforsecurity=False)
     left = path.stat().st_size - 2 * len(pack_checksum)
     with open(path, "rb") as file:
@@ -110,7 +110,7 @@ def _check_index(path: Path, name: str, pack_checksum: bytes) -> None:
 
 
 def _create(path: Path) -> BinaryIO:
-    """Read-only, as git makes its packs."""
+    """Create a file with read-only permissions, as git does for its packs."""
     return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o444))
 
 

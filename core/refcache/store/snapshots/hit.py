@@ -62,8 +62,9 @@ def inside(folder: Path, subdirectory: str) -> Path:
 
 
 def _groups(url: RepoUrl) -> list[str]:
-    """The folders that may hold the repository's snapshots: ours, then OpenPackage's, which normalises fewer
-    spellings.
+    """The folders that may hold the repository's snapshots.
+
+    Ours comes first. OpenPackage's may differ, because it normalises fewer spellings of the URL.
     """
     theirs = url.text.lower().removesuffix(".git")
     if theirs.startswith("git@"):

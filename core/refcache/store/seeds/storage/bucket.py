@@ -169,7 +169,7 @@ def _require_obstore(address: str) -> None:
 
 
 def _client_options(timeouts: Timeouts) -> ClientConfig:
-    """These replace the client's own AWS_ variables, such as AWS_ALLOW_HTTP."""
+    """Options for obstore's HTTP client. They replace its own AWS_ variables, such as AWS_ALLOW_HTTP."""
     endpoints = (os.environ.get(f"AWS_{name}", "") for name in _ENDPOINTS)
     options: ClientConfig = {
         "allow_http": any(endpoint.lower().startswith("http://") for endpoint in endpoints),

@@ -117,9 +117,9 @@ def _wait_for(
     check: Callable[[], None] = lambda: None,
     clean_up: float = _CLEAN_UP_SECONDS,
 ) -> T:
-    """Run `call` in a thread, and leave that behind after a cancel or a failed `check`.
+    """Run `call` in a thread, and abandon the thread after a cancel or a failed `check`.
 
-    A hung mount, a name server and obstore all ignore a cancel.
+    A call can't be interrupted while it waits for a hung mount, a DNS server or obstore.
     """
     results: list[T] = []
     work.check()
