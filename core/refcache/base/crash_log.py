@@ -17,9 +17,9 @@ from refcache.base.text import printable
 from refcache.base.units import format_time
 from refcache.base.version import __version__
 
-MOST_BYTES = 100_000  # then the log becomes crash.log.1, which replaces the one before
+MOST_BYTES = 100_000  # Past this size, the log is renamed to crash.log.1, which replaces the previous one.
 _MOST_FRAMES, _MOST_CAUSES = 40, 3
-# Python words the messages of these errors from names in the code, not from values.
+# Python builds the messages of these errors from names in the code, not from values.
 _SAFE_TO_QUOTE = (AttributeError, ImportError, NameError, UnboundLocalError, ModuleNotFoundError)
 
 
@@ -61,7 +61,7 @@ def write_crash(entry: str, cache_dir: str | Path | None) -> Path | None:
     logs = crash_logs(cache_dir)
     for log in logs:
         with suppress(OSError):
-            if log.parent.name != ".refcache":  # a bug must not start a cache
+            if log.parent.name != ".refcache":  # Logging a bug must not create a cache directory.
                 log.parent.mkdir(parents=True, exist_ok=True)
             if not log.parent.is_symlink():
                 append_to_log(log, entry.encode(), MOST_BYTES)

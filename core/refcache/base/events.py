@@ -36,7 +36,7 @@ class Message(NamedTuple):
 
 
 class Delay(Message):
-    """A message that says why the work is held up. A command that shows little else shows these."""
+    """A message that says why the work is delayed. Even commands with little other output show it."""
 
     __slots__ = ()
 

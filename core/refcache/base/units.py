@@ -23,7 +23,7 @@ _AGE_UNITS = (
 
 
 def parse_size(text: str) -> int:
-    """Bytes. GB and G are powers of 1000, GiB and Gi of 1024."""
+    """Parse a size into bytes. GB and G are powers of 1000; GiB and Gi are powers of 1024."""
     units = dict.fromkeys(("b", "byte", "bytes"), 1)
     for power, (letter, word) in enumerate(_SIZE_PREFIXES.items(), 1):
         units |= dict.fromkeys((letter, f"{letter}b", f"{word}byte", f"{word}bytes"), 1000**power)
@@ -37,7 +37,7 @@ def parse_size(text: str) -> int:
 
 
 def parse_age(text: str) -> float:
-    """Seconds. Parts add up, as in `1h 30m`."""
+    """Parse an age into seconds. Several parts are added up, as in `1h 30m`."""
     units = {"ms": 0.001}
     for word, seconds, short_forms in _AGE_UNITS:
         for name in (word, *short_forms.split()):
@@ -60,7 +60,7 @@ def percent_full(fraction: float) -> int:
 
 
 def format_size(size: int) -> str:
-    """For code that a job may run, which has only the standard library.
+    """Format a size with only the standard library, for code that a job may run.
 
     The UI and the commands that only people run use `formatting.format_size`, which gives the same text.
     """
@@ -92,7 +92,7 @@ def format_exact_size(size: int) -> str:
 
 
 def format_span(seconds: float) -> str:
-    """Such as `4 days`, by humanize. Not for a job's path."""
+    """Format a duration, such as `4 days`. This imports humanize, so don't use it on a job's path."""
     import humanize
 
     # humanize would call 20 days a month, which misleads beside a limit of 30 days.
@@ -100,7 +100,7 @@ def format_span(seconds: float) -> str:
 
 
 def format_ago(moment: float | None, now: float) -> str:
-    """Such as `3 days ago`. Not for a job's path."""
+    """Format a past time, such as `3 days ago`. This uses humanize, so don't use it on a job's path."""
     if moment is None:
         return "never"
     if now - moment < MINUTE:

@@ -38,7 +38,7 @@ _SHORT_NAME = re.compile(r"[\w.-]+/[\w.-]+")
 _SETTING = re.compile(r"([^\s:=]+)(?::(?:\s+|$)|\s*=\s*)(.*)")
 _LISTS_OF_OTHER_THINGS = re.compile(r".*(branch(es)?|tags|refs|versions|paths|files|clude|ignore|checkout)")
 _LINES_ABOVE_A_HEADER = 5
-_MOST_MISTAKES = 100  # beyond two for each repository
+_MOST_MISTAKES = 100  # We give up after this many mistakes, plus two for each repository found.
 
 
 Lines = list[tuple[int, str]]

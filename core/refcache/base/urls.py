@@ -58,7 +58,7 @@ class RepoUrl(NamedTuple):
 
     @property
     def identity(self) -> str:
-        """The same for every spelling of one repository. For look-ups and display, never to fetch from."""
+        """A name that is the same for every spelling of the URL. Use it for look-ups and display only."""
         path = self.path.lower() if self.host in _CASE_BLIND_HOSTS else self.path
         if self.is_local:
             # On a disk, `x` and `x.git` can be two different repositories.

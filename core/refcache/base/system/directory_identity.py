@@ -18,7 +18,7 @@ _ATTRIBUTE = "user.refcache.identity"
 
 
 def directory_identity(path: Path, *, mark: bool = False) -> str:
-    """Empty if `path` is not a directory.
+    """The directory's id, or an empty string if `path` is not a directory.
 
     With `mark`, a file system that has no generation numbers gets an extended attribute with a random id.
     """

@@ -54,7 +54,7 @@ def walk_files(
 
 
 def real(path: str | Path) -> Path:
-    """The real path of one that a person gave, which may start with ~."""
+    """Resolve a path that a user typed, which may start with ~."""
     if "\0" in str(path):
         raise InputError("A path can't hold a NUL character.")
     return Path(os.path.realpath(os.path.expanduser(path)))
@@ -239,5 +239,5 @@ def last_change(*paths: str | Path) -> float:
 
 
 def folder_names(folder: str | Path) -> set[str]:
-    """Of the real folders in it: a link is none."""
+    """The names of the subfolders. Symlinks to folders are left out."""
     return {entry.name for entry in scan(folder) if entry.is_dir(follow_symlinks=False)}

@@ -10,22 +10,24 @@ from refcache.base.lean_typing import NamedTuple
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _LARGE_BLOCKS = 2048  # 1 MiB
-_LONGEST_STEP = 250  # characters, of up to 4 bytes, within the 1,024 that any system takes
+# In characters. At up to 4 bytes each, this fits the 1,024 bytes that every system allows.
+_LONGEST_STEP = 250
 
 
 class Scope(NamedTuple):
-    """What a walk leaves out, and what it notes beside the sums."""
+    """What a walk skips, and what it records in addition to the totals."""
 
     skip: Collection[str] = ()  # mount points, and folders that are counted elsewhere
     deleter: tuple[int, Collection[int]] | None = None  # a user and their groups
     each_folder: bool = False
     now: float = float("inf")  # times after this are ignored
     counted: Mapping[str, Collection[str]] = {}  # by folder, the names in it that are counted already
-    deepest: int = 0  # with `each_folder`: a path with more slashes counts for the folder above it
+    # With `each_folder`, a path with more slashes than this is counted in the folder above it.
+    deepest: int = 0
 
 
 class Batch(NamedTuple):
-    """Plain values, which `marshal` can carry between processes."""
+    """The results for some folders, as plain values that `marshal` can send between processes."""
 
     blocks: int  # without those of `links`
     files: int
@@ -41,7 +43,7 @@ class Batch(NamedTuple):
     large: list[tuple[int, str]]  # the blocks and path of each large file that has one name
     unread: list[str]
     git_files: list[str]  # folders with a file called .git, as a submodule or a worktree has
-    oldest: float  # the earliest ctime of a file, which unlike an mtime no archive can set
+    oldest: float  # The earliest ctime of a file. Unpacking an archive can set an mtime, but not a ctime.
 
 
 def open_folder(path: str) -> int:
@@ -88,7 +90,7 @@ def _locked_in(
 
 
 def read_folders(waiting: list[str], scope: Scope, most_files: int) -> Batch:
-    """Reads these and the folders below them, until `most_files` are done."""
+    """Read the `waiting` folders and those below them, and stop after about `most_files` entries."""
     out = Batch(0, 0, 0, 0, 0, [], [], [], [], [], [], [], waiting, [], 0)
     all_blocks = all_files = folders = 0
     latest = read = 0.0

@@ -1,4 +1,4 @@
-"""A tree's size folder by folder, to explore."""
+"""The size of each folder in a tree, for browsing."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ DatedFile = tuple[str, int, float]  # a name, its bytes and its last change
 
 @dataclass(eq=False, **SLOTS)
 class Folder:
-    """Its size and its count of files include those of its folders."""
+    """A folder in the tree. Its size and its count of files include its subfolders."""
 
     name: str
     location: str
@@ -30,7 +30,8 @@ class Folder:
     folders: list[Folder] = field(default_factory=list, repr=False)
     problem: str | None = None  # why its content is not counted
     changed: float = 0  # the latest change of anything in it
-    largest_files: list[DatedFile] = field(default_factory=list, repr=False)  # by path; only the top has them
+    # Only the top folder has this list, which names the files by their paths.
+    largest_files: list[DatedFile] = field(default_factory=list, repr=False)
 
     @property
     def path(self) -> Path:
@@ -38,7 +39,10 @@ class Folder:
 
 
 def folder_tree(top: Path, work: Work, without: Collection[str] = (), *, levels: int = 0) -> Folder:
-    """`without` has folders to leave out. With `levels`, deeper folders count, but are not listed."""
+    """Measure `top`, except for the folders in `without`.
+
+    With `levels`, deeper folders are counted but not listed.
+    """
     deepest = len(top.parts) - 1 + levels if levels else 0
     scope = Scope(
         {*MountTable.ours().by_point, *without}, each_folder=True, now=time.time() + 3600, deepest=deepest

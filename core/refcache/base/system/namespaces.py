@@ -24,8 +24,9 @@ def on_host() -> bool:
 
 @cache
 def view() -> str:
-    """An id of our view of the file system. If two processes on a host have the same, a path means the same
-    to both.
+    """An id of our view of the file system.
+
+    If two processes on a host have the same id, a path means the same to both.
 
     In a container, the id is the mount namespace's number together with the oldest process in it. Linux
     doesn't reuse the number while that process lives. If it ends early, the id changes, and we merely fail to

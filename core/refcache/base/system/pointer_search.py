@@ -30,9 +30,10 @@ _SETTINGS_NAME = re.compile(
 # Histories and logs. They name a path because it was once used, not because it is still needed.
 _RECORD_NAME = re.compile(r".*(history|hist|viminfo|lesshst|log)|.*zcompdump.*")
 _SETTINGS_DEPTH = 4  # folders below the home
-_MOST_SETTINGS = 200  # a folder with more files than this holds data
+_MOST_SETTINGS = 200  # A folder with more files than this is assumed to hold data, not settings.
 _MOST_BYTES = 65536
-_FOLLOWED_DEPTH = 2  # as in ~/.m2 or ~/.local/share, which may be links to a larger disk
+# Follow links to folders down to this depth: ~/.m2 or ~/.local/share may lead to a larger disk.
+_FOLLOWED_DEPTH = 2
 # Lines to ignore: comments, and git's `safe.directory`, which actions add and never remove.
 _IDLE_LINE = re.compile(r"(?m)^[ \t]*(#|;|directory[ \t]*=).*")
 _HOME_WORD = re.compile(r"(~|\$HOME|\$\{(HOME|user\.home|env\.HOME)\})(?=/)")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def read_proc(pid: str, name: str) -> bytes:
-    """Empty if the process has ended, or is closed to this user."""
+    """Read /proc/PID/NAME. Returns no bytes if the process has ended, or this user may not read it."""
     # This is called thousands of times in a prune, and a file object would double its cost.
     try:
         descriptor = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)
@@ -43,7 +43,7 @@ class ProcessStatus(NamedTuple):
 
 
 def read_status(pid: str) -> ProcessStatus | None:
-    """None if the process has ended, or is hidden from this user."""
+    """Read a process's status. Returns None if it has ended, or is hidden from this user."""
     # The program's name is in brackets, and may itself hold brackets and spaces.
     start, _, rest = os.fsdecode(read_proc(pid, "stat")).rpartition(")")
     if len(fields := rest.split()) < 20:
@@ -53,7 +53,7 @@ def read_status(pid: str) -> ProcessStatus | None:
 
 
 def process_ids() -> list[str]:
-    """Empty where there is no /proc."""
+    """The ids of all processes. The list is empty on a system without /proc."""
     return list(filter(str.isdigit, os.listdir("/proc"))) if os.path.isdir("/proc/self") else []
 
 
@@ -85,7 +85,7 @@ class Process(NamedTuple):
 
     @property
     def user(self) -> JobUser | None:
-        """None if it has ended."""
+        """The user that the process runs as, or None if it has ended."""
         from refcache.base.system.users import JobUser
 
         ids = re.search(rb"(?m)^Uid:\s+(\d+).*\nGid:\s+(\d+)", read_proc(self.pid, "status"))
@@ -100,7 +100,7 @@ class Process(NamedTuple):
 
     @property
     def is_in_a_container(self) -> bool:
-        """Whether `/` is another folder to it than to us, so that its paths mean nothing here."""
+        """Whether the process has a different `/` from ours, so that its paths mean nothing here."""
         theirs, ours = (_root_mount(pid) for pid in (self.pid, "self"))
         return theirs != ours
 
@@ -116,13 +116,13 @@ class Process(NamedTuple):
 
 
 def _root_mount(pid: str) -> list[list[bytes]]:
-    """The device and the folder of each mount at `/`."""
+    """The device and the folder of the topmost mount at `/`."""
     mounts = (line.split(b" ") for line in read_proc(pid, "mountinfo").splitlines())
     return [fields[2:4] for fields in mounts if fields[4:5] == [b"/"]][-1:]
 
 
 def all_processes() -> dict[str, Process]:
-    """By id. Empty where there is no /proc. Kernel threads and zombies are left out."""
+    """All processes by id, except kernel threads and zombies. Empty on a system without /proc."""
     lines = ((pid, read_proc(pid, "cmdline")) for pid in process_ids())
     return {pid: Process(pid, _arguments_in(line)) for pid, line in lines if line}
 

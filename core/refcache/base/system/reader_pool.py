@@ -17,8 +17,8 @@ from refcache.base.system.folder_reading import Batch, Scope, read_folders
 from refcache.base.system.forking import fork
 
 _MOST_READERS = 8
-# After this many, a reader hands back the folders that it has not reached. So one large tree is shared out
-# too.
+# After this many files, a reader hands back the folders that it has not reached. That lets several readers
+# share one large tree.
 _FILES_AT_A_TIME = 40_000
 _FOLDERS_AT_A_TIME = 2_000
 

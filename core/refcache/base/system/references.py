@@ -25,7 +25,8 @@ from refcache.base.text import printable
 # and a linker has thousands of arguments.
 _ARGUMENTS_FOLLOWED = 4
 _PATH_IN_A_WORD = re.compile(r"(?<![\w./])/[^\s:=,;'\"]+")
-# The kernel adds to a running thread's time only at each tick, so a newer reading proves nothing.
+# The kernel updates a running thread's CPU time only once per tick, so a reading that is younger than a tick
+# can't show that the process was idle.
 _TICK, _OLDEST_READING = 0.01, 10
 _LAYERS = re.compile(r"(?:^|,)(?:lower|upper|work)dir\+?=([^,]*)")
 
@@ -40,7 +41,7 @@ class _Reading(NamedTuple):
 
 
 class References:
-    """A snapshot of every such use, indexed by each folder that it is in or below."""
+    """A snapshot of the paths that processes and mounts use, indexed by each path and its parents."""
 
     def __init__(
         self, processes: dict[str, Process], mounts: MountTable, earlier: References | None = None
@@ -119,7 +120,7 @@ class References:
         self, process: Process, activity: bytes, our_view: str, *, is_us: bool, is_caller: bool
     ) -> _Reading:
         pid, ours = process.pid, self._mounts
-        # Reading a table of mounts is slow, and most processes have the same as we.
+        # Reading a mount table is slow, and most processes have the same table as ours.
         text = self._our_mount_text if _mount_view(pid) == our_view else read_mount_table(pid)
         theirs = self._table(text)
         # For a chrooted process, the links in /proc are paths as we see them, so our table applies.
@@ -160,7 +161,7 @@ def _activity_of(pid: str) -> bytes:
 
 
 def _mount_view(pid: str) -> str | None:
-    """Equal for two processes that have the same table of mounts. None for another user's process."""
+    """An id that is equal for two processes with the same mount table. None for another user's process."""
     with suppress(OSError):
         return f"{os.readlink(f'/proc/{pid}/ns/mnt')} {os.readlink(f'/proc/{pid}/root')}"
     return None
@@ -180,7 +181,7 @@ def _open_paths(pid: str, *, is_us: bool) -> Iterator[str]:
         with suppress(OSError):
             if not (path := os.readlink(f"/proc/{pid}/{link}")).startswith("/"):
                 continue
-            # Two kinds of open descriptor are no use of a file: a folder, which is a lock or someone
+            # Two kinds of open descriptor don't count as a use: a folder, which is open for locking or
             # measuring, and a git config that another thread of ours is reading.
             if not link.startswith("fd/") or not (
                 (is_us and ".git/" in path) or stat.S_ISDIR(os.stat(f"/proc/{pid}/{link}").st_mode)

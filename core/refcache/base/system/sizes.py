@@ -30,7 +30,7 @@ class Size(NamedTuple):
 
 
 class SharedFile(NamedTuple):
-    """A file with hard links outside what was measured. It is freed when its last name goes."""
+    """A file with hard links outside what was measured. It is freed when its last link is deleted."""
 
     inode: tuple[int, int]  # with its device
     names_here: int
@@ -75,13 +75,13 @@ class LinkedFile(NamedTuple):
 
 
 class Walk:
-    """Measures on creation. It keeps only sums, so a larger tree takes no more memory."""
+    """Measures the given trees when it is created. It keeps only totals, so its memory use stays small."""
 
     def __init__(
         self, tops: Iterable[str | Path], work: Work, scope: Scope = _WHOLE_TREE, *, parallel: bool = False
     ) -> None:
         self.size_bytes = self.files = self.folders = 0
-        self.changed = self.read = 0.0  # the latest of each
+        self.changed = self.read = 0.0  # the latest modification time and the latest access time
         self.oldest = float("inf")  # the earliest ctime of a file
         self.checkouts: list[str] = []
         self.git_files: list[str] = []
@@ -91,7 +91,7 @@ class Walk:
         self.rows: dict[str, tuple[int, int, float]] = {}  # by folder: bytes, files and the latest change
         self.locked_bytes = self.locked_files = 0  # what the scope's deleter can't delete
         self._scope = scope
-        self._staying: set[str] = set()  # the folders that hold those
+        self._staying: set[str] = set()  # the folders that remain because they hold such files
         # By inode: its blocks, its count of names and the names seen so far, packed into one number to save
         # memory.
         self._links: dict[int, int] = {}

@@ -69,7 +69,7 @@ class Unit:
 
 
 def _folders() -> tuple[Path, ...]:
-    """The admin's units outrank those of packages."""
+    """The folders of unit files, in order of precedence: the admin's, then those of packages."""
     return SYSTEM_UNITS, *PACKAGED_UNITS
 
 
@@ -89,6 +89,6 @@ def _words(text: str) -> list[str]:
 
 
 def unit_word(word: str) -> str:
-    """Quoted for a unit file."""
+    """Quote one word for a unit file."""
     escaped = word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%")
     return escaped if shlex.quote(word) == word else f'"{escaped}"'

@@ -18,7 +18,7 @@ _SUBVOLUME_INODE = 256
 
 
 def delete_trees(parent: int, names: Iterable[str]) -> list[OSError]:
-    """Delete all that can be, and return the first failures, with their paths from `parent`."""
+    """Delete as much as possible. Returns the first few failures, with paths relative to `parent`."""
     problems: list[OSError] = []
     # For each folder that we are inside: its name, its parent's status, and what is left to delete in the
     # parent.

@@ -22,11 +22,11 @@ _NO_GROUP = 65534
 
 class JobUser(NamedTuple):
     uid: int
-    gid: int  # for a user that this machine has no name for
+    gid: int  # This is used only if the user has no account on this machine.
 
     @classmethod
     def of(cls, uid: int, gid: int) -> JobUser:
-        """A user other than root never gets root's group."""
+        """Make a JobUser from ids. A user other than root never gets root's group."""
         return cls(uid, gid or _NO_GROUP) if uid else cls(0, gid)
 
     @classmethod
@@ -35,7 +35,7 @@ class JobUser(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> JobUser | None:
-        """By name or by number, as a service's unit gives it."""
+        """Look up a user by name or by number, as a systemd unit may give either."""
         with suppress(KeyError, ValueError, OverflowError):
             account = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
             return cls.of(account.pw_uid, account.pw_gid)
@@ -57,8 +57,8 @@ class JobUser(NamedTuple):
         return None
 
     def home(self, *candidates: str) -> Path | None:
-        """Their home: the first folder that they own among `candidates`, our own HOME and their account's
-        home.
+        """The user's home: the first folder they own among `candidates`, our HOME and their
+        account's home.
         """
         ours = os.environ.get("HOME", "") if self.uid == os.geteuid() else ""
         for home in filter(os.path.isabs, (*candidates, ours, self.account.pw_dir if self.account else "")):
