@@ -24,8 +24,10 @@ class AgentStatus:
     user: str
     running: bool
     cached: bool  # its jobs' fetches use this cache
-    jobs: tuple[AgentJob, ...] | None  # None if it shows none, and can't tell whether there are any
-    problem: str | None = None  # why its fetches are not cached, with the cure; it follows the name
+    # None if no job is visible, and the agent can't tell whether any is running.
+    jobs: tuple[AgentJob, ...] | None
+    # Why its fetches are not cached, and how to fix that. The text continues a sentence after the name.
+    problem: str | None = None
     notice: str | None = None  # what could be better
     is_set_up: bool = False
     needs_restart: bool = False
@@ -38,7 +40,7 @@ class AgentStatus:
 
 
 def agent_statuses(host: LocalHost, *, run_git: bool = False) -> list[AgentStatus]:
-    """`run_git` also tries each one's `git` as a job would, which takes a moment."""
+    """The status of every agent. `run_git` also runs each one's `git` as a job would, which is slower."""
     return [status_of_agent(agent, host, run_git=run_git) for agent in host.agents]
 
 

@@ -1,7 +1,7 @@
-"""Cache: the one door to refcache, for the commands, the UI and other programs.
+"""`Cache`, the entry point to refcache for the commands, the UI and other programs.
 
-Each method imports what it needs, so that a command loads only what it runs. Start-up is most of the
-time that a cache hit takes.
+Each method imports what it needs, so that a command loads only what it runs. Start-up is most of the time
+that a cache hit takes.
 """
 
 from __future__ import annotations
@@ -88,12 +88,12 @@ class Cache:
 
     @property
     def exists(self) -> bool:
-        """False until something has been written to it."""
+        """Whether the cache directory exists. It is created by the first write."""
         return os.path.isdir(self.path)
 
     @property
     def setting_problems(self) -> list[str]:
-        """What is wrong with the settings. While anything is, nothing is removed."""
+        """The errors in the settings. While there are any, refcache removes nothing."""
         self._store.reload_settings()
         return self._store.setting_problems
 
@@ -140,7 +140,7 @@ class Cache:
             return serve_release(self._store, directory, Work(on_event, cancel))
 
     def start_job(self, directory: str | Path, *, on_event: Listener | None = None) -> Plan | None:
-        """Lease a job's workspace, whatever fills it. Returns what the policy removed to make room."""
+        """Lease a job's workspace, however it gets its files. Returns what the policy removed for room."""
         from refcache.api.jobs import serve_job_start
 
         with self._serving(count=False):
@@ -179,7 +179,7 @@ class Cache:
     # Mirrors and snapshots
 
     def entries(self, *, filter: str = "", sort: str = "size", measure: bool = False) -> list[Entry]:
-        """Sizes come from the records, unless `measure` asks to walk every entry."""
+        """List the cache's entries. Sizes come from the records, unless `measure` asks to walk each entry."""
         from refcache.store.entries.filters import filter_rows, sort_rows
         from refcache.store.entries.reader import EntryReader
 
@@ -191,7 +191,7 @@ class Cache:
     def scan(self) -> Iterator[Entry]:
         """Yield the entries one by one, for a live view.
 
-        None is measured, and only those that changed are read again.
+        No entry is measured, and only those that changed are read again.
         """
         from refcache.store.entries.reader import EntryReader
 
@@ -200,9 +200,7 @@ class Cache:
             yield from self._reader.scan(measure_missing=False)
 
     def stamp(self) -> object:
-        """A value that changes whenever any refcache process changes an entry, a pin, a lease
-        or a setting.
-        """
+        """A value that changes whenever any refcache process changes an entry, pin, lease or setting."""
         from refcache.store.entries.reader import change_stamp
 
         return change_stamp(self._store)
@@ -237,11 +235,11 @@ class Cache:
         limit: int | None = None,
         problems: bool = False,
     ) -> list[LogRecord]:
-        """What any process did, newest first. `since` is an age.
+        """The history of all processes, newest first. `since` is an age in seconds.
 
-        `repository` is a URL, a part of a name, or the path of a workspace or another item.
-        A record must have every word of `filter` in it, and none of those that start with `!`.
-        `problems` keeps what failed, and what went without the cache.
+        `repository` is a URL, a part of a name, or the path of a workspace or another item. A record must
+        contain every word of `filter`, and none of the words that start with `!`. `problems` keeps only what
+        failed or went without the cache.
         """
         import os
         from itertools import islice
@@ -465,7 +463,7 @@ class Cache:
         with self._reading():
             items = [item for item in report.items if again or not item.measured]
             report = report.with_items(measure_items(items, self._host(on_event, cancel)))
-        # A walk takes time, and jobs go on writing.
+        # Read the disks' free space again, because jobs kept writing during the walk.
         self.record_sizes(replace(report, disks=self.disks(report)))
         return replace(report, disks=self.disks(report))
 
@@ -489,7 +487,7 @@ class Cache:
             record_if_due(self._store, report)
 
     def trend(self) -> Trend:
-        """How full the disks were, and with what."""
+        """The recorded history of how full each disk was, and what filled it."""
         from refcache.disk.trend import read_trend
 
         with self._reading():
@@ -554,7 +552,7 @@ class Cache:
             return list_workspaces(self._host(on_event, cancel), lambda item: measure or not item.measured)
 
     def stats(self, *, measure: bool = True) -> Stats:
-        """Without `measure`, a workspace that a job has changed counts with the size that it had before."""
+        """The cache's totals. Without `measure`, a workspace that a job has changed keeps its old size."""
         from refcache.api.reports.stats import summarize
         from refcache.disk.workspaces.listing import list_workspaces
 
@@ -570,7 +568,7 @@ class Cache:
             return summarize(self._store, entries)
 
     def metrics(self) -> str:
-        """Prometheus text."""
+        """The cache's metrics, in Prometheus's text format."""
         from refcache.api.reports.metrics import PolicyWatch, render_metrics
         from refcache.disk.policy import plan_policy
         from refcache.store.entries.entry import group_entries
@@ -616,9 +614,9 @@ class Cache:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> Plan:
-        """Carry a plan out, sparing whatever has come into use since. Returns what happened.
+        """Carry out a plan, and return what happened. Items that have come into use since are kept.
 
-        With `replan`, the next item in line takes the place of one that stays, or frees too little.
+        With `replan`, the next candidate replaces an item that is kept or that frees too little.
         """
         from refcache.api.compat import with_subjects
         from refcache.disk.applying import apply_plan
@@ -654,7 +652,7 @@ class Cache:
             return why_policy_is_not_enforced(self._store)
 
     def pin_item(self, item: DiskItem, *, pinned: bool = True) -> None:
-        """Keep an item from any removal, or stop doing so. A mirror's pin is its repository's."""
+        """Pin an item against any removal, or unpin it. Pinning a mirror pins its whole repository."""
         from refcache.disk.choosing import pin_item
 
         with self._writing():

@@ -71,7 +71,7 @@ class Survey:
     report: DiskReport | None = field(default=None, repr=False, compare=False)
 
     def workspaces_of(self, repository: str) -> list[Workspace]:
-        """The job workspaces within reach that hold a repository, given by the name that lists show."""
+        """The reachable job workspaces that hold a repository. Give the name that lists show."""
         reachable = (found for found in self.workspaces if found.identity and not found.own)
         return [found for found in reachable if repository in found.repositories]
 
@@ -176,7 +176,7 @@ def _items_for(
 
 
 def plan_prune(survey: Survey | DiskReport, rule: Rule, keep: Collection[str] = ()) -> Plan:
-    """Least recently used goes first. `keep` has the keys of items to spare whatever the rule says."""
+    """Plan a prune, least recently used items first. Items whose keys are in `keep` are never removed."""
     return plan_by_rule(_report_of(survey), rule, keep)
 
 
@@ -190,9 +190,7 @@ def plan_removal(
 
 
 def with_subjects(plan: Plan, host: LocalHost) -> Plan:
-    """Fill in each line's `subject`, which is missing if a program built the plan itself from
-    entries and workspaces.
-    """
+    """Fill in each line's `subject`. It is missing if a program built the plan itself."""
 
     def completed(line: Item) -> Item:
         report = take_report(host, lambda kind: kind.name == line.kind or kind.released_name == line.kind)
@@ -259,7 +257,7 @@ class RunnerStatus:
     name: str
     is_set_up: bool
     problem: str | None  # why its jobs don't use this cache, with the cure
-    notice: str | None = None  # what could be better, though they do
+    notice: str | None = None  # advice for a runner whose jobs already use the cache
     needs_restart: bool = False
 
     @property
@@ -283,7 +281,7 @@ class Watch:
         self._store = store
         self._entries, self._sizes = EntryReader(store, remember=True), RecordedSizes(store)
         self._stamp: object = None
-        # A directory that is deleted by hand leaves no stamp in the cache.
+        # Deleting a directory by hand doesn't change the cache's stamp, so we check these paths too.
         self._borrowing: list[Path] = []
         self._listed: list[Path] = []
         self._problems: list[str] = []
@@ -311,7 +309,7 @@ class Watch:
         return self._entries.measure(entry)
 
     def workspaces(self) -> list[Workspace]:
-        """With their recorded sizes: none is walked."""
+        """List the workspaces with their recorded sizes, without measuring any."""
         found = list_workspaces(host := self._host())
         self._problems = list(host.problems)
         self._listed = [workspace.path for workspace in found if workspace.identity]
@@ -321,7 +319,7 @@ class Watch:
         return measure_workspace(workspace, self._host(cancel))
 
     def explore(self, workspace: Workspace, cancel: CancelToken | None = None) -> Folder:
-        """All of its folders. That records its size too."""
+        """Measure a workspace folder by folder, and record its total size."""
         if not workspace.identity:
             raise InputError(f"{workspace.path} can't be explored: {workspace.obstacle}.")
         self.measure_workspace(workspace, cancel)
@@ -341,7 +339,7 @@ class Watch:
         return runner_statuses(self._host())
 
     def log_stamp(self) -> object:
-        """Differs once the history has grown."""
+        """A value that changes whenever the history grows."""
         return log_stamp(self._store)
 
     @property

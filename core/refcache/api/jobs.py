@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     from refcache.disk.plan import Plan
     from refcache.store.snapshots.hit import SnapshotRequest, SnapshotResult
 
-# A release looks for stale workspace records only above this many files. Fewer cost less than the search
-# would.
+# `release` looks for stale workspace records only when there are more files than this. With fewer, keeping
+# them costs less than the search.
 _MANY_RECORDS = 200
-# An agent kills whatever carries the job's mark, and the job's secrets have no place in the watcher.
+# The watcher gets only these variables. An agent kills any process that has the job's marker variable, and
+# the watcher must not hold the job's secrets.
 _VARIABLES_KEPT = ("HOME", "PATH", "LANG", "TZ", "DOCKER_HOST", "CONTAINER_HOST", "XDG_", "REFCACHE_")
 _VARIABLES_DROPPED = ("REFCACHE_TOKEN", "REFCACHE_JOB")
 
@@ -85,7 +86,7 @@ def serve_release(store: Store, directory: str | Path, work: Work) -> Plan | Non
     try:
         return release(store, directory, work)
     finally:
-        # Last, so that the policy spares the workspace of a job that may have steps left to run.
+        # The lease ends last, so that the policy spares the workspace of a job that may have steps left.
         with suppress(OSError, CacheError):
             if store.check_format() and store.keeps_records:
                 end_checkout(store, real(directory))
@@ -168,7 +169,7 @@ def serve_snapshot(
 
 
 def snapshot_download_bytes(store: Store, result: SnapshotResult) -> int:
-    """What the snapshot would take to download without the cache: its pack is that of a depth-1 clone."""
+    """Estimate the snapshot's download without the cache. Its pack is the same as a depth-1 clone's."""
     folder = store.root.joinpath(*result.path.relative_to(store.root).parts[:2])
     with suppress(OSError):
         return sum(f.stat().st_size for f in scan(folder / ".git/objects/pack") if f.name.endswith(".pack"))

@@ -30,9 +30,10 @@ def read_log(
     folder: str = "",
     problems: bool = False,
 ) -> Iterator[LogRecord]:
-    """Newest first. `repository` is a name as lists show it, or without `whole_name` a part of one.
+    """Yield the matching history records, newest first.
 
-    Records of what happened in `folder` or below it match too.
+    `repository` is a name as lists show it, or without `whole_name` a part of one. Records of what happened
+    in `folder` or below it match too.
     """
     terms = [json.dumps(term, ensure_ascii=False)[1:-1] for term in words.lower().split()]
     unwanted = [term[1:] for term in terms if term.startswith("!") and len(term) > 1]

@@ -21,7 +21,7 @@ from refcache.store.spares import list_spares
 @dataclass(frozen=True)
 class Counts:
     hits: int = 0  # nothing had to be downloaded
-    updates: int = 0  # only the difference was
+    updates: int = 0  # only the difference had to be downloaded
     misses: int = 0
     bypasses: int = 0
     fetched_bytes: int = 0
@@ -61,11 +61,11 @@ class Stats:
     host: str = ""
     workspace_bytes: int = 0
     saved_by_repository: dict[str, int] = field(default_factory=dict)  # largest first
-    idle_workspace_bytes: int = 0  # of those that may be removed
+    idle_workspace_bytes: int = 0  # the size of the workspaces that may be removed
     unmeasured_workspaces: int = 0
     shallow_copies: int = 0
     shallow_bytes: int = 0
-    warmed_bytes: int = 0  # downloaded ahead of jobs; `saved_bytes` has that taken off
+    warmed_bytes: int = 0  # Bytes downloaded ahead of jobs. They are already subtracted from `saved_bytes`.
 
     @property
     def saved_bytes(self) -> int:
@@ -77,7 +77,7 @@ class Stats:
         return max(self.saved_bytes + self.warmed_bytes, 0)
 
     def describe_balance(self) -> str:
-        """What the cache has downloaded in return for what it has avoided."""
+        """Sentences that compare the cache's own downloads with the downloads that it has saved."""
         sentences = []
         if self.warmed_bytes:
             sentences.append(f"Warming downloaded {format_size(self.warmed_bytes)} ahead of jobs.")

@@ -88,7 +88,7 @@ def release_borrower(store: Store, borrower: Borrower) -> None:
 
 
 def maintain_mirrors(store: Store, entries: Iterable[Entry], work: Work) -> None:
-    """Repack those that are due. One that fails is only a warning."""
+    """Repack the mirrors that are due. A failure gives only a warning."""
     for entry in entries:
         if entry.kind is Kind.MIRROR and not entry.damage:
             try:

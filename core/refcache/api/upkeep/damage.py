@@ -92,7 +92,7 @@ def _plan_to_remove(entry: Entry, host: LocalHost) -> Plan:
 
 
 def mend_damage(store: Store, entry: Entry, access: Access, work: Work) -> None:
-    """Clone a mirror again. Remove anything else, which the next request for it builds anew."""
+    """Clone a damaged mirror again. Any other entry is removed, and the next request rebuilds it."""
     if entry.kind is Kind.MIRROR and entry.url:
         url = warming_url(store, entry)
         mirror = Mirror(store, url, git_for(url, access, work, store.settings.stall_timeout), entry.path)

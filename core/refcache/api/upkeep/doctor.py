@@ -228,7 +228,7 @@ class Doctor:
 
     def _is_closed(self, folder: str) -> bool:
         if folder.startswith(f"{self._store.emptied}/"):
-            return False  # a job's own files, on their way out
+            return False  # These are a job's own files, which a prune is deleting.
         with suppress(FileNotFoundError):
             mode = os.lstat(folder).st_mode
             # A folder in staging becomes the group's when it is published.

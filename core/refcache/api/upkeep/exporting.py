@@ -31,7 +31,7 @@ from refcache.store.seeds.storage.interface import MissingFileError, Timeouts, W
 def export_mirrors(
     store: Store, mirrors: Sequence[Entry], address: str, work: Work, *, force: bool
 ) -> list[Outcome]:
-    """Add to or update an export. Whoever reads it meanwhile finds every published seed whole."""
+    """Add to or update an export. Meanwhile, readers still see only complete seeds."""
     storage = open_storage(address, Timeouts(store.settings.stall_timeout))
     if not isinstance(storage, WritableStorage):
         raise InputError(
@@ -79,9 +79,7 @@ def _export(storage: WritableStorage, mirror: Mirror, earlier: Seed | None) -> t
 
 
 def _withdraw_claim(storage: WritableStorage, mirror: Mirror) -> None:
-    """Delete the claim that a killed export from this cache left, so that its files are cleaned
-    up now and not in a day.
-    """
+    """Delete the claim of a killed export from this cache, so that its files go now and not in a day."""
     with suppress(BusyError), _exporting(mirror, timeout=0) as writer:
         storage.delete([claim_file(name_of(mirror.url), _holder(mirror))], writer.work)
 
@@ -93,7 +91,8 @@ def _key(mirror: Mirror) -> str:
 
 def _holder(mirror: Mirror) -> str:
     """The name under which this cache claims a mirror's files. Needs the export's lock."""
-    # Not the lock file itself: some versions of filelock change its times whenever they take it.
+    # We use a separate marker file, because some versions of filelock change a lock file's times whenever
+    # they take it.
     marker = locks.lock_path(mirror.store, _key(mirror), "holder")
     if not marker.exists():
         mirror.store.write(marker, b"")

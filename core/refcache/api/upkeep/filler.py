@@ -86,7 +86,8 @@ class _Room:
     def __init__(self, store: Store) -> None:
         self._store = store
         self.cancel = CancelToken()
-        self.warnings: list[str] = []  # for the history, since nobody is listening
+        # These go into the history, because a background process has no listener.
+        self.warnings: list[str] = []
 
     def watch(self, event: Event) -> None:
         if isinstance(event, Message) and event.level is Level.WARNING:

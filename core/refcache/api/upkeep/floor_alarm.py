@@ -14,7 +14,7 @@ _SOON = 5
 
 
 class FloorAlarm:
-    """For one disk. Times are those of a monotonic clock."""
+    """Decides when one disk needs a round. All times come from a monotonic clock."""
 
     def __init__(self) -> None:
         self._pause = self._quiet_until = 0.0

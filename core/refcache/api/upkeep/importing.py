@@ -39,7 +39,7 @@ def import_mirrors(store: Store, address: str, only: Sequence[RepoUrl], work: Wo
 
 
 def _everything(catalog: Catalog, work: Work) -> Sequence[tuple[str, Reading | None]]:
-    """Each repository's URL, with its seed unless that is still to be looked up."""
+    """List the export's repositories as (URL, seed). The seed is None if it must still be looked up."""
     storage = catalog.storage
     records = catalog.records(storage.files(work), work) if isinstance(storage, WritableStorage) else {}
     try:

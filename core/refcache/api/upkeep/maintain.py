@@ -30,7 +30,7 @@ _MANY_LOOSE_OBJECTS = 1000
 
 
 def open_mirror(store: Store, entry: Entry, work: Work) -> Mirror:
-    """For work that needs no remote."""
+    """Open an entry's mirror without credentials, for work that doesn't contact the remote."""
     if not entry.url:
         raise CacheError(
             f"{entry.path} doesn't say which repository it mirrors.", "Run `refcache doctor --repair`."
@@ -91,9 +91,10 @@ def maintain_if_needed(mirror: Mirror, *, may_repack_all: bool = True) -> None:
 
 
 def _fits_beside_jobs(store: Store, size: int) -> bool:
-    """Whether a repack of this size fits.
+    """Whether a repack of this size fits on the disk.
 
-    It frees the space again, so it may go below the floor, up to a quarter of what is free.
+    A repack frees its space again, so it may go below `min-free`. It may use up to a quarter of the free
+    space that running fetches don't need.
     """
     return disk_space(store.root)[1] - room_for_fetches(store) >= 4 * size
 

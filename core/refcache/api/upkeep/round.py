@@ -55,7 +55,7 @@ def tidy_up(store: Store, work: Work, *, record_every: float = 0) -> None:
         report = take_report(host)
         changed = [item for item in report.items if not item.measured]
         report = report.with_items(measure_items(changed, host))
-        # That walks the whole disk, so it is kept up only where someone has asked for it before.
+        # Measuring other files walks the whole disk, so we repeat it only for disks measured before.
         record_sample(store, with_other_files(report, host, DAY, only_known=True))
     # A mirror that nobody has used has not changed, so it needs no repack.
     entries = EntryReader(store).scan(measure_missing=False)

@@ -72,7 +72,7 @@ def stop_watcher(store: Store) -> None:
 
 
 def why_policy_is_not_enforced(store: Store) -> str | None:
-    """None if it is enforced, or if no policy is saved."""
+    """Why the saved policy is not enforced. None if it is enforced, or if no policy is saved."""
     if not store.settings.has_policy:
         return None
     if store.setting_problems:

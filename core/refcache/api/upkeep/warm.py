@@ -48,7 +48,7 @@ class Wish(NamedTuple):
 
 
 def warming_url(store: Store, entry: Entry) -> RepoUrl:
-    """The spelling that last worked for warming: jobs may use another, with credentials that we lack."""
+    """The URL that last worked for warming. Jobs may use another spelling, whose login we don't have."""
     warmed = recorded_url(read_record(record_path(store, entry.name)), "warm_url")
     return warmed if warmed and warmed.identity == entry.repository else parse_url(entry.url)
 
@@ -105,7 +105,7 @@ class _Warming(NamedTuple):
         return outcomes
 
     def _try(self, wish: Wish, found: list[Wish], work: Work) -> Outcome:
-        work = Work(work.emit, work.cancel)  # with a tally of its own
+        work = Work(work.emit, work.cancel)  # Each repository gets its own tally for the history.
 
         def warm() -> Outcome:
             with logged(self.store, "fetch", wish.url, work) as facts:
@@ -156,7 +156,10 @@ def _tidy(mirror: Mirror) -> None:
 
 
 def _warm_lfs(mirror: Mirror, commit: str) -> None:
-    """In a scratch workspace, so that git-lfs finds the endpoint just as it does for a checkout."""
+    """Download a commit's LFS objects into the cache.
+
+    This uses a scratch workspace, so that git-lfs finds the endpoint just as it does for a checkout.
+    """
     with downloading(mirror, mirror.git) as git, mirror.store.staged(lfs_key(mirror.key)) as scratch:
         git_dir = scratch / ".git"
         config = create_git_dir(git_dir, sha256=len(commit) == 64)

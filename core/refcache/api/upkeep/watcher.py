@@ -35,7 +35,7 @@ from refcache.store.watchers import WatcherRecord
 LOOK_SECONDS, QUICK_LOOK_SECONDS = 1.0, 0.2
 ROUND_SECONDS = 10 * MINUTE
 _LONGEST_ROUND = 2 * HOUR
-_SLOW_CHECK_SECONDS = 10  # for what seldom changes: the mounts, and refcache's own code
+_SLOW_CHECK_SECONDS = 10  # How often we check what seldom changes: the mounts, and refcache's own code.
 _TAKEOVER_SECONDS = 5
 # After a crash, the job's last processes may hold its workspace for a moment.
 _LAST_ROUNDS_SECONDS = MINUTE
@@ -96,7 +96,7 @@ class _RunningRound:
         return self._output
 
     def read(self) -> list[bytes] | None:
-        """The lines that have come. None once the round is over."""
+        """Read the round's new lines of output. Returns None once the round is over."""
         if not (chunk := os.read(self._output, 65536)):
             return None
         *lines, self._unread = (self._unread + chunk).split(b"\n")
@@ -119,7 +119,7 @@ class _RunningRound:
 
 class Watcher:
     def __init__(self, store: Store, worker: Process | None = None, workspace: Path | None = None) -> None:
-        """With a `worker`, it watches for as long as that process lives, and does one round more."""
+        """With a `worker`, the watcher runs while that process lives, and then does a last round."""
         self._store, self._worker, self._workspace = store, worker, workspace
         self._worker_started = worker.start_tick if worker else None
         self._record = WatcherRecord.ours(for_a_job=worker is not None)
@@ -134,7 +134,7 @@ class Watcher:
         self._settings_stamp: object = None
         self._code_stamp = _stamp(version.__file__)
         self._next_slow_check = 0.0
-        # A job that has just started has had its room made by the start hook.
+        # A job's watcher skips the first round, because the start hook has just made room.
         self._next_round = time.monotonic() + ROUND_SECONDS if worker else 0.0
 
     def run(self) -> bool:
@@ -327,7 +327,7 @@ class Watcher:
 
     def _hear(self, running: _RunningRound, line: bytes) -> None:
         if not line.startswith(b"{"):
-            self._stray_line = line.decode(errors="replace")  # the last of a traceback names the error
+            self._stray_line = line.decode(errors="replace")  # The last line of a traceback names the error.
             return
         with suppress(ValueError):
             message = json.loads(line)
@@ -364,7 +364,7 @@ def _inode(path: Path) -> object:
 
 
 def watch_a_job(cache_dir: str, worker: str, workspace: str) -> None:
-    """What the start hook leaves running."""
+    """The entry point of the watcher that a job's start hook leaves running."""
     os.chdir("/")
     os.closerange(3, 1024)
     from refcache.agents.known import find_agents
