@@ -79,7 +79,7 @@ class _Saved:
 
 
 def _api_url(server: RepoUrl) -> str:
-    """GITHUB_API_URL belongs to the workflow's server, and must not get another server's token."""
+    """The REST API's URL. GITHUB_API_URL is for the workflow's server, and must not get another's token."""
     workflow_server = os.environ.get("GITHUB_SERVER_URL")
     same = not workflow_server or parse_url(f"{workflow_server.rstrip('/')}/_").origin == server.origin
     if same and (configured := os.environ.get("GITHUB_API_URL")):

@@ -72,9 +72,7 @@ def complete(
 
 
 def _guess(mirror: Mirror, cached: Refs, wanted: Wanted) -> str:
-    """The commit that the job most likely wants, or one near it: its branch's tip, or the
-    default branch's.
-    """
+    """Guess the job's commit. If the mirror lacks it, use the tip of its branch or of the default branch."""
     if wanted.commit and (commit := mirror.held_commit(cached, wanted.commit)):
         return commit
     nearby = [Wanted(wanted.ref)]

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def fill_from_cache(found: Found, work: Work) -> Filled:
-    """Raises CacheError if the job should go on without the cache."""
+    """Fill the workspace from its mirror. Raises CacheError if the job should go on without the cache."""
     context = found.context
     with as_cache_fault():
         mirror = Mirror(context.store, found.cached_as, found.remote)

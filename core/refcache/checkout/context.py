@@ -29,13 +29,13 @@ class Sparse(NamedTuple):
 
     @classmethod
     def parse(cls, entries: Sequence[str], cone_mode: bool) -> Sparse | None:
-        """None for a full checkout."""
+        """Parse the sparse-checkout entries. Returns None if there are none, which means a full checkout."""
         lines = [line.strip() for entry in entries for line in entry.splitlines() if line.strip()]
         patterns = _cone_patterns(lines) if cone_mode else lines
         return cls("".join(f"{pattern}\n" for pattern in patterns), cone_mode) if lines else None
 
     def write(self, git_dir: Path) -> Config:
-        """Returns what the repository's config needs."""
+        """Write the patterns, and return the settings to add to the repository's config."""
         (git_dir / "info/sparse-checkout").write_bytes(os.fsencode(self.patterns))
         config = (("core.sparseCheckout", "true"), ("core.sparseCheckoutCone", str(self.cone_mode).lower()))
         if git_version() < (2, 25):
@@ -96,7 +96,7 @@ class Target(NamedTuple):
     git_dir: Path
     level: int = 0  # 0 for the top
     sparse: Sparse | None = None
-    # the superproject's config, unless conditional settings could differ here
+    # The superproject's config. It is None if conditional settings could differ for this repository.
     machine: MachineConfig | None = None
 
     def wants_submodules(self, context: CheckoutContext) -> bool:
@@ -104,7 +104,10 @@ class Target(NamedTuple):
         return mode is Submodules.RECURSIVE or (mode is Submodules.DIRECT and self.level == 0)
 
     def usable_filter(self, spec: str | None) -> str | None:
-        """Submodules are never filtered, and older git can't fetch a missing file into a shallow clone."""
+        """The filter to use, or None.
+
+        Submodules are never filtered, and older git can't fetch a missing file into a shallow clone.
+        """
         return spec if self.level == 0 and git_version() >= (2, 25) else None
 
 

@@ -57,7 +57,7 @@ class Secrets:
         # on as another user. But the folder can't be listed, so only those who can read the repository's
         # config learn the file's name.
         self._write(name, render_config(hidden), 0o644)
-        # Git skips an include that doesn't exist, so both places can be named.
+        # Git skips an include that doesn't exist, so we can name both the host's path and the container's.
         places = (self.folder, f"{_CONTAINER_TEMP}/{self.folder.name}")
         return (*local, *((in_any_repository, f"{place}/{name}") for place in places))
 

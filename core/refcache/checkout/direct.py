@@ -120,7 +120,7 @@ def _list_refs(found: Found, git: Git) -> Refs:
 
 
 def _download(found: Found, git: Git, listing: Refs, resolved: Resolved, spec: str | None) -> Refs:
-    """Fetch, and return what came under the remote's names."""
+    """Fetch, and return the fetched refs under the names that they have on the remote."""
     wanted, depth = found.target.wanted, found.context.depth
     flags = [f"--depth={depth}" if depth else "--update-shallow", *([f"--filter={spec}"] if spec else [])]
     broad = [

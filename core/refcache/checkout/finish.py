@@ -15,7 +15,7 @@ from refcache.git.runner import Git, git_version
 
 
 def finish(filled: Filled, work: Work) -> list[Submodule]:
-    """Returns the submodules that are still to be checked out."""
+    """Write the refs, config and hooks. Returns the submodules that are still to be checked out."""
     written, prepared = filled.written, filled.written.prepared
     found, context, target = prepared.found, prepared.found.context, prepared.found.target
     git, tree = found.git(work), written.tree
@@ -46,8 +46,8 @@ def _credentials(found: Found, git: Git) -> Config:
     context, target = found.context, found.target
     if not context.options.persist_credentials:
         return ()
-    # Only in submodules. In the top repository, a rewrite would keep `git push git@…` from using a deploy
-    # key.
+    # Only submodules get URL rewrites. In the top repository, a rewrite would keep `git push git@…` from
+    # using a deploy key.
     rewrites = context.access.rewrites(target.url) if target.level else ()
     hidden = (*login_config(git, context.access, target.url, lasting=True), *rewrites)
     return context.secrets.persist(hidden, context.access.ssh_command)

@@ -47,7 +47,7 @@ def check_limits(depth: int, total: int) -> None:
 
 
 def read_submodules(git: Git, tree: Tree, parent: RepoUrl) -> list[Submodule]:
-    """Those that `git submodule update --init` would check out."""
+    """The submodules that `git submodule update --init` would check out."""
     if not tree.submodules:
         return []
     check_limits(0, len(tree.submodules))

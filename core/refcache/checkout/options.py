@@ -28,7 +28,7 @@ class CheckoutOptions(NamedTuple):
     workspace: str | Path | None = None
     use_cache: bool = True
     dissociate: bool = False
-    fetch_depth: int | None = None  # 0 with a cache, 1 without
+    fetch_depth: int | None = None  # The default is 0 (all history) with a cache, and 1 without.
     fetch_tags: bool = False
     clean: bool = True
     submodules: Submodules = Submodules.NONE
@@ -72,7 +72,7 @@ class CheckoutOptions(NamedTuple):
 class CheckoutResult(NamedTuple):
     path: Path
     commit: str
-    ref: str  # as given; the default branch if none was; empty for a SHA
+    ref: str  # The ref as given. It is the default branch if none was given, and empty for a SHA.
     mirror: Path | None
     cache: CacheUse
     stale: bool = False  # a remote failed, and the cache answered in its place

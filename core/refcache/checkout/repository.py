@@ -82,9 +82,7 @@ def _fill(found: Found, work: Work) -> Filled:
 
 
 def _should_not_wait(found: Found) -> bool:
-    """Whether to fetch one commit now, and make the missing mirror in the background (`on-miss`
-    is shallow).
-    """
+    """Whether `on-miss = shallow` applies: fetch one commit now, and make the mirror in the background."""
     context, options = found.context, found.context.options
     if (options.on_miss or context.store.settings.on_miss) is OnMiss.WAIT or options.refresh is Refresh.NEVER:
         return False

@@ -27,7 +27,7 @@ class CheckoutRequest(NamedTuple):
         options = options.checked()
         wanted = Wanted.parse(options.ref, options.commit)
         sparse = Sparse.parse(options.sparse_checkout, options.sparse_checkout_cone_mode)
-        # Last, since it may remove a file that is in the way.
+        # The destination is chosen last, because that may remove a file that is in the way.
         return cls(options, url, wanted, sparse, choose_destination(url, options, cache_root))
 
 

@@ -86,7 +86,7 @@ def _open_cache(store: Store, options: CheckoutOptions, work: Work) -> bool:
 
 
 def _make_directory(path: Path) -> list[Path]:
-    """Returns the folders that had to be made, innermost first."""
+    """Create the directory, and return the folders that had to be made, innermost first."""
     missing = [folder for folder in (path, *path.parents) if not os.path.exists(folder)]
     try:
         path.mkdir(parents=True, exist_ok=True)

@@ -20,7 +20,7 @@ class Tree(NamedTuple):
     files: set[str]
     folders: set[str]
     submodules: dict[str, str]  # path: commit
-    conversions: dict[str, str]  # path: blob, of the files that decide how other files are written
+    conversions: dict[str, str]  # The files that decide how other files are written, as path: blob.
 
     def add(self, mode: str, object_id: str, path: str) -> None:
         if mode == "040000":
@@ -53,8 +53,7 @@ def read_index(git: Git, commit: str) -> Tree:
 
 
 def _parse(commit: str, listing: str, width: int) -> Tree:
-    """Read the output of ls-tree or ls-files, in which a path starts after `width` characters
-    and an object id.
+    """Parse the output of ls-tree or ls-files. A path starts after `width` characters and an object id.
 
     For speed, only the few lines of submodules (mode 160000) and of conversion files are fully parsed.
     """
@@ -157,7 +156,7 @@ def naming_the_owner() -> Iterator[None]:
         path = os.fspath(error.filename)
         folder = os.path.dirname(path.rstrip("/"))
         culprit = path if os.access(folder, os.W_OK | os.X_OK) else folder
-        while not os.path.lexists(culprit):  # it is too deep to be looked at by its path
+        while not os.path.lexists(culprit):  # The path may be too long for the system to look up.
             path = culprit = os.path.dirname(culprit)
         raise RefcacheError(
             f"Can't clean {path}: {culprit} belongs to {owner_of(culprit)}.",

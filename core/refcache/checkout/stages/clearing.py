@@ -49,7 +49,7 @@ def remove_only_tracked(found: Found, git: Git, tree: Tree, tracked: set[str], t
 
 
 def remove_repository(found: Found, git: Git) -> None:
-    """Leave none of the repository's files. Without `clean`, the job's own files stay."""
+    """Remove all of the repository's files. Without `clean`, the job's own files stay."""
     now, root, git_dir = found.again(), found.target.path, found.target.git_dir
     if not (now.holds_this_repository or found.is_empty):
         return
@@ -76,10 +76,9 @@ def jobs_own_submodules(root: Path, git_dir: Path, paths: Iterable[str]) -> set[
 
 
 def reset_skipped(found: Found, git: Git, tree: Tree, wanted: list[Submodule]) -> None:
-    """Reset the submodules that are not checked out: empty, as in a fresh clone, or without
-    `clean` as the job left them.
+    """Reset the submodules that are not checked out. The repository's config must be complete.
 
-    The repository's config must be complete.
+    They become empty, as in a fresh clone. Without `clean`, they stay as the job left them.
     """
     root, git_dir = found.target.path, found.target.git_dir
     skipped = tree.submodules.keys() - {module.path for module in wanted}

@@ -37,7 +37,7 @@ class Found(NamedTuple):
         return self.context.access.rewritten(self.target.url) if self.target.level else self.target.url
 
     def git(self, work: Work) -> Git:
-        """For work in this directory."""
+        """A Git that works in this directory."""
         context, target = self.context, self.target
         git = self.remote._replace(work=work).at(target.git_dir, target.path).holding(context.lock)
         if context.options.set_safe_directory:
@@ -49,9 +49,7 @@ class Found(NamedTuple):
         return _look(self.context, self.target, self.remote)._replace(clean=self.clean)
 
     def has_objects_from(self, source: str) -> bool:
-        """Whether the directory's own objects can be reused: a fetch with the same depth and
-        filter must have brought them.
-        """
+        """Whether the directory's objects can be reused: they must be from a fetch with the same options."""
         return bool(source) and self.holds_this_repository and self.state.get("source") == source
 
     def distrusting_objects(self) -> Found:

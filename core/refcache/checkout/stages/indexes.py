@@ -17,7 +17,7 @@ from refcache.git.runner import Git
 # These start with `index-` like our saved index, so that they are read and deleted together with it.
 JOBS_INDEX = "refcache/index-of-the-job"
 WORKING_INDEX = "refcache/index-inspected"
-_LONGEST_TICK = 0.012  # of the kernel's clock
+_LONGEST_TICK = 0.012  # the longest tick of the kernel's clock, in seconds
 
 
 class SavedIndex(NamedTuple):

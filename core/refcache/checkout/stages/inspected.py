@@ -49,8 +49,8 @@ def inspect(found: Found, git: Git) -> Inspected | None:
         index.write_bytes(saved.path.read_bytes())
         began = index.stat().st_mtime_ns
         trust_times(index)
-        # We have just added a file to this folder. If its time didn't change, this disk doesn't record such
-        # changes, and every folder must count as recent.
+        # We have just added a file to this folder. If the folder's time didn't change, this disk doesn't
+        # record such changes, and every folder must count as recent.
         recent = saved.stamp // _SECOND * _SECOND if index.parent.stat().st_ctime_ns >= saved.stamp else 0
         git = git.at(git.git_dir, root).with_variables(GIT_INDEX_FILE=str(index))
         walk, differing = run_both(
@@ -75,7 +75,7 @@ def trust_times(index: Path) -> None:
 
 
 def _differing(git: Git, work: Work) -> set[str]:
-    """Git compares each file's inode, size and times with the index, on all cores."""
+    """The tracked files whose inode, size or times differ from the index. Git checks on all cores."""
     git = git._replace(work=work).configured(("core.preloadIndex", "true"))
     return set(git.run("diff-files", "-z", "--name-only", "--ignore-submodules").split("\0")[:-1])
 
@@ -107,7 +107,7 @@ def _walk(root: str, tree: Tree, recent: int, stamp: int) -> _Walk:
         # Writing a file changed its folder's time, so only recent folders can have such files.
         if status.st_ctime_ns >= recent:
             walk.changed.update(path for path in files if _changed_since(f"{root}/{path}", stamp))
-    # Count the files that we didn't see as changed. On a disk that ignores case, git may have matched one
+    # Treat the files that we didn't find as changed. On a disk that ignores case, git may have matched one
     # under another spelling.
     if len(seen) < len(tree.files):
         walk.changed.update(tree.files.difference(seen))

@@ -23,9 +23,9 @@ _SYSTEM_FOLDERS = ("/etc", "/usr/local/etc", "/opt/homebrew/etc")
 
 
 def recipe_for(prepared: Prepared, tree: Tree | None) -> str:
-    """The commit's own .gitattributes are compared separately, as `Tree.conversions`.
+    """Compute the recipe. `tree` is needed only without `clean`.
 
-    `tree` is needed without `clean`.
+    The commit's own .gitattributes are compared separately, as `Tree.conversions`.
     """
     found, machine = prepared.found, prepared.found.remote.machine
     root, git_dir, lfs = found.target.path, found.target.git_dir, found.context.options.lfs
@@ -59,7 +59,7 @@ def new_file_mode(prepared: Prepared) -> int:
 def filtered_paths(git: Git, machine: MachineConfig) -> set[str]:
     """The files that go through one of the machine's smudge filters.
 
-    They are always written again, since its output may change.
+    They are always written again, because a filter's output may change.
     """
     keys = (key for key, command in machine.under("filter.") if command)
     drivers = {key[7:].rpartition(".")[0] for key in keys if key.endswith((".smudge", ".process"))} - {"lfs"}

@@ -90,4 +90,5 @@ def _refresh_index(git: Git, before: Inspected, paths: set[str]) -> None:
     git.run("update-index", "-q", "--ignore-submodules", "--ignore-missing", "--refresh")
     for folder in {path.rpartition("/")[0] for path in paths} & before.folder_modes.keys():
         with suppress(OSError):
-            os.utime(git.work_tree / folder)  # so that the next inspection looks closely here
+            # This makes the next inspection check the times of this folder's files.
+            os.utime(git.work_tree / folder)

@@ -36,7 +36,7 @@ class Written(NamedTuple):
 
 
 def write(prepared: Prepared, git: Git, commit: str, before: Inspected | None = None) -> Written:
-    """Give `before` if the directory has been inspected already."""
+    """Write a commit's files. Pass `before` if the directory has been inspected already."""
     found = prepared.found
     write_ref(found.target.git_dir, "HEAD", commit)
     if found.is_empty:
@@ -61,7 +61,7 @@ def write(prepared: Prepared, git: Git, commit: str, before: Inspected | None = 
 
 
 def move_on(guess: Written, git: Git, commit: str) -> Written:
-    """Correct a guess that was written into an empty directory."""
+    """Switch to the real commit, after a guessed one was written into an empty directory."""
     if guess.commit == commit:
         return guess
     target = guess.prepared.found.target
