@@ -143,7 +143,7 @@ def sort_failure(url: str, lines: Sequence[str], status: int, login_hint: str = 
 
 
 def _wording_of(line: str, url: str) -> str:
-    """A line without its URL and quoted names. A branch or file could have a name that matches a sign."""
+    """Strip a line's URL and quoted names, because a branch or file name could match an error pattern."""
     # Older git quotes the remote's error as if it were a name.
     line = re.sub(r"received 'ERR (.*)'$", r"received \1", line)
     return re.sub(r"(?<!\w)'[^']*'", "''", line.replace(url, ""))

@@ -1,4 +1,4 @@
-"""Fetching refs, even when there are too many to be files, or the disk can't hold their names."""
+"""Fetches refs, even when there are too many to store as files or the disk can't hold their names."""
 
 from __future__ import annotations
 

@@ -13,7 +13,8 @@ _PLAIN_HEADER = (
     r"(?i)host|user-agent|accept(-\w+)?|content-\w+|transfer-encoding|git-protocol|pragma|cache-control"
     r"|expect|connection|upgrade|http2-settings|proxy-\w+"
 )
-# This header shows that the server let git in. A status of 200 doesn't, since a proxy sends that for CONNECT.
+# This header shows that the server accepted git's request. A status of 200 doesn't, because a proxy sends
+# that for CONNECT.
 _GITS_ANSWER = r"(?i)content-type: *application/x-git-upload-pack"
 
 
@@ -29,7 +30,7 @@ class HttpTrace:
         self.sent_login = has_client_certificate
         self.was_let_in = False
         self.was_refused = False
-        # it got a 401 after it was let in with no login, which is how GitHub throttles
+        # Whether git got a 401 after it was let in with no login, which is how GitHub throttles.
         self.was_throttled = False
 
     @property

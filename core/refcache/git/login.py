@@ -11,7 +11,8 @@ from refcache.git.auth import Access, basic_credential
 from refcache.git.configfile import Config
 from refcache.git.runner import Git, git_version
 
-_BY_HELPER = ""  # stands for a login that a credential helper gives, so that git makes the header
+# This marks a login that comes from a credential helper, for which git makes the header itself.
+_BY_HELPER = ""
 
 
 def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = False) -> Config:
@@ -23,13 +24,13 @@ def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = Fals
     ours: dict[str, str | None] = {}
     for origin, (user, password) in access.logins(url).items():
         if password is None:
-            # As git treats `https://name@host`: ask the helpers, then try the name as a token.
+            # Treat `https://name@host` as git does: ask the helpers, then try the name as a token.
             config += (
                 (f"credential.{origin}.username", user),
                 (f"credential.{origin}.helper", "!echo password= #"),
             )
         elif (user, password) == url.login:
-            # As git treats a login in the URL: the server chooses the scheme, which may be Digest.
+            # Treat a login in the URL as git does: the server chooses the scheme, which may be Digest.
             config += _helper(origin, user, password)
             ours[origin] = _BY_HELPER
         elif lasting and git_version() >= (2, 46):
@@ -42,7 +43,8 @@ def login_config(git: Git, access: Access, url: RepoUrl, *, lasting: bool = Fals
             ours[origin] = f"AUTHORIZATION: basic {basic_credential(user, password)}"
     destination = _destination(git) if git.machine.headers or git.machine.is_conditional else None
     if destination and destination.origin and git.machine.is_conditional and not lasting:
-        ours.setdefault(destination.origin, None)  # in a mirror, other conditional settings would apply
+        # Set the headers explicitly, because other conditional settings would apply in a mirror.
+        ours.setdefault(destination.origin, None)
     for origin, header in ours.items():
         path = destination.path if destination and destination.origin == origin else "/"
         config += _headers(git, origin, path, header, lasting)
@@ -86,7 +88,7 @@ def _headers(git: Git, origin: str, path: str, ours: str | None, lasting: bool) 
     # An empty value makes git forget the headers that were set before it.
     scopes = {server: own if outranked else ["", *others, *own]}
     if path != "/":
-        # git-lfs takes its headers from the one closest scope, and knows no way to drop any.
+        # git-lfs takes its headers only from the closest scope, and has no way to drop any.
         closer = [f"{repository.removesuffix('.git')}.git/info/lfs"]
         closer += [repository] if outranked or not lasting else []
         scopes |= {scope: ["", *others, *own] for scope in closer}

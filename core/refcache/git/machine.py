@@ -18,7 +18,7 @@ _OURS_TO_SET = ("protocol.version", "protocol.ext.allow", "lfs.storage")
 
 
 class MachineConfig(NamedTuple):
-    """Keys are in git's order and spelling: lower case, except for the subsection."""
+    """The machine's git settings, in git's order. Keys are in lower case, except for the subsection."""
 
     settings: Config = ()
     # Whether git would see other settings in another repository, such as a mirror.
@@ -60,9 +60,7 @@ class MachineConfig(NamedTuple):
         return Path(os.path.abspath(os.path.expanduser(folder))) if folder else None
 
     def transport(self) -> Config:
-        """The settings to carry into a mirror, so that git reaches the remote from there as it would from the
-        job's repository.
-        """
+        """The settings that let git reach the remote from a mirror as it would from the job's repository."""
         carried: Config = ()
         if self.is_conditional:
             left_out = {*_OURS_TO_SET, *(key for key, _ in self.headers)}

@@ -15,7 +15,7 @@ from refcache.git.remote import list_remote
 from refcache.git.runner import Git
 
 LISTING = "Listing refs"  # a phase of Progress, which begins once the remote has accepted the login
-# Who reads the listing, as the trace names them. With protocol 0 over HTTP it is git's helper.
+# The trace's names for the process that reads the listing. With protocol 0 over HTTP it is git's helper.
 _READERS = (" fetch", " git")
 _END = "0000"
 

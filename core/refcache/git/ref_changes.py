@@ -31,12 +31,15 @@ def bytes_to_change(old: Refs, moved: Collection[str], gone: Collection[str]) ->
 
 
 def change_refs(git: Git, old: Refs, moved: Refs, gone: Collection[str]) -> None:
-    """Needs the write lock. `old` is all of the repository's refs. The new objects must be there."""
+    """Set the `moved` refs and delete those in `gone`. Needs the write lock.
+
+    `old` is all of the repository's refs. The new objects must already be in the repository.
+    """
     assert git.git_dir
     if len(moved.targets) > MOST_LOOSE_REFS and not (git.git_dir / "reftable").exists():
         replace_refs(git.git_dir, _merged(old, moved, gone))
         return
-    # Two transactions, since one would fail when the branch `a` is replaced by `a/b`.
+    # We use two transactions, because a single one fails when the branch `a` is replaced by `a/b`.
     deletions = "".join(f"delete {name}\n" for name in gone)
     updates = "".join(f"update {name} {target}\n" for name, target in moved.targets.items())
     for commands in filter(None, (deletions, updates)):

@@ -13,7 +13,10 @@ _MOST_LOOSE = 100
 
 
 def read_ref_files(git_dir: Path) -> Refs | None:
-    """None if git must be asked instead: the files have an unusual form, or a tag is not in `packed-refs`."""
+    """Read the refs, or return None if git must be asked instead.
+
+    That happens if the files have an unusual form, or if a tag is not in `packed-refs`.
+    """
     try:
         # Read loose refs first, as git does. A ref that is being packed meanwhile is then found in one of the
         # two places.

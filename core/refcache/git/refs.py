@@ -50,12 +50,12 @@ class Wanted(NamedTuple):
 
     @property
     def as_branch(self) -> str:
-        """The ref in full, if it is a branch."""
+        """The ref's full name, on the assumption that it is a branch."""
         return HEADS + self.ref.removeprefix(HEADS)
 
     @property
     def kept_as(self) -> str:
-        """The ref that keeps it alive in a mirror, if no branch or tag does."""
+        """The ref of ours that keeps this commit in a mirror, if no branch or tag does."""
         return OURS + (self.ref.removeprefix("refs/") if self.on_demand else f"commit/{self.commit}")
 
 
@@ -103,7 +103,7 @@ class Refs(NamedTuple):
         )
 
     def followed(self) -> dict[str, str]:
-        """Branches and tags."""
+        """The refs that a mirror follows, which are the branches and tags."""
         kinds = (HEADS, TAGS)
         return {name: value for name, value in self.targets.items() if name.startswith(kinds)}
 

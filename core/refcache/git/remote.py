@@ -16,7 +16,7 @@ from refcache.git.machine import MachineConfig
 from refcache.git.refs import Refs, Wanted, unknown_commit, unknown_ref
 from refcache.git.runner import Git
 
-MOST_ARGUMENTS = 5000  # object ids, well within the system's limit
+MOST_ARGUMENTS = 5000  # This many object ids fit well within the system's limit on a command line.
 
 
 def git_for(
@@ -47,8 +47,9 @@ def git_for(
 
 
 def _for_submodule(git: Git, top: RepoUrl) -> Git:
-    """A submodule's URL comes from a repository and not from the user, so allow only safe protocols and those
-    that the machine allows.
+    """Allow only safe protocols, and those that the machine's config allows.
+
+    A submodule's URL comes from a repository and not from the user, so it can't be trusted.
     """
     git = git.with_variables(GIT_PROTOCOL_FROM_USER="0")
     if git.machine.get("protocol.file.allow") or git.machine.get("protocol.allow"):
@@ -79,7 +80,7 @@ def fetch(
     remote: str = "",
     before_retry: Callable[[], None] | None = None,
 ) -> None:
-    """More than `MOST_ARGUMENTS` refspecs need git 2.29."""
+    """Run `git fetch`. With more than `MOST_ARGUMENTS` refspecs, this needs git 2.29."""
     stdin = b""
     if len(refspecs) > MOST_ARGUMENTS:
         stdin, options, refspecs = os.fsencode("\n".join(refspecs) + "\n"), (*options, "--stdin"), ()

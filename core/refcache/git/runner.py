@@ -59,11 +59,11 @@ _CONFIG: Config = (
 
 
 class Patience(Enum):
-    """Which network faults get every retry."""
+    """Which network faults get all the retries. The others get only `_BRIEF_RETRIES`."""
 
-    BRIEF = auto()  # none
-    OUTAGES = auto()  # but not a transfer that breaks off, since a smaller one will be tried next
-    FULL = auto()  # all
+    BRIEF = auto()  # no fault does
+    OUTAGES = auto()  # All do except a transfer that breaks off, because a smaller one will be tried next.
+    FULL = auto()  # every fault does
 
 
 def retry_delays() -> tuple[float, ...]:
@@ -101,7 +101,7 @@ class Git(NamedTuple):
         return self._replace(config=(*self.config, *pairs))
 
     def plain(self, *pairs: tuple[str, str]) -> Git:
-        """With only these settings, and none of our usual ones."""
+        """A copy that has only these settings, and none of our usual ones."""
         return self._replace(config=pairs)
 
     def as_the_job(self) -> Git:
@@ -212,7 +212,7 @@ class Git(NamedTuple):
         env.update(self.env)
         if self.http_trace:
             env.update(trace_variables())
-        # Not when running hooks: a hook would pass these variables on to git in other repositories.
+        # These variables are not set for hooks, which would pass them on to git in other repositories.
         if not self.runs_as_the_job:
             # With no repository, GIT_DIR=/dev/null keeps git from finding one in a folder above.
             env["GIT_DIR"] = str(self.git_dir or os.devnull)
