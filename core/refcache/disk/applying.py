@@ -1,4 +1,4 @@
-"""Carrying out a plan. It may be minutes old, so each item is checked again as it goes."""
+"""Carrying out a plan. The plan may be minutes old, so each item is checked again before its removal."""
 
 from __future__ import annotations
 
@@ -57,7 +57,8 @@ def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
 def _prepare(plan: Plan, host: LocalHost) -> None:
     """Make the cache writable.
 
-    If only items outside it are to go, a failure is ignored: a full disk may have no room for a new cache.
+    If the plan removes only items outside the cache, a failure is ignored: a full disk may have no room for a
+    new cache.
     """
     try:
         host.store.prepare()
@@ -103,7 +104,10 @@ class _Run:
         return plan
 
     def _missing(self, goal: Goal, tally: Selection, rule: Rule) -> int:
-        """How much more has to go. For a floor we ask the disk itself, since jobs keep writing meanwhile."""
+        """Return how much more must be removed to meet the goal.
+
+        For a floor we ask the disk itself, since jobs keep writing meanwhile.
+        """
         if rule.min_free and goal.target in (GoalKind.FLOOR, GoalKind.INODES):
             for disk in read_disks([goal.disk]):
                 return missing_for_floor(disk, rule.min_free, goal.target)

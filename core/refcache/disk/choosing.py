@@ -1,4 +1,4 @@
-"""Items by the name or path that a person gives, and pinning them."""
+"""Finding an item by the name or path that a person gives, and pinning it."""
 
 from __future__ import annotations
 
@@ -39,7 +39,8 @@ def find_item(report: DiskReport, text: str) -> DiskItem:
 def pin_item(item: DiskItem, host: LocalHost, *, pinned: bool) -> None:
     """Pin or unpin an item.
 
-    One outside the cache is pinned in every agent's cache that we can write, so that each policy spares it.
+    An item outside the cache is pinned in every agent's cache that we can write to, so that the policy of
+    each cache spares it.
     """
     stores = [host.store] if KINDS[item.kind].in_cache else host.caches
     for store in stores:

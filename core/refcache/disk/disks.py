@@ -21,7 +21,7 @@ class Disk:
     path: str  # where it is mounted
     total_bytes: int
     used_bytes: int
-    free_bytes: int  # to a plain user; the file system keeps the rest for root
+    free_bytes: int  # free for an ordinary user; the file system reserves the rest for root
     total_inodes: int = 0  # 0 where there is no limit
     free_inodes: int = 0
 
@@ -44,12 +44,12 @@ class Disk:
 
     @property
     def key_of_the_rest(self) -> str:
-        """Stands for the other files that are not listed one by one."""
+        """The key that stands for all the other files on this disk that are not listed one by one."""
         return f"rest:{self.path}"
 
     @property
     def fullness(self) -> float:
-        """Df's Use%, from 0 to 1."""
+        """The Use% column of `df`, as a fraction from 0 to 1."""
         return self.used_bytes / (self.used_bytes + self.free_bytes or 1)
 
     def inode_floor(self, floor: FreeSpace) -> int:
@@ -59,8 +59,9 @@ class Disk:
         return self.free_bytes < floor.of(self.total_bytes) or self.free_inodes < self.inode_floor(floor)
 
     def reserve(self, floor: FreeSpace) -> int:
-        """The free space that is worth removing any idle item for, even if the whole floor is
-        out of reach: at most 5% of the disk.
+        """Return the part of the floor that matters most: at most 5% of the disk.
+
+        Any idle item may be removed to keep this much free, even if the whole floor is out of reach.
         """
         return min(floor.of(self.total_bytes), self.total_bytes // 20)
 

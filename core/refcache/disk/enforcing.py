@@ -1,4 +1,4 @@
-"""Enforcing the saved policy, with nobody there to ask: around jobs, and in rounds of upkeep."""
+"""Enforcing the saved policy unattended: before and after jobs, and in rounds of upkeep."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def enforce_policy(store: Store, work: Work, occasion: Occasion) -> Plan | None:
 def make_room_for_a_job(store: Store, work: Work, workspace: Path) -> Plan | None:
     """Before a job, restore the floor on the job's own disks.
 
-    The rest of the policy runs after the job, so that it needn't wait.
+    The rest of the policy runs after the job, so that the job doesn't wait for it.
     """
     deadline = time.monotonic() + _LONGEST_WAIT
     while short := _short_disks_of_job(host := LocalHost(store, work, starting=workspace)):
@@ -120,8 +120,8 @@ def _carry_out(report: DiskReport, rule: Rule, host: LocalHost) -> Plan:
 def _keep_disks_usable(result: Plan, policy: Rule, host: LocalHost) -> Iterator[Plan]:
     """Free a little more on disks whose floor is out of reach.
 
-    The policy then keeps what was used in the last day, since removing that wouldn't meet the floor anyway.
-    But if the disk is nearly full, those items go too.
+    On such a disk the policy keeps what was used in the last day, since removing it wouldn't meet the floor
+    anyway. But if the disk is nearly full, those items are removed too.
     """
     if not (floor := policy.min_free):
         return

@@ -101,7 +101,7 @@ class EntryKind(ItemKind):
             trash = host.store.discard(entry.path)
             Borrowers(host.store).forget(entry.name)
             self.forget(entry, host)
-        size = measure(trash)  # nothing, if it was in a lower layer
+        size = measure(trash)  # the size is 0 if the entry was in a lower layer of an overlay file system
         remove(trash)
         return Removal(size.allocated or entry.size_bytes, size.freeable)
 
@@ -116,7 +116,8 @@ class EntryKind(ItemKind):
 def repository_alone(entry: Entry, host: LocalHost) -> Iterator[None]:
     """Take all of a repository's locks.
 
-    Jobs take them in the opposite order, so we only try each, to avoid a deadlock.
+    Jobs take them in the opposite order, so to avoid a deadlock we only try each lock, and give up if it is
+    busy.
     """
     store, key = host.store, repository_key(entry.repository)
     with ExitStack() as stack:

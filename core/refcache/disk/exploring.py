@@ -1,4 +1,4 @@
-"""An item, or the rest of a disk, folder by folder. Nothing is removed from here."""
+"""Showing an item, or the rest of a disk, folder by folder. This module removes nothing."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def explore(subject: DiskItem | Disk, report: DiskReport, host: LocalHost) -> Fo
 
 
 def top_of(disk: Disk, host: LocalHost) -> Path:
-    """Where a look at all of a disk starts."""
+    """Return the folder where a walk of the whole disk starts. The setting `only-under` may limit it."""
     if host.may_look_at(disk.path):
         return Path(disk.path)
     for allowed in host.settings.only_under:

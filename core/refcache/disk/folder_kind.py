@@ -34,17 +34,17 @@ _BIN_TIMEOUT = 30
 
 @dataclass(frozen=True, **KEYWORDS_ONLY)
 class Place:
-    """The `detail` of such an item."""
+    """The `detail` of a FolderKind's item."""
 
-    owner: JobUser  # whose rights it is removed with
-    bin: Path  # a folder on its disk, to rename it into
-    stamp: str = ""  # differs when a job may have changed its size
-    reads_count: bool = False  # reading a file is a use too
+    owner: JobUser  # the user whose rights the item is removed with
+    bin: Path  # a folder on the same disk that the item is renamed into
+    stamp: str = ""  # changes whenever a job may have changed the item's size
+    reads_count: bool = False  # whether reading a file counts as a use of the item
     data: object = None  # for the kind's own use
     # FolderKind fills in the rest.
     known_use: float = 0  # the last use that is known without measuring
-    checkouts: tuple[str, ...] = ()  # that its last walk saw
-    all_locked: bool = False  # whoever would delete its files can delete none
+    checkouts: tuple[str, ...] = ()  # the checkouts that the item's last walk found
+    all_locked: bool = False  # the user who would delete the item may delete none of its files
 
 
 def place_of(item: DiskItem) -> Place:
@@ -58,7 +58,7 @@ def path_of(item: DiskItem) -> Path:
 
 
 class FolderKind(ItemKind):
-    may_be_shared: ClassVar[bool] = True  # with other machines, whose jobs we can't see
+    may_be_shared: ClassVar[bool] = True  # whether other machines, whose jobs we can't see, may use the items
 
     @abstractmethod
     def locate(self, host: LocalHost) -> Iterator[DiskItem]:
@@ -69,7 +69,7 @@ class FolderKind(ItemKind):
         """Every `bin` of this kind, where a prune that was killed may have left something."""
 
     def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
-        """The real paths that are measured and removed, in the order that they go."""
+        """Return the real paths that make up the item, in the order in which they are removed."""
         return [path_of(item)]
 
     def folders(self, item: DiskItem, host: LocalHost) -> list[Path]:
@@ -164,7 +164,7 @@ class FolderKind(ItemKind):
     def walk_parts(
         self, item: DiskItem, parts: list[Path], host: LocalHost
     ) -> tuple[Walk, OutputSize | None]:
-        """With the size of the build output in them, for a kind that has any."""
+        """Walk the item's parts. Also return the size of their build output, if this kind has any."""
         return self._walk(item, parts, host), None
 
     def with_inner(self, item: DiskItem, found: Measurement | None, host: LocalHost) -> DiskItem:
@@ -183,7 +183,7 @@ class FolderKind(ItemKind):
         for folder in self.staying(item):
             with suppress(OSError):
                 status = folder.lstat()
-                if any(map(folder.is_relative_to, parts[:1])):  # it goes, and is made anew
+                if any(map(folder.is_relative_to, parts[:1])):  # the folder is removed and then created again
                     freeable, inodes = freeable - min(status.st_blocks * 512, status.st_blksize), inodes - 1
                 else:
                     size += status.st_blocks * 512

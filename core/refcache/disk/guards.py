@@ -1,4 +1,4 @@
-"""Reasons to keep a folder that hold for every kind."""
+"""The reasons to keep a folder that apply to every kind."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ def holds_something_vital(path: Path, host: LocalHost) -> Reason | None:
 
 
 def holds_more_than_a_job(path: Path, host: LocalHost, homes: Iterable[str] = ()) -> Reason | None:
-    """Several guards ask this about each workspace, so the answer is kept for this look at the host."""
+    """Return a reason to keep the folder if it contains an agent or a home directory.
+
+    Several guards ask this about each workspace, so the answer is cached in `host.memo`.
+    """
     homes = tuple(homes)
     question = (holds_more_than_a_job, str(path), homes)
     if question not in host.memo:

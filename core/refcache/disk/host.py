@@ -1,4 +1,4 @@
-"""This machine at one moment, as the kinds ask about it. Each part is read when it is first needed."""
+"""The state of this machine at one moment, for the kinds to query. Each part is read on first use."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _RECENT_SECONDS = 0.1
 
 
 class LocalHost(Machine):
-    """Beside the machine itself, it has the agents, their jobs, the cache's entries and the pins."""
+    """A Machine that also knows the agents, their jobs, the cache's entries and the pins."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class LocalHost(Machine):
         self._measure_entries = reader is None
         self.sizes = sizes or RecordedSizes(store)
         self.reader = reader or EntryReader(store)
-        self.focus: Focus | None = None  # if set, other workspaces than this one are left out
+        self.focus: Focus | None = None  # if set, only this one workspace is looked at
         self.memo: dict[object, Any] = {}  # a cache for answers that several kinds need
         self.unanswered: dict[str, str] = {}  # this prune's warnings, by the program that didn't answer
 
@@ -103,11 +103,11 @@ class LocalHost(Machine):
 
     @property
     def disks(self) -> set[str]:
-        """Those worth showing even with no item on them."""
+        """The disks to show even if no item is on them."""
         starting = [self.disk_of(self.starting)] if self.starting else []
         return {self.cache_disk, *starting, *filter(self.may_look_at, self.mounts.local_disks())}
 
-    # Who is at work
+    # Agents, jobs and their users
 
     def reuse_recent_references(self) -> LocalHost:
         """Reuse the list of files in use, if it was read a moment ago, since reading every process is slow.
@@ -132,18 +132,18 @@ class LocalHost(Machine):
         return self.activity.running
 
     def job_stamp(self, uid: int) -> str:
-        """Differs once a job of this user has started or ended."""
+        """Return a string that changes whenever a job of this user starts or ends."""
         busy = sorted(job.name for job in self.jobs if job.uid == uid)
         return f"{self.activity.last_seen(uid)} {busy}"
 
     @cached_property
     def users(self) -> dict[JobUser, Path]:
-        """Those whom jobs run as, with their homes. A user who only runs refcache is not among them."""
+        """The users that jobs run as, with their homes. A user who only runs refcache is not included."""
         if self.focus:
             return self.focus.users
         named = [(user, agent.variables.get("HOME", "")) for agent in self.agents for user in agent.users]
         named += ((user, "") for user in self.activity.users_with_records)
-        # Of several homes for one user, the first that an agent names counts.
+        # If a user has several homes, use the first one that an agent names.
         named.sort(key=lambda pair: not pair[1])
         homes = {user.uid: (user, user.home(home)) for user, home in reversed(named)}
         return {user: home for user, home in homes.values() if home and self.may_look_at(home)}
@@ -154,7 +154,7 @@ class LocalHost(Machine):
     def caches(self) -> list[Store]:
         """Our cache, and those of the agents and their users.
 
-        Under sudo, ours is not the one that their jobs use.
+        Under sudo, our cache is not the one that their jobs use.
         """
         roots = {agent.cache_dir for agent in self.agents}
         roots |= {home / ".cache/refcache" for user, home in self.users.items() if user.uid != os.geteuid()}

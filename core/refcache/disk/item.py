@@ -1,4 +1,4 @@
-"""Items: things that take space on a disk and might go."""
+"""Items: things that take space on a disk and could be removed."""
 
 from __future__ import annotations
 
@@ -27,10 +27,10 @@ class SparedError(Exception):
 
 
 class Expense(StrEnum):
-    """What losing an item costs, in the order that a plan takes them."""
+    """What it costs to lose an item. A plan takes items in the order of these values."""
 
-    GARBAGE = "garbage"  # it goes in every plan
-    NOTHING = "nothing"  # no job downloads or builds anything for it
+    GARBAGE = "garbage"  # every plan removes it
+    NOTHING = "nothing"  # no job has to download or build anything to replace it
     REBUILD = "rebuild"
 
 
@@ -47,7 +47,7 @@ class Need(NamedTuple):
 
     reason: Reason
     source: str | None  # the link or file; None for a variable
-    holder: str | None  # the key of the idle item that the source is in; the need ends if that goes
+    holder: str | None  # the key of the idle item that contains the source; removing it ends the need
 
 
 def why_borrowed(dependents: Sequence[Dependent], borrowed: Borrowed) -> Reason | None:
@@ -73,7 +73,7 @@ class Slice(NamedTuple):
 
 
 class Inner(NamedTuple):
-    """A part of an item that can go alone, such as a workspace's build output."""
+    """A part of an item that can be removed separately, such as a workspace's build output."""
 
     kind: str
     size_bytes: int
@@ -85,7 +85,7 @@ class Inner(NamedTuple):
 
 @dataclass(frozen=True, **KEYWORDS_ONLY, **SLOTS)
 class DiskItem:
-    """Times are seconds since the epoch."""
+    """Something on a disk that could be removed. Times are seconds since the epoch."""
 
     kind: str
     key: str  # unique among the items of all kinds, and the same from one look to the next
@@ -93,38 +93,44 @@ class DiskItem:
     disk: str  # the `path` of its Disk
     path: Path | None = None
     size_bytes: int = 0  # as `du` counts it
-    freeable_bytes: int = 0  # what the disk gains if this alone goes
+    freeable_bytes: int = 0  # what the disk gains if only this item is removed
     last_accessed: float = 0  # 0 if that is unknown
     reason: Reason | None = None
     measured: bool = True  # False while the size is unknown, or may have changed
-    estimated: bool = False  # only the disk can tell what its removal frees
+    estimated: bool = False  # the bytes freed are known only by asking the disk after the removal
     expense: Expense = Expense.REBUILD
-    cost: str = ""  # what losing it costs, if its kind's `cost` doesn't say it right
+    cost: str = ""  # what it costs to lose this item, if that differs from its kind's `cost`
     inodes: int = field(default=0, repr=False)  # the inodes that the disk gains if this goes
-    # the share of its hard-linked files that counts for their other names
+    # The part of its hard-linked files' size that is attributed to their links outside this item.
     others_bytes: int = field(default=0, repr=False)
-    sudo_bytes: int = field(default=0, repr=False)  # what root could free on top
+    sudo_bytes: int = field(default=0, repr=False)  # the extra bytes that root could free
     shared: tuple[SharedFile, ...] = field(default=(), repr=False)
-    part_of: str | None = field(default=None, repr=False)  # the key of an item that takes this one along
+    # The key of an item whose removal also removes this one.
+    part_of: str | None = field(default=None, repr=False)
     slices: tuple[Slice, ...] = field(default=(), repr=False)
     dependents: tuple[Dependent, ...] = field(default=(), repr=False)
     detached_bytes: int = field(default=0, repr=False)  # what its dependents keep if they are detached
     unreferenced: bool = field(default=False, repr=False)  # `--unreferenced` takes it
-    grace: float = field(default=0, repr=False)  # how long after a use the size rules leave it
-    # An item in the cache goes after those outside it that come from the same repository.
+    # The size rules spare the item for this many seconds after a use.
+    grace: float = field(default=0, repr=False)
+    # The repositories that the item comes from. An item in the cache is removed after the items outside the
+    # cache that come from the same repository.
     repositories: tuple[str, ...] = field(default=(), repr=False)
     # why removing it frees little, if not because of hard links
     frees_little: Reason | None = field(default=None, repr=False)
-    pin_key: str = field(default="", repr=False)  # where several items share one pin
-    measured_at: float = field(default=0, compare=False)  # of its last walk; 0 if its size needs none
+    pin_key: str = field(default="", repr=False)  # set if several items share one pin
+    # The time of its last walk; 0 if its size is known without a walk.
+    measured_at: float = field(default=0, compare=False)
     large_files: tuple[tuple[str, int], ...] = field(default=(), repr=False)  # paths and bytes, at that walk
     detail: object = field(default=None, repr=False, compare=False)  # for the kind's own use
     min_idle_applies: bool = field(default=True, repr=False)  # False if no later job could use it
-    awaits_setup: str = field(default="", repr=False)  # an agent that an earlier release's policy didn't know
+    # The agent that must be set up before a policy saved by an earlier release may take this item.
+    awaits_setup: str = field(default="", repr=False)
     source: object = field(default=None, repr=False, compare=False)  # see `handler_of`
     needed_by: tuple[Need, ...] = field(default=(), repr=False)
     where: str = ""  # the end of its name, if that says which agent has it
-    # Its bytes are among this item's, so it is in no report's list, and no sum counts it twice.
+    # A part that can be removed separately. Its bytes are included in this item's, so no report lists it, and
+    # no sum counts it twice.
     inner: Inner | None = field(default=None, repr=False)
     is_inner: bool = field(default=False, repr=False)  # its bytes are among those of `part_of`
 

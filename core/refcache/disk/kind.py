@@ -1,4 +1,4 @@
-"""What a kind of item must do. Nothing outside its module knows a kind by name."""
+"""The interface of a kind of item. No code outside a kind's own module knows the kind by name."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ class Removal(NamedTuple):
     """What a removal did."""
 
     size_bytes: int
-    freed_bytes: int  # not read for an estimated item: the disk is asked
-    sudo_bytes: int = 0  # what had to stay, and root could remove
+    freed_bytes: int  # ignored for an estimated item, where the disk is asked instead
+    sudo_bytes: int = 0  # the bytes that we couldn't delete, but root could
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,17 @@ class Terms:
 
 class ItemKind(ABC):
     name: ClassVar[str]  # in flags, settings and JSON
-    title: ClassVar[str]  # of one row, in at most 9 cells
+    title: ClassVar[str]  # the label of one row, at most 9 terminal cells wide
     plural: ClassVar[str]
     group: ClassVar[str]  # kinds of one group share a colour
-    cost: ClassVar[str]  # of losing one, as a sentence
+    cost: ClassVar[str]  # a sentence that says what it costs to lose one item
     in_cache: ClassVar[bool] = False  # it counts toward `max-size`, and needs no `include`
     by_rule: ClassVar[bool] = True  # False if its items go only by name
-    # its items are left by removing others, so a rule that includes any kind includes it
+    # Its items are left over from removing other items, so a rule that includes any kind includes this one.
     tidies_up: ClassVar[bool] = False
-    slow: ClassVar[bool] = False  # `find` waits for another program, so it runs beside the others
-    may_be_pointed_into: ClassVar[bool] = False  # by a link, a script or a setting, which would then break
+    slow: ClassVar[bool] = False  # `find` waits for another program, so it runs in a background thread
+    # A link, a script or a setting may point into an item, and would break without it.
+    may_be_pointed_into: ClassVar[bool] = False
     inside: ClassVar[str] = ""  # the kind whose items have this kind's as their `inner` part
     released_name: ClassVar[str] = ""  # what a plan's JSON calls it, if not `name`
 
@@ -74,10 +75,13 @@ class ItemKind(ABC):
 
     @abstractmethod
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
-        """`item` has just passed `recheck`. Raises SparedError if it turns out to be needed."""
+        """Remove an item that has just passed `recheck`. Raise SparedError if it turns out to be needed."""
 
     def note_job_end(self, host: LocalHost, started: float) -> None:  # noqa: B027
-        """For a kind that must keep its own times of last use. Every job pays for this."""
+        """Record what a job used, for a kind that keeps its own times of last use.
+
+        This runs at the end of every job, so it must be quick.
+        """
 
     def folders(self, item: DiskItem, host: LocalHost) -> list[Path]:
         """The folders that hold the item's bytes. Exploring the rest of the disk leaves them out."""
@@ -86,18 +90,21 @@ class ItemKind(ABC):
     def holds(self, item: DiskItem, path: str, host: LocalHost) -> bool:
         """Whether removing the item would remove this real path.
 
-        Not everything below the item's own path goes.
+        A removal may leave some of the files below the item's own path.
         """
         if (memo := ("folders", item.key)) not in host.memo:
             host.memo[memo] = set(map(str, self.folders(item, host)))
         return not host.memo[memo].isdisjoint(upwards(path))
 
     def released_view(self, item: DiskItem) -> object:
-        """The Entry, Workspace or Leftover that a line of a plan has for it."""
+        """Return the Entry, Workspace or Leftover that stands for this item in a line of a plan."""
         return item.detail
 
     def agents_behind(self, item: DiskItem, host: LocalHost) -> list[Agent]:
-        """The agents that alone show this to be an item. Empty if it would be one without any agent."""
+        """Return the agents that are our only evidence that this is an item.
+
+        The list is empty if the item would be found without any agent.
+        """
         return []
 
     def awaits_setup(self, item: DiskItem, host: LocalHost) -> str:
@@ -131,8 +138,8 @@ class ItemKind(ABC):
         """Return the item as it is now, or raise SparedError if it is needed. The plan may be minutes old."""
         if not (found := self.find_again(planned, host)):
             raise SparedError(GONE)
-        # The plan may have expected a pointer to go with another item. If the pointer is still there, it
-        # counts.
+        # The plan may have expected a pointer to be removed with another item. If the pointer is still there,
+        # it keeps this item.
         needs = (need for need in planned.needed_by if not need.source or os.path.lexists(need.source))
         found = replace(
             found, source=planned.source, needed_by=tuple(need._replace(holder=None) for need in needs)

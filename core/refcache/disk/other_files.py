@@ -1,4 +1,7 @@
-"""The largest of the files that no item accounts for, with the well-known ones named. We delete none."""
+"""The largest files and folders that belong to no item, with names for well-known ones.
+
+We never delete them.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,7 @@ OTHER = "other"
 _NOT_OURS = Reason.kept("refcache never deletes these")
 _SMALLEST = 1_000_000
 _MOST_FOLDERS, _LEVELS = 10, 5
-# These hold unrelated things, so their names explain nothing.
+# These folders hold unrelated things, so we list their subfolders instead.
 _ALWAYS_SPLIT = ("/var", "/var/lib", "/var/cache", "/home", "/opt", "/srv", "/mnt", "/usr/local")
 
 
@@ -68,7 +71,10 @@ class _Row(NamedTuple):
 
 
 def recorded_other_files(store: Store, report: DiskReport) -> tuple[DiskItem, ...]:
-    """As they were last measured. Jobs can write the record."""
+    """Return the other files as they were last measured.
+
+    Jobs can write the record, so each row is validated.
+    """
     record, items = read_record(_record_file(store)), []
     for disk in report.disks:
         with suppress(KeyError, TypeError):
@@ -80,7 +86,10 @@ def recorded_other_files(store: Store, report: DiskReport) -> tuple[DiskItem, ..
 def with_other_files(
     report: DiskReport, host: LocalHost, max_age: float, *, only_known: bool = False
 ) -> DiskReport:
-    """Walks each disk whose record is older than `max_age`. With `only_known`, none that has no record."""
+    """Return the report with its other files, walking each disk whose record is older than `max_age`.
+
+    With `only_known`, a disk that has no record is not walked.
+    """
     record, items = read_record(_record_file(host.store)), list(recorded_other_files(host.store, report))
     earlier = dict(record)
     for disk in report.disks:
@@ -152,7 +161,7 @@ def _measure(disk: Disk, report: DiskReport, host: LocalHost) -> list[_Row]:
 
 
 def _well_known(report: DiskReport) -> dict[str, WellKnown]:
-    """By real path."""
+    """Return the well-known places by their real paths."""
     places = dict(WELL_KNOWN)
     for item in report.items:
         if isinstance(handler_of(item), DockerKind):
@@ -169,7 +178,7 @@ def _is_on(disk: Disk, path: str, host: LocalHost) -> bool:
 
 
 def _large_folders(folder: Folder, least: int, *, is_top: bool = False) -> Iterator[Folder]:
-    """As deep as it takes to say what a folder is: /opt/android-sdk rather than /opt."""
+    """Yield the large folders, going deep enough to say what each is: /opt/android-sdk rather than /opt."""
     large = [inner for inner in folder.folders if inner.size_bytes >= least]
     has_one_cause = any(inner.size_bytes >= folder.size_bytes * 0.9 for inner in large)
     if is_top or has_one_cause or (large and folder.location in _ALWAYS_SPLIT):
@@ -180,7 +189,10 @@ def _large_folders(folder: Folder, least: int, *, is_top: bool = False) -> Itera
 
 
 def _deleted_but_open(disk: Disk, host: LocalHost) -> Iterator[_Row]:
-    """`df` counts these and `du` can't find them. Only root sees those of every user."""
+    """Yield one row for the files that are deleted but still open.
+
+    `df` counts these files, and `du` can't find them. Only root can see those of every user.
+    """
     device, seen, by_process = os.stat(disk.path).st_dev, set(), Counter[str]()
 
     def is_ours(path: str) -> bool:
@@ -191,7 +203,7 @@ def _deleted_but_open(disk: Disk, host: LocalHost) -> Iterator[_Row]:
             for link in scan(f"/proc/{pid}/fd"):
                 with suppress(OSError):
                     target = os.readlink(link.path)
-                    # Only then, since a stat of a file on a dead network disk would hang.
+                    # Check the path before calling stat, which would hang on a dead network disk.
                     if not target.endswith(" (deleted)") or not is_ours(target):
                         continue
                     status = os.stat(link.path)

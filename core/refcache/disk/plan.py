@@ -1,4 +1,4 @@
-"""Plans: what would go and why, or what went."""
+"""Plans: what would be removed and why, or what was removed."""
 
 from __future__ import annotations
 
@@ -37,11 +37,13 @@ class Item:
     reason: str
     entry: Entry | None = None
     leftover: Leftover | None = field(default=None, repr=False)
-    unused_since: float | None = field(default=None, repr=False)  # of the slices that go
+    # If set, only the slices last used by this time are removed.
+    unused_since: float | None = field(default=None, repr=False)
     workspace: Workspace | None = None
-    goes_with: str | None = field(default=None, repr=False)  # the item that takes this one along
+    # The key of the item that this one is removed together with.
+    goes_with: str | None = field(default=None, repr=False)
     subject: DiskItem = field(default=DiskItem(kind="", key="", name="", disk=""), repr=False)
-    why: Reason | None = field(default=None, repr=False)  # it stays
+    why: Reason | None = field(default=None, repr=False)  # why the item stays
     goal: Goal | None = field(default=None, repr=False)  # the goal that it is removed for
 
     @classmethod
@@ -89,7 +91,7 @@ class Item:
 
 
 class Basis(NamedTuple):
-    """All that a plan is made from, so that it can be made again when things go otherwise."""
+    """The inputs of a plan, kept so that we can plan again if a removal doesn't go as expected."""
 
     report: DiskReport
     rule: Rule
@@ -101,7 +103,7 @@ class Basis(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """What would go. `Cache.apply` returns another, with what did."""
+    """What a prune would remove. `Cache.apply` returns another Plan, with what was removed."""
 
     root: Path
     removed: tuple[Item, ...]
@@ -113,7 +115,7 @@ class Plan:
     provisional: bool = False  # it stops at an item of unknown size, and more may have to go
     out_of_reach: tuple[str, ...] = ()  # the disks whose floor can't be met
     basis: Basis | None = field(default=None, repr=False, compare=False)
-    warnings: tuple[str, ...] = ()  # from guards that got no answer while it was carried out
+    warnings: tuple[str, ...] = ()  # warnings from guards that got no answer while the plan was carried out
 
     @property
     def freed_bytes(self) -> int:
@@ -123,14 +125,14 @@ class Plan:
         return sum(item.freed_bytes for item in self.removed if item.subject.disk == disk)
 
     def path_of(self, line: Item) -> str:
-        """What a line is known by in JSON and in the history: its path, if it has one."""
+        """Return the name of a line in JSON and in the history. That is its path, if it has one."""
         if line.entry or line.leftover:
             return f"{self.root}/{line.name}"
         return line.subject.key_in_report if line.subject.is_inner else line.name
 
     @property
     def sudo_bytes(self) -> int:
-        """What root could free on top."""
+        """The extra bytes that root could free."""
         return sum(item.subject.sudo_bytes for item in (*self.removed, *self.spared))
 
     @property

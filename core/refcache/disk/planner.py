@@ -49,7 +49,7 @@ def plan_from(basis: Basis) -> Plan:
 
 
 def _after_their_holders(items: list[DiskItem]) -> list[DiskItem]:
-    """Move each item that another points into behind that other one, since it can go only afterwards."""
+    """Sort each item after the items that point into it, since it can be removed only after them."""
     if not any(item.needed_by for item in items):
         return items
     places: dict[str | None, int] = {item.key: place for place, item in enumerate(items)}
@@ -67,7 +67,8 @@ class _Planner:
         self._selection = Selection(basis.report)
         self._chosen = self._selection.chosen
         self._spared: dict[str, tuple[DiskItem, Reason]] = {}
-        self._oldest_put_back: dict[Goal, int] = {}  # its place in the order
+        # For each goal, the earliest `turn` among the items that were put back.
+        self._oldest_put_back: dict[Goal, int] = {}
         self._provisional: set[Goal] = set()
         self._kinds = {name for name, kind in self._report.kinds.items() if basis.rule.may_take(kind)}
         self._gone = {line.name for line in basis.done if line.unused_since is None}
@@ -111,12 +112,13 @@ class _Planner:
         for item in self._report.items:
             if not (item.inner and item.inner.kind in self._kinds and (part := item.inner_part)):
                 continue
-            # Taking an unmeasured item has it measured, and its part then gets a turn in the next plan.
+            # Skip the part of an unmeasured item. Choosing the item gets it measured, and the next plan then
+            # considers its part.
             if item.measured or item.kind not in self._kinds or part.costs_nothing:
                 yield part
 
     def take_unconditional(self, items: Sequence[DiskItem]) -> None:
-        """Choose what goes whatever the sizes are: garbage, and what is too old or unreferenced."""
+        """Choose what is removed whatever the sizes are: garbage, and what is too old or unreferenced."""
         age, now = self._rule.older_than, self._report.now
         too_old = f"unused for over {format_age(age or 0)}"
         garbage = Expense.GARBAGE
@@ -256,9 +258,9 @@ class _Planner:
             self._selection.add(Choice(item, what, None, size, freeable, len(old), (), (), unused_since))
 
     def _take_holders(self, item: DiskItem, goal: Goal) -> None:
-        """Take the workspaces that borrow from an item, but only if the item can then go.
+        """Take the workspaces that borrow from an item, but only if the item can then be removed.
 
-        They don't shrink the cache themselves.
+        Removing those workspaces doesn't itself shrink the cache.
         """
         left = self._dependents_left(item)
         if self._obstacle(item) or not why_borrowed(left, self._borrowed):

@@ -30,7 +30,7 @@ _IN_EACH_HOME = {
     ".cache": Area.CACHE,
     ".local/state": Area.CACHE,
     "Library/Caches": Area.CACHE,
-    # A link in a container's files means a path in that container.
+    # A link among a container's files refers to a path inside that container.
     ".local/share/docker": Area.SKIPPED,
     ".local/share/containers": Area.SKIPPED,
 }
@@ -41,9 +41,10 @@ def may_be_needed(items: Iterable[DiskItem]) -> bool:
 
 
 def with_needs(items: Iterable[DiskItem], host: LocalHost, *, everywhere: bool = True) -> list[DiskItem]:
-    """The items, each with what needs it.
+    """Return the items with `needed_by` filled in.
 
-    Without `everywhere`, only the pointers that earlier searches found are read.
+    Without `everywhere`, no folders are searched: only the agents' variables and the pointers that earlier
+    searches found are read.
     """
     items = list(items)
     if not may_be_needed(items):
@@ -107,7 +108,7 @@ def _needed(item: DiskItem, needs: dict[str | None, Need]) -> DiskItem:
 
 
 def _named_paths(host: LocalHost) -> Iterator[tuple[str, str, str]]:
-    """A variable's name, its agent's name, and a path in its value."""
+    """Yield each absolute path in the agents' variables, as (variable name, agent name, path)."""
     for agent in host.agents:
         for name, value in agent.variables.items():
             if name not in ("PWD", "OLDPWD") and "\0" not in value:
@@ -136,7 +137,7 @@ def _other_network_disks(host: LocalHost) -> list[str]:
 
 def _search(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
     homes = _homes(host)
-    # A network disk may hang, and what else is mounted holds no programs.
+    # Skip mounts that aren't local disks. A network disk may hang, and the other kinds hold no programs.
     areas = {mount.point: Area.SKIPPED for mount in _mounts_beside_homes(host) if not mount.is_local}
     for home in homes:
         areas |= {os.path.realpath(f"{home}/{name}"): area for name, area in _IN_EACH_HOME.items()}
@@ -153,7 +154,7 @@ def _search(search: PointerSearch, host: LocalHost) -> Iterator[Pointer]:
 
 
 def search_gaps(host: LocalHost) -> list[str]:
-    """A sentence for each way in which this host's search fell short."""
+    """Return a warning for each way in which the search for pointers was incomplete."""
     return list(host.memo.get(search_gaps, ()))
 
 

@@ -58,8 +58,10 @@ def _kinds_to_save(rule: Rule) -> tuple[str, ...]:
 
 
 def ready_rule(report: DiskReport, settings: Settings) -> Rule:
-    """The rule to offer for a full disk: restore its floor, or if that is met or not set, free
-    a fifth of it.
+    """Return the rule to offer for a full disk.
+
+    The rule restores the disk's floor. If the floor is met or not set, it asks for 20% of the disk to be
+    free.
     """
     rule = Rule(min_free=settings.min_free or USUAL_FLOOR, include=(ALL,))
     disk = fullest_disk(report, rule)
@@ -82,7 +84,7 @@ def plan_policy(report: DiskReport, host: LocalHost) -> Plan:
 
 
 def note_job_end(store: Store, work: Work, workspace: Path) -> None:
-    """Let the kinds note what the job used, before the policy looks."""
+    """Let each kind record what the job used, before the policy runs."""
     host = LocalHost(store, work)
     records = (r for r in read_lease_records(store)[0] if r.leased and r.root.is_relative_to(workspace))
     started = min((record.time for record in records), default=None)

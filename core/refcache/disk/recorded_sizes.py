@@ -14,21 +14,21 @@ from refcache.base.units import DAY
 from refcache.base.urls import digest
 from refcache.store.directory import Store
 
-# Only the largest hard-linked files are recorded, such as packs and LFS objects. The rest count as never
-# freed.
+# Only the largest hard-linked files are recorded, such as packs and LFS objects. We assume that removing the
+# others frees nothing.
 _MOST_SHARED_FILES = 500
 _MOST_CHECKOUTS = 200
 _LIFETIME = 90 * DAY
 
 
 class OutputSize(NamedTuple):
-    """Of the build output in a workspace."""
+    """The size of the build output in a workspace."""
 
     size_bytes: int = 0
     freeable_bytes: int = 0
     inodes: int = 0
     read: float = 0  # when a file of it was last read
-    is_cleaned_by_jobs: bool = False  # its last job began by deleting that of the job before
+    is_cleaned_by_jobs: bool = False  # the workspace's last job began by deleting the previous job's output
 
     @classmethod
     def from_record(cls, value: object) -> OutputSize | None:
@@ -50,7 +50,8 @@ class Measurement(NamedTuple):
     deletable_files: int
     changed: float
     read: float
-    linked: dict[str, int]  # files with names elsewhere too, and how many they have here
+    # Each file that also has hard links elsewhere, with its number of links in this item.
+    linked: dict[str, int]
     checkouts: list[str]
     large_files: dict[str, int]  # the largest few, with their bytes
     measured_at: float
@@ -92,7 +93,10 @@ class Measurement(NamedTuple):
         )
 
     def growth_of_large_files(self) -> list[int]:
-        """For each that has changed since the walk, by how many bytes. A deleted one has lost them all."""
+        """Return the change in bytes of each large file that has changed since the walk.
+
+        A deleted file has size 0.
+        """
         return list(filter(None, (bytes_of_file(path) - size for path, size in self.large_files.items())))
 
     def shared_files(self) -> list[SharedFile]:
@@ -113,7 +117,7 @@ class RecordedSizes:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._folder = store.home / "sizes"
-        # those that couldn't be saved, so that we still measure each only once
+        # The measurements that couldn't be saved, kept so that we still measure each item only once.
         self._unsaved: dict[str, Measurement] = {}
         self._has_swept = False
 
@@ -140,7 +144,10 @@ class RecordedSizes:
                 self._unsaved.pop(key, None)
 
     def forget_part(self, key: str, gone: OutputSize) -> None:
-        """The rest is measured again. Until then it has its size less the part, and its time of last use."""
+        """Subtract removed build output from an item's record, and mark the item to be measured again.
+
+        Until then, the item has the reduced size and keeps its time of last use.
+        """
         if known := self.get(key):
             rest = known._replace(
                 stamp="",

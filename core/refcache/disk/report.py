@@ -21,18 +21,21 @@ class DiskReport:
     kinds: Mapping[str, ItemKind]  # by name, in the order to show them
     now: float
     problems: tuple[str, ...] = ()  # a line for each thing that could not be looked at
-    searched: bool = False  # for what points into its items
+    searched: bool = False  # whether the search for pointers into the items has run
     is_partial: bool = False  # the slow kinds are missing
-    items_found: int = -1  # by a look at every kind
+    items_found: int = -1  # the number of items found if every kind was asked; otherwise -1
     others: tuple[DiskItem, ...] = ()  # the largest of the other files, as last measured; no plan takes them
 
     @property
     def is_complete(self) -> bool:
-        """Whether it has every item of every kind: a caller may have picked some out."""
+        """Whether the report has every item of every kind. A caller may have filtered some out."""
         return self.items_found == len(self.items)
 
     def items_and_parts(self) -> list[DiskItem]:
-        """With the inner parts, whose bytes the items count already."""
+        """Return the items and their inner parts.
+
+        The parts' bytes are already included in the items' sizes.
+        """
         return [*self.items, *filter(None, (item.inner_part for item in self.items))]
 
     def disk(self, path: str) -> Disk:

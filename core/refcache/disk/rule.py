@@ -21,10 +21,10 @@ class Rule:
     free_up: int | None = None  # bytes that one disk is to gain
     unreferenced: bool = False
     borrowed: Borrowed = Borrowed.KEEP
-    workspaces: bool = False  # as "workspace" in `include`, but each goes only whole
+    workspaces: bool = False  # like "workspace" in `include`, but never removes the build output alone
     include: tuple[str, ...] = ()  # kinds outside the cache that may go too, or "all"
     exclude: tuple[str, ...] = ()  # kinds that may not, inside the cache or outside
-    disk: str | None = None  # the only disk that `min_free` and `free_up` mean
+    disk: str | None = None  # if set, `min_free` and `free_up` apply only to this disk
     # The policy runs unattended, so it is more careful. It keeps what was used within `min_idle`, and gives
     # up early on a floor that is out of reach.
     min_idle: float = field(default=0, compare=False)
@@ -75,11 +75,15 @@ class Rule:
         if kind.inside and kind.name not in self.included and kind.inside in self.exclude:
             return False
         wanted = kind.in_cache or ALL in self.include or kind.name in self.included
-        # Not for `workspaces`: programs that use it expect each line to have a workspace or an entry.
+        # `workspaces` doesn't imply build output, because programs that use it expect each line of a plan to
+        # have a workspace or an entry.
         wanted |= kind.inside in self.include or (kind.tidies_up and bool(self.included))
         return wanted and kind.by_rule and kind.name not in self.exclude and ALL not in self.exclude
 
     def needs_to_name(self, kind: ItemKind, kinds: Mapping[str, ItemKind]) -> bool:
-        """Whether `include` must list it to say this rule. Earlier releases refuse a name they don't know."""
+        """Whether `include` must list this kind to express this rule.
+
+        Implied kinds are left out, because earlier releases refuse a name that they don't know.
+        """
         is_implied = kind.in_cache or kind.tidies_up or (kind.inside and self.may_take(kinds[kind.inside]))
         return self.may_take(kind) and not is_implied

@@ -16,7 +16,7 @@ from refcache.disk.workspaces.checkouts import checkouts_in, last_git_activity
 from refcache.disk.workspaces.lease_records import LeaseRecord, read_lease_records
 from refcache.store.workspace_leases import OWN
 
-# A borrower's time is cut to the second, and the start of a process is known only roughly.
+# A borrower's time is rounded down to the second, and a process's start time is only approximate.
 _CLOCK_SLACK = 1.1
 
 
@@ -24,7 +24,8 @@ class Jobs:
     def __init__(self, machine: Machine, agents: Sequence[Agent], starting: Path | None) -> None:
         """`starting` is the workspace of a job that waits for us to make room."""
         self._machine, self._agents, self._starting = machine, agents, starting
-        self.also_listed: set[Path] = set()  # by `workspace-dirs`; filled in with `folders`
+        # Agents' workspaces that `workspace-dirs` matches too; reading `folders` fills this in.
+        self.also_listed: set[Path] = set()
         self._told: dict[Agent, list[Job]] = {}
         written, self.damaged = read_lease_records(machine.store, machine.skips)
         self.dead_leases = [record for record in written if self._is_dead_lease(record)]
@@ -34,7 +35,10 @@ class Jobs:
 
     @cached_property
     def folders(self) -> dict[Agent, list[JobFolder]]:
-        """Each agent's workspaces. One that can't list them hides no other's."""
+        """Each agent's workspaces.
+
+        If one agent can't list its own, those of the others are still returned.
+        """
         folders: dict[Agent, list[JobFolder]] = {agent: [] for agent in self._agents}
         for agent, found in folders.items():
             try:
@@ -47,7 +51,7 @@ class Jobs:
         return folders
 
     def _prefer_own_proof(self, folders: dict[Agent, list[JobFolder]]) -> None:
-        """A pattern of `workspace-dirs` may match a folder that an agent knows better, or one around it."""
+        """Drop each match of `workspace-dirs` that is or contains a workspace that an agent lists."""
         if not any(folder.is_emptied for found in folders.values() for folder in found):
             return
         proven = (folder for found in folders.values() for folder in found if not folder.is_emptied)
@@ -58,16 +62,17 @@ class Jobs:
 
     @cached_property
     def told_by_agents(self) -> list[Job]:
-        """Each with the name that it gave its lease, if it has one."""
+        """The jobs that the agents report. A job that has a lease gets the name recorded in that lease."""
         return [self._named(job) for agent in self._agents for job in self._jobs_of(agent)]
 
     @cached_property
     def all_jobs(self) -> list[Job]:
-        """With those that wait in our start hook."""
+        """All jobs, including those that are waiting in our start hook."""
         jobs = list(self.told_by_agents)
         for record in self.leases:
             agent = self._agent_around(record.root)
-            # An agent that is running has told us of this job already, if it is one.
+            # If the agent is running and sees all its jobs, it has already reported this lease's job, if
+            # there is one.
             if not (agent and agent.is_running and agent.sees_all_jobs):
                 name, is_waiting = record.job or "a job", record.root == self._starting
                 jobs.append(Job(agent, record.uid, record.time, name, (record.root,), is_waiting))
@@ -78,7 +83,7 @@ class Jobs:
 
     @cached_property
     def running(self) -> list[Job]:
-        """A job that waits for us to make room is not yet running."""
+        """The running jobs. A job that is waiting for us to make room is not included."""
         return [job for job in self.all_jobs if not (job.is_waiting or job.folders == (self._starting,))]
 
     def _jobs_of(self, agent: Agent) -> list[Job]:
@@ -91,7 +96,7 @@ class Jobs:
         return job._replace(name=next((record.job for record in leases if record.job), job.name))
 
     def _possible_jobs(self, agent: Agent) -> Iterator[Job]:
-        """For an agent that can't tell: one in each of its folders that has changed lately."""
+        """For an agent that can't see all its jobs, assume a job in each folder that has changed recently."""
         for folder in self.folders[agent]:
             changed = max(folder.last_used, last_git_activity(checkouts_in([folder.root])))
             if self._machine.now - changed < self._machine.settings.lease_time:
@@ -117,7 +122,7 @@ class Jobs:
         return not record.by_hand and self.has_ended(record.root, record.time, same_view=record.same_view)
 
     def can_see(self, agent: Agent) -> bool:
-        """Whether we would see its job, if it had one. From another container we wouldn't."""
+        """Whether we would see the agent's job, if it had one. From another container we wouldn't."""
         if not agent.sees_all_jobs:
             return False
         from_here = (r for r in self._ours if r.same_view and self._agent_around(r.root) == agent)

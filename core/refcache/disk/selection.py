@@ -14,7 +14,8 @@ from refcache.disk.item import DiskItem
 from refcache.disk.plan import Item
 from refcache.disk.report import DiskReport
 
-# Before Python 3.12, reading an enum's member by its class is a call, and these are read for every item.
+# Before Python 3.12, reading an enum member from its class costs a function call, and these two are read for
+# every item.
 _CACHE_SIZE, _INODES = GoalKind.CACHE_SIZE, GoalKind.INODES
 
 
@@ -70,7 +71,7 @@ class Selection:
             self._count(narrower, 1)
 
     def add_done(self, line: Item) -> None:
-        """Something that has gone already, with what it really freed."""
+        """Count an item that has already been removed, with the bytes that it really freed."""
         item, before = line.subject, self._bytes[line.subject.disk]
         self._count(Choice(item, "", None, line.size_bytes, 0, item.inodes, item.shared), 1)
         self._bytes[item.disk] = before + line.freed_bytes

@@ -71,11 +71,11 @@ def _is_anothers_sticky_folder(path: Path) -> bool:
 
 class SetAside:
     def __init__(self, rights: Rights, keep: Collection[int] = ()) -> None:
-        """`keep` has locks that must last for as long as a step does, even if we are killed."""
+        """`keep` has the descriptors of locks to hold until a step ends, even if we are killed."""
         self._rights, self._keep = rights, keep
         self._top = rights.within or _TOP
         self._descriptor = -1
-        # where each part went; to itself if the disk was too full for a rename
+        # Where each part was moved to. A part maps to itself if the disk was too full for a rename.
         self.moved: dict[Path, Path] = {}
 
     def _run(
@@ -83,7 +83,8 @@ class SetAside:
     ) -> list[str]:
         """Run the action in a process of its own.
 
-        One that `is_brief` runs here if it needs no other user. It must be safe to kill at any point.
+        With `is_brief`, it runs in this process unless it needs another user's rights. A brief action must be
+        safe to kill at any point.
         """
         root = os.open(_TOP, _PASS_THROUGH)
         try:
@@ -157,11 +158,11 @@ class SetAside:
             raise CacheError(f"Can't remove {failed[0].lstrip(_ERROR).rstrip('.')}.")
 
     def put_back(self, frame: Sequence[Path] = ()) -> bool:
-        """Undo `move`, last part first, and return whether all is back.
+        """Undo `move`, last part first, and return whether every part is back.
 
-        It stops at a part that a job has made anew, because an earlier part may be a marker for that one's
-        old files. `frame` has the empty folders that an agent makes as a job starts, outermost first. Those
-        don't count as made anew.
+        This stops at a part that a job has created again, because an earlier part may be a marker for that
+        part's old files. `frame` has the empty folders that an agent creates as a job starts, outermost
+        first. Those don't count as created again.
         """
 
         def make_way(part: Path) -> bool:
@@ -187,7 +188,7 @@ class SetAside:
         return not problems
 
     def delete(self, targets: Collection[Path], work: Work) -> list[str]:
-        """Returns what could not be deleted."""
+        """Delete the targets, and return a message for each path that could not be deleted."""
 
         def delete_all() -> list[str]:
             problems: list[str] = []
@@ -213,7 +214,7 @@ class SetAside:
         self._run(set_all)
 
     def make(self, folders: Sequence[tuple[Path, int]]) -> None:
-        """Empty folders with these modes, if there is room."""
+        """Create empty folders with these modes, if the disk has room."""
 
         def make_all() -> list[str]:
             for folder, mode in folders:

@@ -1,6 +1,6 @@
-"""The record of how full this machine's disks were, and with what: what grew, and when a disk will be full.
+"""The history of each disk's usage, which shows what grew and when a disk will be full.
 
-It is only a record. A cache that is full or read-only goes without, and a damaged line loses only itself.
+The history is optional. A cache that is full or read-only records none, and a damaged line is skipped.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ _LARGEST_ITEMS = 120
 _NONE: Mapping[str, Any] = {}
 _MOST_BYTES, _MOST_BYTES_FROM_JOBS = 900_000, 64_000
 _SHORTEST_GAP = 10 * MINUTE
-# Up to each age, one sample is kept for each span of time.
+# Each pair is (age, interval). Among the samples up to that age, one is kept per interval.
 _SPANS = (
     (HOUR, _SHORTEST_GAP),
     (2 * DAY, HOUR),
@@ -44,7 +44,7 @@ _FEWEST_POINTS, _SHORTEST_RISE, _FARTHEST_FORECAST = 4, 3 * HOUR, 365 * DAY
 
 
 class Sample(NamedTuple):
-    """Sizes are bytes. A job's end records only `used`."""
+    """The disks' usage at one moment, in bytes. A sample taken at the end of a job has only `used`."""
 
     time: int
     used: dict[str, int]  # by disk
@@ -85,10 +85,13 @@ class Trend:
         return _resampled([(moment, size) for moment, size in sizes if size is not None], start, end, steps)
 
     def full_in(self, disk: Disk, now: float) -> int | None:
-        """Seconds until it is full, at the rate of the last week or else day. None unless use is rising."""
+        """Return the seconds until the disk is full, or None if its use is not rising.
+
+        The rate is that of the last week, or of the last day if the week shows no clear rise.
+        """
         for window in (7 * DAY, DAY):
             recent = (point for point in self._used.get(disk.path, ()) if now - window <= point[0] < now)
-            # One point for each slice, so that a busy hour doesn't outweigh the quiet days.
+            # Keep one point for each 28th of the window, so that a busy hour doesn't outweigh the quiet days.
             points = list({int(moment // (window / 28)): (moment, used) for moment, used in recent}.values())
             if rate := _rate_of_rise([*points, (now, disk.used_bytes)]):
                 seconds = int(disk.free_bytes / rate)
@@ -96,7 +99,7 @@ class Trend:
         return None
 
     def growth(self, report: DiskReport, since: float) -> Growth:
-        """Against the latest samples that were taken at or before `since`."""
+        """Compare the report with the latest samples that were taken at or before `since`."""
         disks = {}
         for disk in report.disks:
             if (used := _value_at(self._used.get(disk.path, []), since)) is not None:
@@ -112,7 +115,7 @@ def _growth_of_items(report: DiskReport, then: Sample) -> dict[str, int]:
     for item in report.items:
         if item.disk not in then.kinds or not (item.measured or item.size_bytes):
             continue
-        # Docker may not have answered then.
+        # A slow kind may be missing from that sample only because Docker didn't answer.
         was_listed = item.kind in then.kinds[item.disk] or not report.kinds[item.kind].slow
         if (size := then.largest.get(_tag(item.key))) is not None:
             grew[item.key] = item.own_bytes - size
@@ -148,7 +151,8 @@ def _value_at(points: Sequence[tuple[int, int]], moment: float) -> int | None:
 
 
 def _resampled(points: Sequence[tuple[int, int]], start: float, end: float, steps: int) -> list[int | None]:
-    # Samples have whole seconds, and the first moment must not fall just short of the first sample.
+    # Add a second, because sample times are whole seconds and the first moment must not fall just before the
+    # first sample.
     return [_value_at(points, start + 1 + (end - start) * step / steps) for step in range(steps)]
 
 
@@ -162,7 +166,10 @@ def trend_file(store: Store) -> Path:
 
 
 def _file_of_jobs(store: Store) -> Path:
-    """A file of its own, so that a job only has to append a line, and never reads the trend."""
+    """Return the file of the samples that jobs take.
+
+    It is separate so that a job only has to append a line, and never reads the trend.
+    """
     return file_for_this_machine(store.home, "trend-of-jobs-{machine}.jsonl")
 
 
@@ -171,7 +178,7 @@ def read_trend(store: Store) -> Trend:
 
 
 def read_samples(store: Store) -> list[Sample]:
-    """Those that have the items, oldest first."""
+    """Return the samples that include the items' sizes, oldest first."""
     return _read(trend_file(store))
 
 
@@ -189,7 +196,10 @@ def _read(file: Path) -> list[Sample]:
 
 
 def record_if_due(store: Store, report: DiskReport) -> None:
-    """For whoever has just measured. A report that lacks some items would make them look new later."""
+    """Record a sample from a fresh report, unless the last sample is recent.
+
+    An incomplete report is not recorded, because its missing items would look new later.
+    """
     if report.is_complete and _seconds_since_change(trend_file(store)) >= _SHORTEST_GAP:
         record_sample(store, report)
 
@@ -216,7 +226,7 @@ def sample_of(report: DiskReport) -> Sample:
 
 
 def record_use(store: Store, disks: Iterable[Disk]) -> None:
-    """For the end of a job: one short line, at most every ten minutes."""
+    """At the end of a job, append one short line with the disks' usage, at most every ten minutes."""
     file = _file_of_jobs(store)
     if not store.keeps_records or _seconds_since_change(file) < _SHORTEST_GAP:
         return
@@ -238,7 +248,7 @@ def _seconds_since_change(file: Path) -> float:
 
 
 def _line(sample: Sample) -> bytes:
-    """The newline comes first, so that it also ends a line which a full disk tore."""
+    """Encode a sample. The newline comes first, so that it also ends a line that a full disk cut short."""
     fields = {name: value for name, value in sample._asdict().items() if value or name == "used"}
     return b"\n" + json.dumps(fields, separators=(",", ":")).encode()
 

@@ -1,4 +1,7 @@
-"""The kinds of item. A new one is a module here, and a line in this list, which is the order to show them."""
+"""The kinds of item, in the order in which they are shown.
+
+To add one, write a module here and list it below.
+"""
 
 from __future__ import annotations
 
@@ -52,17 +55,17 @@ def all_sources() -> list[ItemKind]:
 
 
 def handler_of(item: DiskItem) -> ItemKind:
-    """The one that found an item also judges, measures and removes it."""
+    """Return the kind that found the item. That kind also judges, measures and removes it."""
     return item.source if isinstance(item.source, ItemKind) else KINDS[item.kind]
 
 
 def item_kinds() -> Mapping[str, ItemKind]:
-    """By name, in the order to show them."""
+    """Return the kinds by name, in the order in which they are shown."""
     return KINDS
 
 
 def ignored_kinds(included: Iterable[str]) -> Iterator[str]:
-    """A sentence for each word of the setting `include` that lets nothing go."""
+    """Yield a warning for each word of the setting `include` that has no effect."""
     for name in included:
         if name in KINDS and not KINDS[name].by_rule:
             yield f"The setting include names {name}, which goes only by name, so it is ignored."

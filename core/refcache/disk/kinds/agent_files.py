@@ -53,7 +53,7 @@ class AgentFilesKind(FolderKind):
         place = Place(owner=agent.user, bin=files.bin, stamp=stamp, reads_count=is_reused, data=left)
         name = f"{files.label}, {agent.name}"
         item = self.item(host, files.path, name, place, expense=self.expense, cost=files.cost)
-        # Where we can't see the agent's jobs, `min-idle` is all that guards a running one.
+        # If we can't see the agent's jobs, only `min-idle` protects the files of a running job.
         return replace(item, min_idle_applies=not (files.is_of_one_job and host.activity.can_see(agent)))
 
     def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:

@@ -49,18 +49,19 @@ class BuildOutputs(ItemKind):
         return replace(part, reason=item.reason, needed_by=item.needed_by, awaits_setup=item.awaits_setup)
 
     def recheck(self, planned: DiskItem, host: LocalHost, terms: Terms) -> DiskItem:
-        """The planned part, with the workspace's current state as its `detail`."""
+        """Recheck the workspace, and return the planned item with the current workspace as its `detail`."""
         try:
             return replace(planned, detail=self._workspaces.recheck(planned, host, terms))
         except SparedError as error:
-            # Without the workspace that it may carry, which is not the item that was tried.
+            # Drop the error's `item`. It is the workspace, and not the build output that we tried to remove.
             raise SparedError(error.reason) from None
 
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
         workspace = item.detail
         assert isinstance(workspace, DiskItem)
         with self._workspaces.as_its_only_remover(workspace, host):
-            # Before jobs are locked out, since a walk may take long and they shouldn't wait for it.
+            # List the output before locking jobs out, since a walk may take long and jobs shouldn't wait for
+            # it.
             output = self._workspaces.build_output(workspace, host)
             self._require_unused(item, workspace, output, host, terms)
             problems = self._delete(item, workspace, output, host, terms)
@@ -88,12 +89,16 @@ class BuildOutputs(ItemKind):
     def _delete(
         self, item: DiskItem, workspace: DiskItem, output: BuildOutput, host: LocalHost, terms: Terms
     ) -> list[str]:
-        """Each file or folder leaves by one rename, so that a job finds it whole or gone."""
+        """Delete the output, and return the problems.
+
+        Each file or folder is moved away by one rename, so a job finds it either complete or absent.
+        """
         kind, bin = self._workspaces, place_of(workspace).bin
         with kind.keeping_jobs_out(workspace, host) as held:
             now = host.again().reuse_recent_references()
             latest = self.recheck(item, now, terms).detail
-            # After any git command there, what we listed may have become tracked.
+            # If a git command ran in the workspace since we listed the output, those files may now be
+            # tracked.
             if (
                 not isinstance(latest, DiskItem)
                 or place_of(latest).known_use != place_of(workspace).known_use
@@ -106,7 +111,7 @@ class BuildOutputs(ItemKind):
                 # Parts that couldn't be moved into the bin are deleted now, before jobs are let in again.
                 problems = aside.delete([to for to in aside.moved.values() if to.parent != bin], host.work)
             finally:
-                # Otherwise the workspace would pass for one that has just been used.
+                # Restore the folders' times. Otherwise the workspace would look as if it had just been used.
                 aside.set_times(times)
         return problems + SetAside(kind.rights(workspace, now)).delete(
             kind.binned(workspace, aside), host.work
@@ -133,7 +138,7 @@ class BuildOutputs(ItemKind):
 
 
 def _times_of(output: BuildOutput) -> dict[Path, tuple[int, int]]:
-    """Of the folders that it is in."""
+    """Return the access and modification times of the folders that contain the output."""
     times = {}
     for folder in output.by_folder():
         with suppress(OSError):

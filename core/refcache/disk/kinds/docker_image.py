@@ -60,8 +60,8 @@ class DockerImages(DockerKind):
             image, details, note = found.image, found.details, history.notes[found.image.id]
             container, children = containers.get(image.id), built_on.get(details.layers, [])
             used = max(note.last_used, details.created, details.tagged, _built_again(found, local, host))
-            # Docker logs no event for a FROM, so a base counts as used when its children were. The 2 ms make
-            # it go after them.
+            # Docker logs no event for a FROM, so a base image counts as used when its children were. Adding 2
+            # ms makes a plan remove it after them.
             used = max([min(used, host.now), *(child.last_accessed + 0.002 for child in children)])
             reason = _used_by(container) or used_during_a_job(used, host) or _base_of(children, host)
             if not reason and only in (None, image.id):
@@ -123,7 +123,10 @@ def _recorded(socket: str, host: LocalHost) -> ImageHistory:
 
 
 def _inspect(local: LocalEngine, images: list[Image], only: str | None) -> list[_Inspected]:
-    """A recheck asks only about its own image, and those that have changed."""
+    """Fetch the details and layers of each image.
+
+    Answers are cached, so a recheck asks Docker only about its own image and those that have changed.
+    """
     known = cast("dict[Image, _Inspected]", local.memo.setdefault("images", {}))
     found = []
     for image in images:
@@ -199,7 +202,10 @@ def _names(image: Image) -> tuple[str, ...]:
 
 
 def _records_in_images(local: LocalEngine) -> list[str]:
-    """Asked once for a whole plan, since an older engine measures everything to answer."""
+    """Return the ids of the build cache records that are also image layers.
+
+    Docker is asked once for a whole plan, since an older engine measures everything to answer.
+    """
     if "records" not in local.memo:
         local.memo["records"] = []
         with suppress(EngineError):

@@ -27,15 +27,16 @@ MAY_HOLD_DATA = Reason.kept("it may hold data", "no prune removes it", by_name=T
 
 _NOT_FOUND, _CONFLICT = 404, 409
 _NOTING_SECONDS = 4.0
-_LEFT_ALONE_SECONDS = 30  # after an engine hangs, so that a plan doesn't wait again for each item
+# How long we skip an engine that hung, so that a plan doesn't wait again for each item.
+_LEFT_ALONE_SECONDS = 30
 
 
 @dataclass(frozen=True)
 class LocalEngine:
     engine: Engine
     info: Info
-    suffix: str  # tells its items' names from another engine's
-    disk: str  # of Docker's own folder
+    suffix: str  # added to its items' names, to tell them from another engine's
+    disk: str  # the disk that holds Docker's data folder
     layer_disk: str
     layer_store: Path
     # A cache that lasts from finding the items through all rechecks, each of which gets a new `engine`.
@@ -125,9 +126,9 @@ class DockerKind(ItemKind):
 
 
 def used_during_a_job(last_used: float, host: LocalHost) -> Reason | None:
-    """The job that was running at `last_used`, as a reason.
+    """Return an "in use" reason if a job that is still running had started by `last_used`.
 
-    The engine doesn't say who used something, so any such job may have.
+    The engine doesn't say who used something, so any such job may have used it.
     """
     earlier = [job for job in host.jobs if job.started <= last_used]
     return Reason.in_use(max(earlier, key=lambda job: job.started).name) if earlier else None
@@ -160,7 +161,7 @@ def records_folder(store: Store) -> Path:
 
 
 def record_of(socket: str, store: Store, part: str = "") -> Path:
-    """The images' record has no `part`."""
+    """Return the path of one of our records about an engine. The record of its images has no `part`."""
     name = quote(os.uname().nodename + socket, safe="")[-200:]
     return records_folder(store) / (f"{name}.{part}.json" if part else f"{name}.json")
 
@@ -172,7 +173,10 @@ def write_record(socket: str, host: LocalHost, record: dict[str, Any], part: str
 
 
 def disk_holding(folder: str, host: LocalHost) -> str | None:
-    """None if there is no such folder here, as in a container that has only the engine's socket."""
+    """Return the disk that holds the folder.
+
+    Return None if the folder doesn't exist here, as in a container that has only the engine's socket.
+    """
     if not folder.startswith("/"):
         return None
     for place in (Path(folder), *Path(folder).parents):

@@ -41,7 +41,7 @@ def why_a_container_needs(folder: Path, host: LocalHost) -> Reason | None:
 
 
 def note_mounts(engine: Engine, host: LocalHost) -> _Answer:
-    """Ask the engine, and record its answer for a time when it gives none."""
+    """Ask the engine for its containers' mounts, and record them for use when it doesn't answer."""
     answer = _Answer(_read_mounts(engine), time.time())
     recorded = _recorded(engine.path, host)
     if answer.mounts != recorded.mounts or (answer.mounts and answer.time - recorded.time > DAY):
@@ -52,9 +52,9 @@ def note_mounts(engine: Engine, host: LocalHost) -> _Answer:
 
 
 def _read_mounts(engine: Engine) -> dict[str, str]:
-    """The mounted folders, with their containers' names.
+    """Return the mounted folders, with their containers' names.
 
-    A stopped container with no restart policy is a build's, and doesn't count.
+    A stopped container with no restart policy is taken to be left over from a build, and is ignored.
     """
     mounts = {}
     for container in engine.containers():
@@ -64,7 +64,7 @@ def _read_mounts(engine: Engine) -> dict[str, str]:
 
 
 def _answers(host: LocalHost) -> list[_Answer]:
-    """The latest answer of each engine. One that is too old is asked for again."""
+    """Return the latest answer of each engine. An engine whose answer is too old is asked again."""
     if _PART not in host.lasting:
         sockets = {*sockets_of(host), *_stopped_engines(host)}
         host.lasting[_PART] = dict.fromkeys(sorted(sockets), (0.0, None))
@@ -76,7 +76,7 @@ def _answers(host: LocalHost) -> list[_Answer]:
 
 
 def _ask(socket: str, last: _Answer | None, host: LocalHost) -> tuple[float, _Answer]:
-    """Returns when to ask again, and the answer to go by until then."""
+    """Ask an engine for its mounts. Return when to ask again, and the answer to use until then."""
     try:
         try:
             answer = note_mounts(Engine(socket, host.work, _PATIENCE_SECONDS), host)
@@ -95,7 +95,7 @@ def _ask(socket: str, last: _Answer | None, host: LocalHost) -> tuple[float, _An
 
 
 def _recorded(socket: str, host: LocalHost) -> _Answer:
-    """The latest, of all the caches of this machine's runners."""
+    """Return the engine's latest recorded answer, from any of the caches of this machine's runners."""
     answers = (_parse(read_record(record_of(socket, store, _PART))) for store in host.caches)
     return max(answers, key=lambda answer: answer.time)
 

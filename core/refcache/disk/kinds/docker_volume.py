@@ -58,15 +58,18 @@ class DockerVolumes(DockerKind):
         return items
 
     def note_job_on(self, engine: Engine, host: LocalHost, started: float) -> None:
-        """GitHub's runner removes a service container without its anonymous volumes, which nothing can name.
+        """Record the anonymous volumes that this job left behind.
 
-        One that is still attached as its job ends may be a deployed service's, so it never counts.
+        GitHub's runner removes a service container but not its anonymous volumes, and no later job can refer
+        to those. A volume that is still attached when the job ends may belong to a deployed service, so it is
+        never recorded as left behind.
         """
         made = {name: when for name, when in engine.volume_times().items() if re.fullmatch(_ANONYMOUS, name)}
         earlier = _noted(engine, host.store, "seen")
         events = (event for event in engine.events(time.time()) if event.time >= started)
         new = {event.subject for event in events if (event.type, event.action) == ("volume", "create")}
-        # The engine may have forgotten the event. An older one dates a volume by its last change.
+        # The engine may have dropped the event, so also compare with the volumes that we saw last time. The
+        # time alone is not enough: an older engine reports a volume's last change as its creation time.
         if earlier is not None:
             new.update(name for name in made.keys() - earlier if made[name] >= started)
         left = (new | (_noted(engine, host.store, "left") or set())) & made.keys()

@@ -23,7 +23,7 @@ from refcache.disk.kinds.docker_kind import (
 from refcache.docker.connection import EngineError
 from refcache.docker.objects import Container, Volume
 
-# As a job starts, its volumes are attached to nothing for a moment.
+# While a job starts, there is a moment when its volumes are attached to no container.
 _STARTING_SECONDS = 30
 _GATE = "the agent that made this volume"
 

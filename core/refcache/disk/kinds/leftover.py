@@ -55,7 +55,7 @@ class Leftovers(ItemKind):
             )
 
     def find_again(self, item: DiskItem, host: LocalHost) -> DiskItem | None:
-        """Nothing to check here: `remove` tries the lock that a living owner would hold."""
+        """Return the item unchecked. `remove` tries the lock that its owner would hold if it were alive."""
         return item
 
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
@@ -64,7 +64,10 @@ class Leftovers(ItemKind):
 
 
 def _scope_of(leftover: Leftover, host: LocalHost) -> Scope:
-    """What came out of a workspace is deleted with the rights of its job."""
+    """Return the scope for measuring a leftover.
+
+    Files from a workspace are deleted with the rights of its job's user.
+    """
     with suppress(OSError):
         if leftover.path.parent == host.store.emptied and (user := JobUser.owning(leftover.path.lstat())).uid:
             return Scope(deleter=(user.uid, user.groups))

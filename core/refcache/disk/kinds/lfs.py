@@ -1,4 +1,7 @@
-"""The LFS objects of a mirror or a shallow copy. Workspaces have their own, so these can go by themselves."""
+"""The LFS objects of a mirror or a shallow copy.
+
+Workspaces have their own copies, so these can be removed separately.
+"""
 
 from __future__ import annotations
 

@@ -78,7 +78,7 @@ class PackageCache(FolderKind):
 
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
         cache = _folder_of(item)
-        # A pointer to the folder itself is just the setting that says where the cache is.
+        # A pointer to the cache's top folder is only the setting that says where the cache is.
         if pointer.target == str(cache.path) or (cache.row.links_workspaces and pointer.area is Area.WORK):
             return False
         return self.holds(item, pointer.target, host)
@@ -119,7 +119,8 @@ def _folders(host: LocalHost) -> Iterator[_Folder]:
             if is_real_dir(path := top / row.above_work):
                 users.setdefault((row, path), []).append(user)
     for (row, path), its_users in users.items():
-        # What a job's container makes in the work folder is root's, and still that agent's.
+        # A folder that a job's container creates in the work folder is owned by root, but still belongs to
+        # that agent.
         if host.may_look_at(path) and (owner := _owner(path, its_users) or works.get(path.parent)):
             yield _Folder(row, path, owner, frozenset(user.uid for user in its_users))
 

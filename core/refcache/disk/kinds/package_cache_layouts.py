@@ -36,7 +36,7 @@ def pip(root: Path) -> Iterator[Path]:
 def uv(root: Path) -> Iterator[Path]:
     if _has(root, "CACHEDIR.TAG"):
         yield from _folders(root, rf"({_UV_BUCKETS})-v\d+")
-        # The others point into this one.
+        # The other folders point into the archive, so it is removed last.
         yield from _folders(root, r"archive-v\d+")
 
 
@@ -59,7 +59,11 @@ def yarn(root: Path) -> Iterator[Path]:
 
 
 def pnpm(root: Path) -> Iterator[Path]:
-    """Projects and global programs run from `links`, whose files are hard links and outlive `files`."""
+    """Yield the store's index and files, but not `links`.
+
+    Projects and global programs run from `links`. Its files are hard links, so they survive the removal of
+    `files`.
+    """
     for store in _folders(root, r"v\d+"):
         if files := _holding(store, "files", _BYTE):
             yield from _holding(store, "index", _BYTE)
@@ -69,7 +73,7 @@ def pnpm(root: Path) -> Iterator[Path]:
 
 
 def go_builds(root: Path) -> Iterator[Path]:
-    """Not `fuzz`, which holds the inputs that fuzzing has found."""
+    """Yield the build cache, but not `fuzz`, which holds the inputs that fuzzing has found."""
     if b"cached build artifacts from the Go build system" in _read(root / "README"):
         yield from _folders(root, _BYTE)
 
@@ -101,7 +105,10 @@ def gradle_wrapper(root: Path) -> Iterator[Path]:
 
 
 def maven(root: Path) -> Iterator[Path]:
-    """Each version that was downloaded. What `mvn install` put among them may exist nowhere else."""
+    """Yield each downloaded version.
+
+    A version that `mvn install` added stays, since it may exist nowhere else.
+    """
     # Maven downloads its own plugins before anything else.
     if not (_has(root, "org/apache/maven") or _has(root, "cached/org/apache/maven")):
         return
@@ -126,7 +133,10 @@ def _maven_downloaded(folder: Path, names: list[str]) -> bool:
 
 
 def nuget(root: Path) -> Iterator[Path]:
-    """Each version that came from a server. One from a folder may have been built by a job long gone."""
+    """Yield each version that came from a server.
+
+    A version that came from a local folder stays, since an old job may have built it.
+    """
     for package in _folders(root, "[^.].*"):
         for version in _folders(package, r"\d.*"):
             if re.search(rb'"source":\s*"https?://', _read(version / ".nupkg.metadata")):
@@ -138,7 +148,7 @@ def nuget_downloads(root: Path) -> Iterator[Path]:
 
 
 def ccache(root: Path) -> Iterator[Path]:
-    """Not ccache.conf, which may lie here too."""
+    """Yield the cached results, but not ccache.conf, which may be in the same folder."""
     for folder in _folders(root, "[0-9a-f]"):
         if _has(folder, "stats") or _has(folder, "CACHEDIR.TAG"):
             yield from _whole_or_in_part(folder, r"[0-9a-f]|stats.*|CACHEDIR\.TAG|\.cleaned")
@@ -151,7 +161,7 @@ def sccache(root: Path) -> Iterator[Path]:
 
 
 def poetry(root: Path) -> Iterator[Path]:
-    """Not `virtualenvs`, which programs run from."""
+    """Yield the downloads, but not `virtualenvs`, which programs run from."""
     yield from _holding(root, "artifacts", _BYTE)
     for cache in _folders(root, "cache"):
         for repositories in _folders(cache, "repositories"):
@@ -159,10 +169,13 @@ def poetry(root: Path) -> Iterator[Path]:
 
 
 def pre_commit(root: Path) -> Iterator[Path]:
-    """Not the `patch` files, which hold someone's unstaged changes."""
+    """Yield the hooks and their database.
+
+    The `patch` files stay, since they hold someone's unstaged changes.
+    """
     hooks = _folders(root, r"repo\w{8}")
     if hooks and b"maintained by the pre-commit project" in _read(root / "README"):
-        # First, since pre-commit trusts each folder that its database lists.
+        # Remove the database first, since pre-commit assumes that each folder listed in it exists.
         yield from _named(root, r"db\.db")
         yield from hooks
 
@@ -176,7 +189,10 @@ def composer(root: Path) -> Iterator[Path]:
 
 
 def conan(root: Path) -> Iterator[Path]:
-    """Sources, build folders and archives. Conan doesn't record which packages a server could send again."""
+    """Yield the sources, build folders and archives.
+
+    The packages stay, because Conan doesn't record which of them a server could send again.
+    """
     if not _has(root, "cache.sqlite3"):
         return
     hashed = ".{1,5}[0-9a-f]{13}"
@@ -188,7 +204,7 @@ def conan(root: Path) -> Iterator[Path]:
 
 
 def bazel(root: Path) -> Iterator[Path]:
-    """All of a user's together: output bases link into `install` and `cache`."""
+    """Yield all of a user's Bazel folders together, since output bases link into `install` and `cache`."""
     for user in _folders(root, "_bazel_.+"):
         yield from _folders(user, "[0-9a-f]{32}")
         yield from _folders(user, "cache|install")
@@ -203,7 +219,7 @@ def bazel_output_base(root: Path) -> Iterator[Path]:
 
 
 def bazel_disk_cache(root: Path) -> Iterator[Path]:
-    # An action's result names its outputs in `cas`.
+    # Remove `ac` first, because an action's result refers to its outputs in `cas`.
     yield from _holding(root, "ac|cas", _BYTE)
 
 
@@ -213,7 +229,7 @@ def bazel_downloads(root: Path) -> Iterator[Path]:
 
 
 def playwright(root: Path) -> Iterator[Path]:
-    """Not the browser profiles beside them, which hold logins."""
+    """Yield the installed browsers, but not the browser profiles beside them, which hold logins."""
     yield from (path for path in _folders(root, r"\w+-\d+") if _has(path, "INSTALLATION_COMPLETE"))
 
 
@@ -247,7 +263,10 @@ def _holding(parent: Path, pattern: str, content: str, *, files: bool = False) -
 
 
 def _whole_or_in_part(folder: Path, content: str, *, files: bool = False) -> list[Path]:
-    """The folder itself if all in it is named `content`. Otherwise only what is, so that the rest stays."""
+    """Return the folder itself if every name in it matches `content`.
+
+    Otherwise return only the matching subfolders, or with `files` the matching files, so that the rest stays.
+    """
     entries = _entries(folder)
     fitting = [entry for entry in entries if re.fullmatch(content, entry.name)]
     if entries and len(fitting) == len(entries):

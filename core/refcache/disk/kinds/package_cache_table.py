@@ -15,7 +15,7 @@ DOWNLOADS = "Jobs download what they need again."
 COMPILES = "The next job compiles from scratch."
 _BOTH = "Jobs download and build from scratch."
 
-# Folders that several tools build on, where they are on Linux and on macOS.
+# The base folders that several of the places below start from, with their locations on Linux and macOS.
 _BASES = {
     "$cache": ("$XDG_CACHE_HOME", "$HOME/.cache", "$HOME/Library/Caches"),
     "$data": ("$XDG_DATA_HOME", "$HOME/.local/share"),
@@ -27,11 +27,11 @@ _BASES = {
 
 class Row(NamedTuple):
     name: str
-    places: str  # all are looked at: a job may set or unset a variable, and old caches stay behind
+    places: str  # we look in all of them, since a job may set or unset a variable, and old caches stay behind
     layout: layouts.Layout
     cost: str = DOWNLOADS
     kept: Reason | None = None
-    has_many_parts: bool = False  # listing them takes a read of every package
+    has_many_parts: bool = False  # listing the parts means reading every package
     links_workspaces: bool = False  # each build links its workspace into the cache anew
     above_work: str = ""  # the name of a folder that the tool may also make in any folder above a workspace
     server: str = ""  # a program that keeps an index of the cache in memory, with no file open
@@ -41,7 +41,7 @@ class Row(NamedTuple):
             base, _, below = place.partition("/")
             for start in _BASES.get(base, (base,)):
                 name, _, middle = start[1:].partition("/")
-                # A relative path is relative to some job's folder.
+                # Skip a relative path, since we don't know which job's folder it is relative to.
                 if os.path.isabs(value := _value(name, variables)) and "\0" not in value:
                     yield Path(value, middle, below)
 

@@ -1,4 +1,4 @@
-"""What a prune set aside and didn't delete: it was killed, or met files of another user's."""
+"""Folders that a prune set aside but didn't delete, because it was killed or met another user's files."""
 
 from __future__ import annotations
 

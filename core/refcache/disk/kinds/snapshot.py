@@ -37,7 +37,7 @@ class Snapshots(EntryKind):
 
 
 def remove_group_if_empty(store: Store, group: str) -> None:
-    """Needs the group's use lock, alone."""
+    """Remove a group's folder if it has no snapshots left. The caller must hold its use lock exclusively."""
     with suppress(OSError):
         if os.listdir(store.root / group) == [REPO_RECORD]:
             remove(store.discard(store.root / group))

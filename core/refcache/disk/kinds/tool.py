@@ -23,14 +23,15 @@ from refcache.disk.item import DiskItem
 _MARKER = ".complete"
 # On most self-hosted runners, setup-ruby tells the admin to build it into the cache.
 _BUILT_BY_HAND = ("Ruby",)
-# setup-python has builds for no other Linux.
+# setup-python has builds only for these Linux distributions.
 _SYSTEMS_WITH_PYTHON = (b"ubuntu", b"rhel")
 OS_RELEASE = "/etc/os-release"
 # Tools that leave no marker, and are installed again if a file is missing. For each: a pattern for a
 # version's name, and that file's paths.
 _UNMARKED = {
     "flutter": (r"(stable|beta|master|main)-.+-\w+", ("flutter/bin/flutter", "bin/flutter")),
-    # The Action's copies of us. One with a suffix was being made by a job that was killed.
+    # The copies of refcache that the Action installs. A name with a suffix is an unfinished copy from a
+    # killed job.
     "refcache": (r"[0-9a-f]{16}(\.\w{6})?", ("refcache",)),
 }
 _COST_BY_HAND = "A job that wants it may fail until someone installs it again."
@@ -47,7 +48,7 @@ class _Cache(NamedTuple):
 
     @property
     def is_an_agents_own(self) -> bool:
-        """Neither a link nor a variable led here."""
+        """Whether this is an agent's default tool cache, and not one that a link or a variable led to."""
         return any(agent.own_tool_cache == self.path for agent in self.agents)
 
 
@@ -72,7 +73,8 @@ class ToolCache(FolderKind):
         stamp = " ".join(map(host.job_stamp, sorted({agent.user.uid for agent in cache.agents})))
         place = Place(owner=cache.owner, bin=cache.path, stamp=stamp, reads_count=True, data=cache)
         for version in _folders(tool, host):
-            # Without a marker, only its place says that this is a tool at all.
+            # A folder with no marker counts as a tool only if we know its layout, or it is in an agent's own
+            # tool cache.
             if _installed(version) or _is_known_unmarked(version) or cache.is_an_agents_own:
                 reason = _why_not_downloaded(version, cache)
                 cost = _COST_BY_HAND if reason else ""
@@ -80,7 +82,7 @@ class ToolCache(FolderKind):
                 yield self.item(host, version, name, place, reason=reason, cost=cost)
 
     def parts(self, item: DiskItem, host: LocalHost) -> list[Path]:
-        """Each marker goes before its files, or in the same rename.
+        """Return the paths to remove. Each marker is removed before its files, or in the same rename.
 
         A marker without files would make a job fail.
         """

@@ -44,7 +44,10 @@ def _directory(item: DiskItem) -> Directory:
 
 
 class Workspaces(FolderKind):
-    """An agent's own goes by one rename. Any other is emptied, and stays."""
+    """A workspace that an agent creates is removed by one rename.
+
+    Any other is emptied, and its folder stays.
+    """
 
     name = "workspace"
     title = "Workspace"
@@ -65,7 +68,10 @@ class Workspaces(FolderKind):
                 yield item
 
     def every_checkout(self, host: LocalHost) -> Iterator[DiskItem]:
-        """Also includes people's own checkouts. `refcache workspaces` lists those, but they are not items."""
+        """Yield the workspaces, and also people's own checkouts.
+
+        `refcache workspaces` lists people's checkouts, but they are not items.
+        """
         finder = WorkspaceFinder.of(host)
         for found in finder.directories.values():
             if found.identity and not found.lease and _is_empty(found):
@@ -96,7 +102,7 @@ class Workspaces(FolderKind):
         return host.again(WorkspaceFinder.focus_on(item.path, host) if item.path else None)
 
     def is_last_resort(self, item: DiskItem, host: LocalHost) -> bool:
-        """An agent's last workspace is the one that its last job filled."""
+        """Whether this is the agent's most recently used workspace, which its last job filled."""
         found = _directory(item)
         if not (found.agent and found.told and found.goes_whole and host.activity.can_see(found.agent)):
             return False
@@ -133,8 +139,10 @@ class Workspaces(FolderKind):
         yield from ((root, Area.WORK) for root in WorkspaceFinder.of(host).directories)
 
     def is_needed_by(self, item: DiskItem, pointer: Pointer, host: LocalHost) -> bool:
-        """Settings and links in caches don't keep a workspace: tools record there every project
-        that they have seen.
+        """Whether the pointer keeps this workspace.
+
+        Settings, variables and links in caches don't, because tools use them to record every project that
+        they have seen.
         """
         is_a_note = pointer.form in (Form.SETTING, Form.VARIABLE) or pointer.area is Area.CACHE
         return not is_a_note and pointer.target != str(item.path)
@@ -149,7 +157,7 @@ class Workspaces(FolderKind):
     def walk_parts(
         self, item: DiskItem, parts: list[Path], host: LocalHost
     ) -> tuple[Walk, OutputSize | None]:
-        """The build output first and then the rest, so that each file is looked at once."""
+        """Walk the build output first and then the rest, so that each file is visited once."""
         output, scope = self.build_output(item, host), self.scope(item, host)
         rest = [part for part in parts if str(part) not in scope.skip]
         output.walk.extend(rest, host.work, scope._replace(counted=output.by_folder()), parallel=True)
@@ -181,7 +189,7 @@ class Workspaces(FolderKind):
         # Docker is asked only here, so that listing workspaces never waits for it.
         if reason := why_a_container_needs(path_of(item), host):
             raise SparedError(reason)
-        # This lock also tells a sweep that our bin in the cache has a living owner.
+        # This lock also tells the search for leftovers that our bin in the cache is still in use.
         lock = locks.lock_path(host.store, place_tag(path_of(item)), "write")
         with locks.for_removal(host.store, lock, host.work, "another prune"):
             yield
@@ -193,7 +201,8 @@ class Workspaces(FolderKind):
             try:
                 return super().remove(item, host, terms)
             finally:
-                # Make the empty folders last, since a full disk has no room for them before.
+                # Create the empty folders last, since a full disk has no room for them until the files are
+                # deleted.
                 if frame and not os.path.lexists(found.workspace):
                     SetAside(Rights(place_of(item).owner)).make(frame)
 

@@ -24,13 +24,14 @@ from refcache.store.checkout_state import STATE_FILE
 
 _MOST_CHECKOUTS = 200
 _LISTING_SECONDS = 120
-# A job's last steps, such as an upload, read files after it has written its last.
+# For this long after a job's last write, reads count as the job's own. Its last steps, such as an upload,
+# still read files.
 _READS_BY_THE_JOB = HOUR
 
 
 class BuildOutput(NamedTuple):
     paths: list[str]  # each file or folder that goes whole
-    walk: Walk  # of those
+    walk: Walk  # the walk of `paths`
     size: OutputSize
 
     def by_folder(self) -> dict[str, set[str]]:
@@ -41,9 +42,9 @@ class BuildOutput(NamedTuple):
 
 
 def find_build_output(found: Directory, seen: Iterable[str], scope: Scope, work: Work) -> BuildOutput:
-    """`seen` has the checkouts that an earlier walk came across.
+    """Find and measure a workspace's build output. `seen` has the checkouts that an earlier walk found.
 
-    A folder that holds a checkout stays whole, since a job must not find half of it.
+    A folder that holds a checkout is kept whole, since a job must not find half of it.
     """
     known = {Path(path) for path in (*map(str, found.checkouts), *seen) if _is_checkout(path)}
     paths, listed = _untracked_in_all(known, found.root, work)
@@ -59,16 +60,16 @@ def find_build_output(found: Directory, seen: Iterable[str], scope: Scope, work:
 
 
 def is_dead(size: OutputSize, last_used: float, now: float) -> bool:
-    """Whether the next job would delete it, and nothing else has had a use for it."""
+    """Whether the next job would delete the output, and nothing has read it since the last job."""
     is_unread = size.read <= last_used + _READS_BY_THE_JOB
     return size.is_cleaned_by_jobs and now - last_used >= DAY and is_unread
 
 
 def _untracked_in_all(checkouts: set[Path], root: Path, work: Work) -> tuple[list[str], set[Path]]:
-    """Returns the paths, and the checkouts that they were listed from."""
+    """Return the untracked paths, and the checkouts that they were listed from."""
     untracked: set[str] = set()
     listed: set[Path] = set()
-    waiting = sorted(checkouts, reverse=True)  # each comes off before those inside it
+    waiting = sorted(checkouts, reverse=True)  # `pop` returns each checkout before those inside it
     while waiting and len(listed) < _MOST_CHECKOUTS:
         checkout = waiting.pop()
         is_ours = checkout.is_relative_to(root) and os.path.realpath(checkout) == str(checkout)
@@ -87,7 +88,10 @@ def _untracked_in_all(checkouts: set[Path], root: Path, work: Work) -> tuple[lis
 
 
 def _untracked_in(checkout: Path, work: Work) -> list[str]:
-    """Nothing, if git can't tell. Without an index it would call every file untracked."""
+    """Return the checkout's untracked paths, or none if git can't tell.
+
+    A checkout with no index is skipped, since git would call every file untracked.
+    """
     from refcache.git.runner import Git
 
     if not _has_an_index(checkout):
@@ -126,7 +130,10 @@ def _is_checkout(folder: str) -> bool:
 
 
 def _is_linked_checkout(folder: str) -> bool:
-    """Some tools leave an empty file called .git, only to keep git out."""
+    """Whether `.git` is a symlink or a `gitdir:` file.
+
+    Its existence is not enough: some tools leave an empty file called .git, only to keep git out.
+    """
     return os.path.islink(f"{folder}/.git") or read_small(f"{folder}/.git").startswith(b"gitdir:")
 
 
@@ -136,10 +143,11 @@ def _without_holders(paths: list[str], needed: Iterable[str]) -> list[str]:
 
 
 def _began_by_cleaning(found: Directory, output: set[str], oldest_file: float) -> bool:
-    """The last job reused an earlier job's clone, and no file of the output is older than its checkout.
+    """Whether the last job began by deleting the previous job's output.
 
-    A workflow's `clean: false` can't be seen from here, but the files that it spares can. After a clone's
-    first job there is no evidence either way.
+    We conclude that if it reused an earlier job's clone, and no file of the output is older than its
+    checkout. We can't see a workflow's `clean: false`, but we can see the old files that it leaves. After a
+    clone's first job there is no evidence either way.
     """
     git_dirs = [checkout / ".git" for checkout in found.checkouts]
     checked_out = _times(
@@ -163,7 +171,10 @@ def _times(files: Iterable[Path]) -> list[float]:
 
 
 def _notes_reads(folder: Path) -> bool:
-    """On a disk that is mounted with noatime, a site that is served from the output would look unused."""
+    """Whether the folder's disk records access times.
+
+    On a disk mounted with noatime, a site that is served from the output would look unused.
+    """
     with suppress(OSError):
         return not os.statvfs(folder).f_flag & getattr(os, "ST_NOATIME", 0)
     return False

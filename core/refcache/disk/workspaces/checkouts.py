@@ -1,4 +1,4 @@
-"""What the git directories in a workspace tell. A job wrote them, so they are only read."""
+"""Reading the git directories in a workspace. A job wrote them, so we only read them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _GIT_FILES = ("", "/HEAD", "/index", "/FETCH_HEAD", "/config", "/logs/HEAD")
 
 
 def checkouts_in(folders: Iterable[Path], known: Iterable[Path] = ()) -> list[Path]:
-    """Those of `folders`, the folders in them and `known` that have a git directory."""
+    """Return the folders that have a `.git`, from among `folders`, their direct subfolders and `known`."""
     candidates = set(map(str, known))
     for folder in folders:
         candidates.add(str(folder))
@@ -57,7 +57,7 @@ def sources_of(checkout: Path) -> Iterator[Path]:
 
 
 def has_unpushed_commits(checkout: Path, work: Work) -> bool:
-    """True too if git can't tell."""
+    """Whether the checkout has commits that are on no remote-tracking branch. Also True if git can't tell."""
     from refcache.git.runner import Git
 
     # With no transport allowed, nothing in the job's config can make git run a program.

@@ -33,17 +33,18 @@ class Directory:
     workspace: Path  # where jobs check out: the root, or a folder in it
     identity: str  # empty if it is not the directory that was recorded
     agent: Agent | None = None  # None if only records say that jobs work here
-    told: JobFolder | None = None  # what that agent says of it
+    told: JobFolder | None = None  # what that agent reports about this directory
     own_records: list[LeaseRecord] = field(default_factory=list)  # of this very directory, oldest first
-    other_records: list[LeaseRecord] = field(default_factory=list)  # of folders in it, or by another path
+    # The records of folders inside it, or of the same directory under another path.
+    other_records: list[LeaseRecord] = field(default_factory=list)
     # The finder fills these in.
     name: str = ""
     last_used: float = 0
     job: str = ""
-    lease: str = ""  # the job that holds one
+    lease: str = ""  # the job that holds a lease on it
     urls: dict[str, str] = field(default_factory=dict)  # by repository
     checkouts: list[Path] = field(default_factory=list)
-    borrowers: list[Borrower] = field(default_factory=list)  # that end with it
+    borrowers: list[Borrower] = field(default_factory=list)  # the borrowers that are removed with it
     on_cache_disk: bool = True
 
     @property
@@ -72,7 +73,10 @@ class Directory:
 
     @property
     def goes_whole(self) -> bool:
-        """Whether it goes by one rename, since its agent would make it again. Any other is emptied."""
+        """Whether the directory is removed by one rename, since its agent would create it again.
+
+        Any other directory is emptied instead.
+        """
         return self.told is not None and not self.told.is_emptied
 
     @property
@@ -88,7 +92,7 @@ class Directory:
 
 class SortedRecords:
     def __init__(self, store: Store, records: Sequence[LeaseRecord], known: Iterable[Directory] = ()) -> None:
-        """`known` has the directories that count with no record."""
+        """`known` has the directories that are workspaces even without a record."""
         self.here = {directory.root: directory for directory in known}
         self.unreachable: list[LeaseRecord] = []
         self.stale: list[LeaseRecord] = []  # records that are of no use any more
@@ -141,7 +145,7 @@ class SortedRecords:
             self.stale.append(record)
 
     def _merge_nested(self) -> None:
-        """A job's checkout inside a job workspace is part of it."""
+        """Merge each job's checkout that is inside another job workspace into that workspace."""
         outer = {root: found for root, found in self.here.items() if found.belongs_to_jobs and found.identity}
         for root, found in list(self.here.items()):
             around = next((outer[folder] for folder in reversed(root.parents) if folder in outer), None)
@@ -165,7 +169,7 @@ class SortedRecords:
 
 
 def _identity_at(root: Path) -> str | None:
-    """None if this user may not look."""
+    """Return the directory's identity, or None if this user has no permission to read it."""
     try:
         return directory_identity(root) if os.path.realpath(root) == str(root) else ""
     except PermissionError:
@@ -173,7 +177,7 @@ def _identity_at(root: Path) -> str | None:
 
 
 def forget_stale_records(store: Store, *, above: int = 0) -> None:
-    """Does nothing while there are at most `above` files."""
+    """Delete the lease records that are no longer useful. Do nothing if there are at most `above` files."""
     if len(files := scan(store.workspaces)) <= above:
         return
     stale = {r.file.name: r.time for r in SortedRecords(store, read_lease_records(store)[0]).stale}

@@ -1,4 +1,4 @@
-"""Finding workspaces with no walk: from what the agents say, and from the lease records."""
+"""Finding workspaces without walking the disk, from what the agents report and from the lease records."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ from refcache.store.entries.reader import EntryReader
 from refcache.store.workspace_leases import OWN
 
 Loan = tuple[Entry, Borrower]
-# While workspaces are removed one by one, the full list is reused for this many times as long as it took to
-# make.
+# While workspaces are removed one by one, the full list is reused. It stays valid for this many times the
+# time that it took to make.
 _TRUSTED_FOR = 20
 
 
@@ -107,7 +107,7 @@ class WorkspaceFinder:
         if not any(
             d.belongs_to_jobs or top in (d.root, *(record.path for record in d.records)) for d in around
         ):
-            # Nothing says that it is a job's, as when release 0.1 made it.
+            # No agent or record says that this checkout is a job's. That happens if release 0.1 made it.
             with suppress(OSError):
                 self.directories[top] = Directory(top, top, directory_identity(top))
                 roots.append(top)
@@ -157,7 +157,7 @@ class WorkspaceFinder:
         # With no room on the disk, a job that starts may have no lease yet.
         if self._host.starting and is_ours(self._host.starting):
             return "a job that is starting"
-        # A job may delete its workspace and make it again, and is then known by its path alone.
+        # A job may delete its workspace and create it again. Then only the path in its lease identifies it.
         leases = (record for record in self._host.activity.leases if record.same_view)
         named = next((record for record in leases if is_ours(record.root)), None)
         return named.job or "a job that has not been released" if named else ""
@@ -227,6 +227,6 @@ class WorkspaceFinder:
 
 
 def _latest(records: Sequence[LeaseRecord], loans: Sequence[Loan]) -> tuple[float, str]:
-    """When the last job came or went, and its name."""
+    """Return the time when the last job started or ended, and that job's name."""
     uses = [(record.time, record.job) for record in records] or [(b.since, b.job) for _, b in loans]
     return max(uses, default=(0, ""))

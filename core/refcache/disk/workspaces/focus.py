@@ -22,10 +22,10 @@ def main_folder(folder: str | Path) -> str:
 
 
 class Focus:
-    """One workspace, and which files an earlier look found to be about which workspace.
+    """One workspace to check, and a map from each file read earlier to the workspace that it describes.
 
-    Each such file is named after its workspace, so this can't go out of date. Files that are new since then
-    are always read.
+    Each such file is named after its workspace, so the map can't go out of date. Files that have appeared
+    since then are always read.
     """
 
     def __init__(self, root: Path, workspace_of_file: Mapping[str, str], users: dict[JobUser, Path]) -> None:

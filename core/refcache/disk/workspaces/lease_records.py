@@ -41,7 +41,10 @@ class LeaseRecord(NamedTuple):
 def read_lease_records(
     store: Store, skips: Callable[[str], bool] = lambda file: False
 ) -> tuple[list[LeaseRecord], list[Path]]:
-    """Oldest first, and the records that are damaged. A lease that has not ended is never skipped."""
+    """Return the records, oldest first, and the files that are damaged.
+
+    `skips` never applies to a lease that has not ended.
+    """
     while True:
         records, damaged = [], []
         paths = (item.path for item in scan(store.workspaces))
@@ -61,7 +64,7 @@ def _read(file: Path) -> LeaseRecord | None:
     status = file.lstat()
     record = read_record(file)
     after = file.lstat()
-    # The file was replaced while we read it, so `status` may not be its owner. The caller starts again.
+    # The file was replaced while we read it, so `status` may have the wrong owner. The caller starts again.
     if (status.st_ino, status.st_ctime_ns) != (after.st_ino, after.st_ctime_ns):
         raise FileNotFoundError
     seconds = record.get("lease_seconds")

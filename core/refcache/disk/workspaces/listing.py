@@ -17,7 +17,10 @@ from refcache.disk.workspaces.workspace import Workspace
 
 
 def found_repositories(host: LocalHost) -> list[str]:
-    """Those of the latest jobs first. Jobs write these names, so a path on this machine doesn't count."""
+    """Return the URLs of the jobs' repositories, most recently used first.
+
+    Jobs write these URLs, so paths on this machine are left out.
+    """
     directories = [found for found in WorkspaceFinder.of(host).directories.values() if found.belongs_to_jobs]
     uses = [(found.last_used, url) for found in directories for url in found.urls.values()]
     # An emptied workspace has no checkout to ask, but its agent still knows what it was for.
@@ -39,7 +42,7 @@ def found_repositories(host: LocalHost) -> list[str]:
 def list_workspaces(
     host: LocalHost, walk: Callable[[DiskItem], bool] = lambda item: False
 ) -> list[Workspace]:
-    """Largest first, with those that are someone's own or out of reach."""
+    """Return the workspaces, largest first, including people's own checkouts and unreachable workspaces."""
     items = [Workspaces().judged(item, host) for item in Workspaces().every_checkout(host)]
     walked = measure_items(list(filter(walk, items)), host)
     for problem in host.problems:

@@ -23,7 +23,11 @@ _REPLACED = Reason.kept("not the directory that was recorded")
 
 
 def why_workspace_is_needed(found: Directory, deeper: Iterable[str], host: LocalHost) -> Reason | None:
-    """`deeper` has the checkouts that a walk has seen. Jobs are looked for in `host`, which may be newer."""
+    """Return the reason why the workspace must stay, if there is one.
+
+    `deeper` has the checkouts that a walk has found. Jobs are looked for in `host`, which may be newer than
+    `found`.
+    """
     finder = WorkspaceFinder.of(host)
     if not found.belongs_to_jobs:
         return Reason.kept("someone's own checkout" if found.own_records else "not known to be a job's")
@@ -78,7 +82,7 @@ def _needed_by_a_checkout(
 
 
 def _doubt_about_records(found: Directory, checkouts: Sequence[Path], host: LocalHost) -> Reason | None:
-    # A record that can't be read could be a lease, or that of someone's own checkout.
+    # A record that can't be read could be a lease, or could mark someone's own checkout.
     damaged = host.activity.damaged
     tags = {place_tag(place) for place in (found.root, found.workspace, *checkouts)} if damaged else set()
     if file := next((file for file in damaged if file.name.partition(".")[0] in tags), None):

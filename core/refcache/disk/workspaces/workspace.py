@@ -40,7 +40,7 @@ class Workspace:
     checkouts: tuple[Path, ...] = field(default=(), repr=False)
     shared_files: tuple[SharedFile, ...] = field(default=(), repr=False)
     measured_at: float = field(default=0, compare=False)  # 0 if it has never been walked
-    build_output_bytes: int = 0  # of `size_bytes`, what `git clean -ffdx` would take
+    build_output_bytes: int = 0  # the part of `size_bytes` that `git clean -ffdx` would remove
 
     @property
     def name(self) -> str:
@@ -52,6 +52,6 @@ class Workspace:
         return self.obstacle is None
 
     def holds(self, borrower: Borrower) -> bool:
-        """Whether emptying this workspace puts an end to the borrower."""
+        """Whether emptying this workspace also removes the borrower."""
         inside = borrower.checked and f"{borrower.path}/".startswith(f"{self.path}/")
         return inside and (borrower.git_dir is not None or borrower.path != self.path)
