@@ -32,11 +32,12 @@ ANSWER_SECONDS = 15.0
 MEASURING_SECONDS = 30.0  # the engine walks the files of containers and volumes
 REMOVAL_SECONDS = 300.0
 
-# Minor numbers of the API's version 1. After 51, /system/df has another form.
+# The oldest and newest API versions that we use, as the N in 1.N. After 1.51, the answer of /system/df has
+# another format.
 _OLDEST, _NEWEST = 40, 51
 _WITH_TYPED_USAGE = 42
 _WITH_IDENTITY = 53
-_SILENT_BUILDS = range(43, 46)  # in containerd's store, BuildKit makes no event
+_SILENT_BUILDS = range(43, 46)  # in these API versions, BuildKit logs no event with containerd's store
 
 _NOT_FOUND = 404
 _RECORDS_AT_ONCE = 500
@@ -69,9 +70,9 @@ class Engine:
         return self._get("/info", Info.read)
 
     def images(self) -> list[Image]:
-        """The images, without the intermediate ones that the old builder leaves.
+        """Return the images, without the intermediate ones that the old builder leaves.
 
-        Those go with their image.
+        Docker removes an intermediate image together with the image that is built on it.
         """
         return self._get("/images/json", _each(Image.read))
 
@@ -80,7 +81,7 @@ class Engine:
         return self._find(f"/images/{image}/json", ImageDetails.read, version=version)
 
     def layer_sizes(self, image: str) -> tuple[int, ...]:
-        """From the lowest up, without those that are empty."""
+        """Return the sizes of the image's layers, from the lowest up. Empty layers are left out."""
         steps = self._find(f"/images/{image}/history", _each(lambda step: int(step["Size"]))) or []
         return tuple(size for size in reversed(steps) if size > 0)
 
@@ -95,8 +96,11 @@ class Engine:
         return True
 
     def _podmans_registry_has(self, reference: str, seconds: float) -> bool | None:
-        """Podman lacks Docker's request for this, and its image ids are not digests that a registry knows."""
-        if reference.startswith("localhost/"):  # its name for what has no registry
+        """Ask Podman whether the registry has the image.
+
+        Podman lacks Docker's request for this, and its image ids are not digests that a registry knows.
+        """
+        if reference.startswith("localhost/"):  # Podman's prefix for an image with no registry
             return None
         repository, _, image = reference.partition("@")
         digests, layers = self._get(f"/images/{image or reference}/json", podman.digests_and_layers)
@@ -139,12 +143,15 @@ class Engine:
         return self._measured("volume", "Volumes", Volume.read)
 
     def unmeasured_volumes(self, *, only_unattached: bool = False) -> list[Volume]:
-        """Quick, since it asks for no sizes. It doesn't tell which are attached."""
+        """List the volumes quickly, without their sizes.
+
+        The `attached` field of the results is not reliable.
+        """
         query = {"filters": json.dumps({"dangling": ["true"]})} if only_unattached else None
         return self._get("/volumes", lambda answer: _each(Volume.read)(answer.get("Volumes")), query)
 
     def volume_times(self, *, only_unattached: bool = False) -> dict[str, float]:
-        """When each was made."""
+        """Return each volume's creation time, by name."""
         volumes = self.unmeasured_volumes(only_unattached=only_unattached)
         return {volume.name: volume.created for volume in volumes}
 
@@ -153,10 +160,10 @@ class Engine:
         return with_uses_of_children(self._measured("build-cache", "BuildCache", BuildRecord.read))
 
     def events(self, until: float) -> list[Event]:
-        """All that the engine remembers, oldest first."""
+        """Return all the events that the engine remembers, oldest first."""
         query = {"since": "1", "until": f"{until:.9f}"}
         if self.is_podman:
-            # Given an `until` that has passed, it ends its answer after the first event or so.
+            # If `until` is in the past, Podman ends its answer after about one event, so we leave it out.
             query = {"since": str(int(until - podman.EVENT_SECONDS)), "stream": "false"}
         lines = self._ask("GET", "/events", self._at_most(ANSWER_SECONDS), query).splitlines()
         events = self._read(b"[%s]" % b",".join(filter(None, lines)), _each(Event.read))
@@ -177,14 +184,15 @@ class Engine:
         self._ask("DELETE", f"/volumes/{name}", REMOVAL_SECONDS)
 
     def remove_build_records(self, ids: Sequence[str], unused_since: float, *, only_layers: bool) -> int:
-        """Returns how many went. The engine keeps those that are in use, or under a record that stays.
+        """Remove records from the build cache, and return how many were removed.
 
-        With `only_layers` it also keeps those that an image has, and BuildKit's own.
+        The engine keeps a record that is in use, or that a remaining record is built on. With `only_layers`,
+        it also keeps those that belong to an image, and BuildKit's internal ones.
         """
         ids = [record for record in ids if re.fullmatch(r"[a-zA-Z0-9]+", record)]
         removed = 0
         for start in range(0, len(ids), _RECORDS_AT_ONCE):
-            # The filter takes one value, but as a pattern.
+            # The filter accepts only one value, but that value may be a regular expression.
             pattern = '"^(' + "|".join(ids[start : start + _RECORDS_AT_ONCE]) + ')$"'
             filters = {"id": {pattern: True}}
             # Newer engines round the moment down to a whole second.
@@ -196,7 +204,10 @@ class Engine:
         return removed
 
     def _measured(self, kind: str, field: str, read: Callable[[Any], T]) -> list[T]:
-        """An older engine measures everything for each request, so one answer serves all kinds."""
+        """Return the objects of one kind from /system/df, with their sizes.
+
+        An older engine measures everything for each request, so there one answer is reused for all kinds.
+        """
         asked = kind if self._version >= _WITH_TYPED_USAGE else ""
         if asked not in self._usage and asked not in self._too_slow:
             try:
@@ -245,7 +256,7 @@ class Engine:
         return self._read(self._ask("GET", target, self._at_most(ANSWER_SECONDS), query, version), read)
 
     def _find(self, target: str, read: Callable[[Any], T], version: int | None = None) -> T | None:
-        """None for what has gone since it was listed."""
+        """Fetch one object. Return None if it has been removed since it was listed."""
         try:
             return self._get(target, read, version=version)
         except RefusedError as refusal:

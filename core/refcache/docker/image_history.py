@@ -1,6 +1,6 @@
-"""What Docker forgets about images: their last use, the registries that have them, and which jobs built.
+"""What Docker forgets about images: their last use, the registries that have them, and which ones jobs built.
 
-The engine remembers only its latest events, so this is brought up to date and recorded as each job ends.
+The engine remembers only its latest events, so we update and save this history as each job ends.
 """
 
 from __future__ import annotations
@@ -13,8 +13,8 @@ from refcache.base.lean_typing import Any, NamedTuple
 from refcache.docker.engine import Engine
 from refcache.docker.objects import Event, Image, listed_form, repository_of
 
-# The engine keeps its last 256 events. An answer with this many may be a full log, since a few more can have
-# come after the time that we ask about.
+# The engine keeps its last 256 events. An answer with 240 or more may be a full log, since a few more events
+# may have arrived after the time that we ask about.
 _EVENTS_OF_A_FULL_LOG = 240
 _USES = ("pull", "push", "tag", "create", "import", "load", "save")
 _UNDATED_BEFORE = 600_000_000  # Jib and Nix date every image 1970, and buildpacks 1980
@@ -22,11 +22,11 @@ _UNDATED_BEFORE = 600_000_000  # Jib and Nix date every image 1970, and buildpac
 
 class ImageNote(NamedTuple):
     last_used: float = 0
-    repositories: frozenset[str] = frozenset()  # that it was seen to come from, or go to
-    job_tags: frozenset[str] = frozenset()  # that a job gave it, if a job built it
-    job_ended: float = 0  # the latest job that built it
-    registry_tags: frozenset[str] = frozenset()  # that were seen to be pulled or pushed
-    local_tags: frozenset[str] = frozenset()  # that were given here, and not pushed since
+    repositories: frozenset[str] = frozenset()  # those that we saw it pulled from or pushed to
+    job_tags: frozenset[str] = frozenset()  # the tags that a job gave it, if a job built it
+    job_ended: float = 0  # when the latest job that built it ended
+    registry_tags: frozenset[str] = frozenset()  # the tags that we saw pulled or pushed
+    local_tags: frozenset[str] = frozenset()  # the tags given on this machine, and not pushed since
 
 
 class ImageList:
@@ -58,7 +58,10 @@ class ImageHistory(NamedTuple):
 
     @classmethod
     def from_record(cls, record: Any) -> ImageHistory:
-        """A garbled record counts as none, which keeps more images, not fewer."""
+        """Read a saved history.
+
+        A damaged record counts as empty, which makes us keep more images, not fewer.
+        """
         try:
             notes = {
                 image: ImageNote(_past(used), frozenset(map(str, sources)), frozenset(map(str, tags)))
@@ -169,7 +172,7 @@ def _with_transfer(note: ImageNote, image: str, event: Event, engine: Engine) ->
     repository = repository_of(event.subject)
     if event.type != "image" or event.action not in ("pull", "push") or repository in note.repositories:
         return note
-    # The event has only a name. Check that the name hasn't moved to this image since.
+    # The event has only a name. Check that the name wasn't given to this image after the event.
     if (details := engine.image_details(image)) and 0 < details.tagged <= event.time:
         return note._replace(repositories=note.repositories | {repository})
     return note

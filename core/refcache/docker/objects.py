@@ -63,7 +63,7 @@ class ImageDetails(NamedTuple):
     created: float
     tagged: float  # in the classic store, a pull doesn't count
     layers: tuple[str, ...]
-    repositories: frozenset[str]  # that it was pulled from or pushed to, as Docker 29 records
+    repositories: frozenset[str]  # those that it was pulled from or pushed to, as Docker 29 records them
 
     @classmethod
     def read(cls, answer: Any) -> ImageDetails:
@@ -82,7 +82,7 @@ class Container(NamedTuple):
     images: tuple[str, ...]  # its own, then those that it mounts
     state: str
     created: float
-    size: int  # of what it wrote, where that was asked for
+    size: int  # the bytes that the container wrote, if the request asked for sizes
     binds: tuple[str, ...]  # the host's files and folders that it mounts
     volumes: tuple[str, ...] = ()
     labels: Mapping[str, str] = {}
@@ -193,8 +193,8 @@ class Event(NamedTuple):
     type: str
     action: str
     subject: str  # an id, or the name that was pulled or pushed
-    name: str  # for `tag`, the new one
-    image: str  # a container's, as it was typed
+    name: str  # for a `tag` event, the new tag
+    image: str  # for a container's event, its image's name as the user typed it
 
     @classmethod
     def read(cls, answer: Any) -> Event:
@@ -215,7 +215,7 @@ def _labels(answer: Any) -> dict[str, str]:
 
 
 def _number(value: Any) -> int:
-    """The engine gives -1 for what it doesn't know."""
+    """Read a number that can't be negative. The engine gives -1 for an unknown value, which becomes 0."""
     return min(max(int(value), 0), 2**63)
 
 

@@ -45,7 +45,10 @@ class Origins:
         return None
 
     def _is_replaced(self, image: Image, tag: str) -> bool:
-        """`app:41` replaces an earlier job's `app:40`. But `ci:py311` and `ci:py312` are two things."""
+        """Whether a later build has replaced this tag.
+
+        `app:41` replaces an earlier job's `app:40`, but `ci:py311` and `ci:py312` are different images.
+        """
         note = self._notes[image.id]
         if tag not in note.job_tags:
             return False
@@ -66,7 +69,7 @@ class Origins:
         return not self._digests_are_proof and bool(self._registry_has(f"{repository}@{image.id}"))
 
     def _can_pull(self, image: Image, details: ImageDetails, tag: str) -> bool:
-        """Whether the repository has this very tag: `docker tag` can give a pulled image any other."""
+        """Whether the repository has this exact tag. `docker tag` can give a pulled image any other tag."""
         note = self._notes[image.id]
         if tag in note.registry_tags or (self._digests_are_proof and not details.tagged):
             return True

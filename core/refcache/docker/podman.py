@@ -28,7 +28,7 @@ def _translated(events: Sequence[Event], images: Sequence[Image]) -> Iterator[Ev
         elif event.type != "image":
             yield event
         elif event.action in ("pull", "push"):
-            # Podman may log these for an image that no registry has, so they count as a use and no more.
+            # Podman may log a pull or push for an image that no registry has, so count it only as a use.
             used = [_with_prefix(event.subject)] if event.subject else _called(event.name, images)
             yield from (event._replace(action="create", subject=image) for image in used)
         elif event.action == "build":
@@ -42,7 +42,10 @@ def _with_prefix(image: str) -> str:
 
 
 def _called(name: str, images: Sequence[Image]) -> list[str]:
-    """A short name may stand for an image of any registry, so each that ends in it counts."""
+    """Return the ids of the images that `name` may mean.
+
+    A short name may stand for an image of any registry, so every image whose name ends in it matches.
+    """
     ending = f"/{listed_form(name)}"
     return [
         image.id
@@ -52,7 +55,10 @@ def _called(name: str, images: Sequence[Image]) -> list[str]:
 
 
 def volume_usage(volume: Any) -> tuple[str, Any]:
-    """Its report of disk usage has only a volume's name and size. Its list of volumes has the rest."""
+    """Return a volume's name and usage from Podman's disk usage report.
+
+    That report has nothing else. The other fields come from the list of volumes.
+    """
     return volume["Name"], volume.get("UsageData")
 
 
@@ -68,6 +74,7 @@ def digests_and_layers(details: Any) -> tuple[list[str], tuple[str, ...]]:
 def has_fetched_a_manifest(refusal: str) -> bool:
     """Whether Podman's error shows that the registry has the image.
 
-    We can only ask for a list of manifests. If the registry sends a single one, Podman fails in these words.
+    We can only ask for a list of manifests. If the registry sends a single manifest, Podman fails with this
+    message.
     """
     return "parsing manifest blob" in refusal

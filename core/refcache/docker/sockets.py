@@ -16,7 +16,10 @@ _IN_RUNTIME_FOLDER = ("docker.sock", "podman/podman.sock")
 def find_sockets(
     environments: Iterable[Mapping[str, str]], homes: Mapping[int, Path], allowed: Callable[[Path], bool]
 ) -> list[str]:
-    """Those that docker or podman would use in these environments or as these users, each once."""
+    """Return the sockets that docker or podman would use in these environments or as these users.
+
+    Each socket is listed once.
+    """
     places = list(_USUAL)
     for variables in environments:
         places += _socket_of(variables.get("DOCKER_HOST")) + _socket_of(variables.get("CONTAINER_HOST"))
