@@ -31,35 +31,36 @@ class JobFolder(NamedTuple):
     project: str = ""  # its name for people, such as acme/app
     last_used: float = 0  # when its latest job ran. Later changes to its files count too.
     checkout: Path | None = None  # where jobs check out, if not in `root`. It is made again, empty.
-    url: str = ""  # of its repository, for when it has no checkout to ask
-    proof: Path | None = None  # the file that says it is a job's
-    siblings: tuple[Path, ...] = ()  # the job's other folders, which go with it
+    url: str = ""  # the URL of its repository, for when it has no checkout to read that from
+    proof: Path | None = None  # the file that shows that the folder is a job's
+    siblings: tuple[Path, ...] = ()  # the job's other folders, which are removed with it
     owner: JobUser | None = None  # whose rights it is removed with, if not those of the agent's user
-    is_emptied: bool = False  # the folder itself stays, as it must if someone else made it
+    is_emptied: bool = False  # only its contents are removed, as is needed if someone else made the folder
 
 
 class Job(NamedTuple):
     """A job that is running now."""
 
-    agent: Agent | None  # None if only a lease tells of it
+    agent: Agent | None  # None if we know of the job only from a lease
     uid: int
     started: float  # in seconds since the epoch
     name: str
-    folders: tuple[Path, ...] = ()  # the roots of those that it may be using
+    folders: tuple[Path, ...] = ()  # the roots of the workspaces that it may be using
     is_waiting: bool = False  # it waits in our start hook, and has not begun its own work
 
 
 @dataclass(frozen=True)
 class OwnFiles:
-    """Something that an agent leaves beside its workspaces, such as logs. Subclass it for more care.
+    """Something that an agent leaves beside its workspaces, such as logs.
 
-    The methods are given the agent and its jobs as they are now, since a plan may be minutes old.
+    A subclass can change what is removed, and when. The methods are given the agent and its jobs as they are
+    now, since a plan may be minutes old.
     """
 
     path: Path
     label: str  # its name for people, without the agent's
-    kind: str = "runner"  # of the item: runner, tool or job-cache
-    cost: str = ""  # of losing it, as a sentence, if its kind's sentence doesn't fit
+    kind: str = "runner"  # the kind of item that it is listed as: runner, tool or job-cache
+    cost: str = ""  # a sentence that says what losing it costs, if its kind's sentence doesn't fit
 
     may_be_pointed_into: ClassVar[bool] = False  # a link or a setting elsewhere may need it
     is_of_one_job: ClassVar[bool] = False  # no later job could use it, so `min-idle` doesn't protect it
@@ -74,11 +75,11 @@ class OwnFiles:
         return [self.path]
 
     def watched(self) -> list[Path]:
-        """A process that refers into one of these keeps all of it."""
+        """Return the paths to check for use. A process that uses any of them keeps the whole item."""
         return [self.path]
 
     def stamp(self, agent: Agent) -> str:
-        """Differs when its size may have changed between jobs."""
+        """Return a string that changes whenever the size may have changed between jobs."""
         return ""
 
     def why_needed(self, agent: Agent, jobs: Sequence[Job]) -> Reason | None:
@@ -103,8 +104,8 @@ class SetupState(NamedTuple):
     """Whether an agent's jobs use a cache. Both texts follow the agent's name in a sentence."""
 
     is_set_up: bool
-    problem: str | None  # why they don't, with the cure
-    notice: str | None = None  # what could be better, though they may
+    problem: str | None  # why its jobs don't use the cache, and how to fix that
+    notice: str | None = None  # what could be improved, even if its jobs do use the cache
     needs_restart: bool = False
 
 
@@ -112,7 +113,7 @@ class SetupPlan(ABC):
     """What `setup` or `setup --undo` would do to one agent. Making the plan changes nothing."""
 
     changes_anything: bool
-    variables: dict[str, str]  # that its jobs are given
+    variables: dict[str, str]  # the variables that the agent's jobs will get
     containers: bool = False
     restart: str | None = None  # how to restart the agent, if that is needed
 
@@ -124,12 +125,12 @@ class SetupPlan(ABC):
         """Lines for the admin."""
 
     def limits(self) -> Iterable[str]:
-        """What jobs may notice afterwards. The admin reads this before being asked anything."""
+        """Return the side effects that jobs may notice. The admin sees these before being asked anything."""
         return ()
 
 
 class Agent(ABC):
-    """One agent at one moment: what is read about it is kept for as long as this object is."""
+    """One agent at one moment. What is read about it is cached for the life of this object."""
 
     kind: ClassVar[str]  # in JSON, and in the output of `refcache agents`
     title: ClassVar[str] = "agent"  # in sentences: "The agent build-1 is not set up."
@@ -137,8 +138,9 @@ class Agent(ABC):
     can_be_set_up: ClassVar[bool] = False
     has_job_hooks: ClassVar[bool] = False  # once it is set up, the policy runs around each of its jobs
 
-    makes_volumes: ClassVar[bool] = False  # `volume_of` knows some
-    # A policy that an earlier release saved takes nothing of a newer kind of agent until that is set up.
+    makes_volumes: ClassVar[bool] = False  # its jobs create Docker volumes that `volume_of` recognises
+    # If False, a policy that an earlier release saved removes nothing of this agent's until the agent is set
+    # up.
     is_known_to_old_policies: ClassVar[bool] = False
 
     def __init__(self, path: Path, machine: Machine) -> None:
@@ -150,11 +152,11 @@ class Agent(ABC):
     def __hash__(self) -> int:
         return hash((self.kind, self.path))
 
-    # Where are you, and as which user?
+    # Finding the agent and its user
 
     @classmethod
     def find(cls, machine: Machine) -> Iterator[Agent]:
-        """All on this machine, running or stopped."""
+        """Find all agents of this kind on this machine, running or stopped."""
         likely = set(cls.likely_folders(machine))
         folders = {*machine.named_folders, *machine.folders_with(cls.markers), *likely}
         for folder in filter(machine.may_look_at, sorted(folders)):
@@ -165,7 +167,10 @@ class Agent(ABC):
 
     @classmethod
     def likely_folders(cls, machine: Machine) -> Iterable[Path]:
-        """Real paths that its processes or services name, where a search for `markers` may not look."""
+        """Return the real paths that this kind's processes or services name.
+
+        The search for `markers` may not look in those folders.
+        """
         return ()
 
     @classmethod
@@ -176,7 +181,7 @@ class Agent(ABC):
 
     @classmethod
     def is_registered_at(cls, folder: Path) -> bool:
-        """Whether a workspace that is this folder holds an agent's registration, and so has to stay."""
+        """Whether this folder holds an agent's registration. A workspace that does must stay."""
         return False
 
     @cached_property
@@ -185,14 +190,14 @@ class Agent(ABC):
 
     @cached_property
     def user(self) -> JobUser:
-        """Whom its jobs run as. Its files are removed with this user's rights."""
+        """The user that its jobs run as. Its files are removed with this user's rights."""
         with suppress(OSError):
             return JobUser.owning(self.path.lstat())
         return JobUser.nobody(0)
 
     @property
     def users(self) -> list[JobUser]:
-        """All whom its jobs run as. The package caches in their homes are items."""
+        """All users that its jobs run as. The package caches in their homes are items."""
         return [self.user]
 
     @property
@@ -204,47 +209,59 @@ class Agent(ABC):
     def is_running(self) -> bool:
         return bool(self.running_jobs())
 
-    # Which folders are your jobs'?
+    # Its jobs' folders
 
     @abstractmethod
     def workspaces(self) -> Iterable[JobFolder]: ...
 
     @cached_property
     def work_folders(self) -> list[Path]:
-        """The folders that hold its workspaces. Each is renamed into one of them before it is deleted."""
+        """The folders that hold its workspaces.
+
+        A workspace is renamed into one of them before it is deleted.
+        """
         return [self.path]
 
     def work_folder_around(self, path: Path) -> Path | None:
         return next(filter(path.is_relative_to, self.work_folders), None)
 
-    # Which jobs are running, and where?
+    # Its running jobs
 
     @abstractmethod
     def running_jobs(self) -> Iterable[Job]:
-        """Make each with `job`."""
+        """Return the jobs that are running now. Create each with `self.job`."""
 
     @property
     def sees_all_jobs(self) -> bool:
-        """If it can't tell, a job counts as running in each folder that changed within `lease-time`."""
+        """Whether `running_jobs` finds every job.
+
+        If not, we assume a running job in each folder that changed within `lease-time`.
+        """
         return True
 
     def job(self, name: str, started: float, *folders: Path, is_waiting: bool = False) -> Job:
         return Job(self, self.user.uid, started, printable(name)[:200], folders, is_waiting)
 
-    # Which variables do your jobs get?
+    # Its jobs' variables
 
     @cached_property
     def variables(self) -> dict[str, str]:
-        """They move package caches and tools. They may hold tokens, so never print or store them."""
+        """The variables that its jobs get, which may say where package caches and tools are.
+
+        They may hold tokens, so never print or store them.
+        """
         return {}
 
-    # What else do you leave?
+    # Its other files, volumes and containers
 
     def own_files(self) -> Iterable[OwnFiles]:
         return ()
 
     def bins(self) -> Iterable[Path]:
-        """Each `OwnFiles.bin`, even if it has nothing to remove now. A killed prune may have used it."""
+        """Return every `OwnFiles.bin`, even one that has nothing to remove now.
+
+        A prune that was killed may have left files there.
+        """
         return [self.path]
 
     def tool_caches(self) -> Iterable[Path]:
@@ -253,7 +270,7 @@ class Agent(ABC):
 
     @property
     def own_tool_cache(self) -> Path | None:
-        """The one of those that it uses if no variable names another."""
+        """The tool cache that the agent uses if no variable names another."""
         return None
 
     @classmethod
@@ -263,18 +280,21 @@ class Agent(ABC):
 
     @classmethod
     def job_of_container(cls, container: Container, machine: Machine) -> Job | None:
-        """For a container that an agent of this kind made, for as long as its job may be running."""
+        """Return the job of a container that an agent of this kind made, if that job may still be running."""
         return None
 
     @classmethod
     def made_container(cls, container: Container) -> bool:
-        """Once its job is over, such a container goes with the volume that it holds."""
+        """Whether an agent of this kind made the container.
+
+        Once its job is over, such a container is removed together with the volume that it uses.
+        """
         return False
 
     def prepare_for_a_full_disk(self) -> None:  # noqa: B027
         """Called in each round of upkeep, while there may still be room."""
 
-    # What does `setup` change, and how is it undone?
+    # Setting it up, and undoing that
 
     def plan_setup(self, options: SetupOptions) -> SetupPlan:
         raise self._cannot_be_set_up()
@@ -293,7 +313,10 @@ class Agent(ABC):
         return None
 
     def setup_state(self, store: Store, *, run_git: bool = False) -> SetupState:
-        """`run_git` also tries its `git` as a job would, which takes a moment."""
+        """Check whether its jobs use this cache.
+
+        With `run_git`, also run our `git` as a job would, which takes a moment.
+        """
         return SetupState(False, None, "uses the cache only if `refcache env --path` is on its jobs' PATH.")
 
     def _cannot_be_set_up(self) -> InputError:

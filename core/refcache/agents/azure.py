@@ -21,7 +21,7 @@ from refcache.base.text import printable
 class _AgentFolder(Runner):
     LISTENER, WORKER = "Agent.Listener", "Agent.Worker"
     REGISTRATION, MAPPINGS = ".agent", "SourceRootMapping"
-    HOOKS: ClassVar[dict[str, str]] = {}  # it has none on Linux
+    HOOKS: ClassVar[dict[str, str]] = {}  # Azure's agent has no job hooks on Linux
 
 
 class AzureAgent(GitHubRunner):
@@ -37,7 +37,7 @@ class AzureAgent(GitHubRunner):
 
     @classmethod
     def at(cls, folder: Path, machine: Machine) -> Agent | None:
-        # Other programs have a `.agent` too, so that one counts only with a name in it.
+        # Other programs have a `.agent` file too, so that file counts only if it has an agent's name in it.
         is_installed = any(os.path.exists(folder / marker) for marker in cls.markers[:2])
         return cls(folder, machine) if is_installed or cls.is_registered_at(folder) else None
 
@@ -62,12 +62,12 @@ class AzureAgent(GitHubRunner):
         return result
 
     def plan_setup(self, options: SetupOptions) -> SetupPlan:
-        """Serving a job's containers takes a hook."""
+        """Plan the set-up without containers. Serving them needs a job hook, which this agent lacks."""
         return super().plan_setup(options._replace(containers=False))
 
 
 def _tracking_files(work: Path) -> Iterator[str]:
-    """One for each pipeline. Those in GC name the folders that a pipeline has given up."""
+    """Yield each pipeline's tracking file. The files in GC name folders that a pipeline no longer uses."""
     for collection in entries_of(f"{work}/{_AgentFolder.MAPPINGS}"):
         for entry in entries_of(collection):
             yield entry if collection.endswith("/GC") else f"{entry}/SourceFolder.json"

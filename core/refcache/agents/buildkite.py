@@ -22,16 +22,20 @@ from refcache.store.directory import Store
 
 _PROGRAM, _CONFIG = "buildkite-agent", "buildkite-agent.cfg"
 _SYSTEM_FOLDERS = ("/usr/local/etc/buildkite-agent", "/etc/buildkite-agent")
-# The agent replaces every other character of its name with a dash. Buildkite's slugs have no others.
+# In its folder's name, the agent replaces any character but these with a dash. Buildkite's slugs have only
+# these characters.
 _NAME_CHARACTERS = "A-Za-z0-9-"
 _KEYS = ("build-path", "hooks-path", "git-mirrors-path", "plugins-path")
 
 
 class _Instance(NamedTuple):
-    """One way in which the agent is run. Of its settings we keep only paths, since the rest has its token."""
+    """One process, service or config file of the agent.
 
-    folder: Path  # of its config file, or else its build path
-    paths: dict[str, Path]  # by the key of each
+    We keep only the paths from its settings, since the other settings include its token.
+    """
+
+    folder: Path  # the folder of its config file, or else its build path
+    paths: dict[str, Path]  # by the setting's name, such as build-path
     user: JobUser | None
     variables: Mapping[str, str]
     process: Process | None = None
@@ -59,7 +63,7 @@ class Buildkite(Agent):
 
     @classmethod
     def _all(cls, folders: Sequence[Path], machine: Machine) -> list[Buildkite]:
-        """Those that run, those that are a service, and those whose config is in one of the folders."""
+        """Return the agents that are running, have a service, or have a config in one of the folders."""
         found = []
         for process in machine.processes_of(_PROGRAM):
             if "start" in process.arguments[1:3] and not process.is_in_a_container:
@@ -83,7 +87,7 @@ class Buildkite(Agent):
         known = next((instance.user for instance in self._instances if instance.user), None)
         if known:
             return known
-        # Root only if all of these are root's, since whoever owns the config can name any build path.
+        # Choose root only if root owns all of these, since the config's owner can name any build path.
         owners = []
         for path in (self.path / _CONFIG, *self.work_folders):
             with suppress(OSError):
@@ -102,14 +106,17 @@ class Buildkite(Agent):
         return list(dict.fromkeys(each.paths[key] for each in self._instances if key in each.paths))
 
     def workspaces(self) -> Iterator[JobFolder]:
-        """Nothing marks one but its place. Checkouts may borrow from the agent's mirrors, so those stay."""
+        """Yield each AGENT/ORG/PIPELINE folder. Only its position shows that a folder is a workspace.
+
+        The agent's mirrors are left out, since checkouts may borrow from them.
+        """
         not_builds = [
             *self._paths("git-mirrors-path"),
             *self._paths("plugins-path"),
             *self._paths("hooks-path"),
         ]
         for build_path in self.work_folders:
-            # In a home, or above one, people keep folders of any name.
+            # Skip a build path that is or contains a home, since people keep folders of any name there.
             if (self.user.home() or self.path).is_relative_to(build_path):
                 self.machine.note(
                     f"The workspaces of {self.name} are left out, since its build-path holds a home."
@@ -123,7 +130,10 @@ class Buildkite(Agent):
 
     @cached_property
     def _bootstraps(self) -> list[Process]:
-        """The agent starts one for each job. One whose variables we can't read may be any agent's."""
+        """The agent's `bootstrap` processes, one for each job.
+
+        A process whose variables we can't read may belong to any agent, so it is included.
+        """
         running = (each for each in self.machine.processes_of(_PROGRAM) if "bootstrap" in each.arguments[1:3])
         named = ((process, process.variables.get("BUILDKITE_BUILD_PATH")) for process in running)
         return [process for process, path in named if not path or _real(path) in self.work_folders]
@@ -200,7 +210,7 @@ def _instance(
     machine: Machine,
     process: Process | None = None,
 ) -> _Instance | None:
-    """A flag outranks a variable, and that outranks the config file."""
+    """Read an agent's paths. A flag overrides a variable, and a variable overrides the config file."""
     home = str((user and user.home(variables.get("HOME", ""))) or "")
     named = flag_in(command, "--config") or variables.get("BUILDKITE_AGENT_CONFIG")
     places = (os.path.dirname(command[0]) if command else "", f"{home}/.{_PROGRAM}", *_SYSTEM_FOLDERS)
@@ -239,7 +249,10 @@ def _read_config(path: str) -> dict[str, str]:
 
 
 def _named_folders(parent: Path) -> list[Path]:
-    """A checkout that lies higher than a pipeline's is someone's own, and so is all in it."""
+    """Return the subfolders whose names the agent could have chosen.
+
+    A checkout above the level of a pipeline is someone's own, so nothing inside it is returned.
+    """
     if os.path.lexists(parent / ".git"):
         return []
     return [

@@ -41,7 +41,7 @@ def read_for_editing(path: Path) -> bytes | None:
 
 
 def with_lines(path: Path, lines: Sequence[str], *, at_top: bool = False, new_mode: int = 0o644) -> Edit:
-    """Our block in a file has these lines. With none, the file has no such block."""
+    """Return the edit that sets our block in a file to these lines. With no lines, it removes the block."""
     before = read_for_editing(path)
     text = TextFile.parse(before, str(path))
     after = text.with_lines(lines, at_top=at_top) if lines else text.without_block()
@@ -49,7 +49,10 @@ def with_lines(path: Path, lines: Sequence[str], *, at_top: bool = False, new_mo
 
 
 def shell_lines(folder: Path, cache_dir: Path) -> list[str]:
-    """For a file that a shell reads. They keep the status of the line before them, which may matter."""
+    """Return our lines for a file that a shell reads.
+
+    They preserve whether the command before them failed, since the file's exit status may matter.
+    """
     path, cache = shlex.quote(str(folder)), shlex.quote(str(cache_dir))
     return [
         "_rc_status=$?",
@@ -59,7 +62,10 @@ def shell_lines(folder: Path, cache_dir: Path) -> list[str]:
 
 
 def profiles_of(home: Path) -> list[Path]:
-    """A login shell reads only the first of these that exists, and that one comes first here."""
+    """Return the three login profiles, starting with the one that a login shell reads.
+
+    A shell reads only the first of them that exists.
+    """
     names = [home / name for name in (".bash_profile", ".bash_login", ".profile")]
     used = next(filter(os.path.exists, names), names[-1])
     return [used, *(name for name in names if name != used)]
@@ -92,7 +98,8 @@ class FileSetupPlan(SetupPlan):
 
     def carry_out(self, store: Store) -> None:
         user = self._agent.user
-        # Jobs can write there, so root must not follow their symlinks, nor leave files of its own.
+        # Act as the jobs' user. Jobs can write there, so root must not follow their symlinks, or leave files
+        # that root owns.
         with user.acting_in_this_process():
             if self._cache_dir:
                 shim.install(self._folder, self._cache_dir)
@@ -123,7 +130,10 @@ class FileSetupPlan(SetupPlan):
 
 
 def _apply(edit: Edit) -> None:
-    """As the owner of the file's folder, who could have put a link there. The file keeps its own owner."""
+    """Write the edit as the owner of the file's folder, since that user could have put a link there.
+
+    The file keeps its own owner.
+    """
     nearest = next(folder for folder in edit.path.parents if folder.exists())
     with JobUser.owning(nearest.stat()).acting_in_this_process():
         path = Path(os.path.realpath(edit.path))
@@ -189,7 +199,7 @@ def state_of(agent: Agent, folder: Path, files: Iterable[Path], store: Store, *,
         return SetupState(True, f"goes without the cache, since {route.python} is gone. {again}")
     if problem := why_closed_to(agent.user, route):
         return SetupState(True, problem)
-    # Anyone can lay out a folder that looks like root's agent, and root must not run its scripts.
+    # Anyone can create a folder that looks like root's agent, and root must not run the scripts in it.
     may_run = run_git and (agent.user.uid or folder.stat().st_uid == 0)
     if may_run and (fault := _why_git_fails(folder, agent.user)):
         return SetupState(True, f"has a git that fails some jobs: {fault} {again}")

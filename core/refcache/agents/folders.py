@@ -89,7 +89,11 @@ class Folders(Agent):
 
 
 def _author_of_settings(store: Store) -> JobUser | None:
-    """Jobs can write their cache's settings, so root must do no more on their word than they could."""
+    """Return a user with the rights of those who can write the settings, or None if only root can.
+
+    Jobs can write their cache's settings, so root must follow those settings with no more rights than jobs
+    have.
+    """
     with suppress(OSError):
         status = store.home.stat()
         if status.st_uid:

@@ -9,7 +9,7 @@ from refcache.agents.machine import Machine
 
 
 class GiteaRunner(Agent):
-    """Only its volumes are known, so no such agent is ever listed."""
+    """We recognise only this runner's volumes, so it is never listed as an agent."""
 
     kind = "gitea"
 

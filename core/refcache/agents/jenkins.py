@@ -61,7 +61,7 @@ class Jenkins(Agent):
         agent = cls(folder, machine)
         if (agent._jvm or agent._unit) and os.access(folder, os.R_OK):
             return agent
-        # With nothing else to go by, a job's `@tmp` folder will do.
+        # In a folder that the admin named, a job's `@tmp` folder is proof enough.
         has_job = folder in machine.named_folders and any(folder.glob("workspace/*@tmp"))
         return agent if has_job else super().at(folder, machine)
 
@@ -110,7 +110,10 @@ class Jenkins(Agent):
         return list(self._workspaces_in(top, dict(zip(lines[1::2], lines[::2])), depth=1))
 
     def _workspaces_in(self, parent: Path, indexed: Mapping[str, str], depth: int) -> Iterator[JobFolder]:
-        """People keep other things here too, so a folder counts only with a proof from Jenkins itself."""
+        """Yield the workspaces in `parent`.
+
+        People keep other things here too, so a folder counts only if something that Jenkins wrote proves it.
+        """
         (top,), names = self.work_folders, folder_names(parent)
         for name in sorted(names):
             folder = parent / name
@@ -246,13 +249,13 @@ class _Tool(OwnFiles):
 
 class _JarCache(OwnFiles):
     def why_needed(self, agent: Agent, jobs: Sequence[Job]) -> Reason | None:
-        """A running agent remembers which jars it has, and opens them only when it needs them."""
+        """Keep the cache while the agent runs, since it remembers which jars it has and opens them later."""
         return Reason.in_use("the agent is running") if agent.is_running else super().why_needed(agent, jobs)
 
 
 class _Logs(OwnFiles):
     def parts(self, agent: Agent, jobs: Sequence[Job]) -> list[Path]:
-        """`remoting.log.0` is the one that is being written."""
+        """Return the rotated logs. `remoting.log.0` stays, since it is being written."""
         old = (entry for entry in scan(self.path) if re.fullmatch(r"remoting\.log\.[1-9][0-9]*", entry.name))
         return sorted(Path(entry.path) for entry in old if not os.path.exists(f"{entry.path}.lck"))
 

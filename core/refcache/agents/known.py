@@ -18,12 +18,15 @@ from refcache.agents.machine import Machine
 from refcache.base.errors import InputError, explain
 from refcache.docker.objects import Container
 
-# If two name the same workspace, the later one's answer counts. So the least knowing comes first.
+# If two kinds name the same workspace, the later one wins. So the kind that knows least comes first.
 KINDS: list[type[Agent]] = [Folders, GitHubRunner, GitLabRunner, Jenkins, Buildkite, AzureAgent, GiteaRunner]
 
 
 def find_agents(machine: Machine) -> list[Agent]:
-    """One kind that can't be looked for is a note, and hides no other."""
+    """Find the agents of every kind.
+
+    If the search for one kind fails, note that and go on with the others.
+    """
     agents: list[Agent] = []
     for kind in KINDS:
         try:
@@ -34,7 +37,7 @@ def find_agents(machine: Machine) -> list[Agent]:
 
 
 def agent_at(directory: str | Path, machine: Machine) -> Agent:
-    """For a folder that the admin has named."""
+    """Return the agent in a folder that the admin has named, or raise InputError."""
     folder = Path(os.path.realpath(os.path.expanduser(directory)))
     machine.named_folders.append(folder)
     for kind in KINDS:

@@ -1,4 +1,4 @@
-"""This machine at one moment, as agents ask about it. Each part is read when it is first needed."""
+"""The state of this machine at one moment, for agents to query. Each part is read on first use."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Machine:
         self.store = store
         self.now = time.time()
         self.problems: dict[str, None] = {}  # a set that keeps its order
-        self.lasting: dict[object, Any] = {}  # answers that the later looks of one prune reuse
+        self.lasting: dict[object, Any] = {}  # cached answers that all the Machine objects of one prune share
 
     @property
     def settings(self) -> Settings:
@@ -43,7 +43,7 @@ class Machine:
         return self.store.may_look_at(path)
 
     def skips(self, proof: str) -> bool:
-        """Whether this look can do without the `JobFolder` that has this proof. It only saves time."""
+        """Whether the caller may skip the `JobFolder` that has this proof. Skipping only saves time."""
         return False
 
     @cached_property
@@ -64,7 +64,7 @@ class Machine:
 
     @cached_property
     def set_up_folders(self) -> list[Path]:
-        """Those of the agents that were set up for this cache."""
+        """The folders of the agents that were set up for this cache."""
         records = (read_record(file.path) for file in scan(setup_records(self.store)))
         paths = (str(record.get("path")) for record in records if record.get("host") == os.uname().nodename)
         return [Path(os.path.realpath(path)) for path in paths if path.isprintable()]
@@ -79,7 +79,7 @@ class Machine:
         return folders
 
     def processes_of(self, *programs: str) -> list[Process]:
-        """Those whose program, or whose interpreter's script, has one of these names, in any folder."""
+        """Return the processes whose program, or whose interpreter's script, has one of these file names."""
         return [process for name in programs for process in self._by_program.get(name, ())]
 
     @cached_property
@@ -113,7 +113,7 @@ class Machine:
 
 
 def record_setup(store: Store, folder: Path, *, is_set_up: bool) -> None:
-    """An agent that is set up is found again wherever it is."""
+    """Record whether an agent is set up, so that we find it again wherever it is installed."""
     file = setup_records(store) / f"{digest(f'{os.uname().nodename}:{folder}', 16)}.json"
     if is_set_up:
         store.make_dir(file.parent)

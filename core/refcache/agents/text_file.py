@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 from refcache.base.errors import InputError
 
-# These lines must have no `=`. A runner's `.env` has no comments, and it skips them only for that.
+# These lines must contain no `=`. A runner's `.env` has no comment syntax, and the runner skips them only
+# because they have no `=`.
 _BEGIN, _END = "# refcache begins; `refcache setup --undo` takes this out", "# refcache ends"
 _NEW_FILE, _UNENDED = " (and the file)", " (and the line break before it)"
 _BLOCK = rf"(?ms)^# refcache begins([^\r\n]*)$(.*?){_END}(?:\n|\Z)"
-# The marks that .NET's File.ReadAllLines knows. UTF-32's starts with UTF-16's.
+# The byte order marks that .NET's File.ReadAllLines knows. UTF-32's comes first, since it starts with
+# UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -54,7 +56,10 @@ class TextFile(NamedTuple):
 
     @property
     def variables(self) -> dict[str, str]:
-        """As a runner reads its `.env`: each line with a `=` as it stands. A name's last value wins."""
+        """The variables as a runner reads its `.env`.
+
+        Each line that has a `=` is taken literally, and a name's last value wins.
+        """
         pairs = (line.partition("=") for line in re.split(r"\r\n|\n|\r", self.text or ""))
         return {name: value for name, separator, value in pairs if name and separator}
 
@@ -84,5 +89,5 @@ class TextFile(NamedTuple):
 
 
 def _with_plain_ends(text: str) -> str:
-    """Of the same length, so that a place in it is the same place in the text."""
+    """Replace each CR with LF. The length is unchanged, so positions in the result are valid in the text."""
     return text.replace("\r", "\n")

@@ -26,7 +26,8 @@ JOB_MARKS = (
 _AGENT_NAMES = ("RUNNER_NAME", "CI_RUNNER_DESCRIPTION", "BUILDKITE_AGENT_NAME", "AGENT_NAME", "NODE_NAME")
 # Each of these programs runs one job, and ends with it.
 _WORKERS = ("Runner.Worker", "Agent.Worker")
-# For GitHub, Buildkite and Azure: a variable that only its jobs have, those of a job's name, and its number.
+# For each of GitHub, Buildkite and Azure: a variable that only its jobs have, the variables that make up a
+# job's name, and the variable with its number.
 _NUMBERED_JOBS = (
     ("GITHUB_RUN_ID", ("GITHUB_WORKFLOW", "GITHUB_JOB"), ("GITHUB_RUN_NUMBER",)),
     ("BUILDKITE_JOB_ID", ("BUILDKITE_PIPELINE_SLUG", "BUILDKITE_LABEL"), ("BUILDKITE_BUILD_NUMBER",)),
@@ -35,7 +36,7 @@ _NUMBERED_JOBS = (
 
 
 def current_job() -> str:
-    """Its name in the history. Empty outside a job."""
+    """Return this job's name for the history, or "" outside a job."""
     return job_name(os.environ)
 
 
@@ -45,7 +46,7 @@ def job_name(variables: Mapping[str, str]) -> str:
             name = " / ".join(filter(None, map(variables.get, names)))
             number = next(filter(None, map(variables.get, numbers)), variables[sign])
             return f"{name or 'run'} #{number}"[:200]
-    # The admin's own name, GitLab's, and that of Jenkins.
+    # Otherwise use the name that the admin set, then GitLab's, then Jenkins's.
     return next(filter(None, map(variables.get, ("REFCACHE_JOB", "CI_JOB_NAME", "BUILD_TAG"))), "")[:200]
 
 

@@ -1,4 +1,4 @@
-"""Proving an agent's `git` by running it as a job would, and comparing it with plain git."""
+"""Testing the `git` that we install for an agent: we run it as a job would, and compare it with plain git."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ _COMMANDS = (("version",), ("submodule", "update", "-h"))
 
 
 def why_git_fails(folder: Path, user: JobUser, variables: Mapping[str, str]) -> str | None:
-    """`folder` has our `git`. `variables` are those of its jobs, with PATH.
+    """Return how our `git` in `folder` differs from plain git, or None if it doesn't.
 
-    None if our git does what plain git does. Also None if we can't act as the jobs' user:
-    they can write the scripts, so nobody else may run them.
+    `variables` are those of the agent's jobs, including PATH. Also return None if we can't act as the jobs'
+    user: that user can write the scripts, so nobody else may run them.
     """
     plain = {**variables, "PATH": without_shims(variables["PATH"])}
     ours, git = folder / "git", shutil.which("git", path=plain["PATH"])
@@ -43,7 +43,7 @@ def why_git_fails(folder: Path, user: JobUser, variables: Mapping[str, str]) -> 
 
 
 def _with_interpreters(command: list[str]) -> list[str]:
-    """As pre-commit starts a hook's program: twice, it puts the words of the `#!` line in front."""
+    """Put the words of the `#!` line in front of the command, twice, as pre-commit does to start a hook."""
     for _ in range(2):
         line = read_small(Path(command[0])).partition(b"\n")[0]
         if line.startswith(b"#!"):
@@ -93,7 +93,10 @@ def why_closed_to(user: JobUser, route: exec_path.Route) -> str | None:
 
 
 def _closed_to(uid: int, path: Path, needed: int) -> Path | None:
-    """What keeps a user from a path, going by modes. Its groups are taken on trust."""
+    """Return the file or folder whose mode keeps the user from `path`, if any.
+
+    We assume that the user is in every group except root's.
+    """
     if uid == 0:
         return None
     real = Path(os.path.realpath(path))

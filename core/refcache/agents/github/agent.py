@@ -23,7 +23,8 @@ from refcache.base.system.users import JobUser
 from refcache.base.text import decode
 from refcache.store.directory import Store
 
-# The runner takes the first that is set, but setup-python prefers AGENT_TOOLSDIRECTORY. So all count.
+# The variables that name a tool cache. The runner takes the first that is set, but setup-python prefers
+# AGENT_TOOLSDIRECTORY, so we look at all of them.
 _TOOL_VARIABLES = (
     "RUNNER_TOOL_CACHE",
     "RUNNER_TOOLSDIRECTORY",
@@ -41,7 +42,8 @@ class GitHubRunner(Agent):
     can_be_set_up = has_job_hooks = is_known_to_old_policies = True
     _folder_class: ClassVar[type[Runner]] = Runner
     _units: ClassVar[str] = "actions.runner.*.service"
-    # The search for markers follows no link and leaves out network disks. These names are tried there too.
+    # The search for markers follows no links and skips network disks. These usual paths are always tried,
+    # even behind a link or on a network disk.
     _usual_places: ClassVar[tuple[str, ...]] = tuple(
         f"{parent}/actions-runner*" for parent in ("~", "/home/*", "/opt", "")
     )
@@ -71,7 +73,8 @@ class GitHubRunner(Agent):
         # Gitea's and Forgejo's runners give their registration the same name.
         if "uuid" in read_json(folder / ".runner"):
             return None
-        # One that has only been unpacked has none of the markers yet. Azure's agent has a config.sh too.
+        # A runner that has only been unpacked has no marker yet, so we look for config.sh. Azure's agent has
+        # that file too.
         is_azures = any(os.path.exists(folder / name) for name in (".agent", "bin/Agent.Listener"))
         is_unpacked = os.path.exists(folder / "config.sh") and not is_azures
         return cls(folder, machine) if is_unpacked else super().at(folder, machine)
@@ -108,7 +111,8 @@ class GitHubRunner(Agent):
 
     def workspaces(self) -> Iterator[JobFolder]:
         server = self._runner.server_url
-        # Two owners' repositories of one name share a folder. The later one has filled it, so it comes last.
+        # Repositories with the same name but different owners share a folder. The one that ran last has its
+        # files there, so we yield it last.
         for found in sorted(self._pipelines.found, key=lambda found: found.last_run):
             url = f"{server}/{found.repository}" if server else found.url
             yield JobFolder(found.folder, found.repository, found.last_run, found.workspace, url, found.file)
@@ -126,13 +130,16 @@ class GitHubRunner(Agent):
 
     @property
     def sees_all_jobs(self) -> bool:
-        """With no list of its folders, it has never run a job, and a lease there isn't a worker's."""
+        """Whether the runner is running or has a list of its folders.
+
+        Without that list it has never run a job, so a lease there was not taken by one of its workers.
+        """
         return self.is_running or any(
             os.path.isdir(work / self._runner.MAPPINGS) for work in self.work_folders
         )
 
     def _waits_for_us(self, worker: Process) -> bool:
-        """Whether it is in our start hook."""
+        """Whether this worker is running our start hook."""
         processes = self.machine.processes
         for process in processes.values():
             words = process.arguments
@@ -147,7 +154,10 @@ class GitHubRunner(Agent):
 
     @cached_property
     def variables(self) -> dict[str, str]:
-        """A full disk may have stopped the runner, so those of its service count too."""
+        """The variables from the runner's service, its listener and its `.env`.
+
+        The service's are included because a full disk may have stopped the listener.
+        """
         listener = self._runner.listener()
         variables = self._runner.service_variables | (listener.variables if listener else {})
         with suppress(InputError):

@@ -1,6 +1,6 @@
-"""Getting onto the PATH of a GitHub job's container, which only `GITHUB_PATH` can do.
+"""Putting our `git` on the PATH of a GitHub job's container, which only `GITHUB_PATH` can do.
 
-The runner passes those entries on as they are, and to steps on the host too, where they lead nowhere.
+The runner passes those entries on unchanged. Steps on the host get them too, but the paths don't exist there.
 """
 
 from __future__ import annotations
@@ -22,18 +22,23 @@ from refcache.git.environment import SHIM_FOLDER
 from refcache.intercept.containers.lifetime import start_listener
 
 _WORK = "/__w"  # where the runner mounts its work folder
-# Our `git` must not show in an image that has none, or `command -v git || apt-get install git` skips the
-# install. So each entry is a link that leads through a folder where git keeps its programs.
+# Our `git` must not be found in an image that has no git, or `command -v git || apt-get install git` would
+# skip the install. So each entry is a symlink whose target passes through one of these folders, which exist
+# only if git is installed.
 _GIT_CORES = ("/usr/lib/git-core", "/usr/libexec/git-core", "/usr/local/libexec/git-core")
-# In an image that sets no PATH, the runner makes our entries the whole PATH. For such a container these
-# spare ones come to lead to Docker's default.
+# In an image that sets no PATH, the runner makes our entries the whole PATH. So we also add these folders
+# below `_ROOT`. For such a container, `_watch` creates `_ROOT` as a link to /, which gives it Docker's
+# default PATH.
 _USUAL = ("usr/local/sbin", "usr/local/bin", "usr/sbin", "usr/bin", "sbin", "bin")
 _ROOT = "root"
 _INSPECT_SECONDS = 10
 
 
 def _inside(folder: Path) -> str:
-    """The folder is in the runner's temporary one, and that in its work folder."""
+    """Return the folder's path inside the job's container.
+
+    The folder is in the runner's temporary folder, which is in its work folder.
+    """
     return f"{_WORK}/{folder.parent.name}/{folder.name}"
 
 
@@ -49,7 +54,10 @@ def serve_job(cache_dir: Path, workspace: str, folder: Path, github_path: str) -
 
 
 def prepare(folder: Path, cache_dir: Path) -> Callable[[], None]:
-    """Makes the entries. Returns the watch for the job's container, to run in a process of its own."""
+    """Create the links that the PATH entries name.
+
+    Return a function that watches for the job's container. Run it in a process of its own.
+    """
     remove(folder / _ROOT)
     for number, core in enumerate(_GIT_CORES):
         remove(parent := folder / f"git-{number}")
@@ -61,7 +69,11 @@ def prepare(folder: Path, cache_dir: Path) -> Callable[[], None]:
 
 
 def _watch(folder: int, work: Path, cache_dir: Path, since: float) -> None:
-    """The runner creates, starts and inspects the container before its first step, which leaves time."""
+    """Wait for the job's container. If it has no PATH, create the link that gives it Docker's default.
+
+    There is time for this, because the runner creates, starts and inspects the container before its first
+    step.
+    """
     for engine, container in _created_containers(cache_dir, since):
         with suppress(EngineError, ValueError, LookupError, TypeError):
             answer = Connection(engine, Work()).ask("GET", f"/containers/{container}/json", _INSPECT_SECONDS)
@@ -69,14 +81,15 @@ def _watch(folder: int, work: Path, cache_dir: Path, since: float) -> None:
             mounts = {mount["Destination"]: mount["Source"] for mount in found["Mounts"]}
             if os.path.realpath(mounts[_WORK]) == os.path.realpath(work):
                 if not any(pair.startswith("PATH=") and pair[5:] for pair in found["Config"]["Env"] or ()):
-                    # On the host this leads nowhere, so nothing that follows links can stray.
+                    # On the host this link is dangling, so a program that follows links can't leave the
+                    # folder through it.
                     os.symlink(f"{_WORK}/..", _ROOT, dir_fd=folder)
                 return
 
 
 def _created_containers(cache_dir: Path, since: float) -> Iterator[tuple[str, str]]:
-    """The engine and the id of each, as they come."""
-    # Not on the hook's time.
+    """Yield the engine's socket and the container's id, each time that a container is created."""
+    # Import this here, so that the hook doesn't wait for it.
     from refcache.store.directory import Store
 
     allowed = Store(cache_dir).may_look_at
@@ -96,5 +109,6 @@ def _created_containers(cache_dir: Path, since: float) -> Iterator[tuple[str, st
                     selector.unregister(key.fileobj)
                 *lines, unread[:] = (unread + chunk).split(b"\n")
                 for line in lines:
-                    with suppress(ValueError, LookupError, TypeError):  # the headers
+                    # Skip lines that aren't events, such as the HTTP headers.
+                    with suppress(ValueError, LookupError, TypeError):
                         yield engine, json.loads(line)["Actor"]["ID"]

@@ -12,7 +12,7 @@ from refcache.agents.github.runner import Runner
 from refcache.base.system.files import read_small
 from refcache.intercept.shells import first_lines, python_code, render, value_in
 
-# Python's orderly exit would be a tenth of the hook's time.
+# Exit with os._exit, because Python's normal shutdown would take a tenth of the hook's time.
 _CALL = "import os; m.run(sys.argv[1:]); sys.stderr.flush(); os._exit(0)"
 # Release 0.3's hooks have no header. They name the inherited hook in this comment.
 _REMEMBERED = "# The hook in the runner's own environment: "

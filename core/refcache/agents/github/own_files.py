@@ -28,7 +28,8 @@ _UPLOADS = ("pages", "blocks")
 _RECENT_SECONDS = 3600
 _CLOCK_TICKS = 0.05  # seconds by which the start of a process may be off
 _RESERVED_LOG_BYTES = 1 << 20
-_KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE: the file's length stays, so the listener goes on where it was
+# FALLOC_FL_KEEP_SIZE: the file's length doesn't change, so the listener goes on writing at the same place.
+_KEEP_SIZE = 1
 
 
 def own_files_of(runner: Runner) -> Iterator[OwnFiles]:
@@ -42,13 +43,13 @@ def own_files_of(runner: Runner) -> Iterator[OwnFiles]:
 
 
 class TemporaryFiles(OwnFiles):
-    """The worker empties these as a job starts. If it dies of a full disk, it never gets that far."""
+    """A job's temporary folder. The worker empties it as a job starts, unless a full disk kills it first."""
 
     is_of_one_job = True
 
 
 class Logs(OwnFiles):
-    """Those in `_diag` that are finished."""
+    """The logs in `_diag` that are no longer being written."""
 
     @classmethod
     def of(cls, agents_folder: Path) -> Logs:
@@ -73,7 +74,7 @@ class Logs(OwnFiles):
         return []
 
     def stamp(self, agent: Agent) -> str:
-        """Time alone makes more logs old enough."""
+        """Change the stamp every hour, since more logs become old enough to remove as time passes."""
         return str(agent.machine.now // _RECENT_SECONDS)
 
     def why_needed(self, agent: Agent, jobs: Sequence[Job]) -> Reason | None:
@@ -100,7 +101,7 @@ class _Version(OwnFiles):
             return True
         if not (listener := runner.listener()):
             return False
-        # An update that works ends the listener, so a folder newer than the listener is still waiting.
+        # A successful update ends the listener, so a folder newer than the listener is a pending update.
         unused = (path for path in (self.path, *_update_folders(runner)) if path not in _current(runner))
         return any(last_change(path) > listener.started + _CLOCK_TICKS for path in unused)
 
@@ -121,7 +122,10 @@ def _version(folder: Path) -> tuple[int, ...]:
 
 
 def _why_newer(runner: Runner, folder: Path) -> Reason | None:
-    """This holds even for a listener that we can't see, as in another container."""
+    """Return a reason to keep the folder if its version may be newer than the current one.
+
+    This works even if we can't see the listener, as when it is in another container.
+    """
     newest = max(map(_version, _update_folders(runner)), default=())
     version = newest if folder.name == _DOWNLOAD else _version(folder)
     if current := _version(_current(runner)[0]):
@@ -133,9 +137,9 @@ def _why_newer(runner: Runner, folder: Path) -> Reason | None:
 
 
 def reserve_log_room(runner: Runner) -> None:
-    """A listener that can't write its log never finishes the job that it is reporting, and takes no other.
+    """Reserve disk blocks for the next lines of the listener's log, while there is room.
 
-    So the blocks for its next lines are set aside while there is room.
+    A listener that can't write its log never finishes the job that it is reporting, and takes no other.
     """
     import ctypes
 

@@ -28,18 +28,22 @@ class Pipeline(NamedTuple):
     folder: Path
     workspace: Path
     last_run: float  # when its latest job started
-    file: Path  # that says all this
+    file: Path  # the file that these values were read from
     url: str = ""
 
 
 class Pipelines(NamedTuple):
     work_folder: Path | None
     found: list[Pipeline]
-    garbled: dict[Path, float]  # the folder that such a file should name, and when the file was written
+    # For each damaged file, the folder that it should name, and when it was written.
+    garbled: dict[Path, float]
     problems: list[str]
 
     def of_job(self, started: float) -> set[Path]:
-        """The folders that a worker which started then may be using: the newest, and any that claim to be."""
+        """Return the folders that a worker may be using, given its start time.
+
+        Those are the most recently used folder, and any whose last run is dated after the worker's start.
+        """
         runs = [*((found.folder, found.last_run) for found in self.found), *self.garbled.items()]
         now = time.time() + _CLOCK_SLACK
         newest = max((found.last_run for found in self.found if found.last_run <= now), default=0)
@@ -90,7 +94,10 @@ def _read(file: Path, work: Path) -> Pipeline:
 
 
 def read_time(text: object) -> float:
-    """As .NET writes it with no culture: 11/22/2024 15:51:14 +00:00. Strptime takes 10 ms to load."""
+    """Parse a time in .NET's invariant format: 11/22/2024 15:51:14 +00:00.
+
+    We avoid strptime, which takes 10 ms to load.
+    """
     with suppress(ValueError, OverflowError):
         if match := re.fullmatch(r"(\d\d)/(\d\d)/(\d{4}) ([\d:]{8}) ([+-]\d\d:\d\d)", str(text)):
             return datetime.fromisoformat(match.expand(r"\3-\1-\2T\4\5")).timestamp()

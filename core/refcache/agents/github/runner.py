@@ -23,7 +23,7 @@ from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER
 
 @dataclass(frozen=True, order=True)
 class Runner:
-    """One runner at one moment: what is read about it is kept for as long as this object is."""
+    """One runner at one moment. What is read about it is cached for the life of this object."""
 
     # Azure's agent, of which this runner is a fork, has other values for these.
     LISTENER: ClassVar[str] = "Runner.Listener"
@@ -61,12 +61,15 @@ class Runner:
 
     @cached_property
     def user(self) -> JobUser:
-        """Whom its jobs run as. The folder's owner says little: root's `tar` leaves it as uid 1001's."""
+        """The user that its jobs run as.
+
+        The folder's owner is a poor guide: if root unpacks the runner with `tar`, the owner is uid 1001.
+        """
         return self._user_of_its_process() or self._user_of_its_unit() or self._user_who_ran_it_last()
 
     def _user_of_its_process(self) -> JobUser | None:
         ours = (*self.processes_of(self.LISTENER), *self.processes_of(self.WORKER))
-        # The eldest is the real one, since a job may start a program of the same name.
+        # The oldest process is the real one, since a job may start a program of the same name.
         eldest = min(ours, key=lambda process: process.started, default=None)
         return eldest.user if eldest else None
 
@@ -75,7 +78,10 @@ class Runner:
         return self.unit.user if self.unit and self.unit.working_directory == self.directory else None
 
     def _user_who_ran_it_last(self) -> JobUser:
-        """Root only if all these files are root's, since a job can point `_work` at a folder of root's."""
+        """Guess the user from the owners of the files that the runner writes.
+
+        Choose root only if root owns all of them, since a job can point `_work` at a folder of root's.
+        """
         work = self.work_folder
         written = (
             work and work / self.MAPPINGS,
@@ -94,7 +100,7 @@ class Runner:
 
     @property
     def server_url(self) -> str:
-        """Of the GitHub that it is registered with. Empty if that is unknown."""
+        """The URL of the GitHub server that the runner is registered with. Empty if that is unknown."""
         match = re.match(
             r"https?://[\w.:-]+", str(read_json(self.directory / self.REGISTRATION).get("githuburl"))
         )
@@ -107,7 +113,10 @@ class Runner:
         return None
 
     def read_work_folder(self) -> Path | None:
-        """Its real path, which may be on another disk. None if the runner has never been configured."""
+        """Return the work folder's real path, which may be on another disk.
+
+        Return None if the runner has never been configured.
+        """
         file = self.directory / self.REGISTRATION
         if os.path.lexists(file):
             settings = read_json(file)
@@ -133,11 +142,18 @@ class Runner:
 
     @property
     def own_folder(self) -> Path:
-        """Ours. Here the runner's user can reach it, and it outlives both the cache and refcache."""
+        """The folder for refcache's scripts.
+
+        It is here so that the runner's user can reach it, and so that it stays if the cache or refcache is
+        removed.
+        """
         return self.directory / ".refcache"
 
     def exec_folder(self, *, is_released: bool) -> Path:
-        """What GIT_EXEC_PATH names. Release 0.2 had no folder for PATH around it."""
+        """Return the folder that GIT_EXEC_PATH names.
+
+        `is_released` selects the layout of release 0.2, where it was not inside a folder for PATH.
+        """
         return self.own_folder / ("" if is_released else SHIM_FOLDER) / EXEC_FOLDER
 
     @property
@@ -154,7 +170,7 @@ class Runner:
             raise InputError(f"Can't read the runner's variables. {explain(error)}") from None
 
     def processes_of(self, program: str) -> list[Process]:
-        """Its listeners or its workers."""
+        """Return this runner's processes of one program: its listener or its worker."""
         running = all_processes() if self.processes is None else self.processes
         return [process for process in running.values() if folder_of(process, program) == self.directory]
 
@@ -174,7 +190,10 @@ class Runner:
 
 
 def folder_of(process: Process, program: str) -> Path | None:
-    """That of the runner whose listener or worker this process is. Both lie in its `bin`."""
+    """Return the runner's folder, if this process runs `program`.
+
+    The listener and worker are in its `bin`.
+    """
     word = next((word for word in process.arguments[:2] if word.rpartition("/")[2] == program), None)
     if word is None or (word != process.arguments[0] and "/" not in word):
         return None
@@ -182,7 +201,10 @@ def folder_of(process: Process, program: str) -> Path | None:
 
 
 def read_json(file: Path) -> dict[str, object]:
-    """A file of the runner's, with keys in lower case, since it reads any case. Empty if it is garbled."""
+    """Read one of the runner's JSON files. A damaged file reads as empty.
+
+    Keys are changed to lower case, since the runner accepts any case.
+    """
     with suppress(ValueError, RecursionError, AttributeError):
         return {
             key.lower(): value for key, value in json.loads(decode(read_small(file)).lstrip("\ufeff")).items()

@@ -70,8 +70,8 @@ class Change(NamedTuple):
     before: Files
     after: Files
     variables: dict[str, str]  # empty for an undo
-    kept_hooks: dict[str, str]  # the admin's own, by the runner's variable
-    inherited_hooks: dict[str, str]  # those of the runner's own environment, which `.env` outranks
+    kept_hooks: dict[str, str]  # the admin's own hooks, by the name of the runner's variable
+    inherited_hooks: dict[str, str]  # the hooks set in the runner's own environment, which `.env` overrides
     containers: bool = False
     path_is_a_guess: bool = False  # the runner is stopped, and takes its PATH from whoever starts it
 
@@ -140,9 +140,10 @@ def path_file(runner: Runner) -> Path:
 def plan_setup(
     runner: Runner, cache_dir: Path, *, containers: bool | None = None, admins_path: str = ""
 ) -> Change:
-    """Unless `containers` says otherwise, a runner that is set up keeps its choice.
+    """Plan a runner's set-up. If `containers` is None, a runner that is set up keeps its earlier choice.
 
-    `admins_path` is the PATH of the shell that runs `setup`, which may start a stopped runner next.
+    `admins_path` is the PATH of the shell that runs `setup`. The admin may start a stopped runner from that
+    shell next.
     """
     folder = shim.folder_in(runner.own_folder, cache_dir)
     if runner.HOOKS and " " in str(folder):
@@ -177,7 +178,10 @@ def plan_setup(
 
 
 def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, str] | None) -> str:
-    """`.env` can't refer to the PATH that the runner starts with, so it needs a copy. The surest is first."""
+    """Return the PATH that the runner's jobs would get without us. The most reliable source wins.
+
+    `.env` can't refer to the PATH that the runner starts with, so it needs a copy.
+    """
     candidates = (
         files.env.without_block().variables.get("PATH"),
         (started_with or {}).get("PATH"),
@@ -191,7 +195,7 @@ def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, s
 
 
 def _with_gained_folders(recorded: str, admins_path: str) -> str:
-    """Adds the folders that only the admin's PATH has, each before the one that it stands before there."""
+    """Add the folders that only the admin's PATH has. Each goes before the folder that follows it there."""
     folders = recorded.split(":")
     # The admin may have activated refcache's virtual environment only to run `setup`.
     our_own = f"{sys.prefix}/bin" if sys.prefix != sys.base_prefix else None
@@ -207,7 +211,7 @@ def _with_gained_folders(recorded: str, admins_path: str) -> str:
 def _inherited_hooks(runner: Runner, env: TextFile, started_with: Mapping[str, str] | None) -> dict[str, str]:
     if started_with is None:
         remembered = {name: remembered_hook(runner, stage) for name, stage in runner.HOOKS.items()}
-        # One that has been deleted would fail every job.
+        # Leave out a hook that has been deleted, since it would fail every job.
         started_with = {
             name: hook
             for name, hook in remembered.items()
@@ -223,7 +227,8 @@ def plan_undo(runner: Runner) -> Change:
 
 def carry_out(change: Change, store: Store) -> None:
     runner, before, after = change.runner, change.before, change.after
-    # Jobs can write there, so root must not follow their symlinks, nor leave files of its own.
+    # Act as the runner's user. Jobs can write there, so root must not follow their symlinks, or leave files
+    # that root owns.
     as_its_user = runner.user.acting_in_this_process
     if change.variables:
         # The scripts come first: a runner that restarts meanwhile must find all that `.env` names.

@@ -18,7 +18,10 @@ from refcache.store.directory import Store
 
 
 def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupState:
-    """`run_git` also tries its `git` as a job would, which takes a moment."""
+    """Check whether the runner's jobs use this cache.
+
+    With `run_git`, also run our `git` as a job would, which takes a moment.
+    """
     command = shlex.join(["refcache", "setup", str(runner.directory), "--cache-dir", str(store.root)])
     again = f"Run `{command}`."
     try:
@@ -65,7 +68,10 @@ def _scripts(runner: Runner) -> list[Path]:
 
 
 def _is_safe_to_run(runner: Runner) -> bool:
-    """Anyone can lay out a folder that looks like root's runner, and root must not run its scripts."""
+    """Whether we may run the scripts in this runner's folder.
+
+    Anyone can create a folder that looks like root's runner, and root must not run the scripts in it.
+    """
     return bool(runner.user.uid or runner.listener()) or runner.directory.stat().st_uid == 0
 
 

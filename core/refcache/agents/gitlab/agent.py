@@ -86,7 +86,10 @@ class GitLabRunner(Agent):
         return agents
 
     def _has_built(self) -> bool:
-        """Many folders are called `builds`, so it takes the runner's template for git, or a job's cache."""
+        """Whether a GitLab Runner has built here.
+
+        Many folders are called `builds`, so we require the runner's git template, or a job's cache, as proof.
+        """
         with suppress(OSError):
             proofs = (found.proof for found in job_folders(self.path / "builds", Machine(self.machine.store)))
             if any(proof and os.path.isdir(proof / "git-template") for proof in proofs):
@@ -103,7 +106,10 @@ class GitLabRunner(Agent):
 
     @cached_property
     def runners(self) -> list[dict[str, Any]] | None:
-        """The `[[runners]]` of its config. None if that can't be read, as root's can't by a plain user."""
+        """The `[[runners]]` of its config.
+
+        None if the config can't be read, as when it is root's and we are an ordinary user.
+        """
         runners = None
         for config in self.configs:
             try:
@@ -123,7 +129,7 @@ class GitLabRunner(Agent):
     def user(self) -> JobUser:
         if known := next((daemon.user for daemon in self._daemons if daemon.user), None):
             return known
-        # Root only if all of these are root's, since whoever owns the config can name any folder.
+        # Choose root only if root owns all of these, since the config's owner can name any folder.
         owners = []
         for path in (*self.configs, self.path / "builds", self.path):
             with suppress(OSError):
@@ -144,7 +150,10 @@ class GitLabRunner(Agent):
 
     @cached_property
     def variables(self) -> dict[str, str]:
-        """The daemon's own reach its jobs, but for those that a login shell sets anew."""
+        """The variables that its jobs get.
+
+        They inherit the daemon's, except those that a login shell resets.
+        """
         variables = {
             name: value for each in reversed(self._daemons) for name, value in each.variables.items()
         }
@@ -192,7 +201,7 @@ class GitLabRunner(Agent):
 
     @property
     def sees_all_jobs(self) -> bool:
-        """Between two stages, only the daemon's open files show that there is a job."""
+        """Whether we can read the daemon's open files. Between two stages, only those show a job."""
         return None not in self._traces
 
     def running_jobs(self) -> list[Job]:
@@ -222,7 +231,10 @@ class GitLabRunner(Agent):
         return jobs
 
     def _job_file_time(self, found: JobFolder) -> float | None:
-        """A file that is older than the daemon was left by a job that was killed with it."""
+        """Return when the job's file was written, or None if it is missing or older than the daemon.
+
+        An older file was left by a job that was killed together with an earlier daemon.
+        """
         written = last_change(found.proof / JOB_FILE) if found.proof else 0
         return written if written > min(each.started for each in self._processes) - _CLOCK_SLACK else None
 
@@ -256,7 +268,10 @@ class GitLabRunner(Agent):
 
     @classmethod
     def job_of_container(cls, container: Container, machine: Machine) -> Job | None:
-        """A job's containers stay, stopped, until the job ends. So each counts until its job's timeout."""
+        """Return the container's job, if it may still be running.
+
+        A job's stopped containers stay until the job ends, so each one counts until its job's timeout.
+        """
         timeout = containers.timeout_of(container) or machine.settings.lease_time
         if not cls.made_container(container) or (
             container.stopped and machine.now - container.created > timeout
@@ -282,7 +297,10 @@ class GitLabRunner(Agent):
 
     @property
     def own_folder(self) -> Path:
-        """Ours. All runners of one user share it, as they share that user's profile."""
+        """The folder for refcache's files.
+
+        All runners of one user share it, as they share that user's profile.
+        """
         return (self.user.home(self.variables.get("HOME", "")) or self.path) / ".refcache"
 
     @property
@@ -293,7 +311,10 @@ class GitLabRunner(Agent):
 
     @property
     def container_folder(self) -> Path | None:
-        """The watcher's user may not read the config, so the folder itself says that it is in use."""
+        """The folder that job containers mount, or None if they are not set up.
+
+        The watcher's user may be unable to read the config, so a file `on` in the folder marks it as in use.
+        """
         folder = self.own_folder / "containers"
         return folder if os.path.exists(folder / "on") else None
 

@@ -16,8 +16,8 @@ from refcache.docker.objects import Container
 from refcache.git.environment import SHIM_FOLDER
 
 _LABEL = "com.gitlab.gitlab-runner."
-# A volume's name ends in the MD5 of where it is mounted. Only /builds and /cache come back by themselves:
-# a volume that the admin lists, such as /data, has the same labels.
+# A volume's name ends in the MD5 of its mount point. Jobs can recreate only /builds and /cache. We go by the
+# hash because a volume that the admin lists, such as /data, has the same labels.
 _KIND_BY_HASH = {
     "c33bcaa1fd2c77edfc3893b41966cea8": "workspace",
     "3c3f060a0374fc8bc39395164f415a70": "job-cache",
@@ -53,7 +53,7 @@ def job_name(container: Container) -> str:
 
 
 def timeout_of(container: Container) -> float | None:
-    """In seconds. Go writes it as 1h30m0s, and older runners don't write it."""
+    """Return the job's timeout in seconds. The label looks like 1h30m0s, and older runners don't set it."""
     parts = re.findall(r"([0-9]+)(?:\.[0-9]+)?([hms])(?!s)", container.labels.get(f"{_LABEL}job.timeout", ""))
     return sum(int(number) * {"h": 3600, "m": 60, "s": 1}[unit] for number, unit in parts) or None
 
@@ -65,7 +65,8 @@ def uses_docker(runner: Mapping[str, Any]) -> bool:
 class ConfigEditor:
     """Adds our mounts and our line of script to each docker runner, and takes them out again.
 
-    GitLab Runner sometimes writes the file anew, without comments. So what we added is known by its value.
+    GitLab Runner sometimes rewrites the file without its comments, so we recognise our additions by their
+    values.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -74,7 +75,7 @@ class ConfigEditor:
             raise InputError(f"{folder} has a character that can't stand in a Docker volume or a script.")
         # One project's job must not be able to change the `git` that the next project's job runs.
         self._mounts = [f"{folder}/scripts:{folder}/scripts:ro", f"{folder}/claims:{folder}/claims"]
-        # It has no quotes, so that it can stand in any kind of TOML string.
+        # The command has no quotes, so that it is valid inside any kind of TOML string.
         self._command = (
             f"PATH={folder}/scripts/{SHIM_FOLDER}:$PATH REFCACHE_JOB=$CI_JOB_NAME; export REFCACHE_JOB; "
         )
@@ -90,7 +91,10 @@ class ConfigEditor:
         return text
 
     def with_ours(self, text: str, script_key: str) -> str:
-        """`script_key` is for a runner that has no script yet."""
+        """Return the config with our additions.
+
+        `script_key` is the key to use for a runner with no script yet.
+        """
         text = self.without_ours(text)
         statements, expected = list(_statements(text)), copy.deepcopy(parse_toml(text))
         insertions: list[tuple[int, str]] = []
@@ -154,7 +158,10 @@ class _Statement(NamedTuple):
 
 
 def _statements(text: str) -> Iterator[_Statement]:
-    """Each is the shortest run of lines that is valid TOML, so a value may have any text in it."""
+    """Split TOML text into statements.
+
+    Each statement is the shortest run of lines that is valid TOML, so a value may contain any text.
+    """
     runner, table, start = -1, "", 0
     for line in re.finditer(r"[^\n]*\n|[^\n]+", text):
         chunk = text[start : line.end()]

@@ -30,14 +30,14 @@ class Daemon(NamedTuple):
 
     folder: Path  # its working directory
     config: Path | None
-    user: JobUser | None  # of its shell jobs
+    user: JobUser | None  # the user that its shell jobs run as
     variables: Mapping[str, str] = {}
     process: Process | None = None
     program: str = ""
 
 
 def started_daemons(machine: Machine) -> Iterator[Daemon]:
-    """Those that run, and then those that are a service."""
+    """Yield the running daemons, and then those that have a systemd service."""
     for process in machine.processes_of(*_PROGRAMS):
         if "run" in process.arguments[1:] and not process.is_in_a_container:
             daemon = _daemon(process.arguments, process.variables, process.folder, process.user)
@@ -54,7 +54,8 @@ def _daemon(
     command: Sequence[str], variables: Mapping[str, str], cwd: str, user: JobUser | None
 ) -> Daemon | None:
     named = flag_in(command, "--working-directory", "-d")
-    # It changes to the named folder as it starts, so a relative name is used up by now.
+    # The daemon changes to the named folder as it starts. So if the name is relative, `cwd` is already that
+    # folder.
     folder = named if os.path.isabs(named) else cwd
     if not (folder and command):
         return None
@@ -69,7 +70,10 @@ def _daemon(
 
 
 def stopped_daemons(folders: Iterable[Path]) -> Iterator[Daemon]:
-    """For folders that may be a working directory, with no process or service to say so."""
+    """Yield a Daemon for each folder that may be the working directory of a stopped runner.
+
+    These are folders that no process or service names.
+    """
     for folder in folders:
         own = folder / USERS_CONFIG
         is_the_usual = folder.name == "gitlab-runner" and os.path.exists(ROOTS_CONFIG)
@@ -78,7 +82,7 @@ def stopped_daemons(folders: Iterable[Path]) -> Iterator[Daemon]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Raises ValueError, whose message has a line's number and none of its text."""
+    """Parse TOML, or raise ValueError. The message has the line's number but none of its text."""
     try:
         if sys.version_info >= (3, 11):
             import tomllib

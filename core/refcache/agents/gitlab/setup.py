@@ -1,7 +1,8 @@
 """Setting a GitLab Runner up. It needs no restart.
 
-Every stage of a shell job is a login shell, so the user's profile reaches them all. Setting PATH in
-config.toml instead would break every job. The docker executor's config is read again by itself.
+Every stage of a shell job is a login shell, so the user's profile applies to all of them. Setting PATH in
+config.toml instead would break every job. For the docker executor we edit config.toml, which the runner
+reloads by itself.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ _CONTAINER_LIMITS = (
 
 class _Plan(FileSetupPlan):
     def __init__(self, agent: GitLabRunner, cache_dir: Path | None, *, containers: bool, asked: bool) -> None:
-        """`asked` is whether the admin named containers, so that a config which can't be read is an error."""
+        """`asked` is True if the admin asked for containers. A config that can't be read is then an error."""
         self._runner, home = agent, agent.own_folder.parent
         folder = git_folder_in(home)
         lines = shell_lines(folder, cache_dir) if cache_dir and agent.has_shell_jobs else []
@@ -59,7 +60,8 @@ class _Plan(FileSetupPlan):
     def carry_out(self, store: Store) -> None:
         folder = self._runner.own_folder / "containers"
         with self._runner.user.acting_in_this_process():
-            # Docker would make missing folders as root's, and the watcher could then not fill them.
+            # Create the folders now. Otherwise Docker would create them as root, and the watcher couldn't
+            # write to them.
             if self.containers:
                 for name in ("scripts", "claims"):
                     (folder / name).mkdir(parents=True, exist_ok=True)
@@ -106,7 +108,10 @@ def _config_edits(agent: GitLabRunner, *, containers: bool) -> Iterator[Edit]:
 
 
 def _script_key(agent: GitLabRunner) -> str:
-    """Older releases know only the old name. We look in the program, since root shouldn't run it to ask."""
+    """Return the name that this runner uses for the script setting. Older releases know only the old name.
+
+    We search the program's file for the names, since root shouldn't run the program to ask.
+    """
     for program in (*agent.programs, shutil.which("gitlab-runner") or ""):
         with (
             suppress(OSError, ValueError),

@@ -17,12 +17,12 @@ from refcache.base.system.processes import Process
 from refcache.base.text import printable
 
 _DEEPEST_GROUP = 21  # GitLab allows 20 levels of subgroups
-# From release 17.7 this is in PROJECT.tmp from a job's first stage to its last.
+# Since GitLab Runner 17.7, this file is in PROJECT.tmp from a job's first stage to its last.
 JOB_FILE = "gitlab_runner_env"
 
 
 def job_folders(builds: Path, machine: Machine) -> Iterator[JobFolder]:
-    """They are at TOKEN/SLOT/GROUP…/PROJECT, and the proof of each is PROJECT.tmp beside it."""
+    """Yield the jobs' folders, which are at TOKEN/SLOT/GROUP…/PROJECT with a PROJECT.tmp beside each."""
     for token in sorted(folder_names(builds)):
         for slot in sorted(filter(str.isdecimal, folder_names(builds / token))):
             yield from _in_group(builds / token / slot, (), machine)
@@ -47,13 +47,13 @@ def _in_group(parent: Path, groups: tuple[str, ...], machine: Machine) -> Iterat
 
 
 def _is_the_runners(temporary: Path) -> bool:
-    """A group may have such a name too, but that has projects in it."""
+    """Whether the runner made this .tmp folder. A group's name may end in .tmp too, but it holds projects."""
     inside = folder_names(temporary)
     return "git-template" in inside or not inside
 
 
 class CacheArchive(OwnFiles):
-    """A `cache.zip` at GROUP…/PROJECT/KEY, which is its label."""
+    """A `cache.zip` in the folder GROUP…/PROJECT/KEY. That relative path is its label."""
 
     @classmethod
     def all_in(cls, cache_folder: Path) -> Iterator[CacheArchive]:
@@ -67,7 +67,7 @@ class CacheArchive(OwnFiles):
         return self.path.parents[len(Path(self.label).parts)]
 
     def why_needed(self, agent: Agent, jobs: Sequence[Job]) -> Reason | None:
-        """Only a job of its own project reads it. A job whose folder is unknown may be such a job."""
+        """Keep the archive while a job of its own project runs, or a job whose project is unknown."""
         for job in jobs:
             tops = ((folder, agent.work_folder_around(folder)) for folder in job.folders)
             projects = ["/".join(folder.relative_to(top).parts[2:]) for folder, top in tops if top]
@@ -80,7 +80,7 @@ class Stage(NamedTuple):
     """A process that the daemon has started for one stage of a job, with what its descendants show."""
 
     started: float
-    places: list[Path]  # folders that it or they work in
+    places: list[Path]  # the folders that the process or its descendants work in
     variables: dict[str, str]  # the job's, if a descendant has them
 
 
@@ -103,7 +103,7 @@ def stages_of(daemon: Process, machine: Machine) -> list[Stage]:
 
 
 def open_traces(daemon: Process) -> int | None:
-    """The daemon holds one file open for each job's log. None if this user may not see its files."""
+    """Count the daemon's open job logs, one for each job. Return None if this user may not see its files."""
     try:
         descriptors = scan(f"/proc/{daemon.pid}/fd")
     except PermissionError:
