@@ -1,4 +1,4 @@
-"""From flags to hosts, and to the way that they are reached."""
+"""The flags that name other hosts, and that say how to reach them."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def open_fleet(args: Namespace) -> Fleet:
 
 
 def listed_hosts(names: Sequence[str], files: Sequence[str], group: str | None) -> HostList:
-    """Raises InputError unless there is at least one."""
+    """Collect the hosts from the arguments and files. Raises InputError if there are none."""
     if group and not files:
         raise InputError("--group needs an inventory to choose from.")
     typed = Inventory()

@@ -1,4 +1,4 @@
-"""From flags and the environment to an open Cache."""
+"""Opens a Cache with the settings and credentials from the flags and the environment."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def open_cache(args: Namespace, credentials: Credentials | None = None) -> Cache
 
 
 def open_existing_cache(args: Namespace) -> Cache:
-    """For commands that print figures, which must not show zeros for a mistyped path.
+    """Open the cache for a command that prints figures, which must not show zeros for a mistyped path.
 
     A machine with an agent has figures even without a cache.
     """

@@ -47,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser(commands: Mapping[str, Command], with_flags: Collection[str]) -> argparse.ArgumentParser:
-    """Only the commands in `with_flags` are imported."""
+    """Build the parser. Only the commands in `with_flags` are imported and get their flags."""
     parser = _Parser(
         prog="refcache",
         description=(

@@ -16,7 +16,7 @@ class PlainFlags:
         self._positionals: list[tuple[str, dict[str, Any]]] = []
 
     def add(self, *names: str, **spec: Any) -> None:
-        """Takes what argparse's `add_argument` does."""
+        """Declare a flag, with the same arguments as argparse's `add_argument`."""
         key = spec.get("dest") or names[0].lstrip("-").replace("-", "_")
         self._values.setdefault(
             key, spec.get("default", False if spec.get("action") == "store_true" else None)

@@ -29,7 +29,7 @@ def failed(result: Plan) -> bool:
 
 
 def carry_out(cache: Cache, plan: Plan, args: Namespace, *, replan: bool = False) -> Plan | None:
-    """Returns None if the user said no."""
+    """Ask if needed, apply the plan unless this is a dry run, and print it. None if the user said no."""
     asked = bool(plan.removed) and not args.dry_run and not args.yes
     if asked and not _confirm(plan, replan):
         note("Nothing was removed.")

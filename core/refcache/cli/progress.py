@@ -91,7 +91,7 @@ class Reporter:
             self._draw(printable(f"{progress.url}  {describe_progress(progress)}".strip()))
 
     def _draw(self, line: str = "") -> None:
-        """Erase the bars, print `line` for good, and draw the bars again below it."""
+        """Erase the bars, print `line` permanently, and draw the bars again below it."""
         text = f"\x1b[{self._drawn_lines}F\x1b[J" if self._drawn_lines else ""
         if line:
             text += f"{line}\n"

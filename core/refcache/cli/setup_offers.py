@@ -56,7 +56,7 @@ def check_arguments(args: Namespace) -> tuple[str, ...]:
 def offer_policy(cache: Cache, args: Namespace) -> None:
     """Offer to save a policy.
 
-    With only `--yes` it may take nothing outside the cache: that needs `--include` or an answer.
+    With only `--yes`, the policy removes nothing outside the cache. That needs `--include` or an answer.
     """
     rule, named = Rule.of(cache.settings), check_arguments(args)
     sys.stdout.flush()

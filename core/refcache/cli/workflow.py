@@ -37,7 +37,7 @@ def apply_workflow(
 
 
 def cache_dir_for(given: str | None, options: CheckoutOptions) -> Path:
-    """A checkout without the cache must work for a user who has no home to look for one in."""
+    """The cache's directory. A checkout without the cache must work even for a user who has no home."""
     try:
         return expand_home(given) if given else default_cache_dir()
     except InputError:

@@ -28,7 +28,7 @@ _MOST_KINDS = _MOST_DISKS = 50
 
 @dataclass(frozen=True)
 class HostDisk:
-    path: str  # empty from a release that tells only of its cache's disk
+    path: str  # empty if the host's release reports only its cache's disk
     used_bytes: int
     free_bytes: int
     sizes: Mapping[str, int]  # by kind
@@ -53,8 +53,10 @@ class HostStats:
     hit_rate: float | None
     recent_failures: int  # in the last RECENT_DAYS
     json: Mapping[str, Any] = field(default_factory=dict, repr=False)  # its `stats --json`
-    kinds: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # size and idle bytes; from 0.3
-    disks: tuple[HostDisk, ...] = ()  # the cache's, and those with an item; from 0.3
+    # Each kind's total and idle bytes. Hosts report them from release 0.3 on.
+    kinds: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    # The cache's disk and each disk that has an item. Hosts report them from release 0.3 on.
+    disks: tuple[HostDisk, ...] = ()
 
     @property
     def fullest_disk(self) -> HostDisk:
@@ -68,7 +70,7 @@ class HostStats:
 
     @property
     def full_in_seconds(self) -> float | None:
-        """Of the disk that will be full first."""
+        """Seconds until the first of the disks is full, or None if none is clearly filling."""
         return min((d.full_in_seconds for d in self.disks if d.full_in_seconds is not None), default=None)
 
 
@@ -80,7 +82,7 @@ class HostItem:
     size_bytes: int
     freed_bytes: int
     reason: str
-    name: str = ""  # these three from release 0.3
+    name: str = ""  # Hosts report this field and the next two from release 0.3 on.
     last_accessed: float = 0
     disk: str = ""
 
@@ -91,7 +93,7 @@ class HostItem:
 
 @dataclass(frozen=True)
 class HostPlan:
-    """What would go on one host, or what went."""
+    """What a prune would remove on one host, or what it has removed."""
 
     removed: tuple[HostItem, ...]
     spared: tuple[HostItem, ...]
@@ -201,7 +203,7 @@ def read_event(line: str) -> Event | None:
 
 
 def _find_json(output: bytes, fits: Callable[[Any], bool]) -> Any:
-    """The first value that fits, among whatever a login script prints before and after it."""
+    """The first JSON value that `fits` accepts. A login script may print other text around it."""
     text, position = output.decode(errors="replace"), 0
     decoder = json.JSONDecoder(parse_constant=lambda _: None, parse_float=_finite, parse_int=_short)
     start = re.compile(r'\{\s{0,99}"|\[\s{0,99}\{')

@@ -29,8 +29,8 @@ from refcache.fleet.ssh_errors import HostError, Trouble, diagnose
 from refcache.store.config import Borrowed
 
 T = TypeVar("T")
-# pipx installs into ~/.local/bin, which a shell that runs one command seldom has on its PATH.
-# Through sh, since the login shell may be fish or csh.
+# pipx installs into ~/.local/bin, which a shell that runs one command seldom has on its PATH. The command
+# runs through sh, because the login shell may be fish or csh.
 _USUAL_COMMAND = """sh -c 'PATH="$PATH:$HOME/.local/bin" exec refcache "$@"' refcache"""
 _MOST_STATS_BYTES = 10**6
 _LONG_WORK = Limits(HOUR, 16 * 10**6)
@@ -57,7 +57,7 @@ class Fleet:
 
     remote_command: str | None = None  # read by the host's shell
     cache_dir: str | None = None  # on the hosts
-    server_url: str | None = None  # of owner/name, when warming
+    server_url: str | None = None  # the server that owner/name refers to, when warming
     timeout: float = 30  # for `stats`
 
     def __post_init__(self) -> None:
@@ -89,7 +89,9 @@ class Fleet:
         on_each(hosts, lambda host: on_result(host, attempt(host)), shared, at_once)
 
     def stats(self, host: Host, cancel: CancelToken | None = None, *, measure: bool = False) -> HostStats:
-        """`measure` waits for the host to walk the workspaces that have changed, which can take minutes."""
+        """Ask a host for its figures. `measure` waits for it to measure changed items, which can take
+        minutes.
+        """
         limits = Limits(_LONG_WORK.seconds if measure else self.timeout, _MOST_STATS_BYTES)
         words = ["stats", "--json"]
         try:
@@ -109,7 +111,10 @@ class Fleet:
         on_event: Listener | None = None,
         cancel: CancelToken | None = None,
     ) -> list[Outcome]:
-        """The host fetches with its own credentials. The list goes by stdin, since a URL may hold a token."""
+        """Warm repositories on a host, which uses its own credentials.
+
+        The list is sent on stdin, because a URL may hold a token.
+        """
         words = ["warm", "--json", "--from-file", "-"]
         words += ["--recursive"] if recursive else []
         words += ["--lfs"] if lfs else []
@@ -138,7 +143,7 @@ class Fleet:
             return run([], _OLDER_WARMING)
 
     def plan_prune(self, host: Host, rule: Rule, cancel: CancelToken | None = None) -> HostPlan:
-        """An empty rule stands for the host's saved policy."""
+        """Ask a host what a prune would remove. An empty rule means the host's saved policy."""
         return self._prune(host, rule, ["--dry-run"], cancel)
 
     def prune(self, host: Host, rule: Rule, agreed: HostPlan, cancel: CancelToken | None = None) -> HostPlan:
@@ -169,7 +174,8 @@ class Fleet:
         self, host: Host, rule: Rule, flags: list[str], cancel: CancelToken | None, stdin: bytes = b""
     ) -> HostPlan:
         words = ["prune", "--json", *flags, *_rule_flags(rule)]
-        # Always say what is included, or the host's own settings would decide. Only with no rule should they.
+        # Always name the included kinds, or the host's own settings would decide. Those settings should apply
+        # only when there is no rule.
         *newer, oldest = [[]] if rule.is_empty and not rule.included else _ways_to_include(rule)
         for way in newer:
             with suppress(_UnknownFlagError):

@@ -43,7 +43,7 @@ class Host:
 
     @classmethod
     def parse(cls, text: str) -> Host:
-        """`[user@]host[:port]`, with or without `ssh://`."""
+        """Parse `[user@]host[:port]`, with or without `ssh://`."""
         match = re.fullmatch(_SPELLING, text) if len(text) < 2 * _LONGEST else None
         if not match or ":" in (match["user"] or ""):
             raise not_a_host(text)

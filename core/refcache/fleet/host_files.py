@@ -24,7 +24,7 @@ _LONGEST_LINE = 10_000
 _LONGEST_TEXT = 2_000_000
 _MOST_LINES = 50_000
 _HIDDEN_HASH = "\uf8f0"
-# By the variable that a column stands for, the best heading first.
+# The column headings that can stand for each variable, in order of preference.
 _COLUMNS = {
     "name": ("host", "hostname", "hosts", "name", "server", "machine", "runner"),
     "ansible_host": ("ansiblehost", "address", "ipaddress", "ip", "fqdn"),
@@ -68,7 +68,7 @@ def parse_hosts(text: str, group: str | None = None) -> HostList:
 
 
 def _lines(text: str) -> Lines:
-    """Without comments. A # inside a quoted value starts none."""
+    """The numbered lines, without comments. A # inside a quoted value doesn't start a comment."""
     quoted = r"""=(?:"[^"\r\n]{0,999}"|'[^'\r\n]{0,999}')"""
     hidden = re.sub(quoted, lambda value: value[0].replace("#", _HIDDEN_HASH), text)
     lines = ((number, line.replace(_HIDDEN_HASH, "#")) for number, line in meaningful_lines(hidden))
@@ -93,7 +93,7 @@ def _refuse_other_kinds(lines: Lines) -> None:
 
 
 def _read_ini(lines: Lines, inventory: Inventory) -> None:
-    """A plain list is an inventory without sections."""
+    """Read an INI inventory. A plain list of hosts is treated as one without sections."""
     group, kind = "all", "hosts"
     for number, line in lines:
         with inventory.at(f"line {number}"):
@@ -115,7 +115,7 @@ def _read_ini(lines: Lines, inventory: Inventory) -> None:
 
 
 def _read_hosts_line(line: str, group: str, inventory: Inventory) -> None:
-    # YAML's and Markdown's frames, and the heading of `ansible --list-hosts`.
+    # Skip YAML's markers and keys, Markdown's code fences, and the heading of `ansible --list-hosts`.
     if re.fullmatch(r"---|```\w*|\w+:|hosts \(\d+\):", line):
         return
     line = re.sub(r"^([-*+\u2022]|\d+[.)])\s+|\s;\s.*", "", line)
@@ -186,7 +186,7 @@ def _read_table(lines: Lines, inventory: Inventory) -> bool:
 
 
 def _rows(lines: Lines, delimiter: str) -> Iterator[tuple[int, str]]:
-    """A quoted cell may run over several lines, and those are no hosts."""
+    """Join lines into rows. A quoted cell may span several lines, which must not be read as hosts."""
     ends_in_a_cell = re.compile(rf'(?:^|{re.escape(delimiter)})\s*"(?:[^"]|"")*$')
     first, row = 0, ""
     for number, line in lines:

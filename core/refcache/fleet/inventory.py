@@ -37,11 +37,11 @@ _SSH_OPTIONS = ("ansible_ssh_args", "ansible_ssh_common_args", "ansible_ssh_extr
 class HostList:
     hosts: tuple[Host, ...]
     problems: tuple[str, ...] = ()  # lines that could not be used; each starts with its number
-    notes: tuple[str, ...] = ()  # what was understood, and left aside
+    notes: tuple[str, ...] = ()  # what was understood but is not used
 
 
 class TooLargeError(InputError):
-    """Unlike a bad line, this ends the reading."""
+    """The file is over a limit. Unlike a bad line, this stops the reading."""
 
 
 class Inventory:
@@ -122,7 +122,7 @@ class Inventory:
         return HostList(tuple(hosts), tuple(self._problems.values()), said)
 
     def _join_ports(self) -> None:
-        """To Ansible, `a:2222` in one group and `a` in another are one host."""
+        """Merge `a:2222` in one group with `a` in another, because Ansible treats them as one host."""
         for name in list(self._origins):
             bare, _, port = name.rpartition(":")
             if port.isdigit() and bare in self._origins and self._groups_of[bare] != {"all"}:
@@ -139,7 +139,10 @@ class Inventory:
         return found
 
     def _ranks(self) -> dict[str, tuple[int, int, str]]:
-        """A child's variables outrank its parents'. Among equals the priority decides, and then the name."""
+        """A sort key for each group, in the order that variables apply.
+
+        A child's variables override its parents'. At equal depth the priority decides, and then the name.
+        """
         from graphlib import CycleError, TopologicalSorter
 
         depths = {_UNGROUPED: 1}
@@ -191,7 +194,7 @@ def _host(name: str, variables: Mapping[str, str]) -> Host:
 
 
 def _expand(pattern: str) -> list[str]:
-    """`runner-[01:20]`, `rack-[a:c]` and `node[0:10:2]`."""
+    """Expand the ranges in a pattern such as `runner-[01:20]`, `rack-[a:c]` or `node[0:10:2]`."""
     if not 0 < len(pattern) <= 500:
         raise not_a_host(pattern)
     pieces = re.split(_RANGE, pattern)

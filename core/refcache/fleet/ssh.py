@@ -28,7 +28,7 @@ _UNATTENDED = ("BatchMode=yes", "LogLevel=INFO", "ServerAliveInterval=15", "Cont
 # The ssh for a jump host doesn't get our options. It has no terminal to prompt on, and these keep it from
 # opening a window.
 _NO_ASKPASS = {"SSH_ASKPASS_REQUIRE": "never", "SSH_ASKPASS": "false"}
-_NOTICES = ("Warning: Permanently added", "** ")  # the second starts its advice on key exchanges
+_NOTICES = ("Warning: Permanently added", "** ")  # "** " starts ssh's advice on key exchanges.
 _RETRY_DELAYS = (0.5, 1, 2, 4)
 
 
@@ -124,7 +124,8 @@ def _attempt(
         stall_timeout=None,
         locks=(),
         umask=-1,
-        least_niceness=12,  # or a hundred key exchanges at once would make the UI slow to react
+        # At normal priority, a hundred key exchanges at once would make the UI slow to react.
+        least_niceness=12,
     )
     return Reply(status, bytes(output), list(last_lines))
 

@@ -1,4 +1,4 @@
-"""Why a host gave no answer, from ssh's exit status and last words."""
+"""Explains why a host gave no answer, from ssh's exit status and last lines of stderr."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class HostError(RefcacheError):
         self.trouble = trouble
 
 
-# ssh's words, the trouble, what to say in their place, and the remedy. The first that matches counts.
+# Each row has a pattern for ssh's message, the trouble, our own message and a hint. The first match wins.
 _SSH_SAYS = (
     (
         r"IDENTIFICATION HAS CHANGED|Host key for .* has changed|REVOKED HOST KEY",

@@ -154,7 +154,8 @@ def _options() -> CheckoutOptions:
         sparse_checkout=tuple(_input("sparse-checkout").splitlines()),
         sparse_checkout_cone_mode=_switch("sparse-checkout-cone-mode", True),
         filter=_input("filter") or None,
-        persist_credentials=_switch("persist-credentials", False),  # when empty; action.yml has the default
+        # False applies only to an empty input. The real default is in action.yml.
+        persist_credentials=_switch("persist-credentials", False),
         set_safe_directory=_switch("set-safe-directory", True),
         refresh=_input("refresh") or Refresh.ALWAYS,  # type: ignore[arg-type]  # checked there
         await_ref=True,

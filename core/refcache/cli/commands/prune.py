@@ -70,7 +70,7 @@ def _rule_for(args: Namespace, settings: Settings) -> Rule:
             workspaces=saved.workspaces,
             only_set_up_agents=saved.only_set_up_agents,
         )
-    # A flag names all that may go, so the settings add nothing to it.
+    # A flag names every kind that may be removed, so the saved settings add no kinds to it.
     include = check_kinds(parse_kinds(",".join(args.include or ())))
     exclude = (*rule.exclude, "workspace") if args.workspaces is False else rule.exclude
     return replace(

@@ -95,7 +95,7 @@ def _foreign_leases(cache: Cache, path: Path, *, even_beside_our_own: bool) -> l
         own = records_of(Store(cache.path), path)
         entries = cache.entries(filter="kind:mirror") if even_beside_our_own or not own else []
     except (CacheError, OSError):
-        return []  # the release itself warns of that
+        return []  # The release itself warns about this error.
     borrowers = (borrower for entry in entries for borrower in entry.borrowers)
     return [
         found

@@ -67,7 +67,10 @@ def _chosen_agents(args: Namespace) -> list[Agent]:
 
 
 def _default_cache(agents: list[Agent], args: Namespace) -> Path | None:
-    """None for our own default. Under sudo, that is a cache which the agent's user can't reach."""
+    """Choose the agents' cache, or return None to use this user's default.
+
+    Under sudo, this user's default is a cache that the agent's user can't reach.
+    """
     in_use = {agent.cache_dir for agent in agents if agent.cache_dir}
     if args.undo or (not args.runners and len(in_use) == 1):
         return min(in_use, default=None)
@@ -87,7 +90,8 @@ def _set_up(agents: list[Agent], store: Store, args: Namespace) -> None:
     options = SetupOptions(store.root, args.containers, os.environ.get("PATH", ""))
     plans = {agent: agent.plan_setup(options) for agent in agents}
     if args.service:
-        best_manager(watcher_service(store))  # if there is none, say so before anything is changed
+        # This raises if there is neither systemd nor cron, before anything has been changed.
+        best_manager(watcher_service(store))
     if not args.dry_run:
         store.require_valid_settings()
         if agents:
@@ -96,7 +100,7 @@ def _set_up(agents: list[Agent], store: Store, args: Namespace) -> None:
     _carry_out(plans, store, args)
     if not (args.dry_run or args.json):
         for planned in agents:
-            # An agent keeps what it has read, and its files have changed since.
+            # Read the agent again, because its object caches the files that we have just changed.
             agent = planned.at(planned.path, Machine(store)) or planned
             state = agent.setup_state(store)
             if state.problem and not state.needs_restart:
@@ -130,7 +134,7 @@ def _carry_out(plans: dict[Agent, SetupPlan], store: Store, args: Namespace) -> 
 
 
 def _make_cache_for(owner: JobUser, cache_dir: Path) -> None:
-    """A cache that root makes must be the agent's. Root then hands all that it writes there to that user."""
+    """As root, create the cache with the agent's user as owner. Root's later writes then go to that user."""
     for folder in (*reversed(cache_dir.parents), cache_dir):
         if os.geteuid() == 0 and not os.path.lexists(folder):
             folder.mkdir()

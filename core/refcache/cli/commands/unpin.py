@@ -1,4 +1,4 @@
-"""`refcache unpin`: allow their removal again."""
+"""`refcache unpin`: allow the removal of pinned repositories or items again."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`refcache upkeep`: one round of the policy and of repacks, or a watcher that stays."""
+"""`refcache upkeep`: enforce the policy and repack mirrors once, or keep running as the watcher."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def _watch(args: Namespace) -> int:
 
     store = Store(open_cache(args).path)
     store.check_format()
-    # Cron runs this every minute, so the usual answer comes before the watcher's code is loaded.
+    # Cron runs this every minute and a watcher usually runs already, so check that before importing more.
     running = running_watcher(store)
     if running and not WatcherRecord.ours(for_a_job=False).outranks(running):
         note(already_watched(store, running))

@@ -89,11 +89,10 @@ def run(args: Namespace) -> int:
 
 
 class EventLines:
-    """Prints events on stderr as lines of JSON, for a program that follows the work, and
-    cancels it if that program goes away.
+    """Prints events on stderr as lines of JSON, and cancels the work if their reader goes away.
 
-    sshd sends no signal to a command without a terminal, so only a failed write shows that. An empty line of
-    JSON is written every second to find out.
+    sshd sends no signal to a command without a terminal, so only a failed write shows that the reader has
+    gone. An empty JSON object is written every second to find out.
     """
 
     def __init__(self, cancel: CancelToken) -> None:
