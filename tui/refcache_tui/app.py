@@ -101,7 +101,7 @@ class RefcacheApp(CacheApp):
         self._show_notice(Notice(words, severity))
 
     def _age_notice(self) -> None:
-        # Behind a dialog it isn't being read.
+        # A notice doesn't age while a dialog covers it, because nobody can read it then.
         if self.notice and isinstance(self.screen, CacheScreen):
             self.notice.seconds_shown += 1
             if self.notice.is_read:

@@ -63,7 +63,7 @@ def _app(cache: Cache, *, demo: bool = False, label: str | None = None) -> Refca
 
 
 def _run(app: RefcacheApp) -> RefcacheApp:
-    # The screen's thread waits this long for each turn while another is reading the cache.
+    # While another thread reads the cache, the screen's thread waits this long each time it needs the GIL.
     sys.setswitchinterval(0.001)
     try:
         app.run()

@@ -129,7 +129,7 @@ def fit(content: Content, width: int, *, right: bool = False) -> Content:
 
 
 def from_home(value: object) -> str:
-    """With `~` for the home directory, in a path or in a sentence that has some."""
+    """Replace the home directory with `~`, in a path or in a sentence that contains paths."""
     home, words = os.environ.get("HOME", "").rstrip("/"), str(value)
     return re.sub(rf"(?<![^\s(]){re.escape(home)}/", "~/", words) if home and home in words else words
 
@@ -151,7 +151,7 @@ def tail(value: object, width: int) -> str:
 
 
 def shorten(name: str, width: int) -> str:
-    """Leading parts such as a registry's address go first, whole. Then a word loses its middle."""
+    """Shorten a name. Drop leading parts, such as a registry's address, and then cut what is left."""
     while cell_len(name) > width and "/" in name.strip("/"):
         name = name.lstrip("/").partition("/")[2].lstrip()
     if cell_len(name) <= width:
@@ -163,7 +163,7 @@ def shorten(name: str, width: int) -> str:
 
 
 def item_name(name: str, width: int) -> str:
-    """For a name such as `acme/app, runner-2`. The owner goes first, and then the agent."""
+    """Shorten a name such as `acme/app, runner-2`. The owner is dropped first, and then the agent."""
     what, comma, where = printable(from_home(name)).rpartition(", ")
     if not comma:
         return shorten(where, width)
@@ -175,7 +175,7 @@ def item_name(name: str, width: int) -> str:
 
 
 def workspace_path(path: object, width: int) -> str:
-    """Workspaces of one repository differ in their runner, so what GitHub repeats after that goes first."""
+    """Shorten a workspace's path. GitHub's repeated folders go first, since the runner tells them apart."""
     whole = printable(from_home(path))
     # In a narrow column all are shortened, so that they look alike.
     if width < 40 or cell_len(whole) > width:
@@ -184,7 +184,7 @@ def workspace_path(path: object, width: int) -> str:
 
 
 def repository_name(name: str, width: int, room_for_hosts: int = 32) -> Content:
-    """The host is what the names share, so it is dimmed, and the first thing to go."""
+    """Draw a repository's name. Most names share a host, so it is dimmed, and dropped if room is short."""
     host, slash, path = printable(name).partition("/")
     if width < room_for_hosts or cell_len(host + slash + path) > width:
         return text(shorten((path or host) if host else slash + path, width))
@@ -206,13 +206,13 @@ def signed_size(amount: int) -> str:
 
 
 def round_size(amount: int) -> str:
-    """From 10 up, to the nearest whole unit."""
+    """Format a size, without decimals if its number is 10 or more."""
     number, unit = format_size(amount).split()
     return f"{float(number):.0f} {unit}" if abs(float(number)) >= 10 else f"{number} {unit}"
 
 
 def bar(fraction: float, width: int, style: str = ACCENT, *, faint: float = 0) -> Content:
-    """For comparing rows. Anything above nothing shows. The last `faint` of its length is drawn fainter."""
+    """A bar for comparing rows. Any value above zero is visible. The last share `faint` is drawn fainter."""
     halves = max(round(min(fraction, 1) * width * 2), fraction > 0)
     drawn = "━" * (halves // 2) + "╸" * (halves % 2)
     strong = max(len(drawn) - round(len(drawn) * faint), 1)
@@ -230,10 +230,10 @@ def sparkline(values: Sequence[int | None], least_range: int = 1) -> str:
 
 
 def wrapped(content: Content, width: int, most_lines: int = 100) -> list[Content]:
-    """Broken at spaces, with its styles kept."""
+    """Wrap text at spaces, and keep its styles."""
     rows: list[Content] = []
     while content.cell_length > width > 0 and len(rows) < most_lines - 1:
-        # Not between a number and its unit.
+        # Don't break between a number and its unit.
         spaces = re.finditer(r"(?<=[^\d\s]) ", content.plain[: width + 1])
         space = max((found.start() for found in spaces), default=0)
         rows.append(content[: space if space > 0 else width])
@@ -299,7 +299,7 @@ def state(row: Entry | Repository, room: int = 80) -> Content:
 
 
 def took(seconds: float) -> str:
-    """In at most five cells, up to an hour."""
+    """Format a duration. Up to an hour, it takes at most five cells."""
     if seconds < 9.95:
         return f"{seconds:.1f}s"
     return f"{seconds:.0f}s" if seconds < 59.5 else duration(seconds + 0.5)

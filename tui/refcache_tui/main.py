@@ -21,7 +21,8 @@ def main() -> None:
     status = run(sys.argv[1:], commands, default="ui")
     if "textual" in sys.modules:
         sys.exit(status)
-    # A command has closed all that it opened, and taking the interpreter apart is a tenth of a snapshot hit.
+    # The command has closed all that it opened, so skip Python's shutdown. That would take a tenth of a
+    # snapshot hit's time.
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()

@@ -11,7 +11,7 @@ from refcache.formatting import format_ago, format_span
 from refcache_tui import look
 from refcache_tui.widgets.table import Column, Table
 
-_TITLES = {"github": "GitHub", "gitlab": "GitLab"}  # the others need only a capital
+_TITLES = {"github": "GitHub", "gitlab": "GitLab"}  # Other kinds only need their first letter in upper case.
 
 
 class AgentTable(Table[AgentStatus]):

@@ -33,7 +33,7 @@ from refcache_tui.widgets.filter_bar import FilterBar
 from refcache_tui.work.tasks import Status, Task
 
 _FIRST_RECORDS = 500
-# Of letters that come this close together, only the last starts a search.
+# When letters are typed this close together, only the last one starts a search.
 _BURST_SECONDS = 0.03
 _AGENT_SECONDS = 3
 
@@ -121,7 +121,8 @@ class ActivityScreen(CacheScreen):
         rows = timeline(
             self.ui.tasks.ordered(), self._records or (), self.filter.terms, failed=self._failed_only
         )
-        # At the top, the cursor watches whatever is newest, but never slips off work that `x` would stop.
+        # A cursor at the top stays on the newest row. But it follows a task of ours, so that `x` doesn't stop
+        # a different one.
         watched = self.table.current in self.ui.tasks.active(ours=True)
         self.table.show(rows, self._placeholder(), follow=watched or self.table.cursor > 0)
         self._describe()
@@ -172,7 +173,7 @@ class ActivityScreen(CacheScreen):
                 pane.scroll_home(animate=False)
 
     def _removals_of(self, row: Happening) -> list[LogRecord]:
-        """For a miss, which one of them may explain. They are read behind the screen."""
+        """For a miss, the repository's removals, which may explain it. They are read in the background."""
         if not (isinstance(row, LogRecord) and row.result == "miss" and row.url):
             return []
 
@@ -223,7 +224,7 @@ class ActivityScreen(CacheScreen):
         return super().check_action(action, parameters)
 
     def action_set_up(self) -> None:
-        """The agent under the cursor, or else the first that needs it."""
+        """Set up the agent under the cursor, or else the first one that isn't cached."""
         candidates = [self.agents.current] if self.agents.has_focus else self.agents.rows
         if agent := next((agent for agent in candidates if agent and not agent.cached), None):
             self.ui.set_up(agent)

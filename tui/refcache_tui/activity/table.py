@@ -23,7 +23,7 @@ _SLACK = 0.01
 def timeline(
     tasks: Sequence[Task], records: Sequence[LogRecord], terms: str, *, failed: bool
 ) -> list[Happening]:
-    """Each thing once: our tasks stand in for their records."""
+    """Merge tasks and history records into one list. Records that repeat our own tasks are left out."""
     ours = [task for task in tasks if task.run and task.started and task.fetches]
     repeats = {
         record
@@ -159,7 +159,7 @@ def _draw_result(row: Happening, room: int) -> Content:
         return look.text(words, look.BAD if row.status is Status.FAILED else look.MUTED)
     if not row.progress or row.progress.percent is None:
         return look.text(progress.phase(row), look.ACCENT)
-    # The figures of the selected task are all under its log, so here they give way first.
+    # The pane below shows all the figures of the selected task, so a narrow row drops them first.
     figures = progress.transfer(row)[: 3 if room >= 66 else 2 if room >= 33 else 1]
     phase = look.fit(look.text(progress.phase(row), look.MUTED), 19) if room >= 52 else Content("")
     meter = min(max(room - phase.cell_length - (32 if room >= 66 else 21), 12), 40)
@@ -167,7 +167,10 @@ def _draw_result(row: Happening, room: int) -> Content:
 
 
 def details_of(row: Happening, earlier_removals: Sequence[LogRecord], width: int) -> list[Content]:
-    """`earlier_removals` has those of the row's repository, newest first. They may explain a miss."""
+    """The lines that describe a row.
+
+    `earlier_removals` has the removals of the row's repository, newest first. They may explain a miss.
+    """
     if isinstance(row, Task):
         return [
             line for entry in row.log.copy() for line in look.wrapped(look.text(look.from_home(entry)), width)

@@ -9,7 +9,7 @@ from refcache_tui import launch
 
 
 def add_arguments(add: flags.Add) -> None:
-    """It has none of its own."""
+    """The demo has no flags of its own."""
 
 
 def run(args: Namespace) -> int:

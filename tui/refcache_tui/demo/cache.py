@@ -1,4 +1,4 @@
-"""The demo's cache. Its mirrors and workspaces are real and tiny, and pass for large. The rest is made up."""
+"""The demo's cache. Its mirrors and workspaces are real and tiny, but shown as large. The rest is made up."""
 
 from __future__ import annotations
 
@@ -129,7 +129,7 @@ class DemoCache(Cache):
             rest = item.size_bytes - built
             return replace(item, size_bytes=rest, freeable_bytes=rest, inner=None)
         inner = Inner(BUILD_OUTPUT, built, built, built // _BYTES_A_FILE)
-        # Jenkins builds on what its last job left.
+        # Jenkins reuses its last job's build output, so removing that is not free.
         if self._began - item.last_accessed > DAY and item.where != "jenkins":
             inner = inner._replace(expense=Expense.NOTHING, cost=COST_OF_DEAD_OUTPUT)
         return replace(item, inner=inner)
@@ -153,7 +153,7 @@ class DemoCache(Cache):
         return report
 
     def record_sizes(self, report: DiskReport) -> None:
-        """Its trend is made up."""
+        """Record nothing, because the demo's trend is made up."""
 
     def agents(self, **more: Any) -> list[AgentStatus]:
         def agent(kind: str, name: str, job: str = "", minutes: float = 0) -> AgentStatus:

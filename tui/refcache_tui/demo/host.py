@@ -50,7 +50,7 @@ class Host:
         (self._root / "slow").touch()
 
     def create(self, name: str) -> None:
-        """A history in which a large file was added and later deleted."""
+        """Create a repository in whose history a large file was added and later deleted."""
         (self._root / name).parent.mkdir(exist_ok=True)
         git = self._git(name)
         git.run("init", "--bare", "--template=")
@@ -67,7 +67,7 @@ class Host:
         self._import(name, stream)
 
     def push(self, name: str, megabytes: float) -> None:
-        """In many files, so that fetching it shows steady progress."""
+        """Add a commit of this size. It has many files, so that fetching it shows steady progress."""
         noise = random.Random(f"{name} again")
         files = {
             f"data/{n}.bin": noise.randbytes(_FILE_BYTES) for n in range(int(megabytes * 1e6 / _FILE_BYTES))
@@ -82,7 +82,10 @@ class Host:
         return objects.split()[0], Path(f"{prefix}-{checksum}.pack")
 
     def _import(self, name: str, stream: bytes) -> None:
-        """Noise has no deltas to find, and one pack is quicker to write and to serve than loose objects."""
+        """Import commits as one pack with no deltas.
+
+        Random data has no deltas to find, and one pack is quicker to write and to serve than loose objects.
+        """
         git = self._git(name).configured(("fastimport.unpackLimit", "0"))
         git.run("fast-import", "--quiet", "--depth=0", stdin=stream)
 

@@ -35,7 +35,7 @@ def age_workspace(cache: Cache, root: Path, days: float) -> None:
     for file in store.workspaces.iterdir():
         if read_record(file).get("workspace") == str(root):
             os.utime(file, (then, then))
-    # Files of git that are newer than the release would mean that someone works there.
+    # Date git's files back too. If they were newer than the release, someone would seem to work there.
     for file in (root / ".git", *(root / ".git").rglob("*")):
         os.utime(file, (then - MINUTE, then - MINUTE))
 
@@ -99,7 +99,7 @@ def _usual_jobs(now: float) -> Iterator[LogRecord]:
 
 
 def _latest_number(sample: Sample) -> int:
-    """So that the history leads up to the jobs that left the workspaces."""
+    """The number of the last job in the history, just below those of the jobs that left the workspaces."""
     names = [job.name for job in (*JOBS, FETCHING) if job.repository == sample.name]
     return max((int(name.partition("#")[2]) - 3 for name in names), default=700)
 
@@ -181,7 +181,7 @@ def _removals(now: float) -> Iterator[LogRecord]:
 
 
 def invent_trend(cache: Cache) -> None:
-    """The disk as it is now, less what each of the growing items has gained since."""
+    """Write a week of samples. Each is today's disk, minus what the growing items have gained since."""
     report, samples = cache.report(), []
     for hours in (*range(7 * 24, 48, -6), *range(48, 0, -1)):
         days = hours / 24

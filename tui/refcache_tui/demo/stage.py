@@ -93,7 +93,7 @@ class Stage:
 
 @contextmanager
 def _environment(**changes: str) -> Iterator[None]:
-    """Whatever is done to the environment inside is undone."""
+    """Set these variables, and restore the whole environment afterwards."""
     before = dict(os.environ)
     os.environ.update(changes)
     try:
@@ -108,7 +108,7 @@ def staged_demo() -> Iterator[Stage]:
     require_git()
     with tempfile.TemporaryDirectory(prefix="refcache-demo-") as folder, _environment():
         root = Path(folder).resolve()
-        # Nothing of the user's own set-up may reach into the demo, or it into theirs.
+        # Keep the user's own settings out of the demo, and the demo out of the user's cache.
         for name in [
             name for name in os.environ if name.startswith(_THEIR_VARIABLES) and name != "REFCACHE_THEME"
         ]:

@@ -1,1 +1,1 @@
-"""What opens over a screen, and closes with an answer."""
+"""Dialogs, which open over a screen and close with an answer."""

@@ -23,7 +23,7 @@ _TIGHT = 0.8
 
 
 class TickBox(Checkbox):
-    """It shows its state by shape. Textual's own checkbox shows an X either way, in two colours."""
+    """A checkbox that shows its state by shape. Textual's own shows an X either way, in two colours."""
 
     def render(self) -> Content:
         label = self.label.stylize("bold $background on $primary") if self.has_focus else self.label
@@ -132,7 +132,10 @@ class AddScreen(ModalScreen[Addition | None]):
 
 
 def warming_cost(view: View, found: Sequence[str] = ()) -> str:
-    """What new mirrors may take, if the cache's disk is short of room. `found` names their repositories."""
+    """A warning about the size of new mirrors, if the cache's disk is short of room.
+
+    `found` names the repositories to be mirrored.
+    """
     disk = next((disk for disk in view.disks if view.report and disk.path == view.report.cache_disk), None)
     if not disk or disk.fullness <= _TIGHT:
         return ""

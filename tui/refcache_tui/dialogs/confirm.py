@@ -1,4 +1,4 @@
-"""Questions before something is lost. Each starts on No."""
+"""Dialogs that ask before something is lost. Each starts with the focus on No."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Question(ModalScreen[T | None]):
         raise NotImplementedError
 
     def answer(self) -> T | None:
-        """What yes means, or None while there is nothing to agree to."""
+        """The result to return for Yes, or None while there is nothing to agree to."""
         raise NotImplementedError
 
     def compose(self) -> ComposeResult:

@@ -1,4 +1,4 @@
-"""Inside an item, or the rest of a disk, folder by folder."""
+"""The screen that browses an item's folders, or a disk's other files."""
 
 from __future__ import annotations
 
@@ -79,7 +79,9 @@ class FoldersScreen(WaitingScreen):
         self._item = next((item for item in items if item.key == self._item.key), self._item)
 
     def _go(self, trail: list[Folder], onto: str = "") -> None:
-        """Folders show at once, and files follow, since those are read only now."""
+        """Show the last folder of `trail`. Its subfolders appear at once, and its files once they
+        are read.
+        """
         self._trail, folder, self._shows_largest = trail, trail[-1], False
         folders = _largest_first(
             [Child(inner.name, inner.size_bytes, inner.changed, inner) for inner in folder.folders]

@@ -64,7 +64,7 @@ def _trend_line(view: View, disk: Disk, now: float) -> Content:
     seconds_left = view.trend.full_in(disk, now)
     if seconds_left is None:
         outlook = look.text("Not clearly filling up.", look.MUTED)
-    elif change < 0:  # a removal has undone the rise that the forecast goes by
+    elif change < 0:  # A removal has undone the rise that the forecast is based on.
         outlook = time_left(seconds_left, "Full in about {} if it grows as before.")
     else:
         outlook = time_left(seconds_left, "Full in about {} at this rate.")
@@ -91,7 +91,7 @@ def growth_line(rows: Sequence[DiskItem], growth: Growth, now: float, width: int
 
 
 def is_notable(grew_bytes: int | None, row: DiskItem) -> bool:
-    """A change of under a hundredth is noise."""
+    """Whether a change in size is worth showing: over 1% of the item, and over 100 kB."""
     return abs(grew_bytes or 0) > max(row.own_bytes // 100, 100_000)
 
 

@@ -100,7 +100,7 @@ class DiskScreen(RemovingScreen, ListScreen):
             rows += [Content(""), *others]
         warnings = overview.warning_lines(view, disk, width)
         room = max(height - 12 - len(warnings), 2)
-        # In a low window the list needs the room. Blank lines go first, and then the last ones.
+        # In a short window the list needs the room. Drop blank lines first, and then the last lines.
         if len(rows) > room:
             rows = [row for row in rows if row][:room]
         return [*rows, *warnings]
@@ -145,7 +145,7 @@ class DiskScreen(RemovingScreen, ListScreen):
         descending = self.reversed != (self.sort in ("size", "grew", "used"))
         table.sorted_by = (self.sort, "▼" if descending else "▲")
         self._overview.redraw()
-        # While sizes are still arriving, a cursor that nobody has moved belongs on the largest.
+        # While sizes are still arriving, a cursor that nobody has moved stays on the largest item.
         self._show_rows(follow=self.follows or table.cursor > 0)
         self.follows = view.settled
 
@@ -164,7 +164,7 @@ class DiskScreen(RemovingScreen, ListScreen):
         return -row.own_bytes
 
     def show_disks(self) -> None:
-        """Only the row for other files changes, and sorting thousands twice a second would be felt."""
+        """Update only the rows for other files. Sorting thousands of rows twice a second would be slow."""
         if not (disk := self._disk) or not self._ordered or self._ordered[0].disk != disk.path:
             self.show_body()
             return

@@ -16,7 +16,7 @@ from refcache_tui.widgets.table import Column, MarkedTable
 from refcache_tui.widgets.verdict import item_state
 from refcache_tui.work.view import View
 
-_WIDE = 106  # from here on, the agent has a column of its own
+_WIDE = 106  # From this width on, the agent has its own column.
 _NARROW = 96
 _NOT_OURS = Reason.kept("refcache never deletes these")
 
@@ -99,7 +99,8 @@ class ItemTable(MarkedTable[DiskItem]):
     def shows(self, column: Column[DiskItem], room: int) -> bool:
         if column.sort == "grew" and not self.grew:
             return False
-        # In a narrow window the growth takes the bar's place, and the last use gives way to any other state.
+        # In a narrow window, the growth replaces the bar. The state column is hidden too, and any state other
+        # than idle is shown in place of the last use.
         if room < _NARROW and (column.sort == "state" or (self.grew and not column.title)):
             return False
         return super().shows(column, room)

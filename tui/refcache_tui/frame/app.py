@@ -1,4 +1,4 @@
-"""What a screen may ask of the application. It knows no screen, so that every screen can import it."""
+"""What a screen may ask of the application. This imports no screen, so every screen can import it."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _LOOKS = {
 
 @dataclass
 class Notice:
-    """What the application has to say. It gets lines of its own, since a toast would cover rows."""
+    """A message for the user. It gets its own lines, because a toast would cover rows."""
 
     words: str
     severity: Severity
@@ -61,7 +61,7 @@ class CacheApp(OrderedKeysApp):
         self.badge = "DEMO" if demo else "READ-ONLY" if self.read_only else ""
         self.view = View()
         self.notice: Notice | None = None
-        self.next_cache: str | None = None  # to open once this app has ended
+        self.next_cache: str | None = None  # the cache to open once this app has ended
         self._demo = demo
 
     @property

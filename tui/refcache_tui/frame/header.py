@@ -30,7 +30,7 @@ def filling_of(view: View, disk: Disk) -> Filling:
 
 
 def shown_figures(view: View) -> list[tuple[str, int, str]]:
-    """On a busy machine the bytes change all the time, and these seldom."""
+    """The disks' figures as they are displayed. These change far less often than the exact bytes."""
     return [(disk.path, percent_full(disk.fullness), format_size(disk.free_bytes)) for disk in view.disks]
 
 
@@ -58,7 +58,7 @@ def summary_line(view: View, width: int) -> Content:
 
 
 def section_labels(sections: Sequence[str], chosen: int, tasks: int, room: int) -> list[Content]:
-    """In a narrow window long names are cut, and then only the other sections' keys are left."""
+    """The sections' tabs. A narrow window gets shorter names, and then only numbers for other sections."""
     whole = [name.title() for name in sections]
     for names in (whole, [name.replace("Repositories", "Repos") for name in whole], [""] * len(whole)):
         labels = [
@@ -75,6 +75,6 @@ def section_labels(sections: Sequence[str], chosen: int, tasks: int, room: int) 
 
 
 def time_left(seconds: float, words: str) -> Content:
-    """`words` has `{}` where the time until a disk is full goes."""
+    """The time until a disk is full, coloured by urgency. It replaces the `{}` in `words`."""
     style = look.BAD if seconds < 2 * DAY else look.CAUTION if seconds < 14 * DAY else ""
     return look.text(words.format(format_span(seconds)), style)

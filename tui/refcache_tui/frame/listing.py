@@ -15,7 +15,7 @@ from refcache_tui.widgets.table import MarkedTable, Table
 
 
 class ListScreen(CacheScreen):
-    ORDERS: ClassVar[Collection[Choice]]  # it starts in the first
+    ORDERS: ClassVar[Collection[Choice]]  # The first one is the initial sort order.
     table: MarkedTable[Any]
     filter: FilterBar
 
@@ -25,7 +25,10 @@ class ListScreen(CacheScreen):
         self.follows = False  # whether a cursor at the top stays with its row as the order changes
 
     def choice_line(self, total: Callable[[Sequence[Any]], str], everything: str, hints: Content) -> Content:
-        """What is marked or filtered, if any. `total` sums some rows up, and `everything` counts all."""
+        """The status line about marked or filtered rows, or an empty line if there are none.
+
+        `total` describes the sum of some rows, and `everything` is the count of all rows.
+        """
         table = self.table
         if self.filter.problem:
             return look.text(self.filter.problem, look.BAD)
@@ -65,6 +68,6 @@ class ListScreen(CacheScreen):
     def _sort_by(self, key: str | None) -> None:
         if key:
             self.sort, self.reversed = key, key == self.sort and not self.reversed
-            # Whoever sorts wants to see what comes first.
+            # After sorting, move the cursor to the top, since the user wants to see what comes first.
             self.follows, self.table.cursor = False, 0
             self.show_body()

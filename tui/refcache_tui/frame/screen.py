@@ -30,7 +30,7 @@ _SMALLEST = (50, 12)
 
 
 class CacheScreen(Screen[None]):
-    SECTION: ClassVar[str]  # of those that a number opens
+    SECTION: ClassVar[str]  # the numbered section that this screen belongs to
     CHANGES: ClassVar[frozenset[str]] = frozenset()  # the actions that read-only mode refuses
     SHOWS_PROGRESS: ClassVar[bool] = True
     SHOWS_SUMMARY: ClassVar[bool] = True
@@ -40,7 +40,8 @@ class CacheScreen(Screen[None]):
 
     def __init__(self) -> None:
         super().__init__()
-        # Mounting styles it. Without this, Textual also parses all CSS twice on a first visit to a section.
+        # Mounting a screen already applies its styles. Without this line, Textual also parses all CSS twice
+        # on the first visit to a section.
         self._css_update_count = getattr(self.app, "_css_update_count", -1)
         self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
@@ -87,7 +88,7 @@ class CacheScreen(Screen[None]):
         self.show_tasks()
 
     def show_view(self) -> None:
-        """The cache has changed."""
+        """Redraw the screen after the cache has changed."""
         problem = self.query_one("#problem", Static)
         if problem.display or self.ui.view.problem:
             problem.update(look.text(self.ui.view.problem or ""))
@@ -98,11 +99,11 @@ class CacheScreen(Screen[None]):
         self.show_tasks()
 
     def show_disks(self) -> None:
-        """Only the disks' own figures have changed."""
+        """Redraw after a change to only the disks' own figures."""
         self.query("#summary").refresh()
 
     def show_history(self) -> None:
-        """The history has grown."""
+        """Called when the history has grown."""
 
     def show_notice(self) -> None:
         line, notice = self.query_one("#notice", Static), self.ui.notice
@@ -112,19 +113,19 @@ class CacheScreen(Screen[None]):
 
     @property
     def is_in_sight(self) -> bool:
-        """Perhaps behind a dialog."""
+        """Whether this is the topmost full screen. A dialog may be covering it."""
         return [screen for screen in self.app.screen_stack if isinstance(screen, CacheScreen)][-1:] == [self]
 
     @property
     def refused_by(self) -> str:
-        """The server that refused what the cursor is on."""
+        """The server that refused access to the row under the cursor, or an empty string."""
         return ""
 
     def show_body(self) -> None:
         """Bring the screen's own widgets up to date with the view."""
 
     def show_tasks(self) -> None:
-        """A task has moved on. Called several times a second while any is active."""
+        """Redraw the tasks' progress. This is called several times a second while any task is active."""
         active = self.ui.tasks.active()
         chosen, title = (
             self.ui.SECTIONS.index(self.ui.current_mode),
@@ -150,19 +151,19 @@ class CacheScreen(Screen[None]):
             self.choose_panel(event.index)
 
     def choose_panel(self, index: int) -> None:
-        """A tab of the screen's own was clicked."""
+        """Called when one of the screen's own tabs is clicked."""
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
         return not (action in self.CHANGES and self.refusal)
 
     def on_key(self, event: events.Key) -> None:
-        """A key that read-only mode hides does nothing, which deserves a word."""
+        """Tell the user why a key does nothing, if read-only mode has disabled it."""
         bindings = Binding.make_bindings(self.BINDINGS) if self.refusal else ()
         if any(binding.key == event.key and binding.action in self.CHANGES for binding in bindings):
             self.ui.tell(self.refusal, "warning")
 
     def hints(self, *actions: str) -> Content:
-        """The keys of those of these actions that would work now."""
+        """Key hints for these actions, leaving out any that are not available now."""
         first = {binding.action: binding for binding in reversed(list(Binding.make_bindings(self.BINDINGS)))}
         offered = (first[action] for action in actions if self.check_action(action, ()))
         return look.keys(*((binding.key, binding.description) for binding in offered))
@@ -182,11 +183,11 @@ class CacheScreen(Screen[None]):
         def work() -> None:
             worker = get_current_worker()
             try:
-                # One at a time, so that of a burst of calls only the first and the last are computed.
+                # Run one call at a time, so that in a burst only the first and the last are computed.
                 with turn:
                     if not worker.is_cancelled:
                         self.call_later(deliver, lambda: not worker.is_cancelled, compute())
-            except Exception as error:  # Textual would end the app
+            except Exception as error:  # Textual would end the app on an uncaught error.
                 self.call_later(partial(self.ui.tell, in_words(error), "error"))
 
         self.run_worker(work, group=group, thread=True, exclusive=True)

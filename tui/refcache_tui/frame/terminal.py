@@ -42,7 +42,7 @@ _LOOKS_LIKE = {
     "v": "▼↓",
 }
 _PATIENCE_SECONDS = 1
-# Without the current directory on its path. Python 3.10 has no -P for that.
+# This script removes the current directory from sys.path, because Python 3.10 has no -P option.
 _RUN_REFCACHE = """
 import sys
 sys.path[:] = filter(None, sys.path)
@@ -53,7 +53,10 @@ _TO_ASCII = {ord(drawn): plain for plain, characters in _LOOKS_LIKE.items() for 
 
 
 class _Output:
-    """Textual's writing thread dies of any error, and the whole app then waits for it."""
+    """Terminal output that ignores write errors.
+
+    Any error would kill Textual's writing thread, and the whole app would then wait for it.
+    """
 
     def __init__(self, descriptor: int, encoding: str) -> None:
         self._descriptor = descriptor
@@ -66,7 +69,9 @@ class _Output:
         self._unwritten += text.encode(self._encoding, "replace")
 
     def _stand_in(self, found: re.Match[str]) -> str:
-        """A character that the terminal lacks keeps its width, so that columns stay in line."""
+        """Replace a character that the terminal lacks with as many `?` as it is wide, to keep columns
+        aligned.
+        """
         return found[0] if found[0].encode(self._encoding, "ignore") else "?" * cell_len(found[0])
 
     def flush(self) -> None:
@@ -109,7 +114,7 @@ class TerminalDriver(LinuxDriver):
             return b""
 
     def _leave_closed_terminal(self) -> None:
-        """Under `su`, no SIGHUP comes when the terminal closes. The end of its input is the only sign."""
+        """Exit once the terminal has closed. Under `su` no SIGHUP comes, so end of input is the only sign."""
         nowhere = os.open(os.devnull, os.O_RDWR)
         for stream in (0, 1, 2):
             os.dup2(nowhere, stream)
@@ -117,7 +122,7 @@ class TerminalDriver(LinuxDriver):
 
 
 def _without_old_mouse_reports(received: bytes) -> tuple[bytes, bytes]:
-    """Returns the rest, and the start of a report whose end has not arrived yet."""
+    """Remove old-style mouse reports. Returns the other input, and the start of any unfinished report."""
     rest = _OLD_MOUSE_REPORT.sub(b"", received)
     unfinished = _START_OF_OLD_MOUSE_REPORT.search(rest)
     return (rest[: unfinished.start()], unfinished[0]) if unfinished else (rest, b"")
@@ -150,7 +155,8 @@ class OrderedKeysApp(App[None]):
     async def _take_keys(self) -> None:
         while self.is_running and not self._typed.empty():
             await super().on_event(self._typed.get_nowait())
-            # Once for the key to bubble up to its binding, and once for what that sets off.
+            # Wait twice: for the key to bubble up to its binding, and then for the messages that the action
+            # sends.
             for _ in range(2):
                 for pump in (self.focused or self.screen).ancestors_with_self if self.is_running else ():
                     await _caught_up(pump)
@@ -164,12 +170,12 @@ async def _caught_up(pump: MessagePump) -> None:
 
 
 def command_line(*arguments: str) -> list[str]:
-    """Runs this installation of refcache, whatever is on PATH or in the current folder."""
+    """The command that runs this installation of refcache, whatever is on PATH or in the current folder."""
     return [sys.executable, "-c", _RUN_REFCACHE, *arguments]
 
 
 def run_in_terminal(*arguments: str) -> None:
-    """For a suspended app. What the command printed stays in sight until Enter is pressed."""
+    """Run a refcache command while the app is suspended. Its output stays visible until Enter is pressed."""
     # Ctrl+C is meant for the command. A handler, unlike SIG_IGN, is not inherited.
     earlier = signal.signal(signal.SIGINT, lambda *_: None)
     try:

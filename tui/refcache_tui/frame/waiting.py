@@ -1,4 +1,4 @@
-"""A screen whose content takes long to find: it shows the wait, and leaving ends it."""
+"""A screen whose content is slow to load. It shows progress, and leaving it cancels the work."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ class WaitingScreen(CacheScreen):
         self.search = Task(doing, "", status=Status.RUNNING, started=clock(), clock=clock)
 
     def find(self, compute: Callable[[], T], then: Callable[[T], object]) -> None:
-        """`compute` is to report to `search.hear`, and to heed `search.cancel`."""
+        """Run `compute` in the background, and pass its result to `then`.
+
+        `compute` should report to `search.hear`, and stop on `search.cancel`.
+        """
         ticker = self.set_interval(0.2, self.query_one("#status").refresh)
 
         def attempt() -> list[T]:
@@ -49,7 +52,7 @@ class WaitingScreen(CacheScreen):
         self.search.cancel.cancel()
 
     def wait_line(self) -> Content | None:
-        """None once the result is there."""
+        """A line with the search's progress or its error. None once the result has arrived."""
         search = self.search
         if search.status is not Status.RUNNING:
             return look.text(search.summary, look.BAD) if search.status is Status.FAILED else None

@@ -1,4 +1,4 @@
-"""The application with a sixth section, which it opens on."""
+"""The application with Hosts as a sixth section. It starts on that section."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class HostsApp(RefcacheApp):
         return super().check_action(action, parameters)
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
-        """Among the hosts, the commands for this machine's cache would pass for ones for a host."""
+        """On Hosts screens, hide the commands for this machine's cache. They would seem to act on a host."""
         commands = super().get_system_commands(screen)
         return key_commands(screen) if isinstance(screen, FleetScreen) else commands
 

@@ -28,11 +28,12 @@ class FleetScreen(CacheScreen):
         return fleet_summary(self.board.rows, width)
 
     def on_mount(self) -> None:
-        # Looking at a steady pace keeps a hundred answers from queueing ahead of a key.
+        # Polling at a steady pace keeps a hundred answers from being queued ahead of a key press.
         self.set_interval(_LOOK_SECONDS, self._look)
 
     def _look(self) -> None:
-        # Not `is_current`, which also holds for the screen underneath: that would take the news.
+        # `is_current` is also true for the screen underneath, which would then reset `board.changed` before
+        # the visible screen saw it.
         if not self.is_in_sight:
             return
         if self.board.changed:
@@ -43,4 +44,4 @@ class FleetScreen(CacheScreen):
             self.show_progress()
 
     def show_progress(self) -> None:
-        """No host has answered or finished, but time has passed."""
+        """Called on each poll in which no host has answered or finished."""

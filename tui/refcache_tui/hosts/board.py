@@ -75,7 +75,7 @@ class HostRow:
 
     @property
     def is_current(self) -> bool:
-        """Whether it is known to run a refcache that is made to be driven from here."""
+        """Whether the host is known to run a release that supports the Hosts section."""
         return bool(self.stats.version) if self.stats else self.trouble is Trouble.NO_CACHE
 
     @property
@@ -91,7 +91,8 @@ class Board:
         self._rows = {host: HostRow(host) for host in listed.hosts}
         self.rows = list(self._rows.values())
         self.changed = False  # the screen looks at this several times a second, and resets it
-        self.reports: list[tuple[str, bool]] = []  # on finished work, and whether any of it failed
+        # a message about each finished piece of work, and whether any of it failed
+        self.reports: list[tuple[str, bool]] = []
         self._cancel = CancelToken()
         self._turn_to_measure = threading.Semaphore(_MEASURING_AT_ONCE)
         self._threads: list[threading.Thread] = []
@@ -116,7 +117,7 @@ class Board:
         then: Callable[[], object] = lambda: None,
         at_once: int = 500,
     ) -> None:
-        """Returns at once. The callbacks run on other threads."""
+        """Start `act` on each host, and return at once. The callbacks run on other threads."""
 
         def hear(host: Host, result: T | RefcacheError) -> None:
             take(self._rows[host], result)
@@ -133,7 +134,9 @@ class Board:
         self.changed = True
 
     def ask(self, rows: Sequence[HostRow]) -> None:
-        """A quick answer first. Then a host measures its workspaces, and its row is brought up to date."""
+        """Ask hosts for their figures. After a quick answer, a host measures its items and its row is
+        updated.
+        """
         tokens = {row: self.token() for row in rows}
         for row, token in tokens.items():
             row.asking.cancel()
@@ -155,7 +158,7 @@ class Board:
             if isinstance(answer, HostStats) and row.stats is before:
                 row.stats = answer
             elif isinstance(answer, HostStats):
-                self.ask([row])  # something has happened there meanwhile
+                self.ask([row])  # The row changed while we measured, so this answer may be out of date.
 
         def measure(row: HostRow) -> HostStats:
             with self._turn_to_measure:

@@ -47,7 +47,7 @@ class FleetPruneScreen(FleetScreen, PlanScreen):
         self._planning.cancel()
 
     def replan(self) -> None:
-        """Not for each key that is typed, since every host would walk its disk."""
+        """Ask the hosts for new plans, except while the user is typing, since each host walks its disk."""
         self._planning.cancel()
         self._answers = {}
         if not (self.form.problem or self.is_editing):
@@ -110,7 +110,7 @@ class FleetPruneScreen(FleetScreen, PlanScreen):
         await self.app.pop_screen()
 
     def action_apply(self) -> None:
-        # A copy: a plan that arrives while the question is open has not been agreed to.
+        # Copy the answers, because a plan that arrives while the question is open has not been agreed to.
         answers, rule = dict(self._answers), self.rule
         plans = {row: plan for row, plan in answers.items() if isinstance(plan, HostPlan) and plan.removed}
         if not plans:

@@ -92,7 +92,7 @@ class HostsScreen(FleetScreen, ListScreen):
             self.sort,
             "▲" if self.reversed != (self.sort in ("name", "version", "full")) else "▼",
         )
-        # While answers are arriving, a cursor that nobody has moved belongs on the fullest.
+        # While answers are arriving, a cursor that nobody has moved stays on the fullest host.
         if rows != self.table.rows or not (rows and self.follows):
             self.table.show(rows, [look.NO_MATCH], follow=self.follows, only_rearranged=True)
         self.show_progress()
@@ -136,7 +136,7 @@ class HostsScreen(FleetScreen, ListScreen):
         self.follows = True
         with self.app.suspend():
             print(f"Opening {printable(row.host.name)}...", flush=True)
-            # A failure has been explained on the terminal, which our screen is about to cover.
+            # After a failure, wait for Enter. Our screen would otherwise cover the error on the terminal.
             if (
                 self.board.fleet.open_ui(row.host, read_only=self.board.read_only, labelled=row.is_current)
                 > 0
@@ -176,7 +176,7 @@ class HostsScreen(FleetScreen, ListScreen):
             self.app.push_screen(FleetPruneScreen(self.board, rows, self._subject(rows)))
 
     def action_stop(self) -> None:
-        # Not a prune, which would go on without us.
+        # Only warming can be stopped. A prune would continue on the host without us.
         for job in [row.job for row in self.table.chosen]:
             if job and job.total:
                 job.cancel.cancel()

@@ -60,7 +60,7 @@ class HostTable(MarkedTable[HostRow]):
         self._looks: dict[str, object] = {}
 
     def redraw_changed(self) -> None:
-        """Drawing every row in sight for each answer would leave little time for keys."""
+        """Redraw only the changed rows. Redrawing all of them for each answer would delay key presses."""
         earlier, self._looks = self._looks, {row.host.name: _looks(row) for row in self.rows}
         if changed := [name for name, looks in self._looks.items() if looks != earlier.get(name)]:
             self.redraw(changed)
@@ -82,7 +82,7 @@ def _waited(row: HostRow) -> str:
 
 
 def _looks(row: HostRow) -> object:
-    """All that a row is drawn from."""
+    """The values that a row is drawn from, to detect when it needs redrawing."""
     work = (job.started, job.done, job.fetches) if (job := row.job) else None
     return row.stats or (row.error, row.asked_at, _waited(row)), row.result, work
 
@@ -97,7 +97,7 @@ def _size(size: int) -> Content:
 
 def _draw_name(row: HostRow, room: int) -> Content:
     name, room = row.host.name, room - 2 * bool(row.result)
-    # Hosts share their domain, and differ at the end of what comes before it.
+    # Hosts usually share a domain and differ at the end of their first label, so keep that part.
     shown = look.tail(name if len(name) <= room else re.sub(r"\.[A-Za-z].*", "", name), room)
     if not row.result:
         return look.text(shown)
@@ -200,7 +200,7 @@ def fleet_summary(rows: Sequence[HostRow], width: int) -> Content:
 
 
 def host_details(row: HostRow, width: int) -> list[Content]:
-    """The most pressing first. Lines may be longer than `width`, and then wrap."""
+    """A host's details, most urgent first. Lines may be longer than `width`, and then wrap."""
     if (job := row.job) and job.fetches:
         return [_draw_fetch(fetch, width) for fetch in job.fetches.values()]
     lines = []

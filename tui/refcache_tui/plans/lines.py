@@ -24,13 +24,13 @@ class Line(NamedTuple):
     freed_bytes: int = 0
     last_accessed: float = 0
     why: str = ""
-    cost: str = ""  # where its kind's sentence doesn't fit
+    cost: str = ""  # the cost of losing it, if that differs from its kind's usual cost
     affects: tuple[Path, ...] = ()  # workspaces that stay, and use it
-    heading: Content | None = None  # in place of all the rest, for a host
+    heading: Content | None = None  # For a host's heading row. It is drawn instead of the other fields.
 
 
 def lines_of(plan: Plan) -> list[Line]:
-    """What goes and then what stays, each with the largest first."""
+    """A plan's lines: first the items to remove, then those that stay, each group largest first."""
     lines = [_line(item, goes=True) for item in plan.removed]
     lines += [_line(item, goes=False) for item in plan.spared]
     return sorted(lines, key=lambda line: (not line.goes, -line.size_bytes, line.key))
@@ -53,7 +53,7 @@ def _line(item: Item, *, goes: bool) -> Line:
 
 
 _MOST_LISTED = 5
-_MOST_EXPLAINED = 4  # kinds; more would not fit a small window
+_MOST_EXPLAINED = 4  # Costs are explained for at most this many kinds. More would not fit a small window.
 _MEANINGS = {
     Borrowed.KEEP: ("leave it", look.GOOD),
     Borrowed.DETACH: ("the workspace gets its own copy", look.CAUTION),
@@ -99,7 +99,7 @@ def before_and_after(now: Filling, after: Filling, width: int) -> list[Content]:
 
 
 def describe_plan(lines: Sequence[Line], borrowed: Borrowed, *, by_name: bool = False) -> list[Content]:
-    """For the question before it is applied: what goes, and what that costs."""
+    """The text of the confirmation dialog: what the plan removes, and what that costs."""
     going = [line for line in lines if line.goes]
     freed = (format_size(sum(line.freed_bytes for line in going)), f"bold {look.GOOD}")
     rows = [

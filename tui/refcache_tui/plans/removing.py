@@ -84,7 +84,7 @@ class ConfirmRemove(Question[Plan]):
 
 class RemovingScreen(CacheScreen):
     def acted(self) -> None:
-        """What was chosen has been dealt with."""
+        """Called after an action on the chosen rows, so that a list can clear its marks."""
 
     def show_view(self) -> None:
         super().show_view()

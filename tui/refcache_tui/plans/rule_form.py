@@ -41,7 +41,7 @@ def _fits(text: str, name: str) -> bool:
 
 
 class _Field(Input):
-    """No size or age has a q or a ?, so those keep their meaning."""
+    """A field that leaves q and ? to their key bindings, since no size or age contains them."""
 
     def check_consume_key(self, key: str, character: str | None) -> bool:
         return character not in ("q", "?") and super().check_consume_key(key, character)
@@ -53,7 +53,7 @@ class _Field(Input):
 
 class RuleForm(Horizontal):
     class Changed(Message):
-        """`rule` or `problem` is new."""
+        """Sent when `rule` or `problem` has changed."""
 
     def __init__(self, rule: Rule) -> None:
         super().__init__()
@@ -73,11 +73,11 @@ class RuleForm(Horizontal):
 
     @property
     def own_rule(self) -> Rule:
-        """Without a floor that is only suggested."""
+        """The rule without a `min_free` that is only a suggestion."""
         return replace(self.rule, min_free=self._unsuggested.min_free) if self._unsuggested else self.rule
 
     def suggest_floor(self, floor: FreeSpace | None) -> None:
-        """It gives way to whatever is typed, so that a typed goal is the whole goal."""
+        """Suggest a `min_free`. It is dropped when the user types, so that a typed goal is the whole goal."""
         before = self.rule
         self.change(min_free=floor)
         self._unsuggested = before
@@ -100,7 +100,7 @@ class RuleForm(Horizontal):
         self.screen.set_focus(fields[(place + 1) % len(fields)])
 
     def on_descendant_focus(self) -> None:
-        # An example in each empty field would pass for part of the goal.
+        # Only the focused field shows its example. In the others, it would look like part of the goal.
         for name, field in self._fields.items():
             field.placeholder = _FIELDS[name].example if field.has_focus else ""
 
@@ -111,7 +111,7 @@ class RuleForm(Horizontal):
         event.stop()
         typed, floor = event.input, self._fields["min_free"]
         if typed.value == self._written(str(typed.id)) and not (self.problem or typed.has_focus):
-            return  # as each field says when it is mounted
+            return  # Each field sends this event when it is mounted, though nothing was typed.
         with self.prevent(Input.Changed):
             if self._unsuggested and typed is not floor:
                 floor.value = str(self._unsuggested.min_free or "")
@@ -121,7 +121,7 @@ class RuleForm(Horizontal):
         self._read()
 
     def _move_on(self, first: Input) -> None:
-        """Typing starts in the first field. What can only be meant for another moves there."""
+        """Move text from the first field, where typing starts, to another field that can parse it."""
         if name := next((name for name in ("older_than", "min_free") if _fits(first.value, name)), None):
             field = self._fields[name]
             field.value, first.value = first.value, ""

@@ -26,7 +26,7 @@ from refcache_tui.widgets.kinds import kind_look, kind_names
 
 
 class PlanScreen(CacheScreen):
-    """Whoever derives from it makes the plans, hands them to `show_plan`, and applies them."""
+    """The base of the prune screens. A subclass makes plans, passes them to `show_plan`, and applies them."""
 
     AUTO_FOCUS = "#plan"
     SHOWS_SUMMARY = False
@@ -78,7 +78,7 @@ class PlanScreen(CacheScreen):
         return look.as_many_as_fit([goal, look.line(("e", look.KEY), " changes it")], width)
 
     def replan(self) -> None:
-        """The rule has changed."""
+        """Make a new plan, because the rule has changed."""
         raise NotImplementedError
 
     def tick_line(self, line: Line) -> None:
@@ -105,7 +105,11 @@ class PlanScreen(CacheScreen):
         *,
         follow: bool = True,
     ) -> None:
-        """`idle` has each kind that is there, and what it could free. `nothing` stands for no lines."""
+        """Show a plan's lines.
+
+        `idle` maps each kind that is present to the bytes it could free. `nothing` is shown if there are no
+        lines.
+        """
         planned = dict.fromkeys((*idle, *self.unticked_kinds), 0)
         for line in lines:
             if line.goes:
@@ -116,7 +120,7 @@ class PlanScreen(CacheScreen):
         staying = [line for line in lines if not (line.goes or line.heading)]
         self.table.show([line for line in lines if line.goes or line.heading], nothing, follow=follow)
         self.staying.show(staying, [look.text("Nothing is in the way.", look.MUTED)], follow=follow)
-        # It takes what it needs, so that a short plan leaves room for what stays.
+        # The list is only as tall as it needs to be, so that a short plan leaves room for what stays.
         self.table.styles.height = max(len(self.table.rows), len(nothing), 2) + 3
         self.table.border_title = _list_title("Will be removed", sum(line.goes for line in lines))
         self.staying.border_title = _list_title("Stays", len(staying))

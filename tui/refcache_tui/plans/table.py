@@ -72,7 +72,7 @@ class PlanTable(Table[Line]):
 
 
 def _draw_size(row: Line, room: int) -> Content:
-    """What goes is counted as in the plan's total: by what the disk gains."""
+    """An item to remove shows the bytes that it frees, as the plan's total does. Others show their size."""
     return look.text(format_size(row.freed_bytes if row.goes else row.size_bytes))
 
 

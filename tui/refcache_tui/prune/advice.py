@@ -1,4 +1,4 @@
-"""What Prune says beside a plan: the key that would get more out of it, and what saving it would mean."""
+"""Prune's advice beside a plan: which key would free more, and what saving it as the policy would do."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def remarks_on(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]
 
 
 def _best_offer(plan: Plan, report: DiskReport, rule: Rule, kept: Collection[str]) -> list[Content]:
-    """The gentlest switch that meets the goal, or else the gentlest that frees more."""
+    """Suggest the least disruptive option that meets the goal, or else the first one that frees more."""
     offers = []
     for key, effect, wider in _wider_rules(rule):
         other = plan_prune(report, wider, kept)

@@ -65,7 +65,7 @@ class PruneScreen(PlanScreen):
         self.replan()
 
     def _follow_policy(self) -> None:
-        """Take in what has changed in the file, except where something else was typed here."""
+        """Apply changes of the saved policy to the form, except in fields that the user has changed."""
         if not self._report:
             return
         form, settings = self.form, self.ui.cache.settings
@@ -103,7 +103,9 @@ class PruneScreen(PlanScreen):
 
     @property
     def rule(self) -> Rule:
-        """On the policy's goal, it leaves what the policy leaves, such as what was used lately."""
+        """The rule to plan with. On the policy's goal, it also keeps what the policy keeps, like recent
+        items.
+        """
         rule, policy = super().rule, self._policy
         if not (policy and self._is_on_policy):
             return rule
@@ -148,7 +150,7 @@ class PruneScreen(PlanScreen):
                 *remarks,
                 look.line("The policy leaves some kinds out. ", ("U", look.KEY), " plans with all."),
             ]
-        # A cursor that nobody has moved belongs on the first row.
+        # A cursor that nobody has moved stays on the first row.
         follow = bool(earlier and earlier.rule == planned.rule and (self.table.cursor or self._kept))
         self.show_plan(planned.lines, idle, remarks, nothing, follow=follow)
 
@@ -212,7 +214,7 @@ class PruneScreen(PlanScreen):
         if any(task.action == "prune" for task in self.ui.tasks.active(ours=True)):
             self.ui.tell("A prune is running. The plan follows it.")
         elif report := self._ready_report():
-            # Not the plan on screen: quick fingers can get here before that has caught up with the rule.
+            # Plan again, because a quick key press can arrive before the plan on screen matches the rule.
             self._ask(plan_prune(report, self.rule, self._kept))
 
     def _ask(self, plan: Plan) -> None:
@@ -232,7 +234,7 @@ class PruneScreen(PlanScreen):
         def apply(agreed: bool | None) -> None:
             if agreed:
                 self.ui.operations.prune(plan if can_plan else None, rule, kept)
-                # Left standing, it would at once plan to free as much again.
+                # Clear this goal, or the screen would at once plan to free the same amount again.
                 self.form.change(free_up=None)
 
         self.app.push_screen(

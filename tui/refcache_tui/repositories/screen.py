@@ -114,7 +114,7 @@ class RepositoriesScreen(ManagingScreen, ListScreen):
         self.table.workspaces = view.workspaces
         self.table.marked &= {row.repository for row in self._ordered}
         self.table.sorted_by = (self.sort, "▲" if self.reversed != (self.sort == "name") else "▼")
-        # While rows are still arriving, a cursor that nobody has moved belongs on the largest.
+        # While rows are still arriving, a cursor that nobody has moved stays on the largest.
         self._show_rows(follow=self.follows or self.table.cursor > 0)
         self.follows = not view.loading and all(row.measured for row in self._ordered)
         self.query_one("#offer").display = bool(view.repositories and self._not_cached() and not self.refusal)

@@ -69,7 +69,7 @@ def _draw_name(row: Repository, room: int) -> Content:
 
 
 def repository_verdict(repository: Repository, view: View, *, read_only: bool) -> Content:
-    """That of the entry which is hardest to remove, as the Disk screen gives it."""
+    """The Disk screen's verdict on the repository's entry that is hardest to remove."""
     if repository.state is State.DAMAGED:
         cure = look.line(" Open it with ", ("enter", look.KEY), ", then ", ("R", look.KEY), " repairs it.")
         return look.line(("Damaged.", look.BAD), "" if read_only else cure)

@@ -24,7 +24,10 @@ def welcome(
     *,
     read_only: bool,
 ) -> list[Content]:
-    """`agents` is None until they have been looked for. `found` has what their workspaces name."""
+    """The text for an empty cache.
+
+    `agents` is None until the search for them has ended. `found` lists the repositories in their workspaces.
+    """
     rows = [look.line(("No repository yet.  ", "bold"), (look.tail(path, 54), look.MUTED)), Content("")]
     if found and not read_only:
         what = count(len(found), "repository", "repositories")

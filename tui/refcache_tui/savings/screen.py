@@ -18,7 +18,7 @@ from refcache_tui.frame.screen import CacheScreen
 from refcache_tui.savings.charts import Amount, Amounts, daily_columns
 from refcache_tui.widgets.drawing import Drawing, Paragraph
 
-# From and to how many days ago.
+# Each range of ages: its start and end in days ago, and its colour.
 _AGES = {
     "today": (0, 1, look.GOOD),
     "this week": (1, 7, look.GOOD),

@@ -73,7 +73,8 @@ class KeyBar(Widget):
         for active in self.screen.active_bindings.values():
             if active.binding.show:
                 first.setdefault(active.binding.action, active.binding)
-        # In the screen's own order: Textual puts a key first that a base class binds too.
+        # Sort the keys in the screen's own order. Textual would put first any key that a base class binds
+        # too.
         own = dict.fromkeys(binding.action for binding in Binding.make_bindings(self.screen.BINDINGS))
         places = {action: place for place, action in enumerate(own)}
         keys = [

@@ -57,7 +57,7 @@ def disk_bar(filling: Filling, width: int, solid: str = "▇") -> Content:
 
 
 def legend(filling: Filling, width: int, *more: Content) -> list[Content]:
-    """A unit is left out where it is the same as the one before."""
+    """The bar's legend. A size's unit is left out if it is the same as the previous one."""
     parts, last_unit = [], ""
     for group, size in filling.by_group().items():
         number, unit = look.round_size(size).split()

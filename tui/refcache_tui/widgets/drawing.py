@@ -26,7 +26,7 @@ class Drawing(Widget):
 
 
 class Paragraph(Widget):
-    """A drawing that is as high as its text. The function gets the window's height, to budget with."""
+    """A drawing that is as tall as its text. `draw` gets the window's height, to decide how much to show."""
 
     def __init__(self, draw: Callable[[int, int], Sequence[Content]], **options: Any) -> None:
         super().__init__(**options)

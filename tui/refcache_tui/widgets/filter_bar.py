@@ -14,7 +14,7 @@ from refcache import InputError
 
 class FilterBar(Horizontal):
     class Changed(Message):
-        """`terms` or `problem` is new."""
+        """Sent when `terms` or `problem` has changed."""
 
     def __init__(self, examples: str, check: Callable[[str], object] = str) -> None:
         """`check` raises InputError for a filter that can't be used."""

@@ -25,7 +25,7 @@ class KindLook(NamedTuple):
 
 @cache
 def kind_look(name: str) -> KindLook:
-    """Another host may name a kind that this release doesn't have."""
+    """How to draw a kind. Another host may name one that this release doesn't know."""
     kinds = item_kinds()
     kind = kinds.get(name) or next((each for each in kinds.values() if each.released_name == name), None)
     if not kind:

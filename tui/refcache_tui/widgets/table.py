@@ -26,7 +26,7 @@ _ROWS_REMEMBERED = 500
 @dataclass(frozen=True)
 class Column(Generic[Row]):
     title: str
-    width: int  # the least that it takes
+    width: int  # the minimum width
     draw: Callable[[Row, int], Content]
     grow: int = 0  # its share of the spare room
     most: int = 1000
@@ -105,7 +105,7 @@ class Table(ScrollView, Generic[Row], can_focus=True):
         self.redraw(() if only_rearranged else None)
 
     def redraw(self, keys: Iterable[Hashable] | None = None) -> None:
-        """These rows, or all, look different now."""
+        """Redraw the rows with these keys, or all rows."""
         for key in list(self._drawn) if keys is None else keys:
             self._drawn.pop(key, None)
         self.refresh()
@@ -124,7 +124,7 @@ class Table(ScrollView, Generic[Row], can_focus=True):
         self.action_move(pages * max(self.size.height - 2, 1))
 
     def _reveal_cursor(self) -> None:
-        # Two lines high, since the header covers the first line in sight.
+        # The region is two lines high, because the header covers the first visible line.
         self.scroll_to_region(Region(0, self.cursor, 1, 2), animate=False, immediate=True, x_axis=False)
 
     def on_click(self, event: events.Click) -> None:
@@ -209,7 +209,9 @@ class Table(ScrollView, Generic[Row], can_focus=True):
         )
 
     def across(self, row: Row) -> tuple[str, Content] | None:
-        """A column's title, and what this row has in place of that column and those after it."""
+        """Override this to span columns. Return a column's title, and the text to draw from that
+        column on.
+        """
         return None
 
     def _cells(
@@ -244,7 +246,7 @@ class MarkedTable(Table[Row]):
 
     @property
     def marked_rows(self) -> list[Row]:
-        """Only those in the list: a mark that a filter hides must not act."""
+        """The marked rows that are listed now. An action must not affect a row that the filter hides."""
         return [row for row in self.rows if self._name_of(row) in self.marked] if self.marked else []
 
     @property

@@ -18,7 +18,7 @@ _STYLES = {
 
 
 def item_state(item: DiskItem, room: int) -> Content:
-    """With its reason, if all of that fits."""
+    """An item's state, followed by its reason if both fit."""
     state, reason = item.state.replace("-", " "), item.reason
     if not reason:
         users = look.used_by(len(item.dependents))

@@ -35,7 +35,8 @@ from refcache_tui.work.view import View, freed_by, taken_by
 
 _IDLE_POLL = 0.5
 _BUSY_POLL = 0.2
-# Jobs on a runner that is not set up, Docker and people leave no stamp in the cache.
+# We also poll, because Docker, people, and jobs on a runner that is not set up don't change the cache's
+# stamp.
 _LOOK_SECONDS = 15
 _SCAN_SECONDS = 60
 _RECORD_SECONDS = 600
@@ -77,7 +78,9 @@ class _Reader:
 
 
 def _has_an_outdated_size(view: View) -> bool:
-    """Someone has deleted or grown a large file. What a job is using changes all the time."""
+    """Whether an item's size has changed since it was measured. Items in use always change, so
+    don't count.
+    """
     items = view.report.items if view.report else ()
     return any(
         item.measured and item.state is not ItemState.IN_USE and item.has_changed_size() for item in items
@@ -100,7 +103,8 @@ class Feed:
         self._changes: deque[Change] = deque()
         self._sizes: deque[DiskItem] = deque()
         self._since_look: list[DiskItem] = []  # measured since the latest look began
-        self._borrowing: list[Path] = []  # deleting one of these by hand leaves no stamp in the cache
+        # Deleting one of these paths by hand doesn't change the cache's stamp.
+        self._borrowing: list[Path] = []
         self._measure_all = False
         self._explore_again = False
         self._others: tuple[DiskItem, ...] | None = None  # once we have measured them ourselves
@@ -126,7 +130,7 @@ class Feed:
         self._cancel.cancel()
         self._recorder.ask(urgent=True)
         self.rescan()
-        # Not the look, which changes nothing and may be waiting for a hung engine.
+        # Don't wait for the looker thread. It changes nothing, and may be waiting for a hung Docker engine.
         for thread in (self._follower, self._scanner.thread, self._measurer.thread, self._recorder.thread):
             if thread.is_alive():
                 thread.join(2)
@@ -153,7 +157,8 @@ class Feed:
             self._borrowing = [b.ends_with for entry in entries for b in entry.borrowers if b.ends_with]
             repositories = tuple(group_entries(entries, self._view.repositories))
             stats, problem = self._cache.summarize(entries), next(iter(self._cache.setting_problems), None)
-        except Exception as error:  # even a bug is a message, and not a screen that reads for ever
+        # Show even a bug as a message, or the screen would say "Reading" for ever.
+        except Exception as error:
             self._queue(partial(replace, loading=False, scan_problem=in_words(error)))
         else:
             self._queue(
@@ -188,12 +193,12 @@ class Feed:
             self._has_looked.set()
 
     def _record(self) -> None:
-        """Once every size is known: split the other files, and add all of it to the disks' history."""
+        """Once every size is known, measure the other files and add a sample to the disks' trend."""
         view = self._view
         if not (view.report and view.settled):
             return
         report, again, self._explore_again = view.report, self._explore_again, False
-        # Without these the screen only lacks a trend, or has one row for all other files.
+        # Errors are ignored here. The screen then only lacks a trend, or has one row for all other files.
         with suppress(RefcacheError, OSError):
             max_age = 0 if again else _OTHER_FILES_LAST
             report = self._cache.with_other_files(report, max_age=max_age, cancel=self._cancel)
@@ -260,7 +265,7 @@ class Feed:
         view = self._view
         while self._changes:
             view = self._changes.popleft()(view)
-        # Counted before the sizes are taken in, so that none is missing when it says 0.
+        # Count the waiting items before taking the sizes, so that a count of 0 means that no size is missing.
         unmeasured, undecided = self._measurer.waiting()
         sizes = [self._sizes.popleft() for _ in range(len(self._sizes))]
         if view.report and sizes:

@@ -15,19 +15,20 @@ _OLD_SECONDS = 3600
 
 
 class Measurer:
-    """One thread that measures what has no current size: what might go first, and of that the largest."""
+    """A thread that measures items with no current size. Removable ones come first, largest first."""
 
     def __init__(self, cache: Cache, on_size: Callable[[DiskItem], object]) -> None:
         self._cache = cache
         self._on_size = on_size
-        self._waiting: dict[str, DiskItem] = {}  # until it has been measured; the next is the last
+        # An item stays here until it has been measured. The last one is measured next.
+        self._waiting: dict[str, DiskItem] = {}
         self._not_before: dict[tuple[str, ItemState], float] = {}
         self._changed = threading.Condition()
         self._cancel = CancelToken()
         self.thread = threading.Thread(target=self._work, daemon=True)
 
     def waiting(self) -> tuple[int, int]:
-        """How many items, and how many of them might go and have no current size."""
+        """The number of waiting items, and how many of them are removable and have no current size."""
         with self._changed:
             return len(self._waiting), sum(
                 not (item.measured or item.reason) for item in self._waiting.values()
@@ -63,7 +64,7 @@ class Measurer:
     def _work(self) -> None:
         while item := self._next():
             started = time.monotonic()
-            # After a fault it keeps its mark of an unknown size, and the rest get their turn.
+            # After a fault the item stays unmeasured, and we go on to the others.
             with surviving_faults("the UI"):
                 item = self._cache.measure(item, cancel=self._cancel)
             # However often a job touches it, walking it takes at most a fifth of our time.

@@ -36,7 +36,7 @@ class Operations:
         self._by_host: dict[str, Cache] = {}
 
     def give_token(self, server: str, token: str) -> None:
-        """For this server alone, and for as long as the UI runs. What it refused is tried again."""
+        """Use a token for this server only, until the UI ends. Tasks that the server refused are retried."""
         credentials = self._cache.credentials._replace(token=token, server_url=server)
         self._by_host[_host(self._cache.name_of(f"{server}/_"))] = self._cache.with_credentials(credentials)
         for task in self._tasks.refused():
@@ -100,7 +100,7 @@ class Operations:
         self._tasks.submit("remove", subject, partial(self._apply, plan), quick=True)
 
     def prune(self, plan: Plan | None, rule: Rule, kept: Collection[str]) -> None:
-        """Without a plan, one is made as soon as everything has been measured."""
+        """Start a prune. Without a plan, one is made as soon as everything has been measured."""
 
         def measure_first(task: Task) -> str:
             report = self._cache.report(cancel=task.cancel)
@@ -179,7 +179,7 @@ class Operations:
                 address, error = errors[0]
                 if isinstance(error, GitError) and error.refused:
                     task.refused_by = web_server(address)
-                # A submodule's failure has to say whose it is.
+                # A submodule's error keeps its URL, to show which repository failed.
                 is_subject = self._cache.name_of(address) == subject
                 raise RefcacheError(reason_first(str(error), address)) if is_subject else error
             if len(outcomes) == 1:
@@ -190,7 +190,7 @@ class Operations:
 
 
 def web_server(url: str) -> str:
-    """Such as `https://github.com`. Empty for what a token is no use to."""
+    """A URL's web server, such as `https://github.com`. Empty for an address that can't use a token."""
     found = re.match(r"https?://[^/@\s]+(?=/|$)", url.lower())
     return found[0] if found else ""
 

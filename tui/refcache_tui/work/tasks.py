@@ -44,7 +44,7 @@ class Task:
     number: int = field(default_factory=lambda: next(_numbers))
     clock: Callable[[], float] = float
     url: str = field(default="", repr=False)  # as typed, so it may hold a secret
-    refused_by: str = ""  # the web server that a token might open
+    refused_by: str = ""  # the web server that refused access, where a token might help
     process: tuple[str, int] = field(default_factory=lambda: (os.uname().nodename, os.getpid()))
     _phase_start: tuple[float, int] = (0, 0)
 
@@ -57,7 +57,7 @@ class Task:
         return self.action in ("fetch", "warm", "clone", "fill")
 
     def hear(self, event: Event) -> None:
-        """Called on the worker's thread. It only stores, so a flood of progress can't slow the screen."""
+        """Store an event, on the worker's thread. Nothing is drawn, so many events can't slow the screen."""
         if not isinstance(event, Progress):
             self.log.append(f"warning: {event.text}" if event.level is Level.WARNING else event.text)
             return
@@ -76,7 +76,7 @@ class Task:
 
 
 def step_back() -> None:
-    """Let the screen, and the machine's jobs, have the CPU before this thread and what it starts."""
+    """Lower the priority of this thread and its children, so that the screen and jobs get the CPU first."""
     if sys.platform == "linux":  # elsewhere this would slow the whole process
         os.nice(7)
 
@@ -96,7 +96,7 @@ class Tasks:
         self._quick_lane = ThreadPoolExecutor(1)
 
     def ordered(self) -> list[Task]:
-        """Running, then queued, then the latest to finish."""
+        """The tasks in order: running, then queued, then finished with the latest first."""
         return sorted(
             self._all,
             key=lambda task: (
@@ -125,7 +125,9 @@ class Tasks:
         return task
 
     def take_news(self, finished: Task) -> list[Task]:
-        """What to tell of now. Tasks that overlap are told together, except that a failure can't wait."""
+        """The finished tasks to report now. Overlapping tasks are reported together, but a failure
+        at once.
+        """
         if finished.quick:
             return [finished]
         if any(task.active for task in self._untold):
@@ -154,7 +156,7 @@ class Tasks:
         """Take in what other processes are doing now."""
         us = (os.uname().nodename, os.getpid())
         current = {(item.key, item.started): item for item in activities if (item.host, item.pid) != us}
-        # How it ended is for the history to say.
+        # Drop the tasks that have ended. The history shows how they ended.
         if ended := {self._others.pop(key) for key in self._others.keys() - current.keys()}:
             self._all = [task for task in self._all if task not in ended]
         for key, item in current.items():
@@ -180,7 +182,7 @@ class Tasks:
                 task.hear(item.progress)
 
     def stop(self) -> None:
-        """Returns once every git that we started has ended."""
+        """Cancel our tasks, and wait until every git that we started has ended."""
         for task in self.active(ours=True):
             self.cancel(task)
         for lane in (self._slow_lane, self._quick_lane):
@@ -198,7 +200,7 @@ class Tasks:
             task.summary, status = run(task), Status.DONE
         except CancelledError:
             status = Status.CANCELLED
-        except Exception as error:  # even a bug is a message, and not the end of the other tasks
+        except Exception as error:  # Even a bug only fails this task, and the others go on.
             task.summary, status = in_words(error), Status.FAILED
         last_words = task.summary or status.value
         if not (task.log and task.log[-1].endswith(last_words)):
@@ -208,7 +210,7 @@ class Tasks:
 
 
 def in_words(error: Exception) -> str:
-    """A bug also goes to the crash log."""
+    """An error as a sentence for the user. A bug is also written to the crash log."""
     return explain_fault(error, "the UI")
 
 
@@ -233,6 +235,6 @@ def report_on(finished: Sequence[Task]) -> str:
 
 
 def reason_first(error: str, url: str) -> str:
-    """An error without the URL that it starts with, for where the repository is named already."""
+    """Remove the URL from the start of an error, for places that already name the repository."""
     reason = error.removeprefix(f"{url} ") if url else error
     return error if reason == error else reason[:1].upper() + reason[1:]

@@ -21,11 +21,11 @@ class View:
     can_go: Sizes = field(default_factory=dict)  # what a rule could free
     floor: FreeSpace | None = None  # the free space that each disk should have
     looking: bool = True  # some kind has not answered yet
-    unmeasured: int = 0  # items that are waiting for their turn
+    unmeasured: int = 0  # items that are waiting to be measured
     undecided: int = 0  # those of them that might go, and have no current size
     repositories: tuple[Repository, ...] = ()
     stats: Stats | None = None
-    loading: bool = True  # the repositories
+    loading: bool = True  # The repositories have not been read yet.
     look_problem: str | None = None
     scan_problem: str | None = None
     trend: Trend = field(default_factory=Trend)
@@ -55,7 +55,7 @@ class View:
 
     @cached_property
     def workspaces(self) -> dict[str, list[DiskItem]]:
-        """Those that build each repository, the latest first."""
+        """The workspaces that build each repository, most recently used first."""
         found = defaultdict(list)
         for item in sorted(self._items, key=lambda item: -item.last_accessed):
             if self.report and not self.report.kinds[item.kind].in_cache:
