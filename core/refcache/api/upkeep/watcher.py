@@ -320,7 +320,7 @@ class Watcher:
                     return
                 for line in lines:
                     self._hear(running, line)
-        for running in self._rounds:
+        for running in list(self._rounds):
             if time.monotonic() - running.began > _LONGEST_ROUND:
                 self._log.say(f"A round was stopped after {format_age(_LONGEST_ROUND)}.")
                 self._finish(running)
