@@ -136,6 +136,15 @@ class Actor:
         assert processes_with(variable) == [], f"outlived a fetch, after a kill of {sort}: {ran}"
         return self.machine.kills.add(sort) if ran.was_shot and ran.status else ran
 
+    def assert_not_half_removed(self, workspace, left):
+        """Of the files that the last job `left`, a prune may take all, or all of the build output."""
+        found, checked_out = working_files(workspace), {name for name in left if not name.startswith("out/")}
+        lost = sorted(left - found)
+        assert found in (left, checked_out, set()), f"{workspace} was half removed: {len(lost)}, {lost[:20]}"
+        if found and lost:
+            assert git(workspace, *STATUS) == "", f"{workspace} lost more than its build output"
+            self.machine.counts.add("clones found without their build output")
+
     def build(self, workspace):
         """The rest of a job. Returns the files that it leaves."""
         outputs = [f"out/{number}.o" for number in range(100)]

@@ -5,8 +5,6 @@ import subprocess
 import time
 from contextlib import contextmanager
 
-from tests.soak.files import working_files
-
 # A real agent takes longer than this between starting a job's process and touching its folder.
 _JOB_START_SECONDS = 1
 
@@ -44,8 +42,7 @@ def prepare(machine, stack):
                 BUILDKITE_PIPELINE_SLUG=workspace.name,
             ):
                 time.sleep(_JOB_START_SECONDS)
-                found = working_files(workspace)
-                assert found in (left.get(workspace), set()), f"{workspace} was half removed"
+                actor.assert_not_half_removed(workspace, left.get(workspace, set()))
                 machine.once_there_is_room(os.makedirs, workspace, 0o755, True)
                 while not actor.clone_with_plain_git(workspace):
                     pass

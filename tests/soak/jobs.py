@@ -5,7 +5,7 @@ import time
 from refcache.base.events import Work
 from refcache.base.system.files import remove
 from refcache.store import locks
-from tests.soak.files import assert_whole, working_files, write_files
+from tests.soak.files import assert_whole, write_files
 from tests.soak.shell import DEADLOCK_SECONDS
 
 
@@ -44,7 +44,7 @@ def plain_git_between_hooks(actor):
         # A hook that dies fails its job.
         if not actor.refcache("job", "start", workspace, kill=0.5):
             continue
-        assert working_files(workspace) in (left, set()), f"{workspace} was half removed"
+        actor.assert_not_half_removed(workspace, left)
         while not actor.clone_with_plain_git(workspace):
             pass
         left = actor.build(workspace)

@@ -88,7 +88,7 @@ def _run_job(job, runner, repository, left, has_hooks):
     if has_hooks:
         # Even if it dies, the worker protects the job.
         job.refcache("job", "start", workspace, kill=0.5)
-    assert working_files(workspace) in (left.get(workspace), set()), f"{workspace} was half removed"
+    job.assert_not_half_removed(workspace, left.get(workspace, set()))
     used = job.chance.sample(sorted(runner.downloads), 3)
     for folder in used:
         runner.download(folder)
