@@ -24,6 +24,8 @@ CUT_EVERY_TIME = rf"warning: \S+ can't be reached \(({DROPPED}).*Checking out wi
 NO_ROOM = (
     r"(?i)no space left|disk (\S+ )*is full|out of diskspace|(unable to|failed to|couldn't) write"
     r"|couldn't close '\S+\.lock'|unable to create directory"
+    # All that is said when git-lfs can't make an object's folder, without refcache too.
+    r"|git-lfs filter-process died of signal 15"
 )
 # Plain `git status` rewrites the index, and dies if the disk is full just then.
 STATUS = ("--no-optional-locks", "status", "--porcelain")
