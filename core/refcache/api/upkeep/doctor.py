@@ -41,7 +41,7 @@ from refcache.store.borrowers import Borrowers
 from refcache.store.directory import Store
 from refcache.store.entries.entry import Entry, Kind
 from refcache.store.entries.reader import EntryReader
-from refcache.store.history import FAILED, NOT_KEPT, LogRecord
+from refcache.store.history import FAILED, LogRecord
 from refcache.store.layout import REPO_RECORD, no_cache_at
 from refcache.store.watchers import log_file, running_watcher
 
@@ -341,9 +341,8 @@ def runs_of_bypasses(store: Store) -> list[str]:
 
 
 def _went_without(record: LogRecord) -> bool:
-    return record.outcome == CacheUse.BYPASSED or (
-        record.outcome == CacheUse.MISS and record.note.startswith(NOT_KEPT)
-    )
+    """An update that was not kept doesn't count, since the cache still served the rest of that fetch."""
+    return record.went_without_the_cache and record.outcome in (CacheUse.BYPASSED, CacheUse.MISS)
 
 
 def _sentence(reason: str, repositories: list[str]) -> str:
