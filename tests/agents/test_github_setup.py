@@ -1,4 +1,5 @@
 import os
+import pty
 import re
 import shutil
 import subprocess
@@ -40,7 +41,7 @@ def hits(cache):
 
 def test_after_setup_plain_git_uses_the_cache_and_the_job_shows(either, repo, cache):
     said = refcache("setup", either).stdout
-    assert (f"sudo systemctl restart {SERVICE}" if either.is_service else "run.sh") in said
+    assert (f"sudo systemctl restart {SERVICE}" if either.is_service else "isn't running") in said
     assert ("PATH=" in either.env.read_text()) != either.is_service
     cache.warm([repo.url])
     assert either.job(f"git clone {repo.url} r && {REFCACHE} workspaces | grep in-use") == [0, 0, 0]
@@ -322,6 +323,31 @@ def test_a_dry_run_changes_nothing_and_yes_takes_the_policy(runner, cache):
     assert "No policy is saved" in refcache("setup", runner).stderr
     assert refcache("setup", runner, "--yes", "--json").json[0]["restart"] is None
     assert str(cache.settings.min_free) == "10%"
+
+
+def test_only_a_runner_that_is_running_is_to_be_restarted(tmp_path):
+    runner = SelfHosted(tmp_path / "actions-runner", service=False)
+    said = refcache("setup", runner).stdout
+    assert "runner-07 isn't running. The change takes effect when it next starts." in said
+    assert "Restart" not in said
+    with runner.listening():
+        assert "Restart runner-07 when it has no job" in refcache("setup", runner, "--undo").stdout
+
+
+def test_switching_containers_says_so_and_asks_nothing_again(runner):
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, b"n\n" * 3)
+    assert "[y/N]" in refcache("setup", runner, "--containers", stdin=terminal).stderr
+    switched = refcache("setup", runner, "--no-containers", stdin=terminal)
+    assert "Git in the job containers of runner-07 no longer uses the cache." in switched.stdout
+    assert "[y/N]" not in switched.stderr
+    # Plain `setup` is how an admin answers again.
+    again = refcache("setup", runner, stdin=terminal)
+    assert "[y/N]" in again.stderr
+    assert "job containers" not in again.stdout
+    refcache("setup", runner, "--containers")
+    refcache("setup", runner, "--undo")
+    assert "job containers" not in refcache("setup", runner).stdout
 
 
 def test_bad_input_changes_no_runner(runner, tmp_path):

@@ -139,6 +139,8 @@ def test_setup_caches_a_login_shells_git_and_undo_restores_every_file(
     subprocess.run(["bash", "-l"], input=f"git clone -q {repo.url} out".encode(), env=job, check=True)
     assert "has no watcher to serve" in cache.agents()[0].problem
     assert "pre_get_sources_script" in (runner / "config.toml").read_text()
+    assert f"Took refcache's lines out of {runner}/config.toml" in refcache("setup", "--no-containers").stdout
+    refcache("setup", "--containers")
     refcache("setup", "--undo")
     assert {path: path.read_bytes() for path in (*home.glob(".*profile"), runner / "config.toml")} == before
     assert [(record.outcome, record.job) for record in cache.log(limit=1)] == [("hit", "build")]

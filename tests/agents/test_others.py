@@ -97,7 +97,7 @@ def test_jenkins_setup_reaches_an_ssh_launch_and_is_undone_exactly(jenkins, home
     jvm.end()
     assert git_of(". ~/.bashrc") == f"{jenkins}/.refcache/refcache-bin/git\n"
     assert cache.agents()[0].cached
-    refcache("setup", jenkins, "--undo")
+    assert "isn't running" in refcache("setup", jenkins, "--undo").stdout
     assert ((home / ".bashrc").read_text(), (home / ".profile").exists()) == (before, False)
 
 

@@ -116,6 +116,7 @@ class SetupPlan(ABC):
     variables: dict[str, str]  # the variables that the agent's jobs will get
     containers: bool = False
     restart: str | None = None  # how to restart the agent, if that is needed
+    is_stopped: bool = False  # it has no process, and no service that may be about to start one
 
     @abstractmethod
     def carry_out(self, store: Store) -> None: ...
@@ -123,6 +124,11 @@ class SetupPlan(ABC):
     @abstractmethod
     def describe(self, *, dry_run: bool) -> Iterable[str]:
         """Lines for the admin."""
+
+    def restart_advice(self, name: str) -> str:
+        if self.is_stopped:
+            return f"{name} isn't running. The change takes effect when it next starts."
+        return f"Restart {name} when it has no job: {self.restart}"
 
     def limits(self) -> Iterable[str]:
         """Return the side effects that jobs may notice. The admin sees these before being asked anything."""

@@ -26,6 +26,7 @@ class Edit(NamedTuple):
     path: Path
     before: bytes | None
     after: bytes | None
+    adds_our_lines: bool  # False if it takes them out
     new_mode: int = 0o644  # if there is no file yet
 
 
@@ -45,7 +46,7 @@ def with_lines(path: Path, lines: Sequence[str], *, at_top: bool = False, new_mo
     before = read_for_editing(path)
     text = TextFile.parse(before, str(path))
     after = text.with_lines(lines, at_top=at_top) if lines else text.without_block()
-    return Edit(path, before, after.to_bytes(), new_mode)
+    return Edit(path, before, after.to_bytes(), bool(lines), new_mode)
 
 
 def shell_lines(folder: Path, cache_dir: Path) -> list[str]:
@@ -85,6 +86,7 @@ class FileSetupPlan(SetupPlan):
         cache_dir: Path | None,
         *,
         restart: str | None = None,
+        is_stopped: bool = False,
         limits: Sequence[str] = (),
     ) -> None:
         """`folder` is to hold our `git`. With no `cache_dir`, this is an undo."""
@@ -93,6 +95,7 @@ class FileSetupPlan(SetupPlan):
         self.changes_anything = bool(self.edits)
         self.variables = {"PATH": f"{folder}:$PATH", "REFCACHE_DIR": str(cache_dir)} if cache_dir else {}
         self.restart = restart if self.edits else None
+        self.is_stopped = is_stopped
         if cache_dir:
             exec_path.require_usable(folder, cache_dir)
 
@@ -118,12 +121,12 @@ class FileSetupPlan(SetupPlan):
         if not self.edits:
             yield f"{name} is {'already' if self._cache_dir else 'not'} set up, so its files stay."
         for edit in self.edits:
-            if self._cache_dir:
+            if edit.adds_our_lines:
                 yield f"{'Would add' if dry_run else 'Added'} refcache's lines to {edit.path}."
             else:
                 yield f"{'Would take' if dry_run else 'Took'} refcache's lines out of {edit.path}."
         if self.restart:
-            yield f"Restart {name} when it has no job: {self.restart}"
+            yield self.restart_advice(name)
 
     def limits(self) -> Sequence[str]:
         return self._limits if self.edits else ()

@@ -203,18 +203,24 @@ class Jenkins(Agent):
         return "disconnect it in Jenkins and launch it again, or start it from a new login shell"
 
     def plan_setup(self, options: SetupOptions) -> SetupPlan:
-        from refcache.agents.file_setup import FileSetupPlan
-
-        edits = self._edits(options.cache_dir)
         limit = "In Jenkins, JGit and a git tool with a full path go without the cache."
-        return FileSetupPlan(
-            self, self._git_folder, edits, options.cache_dir, restart=self._how_to_restart, limits=[limit]
-        )
+        return self._plan(options.cache_dir, limit)
 
     def plan_undo(self) -> SetupPlan:
+        return self._plan(None)
+
+    def _plan(self, cache_dir: Path | None, *limits: str) -> SetupPlan:
         from refcache.agents.file_setup import FileSetupPlan
 
-        return FileSetupPlan(self, self._git_folder, self._edits(None), None, restart=self._how_to_restart)
+        return FileSetupPlan(
+            self,
+            self._git_folder,
+            self._edits(cache_dir),
+            cache_dir,
+            restart=self._how_to_restart,
+            is_stopped=not (self._jvm or self._unit),
+            limits=limits,
+        )
 
     @property
     def cache_dir(self) -> Path | None:

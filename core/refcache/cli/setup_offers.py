@@ -41,12 +41,15 @@ def add_arguments(add: Add) -> None:
         action="append",
         help="let the policy also remove these kinds, such as workspace, or all",
     )
-
     add(
         "--service",
         action=flags.SWITCH,
         help="keep the watcher (`upkeep --watch`) running, with systemd or cron",
     )
+
+
+def has_arguments(args: Namespace) -> bool:
+    return args.yes or args.include is not None or args.service is not None
 
 
 def check_arguments(args: Namespace) -> tuple[str, ...]:

@@ -74,6 +74,7 @@ class Change(NamedTuple):
     inherited_hooks: dict[str, str]  # the hooks set in the runner's own environment, which `.env` overrides
     containers: bool = False
     path_is_a_guess: bool = False  # the runner is stopped, and takes its PATH from whoever starts it
+    had_containers: bool = False
 
     @property
     def needs_restart(self) -> bool:
@@ -88,6 +89,7 @@ class RunnerSetupPlan(SetupPlan):
         self.changes_anything = change.after != change.before
         self.variables, self.containers = change.variables, change.containers
         self.restart = change.runner.how_to_restart if change.needs_restart else None
+        self.is_stopped = not (change.runner.is_service or change.runner.listener())
 
     def carry_out(self, store: Store) -> None:
         carry_out(self._change, store)
@@ -113,10 +115,13 @@ class RunnerSetupPlan(SetupPlan):
         if self.containers:
             uses = "would use" if dry_run else "uses"
             yield f"Git in the job containers of {runner.name} {uses} the cache."
+        elif change.had_containers:
+            uses = "would no longer use" if dry_run else "no longer uses"
+            yield f"Git in the job containers of {runner.name} {uses} the cache."
         for hook in change.kept_hooks.values():
             yield f"Your own hook {hook} still runs."
         if self.restart:
-            yield f"Restart {runner.name} when it has no job: {self.restart}"
+            yield self.restart_advice(runner.name)
         if is_undo and runner.own_folder.exists():
             yield (
                 f"Leave {runner.own_folder} in place: its git now only runs plain git. The runner needs that "
@@ -172,9 +177,10 @@ def plan_setup(
     inherited = _inherited_hooks(runner, theirs.env, started_with)
     hooks = inherited | theirs.env.variables
     kept = {name: hooks[name] for name in runner.HOOKS if hooks.get(name) not in (None, "", variables[name])}
+    had_containers = before.env != theirs.env and serves_containers(runner)
     if containers is None:
-        containers = before.env != theirs.env and serves_containers(runner)
-    return Change(runner, before, after, variables, kept, inherited, containers, is_a_guess)
+        containers = had_containers
+    return Change(runner, before, after, variables, kept, inherited, containers, is_a_guess, had_containers)
 
 
 def _path_of_its_jobs(runner: Runner, files: Files, started_with: Mapping[str, str] | None) -> str:

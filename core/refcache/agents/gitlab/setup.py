@@ -104,7 +104,7 @@ def _config_edits(agent: GitLabRunner, *, containers: bool) -> Iterator[Edit]:
         read_runners(config)  # raises if it is not valid
         text = os.fsdecode(before)
         after = editor.with_ours(text, _script_key(agent)) if containers else editor.without_ours(text)
-        yield Edit(config, before, os.fsencode(after))
+        yield Edit(config, before, os.fsencode(after), adds_our_lines=containers)
 
 
 def _script_key(agent: GitLabRunner) -> str:

@@ -89,6 +89,7 @@ def _default_cache(agents: list[Agent], args: Namespace) -> Path | None:
 def _set_up(agents: list[Agent], store: Store, args: Namespace) -> None:
     options = SetupOptions(store.root, args.containers, os.environ.get("PATH", ""))
     plans = {agent: agent.plan_setup(options) for agent in agents}
+    only_switches_containers = _only_switches_containers(agents, store, args)
     if args.service:
         # This raises if there is neither systemd nor cron, before anything has been changed.
         best_manager(watcher_service(store))
@@ -107,8 +108,16 @@ def _set_up(agents: list[Agent], store: Store, args: Namespace) -> None:
                 note(f"warning: The {agent.title} {agent.name} {state.problem}")
     for limit in dict.fromkeys(limit for plan in plans.values() for limit in plan.limits()):
         note(limit)
-    setup_offers.offer_policy(open_cache(args), args)
-    setup_offers.offer_service(store, args)
+    if not only_switches_containers:
+        setup_offers.offer_policy(open_cache(args), args)
+        setup_offers.offer_service(store, args)
+
+
+def _only_switches_containers(agents: list[Agent], store: Store, args: Namespace) -> bool:
+    """Whether the admin has already had our questions, and now asks for nothing but that switch."""
+    if args.containers is None or setup_offers.has_arguments(args):
+        return False
+    return all(agent.cache_dir == store.root for agent in agents)
 
 
 def _undo(agents: list[Agent], store: Store, args: Namespace) -> None:
