@@ -114,6 +114,14 @@ def test_deleting_asks_on_a_terminal_and_defaults_to_no(repo, cache, answer, sta
     assert len(cache.entries()) == status
 
 
+def test_a_prune_that_was_agreed_to_still_ends_with_what_it_could_not_free(repo, cache):
+    cache.warm([repo.url])
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, b"y\n")
+    said = refcache("prune", "--free-up", "1TB", stdin=terminal).stderr
+    assert "warning:" in said.partition("Remove? [y/N]")[2]
+
+
 def test_a_terminal_gets_progress_bars(repo, server):
     repo.commit({f"f{n}": random.Random(n).randbytes(10_000) for n in range(50)})
     server.bandwidth = 1_000_000

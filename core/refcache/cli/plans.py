@@ -41,7 +41,7 @@ def carry_out(cache: Cache, plan: Plan, args: Namespace, *, replan: bool = False
     if args.json:
         print_json(plan_json(plan, dry_run=args.dry_run))
     elif asked:
-        print_line(describe_total(plan, done=True))
+        _print_outcome(plan, done=True)
     else:
         _print_plan(plan, done=not args.dry_run)
     return plan
@@ -89,6 +89,10 @@ def _print_plan(plan: Plan, *, done: bool) -> None:
         if items:
             print(f"{title}:")
             print_table([row(item, goes) for item in items], right=[0], indent="  ")
+    _print_outcome(plan, done=done)
+
+
+def _print_outcome(plan: Plan, *, done: bool) -> None:
     print_line(describe_total(plan, done=done))
     if plan.sudo_bytes:
         print_line(what_sudo_adds(plan.sudo_bytes))

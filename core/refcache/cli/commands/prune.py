@@ -13,6 +13,8 @@ from refcache.cli.opening import open_cache
 from refcache.cli.output import note, note_if_absent
 from refcache.cli.plans import carry_out, failed, kept_within
 from refcache.cli.progress import Reporter
+from refcache.disk.kind import ItemKind
+from refcache.disk.kinds import KINDS
 from refcache.disk.policy import check_kinds
 from refcache.disk.rule import Rule
 from refcache.store.config import Borrowed, FreeSpace, Settings, parse_kinds
@@ -79,16 +81,22 @@ def _rule_for(args: Namespace, settings: Settings) -> Rule:
 
 
 def _name_other_kinds(cache: Cache, rule: Rule) -> bool:
-    others = cache.report(
-        kinds=lambda kind: (
-            kind.by_rule and not (kind.tidies_up or rule.may_take(kind) or kind.name in rule.exclude)
-        )
-    )
+    """Suggest the kinds that would free more. Returns whether there are any."""
+
+    def could_be_added(kind: ItemKind) -> bool:
+        comes_with_another = kind.tidies_up or kind.inside
+        is_decided = rule.may_take(kind) or kind.name in rule.exclude
+        return kind.by_rule and not (comes_with_another or is_decided)
+
+    others = cache.report(kinds=could_be_added)
     idle = list(dict.fromkeys(item.kind for item in others.items if not item.reason))
     if idle == ["workspace"] and not rule.include:
         note("Add --workspaces to empty idle job workspaces too.")
     elif idle:
-        note(f"More could go with --include {','.join((*rule.included, *idle))}. `refcache disk` lists it.")
+        # A kind brings its parts with it, so `workspace` replaces `build-output`.
+        parts = {kind.name for kind in KINDS.values() if kind.inside in idle}
+        names = [name for name in (*rule.included, *idle) if name not in parts]
+        note(f"More could go with --include {','.join(names)}. `refcache disk` lists it.")
     return bool(idle)
 
 
