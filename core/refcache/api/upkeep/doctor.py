@@ -101,10 +101,14 @@ class Doctor:
                 ("locks", "locks work on this file system", self._locks()),
                 *checks,
                 ("leftovers", "none", self._leftovers(reader, entries)),
-                ("borrowers", "no dangling record", self._borrowers(entries)),
+                (
+                    "borrowers",
+                    "each recorded checkout still uses its mirror or snapshot",
+                    self._borrowers(entries),
+                ),
                 ("workspaces", "no damaged record", self._workspaces()),
                 ("disks", "each has room, or the policy can make it", self._disks()),
-                ("bypasses", "no run of jobs went without the cache", self._bypasses()),
+                ("bypasses", "no repository keeps going without the cache", self._bypasses()),
                 ("policy", "", self._policy()),
                 ("crashes", "none in the last week", self._crashes()),
                 ("runners", "no CI agent was found on this machine", self._agents()),
@@ -297,13 +301,14 @@ class Doctor:
         borrowers = Borrowers(self._store)
         for entry in entries:
             if dangling := borrowers.dangling(entry.name):
-                message = f"{count(len(dangling), 'dangling borrower')} of {entry.url}."
+                folders = count(len(dangling), "folder")
+                message = f"{entry.url} is still recorded as used by {folders} that it no longer serves."
                 yield Finding("borrowers", Verdict.NOTE, message, entry.path), partial(self._forget, entry)
         for file in borrowers.orphaned({entry.name for entry in entries}):
             record = read_record(file)
             if not (self._store.root / str(record.get("entry"))).exists():
                 message = (
-                    f"Dangling borrower {record.get('path')}: its entry is gone. A checkout rebuilds it."
+                    f"{record.get('path')} used a mirror or snapshot that is gone. A checkout rebuilds it."
                 )
                 yield Finding("borrowers", Verdict.NOTE, message, file), file.unlink
 
