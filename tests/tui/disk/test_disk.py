@@ -206,6 +206,22 @@ def test_b_removes_the_build_output_and_keeps_the_clone(repo, cache, run_job):
     assert git(root, "status", "--porcelain") == ""
 
 
+def test_after_b_the_cursor_stays_where_it_was_and_not_with_the_row_that_shrank(repo, cache, run_job):
+    for name, size in (("large", 3_000_000), ("middle", 2_000_000), ("small", 1_000_000)):
+        run_job(repo, name, {"build/app": size})
+
+    async def steps(admin):
+        await admin.sees("3.1 MB", "2.1 MB", "1.1 MB")
+        await admin.press("j")
+        await admin.sees("3.0 MB of this is build output")
+        await admin.press("b")
+        await admin.sees("frees 3.0 MB")
+        await admin.press("y")
+        await admin.sees("freed 3.0 MB", "2.0 MB of this is build output")
+
+    drive(cache, steps, size=(80, 24), on="disk")
+
+
 def test_the_first_screen_has_the_trend_what_grew_and_a_policy_that_nothing_enforces(still_kinds):
     data = Disk("/data", 1000 * GB, 100 * GB, 850 * GB)
     items = [*ITEMS, item("image", "cuda:12", 80 * GB, 3, disk="/data")]

@@ -176,7 +176,12 @@ class DiskScreen(RemovingScreen, ListScreen):
 
     def _show_rows(self, *, follow: bool, only_rearranged: bool = False) -> None:
         rows = filter_items(self._ordered, self.filter.terms, self.ui.clock())
+        place = self.table.cursor
+        has_shrunk = _has_lost_its_build_output(self.table.current, rows)
         self.table.show(rows, [look.NO_MATCH], follow=follow, only_rearranged=only_rearranged)
+        if has_shrunk:
+            # The row has moved far down. The cursor stays where it was, as it does after any removal.
+            self.table.action_move(place - self.table.cursor)
         self.on_table_moved()
 
     def action_next_disk(self) -> None:
@@ -255,6 +260,12 @@ class DiskScreen(RemovingScreen, ListScreen):
     def action_copy(self) -> None:
         if item := self.table.current:
             self.copy(item.path or item.name)
+
+
+def _has_lost_its_build_output(earlier: DiskItem | None, rows: list[DiskItem]) -> bool:
+    if not (earlier and earlier.build_output_bytes):
+        return False
+    return any(row.key == earlier.key and not row.build_output_bytes for row in rows)
 
 
 def _subject(items: list[DiskItem]) -> str:
