@@ -124,6 +124,7 @@ def test_the_history_says_why_a_mirror_went_and_why_a_job_then_missed(three, cac
         await admin.sees("The policy had removed it from the cache", "unused for over 30 days")
         await admin.press("escape", *"/remove", "enter")
         await admin.sees("the policy: max-age 30 days", "when the disk had", "days before it went")
+        await admin.sees("remove mirror 127.0.0.1", "Why        unused for over 30 days")
         await admin.press("escape", *"/warmed", "enter")
         await admin.sees("Matches: 3", "mirrored")
         assert "miss" not in admin.text

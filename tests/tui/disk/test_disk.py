@@ -228,7 +228,7 @@ def test_the_first_screen_has_the_trend_what_grew_and_a_policy_that_nothing_enfo
 
     async def steps(admin):
         await admin.sees(
-            "Nothing enforces", "Full in about 4 days", "Grew since yesterday: +4.0 GB acme/android"
+            "Nothing enforces", "Full in about 4 days", "Grew since yesterday: +4.0 GB Docker acme/android"
         )
         assert "cuda:12" not in listed(admin)
         await admin.press("plus")

@@ -119,9 +119,13 @@ def subject_of(row: Happening) -> str:
 
 
 def title_of(row: Happening) -> str:
-    if isinstance(row, LogRecord) and row.removed_outside:
-        return f"remove {row.item or look.workspace_path(row.removed_outside, 60)}"
-    return f"{_action_of(row)} {look.from_home(subject_of(row))}"
+    if isinstance(row, Task):
+        return f"{row.action} {look.from_home(row.subject)}"
+    if row.removed_outside:
+        name = row.item or look.workspace_path(row.removed_outside, 60)
+    else:
+        name = look.from_home(subject_of(row))
+    return " ".join(filter(None, (_action_of(row), row.kind, name)))
 
 
 def _draw_subject(row: Happening, room: int) -> Content:
@@ -187,7 +191,9 @@ def _about_a_removal(record: LogRecord) -> list[tuple[str, str]]:
     if record.free_bytes or record.kind:
         freed += f", when the disk had {format_size(record.free_bytes)} free"
     used = f"{format_span(record.time - record.last_used)} before it went" if record.last_used else ""
-    return [("Why", record.note), ("Rule", record.rule), ("Freed", freed), ("Last used", used)]
+    # The note starts with the kind, which the title shows.
+    why = record.note.removeprefix(f"{record.kind}, ")
+    return [("Why", why), ("Rule", record.rule), ("Freed", freed), ("Last used", used)]
 
 
 def _about_a_request(record: LogRecord, earlier_removals: Sequence[LogRecord]) -> list[tuple[str, str]]:

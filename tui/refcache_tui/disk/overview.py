@@ -83,11 +83,18 @@ def growth_line(rows: Sequence[DiskItem], growth: Growth, now: float, width: int
     if not grown:
         return [look.text(f"Nothing has grown much {since}.", look.MUTED)]
     parts = [
-        look.line((look.signed_size(growth.items[row.key]), look.CAUTION), " ", look.item_name(row.name, 30))
+        look.line((look.signed_size(growth.items[row.key]), look.CAUTION), " ", _name_with_its_kind(row))
         for row in grown
     ]
     parts[0] = look.line((f"Grew {since}: ", look.MUTED), parts[0])
     return [look.as_many_as_fit(parts, width)]
+
+
+def _name_with_its_kind(row: DiskItem) -> str:
+    """Without the list's column of kinds, a name such as `volume data` doesn't say that it is Docker's."""
+    name = look.item_name(row.name, 30)
+    kind = kind_look(row.kind)
+    return f"{kind.title} {name}" if kind.group == "Docker" else name
 
 
 def is_notable(grew_bytes: int | None, row: DiskItem) -> bool:
