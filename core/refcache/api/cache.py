@@ -365,9 +365,13 @@ class Cache:
     def end_lease(self, borrower: Borrower) -> None:
         """Release one borrower, on whichever host it is."""
         from refcache.api.upkeep.after_job import release_borrower
+        from refcache.store.workspace_leases import end_checkout
 
         with self._writing():
             release_borrower(self._store, borrower)
+            # A checkout also leases its workspace. A folder that only uses a snapshot doesn't.
+            if borrower.git_dir:
+                end_checkout(self._store, borrower.workspace)
 
     def detach(self, entry: Entry, borrower: Borrower, *, cancel: CancelToken | None = None) -> None:
         """Give an idle workspace its own links to a mirror's objects."""

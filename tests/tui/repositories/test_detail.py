@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from tests.support.clones import assert_whole
-from tests.support.machine import overwrite
+from tests.support.machine import overwrite, refcache
 from tests.tui.driving import drive
 
 pytestmark = pytest.mark.slow
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 def test_a_borrower_is_released_and_then_detached(repo, cache, checkout, ws, monkeypatch):
     monkeypatch.setenv("REFCACHE_JOB", "CI #7")
-    checkout(repo)
+    refcache("checkout", repo.url, "--workspace", ws)
 
     async def steps(admin):
         await admin.press("enter")
@@ -22,6 +22,7 @@ def test_a_borrower_is_released_and_then_detached(repo, cache, checkout, ws, mon
         await admin.press("x", "y")
         await admin.sees("used by 1 workspace")
         assert cache.entries()[0].state == "borrowed"
+        assert not any(item.state == "in-use" for item in cache.report().items)
         await admin.press("D", "y")
         await admin.sees("No workspace reads")
 
