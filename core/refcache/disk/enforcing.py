@@ -106,8 +106,13 @@ def _enforce(host: LocalHost, occasion: Occasion) -> Plan:
     if result.out_of_reach and report.is_partial:
         result = _joined(result, _carry_out(take_report(host.again(), rule.may_take), rule, host))
     if occasion is not Occasion.AFTER_A_JOB:
-        for extra in _keep_disks_usable(result, rule, host):
-            result = _joined(result, replace(result, removed=extra.removed))
+        if extra := tuple(line for plan in _keep_disks_usable(result, rule, host) for line in plan.removed):
+            # Plan again, only to learn how much is still missing and what stays.
+            report = _quick_report(rule, host)
+            now = measured_plan(Basis(report, rule, goals_of(report, rule)), host)
+            result = _joined(
+                result, replace(result, removed=extra, spared=now.spared, shortfall=now.shortfall)
+            )
         if rule.min_free and not any(d.is_below(rule.min_free) for d in read_disks(result.out_of_reach)):
             result = replace(result, out_of_reach=(), shortfall=None) if result.out_of_reach else result
     return _explained(result, rule, host)
@@ -175,7 +180,8 @@ def _explained(result: Plan, rule: Rule, host: LocalHost) -> Plan:
     whole = take_report(host.again(), lambda kind: rule.may_take(kind) or not kind.slow, patience=5)
     disks = (disk for disk in whole.disks if disk.path in result.out_of_reach)
     holders = " ".join(what_holds(whole, disk) for disk in disks)
-    return replace(result, shortfall=f"{result.shortfall} {holders} See `refcache disk`.")
+    sentences = (result.shortfall, holders, "See `refcache disk`.")
+    return replace(result, shortfall=" ".join(filter(None, sentences)))
 
 
 def _is_time_for_slow_kinds(host: LocalHost, rule: Rule) -> bool:

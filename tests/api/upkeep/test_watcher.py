@@ -90,8 +90,11 @@ def test_todays_items_go_only_when_the_disk_is_about_to_be_full(cache, runner, d
     fill(disk, leaving=3 * MB)
     assert cache.upkeep().removed == ()
     fill(disk, leaving=MB // 2)
-    cache.upkeep()
+    result = cache.upkeep()
     assert (os.listdir(today), bool(os.listdir(just_now))) == ([], True)
+    # The warning is about the disk as it is now.
+    assert "last day" not in result.shortfall
+    assert f"stays {(8 * MB - df(disk)) / MB:.1f} MB short" in result.shortfall
 
 
 def test_the_workspace_that_filled_the_disk_goes_once_its_job_is_over(cache, runner, disk):
