@@ -36,7 +36,7 @@ def test_workspaces_from_before_refcache_are_seen_with_no_set_up(add_runner, cac
     assert "acme/app0, actions-runner" in [item["name"] for item in listed]
     assert {found["path"] for found in refcache("workspaces", "--json").json} == set(map(str, paths))
     assert "can go: refcache prune" in refcache("disk").stdout
-    assert "Add --workspaces" in refcache("prune", "--free-up", "1MB", "--dry-run").stderr
+    assert "--include workspace" in refcache("prune", "--free-up", "1MB", "--dry-run").stderr
     assert not cache.exists
 
 
@@ -130,6 +130,22 @@ def test_files_of_roots_need_sudo_and_hold_nothing_else_back(add_runner, disk, o
     assert df(disk) - free > 5.9 * MB
     assert sorted(os.listdir(runner.work)) == ["_PipelineMapping", "app"]
     assert {path.stat().st_uid for path in (workspace, workspace.parent)} == {USER}
+
+
+@needs_root
+def test_what_root_removes_is_in_the_history_of_its_owner_and_of_no_other_user(
+    add_runner, tmp_path, open_to_all
+):
+    caches = {}
+    for user in (USER, USER + 1):
+        runner = add_runner(f"runner-{user}", inside=tmp_path, user=user)
+        runner.workspace(f"acme/app{user}")
+        refcache("setup", runner.directory, "--yes", "--cache-dir", tmp_path / f"cache-{user}")
+        caches[user] = Cache(tmp_path / f"cache-{user}")
+    refcache("prune", "--older-than", "1d", "--include", "workspace", "--yes")
+    for user, cache in caches.items():
+        assert [record.item for record in cache.log()] == [f"acme/app{user}, runner-{user}"]
+        assert {path.lstat().st_uid for path in cache.path.rglob("*")} == {user}
 
 
 @needs_root

@@ -50,7 +50,7 @@ def test_a_job_workspace_is_listed_and_goes_before_its_mirror(repo, cache, ws):
     assert listed.items() >= (expected | {"state": "in-use", "removable": False}).items()
     refcache("release", ws / "src")
     assert refcache("stats", "--json").json["workspace_bytes"] == du(ws)
-    assert "Add --workspaces" in refcache("prune", "--max-size", "0B", "--yes").stderr
+    assert "--include workspace" in refcache("prune", "--max-size", "0B", "--yes").stderr
     inode = ws.stat().st_ino
     result = refcache("prune", "--max-size", "0B", "--workspaces", "--yes", "--json").json
     assert [(item["kind"], item["url"]) for item in result["removed"]] == [

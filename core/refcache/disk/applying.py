@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import os
 import time
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 from refcache.base.errors import BusyError, CacheError, CancelledError, InputError, RefcacheError, explain
 from refcache.base.events import Progress
 from refcache.base.reasons import Reason
+from refcache.base.system.users import JobUser
 from refcache.disk.disks import Disk, read_disks, settled_disk, shares_blocks
 from refcache.disk.goals import Goal, GoalKind, missing_for_floor
 from refcache.disk.host import LocalHost
@@ -19,6 +24,7 @@ from refcache.disk.rule import Rule
 from refcache.disk.selection import Selection
 from refcache.disk.survey import measured_plan
 from refcache.store import history, ledger
+from refcache.store.directory import Store
 
 
 def apply_plan(plan: Plan, host: LocalHost, *, replan: bool = False) -> Plan:
@@ -224,3 +230,32 @@ class _Run:
             last_used=float(item.last_accessed),
         )
         history.log_as_ours(self._host.store, record)
+        if os.geteuid() == 0 and not KINDS[item.kind].in_cache:
+            _log_in_other_users_caches(record, item, self._host)
+
+
+def _log_in_other_users_caches(record: history.LogRecord, item: DiskItem, host: LocalHost) -> None:
+    """Under sudo our cache is root's, but the admin will look for the removal in the history of their own.
+
+    A user learns only of their own items, and of root's and Docker's, which concern everyone.
+    """
+    item_owner = _owner_of(item.path).uid if item.path else 0
+    for store in host.caches[1:]:
+        user = _owner_of(store.root)
+        if user.uid != 0 and item_owner in (0, user.uid):
+            # Jobs can change that cache, so root writes there only with its owner's rights.
+            with suppress(OSError, CacheError):
+                user.run(partial(_log_in, store, record))
+
+
+def _log_in(store: Store, record: history.LogRecord) -> list[str]:
+    history.log_as_ours(store, record)
+    return []
+
+
+def _owner_of(path: Path) -> JobUser:
+    """The user who owns a path, or the nearest folder above it if the path is gone."""
+    for folder in (path, *path.parents):
+        with suppress(OSError):
+            return JobUser.owning(folder.lstat())
+    return JobUser.nobody(0)

@@ -64,6 +64,7 @@ def test_the_log_finds_a_removed_workspace_by_its_path(repo, cache, checkout, tm
     (tmp_path / "link").symlink_to("work")
     for path in (f"{tmp_path}/work/app", f"{tmp_path}/work/app/", "./work/app", "work/app/", "./link/app"):
         assert [record.action for record in cache.log(path)] == ["remove", "checkout"], path
+    assert [record.action for record in cache.log(f"{tmp_path}/work/app/build")] == ["remove"]
     assert len(cache.log("./work")) == 3
     assert len(cache.log("acme/app")) == 3
 

@@ -319,5 +319,5 @@ def test_a_plan_that_was_agreed_for_the_output_never_takes_the_clone(built, tmp_
 def test_a_prune_that_falls_short_suggests_only_kinds_that_would_add_something(built):
     built()
     short = ("prune", "--free-up", "1TB", "--dry-run")
-    assert "with --include workspace." in refcache(*short, "--include", "build-output").stderr
-    assert "Add --workspaces" not in refcache(*short, "--workspaces").stderr
+    assert "--include workspace." in refcache(*short, "--include", "build-output").stderr
+    assert "--include" not in refcache(*short, "--workspaces").stderr

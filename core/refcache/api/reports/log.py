@@ -33,7 +33,7 @@ def read_log(
     """Yield the matching history records, newest first.
 
     `repository` is a name as lists show it, or without `whole_name` a part of one. Records of what happened
-    in `folder` or below it match too.
+    in `folder` or below it match too, and so does the removal of a folder around it.
     """
     terms = [json.dumps(term, ensure_ascii=False)[1:-1] for term in words.lower().split()]
     unwanted = [term[1:] for term in terms if term.startswith("!") and len(term) > 1]
@@ -53,8 +53,14 @@ def read_log(
                 is_named = record.repository == repository
             else:
                 is_named = repository.lower() in record.repository.lower()
-            if is_named or (folder and f"{record.path}/".startswith(f"{folder.rstrip('/')}/")):
+            if is_named or (folder and _concerns(record, folder)):
                 yield record
+
+
+def _concerns(record: LogRecord, folder: str) -> bool:
+    path, folder = f"{record.path}/", f"{folder.rstrip('/')}/"
+    removed_it = record.action == "remove" and record.path != "" and folder.startswith(path)
+    return removed_it or path.startswith(folder)
 
 
 def _read(store: Store, name: str) -> str:

@@ -90,13 +90,11 @@ def _name_other_kinds(cache: Cache, rule: Rule) -> bool:
 
     others = cache.report(kinds=could_be_added)
     idle = list(dict.fromkeys(item.kind for item in others.items if not item.reason))
-    if idle == ["workspace"] and not rule.include:
-        note("Add --workspaces to empty idle job workspaces too.")
-    elif idle:
+    if idle:
         # A kind brings its parts with it, so `workspace` replaces `build-output`.
         parts = {kind.name for kind in KINDS.values() if kind.inside in idle}
         names = [name for name in (*rule.included, *idle) if name not in parts]
-        note(f"More could go with --include {','.join(names)}. `refcache disk` lists it.")
+        note(f"To free more, use --include {','.join(names)}. `refcache disk` lists those items.")
     return bool(idle)
 
 
