@@ -160,3 +160,12 @@ def test_other_files_are_split_and_the_well_known_are_named(cache, add_runner, t
     assert "journalctl --vacuum-size" in refcache("disk").stdout
     refcache("remove", "--item", "system journal", "--yes", status=2)
     assert (tmp_path / "log/journal/a").exists()
+
+
+def test_other_files_in_a_home_are_listed_folder_by_folder(cache, add_runner):
+    add_runner()
+    for name, megabytes in (("data/x", 7), ("downloads/y", 3)):
+        (Path.home() / name).parent.mkdir()
+        (Path.home() / name).write_bytes(os.urandom(megabytes * 10**6))
+    found = cache.with_other_files(cache.report()).others
+    assert [item.path.name for item in found] == ["data", "downloads"]

@@ -5,11 +5,12 @@ We never delete them.
 
 from __future__ import annotations
 
+import glob
 import os
 import stat
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -34,8 +35,8 @@ OTHER = "other"
 _NOT_OURS = Reason.kept("refcache never deletes these")
 _SMALLEST = 1_000_000
 _MOST_FOLDERS, _LEVELS = 10, 5
-# These folders hold unrelated things, so we list their subfolders instead.
-_ALWAYS_SPLIT = ("/var", "/var/lib", "/var/cache", "/home", "/opt", "/srv", "/mnt", "/usr/local")
+# These folders hold unrelated things, as homes do.
+_MIXED_FOLDERS = ("/var", "/var/lib", "/var/cache", "/home", "/opt", "/srv", "/mnt", "/usr/local")
 
 
 class WellKnown(NamedTuple):
@@ -149,8 +150,9 @@ def _measure(disk: Disk, report: DiskReport, host: LocalHost) -> list[_Row]:
     tree = folder_tree(top, host.work, counted, levels=_LEVELS)
     total = tree.size_bytes + sum(row.size_bytes for row in named)
     swap = [row for row in named if places.get(row.path) is _SWAP]
+    mixed = {*_MIXED_FOLDERS, *glob.glob("/home/*"), *map(str, host.users.values())}
     folders = []
-    for folder in _large_folders(tree, max(total // 50, _SMALLEST), is_top=True):
+    for folder in _large_folders(tree, max(total // 50, _SMALLEST), mixed, is_top=True):
         size = folder.size_bytes - sum(
             row.size_bytes for row in swap if Path(row.path).is_relative_to(folder.path)
         )
@@ -177,13 +179,18 @@ def _is_on(disk: Disk, path: str, host: LocalHost) -> bool:
     return is_below_the_top and host.may_look_at(path) and os.path.exists(path)
 
 
-def _large_folders(folder: Folder, least: int, *, is_top: bool = False) -> Iterator[Folder]:
-    """Yield the large folders, going deep enough to say what each is: /opt/android-sdk rather than /opt."""
+def _large_folders(
+    folder: Folder, least: int, mixed: Collection[str], *, is_top: bool = False
+) -> Iterator[Folder]:
+    """Yield the large folders, going deep enough to say what each is: /opt/android-sdk rather than /opt.
+
+    The folders in `mixed` hold unrelated things, so we list their subfolders instead.
+    """
     large = [inner for inner in folder.folders if inner.size_bytes >= least]
     has_one_cause = any(inner.size_bytes >= folder.size_bytes * 0.9 for inner in large)
-    if is_top or has_one_cause or (large and folder.location in _ALWAYS_SPLIT):
+    if is_top or has_one_cause or (large and folder.location in mixed):
         for inner in large:
-            yield from _large_folders(inner, least)
+            yield from _large_folders(inner, least, mixed)
     else:
         yield folder
 
