@@ -125,9 +125,12 @@ class SetupPlan(ABC):
     def describe(self, *, dry_run: bool) -> Iterable[str]:
         """Lines for the admin."""
 
-    def restart_advice(self, name: str) -> str:
+    def restart_advice(self, name: str, *, dry_run: bool) -> str:
         if self.is_stopped:
-            return f"{name} isn't running. The change takes effect when it next starts."
+            takes = "would take" if dry_run else "takes"
+            return f"{name} isn't running. The change {takes} effect when it next starts."
+        if dry_run:
+            return f"{name} would then need a restart."
         return f"Restart {name} when it has no job: {self.restart}"
 
     def limits(self) -> Iterable[str]:

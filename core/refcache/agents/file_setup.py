@@ -126,7 +126,7 @@ class FileSetupPlan(SetupPlan):
             else:
                 yield f"{'Would take' if dry_run else 'Took'} refcache's lines out of {edit.path}."
         if self.restart:
-            yield self.restart_advice(name)
+            yield self.restart_advice(name, dry_run=dry_run)
 
     def limits(self) -> Sequence[str]:
         return self._limits if self.edits else ()

@@ -121,7 +121,7 @@ class RunnerSetupPlan(SetupPlan):
         for hook in change.kept_hooks.values():
             yield f"Your own hook {hook} still runs."
         if self.restart:
-            yield self.restart_advice(runner.name)
+            yield self.restart_advice(runner.name, dry_run=dry_run)
         if is_undo and runner.own_folder.exists():
             yield (
                 f"Leave {runner.own_folder} in place: its git now only runs plain git. The runner needs that "
