@@ -122,7 +122,10 @@ def describe_total(plan: Plan, *, done: bool) -> str:
     kept = size - plan.freed_bytes - plan.sudo_bytes
     # A small difference is not worth a remark: an emptied workspace leaves a few empty folders.
     if not is_estimate and kept > max(size // 20, 20_000 * len(plan.removed)):
-        summary += f" ({format_size(kept)} less than their size: hard links, shared blocks or compression)"
+        summary += (
+            f". That is {format_size(kept)} less than their size, since some files are hard links, "
+            "share their blocks, are compressed or belong to another user"
+        )
     if plan.remaining_bytes == plan.cache_bytes:
         return f"{summary}."
     return f"{summary}. The cache {'holds' if done else 'would hold'} {format_size(plan.remaining_bytes)}."

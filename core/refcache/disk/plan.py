@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from refcache.base.old_python import SLOTS
 from refcache.base.reasons import Reason
+from refcache.base.text import count
 from refcache.base.units import format_size
 from refcache.disk.goals import Goal
 from refcache.disk.item import DiskItem
@@ -143,9 +144,16 @@ class Plan:
 
 def describe_obstacles(spared: Iterable[Item]) -> str:
     sizes: Counter[str] = Counter()
+    numbers: Counter[str] = Counter()
     for item in spared:
-        sizes[item.why.short if item.why else item.reason] += item.size_bytes
+        why = item.why.short if item.why else item.reason
+        sizes[why] += item.size_bytes
+        numbers[why] += 1
     if not sizes:
-        return "Nothing else may go."
-    parts = (f"{format_size(size)} {why}" if size else why for why, size in sizes.most_common())
-    return f"In the way: {', '.join(parts)}."
+        return "There is nothing else that this rule may remove."
+    # An item that can't be removed may not have been measured.
+    parts = (
+        f"{format_size(size) if size else count(numbers[why], 'item')} ({why})"
+        for why, size in sizes.most_common()
+    )
+    return f"What has to stay: {', '.join(parts)}."

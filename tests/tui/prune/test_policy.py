@@ -49,7 +49,7 @@ def test_a_policy_that_cannot_be_met_is_not_promised(three, cache):
 
     async def steps(admin):
         await admin.press("3", "e", "tab", "tab", *"100kB", "enter")
-        await admin.sees("In the way")
+        await admin.sees("What has to stay")
         await admin.press("s")
         await admin.sees("try to keep the git cache under 100 kB", "can't be met", "pinned")
 

@@ -131,7 +131,7 @@ def test_borrowed_and_unreferenced_switches_and_an_unmet_target(three, cache, ch
         await admin.press("3", "u")
         await admin.sees("no workspace uses it")
         await admin.press("e", "tab", "tab", *"1kB", "enter")
-        await admin.sees("In the way", "used by a workspace")
+        await admin.sees("What has to stay", "used by a workspace")
         await admin.pilot.click("#borrowed")
         await admin.sees("affects 1 workspace")
         await admin.press("a")

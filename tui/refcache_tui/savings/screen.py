@@ -86,7 +86,7 @@ class SavingsScreen(CacheScreen):
             # Only a perfect record may be rounded to 100%.
             percent = f"{min(rate, 0.99) if rate < 1 else rate:.0%}"
             parts.append(look.line(percent, (" of requests from the cache", look.MUTED)))
-            parts.append(look.line(f"{total.hits:,}", (" hits", look.MUTED)))
+            parts.append(look.line(f"{total.hits:,}", (" hit" if total.hits == 1 else " hits", look.MUTED)))
         balance = look.wrapped(look.text(stats.describe_balance(), look.MUTED), width, 3)
         return [look.as_many_as_fit(parts, width), *balance]
 
