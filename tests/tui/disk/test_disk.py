@@ -243,6 +243,22 @@ def test_the_first_screen_has_the_trend_what_grew_and_a_policy_that_nothing_enfo
     drive(cache, steps, size=(80, 24), on="disk")
 
 
+def test_a_cursor_that_nobody_moved_stays_on_top_when_the_other_files_are_split_up(still_kinds):
+    may_split = threading.Event()
+
+    class SlowToSplit(StillCache):
+        def with_other_files(self, report, **options):
+            may_split.wait(30)
+            return replace(report, others=(item("other", "/srv/data", 360 * GB, 1, "/srv/data"),))
+
+    async def steps(admin):
+        await admin.until(lambda: "all remaining files" in admin.selected and admin.app.screen.follows)
+        may_split.set()
+        await admin.until(lambda: "/srv/data" in admin.selected)
+
+    drive(SlowToSplit([], ITEMS[:1]), steps, on="disk")
+
+
 @pytest.mark.parametrize(
     ("name", "width", "shown"),
     [

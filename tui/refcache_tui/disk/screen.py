@@ -146,7 +146,9 @@ class DiskScreen(RemovingScreen, ListScreen):
         table.sorted_by = (self.sort, "▼" if descending else "▲")
         self._overview.redraw()
         # While sizes are still arriving, a cursor that nobody has moved stays on the largest item.
-        self._show_rows(follow=self.follows or table.cursor > 0)
+        # It doesn't follow the row for all other files either, which shrinks once they have been split up.
+        on_the_rest = table.current is not None and table.current.key == disk.key_of_the_rest
+        self._show_rows(follow=table.cursor > 0 or (self.follows and not on_the_rest))
         self.follows = view.settled
 
     def _sort_key(self, row: DiskItem) -> Any:
