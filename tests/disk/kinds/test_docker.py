@@ -17,6 +17,7 @@ import pytest
 
 from refcache import Cache, ItemState, Rule, plan_prune
 from refcache.base.events import Work
+from refcache.disk.item import GONE
 from refcache.docker.connection import Connection
 from tests.support import docker_images
 from tests.support.docker import CLIENT, STORES, Engine, loop_disk
@@ -252,6 +253,29 @@ def test_an_image_that_is_taken_up_at_the_last_moment_keeps_all_its_names(engine
     assert len(plan.removed) == 1
     assert [line.why.summary for line in done.spared] == ["Docker needs it"]
     assert tags(engine) == {name, f"{name}.0"}
+
+
+@slow
+@classic_only
+@pytest.mark.parametrize("question", ["DELETE .*", "GET .*/history"])
+def test_an_image_that_another_prune_removes_first_is_no_failure(engine, tmp_path, monkeypatch, question):
+    name = pushed_image(engine, "app:1")
+    has_planned = False
+
+    def the_other_is_quicker(request):
+        """Docker 20.10 answers the slower of two such requests with 500, and not with 404."""
+        if has_planned and re.fullmatch(question, request) and tags(engine):
+            engine.docker("rmi", name)
+            return answer({"message": "unrecognized image ID sha256:a476"}, 500)
+        return None
+
+    with ScriptedEngine(tmp_path / "s", the_other_is_quicker, engine.socket) as between:
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{between.path}")
+        cache = Cache()
+        plan = cache.plan(Rule(older_than=0, include=("docker-image",)))
+        has_planned = True
+        done = cache.apply(plan)
+    assert [(line.failed, line.why) for line in done.spared] == [(False, GONE)]
 
 
 @slow

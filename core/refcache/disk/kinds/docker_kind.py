@@ -81,7 +81,7 @@ class DockerKind(ItemKind):
             host.note("Docker has no socket on this machine.")
         for local in local_engines(host):
             try:
-                yield from self.items_of(local, host)
+                yield from self._list(local, host)
             except EngineError as error:
                 host.note(str(error))
 
@@ -91,20 +91,27 @@ class DockerKind(ItemKind):
         if isinstance(hung_at, float) and time.monotonic() < hung_at + _LEFT_ALONE_SECONDS:
             raise SlowEngineError(f"Docker at {local.engine.path} didn't answer in time.")
         try:
-            items = self.items_of(replace(local, engine=Engine(local.engine.path, host.work)), host, found.id)
+            items = self._list(replace(local, engine=Engine(local.engine.path, host.work)), host, found.id)
         except SlowEngineError:
             local.memo["hung at"] = time.monotonic()
             raise
         return next((again for again in items if again.key == item.key), None)
 
+    def _list(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
+        """Docker may fail a question about something that is being removed just then, so we ask twice."""
+        with suppress(RefusedError):
+            return self.items_of(local, host, only)
+        return self.items_of(local, host, only)
+
     def remove(self, item: DiskItem, host: LocalHost, terms: Terms) -> Removal:
         try:
             self.remove_from(found_in(item), item, host)
         except RefusedError as refusal:
-            if refusal.status == _NOT_FOUND:
-                raise SparedError(GONE) from None
             if refusal.status == _CONFLICT:
                 raise SparedError(Reason.kept("Docker needs it", refusal.words)) from None
+            # If someone else removes an image at the same moment, Docker 20.10 answers 500 and not 404.
+            if refusal.status == _NOT_FOUND or not self.find_again(item, host):
+                raise SparedError(GONE) from None
             raise
         return Removal(item.size_bytes, item.freeable_bytes)
 
