@@ -123,7 +123,7 @@ def test_files_of_roots_need_sudo_and_hold_nothing_else_back(add_runner, disk, o
         )
         assert done["sudo_bytes"] == pytest.approx(MB, abs=20_000)
         said = refcache("disk", user=first).stdout
-        assert "sudo would add 1.0 MB" in said and 'sudo "$(command -v refcache)"' in said
+        assert "sudo would free 1.0 MB more" in said and 'sudo "$(command -v refcache)"' in said
         assert refcache(*prune, user=first).json["removed"] == []
         assert os.listdir(workspace) == []
     refcache(*prune)

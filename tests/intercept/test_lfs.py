@@ -163,7 +163,7 @@ def test_a_disk_with_room_for_the_job_only_is_left_to_the_job(assets, server, tm
     with ext4(tmp_path / "disk", 60) as disk:
         cache = Cache(disk / "cache")
         ran = shell(CLONE.format(url=assets.url), disk, through_the_cache(cache.path, tmp_path))
-        assert (ran.returncode, "too near its floor" in cache.log()[0].note) == (0, True), ran.stderr
+        assert (ran.returncode, "too low on space" in cache.log()[0].note) == (0, True), ran.stderr
 
 
 @pytest.mark.slow

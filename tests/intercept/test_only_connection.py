@@ -77,11 +77,11 @@ def test_a_disk_with_room_for_the_job_only_is_left_to_the_job(repo, small_disk, 
     repo.commit({f"bulk/{n}": noise(16_000, n) for n in range(105)})
     ran = shell(f"git clone --depth 1 {repo.url} r", small_disk, through_the_cache(cache.path, tmp_path))
     assert ran.returncode == 0, ran.stderr
-    assert "too near its floor" in cache.log()[0].note and len(cache.entries()) == is_warm
+    assert "too low on space" in cache.log()[0].note and len(cache.entries()) == is_warm
 
 
 @pytest.mark.parametrize(
-    ("policy", "note"), [('min-free = "100%"', "too near its floor"), ('max-size = "200kB"', "max-size")]
+    ("policy", "note"), [('min-free = "100%"', "too low on space"), ('max-size = "200kB"', "max-size")]
 )
 def test_the_pack_only_passes_through_where_the_policy_leaves_no_room(
     big, cache, both, settings, policy, note

@@ -148,7 +148,7 @@ def test_doctor_reports_a_run_of_jobs_that_went_without_the_cache(repo, cache, v
     settings('min-free = "1TB"')
     assert notes_after_clones(2) == []
     (note,) = notes_after_clones(1)
-    assert "The last 3 fetches" in note and "too near its floor" in note
+    assert "The last 3 fetches" in note and "too low on space" in note
     settings("")
     assert notes_after_clones(1) == []
 

@@ -28,7 +28,7 @@ def inspect(machine):
     assert command("doctor", "--repair")["healthy"]
     findings = [found for found in command("doctor")["findings"] if found["verdict"] != "ok"]
     # Doctor notes an old git, each runner that `setup` hasn't seen, and fetches that the floor kept out.
-    findings = [found for found in findings if not found["message"].endswith("too near its floor.")]
+    findings = [found for found in findings if not found["message"].endswith("too low on space.")]
     expected = [
         found for found in findings if found["verdict"] == "note" and found["check"] in ("git", "runners")
     ]

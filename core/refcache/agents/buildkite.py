@@ -119,7 +119,7 @@ class Buildkite(Agent):
             # Skip a build path that is or contains a home, since people keep folders of any name there.
             if (self.user.home() or self.path).is_relative_to(build_path):
                 self.machine.note(
-                    f"The workspaces of {self.name} are left out, since its build-path holds a home."
+                    f"The workspaces of {self.name} are left out, since a home is inside its build-path."
                 )
                 continue
             organizations = (each for agent in _named_folders(build_path) for each in _named_folders(agent))

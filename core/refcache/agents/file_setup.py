@@ -119,7 +119,7 @@ class FileSetupPlan(SetupPlan):
     def describe(self, *, dry_run: bool) -> Iterator[str]:
         name = self._agent.name
         if not self.edits:
-            yield f"{name} is {'already' if self._cache_dir else 'not'} set up, so its files stay."
+            yield f"{name} is {'already' if self._cache_dir else 'not'} set up, so its files need no change."
         for edit in self.edits:
             if edit.adds_our_lines:
                 yield f"{'Would add' if dry_run else 'Added'} refcache's lines to {edit.path}."

@@ -44,7 +44,7 @@ def agent_at(directory: str | Path, machine: Machine) -> Agent:
         if agent := kind.at(folder, machine):
             return agent
     raise InputError(
-        f"{folder} is no GitHub runner's directory, nor that of another agent that refcache knows.",
+        f"{folder} is not the folder of a GitHub runner, or of another agent that refcache knows.",
         "Name the folder that the agent was installed in. For other agents, see `refcache env`.",
     )
 

@@ -197,7 +197,7 @@ def with_subjects(plan: Plan, host: LocalHost) -> Plan:
         known = [item for item in report.items if item.key == line.name]
         made = _items_for(report, filter(None, [line.entry]), filter(None, [line.workspace]))
         if not (known or made):
-            raise InputError(f"The plan names {line.name}, which is no item.")
+            raise InputError(f"The plan names {line.name}, which is not an item.")
         subject, given = (known or made)[0], line.entry or line.workspace
         return replace(
             line, subject=replace(subject, last_accessed=given.last_accessed) if given else subject

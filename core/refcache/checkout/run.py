@@ -79,7 +79,7 @@ def _open_cache(store: Store, options: CheckoutOptions, work: Work) -> bool:
         work.warn(f"A setting is ignored. {problem}")
     if options.fetch_depth:
         work.warn(
-            f"fetch-depth is {options.fetch_depth}, but with a cache all history is free. "
+            f"fetch-depth is {options.fetch_depth}, but with a cache, all history takes no longer. "
             "Leave fetch-depth out unless the job needs a shallow clone."
         )
     return True
@@ -145,4 +145,4 @@ def _order_mirrors(context: CheckoutContext, unmirrored: list[Filled], work: Wor
                 context.access.credentials._replace(server_url=context.access.server.text[:-1]),
             )
     except OSError as error:
-        work.warn(f"The mirror is not being filled. {explain(error)}")
+        work.warn(f"The mirror is not being made in the background. {explain(error)}")

@@ -54,12 +54,13 @@ def _names(plan: Plan) -> list[str]:
 def _confirm(plan: Plan, replan: bool) -> bool:
     if not sys.stdin or not sys.stdin.isatty():
         raise InputError(
-            "There is no terminal to ask on.", "Add --yes to remove, or --dry-run to see the plan."
+            "There is no terminal, so refcache can't ask you first.",
+            "Add --yes to remove, or --dry-run to see the plan.",
         )
     with redirect_stdout(sys.stderr):
         _print_plan(plan, done=False)
         if replan and any(item.goal for item in plan.removed):
-            print("If one of these comes into use first, the next in line goes instead.")
+            print("If a job starts to use one of these first, another item is removed in its place.")
         if plan.by_name:
             costs = (line.subject.cost or KINDS[line.subject.kind].cost for line in plan.removed)
             for cost in dict.fromkeys(costs):
@@ -71,7 +72,7 @@ def _confirm(plan: Plan, replan: bool) -> bool:
 def _print_plan(plan: Plan, *, done: bool) -> None:
     effect = {
         Borrowed.DETACH: "detaches",
-        Borrowed.FORCE: "without history until their next checkout heals them",
+        Borrowed.FORCE: "git fails in these until their next checkout",
     }.get(plan.borrowed)
 
     def row(item: Item, goes: bool) -> tuple[str, ...]:
@@ -106,7 +107,9 @@ def _print_outcome(plan: Plan, *, done: bool) -> None:
 def what_sudo_adds(size: int) -> str:
     # Plain `sudo refcache` finds no command after an install with pipx, since sudo has its own PATH.
     how = 'sudo "$(command -v refcache)" prune ...'
-    return f"sudo would add {format_size(size)} of root's files, as containers leave them: {how}"
+    return (
+        f"sudo would free {format_size(size)} more, in another user's files, such as containers leave: {how}"
+    )
 
 
 def describe_total(plan: Plan, *, done: bool) -> str:

@@ -19,13 +19,13 @@ from refcache.cli.output import agrees, note
 from refcache.cli.progress import Reporter
 from refcache.disk.policy import check_kinds, what_holds
 from refcache.disk.report import DiskReport
-from refcache.disk.rule import Rule
+from refcache.disk.rule import ALL, Rule
 from refcache.formatting import format_size
 from refcache.store.config import FreeSpace, parse_kinds
 from refcache.store.directory import Store
 
-_POLICY_OFFER = "Around each job, remove what has been unused for 30 days, and keep 10% of each disk free"
-_SERVICE_OFFER = "Keep a watcher running, which makes room between jobs too"
+_USUAL_POLICY = "remove what has been unused for 30 days, and keep 10% of each disk free"
+_SERVICE_OFFER = "A service can watch the disks, and free space between jobs too"
 
 
 def add_arguments(add: Add) -> None:
@@ -64,7 +64,7 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
     rule, named = Rule.of(cache.settings), check_arguments(args)
     sys.stdout.flush()
     if args.dry_run:
-        note(f"Would offer a policy. {_POLICY_OFFER}." if rule.is_empty else "The saved policy would stay.")
+        note(f"Would offer a policy: {_USUAL_POLICY}." if rule.is_empty else "The saved policy would stay.")
         return
     if args.include is not None:
         cache.save_policy(rule := replace(rule, include=named))
@@ -75,18 +75,22 @@ def offer_policy(cache: Cache, args: Namespace) -> None:
     for disk in report.disks:
         if any(item.disk == disk.path for item in report.items):
             note(what_holds(report, disk))
-    if not (args.yes or agrees(_POLICY_OFFER)):
-        note("No policy is saved, so the disk only fills. `refcache config min-free 10%` sets one.")
+    if not (args.yes or agrees(f"May refcache {_USUAL_POLICY}")):
+        note("No policy is saved, so nothing is removed by itself. `refcache config min-free 10%` saves one.")
         return
     rule = replace(rule, older_than=30 * DAY, min_free=FreeSpace.parse("10%"))
     if args.include is None and not args.yes:
         rule = rule.including(*_kinds_agreed_to(report, rule))
     cache.save_policy(rule)
-    note(f"Saved a policy. {_POLICY_OFFER}.")
+    note(f"Saved a policy: {_USUAL_POLICY}.")
     if rule.included:
-        note(f"It may take {', '.join(rule.included)} once idle for {format_age(rule.min_idle)}.")
+        idle_time = format_age(rule.min_idle)
+        kinds = "any kind" if ALL in rule.included else f"these kinds: {', '.join(rule.included)}"
+        note(f"It may also remove items that have been idle for {idle_time}, of {kinds}.")
     else:
-        note("It takes only from the git cache. `refcache config include all` adds workspaces and the rest.")
+        note(
+            "It removes only from the git cache. `refcache config include all` adds workspaces and the rest."
+        )
 
 
 def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
@@ -98,11 +102,13 @@ def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
             absent.append(kind.name)
             continue
         amount = f"{format_size(sum(item.own_bytes for item in items))} in {count(len(items), 'item')}"
-        if agrees(f"{kind.plural}: {amount}. {kind.cost} Let idle ones go too"):
+        if agrees(f"{kind.plural}: {amount}. {kind.cost} May the policy remove idle ones"):
             yield kind.name
     # Also ask about the kinds that have no items yet. On a new runner that is most of them, and they will
     # fill its disk.
-    if absent and agrees(f"Jobs have left none of these yet: {', '.join(absent)}. Let idle ones go too"):
+    if absent and agrees(
+        f"Jobs have left none of these yet: {', '.join(absent)}. May the policy remove idle ones"
+    ):
         yield from absent
 
 
@@ -139,7 +145,7 @@ def _add_service(store: Store, *, dry_run: bool) -> None:
     if caveat := manager.caveat():
         note(caveat)
     if not (store.settings.min_free or dry_run):
-        note("It has no free space to keep until you set some: `refcache config min-free 10%`.")
+        note("Now tell it how much space to keep free: `refcache config min-free 10%`.")
 
 
 def remove_service(store: Store, *, dry_run: bool) -> None:

@@ -32,7 +32,7 @@ def find_item(report: DiskReport, text: str) -> DiskItem:
             )
     raise InputError(
         f"No item has the name or path '{printable(text[:200])}'.",
-        "`refcache disk` lists them. Nothing else is removed from here.",
+        "`refcache disk` lists them. refcache removes nothing else.",
     )
 
 

@@ -264,5 +264,7 @@ class FolderKind(ItemKind):
                 raise SparedError(GONE)
         except BaseException as error:
             if not aside.put_back(self.staying(item)) and isinstance(error, SparedError):
-                raise SparedError(Reason.in_use("a job began as it went, and is making it anew")) from None
+                raise SparedError(
+                    Reason.in_use("a job started during the removal, and is making it again")
+                ) from None
             raise

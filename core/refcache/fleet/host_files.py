@@ -238,7 +238,7 @@ def _read_json(text: str, inventory: Inventory) -> None:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"This looks like JSON, and is not: {error}.") from None
+        raise InputError(f"This looks like JSON, but is not valid: {error}.") from None
     if isinstance(document, list):
         _read_items(document, "all", inventory)
         return

@@ -44,7 +44,9 @@ class Route(NamedTuple):
 
 def require_usable(folder: Path, cache_dir: Path) -> None:
     if not f"{folder}{cache_dir}".isprintable() or ":" in str(folder):
-        raise InputError(f"Git can't be pointed at {folder}: a colon or a control character is in the way.")
+        raise InputError(
+            f"Git can't be pointed at {folder}: the path has a colon or a control character in it."
+        )
 
 
 def variables_for(parent: Path, cache_dir: Path, environment: Mapping[str, str]) -> dict[str, str]:

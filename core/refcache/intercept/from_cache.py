@@ -86,7 +86,9 @@ class FromCache:
         trace = self._exchange.host.trace() if self._exchange.host else None
         if trace is not None and last_status(trace) not in _ABOUT_THE_REQUEST:
             return False
-        self._holdings.note_failure(refusal := UnusualError("The server refused the cache's lines."))
+        self._holdings.note_failure(
+            refusal := UnusualError("The server refused the request that listed the cache's commits.")
+        )
         self._report.use, self._report.note = CacheUse.BYPASSED, str(refusal)
         return self._server.start_again()
 
@@ -114,7 +116,7 @@ class FromCache:
         deepened = set(response.unshallow)
         claimed = enlarged.values("shallow") if request.depth else []
         if request.unshallows and not deepened.issuperset(enlarged.values("shallow")):
-            raise UnusualError("The server lacks the history of a commit of the job's.")
+            raise UnusualError("The server lacks the history of a commit that the job has.")
         cuts = [*response.shallow, *(commit for commit in claimed if commit not in deepened)]
         self._receive(response, cuts)
         wants, named = request.wanted(response.wanted_refs), response.shallow
@@ -146,7 +148,7 @@ class FromCache:
             )
             self._received = scratch.take_in_stream(rest, check_links=check_links)
         if not response.is_whole:
-            raise UnusualError("The server sent no pack for the request with the cache's lines.")
+            raise UnusualError("The server sent no pack for the request that listed the cache's commits.")
 
     def _counted(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         for chunk in chunks:

@@ -20,7 +20,7 @@ def require_room_to_keep(store: Store, size: int, what: str = "The pack is") -> 
     if store.settings.max_size is not None and size > store.settings.max_size:
         raise NoRoomError(f"{what} larger than max-size.")
     if not has_room_to_keep(store, size):
-        raise NoRoomError("The cache's disk is too near its floor.")
+        raise NoRoomError("The cache's disk is too low on space.")
 
 
 def require_room_to_borrow(store: Store, size: int) -> None:

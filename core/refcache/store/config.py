@@ -47,7 +47,7 @@ class FreeSpace(NamedTuple):
             return cls(parse_size(text))
         match = re.fullmatch(r"([0-9]{1,3}(?:\.[0-9]{1,3})?)\s*%", text.strip())
         if not match or float(match[1]) > 100:
-            raise InputError(f"'{text}' is not a share of the disk.", "Give 0% to 100%, or a size.")
+            raise InputError(f"'{text}' is not a percentage of the disk.", "Give 0% to 100%, or a size.")
         return cls(float(match[1]), is_percent=True)
 
     def of(self, disk_bytes: int) -> int:
@@ -157,7 +157,7 @@ def _parse_paths(text: str) -> tuple[str, ...]:
     )
     paths = tuple(path for word in words if (path := word.strip(f"{_QUOTES} ")) and text.lower() != "none")
     if wrong := next((path for path in paths if path[0] not in "/~" or "\0" in path), None):
-        raise InputError(f"'{wrong[:80]}' is not a whole path.", "Start it with / or ~.")
+        raise InputError(f"'{wrong[:80]}' is not an absolute path.", "Start it with / or ~.")
     return paths
 
 

@@ -148,7 +148,7 @@ def test_a_cache_has_one_watcher_which_gives_way_to_a_newer_release(cache, watch
     assert f"Process {first.pid} is already watching" in refcache("upkeep", "--watch").stderr
     watchers.ask_to_give_way(store, watchers.WatcherRecord(1, "10.0.0", for_a_job=False))
     assert first.wait(30) == 0
-    assert "Giving way to refcache 10.0.0" in first.said()
+    assert "Handing over to refcache 10.0.0" in first.said()
 
 
 @pytest.mark.slow

@@ -272,7 +272,7 @@ class ActivityScreen(CacheScreen):
         if task.run:
             self.ui.tasks.cancel(task)
         elif task.action == "fill":
-            self.ui.tell("This mirror fills in a process of its own, at low priority.")
+            self.ui.tell("A background process is making this mirror, and it can't be stopped here.")
         else:
             self.ui.tell(f"That belongs to {task.owner}, and stopping it would fail its job.", "warning")
         self.show_tasks()

@@ -52,7 +52,7 @@ class TokenScreen(ModalScreen[Token | None]):
         with Vertical(classes="dialog") as dialog:
             dialog.border_title, dialog.border_subtitle = "Give a token", "enter uses it, esc cancels"
             yield Static("It goes to this server alone, and is forgotten when you quit.")
-            yield Static("What the server has refused is tried again.")
+            yield Static("Fetches that the server refused are tried again.")
             yield Horizontal(Label("Server"), self._server, classes="field")
             yield Horizontal(Label("Token "), self._secret, classes="field")
             yield Static(id="feedback")

@@ -136,7 +136,7 @@ class FoldersScreen(WaitingScreen):
 
     def _status(self) -> Content:
         if self._item.kind == OTHER and not self._item.cost:
-            return look.text("What refcache knows is left out here, and listed on Disk.", look.MUTED)
+            return look.text("The items that Disk lists are left out here.", look.MUTED)
         return verdict(self._item)
 
     def action_remove(self) -> None:

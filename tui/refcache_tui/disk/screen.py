@@ -42,7 +42,7 @@ class DiskScreen(RemovingScreen, ListScreen):
     SHOWS_SUMMARY = False
     CHANGES = frozenset({"remove", "remove_build_output", "pin"})
     HELP = (
-        "Idle items can be removed. In use means that a job or a process would notice. Kept means that Prune "
+        "Idle items can be removed. In use means that a job or a process is using it. Kept means that Prune "
         "leaves it, and the line under the list says why. The faint part of a bar is build output. Filter "
         "with any of: text, kind:docker, size>1GB, used>7d, state:idle. A leading ! negates a term."
     )

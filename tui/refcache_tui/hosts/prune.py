@@ -26,7 +26,7 @@ Answer = HostPlan | RefcacheError | None  # None until the host has answered
 
 class FleetPruneScreen(FleetScreen, PlanScreen):
     HELP = (
-        "The goal holds for each host by itself, and with none each plans by its own policy. A host checks "
+        "The goal applies to each host by itself. With no goal, each host uses its own policy. A host checks "
         "every item again just before it goes, and removes nothing that this plan doesn't list."
     )
     BINDINGS: ClassVar[list[BindingType]] = [

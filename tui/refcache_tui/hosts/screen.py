@@ -45,7 +45,7 @@ class HostsScreen(FleetScreen, ListScreen):
     AUTO_FOCUS = "Table"
     CHANGES = frozenset({"warm", "prune", "stop"})
     HELP = (
-        "Can be freed counts what is idle there, and jobs can download or build again. "
+        "Can be freed counts the idle items that jobs can download or build again. "
         "Hits is the share of requests that "
         "the cache served, and Fails counts the last 7 days. Sections 1 to 5 are about this machine."
     )

@@ -57,7 +57,7 @@ _MOST_EXPLAINED = 4  # Costs are explained for at most this many kinds. More wou
 _MEANINGS = {
     Borrowed.KEEP: ("leave it", look.GOOD),
     Borrowed.DETACH: ("the workspace gets its own copy", look.CAUTION),
-    Borrowed.FORCE: ("its next checkout heals it", look.BAD),
+    Borrowed.FORCE: ("its next checkout repairs it", look.BAD),
 }
 
 
@@ -116,7 +116,7 @@ def describe_plan(lines: Sequence[Line], borrowed: Borrowed, *, by_name: bool = 
     effect = (
         "Workspaces that are detached"
         if borrowed is Borrowed.DETACH
-        else "Workspaces that lack their objects until their next checkout heals them"
+        else "Workspaces in which git fails until their next checkout"
     )
     affected = dict.fromkeys(path for line in going for path in line.affects)
     rows += _section(effect, [look.text(f"  {look.tail(path, 64)}", look.CAUTION) for path in affected])
@@ -149,7 +149,7 @@ def _item_line(line: Line) -> Content:
     size = f"  {format_size(line.size_bytes):>8}  "
     row = look.line(size, look.fit(kind_title(line.kind), 11), look.item_name(line.name, 44))
     if line.goes and line.size_bytes - line.freed_bytes > max(line.size_bytes // 100, 100_000):
-        shared = f"It frees {format_size(line.freed_bytes)}: what stays shares the rest."
+        shared = f"It frees {format_size(line.freed_bytes)}: the rest is shared with items that stay."
         return look.lines([row, look.text(f"{'':12}{shared}", look.MUTED)])
     return row
 

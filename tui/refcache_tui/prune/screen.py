@@ -39,7 +39,7 @@ class PruneScreen(PlanScreen):
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         *PlanScreen.KEYS,
-        Binding("s", "save", "Save as policy", tooltip="Keep to this goal from now on"),
+        Binding("s", "save", "Save as policy", tooltip="Save this goal as the policy"),
         Binding(
             "U", "usual_goal", "Usual goal", show=False, tooltip="Switch between the policy and 20% free"
         ),
@@ -222,7 +222,7 @@ class PruneScreen(PlanScreen):
         if can_plan and plan.removed:
             body = describe_plan(lines_of(plan), plan.borrowed)
             last = (
-                "Each is checked again as it goes. If one has come into use, the next in line goes instead."
+                "Each item is checked again first. If it is in use by then, another is removed in its place."
             )
         elif not can_plan and (goals := describe_goal(rule)):
             body = [look.text("Sizes are still coming in. Once they are known, refcache will:"), *goals]

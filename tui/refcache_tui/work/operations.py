@@ -184,7 +184,7 @@ class Operations:
                 raise RefcacheError(reason_first(str(error), address)) if is_subject else error
             if len(outcomes) == 1:
                 return outcomes[0].summary
-            return count(len(outcomes), "mirror") if outcomes else "there is no mirror to do that to"
+            return count(len(outcomes), "mirror") if outcomes else "it has no mirror"
 
         self._tasks.submit(action, subject, run, url=url)
 

@@ -127,10 +127,12 @@ class Runner:
             return None
         named = settings.get("workfolder", "_work") if settings else None
         if not (isinstance(named, str) and named and named.isprintable()):
-            raise InputError(f"{file} is garbled, or closed to this user.")
+            raise InputError(f"{file} is damaged, or this user may not read it.")
         work = Path(os.path.realpath(self.directory / named))
         if work in (self.directory, Path("/")):
-            raise InputError(f"{file} names {work} as its work folder, which holds more than jobs' files.")
+            raise InputError(
+                f"{file} names {work} as its work folder, but that also holds files that are not a job's."
+            )
         return work
 
     def _folder_with_mappings(self) -> str | None:

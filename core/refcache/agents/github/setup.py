@@ -21,9 +21,9 @@ from refcache.intercept import exec_path, shim
 from refcache.store.directory import Store
 
 _CONTAINER_LIMITS = (
-    "A job's container can read all that the cache holds.",
+    "A job's container can read everything in the cache.",
     "In a container job the runner now ignores a PATH in the `env` of a workflow, a job or a step, "
-    "and in GITHUB_ENV. It does so after any use of GITHUB_PATH.",
+    "and in GITHUB_ENV. Use GITHUB_PATH instead.",
     "A job whose image sets no PATH passes only if refcache can reach Docker's socket.",
 )
 _DELETED_WORKSPACE = (
@@ -99,10 +99,10 @@ class RunnerSetupPlan(SetupPlan):
         runner, before, after = change.runner, change.before, change.after
         took, added, put = ("Would take", "Would add", "Would put") if dry_run else ("Took", "Added", "Put")
         if is_undo and not self.changes_anything:
-            yield f"{runner.name} is not set up, so its .env stays."
+            yield f"{runner.name} is not set up, so there is nothing to undo."
         elif not self.changes_anything:
             renewed = "would be renewed" if dry_run else "were renewed"
-            yield f"{runner.name} is already set up, so its .env stays. refcache's scripts {renewed}."
+            yield f"{runner.name} is already set up, and its .env is right. refcache's scripts {renewed}."
         if after.env != before.env and is_undo:
             yield f"{took} refcache's lines out of {runner.env_path}."
         elif after.env != before.env:

@@ -72,7 +72,7 @@ class ConfigEditor:
     def __init__(self, folder: Path) -> None:
         """`folder` is what the watcher serves."""
         if not re.fullmatch(r"[\w/.+@-]+", str(folder), re.ASCII):
-            raise InputError(f"{folder} has a character that can't stand in a Docker volume or a script.")
+            raise InputError(f"{folder} has a character that isn't allowed in a Docker volume or a script.")
         # One project's job must not be able to change the `git` that the next project's job runs.
         self._mounts = [f"{folder}/scripts:{folder}/scripts:ro", f"{folder}/claims:{folder}/claims"]
         # The command has no quotes, so that it is valid inside any kind of TOML string.

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from refcache.agents.gitlab.agent import GitLabRunner
 
 _CONTAINER_LIMITS = (
-    "A job's container can read all that the cache holds.",
+    "A job's container can read everything in the cache.",
     "Git in containers is cached only while the watcher runs. Without it, a job runs plain git.",
 )
 

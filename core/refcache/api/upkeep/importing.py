@@ -53,7 +53,7 @@ def _everything(catalog: Catalog, work: Work) -> Sequence[tuple[str, Reading | N
     except InputError as error:
         if not records:
             raise
-        work.warn(f"{error.message} Going by the records alone.")
+        work.warn(f"{error.message} Using only each seed's own record.")
         entries = []
     found: list[tuple[str, Reading | None]] = [
         (reading.url if isinstance(reading, Seed) else name, reading) for name, reading in records.items()

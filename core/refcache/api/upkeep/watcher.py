@@ -157,13 +157,13 @@ class Watcher:
         self._log.say(f"refcache {version.__version__} is watching the disks for {self._store.root}.")
         while True:
             if newcomer := self._outranked_by():
-                self._log.say(f"Giving way to refcache {newcomer.version}, process {newcomer.pid}.")
+                self._log.say(f"Handing over to refcache {newcomer.version}, process {newcomer.pid}.")
                 return False
             if not self._holds_lock():
                 self._log.say("Another watcher has taken over.")
                 return False
             if not self._rounds and _stamp(version.__file__) not in (self._code_stamp, None):
-                self._log.say("refcache was upgraded, so the watcher starts anew.")
+                self._log.say("refcache was upgraded, so the watcher restarts.")
                 return True
             self._look()
 

@@ -188,7 +188,7 @@ def _main(log: ActionLog, cancel: CancelToken) -> None:
     if result.stale:
         log.line("The remote failed, and the cache answered in its place.")
     elif result.cache is CacheUse.MISS and not result.mirror:
-        log.line("Cache miss: this job did not wait, and the mirror is filled behind it.")
+        log.line("Cache miss: this job did not wait, and the mirror is made in the background.")
     else:
         log.line(
             _VERDICTS[result.cache] if options.use_cache else "No cache: set reference-cache to use one."

@@ -44,7 +44,7 @@ def _row(agent: AgentStatus) -> tuple[str, ...]:
     elif not agent.running:
         state = "stopped"
     else:
-        state = "running; it can't tell whether it has a job" if agent.jobs is None else "idle"
+        state = "running; refcache can't tell whether it has a job" if agent.jobs is None else "idle"
     return (
         agent.name,
         agent.kind,

@@ -56,7 +56,7 @@ def run(args: Namespace) -> int:
     for problem in (*_complaints(store), *ignored_kinds(store.settings.include)):
         note(f"warning: {problem}")
     if changing and key in sources and sources[key][1].startswith("REFCACHE_"):
-        note(f"warning: {sources[key][1]} is set here, and outranks the file.")
+        note(f"warning: {sources[key][1]} is set in your environment, and overrides the saved setting.")
     if changing and key in _POLICY and not store.setting_problems:
         _warn_if_out_of_reach(cache)
     return 0

@@ -36,7 +36,8 @@ def run(args: Namespace) -> int:
     parent = Path(os.path.expanduser(args.dir or f"{data_home}/refcache/{digest(str(store.root), 8)}"))
     if parent.parts[0] == "~" or (parent := Path(os.path.realpath(parent))).is_relative_to(store.root):
         raise InputError(
-            f"The scripts can't go in {parent}, since git needs them always.", "Name a folder with --dir."
+            f"The scripts can't go in {parent}, since git must still work if the cache is deleted.",
+            "Name a folder with --dir.",
         )
     if args.path:
         _print_folder(parent, store, args)

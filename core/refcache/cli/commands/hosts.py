@@ -47,7 +47,7 @@ def add_arguments(add: Add) -> None:
 
 def run(args: Namespace) -> int:
     if not (args.urls or args.from_file):
-        raise InputError("No host to ask.", "Name some, or give --from-file FILE.")
+        raise InputError("No host was given.", "Name some, or give --from-file FILE.")
     listed = fleet_flags.listed_hosts(args.urls, args.from_file, args.group)
     fleet = fleet_flags.open_fleet(args)
     for line in (

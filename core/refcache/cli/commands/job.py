@@ -34,7 +34,7 @@ def run(args: Namespace) -> int:
     try:
         _start_or_end(args)
     except Exception as error:
-        note(f"warning: refcache did not note the {args.stage} of this job. {_explain(error, args)}")
+        note(f"warning: refcache did not record the {args.stage} of this job. {_explain(error, args)}")
     try:
         if args.stage == "start" and args.containers:
             _serve_containers(args)

@@ -38,7 +38,7 @@ def run(args: Namespace) -> int:
     cache = open_cache(args)
     rule = _rule_for(args, cache.settings)
     if rule.is_empty:
-        note("No rule was given and no policy is saved, so only leftovers go. See `refcache prune --help`.")
+        note("With no rule and no saved policy, only leftovers are removed. See `refcache prune --help`.")
     with Reporter(args) as reporter:
         plan = cache.plan(rule, on_event=reporter, cancel=args.cancel)
     report = plan.basis and plan.basis.report

@@ -81,7 +81,7 @@ def _default_cache(agents: list[Agent], args: Namespace) -> Path | None:
     if len(users) == 1 and account:
         return Path(account.pw_dir, ".cache/refcache")
     raise InputError(
-        "There is no one home directory of these agents to keep a cache in.",
+        "These agents don't share one home folder, so refcache can't choose a place for their cache.",
         "Give --cache-dir, or set up the agents of one user at a time.",
     )
 

@@ -37,7 +37,7 @@ def _do_one_round(args: Namespace) -> int:
     with Reporter(args, results=False) as reporter:
         pruned = cache.upkeep(on_event=reporter, cancel=args.cancel)
     if not cache.settings.has_policy:
-        note("No policy is saved, so only leftovers go. `refcache config min-free 10%` sets one.")
+        note("No policy is saved, so only leftovers are removed. `refcache config min-free 10%` sets one.")
     if args.json:
         print_json({"pruned": pruned and plan_json(pruned, dry_run=False)})
     else:

@@ -68,9 +68,9 @@ def ignored_kinds(included: Iterable[str]) -> Iterator[str]:
     """Yield a warning for each word of the setting `include` that has no effect."""
     for name in included:
         if name in KINDS and not KINDS[name].by_rule:
-            yield f"The setting include names {name}, which goes only by name, so it is ignored."
+            yield f"The setting include names {name}, which no rule may remove, so it is ignored."
         elif name not in KINDS and name != ALL:
             from difflib import get_close_matches
 
             guess = "".join(f" Did you mean {kind}?" for kind in get_close_matches(name, list(KINDS), 1))
-            yield f"The setting include names '{name[:80]}', which is no kind, so it is ignored.{guess}"
+            yield f"The setting include names '{name[:80]}', which is not a kind, so it is ignored.{guess}"

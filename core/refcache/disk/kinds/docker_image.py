@@ -42,7 +42,7 @@ class _Inspected(NamedTuple):
 class DockerImages(DockerKind):
     name = "docker-image"
     plural = "Docker images"
-    cost = "It is pulled or built again when a job wants it."
+    cost = "It is pulled or built again when a job needs it."
 
     def items_of(self, local: LocalEngine, host: LocalHost, only: str | None = None) -> list[DiskItem]:
         if "list" not in local.memo or (host.jobs and not local.engine.reports_builds):

@@ -85,9 +85,9 @@ def _ask(socket: str, last: _Answer | None, host: LocalHost) -> tuple[float, _An
     except EngineError as error:
         last = last or _recorded(socket, host)
         outcome = (
-            f"refcache goes by its answer of {format_time(last.time)} on which folders containers mount."
+            f"refcache uses its answer from {format_time(last.time)} to know which folders containers mount."
             if last.time
-            else "refcache knows of no folder that its stopped containers mount."
+            else "refcache can't tell which folders its stopped containers mount."
         )
         host.note_unanswered(socket, f"{error.message.removesuffix('.')}. So {outcome}")
         return time.monotonic() + (_AFTER_A_HANG_SECONDS if isinstance(error, SlowEngineError) else 0), last

@@ -61,7 +61,7 @@ class LfsObjects(ItemKind):
     title = "LFS files"
     plural = "LFS files"
     group = "Git cache"
-    cost = "The next job that wants these files downloads them again."
+    cost = "The next job that needs these files downloads them again."
     in_cache = True
 
     def find(self, host: LocalHost) -> Iterator[DiskItem]:

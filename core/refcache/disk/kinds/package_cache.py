@@ -106,7 +106,7 @@ def _folders(host: LocalHost) -> Iterator[_Folder]:
     users: dict[tuple[Row, Path], list[JobUser]] = {}
     for user, home in host.users.items():
         if not os.access(home, os.X_OK) and os.path.exists(home):
-            host.note(f"Can't look for package caches in {home}: it is closed to this user.")
+            host.note(f"Can't look for package caches in {home}: this user may not read it.")
         for variables in ({}, *(agent.variables for agent in host.agents if agent.user.uid == user.uid)):
             for row in ROWS:
                 for path in filter(os.path.isdir, row.folders({"HOME": str(home), **variables})):

@@ -34,7 +34,7 @@ _UNMARKED = {
     # killed job.
     "refcache": (r"[0-9a-f]{16}(\.\w{6})?", ("refcache",)),
 }
-_COST_BY_HAND = "A job that wants it may fail until someone installs it again."
+_COST_BY_HAND = "A job that needs it may fail until someone installs it again."
 
 
 class _Cache(NamedTuple):

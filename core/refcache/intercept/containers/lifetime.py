@@ -36,7 +36,7 @@ def start_listener(cache_dir: Path, job: str, folder: Path, *, agents_module: st
     from refcache.intercept.shells import python_words
 
     if sys.platform != "linux":
-        raise InputError("Only on Linux do named pipes reach a container.")
+        raise InputError("Named pipes reach a container only on Linux.")
     require_usable(folder, cache_dir)
     end_listener(job)
     remove(folder / SHIM_FOLDER)

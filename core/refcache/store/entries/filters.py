@@ -147,4 +147,4 @@ def _names_with(part: str, cached: Mapping[str, Repository]) -> list[str]:
 
 
 def _absent(name: str, root: Path) -> InputError:
-    return InputError(f"{name} is not in the cache {root}.", "`refcache list` shows what is.")
+    return InputError(f"{name} is not in the cache {root}.", "`refcache list` shows what it holds.")
