@@ -121,6 +121,15 @@ def test_doctor_opens_an_existing_cache_to_the_group(repo, cache, open_to_all):
 
 
 @needs_root
+def test_a_new_cache_is_open_to_its_group_as_soon_as_shared_is_set(repo, cache, open_to_all):
+    cache.path.mkdir()
+    os.chown(cache.path, 0, GROUP)
+    cache.path.chmod(0o2775)
+    refcache("config", "shared", "true")
+    assert refcache("warm", repo.url, "--json", user=FIRST).json[0]["cache"] == "miss"
+
+
+@needs_root
 def test_root_does_not_lock_the_owner_out(repo, cache, open_to_all):
     cache.path.mkdir()
     os.chown(cache.path, FIRST, FIRST)

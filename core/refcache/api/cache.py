@@ -681,6 +681,11 @@ class Cache:
         with self._reading():
             self._store.prepare()
             save_settings(self._store, changes)
+            if changes.get("shared") == "true":
+                # Our own folders were made before this setting existed, perhaps just now.
+                self._store.reload_settings()
+                self._store.share(self._store.root)
+                self._store.share_tree(self._store.home)
 
     def watch(self) -> Watch:
         """For programs written against release 0.2. New ones use `scan`, `report` and `stamp`."""
