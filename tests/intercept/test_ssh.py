@@ -113,13 +113,14 @@ def test_a_refused_job_gets_nothing_but_the_servers_own_message(repo, cache, ssh
 
 
 @pytest.mark.slow
-def test_a_server_that_speaks_only_version_0_passes(repo, server, both, tmp_path):
+def test_a_server_that_speaks_only_version_0_passes_and_the_log_says_why(repo, server, cache, both, tmp_path):
     old = SshServer(tmp_path / "old", server.root, "SetEnv GIT_PROTOCOL=version=0")
     try:
         ours = both(f"GIT_SSH_COMMAND={old.spying_client(tmp_path / 'bin')} git clone -q {URL} r")
     finally:
         old.close()
-    assert (ours.returncode, ours.outcomes) == (0, [])
+    assert (ours.returncode, ours.outcomes) == (0, ["bypassed"])
+    assert "AcceptEnv GIT_PROTOCOL" in cache.log()[0].note
 
 
 @pytest.mark.slow

@@ -64,6 +64,8 @@ class _Conversation:
         self._stand_in = stand_in
         self._git_has_ended = self._is_loading = self._steps_aside = False
         self._listing_seconds = 0.0
+        self._began = time.monotonic()
+        self._has_old_ssh_server = False
 
     def run(self) -> None:
         try:
@@ -81,6 +83,15 @@ class _Conversation:
             if self._fetch:
                 self._fetch.conclude()
             self._note_answer()
+            self._note_old_ssh_server()
+
+    def _note_old_ssh_server(self) -> None:
+        # On the host, only a repository that is still empty would have gained from the cache.
+        might_have_gained = self._is_loading or not self._host
+        if self._has_old_ssh_server and might_have_gained and _load():
+            from refcache.intercept.records import write_down_old_protocol
+
+            write_down_old_protocol(self._cache_dir, self._url, self._began)
 
     def _note_answer(self) -> None:
         """Record whether the server answered without a login, for `stale-if-error`.
@@ -112,7 +123,9 @@ class _Conversation:
         if self._server.is_ssh:
             if self._host:
                 self._get_ready(self._host)
-            return self._server.offers_version_2()
+            is_agreed = self._server.offers_version_2()
+            self._has_old_ssh_server = not (is_agreed or self._server.failure)
+            return is_agreed
         while len(self._server.commands) < _MOST_COMMANDS:
             line = self._git.line()
             if line != CONNECT and not line.startswith((b"capabilities\n", b"option ")):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import time
 from contextlib import suppress
 
-from refcache.base.errors import BusyError
+from refcache.base.errors import BusyError, surviving_faults
 from refcache.base.events import CacheUse, Work
 from refcache.base.system.files import remove
 from refcache.base.urls import RepoUrl
 from refcache.git.refs import Wanted
 from refcache.intercept.holdings import Holdings
+from refcache.intercept.scope import cached_url, open_store
 from refcache.store import locks, spares
 from refcache.store.directory import Store
 from refcache.store.history import FAILED, logged
@@ -20,6 +21,7 @@ from refcache.store.ledger import add_counts
 _LOCK_SECONDS = 1
 _SERVER_FAILED = "The server did not send what git asked for."
 _GIT_LEFT = "The job was cancelled, or its git failed, before the fetch was done."
+_OLD_PROTOCOL = "The SSH server lacks git's protocol version 2. Its sshd may need `AcceptEnv GIT_PROTOCOL`."
 
 
 class Report:
@@ -54,6 +56,16 @@ def write_down(store: Store, url: RepoUrl, report: Report, holdings: Holdings | 
     for stale in spares.stale_spares(store):
         with suppress(OSError):
             remove(stale)
+
+
+def write_down_old_protocol(cache_dir: str, address: str, began: float) -> None:
+    """Record a fetch that we could only pass on. Nothing else would tell the admin what their sshd lacks."""
+    store, report = open_store(cache_dir), Report()
+    report.began, report.note, report.has_succeeded = began, _OLD_PROTOCOL, True
+    with surviving_faults("the relay", store.root):
+        if url := cached_url(store, address):
+            store.prepare()
+            write_down(store, url, report, None)
 
 
 def may_count(store: Store) -> bool:
