@@ -58,6 +58,14 @@ def test_the_commands_keep_their_json_and_take_names(big, repo, cache, folder, f
     assert (row["summary"], row["cache"]) == ("imported", "miss")
 
 
+def test_import_takes_its_address_from_the_setting(repo, cache, folder, fresh):
+    cache.warm([repo.url])
+    refcache("export", folder.folder)
+    assert "the setting seed" in refcache("import", "--cache-dir", fresh.path, status=2).stderr
+    refcache("import", "--cache-dir", fresh.path, env={"REFCACHE_SEED": str(folder.folder)})
+    assert [entry.url for entry in fresh.entries()] == [repo.url]
+
+
 @needs_git(2, 29)
 def test_sha256_repositories_travel_too(make_repo, cache, folder, tmp_path):
     repo = make_repo("new/hash", sha256=True)
