@@ -13,8 +13,8 @@ from tests.support.self_hosted import SelfHosted
     ("word", "said"),
     [
         ("workspaces", "Did you mean workspace?"),
-        ("docker-container", "goes only by name"),
-        ("zz", "is no kind"),
+        ("docker-container", "no rule may remove"),
+        ("zz", "is not a kind"),
     ],
 )
 def test_a_word_in_the_settings_that_includes_nothing_is_named(cache, capsys, word, said):

@@ -35,6 +35,8 @@ def test_workspaces_from_before_refcache_are_seen_with_no_set_up(add_runner, cac
     assert {(item["kind"], item["state"], item["reason"]) for item in listed} == {("workspace", "idle", None)}
     assert "acme/app0, actions-runner" in [item["name"] for item in listed]
     assert {found["path"] for found in refcache("workspaces", "--json").json} == set(map(str, paths))
+    mistyped = refcache("remove", "--item", "acme/app1", "--yes", status=2)
+    assert "Did you mean 'acme/app1, actions-runner-2'?" in mistyped.stderr
     assert "can go: refcache prune" in refcache("disk").stdout
     assert "--include workspace" in refcache("prune", "--free-up", "1MB", "--dry-run").stderr
     assert not cache.exists
@@ -193,9 +195,9 @@ def test_the_policy_does_not_chase_a_floor_that_is_out_of_reach(add_runner, make
     fill(disk, leaving=MB)
     where = ("--cache-dir", cache.path)
     said = refcache("job", "end", disk / "ws", *where).stderr
-    assert f"What holds {disk}: Other files 3" in said
+    assert f"What fills {disk}: Other files 3" in said
     assert [item.kind for item in cache.report().items] == ["workspace", "mirror"] and used.exists()
-    assert f"What holds {disk}" in refcache("doctor", "--quick", *where, status=1).stdout
+    assert f"What fills {disk}" in refcache("doctor", "--quick", *where, status=1).stdout
     assert f'refcache_floor_out_of_reach{{cache="{cache.path}",disk="{disk}"}} 1' in cache.metrics()
 
 

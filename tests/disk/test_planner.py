@@ -1,4 +1,4 @@
-"""What holds of every plan, on random items, disks and rules."""
+"""What fills of every plan, on random items, disks and rules."""
 
 import random
 from collections import Counter

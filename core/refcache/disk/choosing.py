@@ -30,10 +30,10 @@ def find_item(report: DiskReport, text: str) -> DiskItem:
             raise InputError(
                 f"'{printable(text[:200])}' names {len(found)} items.", f"Give one of {choices}."
             )
-    raise InputError(
-        f"No item has the name or path '{printable(text[:200])}'.",
-        "`refcache disk` lists them. refcache removes nothing else.",
-    )
+    # A person may give only a part of our name, such as `data` for `volume data`.
+    similar = [f"'{item.name}'" for item in report.items if text in item.name.replace(",", " ").split()]
+    hint = f"Did you mean {' or '.join(similar[:3])}?" if similar else "`refcache disk` lists the items."
+    raise InputError(f"No item has the name or path '{printable(text[:200])}'.", hint)
 
 
 def pin_item(item: DiskItem, host: LocalHost, *, pinned: bool) -> None:

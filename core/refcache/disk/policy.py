@@ -32,7 +32,10 @@ def check_kinds(names: tuple[str, ...]) -> tuple[str, ...]:
     allowed = [name for name, kind in KINDS.items() if kind.by_rule and not (kind.in_cache or kind.tidies_up)]
     for name in names:
         if name in KINDS and not KINDS[name].by_rule:
-            raise InputError(f"No rule takes {name}.", "Remove one with `refcache remove --item NAME`.")
+            raise InputError(
+                f"A prune never removes the kind {name}, since jobs can't make it again.",
+                "Remove one with `refcache remove --item NAME`.",
+            )
         if name != ALL and name not in KINDS:
             raise InputError(f"'{name[:80]}' is not a kind.", f"Give {ALL}, or some of {', '.join(allowed)}.")
     return names
@@ -74,8 +77,8 @@ def what_holds(report: DiskReport, disk: Disk) -> str:
     sizes = report.bytes_by_group(disk) + Counter({"Other files": report.other_bytes(disk)})
     parts = ", ".join(f"{group} {format_size(size)}" for group, size in sizes.most_common())
     unknown = sum(item.disk == disk.path and not (item.measured or item.size_bytes) for item in report.items)
-    unmeasured = f" Other files has {count(unknown, 'item')} of unknown size in it." if unknown else ""
-    return f"What holds {disk.path}: {parts}.{unmeasured}"
+    unmeasured = f" Other files includes {count(unknown, 'item')} of unknown size." if unknown else ""
+    return f"What fills {disk.path}: {parts}.{unmeasured}"
 
 
 def plan_policy(report: DiskReport, host: LocalHost) -> Plan:

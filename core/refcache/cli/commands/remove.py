@@ -65,5 +65,7 @@ def _cure(line: Item) -> str:
     if line.why and line.why.state is ItemState.PINNED:
         return "Unpin it first."
     if line.why and line.why.state is ItemState.IN_USE:
-        return "Try again when that has ended. For a job that was killed, run `refcache release DIR --force`."
+        return (
+            "Try again when nothing uses it. For a job that was killed, run `refcache release DIR --force`."
+        )
     return "Add --workspaces to remove those too, or --borrowed." if line.workspaces else ""
