@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from refcache.api.cache import Cache
-from refcache.api.upkeep.service import stop_watcher, watcher_service
+from refcache.api.upkeep.service import stop_watcher, watcher_service, why_docker_is_not_freed
 from refcache.base.errors import InputError
 from refcache.base.system.services import best_manager, installed_managers
 from refcache.base.text import count
@@ -98,7 +98,10 @@ def _kinds_agreed_to(report: DiskReport, rule: Rule) -> Iterator[str]:
     for kind in report.kinds.values():
         if not kind.by_rule or kind.tidies_up or kind.inside or rule.may_take(kind):
             continue
-        if not (items := [item for item in report.items if item.kind == kind.name]):
+        # Leave out what only `refcache remove` may remove, such as a volume with data.
+        items = [item for item in report.items if item.kind == kind.name]
+        items = [item for item in items if not (item.reason and item.reason.by_name)]
+        if not items:
             absent.append(kind.name)
             continue
         amount = f"{format_size(sum(item.own_bytes for item in items))} in {count(len(items), 'item')}"
@@ -144,6 +147,8 @@ def _add_service(store: Store, *, dry_run: bool) -> None:
     note(f"{'Would add' if dry_run else 'Added'} a watcher that runs as {service.user}: {manager.place}.")
     if caveat := manager.caveat():
         note(caveat)
+    if problem := why_docker_is_not_freed(store):
+        note(f"warning: {problem}")
     if not (store.settings.min_free or dry_run):
         note("Now tell it how much space to keep free: `refcache config min-free 10%`.")
 

@@ -55,7 +55,7 @@ class Connection:
             return self._parse(self._exchange(method, target, seconds, query))
         except PermissionError:
             hint = "Use sudo to see what it holds."
-            raise EngineError(f"Docker at {self.path} is closed to this user.", hint) from None
+            raise EngineError(f"This user may not use Docker at {self.path}.", hint) from None
         except (FileNotFoundError, ConnectionRefusedError):
             raise EngineError(f"Docker at {self.path} isn't running.") from None
         except (socket.timeout, BlockingIOError):  # BlockingIOError: its queue of connections is full

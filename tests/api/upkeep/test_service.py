@@ -1,6 +1,7 @@
 """`setup --service`, each time on a machine of its own: new namespaces, with an empty /run and no crontab."""
 
 import os
+import pwd
 import re
 import shlex
 import shutil
@@ -9,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.docker_faults import ScriptedEngine, answer
 from tests.support.github_runner import FakeRunner
-from tests.support.machine import REFCACHE, needs_root, script
+from tests.support.machine import REFCACHE, needs_root, refcache, script
 
 pytestmark = [needs_root, pytest.mark.slow]
 
@@ -108,3 +110,17 @@ def test_the_unit_passes_systemds_check_and_its_command_works(workspace, tmp_pat
 
     command = shlex.join(["env", "-i", f"HOME={Path.home()}", *words("Environment"), *words("ExecStart")])
     on_own_machine(f"{command} & until_ok '[ ! -e $README ]'")
+
+
+@needs_cron
+def test_setup_and_doctor_say_if_the_watcher_may_not_use_docker(tmp_path, monkeypatch, cache, open_to_all):
+    cache.path.mkdir()
+    os.chown(cache.path, pwd.getpwnam("daemon").pw_uid, 0)
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/socket")
+    with ScriptedEngine(tmp_path / "socket", lambda request: answer({}, 500)):
+        os.chmod(tmp_path / "socket", 0o600)
+        said = on_own_machine("refcache setup --service --yes --include all").stderr
+        assert "The watcher's user daemon may not use Docker" in said
+        assert "may not use Docker" in refcache("doctor", "--quick").stdout
+        os.chmod(tmp_path / "socket", 0o666)
+        assert "may not use Docker" not in refcache("doctor", "--quick").stdout

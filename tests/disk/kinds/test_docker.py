@@ -323,7 +323,7 @@ def test_an_engine_that_is_closed_to_this_user_is_one_line(tmp_path, open_to_all
         listener.bind(str(tmp_path / "s"))
         os.chmod(tmp_path / "s", 0o660)
         ran = refcache("disk", user=54321, env={"DOCKER_HOST": f"unix://{tmp_path}/s"})
-    assert (ran.stdout + ran.stderr).count("is closed to this user") == 1
+    assert (ran.stdout + ran.stderr).count("This user may not use Docker") == 1
 
 
 def test_a_job_ends_though_the_engine_hangs(tmp_path, ws, monkeypatch):

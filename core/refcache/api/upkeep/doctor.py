@@ -17,7 +17,7 @@ from refcache.api.agent_status import agent_statuses
 from refcache.api.reports.log import read_log
 from refcache.api.upkeep.after_job import forget_dangling
 from refcache.api.upkeep.damage import find_damage, mend_damage
-from refcache.api.upkeep.service import why_policy_is_not_enforced
+from refcache.api.upkeep.service import why_docker_is_not_freed, why_policy_is_not_enforced
 from refcache.base.crash_log import crash_logs
 from refcache.base.errors import BusyError, CancelledError, RefcacheError, explain
 from refcache.base.events import CacheUse, Progress, Work
@@ -153,6 +153,8 @@ class Doctor:
             yield Finding("policy", Verdict.OK, f"a watcher enforces it, and logs to {log_file(store)}"), None
         else:
             yield Finding("policy", Verdict.OK, "it is enforced, but no watcher runs now"), None
+        if problem := why_docker_is_not_freed(store):
+            yield Finding("policy", Verdict.NOTE, problem), None
 
     def _agents(self) -> Iterator[Diagnosis]:
         host = LocalHost(self._store, self._work)

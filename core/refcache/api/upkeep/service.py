@@ -12,6 +12,7 @@ from pathlib import Path
 
 from refcache.agents.known import find_agents
 from refcache.agents.machine import Machine
+from refcache.base.events import Work
 from refcache.base.system.processes import all_processes
 from refcache.base.system.services import Service
 from refcache.base.system.users import JobUser
@@ -83,3 +84,26 @@ def why_policy_is_not_enforced(store: Store) -> str | None:
     if any(agent.has_job_hooks and agent.cache_dir == store.root for agent in find_agents(Machine(store))):
         return None
     return "A policy is saved, but nothing enforces it. Run `refcache setup --service`."
+
+
+def why_docker_is_not_freed(store: Store) -> str | None:
+    """Why the policy can't remove the Docker items that it includes. None if it can, or includes none."""
+    # The watcher imports this module, and stays small only if it doesn't load the kinds.
+    from refcache.disk.host import LocalHost
+    from refcache.disk.kinds import KINDS
+    from refcache.disk.kinds.docker_kind import DockerKind, sockets_of
+    from refcache.disk.rule import Rule
+
+    rule = Rule.of(store.settings)
+    if rule.is_empty or not any(
+        isinstance(kind, DockerKind) and rule.may_take(kind) for kind in KINDS.values()
+    ):
+        return None
+    user, sockets = watcher_service(store).user, sockets_of(LocalHost(store, Work()))
+    closed = user.run(lambda: [path for path in sockets if not os.access(path, os.W_OK)])
+    if not closed:
+        return None
+    return (
+        f"The watcher's user {user} may not use Docker at {closed[0]}, so the policy frees nothing there. "
+        "Add that user to the group docker, or run `refcache prune` with sudo."
+    )
