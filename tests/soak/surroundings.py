@@ -41,6 +41,7 @@ def prunes(actor):
         ("--older-than", "0s", "--include", "all"),
         ("--older-than", "0s", "--include", "all"),
         ("--older-than", "0s", "--include", "workspace,tool,package-cache"),
+        ("--older-than", "0s", "--include", "build-output"),
         ("--max-size", "0B", "--workspaces"),
         ("--free-up", "5MB", "--disk", actor.machine.disk, "--include", "all"),
     ]
