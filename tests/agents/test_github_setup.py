@@ -359,6 +359,17 @@ def test_bad_input_changes_no_runner(runner, tmp_path):
 
 
 @needs_root
+def test_root_is_not_told_to_give_another_users_runner_its_own_cache(runner, tmp_path, monkeypatch):
+    subprocess.run(["chown", "-R", "54321:54321", runner], check=True)
+    monkeypatch.delenv("REFCACHE_DIR")
+    assert f"Run `refcache setup {runner}`." in refcache("agents", "--runner", runner).stderr
+    refcache("setup", runner, "--cache-dir", tmp_path / "theirs")
+    listed = refcache("agents", "--runner", runner)
+    assert "in another cache" in listed.stdout
+    assert f"add `--cache-dir {tmp_path}/theirs`" in listed.stderr
+
+
+@needs_root
 def test_root_sets_up_another_users_runner_as_that_user(runner, cache, tmp_path):
     subprocess.run(["chown", "-R", "54321:54321", runner], check=True)
     refcache("setup", runner)
@@ -400,7 +411,7 @@ def test_doctor_notices_a_later_change_and_setup_mends_it(runner, cache, words):
     store.prepare()
 
     def problem():
-        return status_of(Runner(runner.directory), store).problem
+        return status_of(Runner(runner.directory), store, "refcache setup").problem
 
     carry_out(plan_setup(Runner(runner.directory), cache.path), store)
     CHANGES[words](runner)

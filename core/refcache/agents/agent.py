@@ -7,6 +7,7 @@ A new one subclasses `Agent`, and is listed in `known.py`. It must have `kind`, 
 from __future__ import annotations
 
 import os
+import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -107,6 +108,13 @@ class SetupState(NamedTuple):
     problem: str | None  # why its jobs don't use the cache, and how to fix that
     notice: str | None = None  # what could be improved, even if its jobs do use the cache
     needs_restart: bool = False
+    other_cache: Path | None = None  # the cache that its jobs use, if that is not the one we asked about
+    needs_watcher: bool = False
+
+    @classmethod
+    def with_another_cache(cls, path: Path) -> SetupState:
+        problem = f"uses another cache. To work on that one, add `--cache-dir {shlex.quote(str(path))}`."
+        return cls(False, problem, other_cache=path)
 
 
 class SetupPlan(ABC):
@@ -327,6 +335,17 @@ class Agent(ABC):
         With `run_git`, also run our `git` as a job would, which takes a moment.
         """
         return SetupState(False, None, "uses the cache only if `refcache env --path` is on its jobs' PATH.")
+
+    def setup_arguments(self, store: Store, *flags: str) -> list[str]:
+        """The arguments of the refcache command that sets this agent up with that cache."""
+        is_in_our_home = store.root.is_relative_to(os.path.realpath(os.path.expanduser("~/.cache")))
+        if os.geteuid() == 0 and self.user.uid != 0 and is_in_our_home:
+            # Its jobs couldn't reach root's own cache. Without the flag, `setup` uses their user's home.
+            return ["setup", str(self.path), *flags]
+        return ["setup", str(self.path), *flags, "--cache-dir", str(store.root)]
+
+    def setup_command(self, store: Store, *flags: str) -> str:
+        return shlex.join(["refcache", *self.setup_arguments(store, *flags)])
 
     def _cannot_be_set_up(self) -> InputError:
         return InputError(

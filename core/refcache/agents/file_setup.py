@@ -174,23 +174,19 @@ def cache_behind(folder: Path) -> Path | None:
     return route.cache_dir if route else None
 
 
-def setup_command(agent: Agent, store: Store, *flags: str) -> str:
-    return shlex.join(["refcache", "setup", str(agent.path), *flags, "--cache-dir", str(store.root)])
-
-
 def state_of(agent: Agent, folder: Path, files: Iterable[Path], store: Store, *, run_git: bool) -> SetupState:
     """Check the set-up of an agent that `setup` configures by editing files.
 
     The agent counts as set up if one of `files` mentions `folder`, which holds our `git`.
     """
-    again = f"Run `{setup_command(agent, store)}`."
+    again = f"Run `{agent.setup_command(store)}`."
     try:
         is_named = any(os.fsencode(folder) in (read_for_editing(file) or b"") for file in files)
     except InputError as error:
         return SetupState(False, f"can't be checked. {error}")
     route = exec_path.route_of(folder / EXEC_FOLDER)
     if route and route.cache_dir != store.root:
-        return SetupState(False, f"uses another cache, {route.cache_dir}.")
+        return SetupState.with_another_cache(route.cache_dir)
     if not is_named:
         was_set_up = route is not None and agent.path in agent.machine.set_up_folders
         return SetupState(

@@ -48,6 +48,7 @@ _SYSTEMDS_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 class Jenkins(Agent):
     kind = "jenkins"
+    title = "Jenkins node"
     markers = ("remoting/jarCache", "remoting/logs", "workspace/workspaces.txt", "secret.key.not-so-secret")
     can_be_set_up = True
 

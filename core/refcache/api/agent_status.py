@@ -32,6 +32,15 @@ class AgentStatus:
     is_set_up: bool = False
     needs_restart: bool = False
     title: str = "agent"  # what to call it in a sentence
+    other_cache: Path | None = None  # the cache that its jobs use, if that is not this one
+    setup_arguments: tuple[str, ...] = ()  # of the refcache command that would set it up
+
+    @property
+    def caching(self) -> str:
+        """Whether its git is cached, in a few words."""
+        if self.cached:
+            return "cached"
+        return "in another cache" if self.other_cache else "not cached"
 
     @property
     def summary(self) -> str:
@@ -59,6 +68,8 @@ def status_of_agent(agent: Agent, host: LocalHost, *, run_git: bool = False) -> 
         is_set_up=state.is_set_up,
         needs_restart=state.needs_restart,
         title=agent.title,
+        other_cache=state.other_cache,
+        setup_arguments=tuple(agent.setup_arguments(host.store)),
     )
 
 

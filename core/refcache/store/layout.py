@@ -119,7 +119,14 @@ def recorded_commit(record: Record) -> str | None:
 
 def find_caches() -> list[Path]:
     """The usual places for a cache that exist on this machine and are not empty."""
+    import glob  # here, since every job imports this module
+
     places = list(_USUAL_PLACES)
+    if os.geteuid() == 0:
+        # Under sudo, the admin most likely means the cache of an agent's user.
+        places += (
+            path for homes in ("/home", "/var/lib") for path in glob.glob(f"{homes}/*/.cache/refcache")
+        )
     with suppress(InputError):
         places.insert(0, str(default_cache_dir()))
     found = []

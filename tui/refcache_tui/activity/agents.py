@@ -21,7 +21,7 @@ class AgentTable(Table[AgentStatus]):
             Column("Agent", 14, lambda row, room: look.text(look.shorten(row.name, room), "bold"), 1, 20),
             Column("", 9, lambda row, _: look.text(_title(row), look.MUTED), needs=72),
             Column("Now", 20, self._draw_work, 4, 46),
-            Column("Git", 10, _draw_caching),
+            Column("Git", 16, _draw_caching),
         ]
         super().__init__(columns, lambda row: (row.kind, row.path, row.name), mark=_draw_mark, id="agents")
 
@@ -49,7 +49,7 @@ def _draw_mark(agent: AgentStatus) -> Content:
 
 
 def _draw_caching(agent: AgentStatus, room: int) -> Content:
-    return look.text("cached", look.GOOD) if agent.cached else look.text("not cached", look.CAUTION)
+    return look.text(agent.caching, look.GOOD if agent.cached else look.CAUTION)
 
 
 def agent_details(agent: AgentStatus, now: float, width: int) -> list[Content]:

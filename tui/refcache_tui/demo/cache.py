@@ -166,7 +166,7 @@ class DemoCache(Cache):
             agent("github", "runner-1", script.RUNNING, 14),
             agent("github", "runner-2", script.FETCHING.name if fetching else ""),
             agent("gitlab", "gitlab-1", "pages #3391", 3),
-            replace(agent("jenkins", "jenkins"), cached=False, problem=problem),
+            replace(agent("jenkins", "jenkins"), cached=False, problem=problem, setup_arguments=("setup",)),
         ]
 
     def found_repositories(self) -> list[str]:

@@ -92,7 +92,7 @@ class CacheApp(OrderedKeysApp):
 
     def set_up(self, agent: AgentStatus) -> None:
         """Ask, and then hand the terminal to `refcache setup`, which has questions of its own."""
-        arguments = ("setup", str(agent.path), "--cache-dir", str(self.cache.path))
+        arguments = agent.setup_arguments
 
         def run(agreed: bool | None) -> None:
             if agreed and self._demo:

@@ -209,4 +209,4 @@ class GitHubRunner(Agent):
     def setup_state(self, store: Store, *, run_git: bool = False) -> SetupState:
         from refcache.agents.github.status import status_of
 
-        return status_of(self._runner, store, run_git=run_git)
+        return status_of(self._runner, store, self.setup_command(store), run_git=run_git)

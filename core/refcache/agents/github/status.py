@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shlex
 from pathlib import Path
 
 from refcache.agents.agent import SetupState
@@ -17,12 +16,11 @@ from refcache.intercept import exec_path, shells
 from refcache.store.directory import Store
 
 
-def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupState:
-    """Check whether the runner's jobs use this cache.
+def status_of(runner: Runner, store: Store, command: str, *, run_git: bool = False) -> SetupState:
+    """Check whether the runner's jobs use this cache. `command` is the one that would set it up.
 
     With `run_git`, also run our `git` as a job would, which takes a moment.
     """
-    command = shlex.join(["refcache", "setup", str(runner.directory), "--cache-dir", str(store.root)])
     again = f"Run `{command}`."
     try:
         files = Files.of(runner)
@@ -34,7 +32,7 @@ def status_of(runner: Runner, store: Store, *, run_git: bool = False) -> SetupSt
     folder = runner.exec_folder(is_released=is_released)
     route = exec_path.route_of(folder)
     if route and route.cache_dir != store.root:
-        return SetupState(False, f"uses another cache, {route.cache_dir}.")
+        return SetupState.with_another_cache(route.cache_dir)
     if runner.HOOKS and " " in str(runner.directory):
         return SetupState(
             True, "can't start its hooks, since its path has a space. Run `refcache setup --undo`."

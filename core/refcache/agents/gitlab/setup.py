@@ -22,7 +22,6 @@ from refcache.agents.file_setup import (
     profile_edits,
     profiles_of,
     read_for_editing,
-    setup_command,
     shell_lines,
     state_of,
 )
@@ -126,15 +125,15 @@ def _script_key(agent: GitLabRunner) -> str:
 def setup_state(agent: GitLabRunner, store: Store, *, run_git: bool) -> SetupState:
     home = agent.own_folder.parent
     in_docker = list(filter(uses_docker, agent.runners or ()))
-    again = f"Run `{setup_command(agent, store, '--containers')}` as root."
+    again = f"Run `{agent.setup_command(store, '--containers')}` as root."
     if agent.has_shell_jobs:
         state = state_of(agent, git_folder_in(home), profiles_of(home)[:1], store, run_git=run_git)
     elif not in_docker:
         return SetupState(False, "is not cached, since refcache serves only the shell and docker executors.")
-    elif not agent.container_folder:
+    elif not (agent.container_folder and agent.cache_dir):
         return SetupState(False, f"is not set up. {again}")
     elif agent.cache_dir != store.root:
-        return SetupState(False, f"uses another cache, {agent.cache_dir}.")
+        return SetupState.with_another_cache(agent.cache_dir)
     else:
         state = SetupState(True, None)
     if state.problem:
@@ -146,5 +145,6 @@ def setup_state(agent: GitLabRunner, store: Store, *, run_git: bool) -> SetupSta
     if not all(map(ConfigEditor(agent.container_folder).is_in, in_docker)):
         return SetupState(True, f"has a docker runner in its config.toml that is not set up. {again}")
     if not running_watcher(store):
-        return SetupState(True, "has no watcher to serve its job containers. Run `refcache setup --service`.")
+        problem = "has no watcher to serve its job containers. Run `refcache setup --service`."
+        return SetupState(True, problem, needs_watcher=True)
     return state

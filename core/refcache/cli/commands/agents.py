@@ -49,7 +49,7 @@ def _row(agent: AgentStatus) -> tuple[str, ...]:
         agent.name,
         agent.kind,
         agent.user,
-        "cached" if agent.cached else "not cached",
+        agent.caching,
         str(agent.path),
         state,
     )

@@ -104,7 +104,8 @@ def _set_up(agents: list[Agent], store: Store, args: Namespace) -> None:
             # Read the agent again, because its object caches the files that we have just changed.
             agent = planned.at(planned.path, Machine(store)) or planned
             state = agent.setup_state(store)
-            if state.problem and not state.needs_restart:
+            is_dealt_with = state.needs_restart or (state.needs_watcher and args.service)
+            if state.problem and not is_dealt_with:
                 note(f"warning: The {agent.title} {agent.name} {state.problem}")
     for limit in dict.fromkeys(limit for plan in plans.values() for limit in plan.limits()):
         note(limit)
