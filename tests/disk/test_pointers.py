@@ -13,7 +13,7 @@ from refcache import Rule, plan_prune
 from refcache.base.system.pointer_search import PointerSearch
 from refcache.base.units import DAY
 from tests.support.folder_kinds import backdate, fill
-from tests.support.machine import script
+from tests.support.machine import refcache, script
 from tests.support.package_tools import GREETING, Registry, Uv, write
 
 OLD = Rule(older_than=2 * DAY, include=("all",))
@@ -97,6 +97,14 @@ def test_settings_are_read_however_they_were_saved_and_wherever_a_link_puts_them
     fill(tmp_path, "big/m2/toolchains.xml")
     (home / ".m2/toolchains.xml").write_text(TOOLCHAINS.format(tool=tool) + "<!-- é -->", encoding)
     assert prune(cache) == [f"{NEEDED}: {tmp_path}/big/m2/toolchains.xml"]
+
+
+def test_a_plan_or_a_report_that_was_saved_in_the_home_keeps_nothing(runner, tool, home):
+    prune = ("prune", "--older-than", "1d", "--include", "tool")
+    (home / "plan.json").write_text(refcache(*prune, "--dry-run", "--json").stdout)
+    (home / "disk.json").write_text(refcache("disk", "--json").stdout)
+    refcache(*prune, "--within", home / "plan.json", "--yes")
+    assert not tool.exists()
 
 
 def test_what_only_mentions_a_tool_does_not_keep_it(runner, tool, home, cache):

@@ -36,6 +36,8 @@ _MOST_BYTES = 65536
 _FOLLOWED_DEPTH = 2
 # Lines to ignore: comments, and git's `safe.directory`, which actions add and never remove.
 _IDLE_LINE = re.compile(r"(?m)^[ \t]*(#|;|directory[ \t]*=).*")
+# Keys of our own JSON output. A saved plan or report names every item, and needs none of them.
+_OUR_OUTPUT = re.compile(r'"(freed_bytes|freeable_bytes|build_output_bytes)":')
 _HOME_WORD = re.compile(r"(~|\$HOME|\$\{(HOME|user\.home|env\.HOME)\})(?=/)")
 _PATH = re.compile(r"""(?<![\w./})])/(?:[^\s"'`<>:;,=()\[\]{}$\\]| (?!/))+""")
 _MOST_SPACES = 4
@@ -184,7 +186,9 @@ class PointerSearch:
                 return []
         if form is Form.SETTING:
             text = _IDLE_LINE.sub("", self._text_of(source, _MOST_BYTES))
-            return [] if "\0" in text else _paths_in(_HOME_WORD.sub(lambda _: home, text))
+            if "\0" in text or _OUR_OUTPUT.search(text):
+                return []
+            return _paths_in(_HOME_WORD.sub(lambda _: home, text))
         text = self._text_of(source, _LONGEST_PATH)
         if source.endswith("/pyvenv.cfg"):
             return [path.strip() for path in re.findall(r"(?m)^home *= *(/[^\0\n]*)", text)]
