@@ -11,7 +11,10 @@ from pathlib import Path
 import pytest
 
 from refcache import Cache, FreeSpace, Rule
+from refcache.base.events import Work
+from refcache.disk.host import LocalHost
 from refcache.disk.setting_aside import SetAside
+from refcache.store.directory import Store
 from tests.support.disks import df
 from tests.support.github_runner import backdate
 from tests.support.machine import needs_root, refcache, script
@@ -221,6 +224,11 @@ def test_a_pinned_workspace_stays_even_when_it_is_made_anew(add_runner, cache):
     refcache("unpin", "--item", workspace.parent)
     refcache("remove", "--item", workspace, "--yes")
     assert os.listdir(workspace) == []
+
+
+def test_a_job_with_no_name_is_known_by_its_folder(cache, ws):
+    refcache("job", "start", ws)
+    assert [job.name for job in LocalHost(Store(cache.path), Work()).jobs] == [f"a job in {ws}"]
 
 
 def test_each_of_two_jobs_in_one_workspace_has_its_own_lease(cache, ws):

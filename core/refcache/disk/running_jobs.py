@@ -74,7 +74,7 @@ class Jobs:
             # If the agent is running and sees all its jobs, it has already reported this lease's job, if
             # there is one.
             if not (agent and agent.is_running and agent.sees_all_jobs):
-                name, is_waiting = record.job or "a job", record.root == self._starting
+                name, is_waiting = record.job or f"a job in {record.root}", record.root == self._starting
                 jobs.append(Job(agent, record.uid, record.time, name, (record.root,), is_waiting))
         for agent in self._agents:
             if not agent.sees_all_jobs:
