@@ -41,7 +41,7 @@ def test_any_ordinary_way_of_saving_reads_like_a_clean_file(cache, config, conte
         ("max-size = 50", "'50' is not a size"),
         ("max-size = 1,5GB", "'1,5GB' is not a size"),
         ("max-age = 6M", "minutes or months"),
-        ("min-free = 150%", "not a share"),
+        ("min-free = 150%", "not a percentage"),
         ("[policy]", "expected"),
         ("shared = false", "set twice"),
     ],
@@ -113,6 +113,16 @@ def test_a_list_of_paths_reads_the_same_however_it_is_written(cache, config, tex
     assert cache.settings.workspace_dirs == ("/a/*", "/b c/*")
 
 
+@pytest.mark.parametrize(("key", "value"), [("max-size", "5GB"), ("only-under", "/")])
+def test_a_default_can_be_given_back_as_it_is_shown(cache, monkeypatch, key, value):
+    monkeypatch.delenv("REFCACHE_ONLY_UNDER")
+    (shown,) = (line.split()[1] for line in refcache("config").stdout.splitlines() if line.startswith(key))
+    cache.configure(key, value)
+    monkeypatch.setenv("REFCACHE_ONLY_UNDER", str(cache.path))
+    refcache("config", key, shown)
+    assert all(key not in file.read_text() for file in cache.path.glob(".refcache/*.toml"))
+
+
 def test_lists_and_ages_as_people_write_them(cache):
     cache.configure("min-idle", "0")
     with open(file := cache.path / ".refcache/config-extra.toml", "a") as text:
@@ -123,5 +133,5 @@ def test_lists_and_ages_as_people_write_them(cache):
     assert found.min_idle == found.stale_if_error == 0
     cache.configure("runners", "/b")
     assert cache.settings.runners == ("/b",) and "/a/" not in file.read_text()
-    with pytest.raises(InputError, match="'b' is not a whole path"):
+    with pytest.raises(InputError, match="'b' is not an absolute path"):
         Cache(cache.path, settings={"runners": '["/a", "b"]'}).settings  # noqa: B018

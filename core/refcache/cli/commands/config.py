@@ -39,7 +39,7 @@ def run(args: Namespace) -> int:
     if key and not (args.unset and any(f"'{key}'" in line for line in _complaints(store))):
         require_known_key(key)
     if changing:
-        cache.configure(key, None if args.unset else " ".join(words))
+        _save(cache, key, None if args.unset else " ".join(words))
         store.reload_settings()
     sources = setting_sources(store.config_file)
     rows = [(name, *sources.get(name, (_default(name), "default"))) for name in PARSERS if key in ("", name)]
@@ -60,6 +60,16 @@ def run(args: Namespace) -> int:
     if changing and key in _POLICY and not store.setting_problems:
         _warn_if_out_of_reach(cache)
     return 0
+
+
+def _save(cache: Cache, key: str, value: str | None) -> None:
+    try:
+        cache.configure(key, value)
+    except InputError:
+        # The table shows an empty default as a word such as `none`, and people type that word back.
+        if value != _WHEN_EMPTY.get(key, "none") or _default(key):
+            raise
+        cache.configure(key, None)
 
 
 def _complaints(store: Store) -> list[str]:
