@@ -143,6 +143,8 @@ class Actor:
         found, checked_out = working_files(workspace), {name for name in left if not name.startswith("out/")}
         lost = sorted(left - found)
         assert found in (left, checked_out, set()), f"{workspace} was half removed: {len(lost)}, {lost[:20]}"
+        if lost and not found:
+            self.machine.counts.add("workspaces found removed")
         if found and lost:
             assert git(workspace, *STATUS) == "", f"{workspace} lost more than its build output"
             self.machine.counts.add("clones found without their build output")
