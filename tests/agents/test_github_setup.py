@@ -73,7 +73,7 @@ def test_a_runner_of_the_release_works_on_upgrades_and_undoes(either, released, 
     assert re.search("To (upgrade|renew its scripts), run `refcache setup", either.diagnosis()[1])
 
     # Only release 0.2 had other variables, which the runner reads as it starts.
-    assert ("Restart" in refcache("setup", either).stdout) == ("GIT_EXEC_PATH" in as_released)
+    assert bool(refcache("setup", either, "--json").json[0]["restart"]) == ("GIT_EXEC_PATH" in as_released)
     upgraded = either.variables()
     assert "GIT_EXEC_PATH" not in upgraded
     assert either.job(clone, as_released) == either.job(clone) == [0, 0, 0]
@@ -352,7 +352,7 @@ def test_switching_containers_says_so_and_asks_nothing_again(runner):
 
 
 def test_bad_input_changes_no_runner(runner, tmp_path):
-    assert "no GitHub runner's directory" in refcache("setup", runner, tmp_path, status=2).stderr
+    assert "not the folder of a GitHub runner" in refcache("setup", runner, tmp_path, status=2).stderr
     assert runner.env.read_text() == "LANG=C.UTF-8\n"
     runner.env.write_text("A=1\n", "utf-16-le")
     assert "Save it as UTF-8" in refcache("setup", runner, status=2).stderr
@@ -421,7 +421,7 @@ def test_doctor_notices_a_later_change_and_setup_mends_it(runner, cache, words):
 
 
 def test_the_choice_of_containers_is_told_its_limits_and_kept(runner):
-    assert "can read all that the cache holds" in refcache("setup", runner, "--containers").stderr
+    assert "can read everything in the cache" in refcache("setup", runner, "--containers").stderr
     assert refcache("setup", runner, "--json").json[0]["containers"] is True
     refcache("setup", runner, "--undo")
     assert refcache("setup", runner, "--json").json[0]["containers"] is False

@@ -47,7 +47,7 @@ def test_a_stopped_runner_in_an_odd_place_can_be_named(add_runner, tmp_path):
     workspace = runner.workspace("acme/app")
     runner.close()
     assert "--runner DIR" in refcache("disk").stderr
-    assert "no GitHub runner" in refcache("disk", "--runner", tmp_path, status=2).stderr
+    assert "not the folder of a GitHub runner" in refcache("disk", "--runner", tmp_path, status=2).stderr
     assert "not a kind" in refcache("prune", "--include", "workspaces", status=2).stderr
     refcache("prune", "--runner", runner.directory, "--older-than", "1d", "--yes")
     assert os.listdir(workspace)

@@ -142,7 +142,7 @@ def test_an_item_that_goes_before_older_ones_says_why(add_runner, cache):
     runner.workspace("acme/small", days=9, size=MB // 2)
     runner.workspace("acme/large", days=2, size=3 * MB)
     (line,) = cache.plan(Rule(free_up=MB, workspaces=True)).removed
-    assert (line.subject.path.name, line.reason) == ("large", "older items would free too little")
+    assert (line.subject.path.name, line.reason) == ("large", "needed to reach the goal")
 
 
 def test_removing_many_workspaces_reads_each_ones_record_only_a_few_times(add_runner, cache, monkeypatch):

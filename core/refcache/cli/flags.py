@@ -54,7 +54,9 @@ def remote_access(add: Add) -> None:
 
 
 def seed(add: Add) -> None:
-    add("--seed", metavar="EXPORT", help="get a missing mirror from this folder, https:// or s3:// address")
+    add(
+        "--seed", metavar="ADDRESS", help="get a missing mirror from this export: a folder, https:// or s3://"
+    )
 
 
 def progress(add: Add) -> None:
@@ -77,13 +79,14 @@ def item(add: Add) -> None:
     add("--item", metavar="PATH|NAME", action="append", default=[], help="an item that `refcache disk` lists")
 
 
-def deleting(add: Add) -> None:
+def deleting(add: Add, *, workspaces: str = "also allow the removal of whole idle workspaces") -> None:
     add(
         "--borrowed",
         choices=("keep", "detach", "force"),
-        help="if idle checkouts borrow from a mirror: keep it, make them independent first, "
-        "or remove it and break them",
+        help="what to do with a mirror that idle checkouts borrow objects from: keep it, "
+        "detach them first (copy the objects into them), "
+        "or force its removal (which breaks them until their next checkout)",
     )
-    add("--workspaces", action=SWITCH, help="also allow the removal of whole idle workspaces")
+    add("--workspaces", action=SWITCH, help=workspaces)
     add("--dry-run", "-n", action="store_true", help="only show the plan")
     add("--yes", "-y", action="store_true", help="remove without asking")

@@ -150,7 +150,8 @@ def kept_within(plan: Plan, earlier_plan_file: str) -> Plan:
     for item in plan.removed:
         (going if (str(item.kind), plan.path_of(item)) in agreed else new).append(item)
     spared = (replace(item, freed_bytes=0, reason=str(_NOT_AGREED), why=_NOT_AGREED) for item in new)
-    unmet = f"The rule now takes {count(len(new), 'more item')} than the agreed plan." if new else None
+    more = count(len(new), "more item")
+    unmet = f"The rule would now remove {more} than the agreed plan lists." if new else None
     return replace(
         plan, removed=tuple(going), spared=(*plan.spared, *spared), shortfall=plan.shortfall or unmet
     )

@@ -201,7 +201,7 @@ class _Run:
 
     def _describe_rule(self) -> str:
         if self._plan.by_name or not self._plan.basis:
-            return "someone chose it"
+            return "removed by name"
         rule = self._plan.basis.rule
         return ": ".join(filter(None, ("the policy" if rule.is_saved else "a prune", rule.describe())))
 

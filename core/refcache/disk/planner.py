@@ -361,7 +361,7 @@ class _Planner:
         for choice in self._chosen.values():
             turn = self._oldest_put_back.get(choice.goal) if choice.goal else None
             if turn is not None and choice.turn > turn and choice.reason == _LEAST_RECENT:
-                choice.reason = "older items would free too little"
+                choice.reason = "needed to reach the goal"
 
     def plan(self) -> Plan:
         report, rule = self._report, self._rule

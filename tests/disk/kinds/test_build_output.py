@@ -299,7 +299,7 @@ def test_the_commands_show_it_remove_it_and_log_why(built, cache):
     assert (by_rule.kind, by_rule.rule, by_name.rule) == (
         "build-output",
         "a prune: max-age 1 day",
-        "someone chose it",
+        "removed by name",
     )
     assert by_rule.free_bytes > 0
     assert round((by_rule.time - by_rule.last_used) / DAY) == 3

@@ -486,7 +486,7 @@ def test_without_an_answer_the_last_one_counts_and_that_is_said(tmp_path, runner
         ran = refcache("prune", "--older-than", "30d", "--workspaces", "--yes", "--json")
     assert [(path / "README").exists() for path in (other, site)] == [False, True]
     for said in (ran.stderr, " ".join(ran.json["warnings"]), refcache("log").stdout):
-        assert said.count("goes by its answer of") == 1
+        assert said.count("uses its answer from") == 1
 
 
 def test_docker_is_not_asked_again_for_each_workspace(tmp_path, runner, monkeypatch):

@@ -71,7 +71,7 @@ def test_a_version_that_a_job_has_begun_to_download_again_is_not_put_back(runner
 
     monkeypatch.setattr(SetAside, "move", move_as_a_job_begins)
     status, said = command("prune", "--include", "tool", "--older-than", "7d", "--yes")
-    assert status == 0 and "is making it anew" in said
+    assert status == 0 and "is making it again" in said
     assert {str(path.relative_to(folder)) for path in folder.rglob("*")} == {"licence.key", "x64", begun}
 
 

@@ -103,9 +103,9 @@ def test_a_mirror_that_fills_behind_a_job_shows_live_and_then_in_the_history(mak
         await admin.press("4")
         await admin.until(lambda: "behind CI #1" in admin.selected and "acme/heavy" in admin.selected)
         await admin.press("x")
-        await admin.sees("process of its own")
+        await admin.sees("A background process")
         server.resume.set()
-        await admin.sees("fetched", "filled behind a job", "Rows: 2")
+        await admin.sees("fetched", "made in the background", "Rows: 2")
 
     drive(cache, steps, size=(80, 24))
     wait_for_fillers(cache.path)

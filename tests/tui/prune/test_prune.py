@@ -164,7 +164,7 @@ def test_a_plan_that_falls_short_offers_the_key_that_meets_it(three, cache, chec
 
     async def steps(admin):
         await admin.press("3", "e", *"800kB", "enter")
-        await admin.sees("less than was asked for", "B meets it", "next checkout heals")
+        await admin.sees("less than was asked for", "B meets it", "next checkout repairs")
         assert going(admin) == ["medium", "small"]
         await admin.press("B")
         await admin.until(lambda: going(admin) == ["large", "medium"])

@@ -66,7 +66,7 @@ def _wider_rules(rule: Rule) -> Iterator[tuple[str, str, Rule]]:
     if rule.borrowed is Borrowed.KEEP:
         yield "M", "idle workspaces get their own copy", replace(rule, borrowed=Borrowed.DETACH)
     if rule.borrowed is not Borrowed.FORCE:
-        effect = "mirrors that workspaces use are removed too"
+        effect = "mirrors that workspaces use go too, and each workspace's next checkout repairs it"
         yield "B", effect, replace(rule, borrowed=Borrowed.FORCE)
 
 

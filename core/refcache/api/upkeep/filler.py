@@ -71,7 +71,7 @@ def _make(mirror: Mirror, room: _Room) -> None:
 @contextmanager
 def _logging(mirror: Mirror, room: _Room) -> Iterator[None]:
     with logged(mirror.store, "fetch", mirror.url, mirror.git.work) as facts:
-        facts.note = "filled behind a job"
+        facts.note = "made in the background after a miss"
         try:
             room.watch(Progress("", ""))
             yield

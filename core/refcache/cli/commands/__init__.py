@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from refcache.base.lean_typing import NamedTuple
 
-JOBS, LOOKING, PRUNING, UPKEEP = "in a job", "looking", "freeing space", "upkeep and set-up"
+JOBS, LOOKING, PRUNING, UPKEEP = "in a job", "looking", "freeing space", "set-up and maintenance"
 GROUPS = (LOOKING, PRUNING, UPKEEP, JOBS)
 
 
@@ -23,12 +23,14 @@ def _command(module: str, summary: str, group: str = UPKEEP) -> Command:
 
 COMMANDS = {
     "checkout": _command("checkout", "check a repository out through the cache", JOBS),
-    "release": _command("release", "after a checkout's job: remove its login, and enforce the policy", JOBS),
+    "release": _command(
+        "release", "run after the job that used `checkout`: log git out, and enforce the policy", JOBS
+    ),
     "snapshot": _command("snapshot", "print the path of a folder with one commit's files", JOBS),
     "job": _command("job", "tell refcache that a job starts or ends, from an agent's hooks", JOBS),
     "setup": _command("setup", "make a CI agent's jobs fetch through the cache", UPKEEP),
     "env": _command(
-        "env", "print what makes git use the cache, for a shell or an agent that setup doesn't know", UPKEEP
+        "env", "print the variables that make git use the cache, for an agent that setup doesn't know", UPKEEP
     ),
     "warm": _command("warm", "download repositories into the cache, or update them", UPKEEP),
     "disk": _command("disk", "show what fills each disk, and what can be removed", LOOKING),

@@ -23,7 +23,8 @@ def add_arguments(add: Add) -> None:
     add(
         "--path",
         metavar="DIR",
-        help="where to check out (default: the workspace, else the repository's name)",
+        help="where to check out, relative to the workspace if there is one "
+        "(default: the workspace, else a folder named after the repository)",
     )
     add(
         "--workspace",

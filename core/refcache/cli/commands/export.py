@@ -14,7 +14,11 @@ from refcache.cli.progress import Reporter
 def add_arguments(add: Add) -> None:
     add("directory", metavar="DIR|s3://BUCKET/PREFIX")
     flags.urls(add)
-    add("--force", action="store_true", help="also write seeds that are unchanged, or newer than the mirror")
+    add(
+        "--force",
+        action="store_true",
+        help="export a mirror even if the export has the same or newer commits",
+    )
     flags.progress(add)
     flags.json(add)
 

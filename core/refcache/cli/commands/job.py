@@ -17,14 +17,18 @@ def add_arguments(add: Add) -> None:
         "directory",
         metavar="DIR",
         nargs="?",
-        help="the job's workspace; a prune may empty it once it is idle",
+        help="the job's workspace; after the job, `prune` and the policy may delete its files",
     )
     add(
         "--containers",
         metavar="FOLDER",
         help="cache git in containers that mount this folder, and print a folder to put first on their PATH",
     )
-    add("--github-path", metavar="FILE", help="write that folder to this file instead, for GitHub's runner")
+    add(
+        "--github-path",
+        metavar="FILE",
+        help="with --containers: add the PATH folder to this GITHUB_PATH file, and don't print it",
+    )
 
 
 def run(args: Namespace) -> int:

@@ -108,7 +108,8 @@ def add_rule(add: Add) -> None:
         "--include",
         metavar="KIND,...",
         action="append",
-        help="also allow the removal of these kinds, such as workspace or docker-image, or all",
+        help="also allow the removal of these kinds, such as workspace or docker-image, or all; "
+        "`refcache disk` shows each item's kind",
     )
     add(
         "--exclude",

@@ -27,7 +27,7 @@ def add_arguments(add: Add) -> None:
     flags.every_repository(add)
     flags.item(add)
     flags.runner(add)
-    flags.deleting(add)
+    flags.deleting(add, workspaces="also remove the idle job workspaces of these repositories")
     flags.json(add)
 
 
@@ -68,4 +68,9 @@ def _cure(line: Item) -> str:
         return (
             "Try again when nothing uses it. For a job that was killed, run `refcache release DIR --force`."
         )
-    return "Add --workspaces to remove those too, or --borrowed." if line.workspaces else ""
+    if line.workspaces:
+        return (
+            "Add --borrowed detach to give those checkouts their own git objects first. "
+            "Or, if they are jobs' workspaces, add --workspaces to remove all workspaces of that repository."
+        )
+    return ""
