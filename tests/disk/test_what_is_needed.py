@@ -226,6 +226,16 @@ def test_a_pinned_workspace_stays_even_when_it_is_made_anew(add_runner, cache):
     assert os.listdir(workspace) == []
 
 
+def test_ending_another_hosts_job_leaves_the_job_that_has_the_same_path_here(repo, cache, ws):
+    refcache("checkout", repo.url, "--workspace", ws)
+    (ours,) = cache.entries()[0].borrowers
+    theirs = ours.record.with_name(ours.record.name.replace("-", "-0", 1))
+    theirs.write_text(json.dumps(json.loads(ours.record.read_text()) | {"host": "another", "folder": ""}))
+    (dead,) = (borrower for borrower in cache.entries()[0].borrowers if borrower.host == "another")
+    cache.end_lease(dead)
+    assert [file.suffix for file in (cache.path / ".refcache/workspaces").iterdir()] == [".leased"]
+
+
 def test_a_job_with_no_name_is_known_by_its_folder(cache, ws):
     refcache("job", "start", ws)
     assert [job.name for job in LocalHost(Store(cache.path), Work()).jobs] == [f"a job in {ws}"]

@@ -369,8 +369,9 @@ class Cache:
 
         with self._writing():
             release_borrower(self._store, borrower)
-            # A checkout also leases its workspace. A folder that only uses a snapshot doesn't.
-            if borrower.git_dir:
+            # A checkout also leases its workspace. But if it is on another host, the lease at that path here
+            # is some other job's.
+            if borrower.checked and borrower.git_dir:
                 end_checkout(self._store, borrower.workspace)
 
     def detach(self, entry: Entry, borrower: Borrower, *, cancel: CancelToken | None = None) -> None:
