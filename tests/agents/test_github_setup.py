@@ -318,7 +318,7 @@ def test_a_workspace_whose_end_is_never_told_outlasts_the_next_jobs_policy(cache
 
 def test_a_dry_run_changes_nothing_and_yes_takes_the_policy(runner, cache):
     said = refcache("setup", runner, "--dry-run").stdout
-    assert "folder first in" in said and "runner-07 would then need a restart" in said
+    assert "folder to the start of" in said and "runner-07 would then need a restart" in said
     assert not cache.path.exists()
     assert sorted(os.listdir(runner)) == [".env", ".path", ".runner", ".service", "bin"]
     assert "No policy is saved" in refcache("setup", runner).stderr

@@ -97,7 +97,7 @@ class RunnerSetupPlan(SetupPlan):
     def describe(self, *, dry_run: bool) -> Iterator[str]:
         change, is_undo = self._change, not self.variables
         runner, before, after = change.runner, change.before, change.after
-        took, added, put = ("Would take", "Would add", "Would put") if dry_run else ("Took", "Added", "Put")
+        took, added = ("Would take", "Would add") if dry_run else ("Took", "Added")
         if is_undo and not self.changes_anything:
             yield f"{runner.name} is not set up, so there is nothing to undo."
         elif not self.changes_anything:
@@ -111,7 +111,7 @@ class RunnerSetupPlan(SetupPlan):
         if after.path != before.path and is_undo:
             yield f"{took} refcache's folder out of {path_file(runner)}."
         elif after.path != before.path:
-            yield f"{put} refcache's folder first in {path_file(runner)}."
+            yield f"{added} refcache's folder to the start of {path_file(runner)}."
         if self.containers:
             uses = "would use" if dry_run else "uses"
             yield f"Git in the job containers of {runner.name} {uses} the cache."

@@ -108,7 +108,7 @@ class Doctor:
                 ),
                 ("workspaces", "no damaged record", self._workspaces()),
                 ("disks", "each has room, or the policy can make it", self._disks()),
-                ("bypasses", "no repository keeps going without the cache", self._bypasses()),
+                ("bypasses", "no repository has bypassed the cache repeatedly", self._bypasses()),
                 ("policy", "", self._policy()),
                 ("crashes", "none in the last week", self._crashes()),
                 ("runners", "no CI agent was found on this machine", self._agents()),
