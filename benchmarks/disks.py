@@ -105,7 +105,8 @@ class Disks:
         runner, cache = FakeRunner(folder / "runner"), folder / "cache"
         fill_workspace(workspace := runner.workspace("acme/app"), files)
         run(REFCACHE, "config", "runners", runner.directory, "--cache-dir", cache)
-        return [REFCACHE, "disk", "--cache-dir", cache], workspace
+        # Otherwise refcache would find the runners of other contenders too, and measure them all.
+        return ["env", f"REFCACHE_ONLY_UNDER={folder}", REFCACHE, "disk", "--cache-dir", cache], workspace
 
     def measuring(self):
         look, workspace = self._runner_with(self.jobs.fresh(), 400_000)
