@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.clones import assert_equals_fresh_clone, assert_whole
 from tests.support.containers import Container
+from tests.support.intercepting import wait_for_fillers
 from tests.support.machine import PROJECT, files_containing, needs_root, refcache
 from tests.support.released import RELEASES, unpack_released
 from tests.support.repos import git
@@ -103,6 +104,7 @@ def test_settings_that_it_does_not_know_leave_the_released_version_its_policy(re
     assert (cache.settings.workspaces, cache.settings.on_miss) == (True, "shallow")
     assert [item["kind"] for item in released("prune", "--yes", "--json").json["removed"]] == ["mirror"]
     assert "warning" not in released("checkout", repo.url, "--path", ws).stderr
+    wait_for_fillers(cache.path)
 
 
 @pytest.mark.parametrize("released", ["0.2", "0.3"], indirect=True)
