@@ -6,6 +6,7 @@ import threading
 import pytest
 
 from refcache import Cache
+from refcache_tui.widgets.disk_bar import Filling
 from tests.support.ageing import age
 from tests.support.clones import assert_whole
 from tests.support.machine import needs_root
@@ -184,3 +185,8 @@ def test_detaching_is_not_blamed_on_hard_links_that_do_not_exist(make_repo, cach
         assert "hard-linked" not in admin.text
 
     drive(cache, steps)
+
+
+def test_the_bar_after_a_plan_takes_build_output_from_the_workspaces():
+    after = Filling(100, 0, {"workspace": 70}).without({"build-output": 40})
+    assert after.by_group() == {"Workspaces": 30, "other": 30}

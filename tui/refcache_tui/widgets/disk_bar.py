@@ -30,9 +30,10 @@ class Filling(NamedTuple):
 
     def without(self, freed: Mapping[str, int]) -> Filling:
         total = min(sum(freed.values()), self.used_bytes)
-        return Filling(
-            self.used_bytes - total, self.free_bytes + total, Counter(self.by_kind) - Counter(freed)
-        )
+        gone: Counter[str] = Counter()
+        for kind, size in freed.items():
+            gone[kind_look(kind).inside or kind] += size
+        return Filling(self.used_bytes - total, self.free_bytes + total, Counter(self.by_kind) - gone)
 
 
 def added_up(fillings: Iterable[Filling]) -> Filling:

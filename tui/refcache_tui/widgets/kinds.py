@@ -21,6 +21,7 @@ class KindLook(NamedTuple):
     cost: str = ""
     by_rule: bool = False
     in_cache: bool = False
+    inside: str = ""  # the kind whose sizes include this one's
 
 
 @cache
@@ -31,7 +32,7 @@ def kind_look(name: str) -> KindLook:
     if not kind:
         title = name.title() if name == OTHER else name
         return KindLook(title, title, OTHER)
-    return KindLook(kind.title, kind.plural, kind.group, kind.cost, kind.by_rule, kind.in_cache)
+    return KindLook(kind.title, kind.plural, kind.group, kind.cost, kind.by_rule, kind.in_cache, kind.inside)
 
 
 def kind_names() -> list[str]:
