@@ -19,7 +19,7 @@ from refcache.disk.host import LocalHost
 from refcache.disk.kinds import all_sources, handler_of
 from refcache.disk.plan import Basis, Plan
 from refcache.disk.pointers import search_gaps
-from refcache.disk.policy import what_holds
+from refcache.disk.policy import plan_policy, what_holds
 from refcache.disk.report import DiskReport
 from refcache.disk.rule import Rule
 from refcache.disk.survey import measured_plan, take_report
@@ -108,8 +108,7 @@ def _enforce(host: LocalHost, occasion: Occasion) -> Plan:
     if occasion is not Occasion.AFTER_A_JOB:
         if extra := tuple(line for plan in _keep_disks_usable(result, rule, host) for line in plan.removed):
             # Plan again, only to learn how much is still missing and what stays.
-            report = _quick_report(rule, host)
-            now = measured_plan(Basis(report, rule, goals_of(report, rule)), host)
+            now = plan_policy(_quick_report(rule, host), host)
             result = _joined(
                 result, replace(result, removed=extra, spared=now.spared, shortfall=now.shortfall)
             )
