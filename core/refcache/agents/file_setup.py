@@ -13,7 +13,7 @@ from refcache.agents.agent import Agent, SetupPlan, SetupState
 from refcache.agents.text_file import TextFile
 from refcache.agents.trial import why_closed_to, why_git_fails
 from refcache.base.errors import CacheError, InputError, explain
-from refcache.base.system.files import MAX_RECORD_BYTES, replace_file
+from refcache.base.system.files import MAX_RECORD_BYTES, nearest_existing, replace_file
 from refcache.base.system.users import JobUser
 from refcache.git.environment import EXEC_FOLDER, SHIM_FOLDER, without_shims
 from refcache.intercept import exec_path, shells, shim
@@ -137,8 +137,7 @@ def _apply(edit: Edit) -> None:
 
     The file keeps its own owner.
     """
-    nearest = next(folder for folder in edit.path.parents if folder.exists())
-    with JobUser.owning(nearest.stat()).acting_in_this_process():
+    with JobUser.owning(nearest_existing(edit.path.parent).stat()).acting_in_this_process():
         path = Path(os.path.realpath(edit.path))
         if edit.after is None:
             path.unlink()

@@ -11,7 +11,7 @@ from pathlib import Path
 from refcache.base.errors import InputError
 from refcache.base.lean_typing import Any, NamedTuple
 from refcache.base.old_python import StrEnum
-from refcache.base.system.files import read_text_file
+from refcache.base.system.files import nearest_existing, read_text_file
 from refcache.base.text import meaningful_lines, unquote
 from refcache.base.units import HOUR, MINUTE, format_exact_size, parse_age, parse_size
 from refcache.base.urls import redact
@@ -59,7 +59,7 @@ class FreeSpace(NamedTuple):
 
     def is_missed_at(self, path: Path) -> bool:
         """Whether less than this is free on the disk that holds, or would hold, `path`."""
-        disk = os.statvfs(next(folder for folder in (path, *path.parents) if os.path.exists(folder)))
+        disk = os.statvfs(nearest_existing(path))
         total, free = disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize
         return free < self.of(total) or disk.f_favail < self.of_inodes(total, disk.f_files)
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from refcache.agents.known import find_agents
 from refcache.agents.machine import Machine
 from refcache.base.events import Work
+from refcache.base.system.files import nearest_existing
 from refcache.base.system.processes import all_processes
 from refcache.base.system.services import Service
 from refcache.base.system.users import JobUser
@@ -33,8 +34,7 @@ def watcher_service(store: Store) -> Service:
     """
     user = JobUser(os.geteuid(), os.getegid())
     if user.uid == 0:
-        nearest = next(folder for folder in (store.root, *store.root.parents) if folder.exists())
-        user = JobUser.owning(nearest.stat())
+        user = JobUser.owning(nearest_existing(store.root).stat())
     # Put the admin's git on its PATH, since systemd and cron give it only a minimal one.
     git = shutil.which("git", path=without_shims(os.environ.get("PATH", "")))
     variables = {"PATH": ":".join(dict.fromkeys([*([os.path.dirname(git)] if git else []), *_USUAL_PATH]))}

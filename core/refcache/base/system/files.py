@@ -53,6 +53,11 @@ def walk_files(
                 pending.append(entry.path)
 
 
+def nearest_existing(path: Path) -> Path:
+    """The path itself if it exists, and otherwise the nearest folder above it that does."""
+    return next(folder for folder in (path, *path.parents) if os.path.exists(folder))
+
+
 def real(path: str | Path) -> Path:
     """Resolve a path that a user typed, which may start with ~."""
     if "\0" in str(path):

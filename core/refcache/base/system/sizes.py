@@ -9,6 +9,7 @@ from pathlib import Path
 
 from refcache.base.events import Work
 from refcache.base.lean_typing import NamedTuple
+from refcache.base.system.files import nearest_existing
 from refcache.base.system.folder_reading import Batch, Scope, may_change, read_folders
 
 # Fewer files than this take less time than starting processes does.
@@ -51,8 +52,7 @@ def shared_files(folder: Path) -> list[SharedFile]:
 
 def disk_space(path: Path) -> tuple[int, int]:
     """Total and available bytes on the file system that holds, or would hold, `path`."""
-    existing = next(folder for folder in (path, *path.parents) if os.path.exists(folder))
-    status = os.statvfs(existing)
+    status = os.statvfs(nearest_existing(path))
     return status.f_blocks * status.f_frsize, status.f_bavail * status.f_frsize
 
 
