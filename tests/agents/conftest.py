@@ -1,11 +1,10 @@
-import os
-import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from refcache import Rule
+from tests.support.machine import idle_process
 
 
 @pytest.fixture
@@ -15,23 +14,9 @@ def home():
 
 @pytest.fixture
 def start():
-    """Starts a process that has this command line and does nothing, until its `end` is called."""
+    """Starts an `idle_process` that ends with the test."""
     with ExitStack() as stack:
-
-        def start(*words, env=None, **options):
-            # In POSIX mode, `yes` takes any words after the first. It blocks once its pipe is full.
-            variables = os.environ | {"POSIXLY_CORRECT": "1"} | (env or {})
-            command = list(map(str, words))
-            process = subprocess.Popen(
-                command, executable="/usr/bin/yes", stdout=subprocess.PIPE, env=variables, **options
-            )
-            stack.enter_context(process)
-            stack.callback(process.kill)
-            assert process.stdout.read(1)
-            process.end = lambda: (process.kill(), process.wait())
-            return process
-
-        yield start
+        yield lambda *words, **options: stack.enter_context(idle_process(*words, **options))
 
 
 @pytest.fixture

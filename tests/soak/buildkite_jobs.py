@@ -1,24 +1,12 @@
 """A loop of jobs on a second sort of agent. Buildkite has no hooks, so only a job's process protects it."""
 
 import os
-import subprocess
 import time
-from contextlib import contextmanager
+
+from tests.support.machine import idle_process
 
 # A real agent takes longer than this between starting a job's process and touching its folder.
 _JOB_START_SECONDS = 1
-
-
-@contextmanager
-def _idle_process(*words, **variables):
-    """It has this command line and does nothing: `yes` blocks once its pipe is full."""
-    environment = os.environ | {"POSIXLY_CORRECT": "1"} | variables
-    options = {"executable": "/usr/bin/yes", "stdout": subprocess.PIPE, "env": environment, "cwd": "/"}
-    with subprocess.Popen(words, **options) as process:
-        try:
-            yield
-        finally:
-            process.kill()
 
 
 def prepare(machine, stack):
@@ -27,20 +15,19 @@ def prepare(machine, stack):
     machine.keep(builds / "ci-1/notes")
     config.write_text(f'build-path="{builds}"\n')
     machine.keep(config)
-    stack.enter_context(_idle_process("buildkite-agent", "start", "--config", str(config)))
+    stack.enter_context(idle_process("buildkite-agent", "start", "--config", config, cwd="/"))
 
     def jobs_on_buildkite(actor):
         left = {}
         while machine.going:
             workspace = builds / "ci-1/acme" / actor.chance.choice(["app", "site"])
-            with _idle_process(
-                "buildkite-agent",
-                "bootstrap",
-                BUILDKITE_BUILD_PATH=str(builds),
-                BUILDKITE_AGENT_NAME="ci-1",
-                BUILDKITE_ORGANIZATION_SLUG="acme",
-                BUILDKITE_PIPELINE_SLUG=workspace.name,
-            ):
+            variables = {
+                "BUILDKITE_BUILD_PATH": str(builds),
+                "BUILDKITE_AGENT_NAME": "ci-1",
+                "BUILDKITE_ORGANIZATION_SLUG": "acme",
+                "BUILDKITE_PIPELINE_SLUG": workspace.name,
+            }
+            with idle_process("buildkite-agent", "bootstrap", env=variables, cwd="/"):
                 time.sleep(_JOB_START_SECONDS)
                 actor.assert_not_half_removed(workspace, left.get(workspace, set()))
                 machine.once_there_is_room(os.makedirs, workspace, 0o755, True)

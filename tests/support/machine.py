@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -86,3 +87,20 @@ def script(path, body):
     path.write_text(f"#!/bin/sh\n{body}\n")
     path.chmod(0o755)
     return path
+
+
+@contextmanager
+def idle_process(*words, env=None, **options):
+    """A process that has this command line and does nothing, until its `end` is called."""
+    # In POSIX mode, `yes` takes any words after the first. It blocks once its pipe is full.
+    variables = os.environ | {"POSIXLY_CORRECT": "1"} | (env or {})
+    command = list(map(str, words))
+    with subprocess.Popen(
+        command, executable="/usr/bin/yes", stdout=subprocess.PIPE, env=variables, **options
+    ) as process:
+        try:
+            assert process.stdout.read(1)
+            process.end = lambda: (process.kill(), process.wait())
+            yield process
+        finally:
+            process.kill()
